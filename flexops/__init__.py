@@ -1,0 +1,1 @@
+"""Sell the flexibility of an energy community or a plant, every day."""

@@ -1,0 +1,9 @@
+"""One file for each asset type: its fields, equations, cost and state. Register a new type here."""
+
+from flexops.assets.asset import Asset
+from flexops.assets.battery import Battery
+from flexops.assets.ev import EV
+from flexops.assets.pv import PV
+from flexops.assets.water_heater import WaterHeater
+
+ASSET_TYPES: tuple[type[Asset], ...] = (PV, Battery, EV, WaterHeater)

@@ -1,0 +1,100 @@
+"""An electric water heater with a well-mixed tank."""
+
+from datetime import timedelta
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from flexops.assets.asset import Asset, Equations, Firmness, Limit, Operation
+from flexops.site.fields import (
+    EVERY_DAY,
+    Clock,
+    FieldError,
+    NonNegative,
+    Positive,
+    Quantity,
+    Role,
+    Section,
+    Weekdays,
+)
+from flexops.site.time import HOUR, Floats
+
+WATER_KWH_PER_L_K = 4.186 / 3600
+DRAW_LASTS = timedelta(minutes=15)
+
+
+class Draw(Section):
+    """A regular use of hot water, spread over a quarter of an hour."""
+
+    at: Clock
+    """When it starts."""
+    litres: Positive
+    """The water used at the tap."""
+    tap_c: float = 40
+    """Its temperature there, after mixing."""
+    days: Weekdays = EVERY_DAY
+    """The days on which it happens."""
+
+
+class WaterHeater(Asset):
+    """kWh per K * (temperature - temperature before) = hours * (power - standing loss - draw)"""
+
+    type: Literal["water_heater"] = "water_heater"
+    volume_l: Positive
+    """The tank's size."""
+    power_kw: Positive = 2
+    """The element's rating."""
+    start_c: float = 55
+    """The temperature when the day begins, unless a better value is known, and the least when it ends."""
+    comfort_c: float = 45
+    """The lowest temperature that is comfortable."""
+    max_c: float = 75
+    """The highest temperature to plan for."""
+    ambient_c: Annotated[Quantity, Role.TEMPERATURE] = 20
+    """The room around the tank."""
+    loss_w_per_k: NonNegative = 1.5
+    """The standing loss for each kelvin above the room."""
+    draw_kw: Annotated[Quantity, Role.HEAT] = 0
+    """The heat drawn off, besides `draws`."""
+    draws: tuple[Draw, ...] = ()
+    """Regular draws, in litres."""
+    cold_c: float = 12
+    """The mains water that replaces a draw."""
+    discomfort_eur_per_k_h: NonNegative | None = None
+    """The cost of an hour one kelvin below comfort. If left out, comfort gives way only when it must."""
+    on_off: bool = False
+    """Whether the element is fully on or off for a whole period, rather than on for any part of it."""
+
+    @model_validator(mode="after")
+    def _comfort_is_allowed(self) -> Self:
+        if self.comfort_c > self.max_c:
+            raise FieldError(f"is {self.comfort_c:g}, above max_c of {self.max_c:g}. Lower it.", "comfort_c")
+        return self
+
+    def operate(self, m: Equations) -> Operation:
+        kwh_per_k = self.volume_l * WATER_KWH_PER_L_K
+        power = self.power_kw * (m.switches("on") if self.on_off else m.variables("duty", 0, 1))
+        temperature = m.variables("temperature_c", -np.inf, np.inf)
+
+        before = m.before(temperature, m.start_kwh(self.start_c * kwh_per_k) / kwh_per_k)
+        loss = self.loss_w_per_k / 1000 * (before - m.values(self.ambient_c))
+        m.equal(
+            "balance",
+            kwh_per_k * (temperature - before),
+            m.horizon.hours * (power - loss - self._drawn_kw(m)),
+        )
+
+        comfort = Limit("comfort_c", "K", Firmness.BAND, self.discomfort_eur_per_k_h)
+        m.keep_above(comfort, temperature, self.comfort_c)
+        m.keep_below(Limit("max_c", "K", Firmness.NEED), temperature, self.max_c)
+        m.end_above(Limit("start_c", "K", Firmness.TARGET), temperature, min(self.start_c, self.max_c))
+        return Operation(power_kw=power, stored_kwh=kwh_per_k * temperature, temperature_c=temperature)
+
+    def _drawn_kw(self, m: Equations) -> Floats:
+        drawn = m.values(self.draw_kw)
+        for draw in self.draws:
+            kwh = draw.litres * WATER_KWH_PER_L_K * max(draw.tap_c - self.cold_c, 0)
+            for start, _ in m.horizon.spells(draw.at, draw.at, draw.days):
+                drawn = drawn + m.horizon.share(start, start + DRAW_LASTS) * kwh / (DRAW_LASTS / HOUR)
+        return drawn

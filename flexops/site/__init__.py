@@ -1,0 +1,1 @@
+"""The site file, and the local day as UTC periods."""

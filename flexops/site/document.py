@@ -1,0 +1,98 @@
+"""YAML as plain text values, each with its line.
+
+Every scalar stays text until the schema says what it is. YAML's own guesses would read an
+unquoted 11:00 as 660, the member `no` as false and the meter 007 as 7.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import yaml
+
+from flexops.errors import InputError
+
+Place = tuple[str | int, ...]
+
+MAX_DEPTH = 20
+MAX_VALUES = 1_000_000
+_Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_NULL, _MERGE = "tag:yaml.org,2002:null", "tag:yaml.org,2002:merge"
+
+
+@dataclass
+class Document:
+    name: str
+    content: Any = None
+    lines: dict[Place, int] = field(default_factory=dict)
+    _values: int = 0
+
+    @classmethod
+    def parse(cls, text: str, name: str) -> "Document":
+        document = cls(name)
+        try:
+            document._refuse_deep_nesting(text)
+            root = yaml.compose(text, _Loader)
+        except yaml.YAMLError as error:
+            raise InputError(_syntax_error(name, text, error)) from None
+        document.content = None if root is None else document._read(root, ())
+        return document
+
+    def line(self, place: Place) -> int:
+        """The line of a place or, if it is missing, of the section that should hold it."""
+        while place and place not in self.lines:
+            place = place[:-1]
+        return self.lines.get(place, 1)
+
+    def _refuse_deep_nesting(self, text: str) -> None:
+        # Composing recurses, so depth is measured on the flat stream of events first.
+        depth = 0
+        for event in yaml.parse(text, _Loader):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            if depth > MAX_DEPTH:
+                raise self._error(event, f"sections are nested more than {MAX_DEPTH} deep.")
+
+    def _read(self, node: yaml.Node, place: Place, depth: int = 0) -> Any:
+        self._values += 1
+        if depth > MAX_DEPTH or self._values > MAX_VALUES:
+            raise self._error(node, f"aliases loop, or expand to more than {MAX_VALUES:,} values.")
+        self.lines.setdefault(place, node.start_mark.line + 1)
+        if isinstance(node, yaml.SequenceNode):
+            return [self._read(item, (*place, i), depth + 1) for i, item in enumerate(node.value)]
+        if isinstance(node, yaml.MappingNode):
+            return self._read_fields(node, place, depth + 1)
+        return None if node.tag == _NULL else node.value.strip()
+
+    def _read_fields(self, node: yaml.MappingNode, place: Place, depth: int) -> dict[str, Any]:
+        fields: dict[str, Any] = {}
+        inherited: list[yaml.Node] = []
+        for key, value in node.value:
+            if key.tag == _MERGE:
+                inherited += value.value if isinstance(value, yaml.SequenceNode) else [value]
+                continue
+            if not isinstance(key, yaml.ScalarNode):
+                raise self._error(key, "a field's name must be plain text.")
+            name = key.value.strip().lower()
+            if name in fields:
+                raise self._error(
+                    key, f"{name} is already set on line {self.line((*place, name))}. Keep one."
+                )
+            self.lines.setdefault((*place, name), key.start_mark.line + 1)
+            fields[name] = self._read(value, (*place, name), depth)
+        for parent in inherited:
+            if not isinstance(parent, yaml.MappingNode):
+                raise self._error(parent, "<< takes a set of fields.")
+            fields = self._read(parent, place, depth) | fields
+        return fields
+
+    def _error(self, at: Any, cause: str) -> InputError:
+        return InputError(f"{self.name} line {at.start_mark.line + 1}: {cause}")
+
+
+def _syntax_error(name: str, text: str, error: yaml.YAMLError) -> str:
+    if not isinstance(error, yaml.MarkedYAMLError) or error.problem_mark is None:
+        return f"{name}: this is not YAML text ({str(error).splitlines()[0]})."
+    number = error.problem_mark.line
+    line = "".join(text.splitlines()[number : number + 1])
+    mend = "Indent with spaces, not tabs." if "\t" in line else "Check the indentation, brackets and quotes."
+    opened = f" (in what starts on line {error.context_mark.line + 1})" if error.context_mark else ""
+    return f"{name} line {number + 1}: {error.problem}{opened}. {mend}"

@@ -1,0 +1,227 @@
+"""A site: its members, their assets and tariffs, and where its series come from."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime
+from functools import cache
+from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
+
+from pydantic import AfterValidator, Field, model_validator
+
+from flexops.assets import ASSET_TYPES
+from flexops.assets.asset import Asset
+from flexops.site.fields import (
+    FieldError,
+    Name,
+    Positive,
+    Quantity,
+    Role,
+    Section,
+    Series,
+    one_of,
+    suggestion,
+)
+from flexops.site.kinds import by_type
+from flexops.site.market import Flexibility, Market, Reserve, Schedule, Window
+from flexops.site.time import DAY, Horizon, instant
+from flexops.sources import SOURCE_TYPES
+from flexops.sources.source import Source
+
+
+class Tariff(Section):
+    """A retailer's prices, in EUR/kWh."""
+
+    buy: Annotated[Quantity | None, Role.BUY] = None
+    """Paid for energy from the retailer."""
+    sell: Annotated[Quantity | None, Role.SELL] = None
+    """Received for energy fed in; nothing if left out."""
+    gas: Annotated[Quantity | None, Role.GAS] = None
+    """Paid for fuel."""
+
+
+class Pool(Section):
+    """Trade between members, in EUR/kWh."""
+
+    price: Annotated[Quantity, Role.POOL_PRICE]
+    """Paid by the buyer to the seller."""
+    fee: Annotated[Quantity, Role.POOL_FEE] = 0
+    """Paid by the buyer to the grid."""
+
+
+class Member(Section):
+    """One meter, and all that is behind it."""
+
+    id: Name
+    """Unique within the site."""
+    contracted_kw: Positive
+    """The most that the meter may import or export."""
+    load_kw: Annotated[Quantity, Role.LOAD] = 0
+    """The consumption that cannot be moved."""
+    tariff: Tariff = Tariff()
+    """Overrides the site's tariff, field by field."""
+    assets: tuple[Annotated[Asset, by_type(ASSET_TYPES)], ...] = ()
+    """Each with an `id` and a `type`."""
+
+    @model_validator(mode="after")
+    def _assets_are_distinct(self) -> Self:
+        _refuse_repeats(self.assets, "assets")
+        return self
+
+
+class Solver(Section):
+    """How the optimisation runs."""
+
+    name: Annotated[Literal["highs", "cbc"], one_of("highs", "cbc")] = "highs"
+    """`highs` or `cbc`."""
+    search_seconds: Positive = 30
+    """The longest search among either/or choices in one solve. After it, the gap is reported."""
+
+
+@dataclass(frozen=True)
+class Use:
+    """One field that holds a quantity, and whose it is."""
+
+    quantity: Quantity
+    role: Role
+    field: str
+    member: Member | None = None
+    asset: Asset | None = None
+
+    @property
+    def place(self) -> str:
+        return "/".join([*(owner.id for owner in (self.member, self.asset) if owner), self.field])
+
+
+def _timezone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        zones = sorted(available_timezones())
+        cities = [zone for zone in zones if zone.lower().endswith(f"/{name.lower()}")]
+        raise ValueError(
+            f"is {name}, which is no time zone. {suggestion((cities or [name])[0], zones)}"
+        ) from None
+    return name
+
+
+def _step(minutes: int) -> int:
+    if minutes not in (15, 30, 60):
+        raise ValueError(f"is {minutes}, but it must be 15, 30 or 60.")
+    return minutes
+
+
+class Site(Section):
+    """A community or a plant that is planned and sold as one."""
+
+    name: Name
+    """Names the site's DAGs and tables."""
+    timezone: Annotated[str, AfterValidator(_timezone)]
+    """The zone of every clock time, such as `Europe/Lisbon`."""
+    step_minutes: Annotated[int, AfterValidator(_step)] = 15
+    """The length of a period in the day-ahead plan: 15, 30 or 60."""
+    latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
+    """Degrees north. With `longitude`, it says when the sun is up."""
+    longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
+    """Degrees east."""
+    sources: tuple[Annotated[Source, by_type(SOURCE_TYPES, default="file")], ...] = ()
+    """Where the series come from."""
+    tariff: Tariff = Tariff()
+    """The prices of every member that has none of its own."""
+    pool: Pool | None = None
+    """Trade between members; none if left out."""
+    members: tuple[Member, ...]
+    """The meters."""
+    flexibility: Flexibility = Flexibility()
+    """The bidding curves to offer."""
+    reserve: Reserve | None = None
+    """mFRR; none is offered if left out."""
+    market: Market | None = None
+    """The BSP; the sandbox if left out."""
+    schedule: Schedule = Schedule()
+    """When planning starts and the gate closes."""
+    solver: Solver = Solver()
+    """Which solver runs, and for how long."""
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if not self.members:
+            raise FieldError("is empty. A site needs at least one member.", "members")
+        _refuse_repeats(self.members, "members")
+        _refuse_repeats(self.flexibility.windows, "flexibility", "windows")
+        for i, member in enumerate(self.members):
+            if self.tariff_of(member).buy is None:
+                raise FieldError(
+                    "has no buy price. Give one here or in the site's tariff.", "members", i, "tariff"
+                )
+        for i, window in enumerate(self.flexibility.windows):
+            for edge, clock in (("start", window.start), ("end", window.end)):
+                if clock.minute % self.step_minutes:
+                    cause = f"is {clock:%H:%M}, inside a period of {self.step_minutes} minutes."
+                    raise FieldError(
+                        f"{cause} Move it, or shorten step_minutes.", "flexibility", "windows", i, edge
+                    )
+        return self
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.timezone)
+
+    def horizon(self, day: date) -> Horizon:
+        return Horizon.of_day(day, self.zone, self.step_minutes)
+
+    def planning_time(self, day: date) -> datetime:
+        """When the plan for this delivery day is due to start."""
+        return instant(day - DAY, self.schedule.plan_at, self.zone)
+
+    def gate(self, day: date) -> datetime:
+        """When offers for this delivery day close."""
+        return instant(day - DAY, self.schedule.gate, self.zone)
+
+    def tariff_of(self, member: Member) -> Tariff:
+        return self.tariff.model_copy(
+            update={name: price for name, price in member.tariff if price is not None}
+        )
+
+    def window(self, window_id: str) -> Window:
+        return {window.id: window for window in self.flexibility.windows}[window_id]
+
+    def uses(self) -> Iterator[Use]:
+        """Every quantity in the site, constants included."""
+        for name, section in (("tariff", self.tariff), ("pool", self.pool), ("reserve", self.reserve)):
+            yield from _uses(section, f"{name}.")
+        for member in self.members:
+            yield from _uses(member, "", member)
+            yield from _uses(member.tariff, "tariff.", member)
+            for asset in member.assets:
+                yield from _uses(asset, "", member, asset)
+
+    def series(self) -> dict[str, Use]:
+        """The name of each series that the site needs, with its first use."""
+        needed: dict[str, Use] = {}
+        for use in self.uses():
+            if isinstance(use.quantity, Series):
+                needed.setdefault(use.quantity.series, use)
+        return needed
+
+
+def _uses(
+    section: Section | None, prefix: str, member: Member | None = None, asset: Asset | None = None
+) -> Iterator[Use]:
+    for name, role in _roles(type(section)).items() if section else ():
+        if (quantity := getattr(section, name)) is not None:
+            yield Use(quantity, role, prefix + name, member, asset)
+
+
+@cache
+def _roles(kind: type[Section]) -> dict[str, Role]:
+    fields = kind.model_fields.items()
+    return {name: mark for name, field in fields for mark in field.metadata if isinstance(mark, Role)}
+
+
+def _refuse_repeats(items: Sequence[Asset | Member | Window], *place: str) -> None:
+    seen: set[str] = set()
+    for i, item in enumerate(items):
+        if item.id in seen:
+            raise FieldError(f"is {item.id}, which is already taken. Give each its own.", *place, i, "id")
+        seen.add(item.id)
