@@ -1,0 +1,1 @@
+"""Meters and the pool around the assets, in Pyomo, and the solvers behind them."""

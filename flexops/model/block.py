@@ -1,0 +1,165 @@
+"""A Pyomo block whose variables and constraints are written for all periods at once."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from flexops.assets.asset import Limit, Terms
+from flexops.model.problem import Owner, Problem
+from flexops.site.fields import Quantity
+from flexops.site.time import Floats, Horizon
+
+NEGLIGIBLE = 1e-6
+
+
+def terms(items: Iterable[Any]) -> Terms:
+    return np.fromiter(items, dtype=object)
+
+
+def total(parts: Iterable[Terms], periods: int) -> Terms:
+    """The sum in each period."""
+    return terms(map(pyo.quicksum, zip(np.zeros(periods).tolist(), *parts, strict=True)))
+
+
+def is_number(term: Any) -> bool:
+    return isinstance(term, float | int)
+
+
+@dataclass(frozen=True)
+class Kept:
+    """A limit on one owner's variables: sign * (variables - bound) >= -shortfall."""
+
+    owner: Owner
+    limit: Limit
+    variables: Terms
+    bound: Floats
+    sign: int
+    shortfall: Terms | None
+
+
+@dataclass(frozen=True)
+class Either:
+    """Two variables of which at most one is above zero, and their difference if that is given."""
+
+    first: Any
+    second: Any
+    difference: Any = None
+
+
+class Block:
+    """Implements `Equations` for assets, and serves meters, the pool and the planners as well.
+
+    In an `elastic` block every limit has a shortfall variable. Otherwise a limit is a plain
+    bound, widened by the problem's concessions, and costs the solver nothing.
+    """
+
+    def __init__(self, problem: Problem, owner: Owner = ("", None), *, elastic: bool = False) -> None:
+        self.problem, self.owner, self.elastic = problem, owner, elastic
+        self.pyomo = pyo.ConcreteModel()
+        self.children: list[Block] = []
+        self.eithers: list[Either] = []
+        self.limits: list[Kept] = []
+        self.costs: list[Terms] = []
+
+    def child(self, owner: Owner, problem: Problem | None = None) -> "Block":
+        self.children.append(Block(problem or self.problem, owner, elastic=self.elastic))
+        return self.children[-1]
+
+    def walk(self) -> Iterator["Block"]:
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+    @property
+    def horizon(self) -> Horizon:
+        return self.problem.horizon
+
+    def values(self, quantity: Quantity) -> Floats:
+        return self.problem.inputs.values(quantity)
+
+    def start_kwh(self, default: float) -> float:
+        return self.problem.start_kwh.get(self.owner, default)
+
+    def variables(self, name: str, lower: Floats | float = 0, upper: Floats | float = np.inf) -> Terms:
+        """One for each period, or for each bound. Where the bounds meet there is no decision, only a number."""
+        shape = np.broadcast(lower, upper).shape or len(self.horizon)
+        lows, highs = (np.broadcast_to(bound, shape).astype(float).tolist() for bound in (lower, upper))
+        free = [t for t, (low, high) in enumerate(zip(lows, highs, strict=True)) if low != high]
+        declared = self._declare(name, pyo.Var(free, bounds=lambda _, t: (lows[t], highs[t])))
+        result = terms(lows)
+        result[free] = terms(declared.values())
+        return result
+
+    def variable(self, name: str, lower: float = 0, upper: float = np.inf) -> Terms:
+        """One decision for the whole horizon."""
+        return self.variables(name, np.array([lower]), upper)
+
+    def switches(self, name: str) -> Terms:
+        return terms(self._declare(name, pyo.Var(range(len(self.horizon)), domain=pyo.Binary)).values())
+
+    def before(self, terms: Terms, start: float) -> Terms:
+        earlier = np.roll(terms, 1)
+        earlier[0] = start
+        return earlier
+
+    def equal(self, name: str, left: Terms, right: Terms | float) -> None:
+        self.within(name, left - right, 0, 0)
+
+    def at_most(self, name: str, left: Terms, right: Terms | float) -> None:
+        self.within(name, left - right, -np.inf, 0)
+
+    def within(self, name: str, body: Terms, lower: Floats | float, upper: Floats | float) -> None:
+        lows, highs = (np.broadcast_to(bound, body.shape).tolist() for bound in (lower, upper))
+        rows = [
+            t
+            for t, term in enumerate(body)
+            if not (is_number(term) and lows[t] - NEGLIGIBLE <= term <= highs[t] + NEGLIGIBLE)
+        ]
+        self._declare(name, pyo.Constraint(rows, rule=lambda _, t: (lows[t], body[t], highs[t])))
+
+    def either(self, first: Terms, second: Terms) -> None:
+        pairs = zip(first, second, strict=True)
+        self.eithers += [Either(a, b) for a, b in pairs if not (is_number(a) or is_number(b))]
+
+    def split(self, names: tuple[str, str], difference: Terms) -> tuple[Terms, Terms]:
+        """The positive and the negative part of each term."""
+        positive, negative = (self.variables(name) for name in names)
+        self.eithers += map(Either, positive, negative, difference)
+        return positive, negative
+
+    def keep_above(self, limit: Limit, variables: Terms, floor: Floats | float) -> None:
+        self._keep(limit, variables, floor, 1)
+
+    def keep_below(self, limit: Limit, variables: Terms, ceiling: Floats | float) -> None:
+        self._keep(limit, variables, ceiling, -1)
+
+    def end_above(self, limit: Limit, variables: Terms, floor: float) -> None:
+        self._keep(limit, variables, np.append(np.full(len(variables) - 1, np.nan), floor), 1)
+
+    def pay(self, eur_per_hour: Terms) -> None:
+        self.costs.append(eur_per_hour)
+
+    def _keep(self, limit: Limit, variables: Terms, bound: Floats | float, sign: int) -> None:
+        bound = np.where([is_number(term) for term in variables], np.nan, bound)
+        binding = ~np.isnan(bound)
+        shortfall = None
+        if self.elastic or limit.eur_per_unit_hour is not None:
+            name = f"limit_{len(self.limits)}"
+            shortfall = self.variables(f"{name}_shortfall", 0, np.where(binding, np.inf, 0))
+            self.within(name, (sign * variables + shortfall)[binding], sign * bound[binding], np.inf)
+            self.pay((limit.eur_per_unit_hour or 0) * shortfall)
+        else:
+            widened = bound - sign * self.problem.concessions.get((self.owner, limit.field), 0.0)
+            for variable, value in zip(variables[binding], widened[binding].tolist(), strict=True):
+                if sign > 0:
+                    variable.lower = max(value, variable.lower)
+                else:
+                    variable.upper = min(value, variable.upper)
+        self.limits.append(Kept(self.owner, limit, variables, bound, sign, shortfall))
+
+    def _declare(self, name: str, component: Any) -> Any:
+        self.pyomo.add_component(name, component)
+        return component

@@ -1,0 +1,100 @@
+"""Members' meters and the pool between them.
+
+Members with the same tariff are interchangeable in the pool, so it has variables for each
+tariff and not for each member. The optimum is the same and is found many times faster.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexops.assets.asset import Asset, Firmness, Limit, Operation, Terms
+from flexops.model.block import Block, total
+from flexops.site.schema import Member
+from flexops.site.time import Floats
+
+CONTRACTED = Limit("contracted_kw", "kW", Firmness.CONNECTION)
+
+
+@dataclass(frozen=True)
+class Meter:
+    member: Member
+    block: Block
+    operations: Sequence[tuple[Asset, Operation]]
+    import_kw: Terms
+    export_kw: Terms
+    buy_price: Floats
+    sell_price: Floats
+    own_eur_per_hour: Terms
+    """Wear, discomfort and fuel: the costs that arise behind the meter."""
+
+
+@dataclass(frozen=True)
+class Group:
+    """Meters that trade as one."""
+
+    meters: Sequence[Meter]
+    buy_kw: Terms
+    sell_kw: Terms
+    pool_in_kw: Terms
+    pool_out_kw: Terms
+    eur_per_hour: Terms
+    """All that its members pay, pool trades included."""
+
+
+@dataclass(frozen=True)
+class Community:
+    block: Block
+    groups: Sequence[Group]
+    net_kw: Terms
+    eur_per_hour: Terms
+
+    @property
+    def meters(self) -> list[Meter]:
+        return [meter for group in self.groups for meter in group.meters]
+
+
+def build_meter(m: Block, member: Member) -> Meter:
+    periods = len(m.horizon)
+    assets = sorted(member.assets, key=lambda asset: asset.id)
+    operations = [(asset, asset.operate(m.child((member.id, asset.id)))) for asset in assets]
+
+    net = m.values(member.load_kw) + total((operation.power_kw for _, operation in operations), periods)
+    imported, exported = m.split(("import_kw", "export_kw"), net)
+    m.keep_below(CONTRACTED, imported, member.contracted_kw)
+    m.keep_below(CONTRACTED, exported, member.contracted_kw)
+
+    tariff = m.problem.site.tariff_of(member)
+    own = total((cost for block in m.walk() for cost in block.costs), periods)
+    return Meter(member, m, operations, imported, exported, m.values(tariff.buy or 0), m.values(tariff.sell or 0), own)
+
+
+def build_community(m: Block, *, separate_bills: bool = False) -> Community:
+    """With `separate_bills` every member is a group of its own, so that its bill can be constrained."""
+    periods = len(m.horizon)
+    alike: dict[object, list[Meter]] = {}
+    for member in m.problem.members:
+        meter = build_meter(m.child((member.id, None)), member)
+        key = member.id if separate_bills else (meter.buy_price.tobytes(), meter.sell_price.tobytes())
+        alike.setdefault(key, []).append(meter)
+    groups = [_build_group(m.child(m.owner), meters) for meters in alike.values()]
+
+    net = m.variables("net_kw", -np.inf, np.inf)
+    m.equal("pool", total((group.pool_in_kw - group.pool_out_kw for group in groups), periods), 0)
+    m.equal("net", net, total((group.buy_kw - group.sell_kw for group in groups), periods))
+    return Community(m, groups, net, total((group.eur_per_hour for group in groups), periods))
+
+
+def _build_group(m: Block, meters: Sequence[Meter]) -> Group:
+    periods, pool = len(m.horizon), m.problem.site.pool
+    buy, sell = m.variables("buy_kw"), m.variables("sell_kw")
+    pool_in, pool_out = (m.variables(name, 0, np.inf if pool else 0) for name in ("pool_in_kw", "pool_out_kw"))
+
+    m.equal("imports", buy + pool_in, total((meter.import_kw for meter in meters), periods))
+    m.equal("exports", sell + pool_out, total((meter.export_kw for meter in meters), periods))
+
+    costs = [meters[0].buy_price * buy, -meters[0].sell_price * sell, *(meter.own_eur_per_hour for meter in meters)]
+    if pool:
+        costs += [m.values(pool.fee) * pool_in, m.values(pool.price) * (pool_in - pool_out)]
+    return Group(meters, buy, sell, pool_in, pool_out, total(costs, periods))

@@ -1,0 +1,186 @@
+"""Finding a schedule that obeys every either/or, with a proven bound on how much better one could be.
+
+Each stage runs only if the one before leaves a gap:
+
+1. relax: solve the linear program, warm, and cut off what clashes;
+2. dive: decide the clashes that remain, a batch at a time;
+3. search: branch on the choices that have ever clashed, and on on/off decisions.
+"""
+
+import time
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+import numpy as np
+
+from flexops.model.backend import Backend, InfeasibleError, OutOfTimeError, Vertex
+from flexops.model.cbc import Cbc
+from flexops.model.highs import Highs
+from flexops.model.linear import Indices, Linear, Pins
+from flexops.model.program import Program
+from flexops.site.time import Floats
+
+BACKENDS: dict[str, type[Backend]] = {"highs": Highs, "cbc": Cbc}
+
+EXACT = 1e-6
+"""A gap this small, in the objective's unit, is rounding."""
+
+# Solvers' tolerances are absolute, and prices differ in the fifth decimal.
+_SCALE = 1000
+_DUAL_ZERO = 1e-6
+_CUT_ROUNDS = 6
+_DIVE_BATCH = 25
+
+
+class Status(StrEnum):
+    OPTIMAL = "optimal"
+    WITHIN_GAP = "within_gap"
+    TIME_LIMIT = "time_limit"
+
+
+@dataclass(frozen=True)
+class Effort:
+    """When a solve may stop."""
+
+    seconds: float
+    search_seconds: float = np.inf
+    """The part of `seconds` for branching, once there is a valid schedule to fall back on."""
+    gap: float = 0
+    relative_gap: float = 0
+
+
+@dataclass(frozen=True)
+class Solution:
+    x: Floats
+    value: float
+    bound: float
+    """No valid schedule does better."""
+    status: Status
+    seconds: float
+    ties: Pins
+    """Under these pins, every schedule is exactly as good as this one."""
+    has_all_ties: bool
+    """Whether no other schedule is."""
+
+
+@dataclass(frozen=True)
+class _Answer:
+    vertex: Vertex
+    pins: Pins
+    value: float
+
+
+class Optimiser:
+    """Solves one program for many objectives. What it learns from each speeds up the next."""
+
+    def __init__(self, program: Program, solver: str) -> None:
+        self.program = program
+        self.backend = BACKENDS[solver]()
+        self._contested = np.empty(0, np.intp)
+
+    def minimise(self, objective: Linear, effort: Effort, pins: Pins | None = None) -> Solution:
+        began = time.monotonic()
+        self._objective, self._deadline = objective, began + effort.seconds
+        self._cost = _SCALE * objective.coefficients(self.program.matrices.columns)
+
+        root = self._relax(pins or Pins())
+        allowed = max(EXACT, effort.gap, effort.relative_gap * abs(root.value))
+        root = self._cut(root, allowed)
+        best, bound = None, root.value
+        if self._is_whole(root.vertex.x):
+            with suppress(InfeasibleError):
+                best = self._dive(root)
+        if best is None or best.value - bound > allowed:
+            best, bound = self._search(root, best, allowed, effort.search_seconds)
+
+        gap, tight = best.value - bound, best.value - root.value <= EXACT
+        status = Status.OPTIMAL if gap <= EXACT else Status.WITHIN_GAP if gap <= allowed else Status.TIME_LIMIT
+        ties = self._ties(root if tight else best)
+        return Solution(best.vertex.x, best.value, min(bound, best.value), status, time.monotonic() - began, ties, tight)
+
+    def decisions(self, x: Floats, choices: Indices | None = None) -> Pins:
+        """Hold every switch as it is in x, and these either/or choices or else all of them."""
+        choices = np.arange(len(self.program.choices.first)) if choices is None else choices
+        switches = {int(column): float(round(x[column])) for column in np.flatnonzero(self.program.matrices.whole)}
+        return Pins(switches) | self.program.choices.decide(choices, x)
+
+    def _relax(self, pins: Pins) -> _Answer:
+        lp = self.program.matrices.pinned(pins)
+        vertex = self.backend.relax(lp, self._cost, self._deadline - time.monotonic())
+        vertex = replace(vertex, x=vertex.x.clip(lp.lower, lp.upper))
+        self._contested = np.union1d(self._contested, self.program.choices.clashes(vertex.x))
+        return _Answer(vertex, pins, self._objective.value(vertex.x))
+
+    def _cut(self, answer: _Answer, allowed: float) -> _Answer:
+        for _ in range(_CUT_ROUNDS):
+            if (cuts := self.program.choices.cuts(self.program.matrices, answer.vertex.x)) is None:
+                break
+            self.program.require(cuts, upper=0)
+            before, answer = answer, self._relax(answer.pins)
+            if answer.value - before.value < allowed / 10:
+                break
+        return answer
+
+    def _dive(self, answer: _Answer) -> _Answer:
+        choices = self.program.choices
+        while len(clashes := choices.clashes(x := answer.vertex.x)):
+            batch = clashes[: max(_DIVE_BATCH, len(clashes) // 2)]
+            attempts = (choices.decide(batch, x), choices.decide(batch[:1], x), choices.decide(batch[:1], x, against=True))
+            for decided in attempts:
+                with suppress(InfeasibleError):
+                    answer = self._relax(answer.pins | decided)
+                    break
+            else:
+                raise InfeasibleError
+        if not self._is_whole(answer.vertex.x):
+            raise InfeasibleError
+        return answer
+
+    def _search(self, root: _Answer, best: _Answer | None, allowed: float, seconds: float) -> tuple[_Answer, float]:
+        lp, choices = self.program.matrices.pinned(root.pins), self.program.choices
+        bound, stop = root.value, min(self._deadline, time.monotonic() + seconds)
+        while best is None or best.value - bound > allowed:
+            # With nothing to fall back on, the search may go on, but must leave time to tidy its answer.
+            left = stop - time.monotonic()
+            left = left if best or left > 0 else 0.8 * (self._deadline - time.monotonic())
+            if left <= 0:
+                break
+            contested = self._contested
+            start = best and np.append(best.vertex.x, choices.binaries(contested, best.vertex.x))
+            mip, cost = choices.with_binaries(lp, contested), np.pad(self._cost, (0, len(contested)))
+            try:
+                found = self.backend.search(mip, cost, start, _SCALE * allowed / 2, left)
+            except InfeasibleError:
+                if best is None:
+                    raise
+                break
+            bound = max(bound, found.bound / _SCALE + float(self._objective.constant.sum()))
+            if found.x is None:
+                continue
+            self._contested = np.union1d(contested, choices.clashes(found.x))
+            with suppress(InfeasibleError, OutOfTimeError):
+                answer = self._dive(self._relax(self.decisions(found.x, contested) | root.pins))
+                best = answer if best is None or answer.value < best.value else best
+            if best and len(self._contested) == len(contested):
+                break
+        if best is None:
+            raise OutOfTimeError
+        return best, bound
+
+    def _is_whole(self, x: Floats) -> bool:
+        switches = x[self.program.matrices.whole]
+        return bool(np.all(np.abs(switches - switches.round()) < 1e-7))
+
+    def _ties(self, answer: _Answer) -> Pins:
+        """By complementary slackness, the optimal schedules are those that move nothing with a dual price."""
+        vertex = answer.vertex
+        columns = np.flatnonzero(np.abs(vertex.column_duals) > _DUAL_ZERO)
+        rows = np.flatnonzero(np.abs(vertex.row_duals) > _DUAL_ZERO)
+        lp = self.program.matrices
+        activity = (lp.matrix[rows] @ vertex.x).clip(lp.row_lower[rows], lp.row_upper[rows])
+        held = Pins(
+            dict(zip(columns.tolist(), vertex.x[columns].tolist(), strict=True)),
+            dict(zip(rows.tolist(), activity.tolist(), strict=True)),
+        )
+        return held | answer.pins

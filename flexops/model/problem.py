@@ -1,0 +1,32 @@
+"""Everything that a model is built from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from flexops.site.inputs import Inputs
+from flexops.site.schema import Member, Site
+from flexops.site.time import Floats, Horizon
+
+Owner = tuple[str, str | None]
+"""A member, and one of its assets or None for the meter itself."""
+
+Concessions = Mapping[tuple[Owner, str], Floats]
+"""How far a limit, named by its owner and field, gives way in each period."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    site: Site
+    inputs: Inputs
+    start_kwh: Mapping[Owner, float] = field(default_factory=dict)
+    """What the stores hold at the start, where that is known better than the site file says."""
+    concessions: Concessions = field(default_factory=dict)
+
+    @property
+    def horizon(self) -> Horizon:
+        return self.inputs.horizon
+
+    @property
+    def members(self) -> list[Member]:
+        """Sorted, so that the order of the site file cannot change a result."""
+        return sorted(self.site.members, key=lambda member: member.id)

@@ -1,0 +1,111 @@
+"""Pyomo blocks compiled to matrices, once. Planners add blocks; solvers see only what is new."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.common.gc_manager import PauseGC
+from pyomo.repn.linear import LinearRepnVisitor
+from scipy import sparse
+
+from flexops.model.block import Block, Either, is_number
+from flexops.model.choices import Choices
+from flexops.model.linear import Linear, Matrices
+from flexops.site.time import Floats
+
+
+class Program:
+    def __init__(self) -> None:
+        self.matrices = Matrices()
+        self.choices = Choices()
+        self._column: dict[int, int] = {}
+        self._blocks: list[Block] = []  # Keeps variables alive, since they are known by their id.
+        self._visitor = LinearRepnVisitor({})
+
+    def add(self, block: Block) -> range:
+        """Compile a block and its children, and give the rows that they take."""
+        self._blocks.append(block)
+        first_row, blocks = self.matrices.rows, list(block.walk())
+        self._add_variables(_components(blocks, pyo.Var))
+        if constraints := [row.to_bounded_expression() for row in _components(blocks, pyo.Constraint)]:
+            lower, body, upper = zip(*constraints, strict=True)
+            self.require(self.linear(body), _bounds(lower, -np.inf), _bounds(upper, np.inf))
+        self._add_choices([either for part in blocks for either in part.eithers])
+        return range(first_row, self.matrices.rows)
+
+    def require(self, body: Linear, lower: Floats | float = -np.inf, upper: Floats | float = np.inf) -> range:
+        first_row = self.matrices.rows
+        self.matrices = self.matrices.with_rows(body, lower, upper)
+        return range(first_row, self.matrices.rows)
+
+    @contextmanager
+    def meanwhile(self, rows: range) -> Iterator[None]:
+        """Let these rows bind only until the `with` block ends."""
+        try:
+            yield
+        finally:
+            self.matrices = self.matrices.without_rows(rows)
+
+    def linear(self, expressions: Iterable[Any]) -> Linear:
+        """Compiled expressions, to constrain, to minimise or to read from a solution."""
+        columns: list[int] = []
+        factors: list[float] = []
+        ends, constants = [0], []
+        with PauseGC():
+            for expression in expressions:
+                if is_number(expression):
+                    constants.append(expression)
+                elif id(expression) in self._column:
+                    columns.append(self._column[id(expression)])
+                    factors.append(1)
+                    constants.append(0)
+                else:
+                    form = self._visitor.walk_expression(expression)
+                    assert form.nonlinear is None, "equations must be linear"
+                    columns += map(self._column.__getitem__, form.linear)
+                    factors += form.linear.values()
+                    constants.append(form.constant)
+                ends.append(len(columns))
+        shape = (len(constants), self.matrices.columns)
+        matrix = sparse.csr_array((np.array(factors, float), np.array(columns, np.int32), ends), shape=shape)
+        matrix.eliminate_zeros()
+        return Linear(matrix, np.array(constants, float))
+
+    def _add_variables(self, variables: list[Any]) -> None:
+        self._column |= {id(variable): self.matrices.columns + i for i, variable in enumerate(variables)}
+        bounds = [variable.bounds for variable in variables]
+        self.matrices = self.matrices.with_columns(
+            _bounds((low for low, _ in bounds), -np.inf),
+            _bounds((high for _, high in bounds), np.inf),
+            np.array([variable.domain is pyo.Binary for variable in variables], bool),
+        )
+
+    def _add_choices(self, eithers: list[Either]) -> None:
+        first = np.array([self._column[id(either.first)] for either in eithers], np.intp)
+        second = np.array([self._column[id(either.second)] for either in eithers], np.intp)
+        split = np.array([either.difference is not None for either in eithers], bool)
+        row = np.full(len(eithers), -1)
+        if split.any():
+            splits = [either for either in eithers if either.difference is not None]
+            difference = self.linear(either.difference for either in splits)
+            # A meter can export only what its assets can generate: most choices end here.
+            least, most = difference.range(self.matrices.lower, self.matrices.upper)
+            upper = self.matrices.upper.copy()
+            upper[first[split]] = np.minimum(upper[first[split]], most.clip(min=0))
+            upper[second[split]] = np.minimum(upper[second[split]], (-least).clip(min=0))
+            self.matrices = replace(self.matrices, upper=upper)
+            parts = self.linear(either.first for either in splits) - self.linear(either.second for either in splits)
+            row[split] = self.require(parts - difference, 0, 0)
+        open_ = (self.matrices.upper[first] > 0) & (self.matrices.upper[second] > 0)
+        self.choices = self.choices.extended(first[open_], second[open_], row[open_])
+
+
+def _components(blocks: list[Block], kind: type) -> list[Any]:
+    return [item for block in blocks for whole in block.pyomo.component_objects(kind) for item in whole.values()]
+
+
+def _bounds(values: Iterable[float | None], absent: float) -> Floats:
+    return np.array([absent if value is None else value for value in values], float)

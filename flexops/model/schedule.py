@@ -1,0 +1,115 @@
+"""A solution as numbers by member, asset and period."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexops.assets.asset import Limit, Terms
+from flexops.model.block import NEGLIGIBLE
+from flexops.model.community import Community, Group
+from flexops.model.linear import Linear
+from flexops.model.problem import Owner
+from flexops.model.program import Program
+from flexops.site.time import Floats
+
+
+@dataclass(frozen=True)
+class AssetSchedule:
+    type: str
+    power_kw: Floats
+    stored_kwh: Floats | None
+    temperature_c: Floats | None
+
+
+@dataclass(frozen=True)
+class MeterSchedule:
+    buy_kw: Floats
+    sell_kw: Floats
+    pool_in_kw: Floats
+    pool_out_kw: Floats
+    cost_eur: Floats
+
+    @property
+    def net_kw(self) -> Floats:
+        return self.buy_kw + self.pool_in_kw - self.sell_kw - self.pool_out_kw
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """How far a limit was missed in each period."""
+
+    owner: Owner
+    limit: Limit
+    amount: Floats
+
+
+@dataclass(frozen=True)
+class Schedule:
+    net_kw: Floats
+    meters: Mapping[str, MeterSchedule]
+    assets: Mapping[Owner, AssetSchedule]
+    shortfalls: Sequence[Shortfall]
+
+    @property
+    def cost_eur(self) -> float:
+        return float(sum(meter.cost_eur.sum() for meter in self.meters.values()))
+
+
+class Readout:
+    """Reads a community's schedule from any number of solutions, compiling each expression once."""
+
+    def __init__(self, community: Community, program: Program) -> None:
+        self._community, self._program = community, program
+        self._compiled: dict[int, Linear] = {}
+
+    def __call__(self, x: Floats) -> Schedule:
+        community = self._community
+        assets = {
+            (meter.member.id, asset.id): AssetSchedule(
+                asset.type,
+                self._values(operation.power_kw, x),
+                None if operation.stored_kwh is None else self._values(operation.stored_kwh, x),
+                None if operation.temperature_c is None else self._values(operation.temperature_c, x),
+            )
+            for meter in community.meters
+            for asset, operation in meter.operations
+        }
+        meters = {member: meter for group in community.groups for member, meter in self._meters(group, x).items()}
+        return Schedule(self._values(community.net_kw, x), meters, assets, self._shortfalls(x))
+
+    def _values(self, terms: Terms, x: Floats) -> Floats:
+        if id(terms) not in self._compiled:
+            self._compiled[id(terms)] = self._program.linear(terms)
+        return self._compiled[id(terms)](x)
+
+    def _meters(self, group: Group, x: Floats) -> dict[str, MeterSchedule]:
+        """A group's pool trades are shared in proportion to what each member imports or exports."""
+        m = self._community.block
+        pool = m.problem.site.pool
+        price, fee = (m.values(pool.price), m.values(pool.fee)) if pool else (0.0, 0.0)
+        share_in = _share(self._values(group.pool_in_kw, x), self._values(group.buy_kw, x))
+        share_out = _share(self._values(group.pool_out_kw, x), self._values(group.sell_kw, x))
+        schedules = {}
+        for meter in group.meters:
+            imported, exported = self._values(meter.import_kw, x), self._values(meter.export_kw, x)
+            pool_in, pool_out = share_in * imported, share_out * exported
+            buy, sell = imported - pool_in, exported - pool_out
+            traded = meter.buy_price * buy - meter.sell_price * sell + (price + fee) * pool_in - price * pool_out
+            cost = m.horizon.hours * (traded + self._values(meter.own_eur_per_hour, x))
+            schedules[meter.member.id] = MeterSchedule(buy, sell, pool_in, pool_out, cost)
+        return schedules
+
+    def _shortfalls(self, x: Floats) -> list[Shortfall]:
+        shortfalls = []
+        for block in self._community.block.walk():
+            for kept in block.limits:
+                if kept.shortfall is not None or (kept.owner, kept.limit.field) in block.problem.concessions:
+                    missed = np.nan_to_num(kept.sign * (kept.bound - self._values(kept.variables, x)))
+                    if (counts := missed > NEGLIGIBLE / 10).any():
+                        shortfalls.append(Shortfall(kept.owner, kept.limit, np.where(counts, missed, 0)))
+        return shortfalls
+
+
+def _share(part: Floats, rest: Floats) -> Floats:
+    return np.divide(part, part + rest, out=np.zeros_like(part), where=part + rest > 0)

@@ -1,0 +1,1 @@
+"""The planners: a problem goes in and a result comes out, with no I/O."""

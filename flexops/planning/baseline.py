@@ -1,0 +1,78 @@
+"""Stage 1: the cheapest way through the day, and of all the cheapest the flattest."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flexops.errors import FlexopsError
+from flexops.model.backend import InfeasibleError, OutOfTimeError
+from flexops.model.block import Block, total
+from flexops.model.linear import Linear
+from flexops.model.model import Model
+from flexops.model.optimiser import EXACT, Solution, Status
+from flexops.model.problem import Problem
+from flexops.model.schedule import Schedule
+from flexops.planning.budget import Budget, Solve
+from flexops.planning.concessions import with_concessions
+
+LARGE_SITE_GAP = 0.001
+
+# The edges of the bands of power, as shares of the members' contracted power. Each is 26 % above the last.
+_BAND_EDGES = 2 ** (np.arange(-30, 1) / 3)
+
+
+@dataclass(frozen=True)
+class Baseline:
+    schedule: Schedule
+    solve: Solve
+
+
+def plan_baseline(problem: Problem, budget: Budget) -> Baseline:
+    try:
+        return with_concessions(lambda conceded: _plan(conceded, budget), problem, budget)
+    except OutOfTimeError:
+        cause = f"no valid baseline was found in the {max(budget.seconds, 0):.0f} s that were left"
+        raise FlexopsError(f"{problem.site.name}: {cause}. Set schedule.plan_at earlier.") from None
+
+
+def _plan(problem: Problem, budget: Budget) -> Baseline:
+    model = Model(problem)
+    relative_gap = LARGE_SITE_GAP if model.is_large else 0
+    cheapest = model.optimiser.minimise(model.cost_eur, budget.effort(problem.site, relative_gap=relative_gap))
+    x = cheapest.x
+    # Any cheapest schedule is a valid baseline, so the tie-break may fail without harm.
+    with suppress(OutOfTimeError, InfeasibleError):
+        x = _flattest(model, cheapest, budget).x
+    result = replace(cheapest, value=model.cost_eur.value(x), seconds=budget.seconds - budget.left)
+    return Baseline(model.schedule(x), Solve.of(result, "baseline", problem.site))
+
+
+def _flattest(model: Model, cheapest: Solution, budget: Budget) -> Solution:
+    optimiser, site = model.optimiser, model.problem.site
+    unevenness = _unevenness(model)
+    if cheapest.status is Status.OPTIMAL and not cheapest.has_all_ties and not model.is_large:
+        # Other either/or decisions may be just as cheap. Find the flattest ones, then their exact ties.
+        with model.program.meanwhile(model.program.require(model.cost_eur, upper=cheapest.value + EXACT / 10)):
+            x = optimiser.minimise(unevenness, budget.effort(site)).x
+        cheapest = optimiser.minimise(model.cost_eur, budget.effort(site), optimiser.decisions(x))
+    return optimiser.minimise(unevenness, budget.effort(site, relative_gap=0.01 * model.is_large), cheapest.ties)
+
+
+def _unevenness(model: Model) -> Linear:
+    """A convex price on the community's import and export, which no two profiles share.
+
+    Each band of power costs one more for each kW than the band below it. Within a band, earlier
+    periods are a little cheaper, by a square root so that no sum of shifts cancels out.
+    """
+    m = Block(model.problem)
+    periods = len(m.horizon)
+    contracted = sum(member.contracted_kw for member in model.problem.members)
+    widths = [*np.diff(contracted * _BAND_EDGES, prepend=0), np.inf]
+    imports = [m.variables(f"import_{band}", 0, width) for band, width in enumerate(widths)]
+    exports = [m.variables(f"export_{band}", 0, width) for band, width in enumerate(widths)]
+    m.equal("bands", model.community.net_kw, total(imports, periods) - total(exports, periods))
+    model.program.add(m)
+
+    prices = np.add.outer(np.arange(len(widths)), np.sqrt(np.arange(1, periods + 1) / (periods + 1))).ravel()
+    return model.program.linear(np.concatenate([*imports, *exports])).sum(np.tile(prices, 2))

@@ -1,0 +1,95 @@
+"""Always a plan, or a named cause: which limits must give way, and by how little."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from flexops.assets.asset import Firmness
+from flexops.errors import InputError
+from flexops.model.backend import InfeasibleError
+from flexops.model.block import NEGLIGIBLE
+from flexops.model.model import Model
+from flexops.model.optimiser import Effort
+from flexops.model.problem import Concessions, Owner, Problem
+from flexops.model.schedule import Schedule, Shortfall
+from flexops.planning.budget import Budget
+from flexops.site.schema import Member
+from flexops.site.time import Floats
+
+T = TypeVar("T")
+
+_CONFLICTS_SHOWN = 10
+
+
+class ConflictError(InputError):
+    """A limit that may not give way cannot be met."""
+
+
+def with_concessions(plan: Callable[[Problem], T], problem: Problem, budget: Budget, *, always: bool = False) -> T:
+    """Plan within every limit or, failing that, within the least concessions.
+
+    A member's connection may not give way, unless there must `always` be a schedule.
+    """
+    try:
+        return plan(problem)
+    except InfeasibleError:
+        pass
+    # The pool moves money, not limits, so each member's feasibility is its own.
+    schedules = [(member, _least_shortfall(problem, member, budget)) for member in problem.members]
+    conflicts = [line for member, schedule in schedules for line in _conflicts(problem, member, schedule)]
+    if conflicts and not always:
+        more = len(conflicts) - _CONFLICTS_SHOWN
+        lines = [*conflicts[:_CONFLICTS_SHOWN], *([f"… and {more} more."] if more > 0 else [])]
+        raise ConflictError("\n".join([f"{problem.site.name}: no plan is possible.", *lines]))
+    shortfalls = (shortfall for _, schedule in schedules for shortfall in schedule.shortfalls)
+    return plan(replace(problem, concessions=concessions_for(shortfalls)))
+
+
+def concessions_for(shortfalls: Iterable[Shortfall]) -> Concessions:
+    """What lets a model reproduce these shortfalls, with a hair to spare for rounding."""
+    concessions: dict[tuple[Owner, str], Floats] = {}
+    for shortfall in shortfalls:
+        if shortfall.limit.eur_per_unit_hour is None:
+            key = shortfall.owner, shortfall.limit.field
+            amount = shortfall.amount + NEGLIGIBLE * (shortfall.amount > 0)
+            concessions[key] = np.maximum(concessions.get(key, 0.0), amount)
+    return concessions
+
+
+def _least_shortfall(problem: Problem, member: Member, budget: Budget) -> Schedule:
+    """Miss the firmest limits by as little as possible, then the next firmest, and so on."""
+    alone = problem.site.model_copy(update={"members": (member,), "pool": None})
+    model = Model(replace(problem, site=alone, concessions={}), elastic=True)
+    limits = [kept for block in model.community.block.walk() for kept in block.limits]
+    for firmness in Firmness:
+        missed = [
+            kept.shortfall
+            for kept in limits
+            if kept.shortfall is not None and kept.limit.firmness is firmness and kept.limit.eur_per_unit_hour is None
+        ]
+        if missed:
+            # Unequal weights settle who falls short when two assets compete for one connection.
+            amounts = model.program.linear(np.concatenate(missed))
+            amount = amounts.sum(np.linspace(1.01, 1, len(amounts.constant)))
+            solution = model.optimiser.minimise(amount, Effort(budget.left, alone.solver.search_seconds))
+            model.program.require(amount, upper=solution.value * (1 + 1e-9))
+    return model.schedule(solution.x)
+
+
+def _conflicts(problem: Problem, member: Member, schedule: Schedule) -> list[str]:
+    lines = []
+    for shortfall in schedule.shortfalls:
+        limit, periods = shortfall.limit, np.flatnonzero(shortfall.amount > 10 * NEGLIGIBLE)
+        if limit.firmness is Firmness.CONNECTION and len(periods):
+            t = int(periods[0])
+            powers = [f"load_kw {problem.inputs.values(member.load_kw)[t]:.4g} kW"]
+            powers += [f"{asset} {plan.power_kw[t] + 0:.4g} kW" for (_, asset), plan in schedule.assets.items()]
+            later = f", and in {len(periods) - 1} later periods" if len(periods) > 1 else ""
+            lines.append(
+                f"{member.id}: {limit.field} is missed by {shortfall.amount[t]:.4g} {limit.unit} at "
+                f"{problem.horizon.label(t)}{later}, with every asset doing what it can ({', '.join(powers)}). "
+                f"Correct {limit.field} or the values that exceed it."
+            )
+    return lines
