@@ -127,3 +127,7 @@ class CurveBook(Book):
                 raise ValueError(f"window {offer.window} must start and end between periods of {self.day}")
             seen.add(offer.window)
         return self
+
+
+AnyBook = CurveBook
+"""Every kind of book, as it is read from the wire or from disk. A new product joins this union."""

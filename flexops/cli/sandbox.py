@@ -1,0 +1,63 @@
+"""`flexops sandbox`: the sandbox BSP alone."""
+
+import os
+from contextlib import suppress
+from datetime import time
+from pathlib import Path
+from threading import Event
+from typing import Annotated
+
+import typer
+
+from flexops.errors import InputError
+
+
+def sandbox(
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free port.")] = 8081,
+    gate: Annotated[str, typer.Option(help="When offers close, on the day before, in local time.")] = "11:00",
+    state: Annotated[Path | None, typer.Option(help="A file that keeps the offers across restarts.")] = None,
+    sites: Annotated[
+        Path | None, typer.Option(help="A site, or a folder of them, with their own gates.")
+    ] = None,
+) -> None:
+    """Run a practice BSP until Ctrl+C. Its token is FLEXOPS_SANDBOX_TOKEN, or a new one that is printed."""
+    from pydantic import TypeAdapter
+
+    from flexops.market.sandbox.server import serve
+    from flexops.site.fields import Clock
+
+    try:
+        clock: time = TypeAdapter(Clock).validate_python(gate)
+    except ValueError:
+        raise InputError(f"--gate is {gate}, but it is a time of day. Write it like 11:00.") from None
+    gates = _gates(sites) if sites else {}
+    token = os.environ.get("FLEXOPS_SANDBOX_TOKEN")
+    with (
+        suppress(KeyboardInterrupt),
+        serve(host=host, port=port, token=token, gate=clock, gate_of=gates.get, state=state) as running,
+    ):
+        typer.echo("The sandbox BSP is up; Ctrl+C stops it. Runs find it with:")
+        typer.echo(f"export FLEXOPS_SANDBOX_URL={running.url}")
+        if not token:
+            typer.echo(f"export FLEXOPS_SANDBOX_TOKEN={running.token}")
+        Event().wait()
+
+
+def _gates(folder: Path) -> dict[str, time]:
+    from flexops.site.file import SITE_FILE, load_site, site_file
+
+    files = [file for file in (site_file(folder), *sorted(folder.glob(f"*/{SITE_FILE}"))) if file.is_file()]
+    if not files:
+        raise InputError(
+            f"{folder}: no {SITE_FILE} is here or one folder down. Name the folder of the sites."
+        )
+    gates = {}
+    for file in files:
+        try:
+            site = load_site(file)
+        except InputError as error:
+            typer.echo(f"{error}\nThis site gets the default gate.", err=True)
+        else:
+            gates[site.name] = site.schedule.gate
+    return gates

@@ -1,0 +1,147 @@
+"""The record on disk of what was meant to be sent, and of what became of it."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import date
+from enum import StrEnum
+from pathlib import Path
+from urllib.parse import quote
+
+from filelock import FileLock, Timeout
+
+from flexops.errors import FlexopsError, InputError
+from flexops.market.offers import Instant
+from flexops.market.transport import Receipt, Revision, Unreachable
+
+FORMAT_VERSION = 1
+_LOCK_SECONDS = 180
+_LONGEST_NAME = 200
+
+
+class Status(StrEnum):
+    ACCEPTED = "accepted"
+    UNCHANGED = "unchanged"
+    """The same book already stands."""
+    REJECTED = "rejected"
+    UNKNOWN = "unknown"
+    """It may have left, and no receipt is stored."""
+    NOT_RECEIVED = "not received"
+    """It may have left, but the BSP does not hold it, and it is now too late or out of date."""
+    GATE_CLOSED = "not sent: gate closed"
+    NOTHING_TO_OFFER = "not sent: nothing to offer"
+    REPLAY = "not sent: replay"
+
+
+class Entry(Revision):
+    """One revision and its fate."""
+
+    idempotency_key: str
+    gate: Instant
+    status: Status
+    receipt: Receipt | None = None
+    reason: str | None = None
+
+    @property
+    def seconds_before_gate(self) -> float | None:
+        return (self.gate - self.receipt.received_at).total_seconds() if self.receipt else None
+
+
+@dataclass(frozen=True)
+class Outbox:
+    """The revisions of one book at one destination, as one JSON file."""
+
+    out: Path
+    destination: str
+    site: str
+    day: date
+    product: str
+
+    @property
+    def file(self) -> Path:
+        return self._folder / f"to={_file_name(self.destination)}.json"
+
+    @property
+    def _folder(self) -> Path:
+        site, product = _file_name(self.site), _file_name(self.product)
+        return self.out / "outbox" / f"site={site}" / f"day={self.day}" / f"product={product}"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs from this book, wherever they send it. A killed holder's lock frees itself."""
+        lock = FileLock(self._folder / ".lock", timeout=_LOCK_SECONDS)
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except Timeout:
+            raise Unreachable(f"{self._folder}: another run is still sending this book. Try again.") from None
+        except OSError as error:
+            raise FlexopsError(f"{self._folder}: {error.strerror}. Nothing was sent.") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def entries(self) -> list[Entry]:
+        """Oldest first."""
+        try:
+            content = json.loads(self.file.read_bytes())
+            if content["format_version"] > FORMAT_VERSION:
+                raise InputError(f"{self.file}: a newer flexops wrote this. Upgrade flexops.")
+            return [Entry.model_validate(entry) for entry in content["entries"]]
+        except FileNotFoundError:
+            return []
+        except OSError as error:
+            raise FlexopsError(f"{self.file}: {error.strerror}.") from None
+        except (ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{self.file}: this is damaged. Move it away and run again; it is rebuilt from the BSP."
+            ) from None
+
+    def standing(self) -> Entry | None:
+        """The last revision that is known to have been accepted."""
+        return next((entry for entry in reversed(self.entries()) if entry.receipt), None)
+
+    def in_doubt(self) -> list[Entry]:
+        """The revisions that may have replaced the standing one without our hearing of it."""
+        after = standing.revision if (standing := self.standing()) else 0
+        return [e for e in self.entries() if e.status is Status.UNKNOWN and e.revision > after]
+
+    def put(self, changed: Iterable[Entry]) -> None:
+        """Add or replace entries, all or none, and on the disk before this returns. Hold the lock."""
+        entries = {entry.revision: entry for entry in (*self.entries(), *changed)}
+        content = {
+            "format_version": FORMAT_VERSION,
+            "destination": self.destination,
+            "entries": [entries[revision].model_dump(mode="json") for revision in sorted(entries)],
+        }
+        try:
+            _replace(self.file, json.dumps(content).encode())
+        except OSError as error:
+            raise FlexopsError(f"{self.file}: {error.strerror}. Mend that and run again.") from None
+
+
+def _replace(file: Path, content: bytes) -> None:
+    draft = file.with_suffix(".draft")
+    with draft.open("wb") as stream:
+        stream.write(content)
+        stream.flush()
+        os.fsync(stream.fileno())
+    draft.replace(file)
+    # Some shared folders cannot sync a folder.
+    with suppress(OSError):
+        folder = os.open(file.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def _file_name(text: str) -> str:
+    name = quote(text, safe="")
+    if len(name) <= _LONGEST_NAME:
+        return name
+    return f"{name[: _LONGEST_NAME - 17]}+{hashlib.sha256(text.encode()).hexdigest()[:16]}"

@@ -1,0 +1,1 @@
+"""A BSP to practise on: a real HTTP server with a real gate, and no money."""

@@ -1,0 +1,75 @@
+"""What a protocol must do to carry books. Retries, revisions and the gate are the same for all."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from datetime import date
+from typing import Annotated, Protocol
+
+from pydantic import ConfigDict, Field
+
+from flexops.errors import FlexopsError
+from flexops.market.offers import AnyBook, Book, Instant, Wire
+
+
+class Unreachable(FlexopsError):
+    """The BSP gave no usable answer, so it may or may not hold the book. Trying again is safe."""
+
+    def __init__(self, message: str, retry_after_seconds: float = 0) -> None:
+        super().__init__(message)
+        self.retry_after_seconds = retry_after_seconds
+
+
+class Rejected(FlexopsError):
+    """The BSP said no, and would say so again."""
+
+
+class Stale(Rejected):
+    """The BSP holds a revision that the sender did not know of."""
+
+
+class Revision(Wire):
+    """One version of a book."""
+
+    revision: Annotated[int, Field(ge=1, lt=2**31)]
+    """Higher than any that the BSP holds for this site, day and product. Numbers may be skipped."""
+    book: AnyBook
+
+
+class Receipt(Wire):
+    """The BSP's word that it took a revision."""
+
+    # A BSP that adds a field to its reply has still accepted the offer.
+    model_config = ConfigDict(extra="ignore")
+
+    receipt_id: str
+    """The BSP's own reference."""
+    idempotency_key: str
+    """The key that the revision was sent under."""
+    received_at: Instant
+    """On the BSP's clock."""
+
+
+class Held(Revision):
+    """A revision that the BSP has accepted."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    receipt: Receipt
+
+
+def idempotency_key(book: Book, revision: int) -> str:
+    """The same for the same site, day, product, content and revision, on any machine."""
+    return hashlib.sha256(
+        json.dumps([revision, book.model_dump(mode="json")], sort_keys=True).encode()
+    ).hexdigest()
+
+
+class Transport(Protocol):
+    """One attempt a call, over within `seconds`, failing with `Unreachable`, `Stale` or `Rejected`."""
+
+    def send(self, revision: Revision, key: str, seconds: float) -> Receipt:
+        """Hand over a revision. The same key again must not make a second offer."""
+
+    def held(self, site: str, day: date, product: str, seconds: float) -> Sequence[Held] | None:
+        """Every revision that the BSP has accepted, oldest first, or None if this protocol cannot ask."""

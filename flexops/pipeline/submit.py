@@ -1,0 +1,149 @@
+"""The step that sends a book: to the site's market, to the sandbox, or nowhere."""
+
+import os
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+import polars as pl
+
+from flexops.errors import FlexopsError, InputError
+from flexops.market.gate import Gate
+from flexops.market.json_api import JsonClient, checked_token
+from flexops.market.offers import Book
+from flexops.market.outbox import Entry, Outbox, Status
+from flexops.market.sender import Sender
+from flexops.market.transport import Rejected, Transport
+from flexops.pipeline.run import Mode, Run
+from flexops.site.market import Market
+from flexops.store.parquet import schema
+
+SANDBOX = "sandbox"
+
+
+@dataclass(frozen=True)
+class Submission:
+    """What became of a book. Its fields are the columns of the `receipts` table."""
+
+    product: str
+    status: Status
+    gate: datetime
+    destination: str | None = None
+    """The market's URL, or `sandbox`."""
+    revision: int | None = None
+    idempotency_key: str | None = None
+    receipt_id: str | None = None
+    received_at: datetime | None = None
+    seconds_before_gate: float | None = None
+    reason: str | None = None
+
+    @property
+    def summary(self) -> str:
+        if self.revision is None or self.status is Status.GATE_CLOSED:
+            return f"{self.product}: {self.status}."
+        head = f"{self.product}: revision {self.revision} {self.status}"
+        if self.seconds_before_gate is None:
+            return f"{head}. {self.reason or ''}".rstrip()
+        minutes, seconds = divmod(round(abs(self.seconds_before_gate)), 60)
+        side = "before" if self.seconds_before_gate >= 0 else "after"
+        return f"{head} at {self.destination}, {minutes} min {seconds} s {side} the gate ({self.receipt_id})."
+
+    def raise_if_rejected(self) -> None:
+        if self.status is Status.REJECTED:
+            raise Rejected(self.summary)
+
+
+def submit(run: Run, book: Book, gate: datetime, token: str | None = None) -> Submission:
+    """Make the book stand at the BSP, once. Raises `Unreachable` while its fate is unknown: call again.
+
+    The token is the market's, and never goes to the sandbox.
+    """
+    if (book.site, book.day) != (run.site.name, run.day):
+        raise ValueError(f"The book of {book.site} for {book.day} is not this run's.")
+    if run.mode is Mode.REPLAY:
+        return Submission(book.product, Status.REPLAY, gate)
+    market = _market(run)
+    transport = _market_client(run, market, token) if market else _sandbox_client(run)
+    outbox = _outbox(run, book.product)
+    with outbox.locked():
+        try:
+            status, entry = Sender(outbox, transport, Gate(gate, run.now)).send(book)
+        finally:
+            _write_receipts(run, outbox)
+    return (
+        _submission(outbox, entry, status)
+        if entry
+        else Submission(book.product, status, gate, outbox.destination)
+    )
+
+
+def standing_book(run: Run, product: str = "curves") -> Book | None:
+    """The book as it was last accepted, from the outbox. A replay reads what the live run sent."""
+    outbox = _outbox(run, product)
+    if doubts := outbox.in_doubt():
+        raise FlexopsError(
+            f"{outbox.file}: revision {doubts[-1].revision} has no receipt, so what stands is not known. "
+            "Run that day's submit task again; after the gate it only asks."
+        )
+    return entry.book if (entry := outbox.standing()) else None
+
+
+def _market(run: Run) -> Market | None:
+    return None if run.mode is Mode.REHEARSAL else run.site.market
+
+
+def _outbox(run: Run, product: str) -> Outbox:
+    # The sandbox is not named by its URL, since its port may change from one start to the next.
+    destination = market.url if (market := _market(run)) else SANDBOX
+    return Outbox(Path(run.out), destination, run.site.name, run.day, product)
+
+
+def _market_client(run: Run, market: Market, token: str | None) -> Transport:
+    need = f"{run.site_path}: market needs a token for {market.url}"
+    token = token or checked_token(_variable(market.token_env, need), market.token_env)
+    return JsonClient(market.url, token, market.timeout_seconds)
+
+
+def _sandbox_client(run: Run) -> Transport:
+    need = f"{run.site_path}: this run sends to the sandbox, which `flexops sandbox` starts"
+    url, token = _variable("FLEXOPS_SANDBOX_URL", need), _variable("FLEXOPS_SANDBOX_TOKEN", need)
+    try:
+        url = Market(url=url).url
+    except ValueError:
+        raise InputError("FLEXOPS_SANDBOX_URL must be a plain address, like http://127.0.0.1:8081.") from None
+    clock = run.now if run.mode is Mode.REHEARSAL else None
+    return JsonClient(url, checked_token(token, "FLEXOPS_SANDBOX_TOKEN"), sandbox_time=clock)
+
+
+def _variable(name: str, need: str) -> str:
+    if not (value := os.environ.get(name, "").strip()):
+        raise InputError(f"{need}, but {name} is not set. Set it in the environment.")
+    return value
+
+
+def _submission(outbox: Outbox, entry: Entry, status: Status) -> Submission:
+    return Submission(
+        product=outbox.product,
+        status=status,
+        gate=entry.gate,
+        destination=outbox.destination,
+        revision=entry.revision,
+        idempotency_key=entry.idempotency_key,
+        receipt_id=entry.receipt.receipt_id if entry.receipt else None,
+        received_at=entry.receipt.received_at if entry.receipt else None,
+        seconds_before_gate=entry.seconds_before_gate,
+        reason=entry.reason,
+    )
+
+
+def _write_receipts(run: Run, outbox: Outbox) -> None:
+    place = ("receipts", outbox.site, outbox.day)
+    rows = [vars(_submission(outbox, e, e.status)) | {"status": e.status.value} for e in outbox.entries()]
+    frame = pl.DataFrame(rows, schema=schema("receipts"))
+    if run.store.has(*place, outbox.product):
+        # Neither a rehearsal nor a lost outbox may erase a receipt.
+        kept = run.store.read(*place, outbox.product).filter(
+            (pl.col("destination") != outbox.destination) | pl.col("receipt_id").is_not_null()
+        )
+        frame = pl.concat([kept, frame]).unique(["destination", "idempotency_key"], keep="first")
+    run.store.write(*place, frame.sort("destination", "revision", "idempotency_key"), part=outbox.product)

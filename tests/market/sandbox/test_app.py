@@ -1,0 +1,115 @@
+import json
+import os
+import re
+from datetime import date, time
+from pathlib import Path
+from uuid import uuid4
+
+import pytest
+
+from flexops.errors import InputError
+from flexops.market.sandbox.server import serve
+from tests.market.bsp import book_fields, loopback
+
+DOCS = Path(__file__).parents[3] / "docs"
+
+
+def post(sandbox, book, revision=1, key=None, at="2025-06-10T08:00:00Z", **headers):
+    headers = {
+        "Authorization": f"Bearer {sandbox.token}",
+        "Content-Type": "application/json",
+        "Idempotency-Key": key or uuid4().hex,
+        "Sandbox-Time": at,
+    } | headers
+    body = json.dumps({"revision": revision, "book": book})
+    return loopback().post(f"{sandbox.url}/v1/books", data=body, headers=headers)
+
+
+@pytest.mark.parametrize("header", [None, "Bearer wrong", "Bearer é"])
+def test_the_token_is_required(sandbox, site, header):
+    assert post(sandbox, book_fields(site), Authorization=header).status_code == 401
+    assert loopback().get(f"{sandbox.url}/v1/books", headers={"Authorization": header}).status_code == 401
+    assert sandbox.ledger.held(site) == []
+
+
+def test_the_gate_closes_at_eleven_on_the_books_own_clock(sandbox, site):
+    assert post(sandbox, book_fields(site), at="2025-06-10T10:00:00Z").status_code == 403
+    assert post(sandbox, book_fields(site), at="2025-06-10T09:59:59Z").status_code == 201
+
+
+def test_the_real_clock_is_used_unless_a_rehearsal_gives_its_own(sandbox, site):
+    assert post(sandbox, book_fields(site), at=None).status_code == 403
+    assert post(sandbox, book_fields(site, day=date(2999, 6, 11)), at=None).status_code == 201
+
+
+def test_a_repeated_key_gets_its_receipt_even_after_the_gate_but_only_for_its_content(sandbox, site):
+    first = post(sandbox, book_fields(site), key=site).json()
+    assert post(sandbox, book_fields(site), key=site, at="2025-06-11T00:00:00Z").json() == first
+    assert post(sandbox, book_fields(site, 5), key=site).status_code == 422
+    assert post(sandbox, book_fields(site, 5)).status_code == 409
+    post(sandbox, book_fields(site, 5), revision=2)
+    assert post(sandbox, book_fields(site), key=site).json() == first | {"superseded": True}
+    assert [held.revision for held in sandbox.ledger.held(site)] == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("part", "change", "reason"),
+    [
+        ("step", {"price_eur_per_kwh": 0}, "step 2 must have a higher price"),
+        ("step", {"price_eur_per_kwh": -1}, "steps.1.price_eur_per_kwh"),
+        ("step", {"energy_kwh": 1}, "step 2 must have more energy"),
+        ("step", {"energy_kwh": float("nan")}, "finite"),
+        ("step", {"power_kw": None}, "power_kw must be on every step"),
+        ("offer", {"shape": "free"}, "on none of a free one"),
+        ("offer", {"steps": []}, "offers.0.steps"),
+        ("offer", {"start": "2025-06-11T18:00:00"}, "timezone"),
+        ("offer", {"start": "2025-06-11T18:30:00Z"}, "between periods"),
+        ("offer", {"end": "2025-06-12T00:00:00Z"}, "between periods"),
+        ("offer", {"end": "2025-06-11T18:00:00Z"}, "after start"),
+        ("book", {"offers": book_fields()["offers"] * 2}, "offered twice"),
+        ("book", {"timezone": "Lisbon"}, "must be a time zone"),
+        ("book", {"day": "9999-12-31"}, "book.day"),
+        ("book", {"colour": "red"}, "book.colour"),
+    ],
+)
+def test_a_malformed_book_is_refused_with_the_reason(sandbox, site, part, change, reason):
+    book = book_fields(site)
+    {"book": book, "offer": book["offers"][0], "step": book["offers"][0]["steps"][1]}[part].update(change)
+    reply = post(sandbox, book)
+    assert reply.status_code == 422
+    assert reason in reply.json()["reasons"][0]
+    assert sandbox.ledger.held(site) == []
+
+
+def test_a_site_may_have_its_own_gate_and_offers_survive_a_restart(tmp_path):
+    settings = {"state": tmp_path / "new" / "state.db", "gate_of": {"late": time(14)}.get}
+    with serve(**settings) as first:
+        assert post(first, book_fields("other"), at="2025-06-10T12:00:00Z").status_code == 403
+        receipt = post(first, book_fields("late"), key="k", at="2025-06-10T12:00:00Z").json()
+    with serve(**settings) as second:
+        assert post(second, book_fields("late"), key="k").json() == receipt
+        assert [held.book.site for held in second.ledger.held()] == ["late"]
+
+
+def test_a_taken_port_or_a_foreign_state_file_is_named(sandbox, tmp_path):
+    with pytest.raises(InputError, match="Choose another"), serve(port=int(sandbox.url.split(":")[-1])):
+        pass
+    (notes := tmp_path / "notes.txt").write_text("not a database")
+    with pytest.raises(InputError, match=r"notes\.txt"), serve(state=notes):
+        pass
+
+
+def test_no_page_loads_outside_scripts(sandbox):
+    assert [loopback().get(sandbox.url + page).status_code for page in ("/docs", "/redoc")] == [404, 404]
+
+
+def test_the_manuals_example_is_accepted(sandbox):
+    example = json.loads(re.search(r"```json\n(.*?)```", (DOCS / "bsp-api.md").read_text(), re.S)[1])
+    assert post(sandbox, **example).status_code == 201
+
+
+def test_the_published_openapi_is_what_the_sandbox_serves(sandbox):
+    served = loopback().get(f"{sandbox.url}/openapi.json").json()
+    if os.environ.get("UPDATE_DOCS"):
+        (DOCS / "openapi.json").write_text(json.dumps(served, indent=2) + "\n")
+    assert json.loads((DOCS / "openapi.json").read_text()) == served, "Run this test with UPDATE_DOCS=1."
