@@ -1,10 +1,35 @@
 """What every source provides."""
 
-from flexops.site.fields import Section
+from abc import abstractmethod
+from datetime import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+from zoneinfo import ZoneInfo
+
+from pydantic import BeforeValidator, TypeAdapter, ValidationError
+
+from flexops.site.fields import Clock, Section
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+def _known(value: Any) -> str | time:
+    if (word := str(value).strip().lower()) in ("ahead", "after"):
+        return word
+    try:
+        return TypeAdapter[time](Clock).validate_python(value)
+    except ValidationError:
+        raise ValueError(f"is {value}, but it must be ahead, after, or a time such as 14:00.") from None
 
 
 class Source(Section):
     """A place that series come from."""
 
     type: str
-    known: str = "ahead"
+    known: Annotated[Literal["ahead", "after"] | time, BeforeValidator(_known)] = "ahead"
+    """When a value is known: `ahead` (a forecast), `after` (a measurement), or a time on the day before."""
+
+    @abstractmethod
+    def read(self, folder: Path, zone: ZoneInfo) -> "pl.DataFrame":
+        """Every reading, in the columns of `readings.COLUMNS`, given the site's folder and time zone."""

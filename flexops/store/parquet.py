@@ -117,7 +117,7 @@ def _read(file: Path) -> pl.DataFrame:
         version = int(pl.read_parquet_metadata(io.BytesIO(data))[_VERSION_KEY])
         if version > FORMAT_VERSION:
             raise FlexopsError(
-                f"{file} has format {version}, but this flexops reads up to {FORMAT_VERSION}. Upgrade flexops."
+                f"{file} has format {version}, but this flexops reads up to {FORMAT_VERSION}. Upgrade it."
             )
         return pl.read_parquet(io.BytesIO(data))
     except (pl.exceptions.PolarsError, OSError, KeyError, ValueError):

@@ -67,11 +67,12 @@ TABLES: dict[str, Table] = {
         Column("value", NUMBER, "In the source's unit; empty unless the whole period is covered.", "", True),
         Column("repeats", INTEGER, "How many readings in the period repeat a time that another gives."),
         Column("spread", NUMBER, "The largest difference between such readings; 0 if they agree."),
+        Column("note", TEXT, "Why the value is empty, or which readings repeat.", nullable=True),
         _FILE,
         _LINE,
     ),
     "validation": _table(
-        "A row for each finding, and one for each check that found nothing.",
+        "A row for each finding, and one for each check that passed. A field's first error hides its others.",
         Column("suite", TEXT, "`forecasts`, `tariffs` or `balancing_prices`."),
         Column("check", TEXT, "The expectation's name in its suite."),
         Column("outcome", TEXT, "`passed`, `warning` or `error`."),

@@ -1,0 +1,130 @@
+"""A day's series: read them, check them, and hand them to the planners only once they have passed."""
+
+import hashlib
+from collections import defaultdict
+from dataclasses import asdict
+from functools import cached_property
+from pathlib import Path
+
+import polars as pl
+
+from flexops.errors import FlexopsError, InputError
+from flexops.pipeline.run import Run
+from flexops.quality.findings import Finding, check_inputs
+from flexops.quality.measures import as_inputs
+from flexops.site.document import Document, Place
+from flexops.site.file import site_file
+from flexops.site.inputs import Inputs
+from flexops.site.schema import Site, Use
+from flexops.sources.align import align
+from flexops.sources.readings import read_sources
+from flexops.store.parquet import schema
+from flexops.text import decode
+
+_ERRORS_SHOWN = 10
+_ALIKE_SHOWN = 3
+
+
+def ingest(run: Run) -> str:
+    """Write the `inputs` table, and say what it holds."""
+    site, horizon = run.site, run.site.horizon(run.day)
+    try:
+        readings = read_sources(site, run.folder, _SiteFile(run).where)
+    except InputError:
+        # An earlier run's inputs must not pass for this one's.
+        for table in ("validation", "inputs"):
+            run.store.drop(table, site.name, run.day)
+        raise
+    run.store.write("inputs", site.name, run.day, align(readings, horizon))
+    return f"Read {len(site.series())} series for the {len(horizon)} periods of {run.day}."
+
+
+def validate(run: Run) -> list[str]:
+    """Write the `validation` table. Return the warnings, or raise the errors."""
+    site, aligned = run.site, _stored_inputs(run)
+    findings = list(check_inputs(site, site.horizon(run.day), aligned, _SiteFile(run).locate))
+    digest = _digest(site, aligned)
+    rows = [asdict(finding) | {"digest": digest} for finding in findings]
+    run.store.write("validation", site.name, run.day, pl.DataFrame(rows, schema=schema("validation")))
+
+    if errors := _lines(findings, "error"):
+        if len(errors) > _ERRORS_SHOWN:
+            errors[_ERRORS_SHOWN:] = [f"… and {len(errors) - _ERRORS_SHOWN} more in the validation table."]
+        raise InputError("\n".join(errors))
+    return _lines(findings, "warning")
+
+
+def read_inputs(run: Run) -> Inputs:
+    """The day's series, if these very values passed validation for this very site."""
+    site, aligned = run.site, _stored_inputs(run)
+    checked = run.store.has("validation", site.name, run.day)
+    results = run.store.read("validation", site.name, run.day) if checked else None
+    if results is None or set(results["digest"]) != {_digest(site, aligned)}:
+        raise FlexopsError(
+            f"The inputs of {site.name} for {run.day} are not validated as they now are. Run that day."
+        )
+    errors = results.filter(outcome="error")["message"]
+    if len(errors):
+        raise InputError(f"The inputs of {site.name} for {run.day} failed validation:\n{errors[0]}")
+    return as_inputs(aligned, site.horizon(run.day))
+
+
+def _stored_inputs(run: Run) -> pl.DataFrame:
+    site = run.site
+    aligned = run.store.read("inputs", site.name, run.day)
+    same_periods = aligned.is_empty() or set(aligned["start"].unique()) == set(site.horizon(run.day).starts)
+    if not same_periods or set(aligned["series"].unique()) != set(site.series()):
+        raise FlexopsError(
+            f"{site.name} has changed since its inputs for {run.day} were read. Run the day again."
+        )
+    return aligned
+
+
+def _digest(site: Site, aligned: pl.DataFrame) -> str:
+    checked = (
+        site.members,
+        site.tariff,
+        site.pool,
+        site.reserve,
+        site.timezone,
+        site.latitude,
+        site.longitude,
+    )
+    values = aligned.select("series", "value", "spread").write_csv()
+    return hashlib.sha256(f"{checked!r}{values}".encode()).hexdigest()[:16]
+
+
+def _lines(findings: list[Finding], outcome: str) -> list[str]:
+    """The messages, with one line for a fault that many fields share, such as a missing row."""
+    alike: dict[object, list[str]] = defaultdict(list)
+    for finding in findings:
+        if finding.outcome == outcome and finding.message:
+            alike[finding.check, finding.file, finding.line, finding.start].append(finding.message)
+    lines: list[str] = []
+    for messages in alike.values():
+        summary = f"{messages[0]} The same check fails for {len(messages) - 1} more fields."
+        lines += [summary] if len(messages) > _ALIKE_SHOWN else messages
+    return lines
+
+
+class _SiteFile:
+    """Finds a field's line. The file is parsed for that only when something is wrong."""
+
+    def __init__(self, run: Run) -> None:
+        self._site = run.site
+        self._path = site_file(Path(run.site_path))
+
+    @cached_property
+    def _document(self) -> Document:
+        return Document.parse(decode(self._path.read_bytes(), self._path.name), self._path.name)
+
+    def locate(self, use: Use) -> tuple[str, int]:
+        place: Place = ()
+        if use.member:
+            place += ("members", [member.id for member in self._site.members].index(use.member.id))
+            if use.asset:
+                place += ("assets", [asset.id for asset in use.member.assets].index(use.asset.id))
+        return self._path.name, self._document.line((*place, *use.field.split(".")))
+
+    def where(self, use: Use) -> str:
+        return "{} line {}".format(*self.locate(use))

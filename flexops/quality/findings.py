@@ -1,0 +1,79 @@
+"""The suites' verdicts as findings that name the place, the cause and the mend."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+import polars as pl
+
+from flexops.quality.measures import checked_uses, measures
+from flexops.quality.suites import Verdict, run_suites
+from flexops.site.schema import Site, Use
+from flexops.site.time import Horizon
+
+Locate = Callable[[Use], tuple[str, int]]
+"""The site file's name, and the line of a field in it."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A row of the `validation` table."""
+
+    suite: str
+    check: str
+    outcome: str
+    periods: int = 0
+    member: str | None = None
+    asset: str | None = None
+    field: str | None = None
+    series: str | None = None
+    start: datetime | None = None
+    value: float | None = None
+    file: str | None = None
+    line: int | None = None
+    message: str | None = None
+
+
+def check_inputs(site: Site, horizon: Horizon, aligned: pl.DataFrame, locate: Locate) -> Iterator[Finding]:
+    """One finding for each check that passes, and one for each field that fails a check."""
+    uses = checked_uses(site)
+    stopped: set[int] = set()
+    for verdict in run_suites(measures(site, horizon, uses, aligned)):
+        if verdict.failing.is_empty():
+            yield Finding(verdict.suite, verdict.check, "passed")
+        firsts = verdict.failing.with_columns(periods=pl.len().over("use")).filter(
+            pl.col("use").is_first_distinct()
+        )
+        for row in firsts.iter_rows(named=True):
+            # One slip fails several checks; the first says it best.
+            if row["use"] not in stopped:
+                yield _finding(verdict, uses[row["use"]], row, horizon, locate)
+            if verdict.stops:
+                stopped.add(row["use"])
+
+
+def _finding(verdict: Verdict, use: Use, row: dict[str, Any], horizon: Horizon, locate: Locate) -> Finding:
+    file, line = (row["file"], row["line"]) if row["series"] else locate(use)
+    where = f"{file} line {line}" if line else file
+    subject = f"{use.place} (series {row['series']})" if row["series"] else use.place
+    when = f"at {horizon.label(row['period'])}"
+    if row["periods"] == len(horizon):
+        when = f"{when} and all day"
+    elif row["periods"] > 1:
+        when = f"{when} and in {row['periods'] - 1} more of the day's periods"
+    return Finding(
+        suite=verdict.suite,
+        check=verdict.check,
+        outcome="error" if verdict.stops else "warning",
+        periods=row["periods"],
+        member=use.member.id if use.member else None,
+        asset=use.asset.id if use.asset else None,
+        field=use.field,
+        series=row["series"],
+        start=row["start"],
+        value=row["value"],
+        file=file,
+        line=line,
+        message=f"{where}: {subject} {when}: {verdict.says.format_map(row)}",
+    )

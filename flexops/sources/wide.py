@@ -1,0 +1,45 @@
+"""A sheet with a time column and a column for each series, as readings."""
+
+from zoneinfo import ZoneInfo
+
+import polars as pl
+
+from flexops.errors import InputError
+from flexops.sources.numbers import read_numbers
+from flexops.sources.readings import COLUMNS
+from flexops.sources.sheet import Sheet
+from flexops.sources.stamps import ends_of, is_time_heading, read_stamps
+
+
+def wide_readings(sheet: Sheet, zone: ZoneInfo, decimal: str | None) -> pl.DataFrame:
+    if not sheet.lines:
+        raise InputError(f"{sheet.file}: there are no rows under the header. Export it again.")
+    timing = _time_columns(sheet)
+    texts = [" ".join(cells) for cells in zip(*(sheet.columns[i] for i in timing), strict=True)]
+    in_utc = any("utc" in sheet.header[i].lower() for i in timing)
+    starts = read_stamps(texts, sheet.lines, sheet.file, ZoneInfo("UTC") if in_utc else zone)
+    if len(set(starts)) < 2:
+        raise InputError(f"{sheet.file}: one time does not show how long a value lasts. Add the next row.")
+    rows = pl.DataFrame({"start": starts, "end": ends_of(starts, zone), "line": sheet.lines})
+
+    named = [i for i, name in enumerate(sheet.header) if name and i not in timing]
+    if not named:
+        raise InputError(f"{sheet.file}: there is no column beside the time. Add one for each series.")
+    cells = pl.concat([sheet.columns[i] for i in named], rechunk=True)
+    return (
+        pl.DataFrame({"series": [sheet.header[i] for i in named], "file": sheet.file})
+        .join(rows, how="cross", maintain_order="left_right")
+        .hstack(read_numbers(cells, decimal, sheet.delimiter))
+        .select(pl.col(name).cast(kind) for name, kind in COLUMNS.items())
+    )
+
+
+def _time_columns(sheet: Sheet) -> list[int]:
+    """The time column or, in that order, a date column and a time column."""
+    found = {i: name.lower() for i, name in enumerate(sheet.header) if is_time_heading(name)}
+    if len(found) == 1:
+        return list(found)
+    if len(found) == 2 and list(found.values()).count("date") == 1:
+        return sorted(found, key=lambda i: found[i] != "date")
+    cause = f"{' and '.join(found.values())} could each be the time" if found else "there is no time column"
+    raise InputError(f"{sheet.file}: {cause}. Name exactly one column time.")
