@@ -1,0 +1,30 @@
+"""`flexops init`"""
+
+import shlex
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def init(
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="The new site's folder, which also names it.")
+    ],
+    example: Annotated[str, typer.Option(metavar="NAME", help="The example to start from.")] = "four-homes",
+) -> None:
+    """Make a site to edit, with generated series."""
+    from flexops.examples import SERIES_FILE, write_example
+    from flexops.site.file import SITE_FILE, load_site
+    from flexops.site.time import DAY
+
+    write_example(example, folder, site_name=folder.resolve().name)
+    tomorrow = datetime.now(load_site(folder).zone).date() + DAY
+    site = shlex.quote(str(folder))
+    typer.echo(
+        f"Wrote {folder / SITE_FILE}, and generated series in {folder / SERIES_FILE}. Edit them, then:\n\n"
+        f"  flexops check {site} --day {tomorrow}\n"
+        f"  flexops plan {site} --day {tomorrow} --out out\n"
+        f"  flexops up {site}"
+    )

@@ -1,0 +1,67 @@
+"""`flexops up`"""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from flexops.errors import InputError
+
+DEFAULT_HOME = Path(".flexops/airflow")
+
+
+def up(
+    sites: Annotated[
+        Path | None,
+        typer.Argument(metavar="[SITES_DIR]", help="A site, or a folder of sites. The example if left out."),
+    ] = None,
+    home: Annotated[
+        Path, typer.Option(help="Where Airflow keeps its database, logs and secrets.")
+    ] = DEFAULT_HOME,
+    out: Annotated[Path, typer.Option(help="Where the tables go.")] = Path("out"),
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The port of Airflow's UI.")] = 8080,
+) -> None:
+    """Run Airflow and the sandbox BSP on this machine, and sell every day until Ctrl+C."""
+    from flexops.examples import DEFAULT_EXAMPLE, write_example
+    from flexops.orchestration.home import USER, Home
+    from flexops.orchestration.launcher import launch
+    from flexops.orchestration.sites import dag_id, discover, site_folders
+    from flexops.site.file import SITE_FILE
+
+    if sites and sites.name == SITE_FILE:
+        sites = sites.parent
+    if sites and not site_folders(sites):
+        raise InputError(
+            f"{sites}: no {SITE_FILE} is here or one folder down. `flexops init DIR` makes a site."
+        )
+
+    airflow = Home(home.resolve())
+    with suppress(KeyboardInterrupt), airflow.claimed():
+        if not sites:
+            sites = airflow.folder / "sites"
+            if not site_folders(sites):
+                write_example(DEFAULT_EXAMPLE, sites / DEFAULT_EXAMPLE)
+        found, broken = discover(sites)
+        for one in found:
+            plan_at, market = one.site.schedule.plan_at, one.site.market
+            typer.echo(
+                f"{dag_id('day_ahead', one.site.name)}: plans {one.folder} at {plan_at:%H:%M} "
+                f"{one.site.timezone}, and sends to {market.url if market else 'the sandbox'}"
+            )
+        for fault in broken:
+            typer.echo(f"{fault.error}\nThis site will not run until that is mended.", err=True)
+
+        typer.echo("Starting Airflow …")
+        with launch(airflow, sites, out, port) as running:
+            typer.echo(
+                f"\n  Airflow   {running.url}\n"
+                f"  Login     {USER} / {airflow.password}\n"
+                f"  Sandbox   {running.sandbox.url}\n"
+                f"  Tables    {out.resolve()}\n"
+                f"  Logs      {airflow.folder / 'logs'}\n\n"
+                "To try a site now, trigger its DAG with `rehearse` on. Ctrl+C stops everything."
+            )
+            for alert in running.alerts():
+                typer.secho(alert, fg="red", err=True)
+    typer.echo("Stopped.")

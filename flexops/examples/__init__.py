@@ -1,0 +1,45 @@
+"""Sites to try and to edit, with generated series. Register a new example here."""
+
+import json
+import re
+from collections.abc import Callable
+from datetime import UTC, date, datetime, timedelta
+from importlib.resources import files
+from pathlib import Path
+
+from flexops.errors import InputError
+from flexops.examples import four_homes
+from flexops.site.fields import suggestion
+from flexops.site.file import SITE_FILE, parse_site
+
+DEFAULT_EXAMPLE = "four-homes"
+EXAMPLES: dict[str, Callable[[date, date], str]] = {"four-homes": four_homes.series}
+"""For each `NAME.yaml` in this folder, what makes its CSV from a first to a last day."""
+
+SERIES_FILE = "series.csv"
+_REACH = timedelta(days=366)
+
+
+def write_example(example: str, folder: Path, site_name: str | None = None) -> None:
+    """Write the site file, and series from a year back to a year ahead. Nothing is overwritten."""
+    if example not in EXAMPLES:
+        raise InputError(f"There is no example called {example}. {suggestion(example, EXAMPLES)}")
+    for file in (folder / SITE_FILE, folder / SERIES_FILE):
+        if file.exists():
+            raise InputError(f"{file} is already there, and was left as it is. Name another folder.")
+
+    site = (files(__name__) / f"{example}.yaml").read_text("utf-8")
+    if site_name:
+        quoted = json.dumps(site_name, ensure_ascii=False)
+        site = re.sub(r"(?m)^name: \S+", lambda _: f"name: {quoted}", site)
+        parse_site(site, str(folder / SITE_FILE))
+    today = datetime.now(UTC).date()
+    series = EXAMPLES[example](today - _REACH, today + _REACH)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        # The site file comes last, so that a running scheduler never finds it without its series.
+        for name, text in ((SERIES_FILE, series), (SITE_FILE, site)):
+            with (folder / name).open("x", encoding="utf-8") as stream:
+                stream.write(text)
+    except OSError as error:
+        raise InputError(f"{error.filename or folder}: {error.strerror}. Name another folder.") from None

@@ -1,0 +1,1 @@
+"""What the DAGs stand on, and what runs Airflow on one machine."""

@@ -1,0 +1,65 @@
+"""The alert that is raised when a live run has not succeeded shortly before its gate."""
+
+import logging
+from dataclasses import asdict, dataclass
+from datetime import datetime, time, timedelta
+from typing import Any, ClassVar, Self
+from zoneinfo import ZoneInfo
+
+from airflow.sdk.definitions.callback import AsyncCallback
+from airflow.sdk.definitions.deadline import BaseDeadlineReference, DeadlineAlert
+
+from flexops.orchestration.occasion import Occasion
+from flexops.orchestration.settings import ALERT
+from flexops.site.schema import Site
+from flexops.site.time import DAY, instant
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Gate(BaseDeadlineReference):
+    """When a run's offers close. Backfills and rehearsals have no such time."""
+
+    timezone: str
+    clock: str
+    required_kwargs: ClassVar[set[str]] = {"dag_id", "run_id"}
+
+    def _evaluate_with(self, *, session: Any, dag_id: str, run_id: str) -> datetime | None:
+        from airflow.models import DagRun
+
+        zone = ZoneInfo(self.timezone)
+        occasion = Occasion.day_ahead(
+            session.query(DagRun).filter_by(dag_id=dag_id, run_id=run_id).one(), zone
+        )
+        if occasion.mode != "live":
+            return None
+        return instant(occasion.day - DAY, time.fromisoformat(self.clock), zone)
+
+    def serialize_reference(self) -> dict[str, Any]:
+        return super().serialize_reference() | asdict(self)
+
+    @classmethod
+    def deserialize_reference(cls, reference_data: dict[str, Any]) -> Self:
+        return cls(reference_data["timezone"], reference_data["clock"])
+
+
+def gate_alert(site: Site) -> DeadlineAlert:
+    gate = f"{site.schedule.gate:%H:%M}"
+    return DeadlineAlert(
+        name="gate",
+        reference=Gate(site.timezone, gate),
+        interval=-timedelta(minutes=site.schedule.alert_minutes),
+        callback=AsyncCallback(warn_of_gate, {"gate": f"{gate} {site.timezone}"}),
+    )
+
+
+async def warn_of_gate(gate: str, context: dict[str, Any]) -> None:
+    run = context["dag_run"]
+    log.critical(
+        "%s: run %s of %s has not succeeded, and its gate is at %s. Look at its tasks now.",
+        ALERT,
+        run["dag_run_id"],
+        run["dag_id"],
+        gate,
+    )

@@ -1,0 +1,84 @@
+"""Giving each site its DAGs, with the settings that all of them share."""
+
+import inspect
+import os
+import re
+from collections.abc import Callable
+from datetime import date, datetime, time, timedelta
+from pathlib import Path
+from typing import Any
+
+from airflow.sdk import DAG, CronTriggerTimetable, task
+
+from flexops.orchestration.settings import SITES_VARIABLE, SOLVER_POOL
+from flexops.orchestration.sites import Broken, Found, dag_id, discover
+from flexops.orchestration.steps import final
+from flexops.site.schema import Site
+
+STEP_TIMEOUT = timedelta(minutes=10)
+TASK_DEFAULTS = {
+    "owner": "flexops",
+    "retries": 2,
+    "retry_delay": timedelta(seconds=20),
+    "execution_timeout": STEP_TIMEOUT,
+}
+
+
+def for_each_site(*jobs: Callable[[Found], None]) -> None:
+    """Declare these jobs' DAGs for every site, and a failing DAG for each site that cannot be read."""
+    found, broken = discover(Path(os.environ[SITES_VARIABLE]))
+    for one in found:
+        for job in jobs:
+            job(one)
+    for fault in broken:
+        _site_error(fault)
+
+
+def site_dag(job: str, site: Site, doc: str | None, **settings: Any) -> DAG:
+    return DAG(
+        dag_id(job, site.name),
+        doc_md=inspect.cleandoc(doc or ""),
+        catchup=False,
+        max_active_runs=1,
+        default_args=TASK_DEFAULTS,
+        tags={"flexops", job},
+        **settings,
+    )
+
+
+def daily(site: Site, at: time, useful_for: timedelta) -> CronTriggerTimetable:
+    """Every day on the site's clock. A new DAG makes up its last tick only while that is of use."""
+    return CronTriggerTimetable(
+        f"{at.minute} {at.hour} * * *", timezone=site.timezone, run_immediately=useful_for
+    )
+
+
+def planning_span(site: Site) -> timedelta:
+    """From the start of planning to the gate."""
+    return datetime.combine(date.min, site.schedule.gate) - datetime.combine(date.min, site.schedule.plan_at)
+
+
+def solving(site: Site) -> dict[str, Any]:
+    """The settings of a task that solves. It watches the gate itself; the time-out is for one that hangs."""
+    return {"pool": SOLVER_POOL, "execution_timeout": max(planning_span(site), STEP_TIMEOUT)}
+
+
+def _site_error(broken: Broken) -> None:
+    # Airflow's own import errors belong to a file, and would take every site's DAGs down with them.
+    as_code = re.sub(r"(?m)^", "    ", broken.error)
+    with DAG(
+        dag_id("site_error", broken.folder.name),
+        description=broken.error[:1000],
+        doc_md=f"**Nothing is planned or sent for this site until its file is mended.**\n\n{as_code}\n\n",
+        schedule=CronTriggerTimetable("0 * * * *", timezone="UTC", run_immediately=True),
+        catchup=False,
+        max_active_runs=1,
+        tags={"flexops", "site_error"},
+    ):
+
+        @task
+        def read_site_file() -> None:
+            """Fails every hour with the site file's error, until it is mended."""
+            raise final(broken.error)
+
+        read_site_file()

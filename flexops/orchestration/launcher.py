@@ -1,0 +1,106 @@
+"""Airflow and the sandbox BSP on one machine, on loopback."""
+
+import os
+import re
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TextIO
+
+import requests
+
+from flexops.errors import FlexopsError, InputError
+from flexops.market.sandbox.server import Sandbox, serve
+from flexops.orchestration.home import AIRFLOW, LOOPBACK, Home
+from flexops.orchestration.processes import Processes, supervised
+from flexops.orchestration.settings import ALERT, SOLVER_POOL
+from flexops.orchestration.sites import discover
+
+# `airflow standalone` is not used: its log servers listen on every interface.
+COMPONENTS = {
+    "api-server": (),
+    "dag-processor": (),
+    "triggerer": ("--skip-serve-logs",),
+    "scheduler": ("--skip-serve-logs",),
+}
+START_SECONDS = 300
+_POLL_SECONDS = 0.5
+
+
+@dataclass(frozen=True)
+class Deployment:
+    url: str
+    sandbox: Sandbox
+    processes: Processes
+    triggerer_log: TextIO
+
+    def alerts(self) -> Iterator[str]:
+        """Each deadline alert as it fires, until interrupted. Raises when a component dies."""
+        while True:
+            self.processes.check()
+            yield from re.findall(rf"{ALERT}: [^\[\n]*", self.triggerer_log.read())
+            time.sleep(_POLL_SECONDS)
+
+
+@contextmanager
+def launch(home: Home, sites: Path, out: Path, port: int) -> Iterator[Deployment]:
+    """Every component, started and healthy. The caller holds the home."""
+    _require_free(port)
+    url = f"http://{LOOPBACK}:{port}"
+    with sandbox_for(sites, home.folder / "sandbox.db") as sandbox:
+        address = {"AIRFLOW__API__PORT": str(port), "AIRFLOW__API__BASE_URL": url}
+        home.configure(sites, out, sandbox.environment | address)
+        with (
+            home.log("triggerer").open("a+", errors="replace") as triggerer_log,
+            supervised(home, home.environment()) as processes,
+        ):
+            processes.run("database", [*AIRFLOW, "db", "migrate"])
+            _make_pool(processes)
+            for name, options in COMPONENTS.items():
+                processes.start(name, [*AIRFLOW, name, *options])
+            _await_health(url, processes, home)
+            yield Deployment(url, sandbox, processes, triggerer_log)
+
+
+def sandbox_for(sites: Path, state: Path | None = None) -> AbstractContextManager[Sandbox]:
+    """A sandbox that keeps to each site's gate, as its file has it at the time."""
+    return serve(
+        state=state,
+        gate_of=lambda name: {one.site.name: one.site.schedule.gate for one in discover(sites)[0]}.get(name),
+    )
+
+
+def _require_free(port: int) -> None:
+    try:
+        socket.create_server((LOOPBACK, port)).close()
+    except OSError as error:
+        cause = os.strerror(error.errno or 0).lower()
+        raise InputError(f"Port {port} cannot be used: {cause}. Choose another with --port.") from None
+
+
+def _make_pool(processes: Processes) -> None:
+    """A slot for each core, unless the pool is there: its size is then the operator's."""
+    processes.start("database", [*AIRFLOW, "pools", "get", SOLVER_POOL])
+    if processes.wait("database"):
+        slots = str(os.cpu_count() or 1)
+        processes.run(
+            "database", [*AIRFLOW, "pools", "set", SOLVER_POOL, slots, "Solves that may run at once"]
+        )
+
+
+def _await_health(url: str, processes: Processes, home: Home) -> None:
+    give_up = time.monotonic() + START_SECONDS
+    with requests.Session() as session:
+        session.trust_env = False
+        while time.monotonic() < give_up:
+            processes.check()
+            with suppress(requests.RequestException):
+                health = session.get(f"{url}/api/v2/monitor/health", timeout=5).json()
+                parts = ("metadatabase", "scheduler", "triggerer", "dag_processor")
+                if all(health.get(part, {}).get("status") == "healthy" for part in parts):
+                    return
+            time.sleep(_POLL_SECONDS)
+    raise FlexopsError(f"Airflow did not start in {START_SECONDS} s. Its logs are in {home.folder / 'logs'}.")

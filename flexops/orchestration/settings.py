@@ -1,0 +1,9 @@
+"""The names by which a deployment and its DAGs find each other."""
+
+SITES_VARIABLE = "FLEXOPS_SITES"
+OUT_VARIABLE = "FLEXOPS_OUT"
+SOLVER_POOL = "solver"
+ALERT = "GATE AT RISK"
+"""How an alert starts, in the triggerer's log."""
+REHEARSALS = "rehearsals"
+"""The part of the output folder that rehearsals write to, so that they never replace what was sold."""

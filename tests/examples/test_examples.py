@@ -1,0 +1,59 @@
+import csv
+from datetime import UTC, date, datetime, timedelta
+
+import pytest
+
+from flexops.cli.init import init
+from flexops.errors import InputError
+from flexops.examples import EXAMPLES, four_homes, write_example
+from flexops.site.file import load_site
+
+
+def rows(text):
+    return list(csv.DictReader(text.splitlines()))
+
+
+@pytest.mark.parametrize("example", EXAMPLES)
+def test_an_example_has_every_series_it_names_for_a_year_either_way(example, tmp_path):
+    write_example(example, tmp_path)
+    series = rows((tmp_path / "series.csv").read_text())
+    year = timedelta(days=364)
+
+    assert set(series[0]) == {"time", *load_site(tmp_path).series()}
+    assert datetime.fromisoformat(series[0]["time"]) < datetime.now(UTC) - year
+    assert datetime.fromisoformat(series[-1]["time"]) > datetime.now(UTC) + year
+
+
+def test_a_days_values_do_not_depend_on_the_range():
+    alone = rows(four_homes.series(date(2025, 6, 3), date(2025, 6, 3)))
+    assert rows(four_homes.series(date(2025, 6, 1), date(2025, 6, 5)))[48:72] == alone
+
+
+@pytest.mark.parametrize(("day", "hours"), [(date(2025, 3, 30), 23), (date(2025, 10, 26), 25)])
+def test_clock_change_days_have_each_hour_once(day, hours):
+    assert len({row["time"] for row in rows(four_homes.series(day, day))}) == hours
+
+
+def test_the_december_sun_over_porto_shines_from_eight_to_five():
+    december = rows(four_homes.series(date(2025, 12, 21), date(2025, 12, 21)))
+    assert [hour for hour, row in enumerate(december) if float(row["farm_pv"])] == list(range(8, 17))
+
+
+def test_init_names_the_site_after_its_folder_and_prints_commands_to_paste(tmp_path, capsys):
+    folder = tmp_path / 'São "João": #1'
+    init(folder)
+    assert load_site(folder).name == 'São "João": #1'
+    assert f"flexops up '{folder}'" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["site.yaml", "series.csv"])
+def test_init_never_overwrites(name, tmp_path):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(InputError, match="already there"):
+        init(tmp_path)
+    assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {name: "mine"}
+
+
+def test_a_misspelt_example_gets_a_suggestion(tmp_path):
+    with pytest.raises(InputError, match="Did you mean four-homes"):
+        init(tmp_path, "for-homes")
