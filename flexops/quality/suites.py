@@ -57,7 +57,7 @@ def run_suites(measures: pl.DataFrame) -> Iterator[Verdict]:
         # Each check has its own column, so that it sees only the roles that it names.
         own = [check | {"kwargs": check["kwargs"] | {"column": check["meta"]["name"]}} for check in checks]
         outcome = batch.validate(gx.ExpectationSuite(name, expectations=own), result_format="COMPLETE")
-        results = {result.expectation.meta["name"]: result for result in outcome.results}
+        results = {result.expectation.configuration.kwargs["column"]: result for result in outcome.results}
         for check in checks:
             meta = check["meta"]
             result = results[meta["name"]]
