@@ -80,6 +80,10 @@ class Highs:
         highs.setOptionValue("mip_abs_gap", gap)
         if start is not None:
             highs.setSolution(len(start), np.arange(len(start)), start)
+            # With a good schedule in hand the work is proof, and these only delay it.
+            for heuristic in ("rins", "rens", "root_reduced_cost", "feasibility_jump"):
+                highs.setOptionValue(f"mip_heuristic_run_{heuristic}", False)
+        highs.setOptionValue("mip_allow_restart", False)
         if (status := session.run(seconds)) != _Status.kTimeLimit:
             _check(status)
         solution = highs.getSolution()

@@ -79,7 +79,8 @@ class Optimiser:
         self.backend = BACKENDS[solver]()
         self._contested = np.empty(0, np.intp)
 
-    def minimise(self, objective: Linear, effort: Effort, pins: Pins | None = None) -> Solution:
+    def minimise(self, objective: Linear, effort: Effort, pins: Pins | None = None, hint: Floats | None = None) -> Solution:
+        """`hint` is a valid schedule that is probably good."""
         began = time.monotonic()
         self._objective, self._deadline = objective, began + effort.seconds
         self._cost = _SCALE * objective.coefficients(self.program.matrices.columns)
@@ -91,6 +92,9 @@ class Optimiser:
         if self._is_whole(root.vertex.x):
             with suppress(InfeasibleError):
                 best = self._dive(root)
+        if hint is not None and (best is None or best.value > max(bound + allowed, objective.value(hint))):
+            with suppress(InfeasibleError):
+                best = self._dive(self._relax(self.decisions(hint) | root.pins))
         if best is None or best.value - bound > allowed:
             best, bound = self._search(root, best, allowed, effort.search_seconds)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexops.assets.asset import Limit, Terms
+from flexops.assets.asset import Terms
 from flexops.model.block import NEGLIGIBLE
 from flexops.model.community import Community, Group
 from flexops.model.linear import Linear
@@ -40,7 +40,10 @@ class Shortfall:
     """How far a limit was missed in each period."""
 
     owner: Owner
-    limit: Limit
+    field: str
+    unit: str
+    forced: bool
+    """True if the limit could not be met; false if giving way was cheaper."""
     amount: Floats
 
 
@@ -107,7 +110,9 @@ class Readout:
                 if kept.shortfall is not None or (kept.owner, kept.limit.field) in block.problem.concessions:
                     missed = np.nan_to_num(kept.sign * (kept.bound - self._values(kept.variables, x)))
                     if (counts := missed > NEGLIGIBLE / 10).any():
-                        shortfalls.append(Shortfall(kept.owner, kept.limit, np.where(counts, missed, 0)))
+                        limit, amount = kept.limit, np.where(counts, missed, 0)
+                        forced = limit.eur_per_unit_hour is None
+                        shortfalls.append(Shortfall(kept.owner, limit.field, limit.unit, forced, amount))
         return shortfalls
 
 

@@ -50,7 +50,15 @@ class Run:
 
     @cached_property
     def site(self) -> Site:
-        return load_site(self.site_path)
+        site = load_site(self.site_path)
+        if self.solver is None:
+            return site
+        return site.model_copy(update={"solver": site.solver.model_copy(update={"name": self.solver})})
+
+    @property
+    def place(self) -> tuple[str, date]:
+        """The partition of every table that the run writes."""
+        return self.site.name, self.day
 
     @property
     def folder(self) -> Path:

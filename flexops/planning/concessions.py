@@ -51,8 +51,8 @@ def concessions_for(shortfalls: Iterable[Shortfall]) -> Concessions:
     """What lets a model reproduce these shortfalls, with a hair to spare for rounding."""
     concessions: dict[tuple[Owner, str], Floats] = {}
     for shortfall in shortfalls:
-        if shortfall.limit.eur_per_unit_hour is None:
-            key = shortfall.owner, shortfall.limit.field
+        if shortfall.forced:
+            key = shortfall.owner, shortfall.field
             amount = shortfall.amount + NEGLIGIBLE * (shortfall.amount > 0)
             concessions[key] = np.maximum(concessions.get(key, 0.0), amount)
     return concessions
@@ -81,15 +81,16 @@ def _least_shortfall(problem: Problem, member: Member, budget: Budget) -> Schedu
 def _conflicts(problem: Problem, member: Member, schedule: Schedule) -> list[str]:
     lines = []
     for shortfall in schedule.shortfalls:
-        limit, periods = shortfall.limit, np.flatnonzero(shortfall.amount > 10 * NEGLIGIBLE)
-        if limit.firmness is Firmness.CONNECTION and len(periods):
+        periods = np.flatnonzero(shortfall.amount > 10 * NEGLIGIBLE)
+        # The meter's own limits are the hard ones.
+        if shortfall.owner[1] is None and len(periods):
             t = int(periods[0])
             powers = [f"load_kw {problem.inputs.values(member.load_kw)[t]:.4g} kW"]
             powers += [f"{asset} {plan.power_kw[t] + 0:.4g} kW" for (_, asset), plan in schedule.assets.items()]
             later = f", and in {len(periods) - 1} later periods" if len(periods) > 1 else ""
             lines.append(
-                f"{member.id}: {limit.field} is missed by {shortfall.amount[t]:.4g} {limit.unit} at "
+                f"{member.id}: {shortfall.field} is missed by {shortfall.amount[t]:.4g} {shortfall.unit} at "
                 f"{problem.horizon.label(t)}{later}, with every asset doing what it can ({', '.join(powers)}). "
-                f"Correct {limit.field} or the values that exceed it."
+                f"Correct {shortfall.field} or the values that exceed it."
             )
     return lines

@@ -77,7 +77,8 @@ class _Search:
         most_kwh = 0.0
         with suppress(OutOfTimeError):
             while price is not None:
-                line, solution = self._solve(price, self._allowed(most_kwh) / 2)
+                known = envelope.best_at(price).schedule
+                line, solution = self._solve(price, self._allowed(most_kwh) / 2, known)
                 envelope.add(line, price, solution.bound)
                 most_kwh = max(most_kwh, line.energy_kwh)
                 price = envelope.next_price(self._allowed(most_kwh))
@@ -122,10 +123,10 @@ class _Search:
         scale = abs(self.baseline.solve.cost_eur) + self.site.flexibility.max_price * most_kwh
         return max(2 * EXACT, self.relative_error * scale)
 
-    def _solve(self, price: float, gap: float) -> tuple[Line[Floats | None], Solution]:
+    def _solve(self, price: float, gap: float, hint: Floats | None = None) -> tuple[Line[Floats | None], Solution]:
         model = self.model
         objective = model.cost_eur - price * self.energy_kwh
-        solution = model.optimiser.minimise(objective, self.budget.effort(self.site, gap=gap))
+        solution = model.optimiser.minimise(objective, self.budget.effort(self.site, gap=gap), hint=hint)
         self.solves.append(Solve.of(solution, "curve", self.site, self.window.id, price))
         return Line(self.energy_kwh.value(solution.x), model.cost_eur.value(solution.x), solution.x), solution
 

@@ -54,6 +54,9 @@ class Envelope(Generic[T]):
             steps.append((price if steps else 0.0, line))
         return [(price, line) for price, line in steps if price <= self._max_price + _SAME_PRICE]
 
+    def best_at(self, price: float) -> Line[T]:
+        return min(self._lines, key=lambda line: line.net_cost(price))
+
     def error(self) -> float:
         """The most, at any price, by which a better schedule could beat the curve."""
         return max(self._gaps().values())

@@ -120,7 +120,7 @@ TABLES: dict[str, Table] = {
         _ENERGY,
         _BLOCK,
         Column("cost_eur", NUMBER, "The cost of operating at this step, before flexibility income.", "EUR"),
-        Column("error_eur", NUMBER, "The proven bound on the error of the whole curve.", "EUR"),
+        Column("error_eur", NUMBER, "Proven: no schedule beats the curve by more, at any price. Empty on a price grid.", "EUR", True),
     ),
     "step_schedules": _table(
         "Each asset at each step of a curve.", _WINDOW, _STEP, _START, _MEMBER, _ASSET, _POWER, _STORED
@@ -133,7 +133,7 @@ TABLES: dict[str, Table] = {
         Column("price_eur_per_kwh", NUMBER, "The flexibility price solved for.", "EUR/kWh", True),
         Column("solver", TEXT, "`highs` or `cbc`."),
         Column("status", TEXT, "`optimal`, `within_gap` or `time_limit`."),
-        Column("cost_eur", NUMBER, "The cost of the plan found.", "EUR"),
+        Column("cost_eur", NUMBER, "The cost of the plan found, less its flexibility income.", "EUR"),
         Column("bound_eur", NUMBER, "No plan costs less; empty if nothing was proven.", "EUR", True),
         Column("gap", NUMBER, "The distance from the cost to the bound, as a share.", "", True),
         Column("seconds", NUMBER, "The time taken.", "s"),

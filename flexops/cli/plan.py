@@ -1,0 +1,31 @@
+"""`flexops plan`."""
+
+from typing import Annotated
+
+import typer
+
+from flexops.cli.options import Day, Out, SitePath, Solver
+from flexops.cli.show import say, show_plan, warn
+
+
+def plan(
+    site: SitePath,
+    day: Day,
+    out: Out,
+    solver: Solver = None,
+    baseline_only: Annotated[bool, typer.Option("--baseline-only", help="Stop after the baseline.")] = False,
+) -> None:
+    """Run the day-ahead steps without Airflow. Nothing is sent."""
+    from flexops.pipeline import day_ahead, inputs
+    from flexops.pipeline.run import Mode, Run
+
+    run = Run.day_ahead(site, day, out, Mode.REPLAY, solver and solver.value)
+    say(inputs.ingest(run))
+    warn(inputs.validate(run))
+    say(day_ahead.baseline(run))
+    if not baseline_only:
+        for window in run.site.flexibility.windows:
+            say(day_ahead.curve(run, window.id))
+        say(day_ahead.offer(run))
+    show_plan(run)
+    say(f"The tables are in {out}.")

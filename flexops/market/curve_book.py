@@ -1,0 +1,78 @@
+"""Curves as a BSP takes them. Rounding never promises more, or asks less, than was computed."""
+
+import math
+from collections.abc import Iterable, Mapping
+from datetime import date
+
+import polars as pl
+
+from flexops.market.offers import CurveBook, CurveOffer, Step
+from flexops.site.market import Window
+from flexops.site.schema import Site
+from flexops.site.time import Horizon
+
+PRICE_DECIMALS = 5
+"""0.01 EUR/MWh, the markets' tick."""
+QUANTITY_DECIMALS = 3
+
+
+def round_up(price: float) -> float:
+    return math.ceil(round(price * 10**PRICE_DECIMALS, 2)) / float(10**PRICE_DECIMALS)
+
+
+def round_down(quantity: float) -> float:
+    return math.floor(round(quantity * 10**QUANTITY_DECIMALS, 3)) / float(10**QUANTITY_DECIMALS)
+
+
+def curve_offer(window: Window, curve: Iterable[tuple[float, float]], horizon: Horizon) -> CurveOffer | None:
+    """The offer for a curve's (price, energy) steps, or None if it holds no energy."""
+    inside = horizon.between(window.start, window.end).nonzero()[0]
+    if not len(inside):
+        return None
+    hours = len(inside) * horizon.hours
+    steps: dict[float, Step] = {}
+    most = 0.0
+    for exact_price, exact_energy in curve:
+        price = round_up(exact_price)
+        power = round_down(exact_energy / hours) if window.shape == "flat" else None
+        energy = round_down(exact_energy) if power is None else round(power * hours, 6)
+        if energy > most:
+            steps[price], most = Step(price_eur_per_kwh=price, energy_kwh=energy, power_kw=power), energy
+    if not steps:
+        return None
+    return CurveOffer(
+        window=window.id,
+        direction=window.direction,
+        shape=window.shape,
+        start=horizon.starts[inside[0]],
+        end=horizon.starts[inside[-1]] + horizon.step,
+        steps=tuple(steps.values()),
+    )
+
+
+def offers_frame(offers: Iterable[CurveOffer], groups: Mapping[str, str]) -> pl.DataFrame:
+    """`groups` names the exclusive group of each window that is in one."""
+    rows = [
+        offer.model_dump(exclude={"steps"})
+        | step.model_dump()
+        | {"step": number, "exclusive_group": groups.get(offer.window)}
+        for offer in offers
+        for number, step in enumerate(offer.steps)
+    ]
+    return pl.DataFrame(rows, infer_schema_length=None)
+
+
+def curve_book(site: Site, day: date, baseline: pl.DataFrame, offers: pl.DataFrame) -> CurveBook:
+    """The book that the `baseline` and `offers` tables describe."""
+    heading = [name for name in CurveOffer.model_fields if name != "steps"]
+    windows = offers.group_by(heading, maintain_order=True).agg(steps=pl.struct(*Step.model_fields))
+    return CurveBook.model_validate(
+        {
+            "site": site.name,
+            "day": day,
+            "timezone": site.timezone,
+            "step_minutes": site.step_minutes,
+            "baseline_kw": [round(kw, QUANTITY_DECIMALS) + 0.0 for kw in baseline["net_kw"]],
+            "offers": windows.to_dicts(),
+        }
+    )

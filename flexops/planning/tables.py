@@ -1,0 +1,137 @@
+"""Plans as the frames of their tables, and the baseline back from them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from flexops.model.schedule import AssetSchedule, MeterSchedule, Schedule, Shortfall
+from flexops.planning.baseline import Baseline
+from flexops.planning.budget import Solve
+from flexops.planning.curve import Curve
+from flexops.planning.window import hours_of
+from flexops.site.time import Floats, Horizon
+
+Tables = dict[str, pl.DataFrame]
+
+_METER_COLUMNS = ("buy_kw", "sell_kw", "pool_in_kw", "pool_out_kw", "cost_eur")
+_ASSET_COLUMNS = ("power_kw", "stored_kwh", "temperature_c")
+
+
+def by_period(horizon: Horizon, groups: Iterable[Mapping[str, Any]], numbers: Sequence[str]) -> pl.DataFrame:
+    """A row for each group and period. `numbers` are arrays or None; the other entries are labels."""
+    groups, periods = list(groups), len(horizon)
+    if not groups:
+        return pl.DataFrame()
+    labels = [{name: value for name, value in group.items() if name not in numbers} for group in groups]
+    absent = np.full(periods, np.nan)
+    values = {name: np.concatenate([absent if g[name] is None else g[name] for g in groups]) for name in numbers}
+    return (
+        pl.DataFrame(labels, infer_schema_length=None)
+        .join(profile_frame(horizon), how="cross", maintain_order="left_right")
+        .with_columns(pl.Series(name, column + 0.0, nan_to_null=True) for name, column in values.items())
+    )
+
+
+def profile_frame(horizon: Horizon, **columns: Floats) -> pl.DataFrame:
+    return pl.DataFrame({"start": horizon.starts, **columns})
+
+
+def meters_frame(schedule: Schedule, horizon: Horizon) -> pl.DataFrame:
+    meters = sorted(schedule.meters.items())
+    groups = ({"member": member, "net_kw": meter.net_kw} | vars(meter) for member, meter in meters)
+    return by_period(horizon, groups, ("net_kw", *_METER_COLUMNS))
+
+
+def assets_frame(schedule: Schedule, horizon: Horizon) -> pl.DataFrame:
+    assets = sorted(schedule.assets.items())
+    groups = ({"member": member, "asset": asset} | vars(plan) for (member, asset), plan in assets)
+    return by_period(horizon, groups, _ASSET_COLUMNS)
+
+
+def shortfalls_frame(schedule: Schedule, horizon: Horizon) -> pl.DataFrame:
+    groups = (
+        {
+            "member": shortfall.owner[0],
+            "asset": shortfall.owner[1],
+            "field": shortfall.field,
+            "unit": shortfall.unit,
+            "forced": shortfall.forced,
+            "amount": shortfall.amount,
+        }
+        for shortfall in schedule.shortfalls
+    )
+    frame = by_period(horizon, groups, ["amount"])
+    return frame if frame.is_empty() else frame.filter(pl.col("amount") > 0)
+
+
+def solves_frame(solves: Iterable[Solve]) -> pl.DataFrame:
+    return pl.DataFrame([asdict(solve) for solve in solves], infer_schema_length=None)
+
+
+def baseline_tables(baseline: Baseline, horizon: Horizon) -> Tables:
+    schedule = baseline.schedule
+    return {
+        "meters": meters_frame(schedule, horizon),
+        "schedules": assets_frame(schedule, horizon),
+        "shortfalls": shortfalls_frame(schedule, horizon),
+        "solves": solves_frame([baseline.solve]),
+        "baseline": profile_frame(horizon, net_kw=schedule.net_kw),
+    }
+
+
+def curve_tables(curve: Curve, horizon: Horizon) -> Tables:
+    window, hours = curve.window, hours_of(curve.window, horizon)
+    steps = [
+        {
+            "direction": window.direction,
+            "shape": window.shape,
+            "step": number,
+            "price_eur_per_kwh": float(step.price_eur_per_kwh),
+            "energy_kwh": float(step.energy_kwh),
+            "power_kw": step.energy_kwh / hours if window.shape == "flat" and hours else None,
+            "cost_eur": step.cost_eur,
+            "error_eur": curve.error_eur,
+        }
+        for number, step in enumerate(curve.steps)
+    ]
+    schedules = [step.schedule for step in curve.steps]
+    tables = {
+        "step_schedules": _numbered(assets_frame(schedule, horizon) for schedule in schedules),
+        "step_profiles": _numbered(profile_frame(horizon, net_kw=schedule.net_kw) for schedule in schedules),
+        "solves": solves_frame(curve.solves),
+        "curves": pl.DataFrame(steps),
+    }
+    return {name: frame if frame.is_empty() else frame.with_columns(window=pl.lit(window.id)) for name, frame in tables.items()}
+
+
+def baseline_from(tables: Mapping[str, pl.DataFrame], horizon: Horizon) -> Baseline:
+    """The inverse of `baseline_tables`."""
+    meters = {
+        str(member): MeterSchedule(*(rows[name].to_numpy() for name in _METER_COLUMNS))
+        for (member,), rows in tables["meters"].group_by("member", maintain_order=True)
+    }
+    assets = {
+        (str(member), str(asset)): AssetSchedule(
+            str(kind), rows["power_kw"].to_numpy(), _optional(rows["stored_kwh"]), _optional(rows["temperature_c"])
+        )
+        for (member, asset, kind), rows in tables["schedules"].group_by("member", "asset", "type", maintain_order=True)
+    }
+    shortfalls = []
+    for (member, asset, field, unit), rows in tables["shortfalls"].filter("forced").group_by("member", "asset", "field", "unit"):
+        amount = np.zeros(len(horizon))
+        amount[[horizon.starts.index(start) for start in rows["start"]]] = rows["amount"]
+        shortfalls.append(Shortfall((member, asset), field, unit, True, amount))
+    schedule = Schedule(tables["baseline"]["net_kw"].to_numpy(), meters, assets, shortfalls)
+    return Baseline(schedule, Solve(**tables["solves"].row(0, named=True)))
+
+
+def _numbered(frames: Iterable[pl.DataFrame]) -> pl.DataFrame:
+    numbered = [frame.with_columns(step=number) for number, frame in enumerate(frames) if not frame.is_empty()]
+    return pl.concat(numbered) if numbered else pl.DataFrame()
+
+
+def _optional(column: pl.Series) -> Floats | None:
+    return None if column.has_nulls() else column.to_numpy()
