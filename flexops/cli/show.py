@@ -32,7 +32,9 @@ def show_plan(run: "Run") -> None:
     for window in run.site.flexibility.windows:
         if run.store.has("curves", *run.place, part := f"curve-{window.id}"):
             end = f"{window.end:%H:%M}".replace("00:00", "24:00")
-            title = f"{window.id}: {window.direction}, {window.shape}, {window.start:%H:%M} to {end} on {run.day}"
+            title = (
+                f"{window.id}: {window.direction}, {window.shape}, {window.start:%H:%M} to {end} on {run.day}"
+            )
             Console().print(_curve(title, run.store.read("curves", *run.place, part)))
 
 
@@ -48,7 +50,9 @@ def _shortfalls(run: "Run") -> list[str]:
         + ("it cannot be met." if row["forced"] else "that is cheaper.")
         for row in worst.head(_ROWS_SHOWN).to_dicts()
     ]
-    return lines + [f"{len(worst) - len(lines)} more are in the shortfalls table."] * (len(worst) > len(lines))
+    return lines + [f"{len(worst) - len(lines)} more are in the shortfalls table."] * (
+        len(worst) > len(lines)
+    )
 
 
 def _curve(title: str, curve: "pl.DataFrame") -> Table:

@@ -38,5 +38,7 @@ class Backend(Protocol):
     def relax(self, lp: Matrices, cost: Floats, seconds: float) -> Vertex:
         """Solve with no column whole, from the last basis. Between calls the matrix may only grow."""
 
-    def search(self, mip: Matrices, cost: Floats, start: Floats | None, gap: float, seconds: float) -> Incumbent:
+    def search(
+        self, mip: Matrices, cost: Floats, start: Floats | None, gap: float, seconds: float
+    ) -> Incumbent:
         """Branch until the best answer is within `gap` of the bound, or time is up."""

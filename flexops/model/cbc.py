@@ -24,7 +24,9 @@ def executable() -> str:
     try:
         import cbcbox
     except ImportError:
-        raise FlexopsError("CBC is not installed. Put `cbc` on PATH, or install flexops with its cbc extra.") from None
+        raise FlexopsError(
+            "CBC is not installed. Put `cbc` on PATH, or install flexops with its cbc extra."
+        ) from None
     return str(cbcbox.cbc_bin_path())
 
 
@@ -49,7 +51,9 @@ class Cbc:
         _check(outcome, log)
         return self._read(lp)
 
-    def search(self, mip: Matrices, cost: Floats, start: Floats | None, gap: float, seconds: float) -> Incumbent:
+    def search(
+        self, mip: Matrices, cost: Floats, start: Floats | None, gap: float, seconds: float
+    ) -> Incumbent:
         write_mps(self._folder / "model.mps", mip, cost, whole=True)
         options = ["-ratioGap", "0", "-allowableGap", repr(gap)]
         if start is not None:
@@ -71,7 +75,15 @@ class Cbc:
             return "Stopped", ""
         outcome = self._folder / "outcome.txt"
         outcome.unlink(missing_ok=True)
-        command = [self._executable, "model.mps", "-timeMode", "elapsed", "-seconds", f"{seconds:.3f}", *options]
+        command = [
+            self._executable,
+            "model.mps",
+            "-timeMode",
+            "elapsed",
+            "-seconds",
+            f"{seconds:.3f}",
+            *options,
+        ]
         command += ["-solution", outcome.name, "-saveSolution", "solution.bin"]
         try:
             ran = subprocess.run(

@@ -50,7 +50,10 @@ class Choices:
         count, first, second = len(which), self.first[which], self.second[which]
         mip = lp.with_columns(np.zeros(count), np.ones(count), np.ones(count, bool))
         rows, binaries = np.tile(np.arange(count), 2), lp.columns + np.arange(count)
-        for side, factor, most in ((first, -lp.upper[first], 0.0), (second, lp.upper[second], lp.upper[second])):
+        for side, factor, most in (
+            (first, -lp.upper[first], 0.0),
+            (second, lp.upper[second], lp.upper[second]),
+        ):
             entries = (np.append(np.ones(count), factor), (rows, np.append(side, binaries)))
             body = Linear(sparse.csr_array(entries, shape=(count, mip.columns)), np.zeros(count))
             mip = mip.with_rows(body, -np.inf, most)

@@ -67,7 +67,9 @@ def build_meter(m: Block, member: Member) -> Meter:
 
     tariff = m.problem.site.tariff_of(member)
     own = total((cost for block in m.walk() for cost in block.costs), periods)
-    return Meter(member, m, operations, imported, exported, m.values(tariff.buy or 0), m.values(tariff.sell or 0), own)
+    return Meter(
+        member, m, operations, imported, exported, m.values(tariff.buy or 0), m.values(tariff.sell or 0), own
+    )
 
 
 def build_community(m: Block, *, separate_bills: bool = False) -> Community:
@@ -89,12 +91,18 @@ def build_community(m: Block, *, separate_bills: bool = False) -> Community:
 def _build_group(m: Block, meters: Sequence[Meter]) -> Group:
     periods, pool = len(m.horizon), m.problem.site.pool
     buy, sell = m.variables("buy_kw"), m.variables("sell_kw")
-    pool_in, pool_out = (m.variables(name, 0, np.inf if pool else 0) for name in ("pool_in_kw", "pool_out_kw"))
+    pool_in, pool_out = (
+        m.variables(name, 0, np.inf if pool else 0) for name in ("pool_in_kw", "pool_out_kw")
+    )
 
     m.equal("imports", buy + pool_in, total((meter.import_kw for meter in meters), periods))
     m.equal("exports", sell + pool_out, total((meter.export_kw for meter in meters), periods))
 
-    costs = [meters[0].buy_price * buy, -meters[0].sell_price * sell, *(meter.own_eur_per_hour for meter in meters)]
+    costs = [
+        meters[0].buy_price * buy,
+        -meters[0].sell_price * sell,
+        *(meter.own_eur_per_hour for meter in meters),
+    ]
     if pool:
         costs += [m.values(pool.fee) * pool_in, m.values(pool.price) * (pool_in - pool_out)]
     return Group(meters, buy, sell, pool_in, pool_out, total(costs, periods))

@@ -34,7 +34,9 @@ class Session:
 
         moved = np.flatnonzero((lp.lower[:columns] != old.lower) | (lp.upper[:columns] != old.upper))
         highs.changeColsBounds(len(moved), moved, lp.lower[moved], lp.upper[moved])
-        moved = np.flatnonzero((lp.row_lower[:rows] != old.row_lower) | (lp.row_upper[:rows] != old.row_upper))
+        moved = np.flatnonzero(
+            (lp.row_lower[:rows] != old.row_lower) | (lp.row_upper[:rows] != old.row_upper)
+        )
         highs.changeRowsBounds(len(moved), moved, lp.row_lower[moved], lp.row_upper[moved])
         moved = np.flatnonzero(cost != np.pad(self._cost, (0, lp.columns - columns)))
         highs.changeColsCost(len(moved), moved, cost[moved])
@@ -71,7 +73,9 @@ class Highs:
         solution = session.highs.getSolution()
         return Vertex(np.array(solution.col_value), np.array(solution.col_dual), np.array(solution.row_dual))
 
-    def search(self, mip: Matrices, cost: Floats, start: Floats | None, gap: float, seconds: float) -> Incumbent:
+    def search(
+        self, mip: Matrices, cost: Floats, start: Floats | None, gap: float, seconds: float
+    ) -> Incumbent:
         session = Session()
         highs = session.highs
         session.load(mip, cost)
@@ -87,7 +91,9 @@ class Highs:
         if (status := session.run(seconds)) != _Status.kTimeLimit:
             _check(status)
         solution = highs.getSolution()
-        return Incumbent(np.array(solution.col_value) if solution.value_valid else None, highs.getInfo().mip_dual_bound)
+        return Incumbent(
+            np.array(solution.col_value) if solution.value_valid else None, highs.getInfo().mip_dual_bound
+        )
 
 
 def _check(status: highspy.HighsModelStatus) -> None:

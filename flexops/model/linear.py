@@ -28,7 +28,9 @@ class Linear:
 
     def __add__(self, other: "Linear") -> "Linear":
         columns = max(self.matrix.shape[1], other.matrix.shape[1])
-        return Linear(widened(self.matrix, columns) + widened(other.matrix, columns), self.constant + other.constant)
+        return Linear(
+            widened(self.matrix, columns) + widened(other.matrix, columns), self.constant + other.constant
+        )
 
     def __rmul__(self, factor: float) -> "Linear":
         return Linear(factor * self.matrix, factor * self.constant)

@@ -79,7 +79,9 @@ class Optimiser:
         self.backend = BACKENDS[solver]()
         self._contested = np.empty(0, np.intp)
 
-    def minimise(self, objective: Linear, effort: Effort, pins: Pins | None = None, hint: Floats | None = None) -> Solution:
+    def minimise(
+        self, objective: Linear, effort: Effort, pins: Pins | None = None, hint: Floats | None = None
+    ) -> Solution:
         """`hint` is a valid schedule that is probably good."""
         began = time.monotonic()
         self._objective, self._deadline = objective, began + effort.seconds
@@ -99,14 +101,20 @@ class Optimiser:
             best, bound = self._search(root, best, allowed, effort.search_seconds)
 
         gap, tight = best.value - bound, best.value - root.value <= EXACT
-        status = Status.OPTIMAL if gap <= EXACT else Status.WITHIN_GAP if gap <= allowed else Status.TIME_LIMIT
+        status = (
+            Status.OPTIMAL if gap <= EXACT else Status.WITHIN_GAP if gap <= allowed else Status.TIME_LIMIT
+        )
         ties = self._ties(root if tight else best)
-        return Solution(best.vertex.x, best.value, min(bound, best.value), status, time.monotonic() - began, ties, tight)
+        return Solution(
+            best.vertex.x, best.value, min(bound, best.value), status, time.monotonic() - began, ties, tight
+        )
 
     def decisions(self, x: Floats, choices: Indices | None = None) -> Pins:
         """Hold every switch as it is in x, and these either/or choices or else all of them."""
         choices = np.arange(len(self.program.choices.first)) if choices is None else choices
-        switches = {int(column): float(round(x[column])) for column in np.flatnonzero(self.program.matrices.whole)}
+        switches = {
+            int(column): float(round(x[column])) for column in np.flatnonzero(self.program.matrices.whole)
+        }
         return Pins(switches) | self.program.choices.decide(choices, x)
 
     def _relax(self, pins: Pins) -> _Answer:
@@ -130,7 +138,11 @@ class Optimiser:
         choices = self.program.choices
         while len(clashes := choices.clashes(x := answer.vertex.x)):
             batch = clashes[: max(_DIVE_BATCH, len(clashes) // 2)]
-            attempts = (choices.decide(batch, x), choices.decide(batch[:1], x), choices.decide(batch[:1], x, against=True))
+            attempts = (
+                choices.decide(batch, x),
+                choices.decide(batch[:1], x),
+                choices.decide(batch[:1], x, against=True),
+            )
             for decided in attempts:
                 with suppress(InfeasibleError):
                     answer = self._relax(answer.pins | decided)
@@ -141,7 +153,9 @@ class Optimiser:
             raise InfeasibleError
         return answer
 
-    def _search(self, root: _Answer, best: _Answer | None, allowed: float, seconds: float) -> tuple[_Answer, float]:
+    def _search(
+        self, root: _Answer, best: _Answer | None, allowed: float, seconds: float
+    ) -> tuple[_Answer, float]:
         lp, choices = self.program.matrices.pinned(root.pins), self.program.choices
         bound, stop = root.value, min(self._deadline, time.monotonic() + seconds)
         while best is None or best.value - bound > allowed:

@@ -97,14 +97,18 @@ class Program:
             upper[first[split]] = np.minimum(upper[first[split]], most.clip(min=0))
             upper[second[split]] = np.minimum(upper[second[split]], (-least).clip(min=0))
             self.matrices = replace(self.matrices, upper=upper)
-            parts = self.linear(either.first for either in splits) - self.linear(either.second for either in splits)
+            parts = self.linear(either.first for either in splits) - self.linear(
+                either.second for either in splits
+            )
             row[split] = self.require(parts - difference, 0, 0)
         open_ = (self.matrices.upper[first] > 0) & (self.matrices.upper[second] > 0)
         self.choices = self.choices.extended(first[open_], second[open_], row[open_])
 
 
 def _components(blocks: list[Block], kind: type) -> list[Any]:
-    return [item for block in blocks for whole in block.pyomo.component_objects(kind) for item in whole.values()]
+    return [
+        item for block in blocks for whole in block.pyomo.component_objects(kind) for item in whole.values()
+    ]
 
 
 def _bounds(values: Iterable[float | None], absent: float) -> Floats:

@@ -78,7 +78,9 @@ class Readout:
             for meter in community.meters
             for asset, operation in meter.operations
         }
-        meters = {member: meter for group in community.groups for member, meter in self._meters(group, x).items()}
+        meters = {
+            member: meter for group in community.groups for member, meter in self._meters(group, x).items()
+        }
         return Schedule(self._values(community.net_kw, x), meters, assets, self._shortfalls(x))
 
     def _values(self, terms: Terms, x: Floats) -> Floats:
@@ -98,7 +100,9 @@ class Readout:
             imported, exported = self._values(meter.import_kw, x), self._values(meter.export_kw, x)
             pool_in, pool_out = share_in * imported, share_out * exported
             buy, sell = imported - pool_in, exported - pool_out
-            traded = meter.buy_price * buy - meter.sell_price * sell + (price + fee) * pool_in - price * pool_out
+            traded = (
+                meter.buy_price * buy - meter.sell_price * sell + (price + fee) * pool_in - price * pool_out
+            )
             cost = m.horizon.hours * (traded + self._values(meter.own_eur_per_hour, x))
             schedules[meter.member.id] = MeterSchedule(buy, sell, pool_in, pool_out, cost)
         return schedules

@@ -108,12 +108,16 @@ def _is_current(run: Run, part: str, problem: Problem) -> bool:
 
 def _require(run: Run, part: str, problem: Problem) -> None:
     if not _is_current(run, part, problem):
-        raise FlexopsError(f"{run.site.name} has no {part} for its present inputs of {run.day}. Run the day again.")
+        raise FlexopsError(
+            f"{run.site.name} has no {part} for its present inputs of {run.day}. Run the day again."
+        )
 
 
 def _seal(problem: Problem) -> bytes:
     site = problem.site
-    digest = hashlib.sha256(repr((site.members, site.tariff, site.pool, site.flexibility, problem.start_kwh)).encode())
+    digest = hashlib.sha256(
+        repr((site.members, site.tariff, site.pool, site.flexibility, problem.start_kwh)).encode()
+    )
     for _, values in sorted(problem.inputs.series.items()):
         digest.update(values.tobytes())
     return digest.hexdigest().encode()

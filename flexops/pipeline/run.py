@@ -33,10 +33,14 @@ class Run:
     """Overrides the site's solver."""
 
     @classmethod
-    def day_ahead(cls, site_path: str | Path, day: date, out: str | Path, mode: Mode, solver: str | None = None) -> Self:
+    def day_ahead(
+        cls, site_path: str | Path, day: date, out: str | Path, mode: Mode, solver: str | None = None
+    ) -> Self:
         """A run that, unless it is live, starts at the site's planning time for that delivery day."""
         shift = load_site(site_path).planning_time(day) - datetime.now(UTC)
-        return cls(str(site_path), day, str(out), mode, 0 if mode is Mode.LIVE else shift.total_seconds(), solver)
+        return cls(
+            str(site_path), day, str(out), mode, 0 if mode is Mode.LIVE else shift.total_seconds(), solver
+        )
 
     @classmethod
     def from_key(cls, key: dict[str, Any]) -> Self:

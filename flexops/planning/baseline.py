@@ -1,5 +1,6 @@
 """Stage 1: the cheapest way through the day, and of all the cheapest the flattest."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -18,7 +19,7 @@ from flexops.planning.concessions import with_concessions
 
 LARGE_SITE_GAP = 0.001
 
-# The edges of the bands of power, as shares of the members' contracted power. Each is 26 % above the last.
+# The edges of the bands of distance, as shares of the members' contracted power. Each is 26 % above the last.
 _BAND_EDGES = 2 ** (np.arange(-30, 1) / 3)
 
 
@@ -39,7 +40,9 @@ def plan_baseline(problem: Problem, budget: Budget) -> Baseline:
 def _plan(problem: Problem, budget: Budget) -> Baseline:
     model = Model(problem)
     relative_gap = LARGE_SITE_GAP if model.is_large else 0
-    cheapest = model.optimiser.minimise(model.cost_eur, budget.effort(problem.site, relative_gap=relative_gap))
+    cheapest = model.optimiser.minimise(
+        model.cost_eur, budget.effort(problem.site, relative_gap=relative_gap)
+    )
     x = cheapest.x
     # Any cheapest schedule is a valid baseline, so the tie-break may fail without harm.
     with suppress(OutOfTimeError, InfeasibleError):
@@ -53,26 +56,34 @@ def _flattest(model: Model, cheapest: Solution, budget: Budget) -> Solution:
     unevenness = _unevenness(model)
     if cheapest.status is Status.OPTIMAL and not cheapest.has_all_ties and not model.is_large:
         # Other either/or decisions may be just as cheap. Find the flattest ones, then their exact ties.
-        with model.program.meanwhile(model.program.require(model.cost_eur, upper=cheapest.value + EXACT / 10)):
+        with model.program.meanwhile(
+            model.program.require(model.cost_eur, upper=cheapest.value + EXACT / 10)
+        ):
             x = optimiser.minimise(unevenness, budget.effort(site)).x
         cheapest = optimiser.minimise(model.cost_eur, budget.effort(site), optimiser.decisions(x))
-    return optimiser.minimise(unevenness, budget.effort(site, relative_gap=0.01 * model.is_large), cheapest.ties)
+    return optimiser.minimise(
+        unevenness, budget.effort(site, relative_gap=LARGE_SITE_GAP * model.is_large), cheapest.ties
+    )
 
 
 def _unevenness(model: Model) -> Linear:
-    """A convex price on the community's import and export, which no two profiles share.
+    """A convex price on the community's distance from its daily mean, which no two profiles share.
 
-    Each band of power costs one more for each kW than the band below it. Within a band, earlier
-    periods are a little cheaper, by a square root so that no sum of shifts cancels out.
+    Each band of distance costs one more for each kW than the band before it. Within a band, earlier
+    periods are a little cheaper, by a square root so that no sum of shifts cancels out. Consuming
+    more costs more than any band, so that PV is never curtailed only to flatten the profile.
     """
-    m = Block(model.problem)
+    m, net_kw = Block(model.problem), model.community.net_kw
     periods = len(m.horizon)
-    contracted = sum(member.contracted_kw for member in model.problem.members)
+    contracted = math.fsum(member.contracted_kw for member in model.problem.members)
     widths = [*np.diff(contracted * _BAND_EDGES, prepend=0), np.inf]
-    imports = [m.variables(f"import_{band}", 0, width) for band, width in enumerate(widths)]
-    exports = [m.variables(f"export_{band}", 0, width) for band, width in enumerate(widths)]
-    m.equal("bands", model.community.net_kw, total(imports, periods) - total(exports, periods))
+    above = [m.variables(f"above_{band}", 0, width) for band, width in enumerate(widths)]
+    below = [m.variables(f"below_{band}", 0, width) for band, width in enumerate(widths)]
+    mean = m.variable("mean_kw", -np.inf)
+    m.equal("mean", periods * mean, net_kw.sum(keepdims=True))
+    m.equal("bands", net_kw - mean, total(above, periods) - total(below, periods))
     model.program.add(m)
 
-    prices = np.add.outer(np.arange(len(widths)), np.sqrt(np.arange(1, periods + 1) / (periods + 1))).ravel()
-    return model.program.linear(np.concatenate([*imports, *exports])).sum(np.tile(prices, 2))
+    prices = np.add.outer(np.arange(len(widths)), np.sqrt(np.arange(1, periods + 1) / (periods + 1)))
+    distance = model.program.linear(np.concatenate([*above, *below])).sum(np.tile(prices.ravel(), 2))
+    return distance + model.net_kw.sum(2 * len(widths))

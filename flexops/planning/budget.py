@@ -36,7 +36,19 @@ class Solve:
     price_eur_per_kwh: float | None = None
 
     @classmethod
-    def of(cls, solution: Solution, stage: str, site: Site, window: str | None = None, price: float | None = None) -> "Solve":
+    def of(
+        cls, solution: Solution, stage: str, site: Site, window: str | None = None, price: float | None = None
+    ) -> "Solve":
         gap = (solution.value - solution.bound) / max(abs(solution.value), 0.01)
         status = solution.status.value
-        return cls(stage, site.solver.name, status, solution.value, solution.bound, gap, solution.seconds, window, price)
+        return cls(
+            stage,
+            site.solver.name,
+            status,
+            solution.value,
+            solution.bound,
+            gap,
+            solution.seconds,
+            window,
+            price,
+        )

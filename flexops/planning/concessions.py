@@ -27,7 +27,9 @@ class ConflictError(InputError):
     """A limit that may not give way cannot be met."""
 
 
-def with_concessions(plan: Callable[[Problem], T], problem: Problem, budget: Budget, *, always: bool = False) -> T:
+def with_concessions(
+    plan: Callable[[Problem], T], problem: Problem, budget: Budget, *, always: bool = False
+) -> T:
     """Plan within every limit or, failing that, within the least concessions.
 
     A member's connection may not give way, unless there must `always` be a schedule.
@@ -67,7 +69,9 @@ def _least_shortfall(problem: Problem, member: Member, budget: Budget) -> Schedu
         missed = [
             kept.shortfall
             for kept in limits
-            if kept.shortfall is not None and kept.limit.firmness is firmness and kept.limit.eur_per_unit_hour is None
+            if kept.shortfall is not None
+            and kept.limit.firmness is firmness
+            and kept.limit.eur_per_unit_hour is None
         ]
         if missed:
             # Unequal weights settle who falls short when two assets compete for one connection.
@@ -86,7 +90,9 @@ def _conflicts(problem: Problem, member: Member, schedule: Schedule) -> list[str
         if shortfall.owner[1] is None and len(periods):
             t = int(periods[0])
             powers = [f"load_kw {problem.inputs.values(member.load_kw)[t]:.4g} kW"]
-            powers += [f"{asset} {plan.power_kw[t] + 0:.4g} kW" for (_, asset), plan in schedule.assets.items()]
+            powers += [
+                f"{asset} {plan.power_kw[t] + 0:.4g} kW" for (_, asset), plan in schedule.assets.items()
+            ]
             later = f", and in {len(periods) - 1} later periods" if len(periods) > 1 else ""
             lines.append(
                 f"{member.id}: {shortfall.field} is missed by {shortfall.amount[t]:.4g} {shortfall.unit} at "

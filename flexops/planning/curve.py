@@ -12,12 +12,12 @@ from flexops.model.block import Block, terms
 from flexops.model.model import Model
 from flexops.model.optimiser import EXACT, Solution
 from flexops.model.problem import Problem
+from flexops.model.schedule import Schedule
 from flexops.planning.baseline import Baseline
 from flexops.planning.budget import Budget, Solve
 from flexops.planning.concessions import concessions_for
 from flexops.planning.envelope import SAME_KWH, Envelope, Line
 from flexops.planning.window import hold_unmovable, hours_of, offered_kwh, stay_near_baseline
-from flexops.model.schedule import Schedule
 from flexops.site.market import Window
 from flexops.site.time import Floats
 
@@ -82,7 +82,9 @@ class _Search:
                 envelope.add(line, price, solution.bound)
                 most_kwh = max(most_kwh, line.energy_kwh)
                 price = envelope.next_price(self._allowed(most_kwh))
-        return self._curve(envelope.steps(), envelope.error() if self.solves else None, finished=price is None)
+        return self._curve(
+            envelope.steps(), envelope.error() if self.solves else None, finished=price is None
+        )
 
     def on_a_grid(self) -> Curve:
         """The papers' way: no member may net more than in the baseline, which ties schedules to one price."""
@@ -123,14 +125,18 @@ class _Search:
         scale = abs(self.baseline.solve.cost_eur) + self.site.flexibility.max_price * most_kwh
         return max(2 * EXACT, self.relative_error * scale)
 
-    def _solve(self, price: float, gap: float, hint: Floats | None = None) -> tuple[Line[Floats | None], Solution]:
+    def _solve(
+        self, price: float, gap: float, hint: Floats | None = None
+    ) -> tuple[Line[Floats | None], Solution]:
         model = self.model
         objective = model.cost_eur - price * self.energy_kwh
         solution = model.optimiser.minimise(objective, self.budget.effort(self.site, gap=gap), hint=hint)
         self.solves.append(Solve.of(solution, "curve", self.site, self.window.id, price))
         return Line(self.energy_kwh.value(solution.x), model.cost_eur.value(solution.x), solution.x), solution
 
-    def _curve(self, lines: list[tuple[float, Line[Floats | None]]], error: float | None, *, finished: bool) -> Curve:
+    def _curve(
+        self, lines: list[tuple[float, Line[Floats | None]]], error: float | None, *, finished: bool
+    ) -> Curve:
         steps = [
             Step(
                 price,

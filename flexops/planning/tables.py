@@ -27,7 +27,9 @@ def by_period(horizon: Horizon, groups: Iterable[Mapping[str, Any]], numbers: Se
         return pl.DataFrame()
     labels = [{name: value for name, value in group.items() if name not in numbers} for group in groups]
     absent = np.full(periods, np.nan)
-    values = {name: np.concatenate([absent if g[name] is None else g[name] for g in groups]) for name in numbers}
+    values = {
+        name: np.concatenate([absent if g[name] is None else g[name] for g in groups]) for name in numbers
+    }
     return (
         pl.DataFrame(labels, infer_schema_length=None)
         .join(profile_frame(horizon), how="cross", maintain_order="left_right")
@@ -104,7 +106,10 @@ def curve_tables(curve: Curve, horizon: Horizon) -> Tables:
         "solves": solves_frame(curve.solves),
         "curves": pl.DataFrame(steps),
     }
-    return {name: frame if frame.is_empty() else frame.with_columns(window=pl.lit(window.id)) for name, frame in tables.items()}
+    return {
+        name: frame if frame.is_empty() else frame.with_columns(window=pl.lit(window.id))
+        for name, frame in tables.items()
+    }
 
 
 def baseline_from(tables: Mapping[str, pl.DataFrame], horizon: Horizon) -> Baseline:
@@ -115,12 +120,19 @@ def baseline_from(tables: Mapping[str, pl.DataFrame], horizon: Horizon) -> Basel
     }
     assets = {
         (str(member), str(asset)): AssetSchedule(
-            str(kind), rows["power_kw"].to_numpy(), _optional(rows["stored_kwh"]), _optional(rows["temperature_c"])
+            str(kind),
+            rows["power_kw"].to_numpy(),
+            _optional(rows["stored_kwh"]),
+            _optional(rows["temperature_c"]),
         )
-        for (member, asset, kind), rows in tables["schedules"].group_by("member", "asset", "type", maintain_order=True)
+        for (member, asset, kind), rows in tables["schedules"].group_by(
+            "member", "asset", "type", maintain_order=True
+        )
     }
     shortfalls = []
-    for (member, asset, field, unit), rows in tables["shortfalls"].filter("forced").group_by("member", "asset", "field", "unit"):
+    for (member, asset, field, unit), rows in (
+        tables["shortfalls"].filter("forced").group_by("member", "asset", "field", "unit")
+    ):
         amount = np.zeros(len(horizon))
         amount[[horizon.starts.index(start) for start in rows["start"]]] = rows["amount"]
         shortfalls.append(Shortfall((member, asset), field, unit, True, amount))
@@ -129,7 +141,9 @@ def baseline_from(tables: Mapping[str, pl.DataFrame], horizon: Horizon) -> Basel
 
 
 def _numbered(frames: Iterable[pl.DataFrame]) -> pl.DataFrame:
-    numbered = [frame.with_columns(step=number) for number, frame in enumerate(frames) if not frame.is_empty()]
+    numbered = [
+        frame.with_columns(step=number) for number, frame in enumerate(frames) if not frame.is_empty()
+    ]
     return pl.concat(numbered) if numbered else pl.DataFrame()
 
 

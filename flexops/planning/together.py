@@ -23,7 +23,9 @@ MAX_PROOFS = 60
 Group = frozenset[Window]
 
 
-def exclusive_groups(problem: Problem, baseline: Schedule, top_kwh: Mapping[Window, float], budget: Budget) -> list[Group]:
+def exclusive_groups(
+    problem: Problem, baseline: Schedule, top_kwh: Mapping[Window, float], budget: Budget
+) -> list[Group]:
     """Groups of windows such that any one step from each group can be delivered with the others.
 
     What cannot be proven, for want of time or among very many windows, is made exclusive.
@@ -42,7 +44,9 @@ def exclusive_groups(problem: Problem, baseline: Schedule, top_kwh: Mapping[Wind
         sale = next((sale for sale in _sales(groups) if sale not in proven), None)
         if sale is None:
             return groups
-        if _deliverable(model, baseline, {window: kwh for window, kwh in top_kwh.items() if window in sale}, budget):
+        if _deliverable(
+            model, baseline, {window: kwh for window, kwh in top_kwh.items() if window in sale}, budget
+        ):
             proven.add(sale)
         else:
             groups = _merged(groups, sale)

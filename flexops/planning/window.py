@@ -41,7 +41,12 @@ def stay_near_baseline(m: Block, net_kw: Terms, baseline: Schedule, windows: Ite
     tolerance = m.problem.site.flexibility.tolerance_kw
     if tolerance is not None:
         outside = ~np.any([periods_of(window, m.horizon) for window in windows], axis=0)
-        m.within("tolerance", (net_kw - baseline.net_kw)[outside], -tolerance - _ROUNDING_KW, tolerance + _ROUNDING_KW)
+        m.within(
+            "tolerance",
+            (net_kw - baseline.net_kw)[outside],
+            -tolerance - _ROUNDING_KW,
+            tolerance + _ROUNDING_KW,
+        )
 
 
 def hold_unmovable(model: Model, baseline: Schedule) -> None:

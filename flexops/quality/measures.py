@@ -63,12 +63,14 @@ def measures(site: Site, horizon: Horizon, uses: list[Use], aligned: pl.DataFram
     value = pl.col("value")
     # The floor keeps an inverter's few watts of offset small on a day without sun.
     of_day_peak = value / value.abs().max().over("use").clip(_SMALLEST_PV_KW)
+    # A constant is typed on purpose: it says nothing about day and night.
+    night = pl.col("night") & (pl.col("series").is_not_null() | (value.n_unique().over("use") > 1))
     return frame.with_columns(
         times_contracted=value.abs() / pl.col("contracted_kw"),
         times_peak=value / pl.col("peak_kw"),
         share_of_day_peak=of_day_peak,
-        night_value=pl.when("night").then(value),
-        night_share_of_day_peak=pl.when("night").then(of_day_peak),
+        night_value=pl.when(night).then(value),
+        night_share_of_day_peak=pl.when(night).then(of_day_peak),
         day_median=value.abs().median().over("use"),
         # Before `scale` and `add`, so that a margin cannot hide prices that are not out yet.
         day_largest_raw=pl.col("raw").abs().max().over("use"),

@@ -120,7 +120,13 @@ TABLES: dict[str, Table] = {
         _ENERGY,
         _BLOCK,
         Column("cost_eur", NUMBER, "The cost of operating at this step, before flexibility income.", "EUR"),
-        Column("error_eur", NUMBER, "Proven: no schedule beats the curve by more, at any price. Empty on a price grid.", "EUR", True),
+        Column(
+            "error_eur",
+            NUMBER,
+            "Proven: no schedule beats the curve by more, at any price. Empty on a price grid.",
+            "EUR",
+            True,
+        ),
     ),
     "step_schedules": _table(
         "Each asset at each step of a curve.", _WINDOW, _STEP, _START, _MEMBER, _ASSET, _POWER, _STORED
