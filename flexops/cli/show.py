@@ -45,8 +45,8 @@ def _shortfalls(run: "Run") -> list[str]:
         .unique(["member", "asset", "field"], keep="first", maintain_order=True)
     )
     lines = [
-        f"{row['member']}/{row['asset']}: {row['field']} is missed by up to {row['amount']:.3g} {row['unit']}, in the "
-        f"period from {row['start'].astimezone(run.site.zone):%H:%M}, because "
+        f"{row['member']}/{row['asset']}: {row['field']} is missed by {row['amount']:.3g} {row['unit']} "
+        f"in the period from {row['start'].astimezone(run.site.zone):%H:%M}, because "
         + ("it cannot be met." if row["forced"] else "that is cheaper.")
         for row in worst.head(_ROWS_SHOWN).to_dicts()
     ]

@@ -17,11 +17,11 @@ QUANTITY_DECIMALS = 3
 
 
 def round_up(price: float) -> float:
-    return math.ceil(round(price * 10**PRICE_DECIMALS, 2)) / float(10**PRICE_DECIMALS)
+    return math.ceil(round(price * 10.0**PRICE_DECIMALS, 2)) / math.pow(10, PRICE_DECIMALS)
 
 
 def round_down(quantity: float) -> float:
-    return math.floor(round(quantity * 10**QUANTITY_DECIMALS, 3)) / float(10**QUANTITY_DECIMALS)
+    return math.floor(round(quantity * 10.0**QUANTITY_DECIMALS, 3)) / math.pow(10, QUANTITY_DECIMALS)
 
 
 def curve_offer(window: Window, curve: Iterable[tuple[float, float]], horizon: Horizon) -> CurveOffer | None:

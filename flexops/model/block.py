@@ -84,7 +84,7 @@ class Block:
         return self.problem.start_kwh.get(self.owner, default)
 
     def variables(self, name: str, lower: Floats | float = 0, upper: Floats | float = np.inf) -> Terms:
-        """One for each period, or for each bound. Where the bounds meet there is no decision, only a number."""
+        """One for each period, or for each bound. Where the bounds meet there is only a number."""
         shape = np.broadcast(lower, upper).shape or len(self.horizon)
         lows, highs = (np.broadcast_to(bound, shape).astype(float).tolist() for bound in (lower, upper))
         free = [t for t, (low, high) in enumerate(zip(lows, highs, strict=True)) if low != high]

@@ -67,7 +67,7 @@ class Cbc:
             return Incumbent(self._read(mip).x if found else None, float(bound[-1]) if bound else -np.inf)
         _check(outcome, log)
         x = self._read(mip).x
-        return Incumbent(x, cost @ x - (gap if "gap" in outcome else 0))
+        return Incumbent(x, float(cost @ x) - (gap if "gap" in outcome else 0))
 
     def _run(self, options: list[str], seconds: float) -> tuple[str, str]:
         """The first line of the solution file, which says how the solve ended, and the log."""

@@ -50,7 +50,7 @@ class Session:
         # HiGHS counts its limit over the object's whole life.
         self.highs.setOptionValue("time_limit", self.highs.getRunTime() + max(seconds, 0))
         self.highs.run()
-        return self.highs.getModelStatus()
+        return _Status(self.highs.getModelStatus())
 
 
 class Highs:

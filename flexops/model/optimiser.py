@@ -165,7 +165,7 @@ class Optimiser:
             if left <= 0:
                 break
             contested = self._contested
-            start = best and np.append(best.vertex.x, choices.binaries(contested, best.vertex.x))
+            start = np.append(best.vertex.x, choices.binaries(contested, best.vertex.x)) if best else None
             mip, cost = choices.with_binaries(lp, contested), np.pad(self._cost, (0, len(contested)))
             try:
                 found = self.backend.search(mip, cost, start, _SCALE * allowed / 2, left)

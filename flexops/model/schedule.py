@@ -68,7 +68,7 @@ class Readout:
 
     def __call__(self, x: Floats) -> Schedule:
         community = self._community
-        assets = {
+        assets: dict[Owner, AssetSchedule] = {
             (meter.member.id, asset.id): AssetSchedule(
                 asset.type,
                 self._values(operation.power_kw, x),

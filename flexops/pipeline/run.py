@@ -44,7 +44,8 @@ class Run:
 
     @classmethod
     def from_key(cls, key: dict[str, Any]) -> Self:
-        return cls(**key | {"day": date.fromisoformat(key["day"]), "mode": Mode(key["mode"])})
+        parsed: dict[str, Any] = {"day": date.fromisoformat(key["day"]), "mode": Mode(key["mode"])}
+        return cls(**key | parsed)
 
     def key(self) -> dict[str, Any]:
         return asdict(self) | {"day": self.day.isoformat(), "mode": self.mode.value}

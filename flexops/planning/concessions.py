@@ -96,7 +96,7 @@ def _conflicts(problem: Problem, member: Member, schedule: Schedule) -> list[str
             later = f", and in {len(periods) - 1} later periods" if len(periods) > 1 else ""
             lines.append(
                 f"{member.id}: {shortfall.field} is missed by {shortfall.amount[t]:.4g} {shortfall.unit} at "
-                f"{problem.horizon.label(t)}{later}, with every asset doing what it can ({', '.join(powers)}). "
-                f"Correct {shortfall.field} or the values that exceed it."
+                f"{problem.horizon.label(t)}{later}, with every asset doing what it can "
+                f"({', '.join(powers)}). Correct {shortfall.field} or the values that exceed it."
             )
     return lines

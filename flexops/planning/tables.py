@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from flexops.model.problem import Owner
 from flexops.model.schedule import AssetSchedule, MeterSchedule, Schedule, Shortfall
 from flexops.planning.baseline import Baseline
 from flexops.planning.budget import Solve
@@ -118,7 +119,7 @@ def baseline_from(tables: Mapping[str, pl.DataFrame], horizon: Horizon) -> Basel
         str(member): MeterSchedule(*(rows[name].to_numpy() for name in _METER_COLUMNS))
         for (member,), rows in tables["meters"].group_by("member", maintain_order=True)
     }
-    assets = {
+    assets: dict[Owner, AssetSchedule] = {
         (str(member), str(asset)): AssetSchedule(
             str(kind),
             rows["power_kw"].to_numpy(),

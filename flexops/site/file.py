@@ -65,7 +65,8 @@ def _explain(document: Document, details: ErrorDetails) -> str:
     cause = details.get("ctx", {}).get("error")
     if isinstance(cause, FieldError):
         place += cause.place
-    return f"{document.name} line {document.line(place)}: {_subject(document.content, place)} {cause or _cause(details)}"
+    subject = _subject(document.content, place)
+    return f"{document.name} line {document.line(place)}: {subject} {cause or _cause(details)}"
 
 
 def _subject(content: Any, place: Place) -> str:
@@ -98,7 +99,8 @@ def _cause(details: ErrorDetails) -> str:
             else None
         )
         if number and number[2] == "%":
-            return f"is {shown}, but it must be a number. Did you mean {float(number[1].replace(',', '.')) / 100:g}?"
+            share = float(number[1].replace(",", ".")) / 100
+            return f"is {shown}, but it must be a number. Did you mean {share:g}?"
         mend = (
             " Write it with a decimal point and no unit; the field's name gives the unit." if number else ""
         )

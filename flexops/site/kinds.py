@@ -17,7 +17,7 @@ def by_type(kinds: Sequence[type[Section]], default: str | None = None) -> Plain
     known = type_names(kinds)
 
     def read(fields: Any) -> Section:
-        if isinstance(fields, tuple(kinds)):
+        if isinstance(fields, Section):
             return fields
         if not isinstance(fields, dict):
             raise ValueError(f"must be a set of fields, like {{type: {next(iter(known))}, …}}.")

@@ -68,12 +68,12 @@ class Horizon:
         """How much of each period lies between two instants, from 0 to 1."""
         first, last = (start - self.start) / self.step, (end - self.start) / self.step
         periods = np.arange(len(self), dtype=float)
-        return np.clip(np.minimum(periods + 1, last) - np.maximum(periods, first), 0, 1)
+        return np.asarray(np.minimum(periods + 1, last) - np.maximum(periods, first)).clip(0, 1)
 
     def spells(
         self, first: time, last: time, weekdays: Collection[int]
     ) -> Iterator[tuple[datetime, datetime]]:
-        """Each run of a daily spell near the horizon. One that ends no later than it starts runs overnight."""
+        """Each run of a daily spell near the horizon. It runs overnight unless it ends after it starts."""
         day = self.local[0].date() - DAY
         while day <= self.local[-1].date() + DAY:
             if day.weekday() in weekdays:

@@ -6,8 +6,10 @@ import pytest
 
 from tests.sites import DAY, fields, home, hourly, pv, window, write_site
 
+PANELS = (pv("sun"),)
 
-def sunny(tmp_path, load=1, assets=(pv("sun"),), **top):
+
+def sunny(tmp_path, load=1, assets=PANELS, **top):
     site = fields(
         home(*assets, load_kw="load"), flexibility={"windows": [window(12, 13, "down", id="[/b]")]}, **top
     )
