@@ -1,6 +1,7 @@
 """Reading site.yaml, with errors that give the line and the mend."""
 
 import re
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +48,7 @@ def load_site(path: str | Path) -> Site:
     return parse_site(decode(raw, str(file)), str(file))
 
 
+@lru_cache(maxsize=8)
 def parse_site(text: str, name: str = SITE_FILE) -> Site:
     document = Document.parse(text, name)
     if not isinstance(document.content, dict):

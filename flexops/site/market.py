@@ -57,6 +57,8 @@ class Flexibility(Section):
     """How far the community may leave its baseline outside the window; freely if left out."""
     windows: tuple[Window, ...] = ()
     """One curve is offered for each."""
+    shortfall_price: NonNegative | None = None
+    """Charged for each kWh of an activated step that is not delivered; the step's own price if left out."""
     movable: tuple[Annotated[str, one_of(*type_names(ASSET_TYPES))], ...] | None = None
     """The asset types that may leave their baseline, such as `[battery, pv]`; all if left out."""
     no_member_pays_more: bool = False
@@ -66,6 +68,27 @@ class Flexibility(Section):
     max_error: Share | None = None
     """The most that a curve may fall short of the best one, as a share of the baseline's cost plus the
     income at `max_price`. If left out, small sites are exact and large ones get 0.001."""
+
+
+class Expected(Section):
+    """The stochastic offer of Firoozi, Khajeh and Laaksonen (2020)."""
+
+    soc_min: Share = 0
+    """The bottom of the band of each battery that is offered, if above its own."""
+    soc_max: Share = 1
+    """The top of that band, if below its own."""
+    load_error: Share = 0.02
+    """The standard deviation of the load's forecast error, as a share of the load."""
+    scenarios: Annotated[int, Field(ge=1, le=100_000)] = 1000
+    """How many forecast errors are drawn."""
+    seed: Annotated[int, Field(ge=0)] = 0
+    """Makes the draws repeatable."""
+
+    @model_validator(mode="after")
+    def _is_a_band(self) -> Self:
+        if self.soc_min >= self.soc_max:
+            raise FieldError(f"is {self.soc_min:g}, not below soc_max of {self.soc_max:g}.", "soc_min")
+        return self
 
 
 class Reserve(Section):
@@ -83,6 +106,20 @@ class Reserve(Section):
     """What the system needed: 1 up, -1 down, 0 nothing."""
     shortfall_price: NonNegative
     """Charged for each kWh called and not delivered."""
+    withheld_penalty: NonNegative = 1
+    """Awarded capacity that is not bid goes unpaid, and is fined this many times its price."""
+    method: Annotated[Literal["firm", "expected"], one_of("firm", "expected")] = "firm"
+    """`firm` offers what will hold; `expected` offers the mean surplus and charging, as its paper does."""
+    confidence: Annotated[Share, Field(ge=0.5, lt=1)] = 0.95
+    """The share of past forecast errors under which an offer, a bid or a delivery must still hold."""
+    run_hours: Annotated[int, Field(ge=1, le=8)] = 1
+    """For how many hours in a row a firm offer can be called, starting in any hour."""
+    min_kw: NonNegative = 1
+    """The smallest offer or bid."""
+    step_kw: Annotated[float, Field(ge=0.001)] = 0.1
+    """Offers and bids are rounded down to a multiple of this."""
+    expected: Expected = Expected()
+    """The settings of `method: expected`."""
 
 
 def _url(value: str) -> str:
@@ -93,10 +130,22 @@ def _url(value: str) -> str:
     return value.rstrip("/")
 
 
+Url = Annotated[str, AfterValidator(_url)]
+
+
+class Sandbox(Section):
+    """How the sandbox, a backfill and a backtest play the market."""
+
+    curve_price: NonNegative | None = None
+    """The price at which curves clear, in EUR/kWh; half of `max_price` if left out."""
+    capacity_share: Share = 1
+    """The share of the offered reserve that is awarded."""
+
+
 class Market(Section):
     """The balancing service provider (BSP) that takes the offers."""
 
-    url: Annotated[str, AfterValidator(_url)]
+    url: Url
     """The root of its API."""
     token_env: str = "FLEXOPS_BSP_TOKEN"
     """The environment variable that holds the token."""
@@ -115,6 +164,10 @@ class Schedule(Section):
     """When the BSP stops taking offers, on the day before delivery."""
     alert_minutes: Annotated[int, Field(ge=0, le=720)] = 30
     """How long before the gate an unfinished run raises an alert."""
+    bid_gate_minutes: Annotated[int, Field(ge=0, le=55)] = 45
+    """How long before each hour its energy bids close."""
+    settle_at: Clock = time(6)
+    """When a day is settled, on the day after."""
 
     @model_validator(mode="after")
     def _plans_before_the_gate(self) -> Self:

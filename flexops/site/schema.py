@@ -11,6 +11,8 @@ from pydantic import AfterValidator, Field, model_validator
 
 from flexops.assets import ASSET_TYPES
 from flexops.assets.asset import Asset
+from flexops.site.billing import Billing
+from flexops.site.control import CONTROL_STEP_MINUTES, Control
 from flexops.site.fields import (
     FieldError,
     Name,
@@ -23,7 +25,7 @@ from flexops.site.fields import (
     suggestion,
 )
 from flexops.site.kinds import by_type
-from flexops.site.market import Flexibility, Market, Reserve, Schedule, Window
+from flexops.site.market import Flexibility, Market, Reserve, Sandbox, Schedule, Window
 from flexops.site.time import DAY, Horizon, instant
 from flexops.sources import SOURCE_TYPES
 from flexops.sources.source import Source
@@ -58,6 +60,8 @@ class Member(Section):
     """The most that the meter may import or export."""
     load_kw: Annotated[Quantity, Role.LOAD] = 0
     """The consumption that cannot be moved."""
+    meter: str | None = None
+    """The series of the meter's measured net power in kW, for settlement; the simulator's if left out."""
     tariff: Tariff = Tariff()
     """Overrides the site's tariff, field by field."""
     assets: tuple[Annotated[Asset, by_type(ASSET_TYPES)], ...] = ()
@@ -140,6 +144,12 @@ class Site(Section):
     """The BSP; the sandbox if left out."""
     schedule: Schedule = Schedule()
     """When planning starts and the gate closes."""
+    control: Control = Control()
+    """Rescheduling, measured state and set-points."""
+    billing: Billing = Billing()
+    """How the day's result is shared."""
+    sandbox: Sandbox = Sandbox()
+    """How the market is played where there is none."""
     solver: Solver = Solver()
     """Which solver runs, and for how long."""
 
@@ -169,6 +179,13 @@ class Site(Section):
 
     def horizon(self, day: date) -> Horizon:
         return Horizon.of_day(day, self.zone, self.step_minutes)
+
+    def quarters(self, day: date) -> Horizon:
+        """The day in the periods in which it is run and settled."""
+        return Horizon.of_day(day, self.zone, CONTROL_STEP_MINUTES)
+
+    def settling_time(self, day: date) -> datetime:
+        return instant(day + DAY, self.schedule.settle_at, self.zone)
 
     def planning_time(self, day: date) -> datetime:
         """When the plan for this delivery day is due to start."""

@@ -56,6 +56,13 @@ class Horizon:
     def local(self) -> list[datetime]:
         return [start.astimezone(self.zone) for start in self.starts]
 
+    @cached_property
+    def clock_hours(self) -> list[datetime]:
+        """The start, in UTC, of the local clock's hour that each period lies in."""
+        return [
+            at - timedelta(minutes=local.minute) for at, local in zip(self.starts, self.local, strict=True)
+        ]
+
     def label(self, period: int) -> str:
         """A period as people read it. The offset tells the two halves of a repeated hour apart."""
         return self.local[period].isoformat(" ", "minutes")

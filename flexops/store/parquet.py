@@ -14,7 +14,8 @@ from urllib.parse import quote
 import polars as pl
 
 from flexops.errors import FlexopsError
-from flexops.store.tables import FORMAT_VERSION, TABLES, Kind
+from flexops.store.tables import FORMAT_VERSION, TABLES
+from flexops.store.tables.columns import Kind
 
 _VERSION_KEY = "flexops.format_version"
 _WORK = "_work"

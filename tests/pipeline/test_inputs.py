@@ -6,7 +6,7 @@ import pytest
 
 from flexops.errors import FlexopsError, InputError
 from flexops.pipeline.inputs import ingest, read_inputs, validate
-from flexops.pipeline.run import Run
+from flexops.pipeline.run import Mode, Run
 
 CASES = Path(__file__).parents[3] / "shared/cases"
 DAY = date(2024, 5, 15)
@@ -31,7 +31,7 @@ def make(tmp_path):
     def make(csv=CSV, site=SITE):
         (tmp_path / "site.yaml").write_text(site)
         (tmp_path / "s.csv").write_text(csv)
-        return Run(str(tmp_path), DAY, str(tmp_path / "out"))
+        return Run.day_ahead(tmp_path, DAY, tmp_path / "out", Mode.REPLAY)
 
     return make
 
@@ -139,7 +139,7 @@ def test_validation_vouches_only_for_what_it_saw(make):
     ],
 )
 def test_the_known_cases_pass_without_a_warning(tmp_path, case, day, periods):
-    run = Run(str(CASES / case), date.fromisoformat(day), str(tmp_path))
+    run = Run.day_ahead(CASES / case, date.fromisoformat(day), tmp_path, Mode.REPLAY)
     ingest(run)
     assert validate(run) == []
     assert {len(values) for values in read_inputs(run).series.values()} == {periods}

@@ -1,0 +1,49 @@
+"""The parts of the site file that say how the site is run from hour to hour."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from flexops.site.fields import FieldError, Positive, Section
+from flexops.site.market import Url
+
+CONTROL_STEP_MINUTES = 15
+
+
+class State(Section):
+    """Where the stores' measured state is read."""
+
+    path: str | None = None
+    """A file, relative to the site file."""
+    url: Url | None = None
+    """An HTTP endpoint, instead of `path`."""
+    token_env: str | None = None
+    """The environment variable that holds the endpoint's bearer token."""
+    max_age_minutes: Positive = 30
+    """An older reading counts as missing."""
+
+    @model_validator(mode="after")
+    def _has_one_origin(self) -> Self:
+        if (self.path is None) == (self.url is None):
+            raise FieldError("or url is needed, but not both.", "path")
+        return self
+
+
+class Webhook(Section):
+    """Where set-points are posted."""
+
+    url: Url
+    """Receives each new plan."""
+    token_env: str | None = None
+    """The environment variable that holds its bearer token."""
+
+
+class Control(Section):
+    """Rescheduling."""
+
+    horizon_hours: Annotated[int, Field(ge=1, le=168)] | None = None
+    """How far each reschedule looks ahead. If left out, 24 hours, and at least to the end of the day."""
+    state: State | None = None
+    """The measured state; the simulator's if left out."""
+    webhook: Webhook | None = None
+    """Set-points always go to the `dispatch` table, and also here."""
