@@ -100,7 +100,7 @@ def day_ahead_dag(found: Found) -> None:
 
         key: Any = start()
         windows = baseline.override(**solving(site))(key)
-        curves = curve.override(**solving(site)).partial(key=key).expand(window=windows)
+        curves = curve.override(**solving(site), doc_md=curve.__doc__).partial(key=key).expand(window=windows)
         curves_done = EmptyOperator(
             task_id="curves_done",
             trigger_rule=TriggerRule.ALL_DONE,

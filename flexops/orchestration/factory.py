@@ -59,8 +59,8 @@ def planning_span(site: Site) -> timedelta:
 
 
 def solving(site: Site) -> dict[str, Any]:
-    """The settings of a task that solves. It watches the gate itself; the time-out is for one that hangs."""
-    return {"pool": SOLVER_POOL, "execution_timeout": max(planning_span(site), STEP_TIMEOUT)}
+    """For a task that solves. It stops by itself at half the time to the gate, unless it hangs."""
+    return {"pool": SOLVER_POOL, "execution_timeout": max(planning_span(site) * 0.6, STEP_TIMEOUT)}
 
 
 def _site_error(broken: Broken) -> None:

@@ -2,6 +2,7 @@
 
 import signal
 import subprocess
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 
@@ -10,7 +11,7 @@ import psutil  # type: ignore[import-untyped]
 from flexops.errors import FlexopsError
 from flexops.orchestration.home import Home
 
-GRACE_SECONDS = 10
+GRACE_SECONDS = 5
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _LINES_SHOWN = 15
 
@@ -31,7 +32,7 @@ class Processes:
                 stdout=log,
                 stderr=log,
                 pass_fds=pass_fds,
-                # Ctrl+C then reaches only us, and we stop the children in order.
+                # Ctrl+C then reaches only us, and is not mistaken for a component's death.
                 start_new_session=True,
             )
 
@@ -58,12 +59,14 @@ class Processes:
         return FlexopsError(f"{tail}\n\nAirflow's {name} stopped with status {status}. Its log is {log}.")
 
     def stop(self) -> None:
-        """Last started, first stopped, so that tasks can still report to the API server."""
+        """Ask all to stop, then insist. A task that is cut short runs again after the next start."""
         self._note_descendants()
-        for child in reversed(self._running.values()):
+        give_up = time.monotonic() + GRACE_SECONDS
+        for child in self._running.values():
             child.terminate()
+        for child in self._running.values():
             try:
-                child.wait(GRACE_SECONDS)
+                child.wait(max(give_up - time.monotonic(), 0))
             except subprocess.TimeoutExpired:
                 child.kill()
                 child.wait()

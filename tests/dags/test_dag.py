@@ -126,7 +126,7 @@ def test_a_failed_window_is_retried_and_fails_the_run_but_the_other_is_sent(rehe
     tasks = rehearsed["plain"]
     assert (tasks["curve0"], tasks["submit"], tasks["run"]) == (["failed", 3], ["success", 1], "failed")
     [held] = sandbox.ledger.held("plain", None, None)
-    assert [curve.window for curve in held.book.curves] == ["evening"]
+    assert [curve.window for curve in held.book.offers] == ["evening"]
 
 
 def test_bad_input_is_not_retried_and_nothing_is_offered(rehearsed):

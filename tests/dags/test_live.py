@@ -76,7 +76,7 @@ class Airflow:
         headers = {"Authorization": f"Bearer {env['FLEXOPS_SANDBOX_TOKEN']}"}
         query = {"site": site, "day": str(day)}
         reply = requests.get(env["FLEXOPS_SANDBOX_URL"] + BOOKS, query, headers=headers, timeout=60)
-        return [[curve["window"] for curve in held["book"]["curves"]] for held in reply.json()["revisions"]]
+        return [[curve["window"] for curve in held["book"]["offers"]] for held in reply.json()["revisions"]]
 
     def logs(self, pattern):
         return "".join(file.read_text() for file in self.home.folder.glob(f"logs/{pattern}"))
@@ -155,7 +155,7 @@ def test_a_three_day_backfill_writes_its_tables_and_sends_nothing(airflow):
 def test_a_scheduled_run_reaches_the_sites_market_on_the_real_clock_with_the_connections_token(airflow):
     assert airflow.ended(dag_id("day_ahead", MARKUP), "scheduled") == ["success"]
     [held] = airflow.market.ledger.held(MARKUP, None, None)
-    assert {curve.window for curve in held.book.curves} == {MARKUP, "evening"}
+    assert {curve.window for curve in held.book.offers} == {MARKUP, "evening"}
     assert airflow.market.token not in airflow.logs("**/*.log")
 
 
