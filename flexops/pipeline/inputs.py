@@ -6,9 +6,11 @@ from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from flexops.errors import FlexopsError, InputError
+from flexops.pipeline.knowledge import outlook_of
 from flexops.pipeline.run import Run
 from flexops.quality.findings import Finding, check_inputs
 from flexops.quality.measures import as_inputs
@@ -16,7 +18,7 @@ from flexops.site.document import Document, Place
 from flexops.site.file import site_file
 from flexops.site.inputs import Inputs
 from flexops.site.schema import Site, Use
-from flexops.sources.align import align
+from flexops.sources.known import align_known
 from flexops.sources.readings import read_sources
 from flexops.store.parquet import schema
 from flexops.text import decode
@@ -27,16 +29,18 @@ _ALIKE_SHOWN = 3
 
 def ingest(run: Run) -> str:
     """Write the `inputs` table, and say what it holds."""
-    site, horizon = run.site, run.site.horizon(run.day)
+    site = run.site
     try:
-        readings = read_sources(site, run.folder, _SiteFile(run).where)
+        inputs = _known_or_forecast(run)
     except InputError:
         # An earlier run's inputs must not pass for this one's.
         for table in ("validation", "inputs"):
             run.store.drop(table, site.name, run.day)
         raise
-    run.store.write("inputs", site.name, run.day, align(readings, horizon))
-    return f"Read {len(site.series())} series for the {len(horizon)} periods of {run.day}."
+    run.store.write("inputs", site.name, run.day, inputs)
+    read = f"Read {len(site.series())} series for the {len(site.horizon(run.day))} periods of {run.day}."
+    forecast = inputs.filter(origin="forecast")["series"].n_unique()
+    return f"{read} Forecast {forecast} that were not yet known." if forecast else read
 
 
 def validate(run: Run) -> list[str]:
@@ -67,6 +71,26 @@ def read_inputs(run: Run) -> Inputs:
     if len(errors):
         raise InputError(f"The inputs of {site.name} for {run.day} failed validation:\n{errors[0]}")
     return as_inputs(aligned, site.horizon(run.day))
+
+
+def _known_or_forecast(run: Run) -> pl.DataFrame:
+    site, horizon = run.site, run.site.horizon(run.day)
+    uses, file = site.series(), _SiteFile(run)
+
+    def named_by(name: str) -> str:
+        return f"{file.where(uses[name])}: {uses[name].place}"
+
+    readings = read_sources(site.sources, run.folder, site.zone, uses, (horizon.start, horizon.end), named_by)
+    inputs = align_known(readings, site.sources, horizon, run.as_of)
+    unknown = pl.col("origin") == "forecast"
+    if names := inputs.filter(unknown)["series"].unique(maintain_order=True).to_list():
+        ahead = outlook_of(run, horizon, names, run.as_of).inputs.series
+        blank = np.zeros(len(horizon))
+        values = np.concatenate(
+            [ahead.get(name, blank) for name in inputs["series"].unique(maintain_order=True)]
+        )
+        inputs = inputs.with_columns(value=pl.when(unknown).then(pl.Series(values)).otherwise("value"))
+    return inputs
 
 
 def _stored_inputs(run: Run) -> pl.DataFrame:

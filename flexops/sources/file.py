@@ -1,12 +1,13 @@
 """Series in a file."""
 
+from collections.abc import Hashable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 from zoneinfo import ZoneInfo
 
 from flexops.errors import InputError
 from flexops.site.fields import one_of
-from flexops.sources.source import Source
+from flexops.sources.source import Source, Span
 
 if TYPE_CHECKING:
     import polars as pl
@@ -23,17 +24,24 @@ class FileSource(Source):
     decimal: Annotated[Literal["point", "comma"], one_of("point", "comma")] | None = None
     """The decimal mark of a CSV file: `point` or `comma`. Needed only if the numbers do not show it."""
 
-    def read(self, folder: Path, zone: ZoneInfo) -> "pl.DataFrame":
+    def read(self, folder: Path, zone: ZoneInfo, span: Span | None = None) -> "pl.DataFrame":
         # Imported here so that loading a site file does not load polars.
         from flexops.sources.sheet import csv_sheet, parquet_sheet
         from flexops.sources.wide import wide_readings
 
         raw = self._bytes(folder / self.path)
         if raw.startswith(b"PAR1"):
-            return wide_readings(parquet_sheet(raw, self.path), zone, "point")
+            return wide_readings(parquet_sheet(raw, self.path), zone, "point", span)
         if raw.startswith(b"PK\x03\x04"):
             raise InputError(f"{self.path}: this is a workbook or an archive. Save the table as CSV.")
-        return wide_readings(csv_sheet(raw, self.path), zone, self.decimal)
+        return wide_readings(csv_sheet(raw, self.path), zone, self.decimal, span)
+
+    def version(self, folder: Path) -> Hashable:
+        try:
+            status = (folder / self.path).stat()
+        except OSError:
+            return None
+        return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
     @staticmethod
     def _bytes(file: Path) -> bytes:

@@ -1,14 +1,15 @@
 """All that a site's sources hold of the series that it names, before any horizon is chosen."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import polars as pl
 
 from flexops.errors import InputError
 from flexops.site.fields import suggestion
-from flexops.site.schema import Site, Use
+from flexops.sources.source import Source, Span
 
 _SHOWN = 10
 COLUMNS = pl.Schema(
@@ -24,15 +25,21 @@ COLUMNS = pl.Schema(
 )
 
 
-def read_sources(site: Site, folder: Path, locate: Callable[[Use], str] = lambda use: "site") -> pl.DataFrame:
+def read_sources(
+    sources: Sequence[Source],
+    folder: Path,
+    zone: ZoneInfo,
+    needed: Collection[str],
+    span: Span,
+    named_by: Callable[[str], str],
+) -> pl.DataFrame:
     """Readings under the site's own names, each with the index of its `source` in the site.
 
-    `locate` says where a field is written, for the error about a series that no source has.
+    `named_by` says which field names a series, for the error about one that no source has.
     """
-    frames = [source.read(folder, site.zone) for source in site.sources] or [pl.DataFrame(schema=COLUMNS)]
+    frames = [source.read(folder, zone, span) for source in sources] or [pl.DataFrame(schema=COLUMNS)]
     readings = pl.concat(frame.with_columns(source=pl.lit(i)) for i, frame in enumerate(frames))
     offered = readings["series"].unique(maintain_order=True).to_list()
-    needed = site.series()
     names = _match(offered, list(needed))
 
     found = set(names.values())
@@ -41,8 +48,7 @@ def read_sources(site: Site, folder: Path, locate: Callable[[Use], str] = lambda
 
         def explain(name: str) -> str:
             mend = suggestion(name, spare) if spare else "Add a file that has it under sources."
-            use = needed[name]
-            return f"{locate(use)}: {use.place} names the series {name}, which no source has. {mend}"
+            return f"{named_by(name)} names the series {name}, which no source has. {mend}"
 
         rest = [f"… and {len(absent) - _SHOWN} more."] if len(absent) > _SHOWN else []
         raise InputError("\n".join([*map(explain, absent[:_SHOWN]), *rest]))

@@ -1,7 +1,8 @@
 """What every source provides."""
 
 from abc import abstractmethod
-from datetime import time
+from collections.abc import Hashable
+from datetime import datetime, time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 from zoneinfo import ZoneInfo
@@ -12,6 +13,9 @@ from flexops.site.fields import Clock, Section
 
 if TYPE_CHECKING:
     import polars as pl
+
+Known = Literal["ahead", "after"] | time
+Span = tuple[datetime, datetime]
 
 
 def _known(value: Any) -> str | time:
@@ -27,9 +31,13 @@ class Source(Section):
     """A place that series come from."""
 
     type: str
-    known: Annotated[Literal["ahead", "after"] | time, BeforeValidator(_known)] = "ahead"
+    known: Annotated[Known, BeforeValidator(_known)] = "ahead"
     """When a value is known: `ahead` (a forecast), `after` (a measurement), or a time on the day before."""
 
     @abstractmethod
-    def read(self, folder: Path, zone: ZoneInfo) -> "pl.DataFrame":
-        """Every reading, in the columns of `readings.COLUMNS`, given the site's folder and time zone."""
+    def read(self, folder: Path, zone: ZoneInfo, span: Span | None = None) -> "pl.DataFrame":
+        """Readings in the columns of `readings.COLUMNS`: at least the first, the last and those in `span`."""
+
+    @abstractmethod
+    def version(self, folder: Path) -> Hashable:
+        """Cheap to find, and different whenever `read` may give something else."""

@@ -8,10 +8,11 @@ from flexops.errors import InputError
 from flexops.sources.numbers import read_numbers
 from flexops.sources.readings import COLUMNS
 from flexops.sources.sheet import Sheet
+from flexops.sources.source import Span
 from flexops.sources.stamps import ends_of, is_time_heading, read_stamps
 
 
-def wide_readings(sheet: Sheet, zone: ZoneInfo, decimal: str | None) -> pl.DataFrame:
+def wide_readings(sheet: Sheet, zone: ZoneInfo, decimal: str | None, span: Span | None) -> pl.DataFrame:
     if not sheet.lines:
         raise InputError(f"{sheet.file}: there are no rows under the header. Export it again.")
     timing = _time_columns(sheet)
@@ -21,11 +22,17 @@ def wide_readings(sheet: Sheet, zone: ZoneInfo, decimal: str | None) -> pl.DataF
     if len(set(starts)) < 2:
         raise InputError(f"{sheet.file}: one time does not show how long a value lasts. Add the next row.")
     rows = pl.DataFrame({"start": starts, "end": ends_of(starts, zone), "line": sheet.lines})
+    rows = rows.with_row_index("row")
+    if span:
+        start = pl.col("start")
+        # The first and the last row say how far the file reaches.
+        outermost = (start == start.min()) | (start == start.max())
+        rows = rows.filter(outermost | ((pl.col("end") > span[0]) & (start < span[1])))
 
     named = [i for i, name in enumerate(sheet.header) if name and i not in timing]
     if not named:
         raise InputError(f"{sheet.file}: there is no column beside the time. Add one for each series.")
-    cells = pl.concat([sheet.columns[i] for i in named], rechunk=True)
+    cells = pl.concat([sheet.columns[i].gather(rows["row"]) for i in named], rechunk=True)
     return (
         pl.DataFrame({"series": [sheet.header[i] for i in named], "file": sheet.file})
         .join(rows, how="cross", maintain_order="left_right")

@@ -23,6 +23,7 @@ TABLES: dict[str, Table] = {
         SERIES,
         START,
         Column("value", NUMBER, "In the source's unit; empty unless the whole period is covered.", "", True),
+        Column("origin", TEXT, "`given` by a source, or `forecast` because it was not yet known."),
         Column("repeats", INTEGER, "How many readings in the period repeat a time that another gives."),
         Column("spread", NUMBER, "The largest difference between such readings; 0 if they agree."),
         Column("note", TEXT, "Why the value is empty, or which readings repeat.", nullable=True),

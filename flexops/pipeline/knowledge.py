@@ -1,0 +1,103 @@
+"""What a run knows of its series, what it expects of the rest, and how wrong that has been."""
+
+from collections import OrderedDict
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flexops.errors import InputError
+from flexops.pipeline.run import Run
+from flexops.quality.natures import natures
+from flexops.site.inputs import Inputs
+from flexops.site.schema import Site
+from flexops.site.time import DAY, Floats, Horizon
+from flexops.sources.forecast import OLDEST_DAYS, errors, forecast, known_values
+from flexops.sources.history import History, Nature
+from flexops.sources.readings import read_sources
+
+_WEEK = timedelta(weeks=1)
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_SHOWN = 5
+_KEPT = 6
+_histories: OrderedDict[Hashable, History] = OrderedDict()
+
+
+@dataclass(frozen=True)
+class Outlook:
+    inputs: Inputs
+    """Every period of every series has a value."""
+    forecast: Mapping[str, NDArray[np.bool_]]
+    """For each series, the periods that no source gave in time."""
+
+
+def outlook(run: Run, horizon: Horizon, as_of: datetime | None = None) -> Outlook:
+    """The site's series as known at `as_of`, by default the run's, and forecast where they were not."""
+    return outlook_of(run, horizon, run.site.series(), as_of or run.as_of)
+
+
+def outlook_of(run: Run, horizon: Horizon, names: Collection[str], as_of: datetime) -> Outlook:
+    history = _history(run, natures(run.site), min(as_of, horizon.start), horizon.end).only(list(names))
+    values, unknown = forecast(history, horizon, as_of)
+    if blank := [name for name, gap in zip(names, np.isnan(values).any(0), strict=True) if gap]:
+        lines = [_nothing_known(run.site, name, horizon, as_of) for name in blank[:_SHOWN]]
+        rest = [f"… and {len(blank) - _SHOWN} more."] if len(blank) > _SHOWN else []
+        raise InputError("\n".join(lines + rest))
+    series = dict(zip(names, values.T.copy(), strict=True))
+    return Outlook(Inputs(horizon, series), dict(zip(names, unknown.T.copy(), strict=True)))
+
+
+def past_errors(run: Run, horizon: Horizon, weights: Mapping[str, float]) -> Floats:
+    """Actual less forecast of a weighted sum of raw series, had this outlook been made on earlier days.
+
+    A row for each of up to 28 days, the latest first, and a column for each period; NaN where not known.
+    """
+    history = _history(run, natures(run.site), min(run.as_of, horizon.start), horizon.end)
+    return errors(history, horizon, run.as_of, dict(weights))
+
+
+def measured(run: Run, horizon: Horizon, names: Collection[str]) -> dict[str, Floats]:
+    """Series such as the members' meters, unchecked and never forecast: NaN where they are not known."""
+    wanted = dict.fromkeys(names, Nature())
+    if not wanted:
+        return {}
+    history = _history(run, wanted, horizon.start, horizon.end, days_back=0)
+    return dict(zip(wanted, known_values(history, horizon, run.as_of).T.copy(), strict=True))
+
+
+def _history(
+    run: Run, wanted: dict[str, Nature], start: datetime, end: datetime, days_back: int = OLDEST_DAYS
+) -> History:
+    """Whole weeks around a stretch of time, so that a backtest parses its files once a simulated week."""
+    site, folder = run.site, run.folder.absolute()
+    first, last = start - (days_back + 1) * DAY, end + DAY
+    span = first - (first - _EPOCH) % _WEEK, last + (_EPOCH - last) % _WEEK
+    span = span[0].astimezone(UTC), span[1].astimezone(UTC)
+    versions = tuple(source.version(folder) for source in site.sources)
+    key = folder, site.timezone, site.sources, versions, tuple(wanted.items()), span
+    if key not in _histories:
+        readings = read_sources(
+            site.sources, folder, site.zone, wanted, span, lambda name: _field(site, name)
+        )
+        _histories[key] = History.of(readings, site.sources, wanted, span, site.zone)
+        if len(_histories) > _KEPT:
+            _histories.popitem(last=False)
+    _histories.move_to_end(key)
+    return _histories[key]
+
+
+def _field(site: Site, name: str) -> str:
+    if use := site.series().get(name):
+        return use.place
+    return next((f"{member.id}/meter" for member in site.members if member.meter == name), site.name)
+
+
+def _nothing_known(site: Site, name: str, horizon: Horizon, as_of: datetime) -> str:
+    when = min(as_of, horizon.start).astimezone(site.zone)
+    return (
+        f"{_field(site, name)} (series {name}) cannot be forecast from {horizon.label(0)}: no source has a "
+        f"plausible value that was known in time, in the {OLDEST_DAYS} days before {when:%Y-%m-%d %H:%M} or "
+        "since. Add earlier rows, and check the unit and the source's known."
+    )

@@ -1,0 +1,51 @@
+"""The suites' limits on single values, for history and live readings that no suite is run on."""
+
+import math
+from functools import cache
+
+from flexops.quality.suites import SUITES, load_suite
+from flexops.site.fields import Role, Series
+from flexops.site.schema import Site
+from flexops.sources.history import Nature
+
+
+def natures(site: Site) -> dict[str, Nature]:
+    """Each series that the site plans with. Its first field gives its role, and every field its limits."""
+    found: dict[str, Nature] = {}
+    for use in site.uses():
+        if not isinstance(series := use.quantity, Series):
+            continue
+        limits = _limits(use.role)
+        low, high = limits.get("value", (-math.inf, math.inf))
+        ratings = {
+            "times_contracted": use.member.contracted_kw if use.member else None,
+            "times_peak": getattr(use.asset, "peak_kw", None),
+        }
+        for column, rating in ratings.items():
+            if rating and column in limits:
+                size = rating * limits[column][1]
+                low, high = max(low, -size), min(high, size)
+        raw = sorted((edge - series.add) / series.scale for edge in (low, high)) if series.scale else None
+        low, high = raw or (-math.inf, math.inf)
+        first = found.get(series.series) or Nature(use.role, sign=math.copysign(1, series.scale))
+        unpublished = first.zero_is_unpublished or "day_largest_raw" in limits
+        found[series.series] = Nature(
+            first.role, max(low, first.low), min(high, first.high), first.sign, unpublished
+        )
+    return found
+
+
+@cache
+def _limits(role: Role) -> dict[str, tuple[float, float]]:
+    """For each column, the range outside which a check stops the day."""
+    limits: dict[str, tuple[float, float]] = {}
+    for suite in map(load_suite, SUITES):
+        for check in suite["expectations"]:
+            if check["severity"] == "critical" and role in check["meta"].get("roles", suite["meta"]["roles"]):
+                given = check["kwargs"]
+                low, high = limits.get(given["column"], (-math.inf, math.inf))
+                limits[given["column"]] = (
+                    max(low, given.get("min_value", low)),
+                    min(high, given.get("max_value", high)),
+                )
+    return limits

@@ -1,0 +1,137 @@
+"""Some weeks of every series in quarter-hours, each value with the time at which it became known."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from typing import Self
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from flexops.site.fields import Role
+from flexops.site.time import Floats
+from flexops.sources.known import by_trust, known_at
+from flexops.sources.source import Source, Span
+
+QUARTER_SECONDS = 900
+QUARTERS_A_DAY = 96
+
+Integers = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Nature:
+    """What a series measures, and which of its raw values can be believed."""
+
+    role: Role | None = None
+    low: float = -np.inf
+    high: float = np.inf
+    sign: float = 1
+    """-1 if the site turns the series over."""
+    zero_is_unpublished: bool = False
+
+
+@dataclass(frozen=True)
+class Layer:
+    """What the sources with one `known` give: a row for each quarter-hour, and a column for each series."""
+
+    values: Floats
+    known_at: Integers
+    gives: NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class History:
+    """Rows are quarter-hours from `start`. Values are read through `known`, so that none is seen early."""
+
+    start: datetime
+    zone: ZoneInfo
+    clock: Integers
+    """Each row's quarter-hour since 1970 on the local clock."""
+    natures: Mapping[str, Nature]
+    layers: Sequence[Layer]
+    """The most trusted first."""
+
+    @classmethod
+    def of(
+        cls,
+        readings: pl.DataFrame,
+        sources: Sequence[Source],
+        natures: Mapping[str, Nature],
+        span: Span,
+        zone: ZoneInfo,
+    ) -> Self:
+        starts = pl.datetime_range(*span, "15m", closed="left", eager=True)
+        local = starts.dt.convert_time_zone(zone.key).dt.replace_time_zone(None)
+        clock = local.dt.epoch("s").to_numpy() // QUARTER_SECONDS
+        layers = []
+        for kind, own in by_trust(readings, sources):
+            layer = _layer(own.with_columns(known_at=known_at(kind, own, zone)), list(natures), span)
+            for values, nature in zip(layer.values.T, natures.values(), strict=True):
+                values[(values < nature.low) | (values > nature.high)] = np.nan
+                if nature.zero_is_unpublished and kind != "after":
+                    day = clock // QUARTERS_A_DAY
+                    values[~np.isin(day, day[np.abs(values) > 0])] = np.nan
+            layers.append(layer)
+        return cls(span[0].astimezone(UTC), zone, clock, natures, layers)
+
+    def row(self, at: datetime) -> int:
+        return int((at - self.start).total_seconds() // QUARTER_SECONDS)
+
+    def only(self, names: Sequence[str]) -> Self:
+        """These series, in this order."""
+        index = {name: i for i, name in enumerate(self.natures)}
+        columns = [index[name] for name in names]
+        layers = [
+            Layer(layer.values.take(columns, 1), layer.known_at.take(columns, 1), layer.gives[columns])
+            for layer in self.layers
+            if layer.gives[columns].any()
+        ]
+        return replace(self, natures={name: self.natures[name] for name in names}, layers=layers)
+
+    def known(self, rows: slice, as_of: datetime, final: bool = False) -> Floats:
+        """The best value known at a time, or NaN. If `final`, only values that no source will better."""
+        now = int(as_of.timestamp())
+        values = np.full((rows.stop - rows.start, len(self.natures)), np.nan)
+        bettered = np.zeros(len(self.natures), dtype=bool)
+        for layer in self.layers:
+            usable = layer.known_at[rows] <= now
+            if bettered.any():
+                usable &= ~bettered if final else np.isnan(values)
+            np.copyto(values, layer.values[rows], where=usable)
+            bettered |= layer.gives
+        return values
+
+
+def _layer(readings: pl.DataFrame, names: list[str], span: Span) -> Layer:
+    """A quarter-hour that is partly covered, or whose repeats disagree, has no value."""
+    seconds = int((span[1] - span[0]).total_seconds())
+    numbered = readings.select(
+        "value",
+        "known_at",
+        *((pl.col(edge) - span[0]).dt.total_seconds().clip(0, seconds) for edge in ("start", "end")),
+        column=pl.col("series").cast(pl.Enum(names)).to_physical().cast(pl.Int64),
+    )
+    gives = np.isin(np.arange(len(names)), numbered["column"].unique().to_numpy())
+    usable = numbered.drop_nulls("value").filter(pl.col("start") < pl.col("end")).unique(maintain_order=True)
+    value, known, start, end, column = (series.to_numpy() for series in usable)
+
+    first = start // QUARTER_SECONDS
+    counts = -(-end // QUARTER_SECONDS) - first
+    piece = np.repeat(np.arange(len(first)), counts)
+    row = np.arange(len(piece)) + (first - counts.cumsum() + counts)[piece]
+    edge = row * QUARTER_SECONDS
+    share = (
+        np.minimum(end[piece], edge + QUARTER_SECONDS) - np.maximum(start[piece], edge)
+    ) / QUARTER_SECONDS
+    cell, value = row * len(names) + column[piece], value[piece]
+
+    size = seconds // QUARTER_SECONDS * len(names)
+    covered = np.bincount(cell, share, size)
+    mean = np.bincount(cell, share * value, size) / np.where(covered > 1 - 1e-9, covered, np.nan)
+    mean[cell[(covered[cell] > 1 + 1e-9) & (np.abs(value - mean[cell]) > 1e-9)]] = np.nan
+    latest = np.full(size, np.iinfo(np.int64).min)
+    np.maximum.at(latest, cell, known[piece])
+    return Layer(mean.reshape(-1, len(names)), latest.reshape(-1, len(names)), gives)
