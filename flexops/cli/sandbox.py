@@ -18,24 +18,33 @@ def sandbox(
     gate: Annotated[str, typer.Option(help="When offers close, on the day before, in local time.")] = "11:00",
     state: Annotated[Path | None, typer.Option(help="A file that keeps the offers across restarts.")] = None,
     sites: Annotated[
-        Path | None, typer.Option(help="A site, or a folder of them, with their own gates.")
+        Path | None, typer.Option(help="A site, or a folder of them, whose markets it plays.")
     ] = None,
 ) -> None:
     """Run a practice BSP until Ctrl+C. Its token is FLEXOPS_SANDBOX_TOKEN, or a new one that is printed."""
     from pydantic import TypeAdapter
 
     from flexops.market.sandbox.server import serve
+    from flexops.pipeline.playback import sandbox_rules
     from flexops.site.fields import Clock
 
     try:
         clock: time = TypeAdapter(Clock).validate_python(gate)
     except ValueError:
         raise InputError(f"--gate is {gate}, but it is a time of day. Write it like 11:00.") from None
-    gates = _gates(sites) if sites else {}
+    gates, files = _sites(sites) if sites else ({}, {})
     token = os.environ.get("FLEXOPS_SANDBOX_TOKEN")
     with (
         suppress(KeyboardInterrupt),
-        serve(host=host, port=port, token=token, gate=clock, gate_of=gates.get, state=state) as running,
+        serve(
+            host=host,
+            port=port,
+            token=token,
+            gate=clock,
+            gate_of=gates.get,
+            state=state,
+            rules_of=sandbox_rules(files.get),
+        ) as running,
     ):
         typer.echo("The sandbox BSP is up; Ctrl+C stops it. Runs find it with:")
         typer.echo(f"export FLEXOPS_SANDBOX_URL={running.url}")
@@ -44,7 +53,8 @@ def sandbox(
         Event().wait()
 
 
-def _gates(folder: Path) -> dict[str, time]:
+def _sites(folder: Path) -> tuple[dict[str, time], dict[str, Path]]:
+    """The gate and the file of each site, by its name."""
     from flexops.site.file import SITE_FILE, load_site, site_file
 
     files = [file for file in (site_file(folder), *sorted(folder.glob(f"*/{SITE_FILE}"))) if file.is_file()]
@@ -52,12 +62,12 @@ def _gates(folder: Path) -> dict[str, time]:
         raise InputError(
             f"{folder}: no {SITE_FILE} is here or one folder down. Name the folder of the sites."
         )
-    gates = {}
+    gates, named = {}, {}
     for file in files:
         try:
             site = load_site(file)
         except InputError as error:
-            typer.echo(f"{error}\nThis site gets the default gate.", err=True)
+            typer.echo(f"{error}\nThis site gets the default gate, and no orders.", err=True)
         else:
-            gates[site.name] = site.schedule.gate
-    return gates
+            gates[site.name], named[site.name] = site.schedule.gate, file
+    return gates, named

@@ -66,13 +66,15 @@ def curve_book(site: Site, day: date, baseline: pl.DataFrame, offers: pl.DataFra
     """The book that the `baseline` and `offers` tables describe."""
     heading = [name for name in CurveOffer.model_fields if name != "steps"]
     windows = offers.group_by(heading, maintain_order=True).agg(steps=pl.struct(*Step.model_fields))
-    return CurveBook.model_validate(
-        {
-            "site": site.name,
-            "day": day,
-            "timezone": site.timezone,
-            "step_minutes": site.step_minutes,
-            "baseline_kw": [round(kw, QUANTITY_DECIMALS) + 0.0 for kw in baseline["net_kw"]],
-            "offers": windows.to_dicts(),
-        }
-    )
+    return CurveBook.model_validate(day_ahead_fields(site, day, baseline) | {"offers": windows.to_dicts()})
+
+
+def day_ahead_fields(site: Site, day: date, baseline: pl.DataFrame) -> dict[str, object]:
+    """What every day-ahead book says before its offers."""
+    return {
+        "site": site.name,
+        "day": day,
+        "timezone": site.timezone,
+        "step_minutes": site.step_minutes,
+        "baseline_kw": [round(kw, QUANTITY_DECIMALS) + 0.0 for kw in baseline["net_kw"]],
+    }

@@ -2,11 +2,12 @@
 
 import re
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
 from email.utils import parsedate_to_datetime
+from itertools import pairwise
 from threading import Thread
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
@@ -15,10 +16,12 @@ import requests
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from flexops.errors import InputError
-from flexops.market.offers import Wire
+from flexops.market.offers import Day, Label, Wire
+from flexops.market.orders import Order, Orders
 from flexops.market.transport import Held, Receipt, Rejected, Revision, Stale, Unreachable
 
 BOOKS = "/v1/books"
+ORDERS = "/v1/orders"
 _LONGEST_REASON = 1000
 _LOOPBACK = ("127.0.0.1", "::1", "localhost")
 
@@ -38,7 +41,21 @@ class Holdings(Wire):
     model_config = ConfigDict(extra="ignore")
 
     revisions: tuple[Held, ...]
-    """Oldest first. For each site, day and product, the last one stands."""
+    """Oldest first. For each site, day, product and hour, the last one stands."""
+
+
+class DayOrders(Wire):
+    """All that the BSP has ordered of a site for one delivery day, so far."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    # No field has a default, so that a stray reply cannot pass for a day without orders.
+    site: Label
+    day: Day
+    awards: tuple[Order, ...]
+    """What the site must be ready to deliver."""
+    activations: tuple[Order, ...]
+    """What it must deliver. Those that overlap add up."""
 
 
 class Refusal(Wire):
@@ -48,6 +65,13 @@ class Refusal(Wire):
 
     reasons: tuple[str, ...]
     """For people to read."""
+
+
+def described(fault: Mapping[str, Any]) -> str:
+    """One of pydantic's faults: where, and what."""
+    # pydantic names the kind of book as if it were a field.
+    place = ".".join(str(part) for before, part in pairwise((None, *fault["loc"])) if before != "book")
+    return f"{place or 'body'}: {fault['msg'].removeprefix('Value error, ')}"
 
 
 def checked_token(token: str, source: str) -> str:
@@ -74,25 +98,36 @@ class JsonClient:
         deadline = self._deadline(seconds)
         headers = {"Idempotency-Key": key, "Content-Type": "application/json"}
         body = _Perishable(revision.model_dump_json().encode(), deadline)
-        reply = self._read(Acceptance, self._request("POST", deadline, headers, data=body))
+        reply = self._read(Acceptance, self._request("POST", BOOKS, deadline, headers, data=body))
         if reply.idempotency_key != key:
             raise Unreachable(f"{self.url} answered with the receipt of another offer.")
         if reply.superseded:
             raise Stale(f"Revision {revision.revision} has been replaced at {self.url}.")
         return Receipt(**dict(reply))
 
-    def held(self, site: str, day: date, product: str, seconds: float) -> tuple[Held, ...]:
-        query = {"site": site, "day": day.isoformat(), "product": product}
-        reply = self._read(Holdings, self._request("GET", self._deadline(seconds), {}, params=query))
+    def held(
+        self, site: str, day: date, product: str, seconds: float, hour: datetime | None = None
+    ) -> tuple[Held, ...]:
+        query = {"site": site, "day": day.isoformat(), "product": product, "hour": hour and hour.isoformat()}
+        reply = self._read(Holdings, self._request("GET", BOOKS, self._deadline(seconds), {}, params=query))
         # Another site's revision must never be taken for ours, even from a BSP that ignores the filter.
-        wanted = (site, day, product)
-        return tuple(h for h in reply.revisions if (h.book.site, h.book.day, h.book.product) == wanted)
+        wanted = (site, day, product, hour)
+        return tuple(
+            h for h in reply.revisions if (h.book.site, h.book.day, h.book.product, h.book.own_hour) == wanted
+        )
+
+    def orders(self, site: str, day: date, seconds: float) -> Orders:
+        query = {"site": site, "day": day.isoformat()}
+        reply = self._read(DayOrders, self._request("GET", ORDERS, self._deadline(seconds), {}, params=query))
+        if (reply.site, reply.day) != (site, day):
+            raise Unreachable(f"{self.url} answered with the orders of another site or day.")
+        return Orders(awards=reply.awards, activations=reply.activations)
 
     def _deadline(self, seconds: float) -> float:
         return time.monotonic() + min(seconds, self.timeout_seconds)
 
     def _request(
-        self, method: str, deadline: float, headers: dict[str, str], **content: Any
+        self, method: str, path: str, deadline: float, headers: dict[str, str], **content: Any
     ) -> requests.Response:
         if (seconds := deadline - time.monotonic()) <= 0:
             raise Unreachable(f"No time was left to reach {self.url}.")
@@ -109,7 +144,7 @@ class JsonClient:
                     session.headers.update(headers)
                     answer.set_result(
                         session.request(
-                            method, self.url + BOOKS, timeout=seconds, allow_redirects=False, **content
+                            method, self.url + path, timeout=seconds, allow_redirects=False, **content
                         )
                     )
             except Exception as error:
@@ -135,9 +170,10 @@ class JsonClient:
         if 200 <= status < 300:
             try:
                 return kind.model_validate_json(response.content)
-            except ValidationError:
+            except ValidationError as error:
+                fault = self._quoted(described(error.errors()[0]))
                 raise Unreachable(
-                    f"{self.url} answered {status}, but cut short or not in this API."
+                    f"{self.url} answered {status}, but cut short or not in this API ({fault})."
                 ) from None
         message = f"{self.url} answered {status}: {self._quoted(_reasons(response))}"
         if status in (408, 429) or status >= 500:

@@ -27,6 +27,9 @@ def _utc(at: datetime) -> datetime:
 
 Instant = Annotated[AwareDatetime, AfterValidator(_utc)]
 Label = Annotated[str, Field(min_length=1, max_length=200)]
+Day = Annotated[date, Field(ge=date(1970, 1, 1), le=date(9000, 1, 1))]
+Direction = Literal["up", "down"]
+DIRECTIONS: tuple[Direction, ...] = ("up", "down")
 
 
 class Wire(BaseModel):
@@ -79,13 +82,13 @@ class CurveOffer(Wire):
 
 
 class Book(Wire):
-    """All that a site offers of one product for one day. A new revision replaces it whole."""
+    """All that a site offers of one product for one day or hour. A new revision replaces it whole."""
 
     product: str
     """Which kind of book this is."""
     site: Label
     """The site's name."""
-    day: Annotated[date, Field(ge=date(1970, 1, 1), le=date(9000, 1, 1))]
+    day: Day
     """The delivery day, on the site's clock."""
     timezone: Annotated[str, AfterValidator(_zone)]
     """The site's IANA time zone."""
@@ -95,15 +98,36 @@ class Book(Wire):
         """Whether it offers nothing, and so only withdraws the revision before it."""
         raise NotImplementedError
 
+    @property
+    def own_hour(self) -> datetime | None:
+        """Its hour, if its product has a book for each."""
+        return None
 
-class CurveBook(Book):
-    """A day's bidding curves, and the baseline that they are measured from."""
+    def periods(self, step_minutes: int) -> Horizon:
+        return Horizon.of_day(self.day, ZoneInfo(self.timezone), step_minutes)
 
-    product: Literal["curves"] = "curves"
+
+class DayAheadBook(Book):
+    """A book for a whole day, with the baseline that its offers are measured from."""
+
     step_minutes: Literal[15, 30, 60]
     """The length of a period."""
     baseline_kw: tuple[float, ...]
     """Net consumption in each period of the local day, which has 23, 24 or 25 hours."""
+
+    @model_validator(mode="after")
+    def _covers_its_day(self) -> Self:
+        if len(self.baseline_kw) != (periods := len(self.periods(self.step_minutes))):
+            raise ValueError(
+                f"baseline_kw has {len(self.baseline_kw)} values, but the day has {periods} periods"
+            )
+        return self
+
+
+class CurveBook(DayAheadBook):
+    """A day's bidding curves, and the baseline that they are measured from."""
+
+    product: Literal["curves"] = "curves"
     offers: tuple[CurveOffer, ...]
     """A window that is left out is withdrawn."""
 
@@ -113,11 +137,7 @@ class CurveBook(Book):
 
     @model_validator(mode="after")
     def _fits_its_day(self) -> Self:
-        day = Horizon.of_day(self.day, ZoneInfo(self.timezone), self.step_minutes)
-        if len(self.baseline_kw) != len(day):
-            raise ValueError(
-                f"baseline_kw has {len(self.baseline_kw)} values, but the day has {len(day)} periods"
-            )
+        day = self.periods(self.step_minutes)
         edges = {*day.starts, day.end}
         seen: set[str] = set()
         for offer in self.offers:
@@ -129,5 +149,78 @@ class CurveBook(Book):
         return self
 
 
-AnyBook = CurveBook
+class ReserveOffer(Wire):
+    """The capacity that is on call for one hour."""
+
+    start: Instant
+    """The start of the hour."""
+    up_kw: Annotated[float, Field(ge=0)]
+    """Less consumption than the baseline."""
+    down_kw: Annotated[float, Field(ge=0)]
+    """More consumption than the baseline."""
+
+
+class ReserveBook(DayAheadBook):
+    """A day's reserve capacity, and the baseline that it and the day's energy bids are measured from."""
+
+    product: Literal["reserve"] = "reserve"
+    offers: tuple[ReserveOffer, ...]
+    """An hour that is left out is withdrawn. Hours of 0 kW still put the baseline in force."""
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.offers
+
+    @model_validator(mode="after")
+    def _fits_its_day(self) -> Self:
+        starts = {offer.start for offer in self.offers}
+        if len(starts) < len(self.offers):
+            raise ValueError("an hour is offered twice")
+        if not starts <= set(self.periods(60).starts):
+            raise ValueError(f"every offer must start on an hour of {self.day}")
+        return self
+
+
+class Bid(Wire):
+    """One step of an hour's balancing energy. Its power is a total, not an addition to the step before."""
+
+    price_eur_per_kwh: float
+    """The balancing price at or above which an up step, or at or below which a down step, may be called."""
+    power_kw: Annotated[float, Field(gt=0)]
+    """The change from the baseline."""
+
+
+class EnergyBook(Book):
+    """The energy bids of one hour. Each hour has its own revisions and its own gate."""
+
+    product: Literal["energy"] = "energy"
+    hour: Instant
+    """The start of the delivery hour."""
+    up: tuple[Bid, ...] = ()
+    """Power and price both rise from each step to the next."""
+    down: tuple[Bid, ...] = ()
+    """Power rises and price falls from each step to the next."""
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.up and not self.down
+
+    @property
+    def own_hour(self) -> datetime:
+        return self.hour
+
+    @model_validator(mode="after")
+    def _is_an_hour_of_ladders(self) -> Self:
+        if self.hour not in self.periods(60).starts:
+            raise ValueError(f"hour must be the start of an hour of {self.day}")
+        for name, bids, sign, way in (("up", self.up, 1, "higher"), ("down", self.down, -1, "lower")):
+            for number, (low, high) in enumerate(pairwise(bids), start=2):
+                if sign * high.price_eur_per_kwh <= sign * low.price_eur_per_kwh:
+                    raise ValueError(f"{name} step {number} must have a {way} price than the step before")
+                if high.power_kw <= low.power_kw:
+                    raise ValueError(f"{name} step {number} must have more power than the step before")
+        return self
+
+
+AnyBook = Annotated[CurveBook | ReserveBook | EnergyBook, Field(discriminator="product")]
 """Every kind of book, as it is read from the wire or from disk. A new product joins this union."""

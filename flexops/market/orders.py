@@ -1,10 +1,11 @@
 """What the BSP sends back: awards, which bind the site to be ready, and activations, which call on it."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Field, model_validator
 
 from flexops.market.offers import Instant, Label, Wire
+from flexops.site.time import Horizon
 
 
 class Order(Wire):
@@ -29,6 +30,21 @@ class Order(Wire):
     price_eur_per_kwh: float
     """A curve's clearing price. For reserve, an award's price per kW and hour, or an activation's
     balancing price."""
+
+    @model_validator(mode="after")
+    def _can_be_delivered(self) -> Self:
+        if self.end <= self.start:
+            raise ValueError("end must be after start")
+        if any(at.minute % 15 or at.second or at.microsecond for at in (self.start, self.end)):
+            raise ValueError("start and end must be on quarter-hours")
+        if (self.window is None) == (self.product == "curves"):
+            raise ValueError("window must be on every order for curves, and on none for reserve")
+        if self.product == "reserve" and self.shape != "flat":
+            raise ValueError("an order for reserve must be flat")
+        return self
+
+    def lies_in(self, day: Horizon) -> bool:
+        return day.start <= self.start and self.end <= day.end
 
     @property
     def sign(self) -> int:

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 from enum import StrEnum
 from pathlib import Path
 from urllib.parse import quote
@@ -59,10 +59,13 @@ class Outbox:
     site: str
     day: date
     product: str
+    hour: datetime | None = None
+    """In UTC, for a product that has a book for each hour."""
 
     @property
     def file(self) -> Path:
-        return self._folder / f"to={_file_name(self.destination)}.json"
+        hour = f"hour={self.hour:%Y%m%dT%H%MZ}," if self.hour else ""
+        return self._folder / f"{hour}to={_file_name(self.destination)}.json"
 
     @property
     def _folder(self) -> Path:
@@ -71,7 +74,7 @@ class Outbox:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other runs from this book, wherever they send it. A killed holder's lock frees itself."""
+        """Keep other runs from the day's books of this product. A killed holder's lock frees itself."""
         lock = FileLock(self._folder / ".lock", timeout=_LOCK_SECONDS)
         try:
             self._folder.mkdir(parents=True, exist_ok=True)

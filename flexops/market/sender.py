@@ -43,7 +43,7 @@ class Sender:
             try:
                 return self._offer(entry)
             except Stale as error:
-                if self.gate.attempt(self._catch_up) is None:
+                if self.gate.attempt(self.catch_up) is None:
                     return self._mark(entry, Status.REJECTED, str(error))
             if self._needs_no_sending(book):
                 return self.outbox.standing()
@@ -86,7 +86,7 @@ class Sender:
     def _too_late(self, book: Book) -> Entry | None:
         """After the gate we may ask, but never send."""
         if self.outbox.in_doubt():
-            self._catch_up(_LOOKUP_SECONDS)
+            self.catch_up(_LOOKUP_SECONDS)
         elif not self.outbox.entries():
             self._glance()
         if self._needs_no_sending(book):
@@ -126,13 +126,13 @@ class Sender:
         """Catch up if the BSP answers at once, leaving most of the time before the gate for sending."""
         left = self.gate.seconds_left
         with suppress(Unreachable, Rejected):
-            return self._catch_up(min(left / 3, _LOOKUP_SECONDS) if left > 0 else _LOOKUP_SECONDS)
+            return self.catch_up(min(left / 3, _LOOKUP_SECONDS) if left > 0 else _LOOKUP_SECONDS)
         return None
 
-    def _catch_up(self, seconds: float) -> Sequence[Held] | None:
-        """Take the BSP's word for what it holds."""
+    def catch_up(self, seconds: float) -> Sequence[Held] | None:
+        """Take the BSP's word for what it holds. Hold the outbox's lock."""
         outbox, closed = self.outbox, not self.gate.is_open
-        held = self.transport.held(outbox.site, outbox.day, outbox.product, seconds)
+        held = self.transport.held(outbox.site, outbox.day, outbox.product, seconds, outbox.hour)
         if held is None:
             return None
         latest = max((one.revision for one in held), default=0)

@@ -3,13 +3,14 @@
 import hashlib
 import json
 from collections.abc import Sequence
-from datetime import date
+from datetime import date, datetime
 from typing import Annotated, Protocol
 
 from pydantic import ConfigDict, Field
 
 from flexops.errors import FlexopsError
 from flexops.market.offers import AnyBook, Book, Instant, Wire
+from flexops.market.orders import Orders
 
 
 class Unreachable(FlexopsError):
@@ -32,7 +33,7 @@ class Revision(Wire):
     """One version of a book."""
 
     revision: Annotated[int, Field(ge=1, lt=2**31)]
-    """Higher than any that the BSP holds for this site, day and product. Numbers may be skipped."""
+    """Higher than any that the BSP holds for this site, day, product and hour. Numbers may be skipped."""
     book: AnyBook
 
 
@@ -71,5 +72,10 @@ class Transport(Protocol):
     def send(self, revision: Revision, key: str, seconds: float) -> Receipt:
         """Hand over a revision. The same key again must not make a second offer."""
 
-    def held(self, site: str, day: date, product: str, seconds: float) -> Sequence[Held] | None:
+    def held(
+        self, site: str, day: date, product: str, seconds: float, hour: datetime | None = None
+    ) -> Sequence[Held] | None:
         """Every revision that the BSP has accepted, oldest first, or None if this protocol cannot ask."""
+
+    def orders(self, site: str, day: date, seconds: float) -> Orders:
+        """All that the BSP has awarded and activated for a delivery day, so far."""

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime
 from pathlib import Path
 
 import polars as pl
@@ -36,12 +36,14 @@ class Submission:
     received_at: datetime | None = None
     seconds_before_gate: float | None = None
     reason: str | None = None
+    hour: datetime | None = None
 
     @property
     def summary(self) -> str:
+        name = f"{self.product} for {self.hour:%H:%M} UTC" if self.hour else self.product
         if self.revision is None or self.status is Status.GATE_CLOSED:
-            return f"{self.product}: {self.status}."
-        head = f"{self.product}: revision {self.revision} {self.status}"
+            return f"{name}: {self.status}."
+        head = f"{name}: revision {self.revision} {self.status}"
         if self.seconds_before_gate is None:
             return f"{head}. {self.reason or ''}".rstrip()
         minutes, seconds = divmod(round(abs(self.seconds_before_gate)), 60)
@@ -61,10 +63,9 @@ def submit(run: Run, book: Book, gate: datetime, token: str | None = None) -> Su
     if (book.site, book.day) != (run.site.name, run.day):
         raise ValueError(f"The book of {book.site} for {book.day} is not this run's.")
     if run.mode is Mode.REPLAY:
-        return Submission(book.product, Status.REPLAY, gate)
-    market = _market(run)
-    transport = _market_client(run, market, token) if market else _sandbox_client(run)
-    outbox = _outbox(run, book.product)
+        return Submission(book.product, Status.REPLAY, gate, hour=book.own_hour)
+    transport = transport_of(run, token)
+    outbox = outbox_of(run, run.day, book.product, book.own_hour)
     with outbox.locked():
         try:
             status, entry = Sender(outbox, transport, Gate(gate, run.now)).send(book)
@@ -73,13 +74,20 @@ def submit(run: Run, book: Book, gate: datetime, token: str | None = None) -> Su
     return (
         _submission(outbox, entry, status)
         if entry
-        else Submission(book.product, status, gate, outbox.destination)
+        else Submission(book.product, status, gate, outbox.destination, hour=outbox.hour)
     )
+
+
+def catch_up(run: Run, outbox: Outbox, gate: datetime, transport: Transport, seconds: float) -> None:
+    """Learn from the BSP what became of a book, sending nothing."""
+    with outbox.locked():
+        Sender(outbox, transport, Gate(gate, run.now)).catch_up(seconds)
+        _write_receipts(run, outbox)
 
 
 def standing_book(run: Run, product: str = "curves") -> Book | None:
     """The book as it was last accepted, from the outbox. A replay reads what the live run sent."""
-    outbox = _outbox(run, product)
+    outbox = outbox_of(run, run.day, product)
     if doubts := outbox.in_doubt():
         raise FlexopsError(
             f"{outbox.file}: revision {doubts[-1].revision} has no receipt, so what stands is not known. "
@@ -88,14 +96,18 @@ def standing_book(run: Run, product: str = "curves") -> Book | None:
     return entry.book if (entry := outbox.standing()) else None
 
 
-def _market(run: Run) -> Market | None:
-    return None if run.mode is Mode.REHEARSAL else run.site.market
-
-
-def _outbox(run: Run, product: str) -> Outbox:
+def outbox_of(run: Run, day: date, product: str, hour: datetime | None = None) -> Outbox:
     # The sandbox is not named by its URL, since its port may change from one start to the next.
     destination = market.url if (market := _market(run)) else SANDBOX
-    return Outbox(Path(run.out), destination, run.site.name, run.day, product)
+    return Outbox(Path(run.out), destination, run.site.name, day, product, hour)
+
+
+def transport_of(run: Run, token: str | None) -> Transport:
+    return _market_client(run, market, token) if (market := _market(run)) else _sandbox_client(run)
+
+
+def _market(run: Run) -> Market | None:
+    return None if run.mode is Mode.REHEARSAL else run.site.market
 
 
 def _market_client(run: Run, market: Market, token: str | None) -> Transport:
@@ -133,6 +145,7 @@ def _submission(outbox: Outbox, entry: Entry, status: Status) -> Submission:
         received_at=entry.receipt.received_at if entry.receipt else None,
         seconds_before_gate=entry.seconds_before_gate,
         reason=entry.reason,
+        hour=outbox.hour,
     )
 
 
@@ -142,8 +155,10 @@ def _write_receipts(run: Run, outbox: Outbox) -> None:
     frame = pl.DataFrame(rows, schema=schema("receipts"))
     if run.store.has(*place, outbox.product):
         # Neither a rehearsal nor a lost outbox may erase a receipt.
-        kept = run.store.read(*place, outbox.product).filter(
-            (pl.col("destination") != outbox.destination) | pl.col("receipt_id").is_not_null()
-        )
+        stored = pl.concat([frame.clear(), run.store.read(*place, outbox.product)], how="diagonal")
+        ours = (pl.col("destination") == outbox.destination) & pl.col("hour").eq_missing(outbox.hour)
+        kept = stored.filter(~ours | pl.col("receipt_id").is_not_null())
         frame = pl.concat([kept, frame]).unique(["destination", "idempotency_key"], keep="first")
-    run.store.write(*place, frame.sort("destination", "revision", "idempotency_key"), part=outbox.product)
+    run.store.write(
+        *place, frame.sort("destination", "hour", "revision", "idempotency_key"), part=outbox.product
+    )

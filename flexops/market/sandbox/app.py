@@ -10,8 +10,10 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
-from flexops.market.json_api import BOOKS, Acceptance, Holdings, Refusal
-from flexops.market.offers import Instant
+from flexops.errors import FlexopsError
+from flexops.market.json_api import BOOKS, ORDERS, Acceptance, DayOrders, Holdings, Refusal, described
+from flexops.market.offers import Day, Instant, Label
+from flexops.market.orders import Order
 from flexops.market.sandbox.ledger import Ledger, Refused
 from flexops.market.transport import Revision
 
@@ -21,8 +23,13 @@ _REFUSALS = {
     403: "The gate has closed.",
     409: "The BSP holds this revision or a higher one, under another key.",
     422: "The request is malformed, or its key was used for other content.",
+    503: "The BSP cannot answer now.",
 }
 _BEARER = HTTPBearer(auto_error=False)
+_SandboxTime = Annotated[
+    Instant | None,
+    Header(alias="Sandbox-Time", description="Sandbox only: the time to use instead of the clock's."),
+]
 
 
 def create_app(ledger: Ledger, token: str) -> FastAPI:
@@ -33,7 +40,7 @@ def create_app(ledger: Ledger, token: str) -> FastAPI:
     app = FastAPI(
         title="flexops BSP API",
         version="1",
-        description="How a site's offers reach its balancing service provider (BSP).",
+        description="How a site's offers reach its balancing service provider (BSP), and its orders return.",
         dependencies=[Depends(authorise)],
         # FastAPI's documentation pages load their scripts from outside hosts.
         docs_url=None,
@@ -49,18 +56,36 @@ def create_app(ledger: Ledger, token: str) -> FastAPI:
                 alias="Idempotency-Key", pattern=r"^[!-~]{1,200}$", description="The same on every retry."
             ),
         ],
-        now: Annotated[
-            Instant | None,
-            Header(alias="Sandbox-Time", description="Sandbox only: the time to use instead of the clock's."),
-        ] = None,
+        now: _SandboxTime = None,
     ) -> Acceptance:
-        """Replace the standing book of a site, day and product. A repeated key changes nothing."""
+        """Replace the standing book of a site, day, product and hour. A repeated key changes nothing."""
         return ledger.take(revision, key, now or datetime.now(UTC))
 
     @app.get(BOOKS, operation_id="listBooks", responses=_documented(401, 422))
-    def list_books(site: str | None = None, day: date | None = None, product: str | None = None) -> Holdings:
+    def list_books(
+        site: str | None = None,
+        day: date | None = None,
+        product: str | None = None,
+        hour: Instant | None = None,
+    ) -> Holdings:
         """Every accepted revision that matches, with its receipt. This works after the gate too."""
-        return Holdings(revisions=tuple(ledger.held(site, day, product)))
+        return Holdings(revisions=tuple(ledger.held(site, day, product, hour)))
+
+    @app.get(ORDERS, operation_id="listOrders", responses=_documented(401, 422, 503))
+    def list_orders(site: Label, day: Day, now: _SandboxTime = None) -> DayOrders:
+        """Every award and activation so far. Each answer replaces the one before."""
+        return DayOrders(site=site, day=day, **dict(ledger.orders(site, day, now or datetime.now(UTC))))
+
+    @app.post(
+        "/v1/sandbox/activations", status_code=204, operation_id="activate", responses=_documented(401, 422)
+    )
+    def activate(site: Label, day: Day, activation: Order) -> None:
+        """Sandbox only: activate by hand, at once. The same activation again changes nothing."""
+        ledger.activate(site, day, activation)
+
+    @app.exception_handler(FlexopsError)
+    def unplayable(_: Request, error: FlexopsError) -> JSONResponse:
+        return _refusal(HTTPStatus.SERVICE_UNAVAILABLE, [f"The sandbox cannot play this site: {error}"])
 
     @app.exception_handler(Refused)
     def refused(_: Request, error: Refused) -> JSONResponse:
@@ -68,10 +93,7 @@ def create_app(ledger: Ledger, token: str) -> FastAPI:
 
     @app.exception_handler(RequestValidationError)
     def malformed(_: Request, error: RequestValidationError) -> JSONResponse:
-        reasons = [
-            f"{'.'.join(map(str, fault['loc']))}: {fault['msg'].removeprefix('Value error, ')}"
-            for fault in error.errors()[:_REASONS_SHOWN]
-        ]
+        reasons = [described(fault) for fault in error.errors()[:_REASONS_SHOWN]]
         return _refusal(HTTPStatus.UNPROCESSABLE_ENTITY, reasons)
 
     return app

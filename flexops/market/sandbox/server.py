@@ -14,7 +14,7 @@ import uvicorn
 from flexops.errors import FlexopsError, InputError
 from flexops.market.json_api import checked_token
 from flexops.market.sandbox.app import create_app
-from flexops.market.sandbox.ledger import DEFAULT_GATE, GateOf, Ledger
+from flexops.market.sandbox.ledger import DEFAULT_GATE, GateOf, Ledger, RulesOf
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,11 @@ def serve(
     gate: time = DEFAULT_GATE,
     gate_of: GateOf | None = None,
     state: Path | None = None,
+    rules_of: RulesOf | None = None,
 ) -> Iterator[Sandbox]:
     """A running sandbox: by default on a free loopback port, with a new token, forgetting all at the end."""
     token = checked_token(token, "The sandbox's token") if token else secrets.token_urlsafe(24)
-    with _listen(host, port) as listener, closing(Ledger(state, gate, gate_of)) as ledger:
+    with _listen(host, port) as listener, closing(Ledger(state, gate, gate_of, rules_of)) as ledger:
         app = create_app(ledger, token)
         server = uvicorn.Server(
             uvicorn.Config(app, log_config=None, log_level="warning", ws="none", timeout_graceful_shutdown=5)

@@ -5,16 +5,29 @@ from flexops.store.tables.columns import (
     DIRECTION,
     ENERGY,
     INTEGER,
+    NET,
     NUMBER,
     PRICE,
     SHAPE,
+    START,
     STEP,
     TEXT,
     TIMESTAMP,
     WINDOW,
     Column,
     Table,
+    optional,
     table,
+)
+
+_ORDER = (
+    Column("product", TEXT, "`curves` or `reserve`."),
+    optional(WINDOW),
+    DIRECTION,
+    SHAPE,
+    Column("start", TIMESTAMP, "Included."),
+    Column("end", TIMESTAMP, "Excluded."),
+    Column("energy_kwh", NUMBER, "The change from the baseline, in total: its power times its hours.", "kWh"),
 )
 
 TABLES: dict[str, Table] = {
@@ -31,9 +44,29 @@ TABLES: dict[str, Table] = {
         BLOCK,
         Column("exclusive_group", TEXT, "At most one window of a group may be accepted.", nullable=True),
     ),
+    "energy_bids": table(
+        "The balancing energy bid for each hour. `receipts` says whether it reached the BSP.",
+        Column("start", TIMESTAMP, "The start of the delivery hour."),
+        DIRECTION,
+        Column("step", INTEGER, "The step of the bid, from 0."),
+        Column("price_eur_per_kwh", NUMBER, "Called at or above this if up, at or below if down.", "EUR/kWh"),
+        Column("power_kw", NUMBER, "The change from the baseline at this step, in total.", "kW"),
+    ),
+    "submitted_baseline": table("The baseline that stood at the BSP when the gate closed.", START, NET),
+    "awards": table(
+        "What the BSP has bought: the site must be ready to deliver it.",
+        *_ORDER,
+        Column("price_eur_per_kwh", NUMBER, "The clearing price; for reserve, per kW and hour.", "EUR/kWh"),
+    ),
+    "activations": table(
+        "What the BSP has called: the site must deliver it.",
+        *_ORDER,
+        Column("price_eur_per_kwh", NUMBER, "A curve's clearing price, or the balancing price.", "EUR/kWh"),
+    ),
     "receipts": table(
         "What became of each submission.",
-        Column("product", TEXT, "What was offered."),
+        Column("product", TEXT, "What was offered: `curves`, `reserve` or `energy`."),
+        Column("hour", TIMESTAMP, "The delivery hour of energy bids.", nullable=True),
         Column("destination", TEXT, "Where it was sent.", nullable=True),
         Column("revision", INTEGER, "Rises each time a changed plan replaces the offer.", nullable=True),
         Column("idempotency_key", TEXT, "Lets the BSP tell a retry from a new offer.", nullable=True),
