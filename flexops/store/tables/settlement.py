@@ -1,5 +1,110 @@
 """The day as it was paid for."""
 
-from flexops.store.tables.columns import Table
+from flexops.store.tables.columns import (
+    BOOLEAN,
+    DIRECTION,
+    MEMBER,
+    NUMBER,
+    START,
+    TEXT,
+    WINDOW,
+    Column,
+    Table,
+    optional,
+    table,
+)
 
-TABLES: dict[str, Table] = {}
+
+def _eur(name: str, meaning: str) -> Column:
+    return Column(f"{name}_eur", NUMBER, meaning, "EUR")
+
+
+_DELIVERED = Column("delivered_kwh", NUMBER, "The part of it that was delivered.", "kWh")
+_AWARDED = Column("awarded_kwh", NUMBER, "Reserve awarded, in kW times hours.", "kWh")
+_WITHHELD = Column("withheld_kwh", NUMBER, "The part of it for which no bid stood.", "kWh")
+_RETAIL = _eur("retail", "Paid to the retailer, less what it paid for energy fed in.")
+_POOL = _eur("pool", "Paid to other members, less what they paid.")
+_FEE = _eur("fee", "The pool's fee.")
+_OWN = _eur("own_cost", "Wear, discomfort and fuel, which are not billed.")
+
+TABLES: dict[str, Table] = {
+    "delivery": table(
+        "Each activation in each of its quarter-hours.",
+        START,
+        Column("product", TEXT, "`curves` or `reserve`."),
+        optional(WINDOW),
+        DIRECTION,
+        Column(
+            "called_kwh",
+            NUMBER,
+            "The energy activated; if the shape is free, the delivery plus an even part of any shortfall.",
+            "kWh",
+        ),
+        _DELIVERED,
+        Column("price_eur_per_kwh", NUMBER, "A curve's clearing price, or reserve's premium.", "EUR/kWh"),
+        _eur("income", "Earned for what was delivered."),
+        _eur("penalty", "Charged for the rest."),
+    ),
+    "capacity": table(
+        "Each reserve award in each of its quarter-hours.",
+        START,
+        DIRECTION,
+        _AWARDED,
+        _WITHHELD,
+        Column("price_eur_per_kwh", NUMBER, "The award's price for each kW and hour.", "EUR/kWh"),
+        _eur("income", "Earned for what was bid."),
+        _eur("penalty", "Charged for what was withheld."),
+    ),
+    "breaches": table(
+        "The quarter-hours outside the activated windows in which `tolerance_kw` was exceeded.",
+        START,
+        Column(
+            "deviation_kw", NUMBER, "Consumption above the baseline, leaving out delivered reserve.", "kW"
+        ),
+        Column("excess_kw", NUMBER, "How far that lies beyond the tolerance.", "kW"),
+    ),
+    "trades": table(
+        "What each meter bought and sold in each quarter-hour, as metered.",
+        START,
+        MEMBER,
+        Column("buy_kw", NUMBER, "From the retailer.", "kW"),
+        Column("sell_kw", NUMBER, "To the retailer.", "kW"),
+        Column("pool_in_kw", NUMBER, "From other members.", "kW"),
+        Column("pool_out_kw", NUMBER, "To other members.", "kW"),
+        _RETAIL,
+        _POOL,
+        _FEE,
+    ),
+    "bills": table(
+        "Each member's bill for the day.",
+        MEMBER,
+        _RETAIL,
+        _POOL,
+        _FEE,
+        _eur("flexibility", "Credited from the flexibility result; negative if charged."),
+        _eur("bill", "To pay, in whole cents: retail, pool and fee, less flexibility."),
+        _OWN,
+        _eur("stored", "The worth of what the member's stores hold at midnight beyond the reference."),
+        _eur("reference", "The bill and own costs without flexibility."),
+        _eur("gain", "Reference and stored, less bill and own cost."),
+    ),
+    "results": table(
+        "The community's day in one row. It is written last, so a day that has it is wholly settled.",
+        _RETAIL,
+        _FEE,
+        _OWN,
+        _eur("capacity", "Earned for reserve capacity."),
+        _eur("reserve", "Earned for reserve energy."),
+        _eur("curves", "Earned for curves."),
+        _eur("penalty", "Charged for shortfalls and withheld capacity."),
+        _eur("income", "Capacity, reserve and curves, less penalties."),
+        _eur("net_cost", "Retail, fees and own costs, less income."),
+        _eur("billed", "The sum of the bills: retail and fees less income, to the cent."),
+        _eur("gain", "The sum of the members' gains over the reference."),
+        Column("called_kwh", NUMBER, "The energy activated.", "kWh"),
+        _DELIVERED,
+        _AWARDED,
+        _WITHHELD,
+        Column("provisional", BOOLEAN, "True if a price was forecast or a reading estimated."),
+    ),
+}

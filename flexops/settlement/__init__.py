@@ -1,0 +1,1 @@
+"""Delivery, income and bills: values in, frames out."""

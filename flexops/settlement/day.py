@@ -1,0 +1,111 @@
+"""A whole day settled: from meters, prices and orders to the settlement's tables."""
+
+import numpy as np
+import polars as pl
+
+from flexops.errors import FlexopsError
+from flexops.market.orders import Orders
+from flexops.settlement.delivery import Delivery, deliver
+from flexops.settlement.frames import Meters, by_member, starts
+from flexops.settlement.income import Bids, capacity_income, energy_income
+from flexops.settlement.pool import Prices, trade
+from flexops.settlement.sharing import no_loser_shares, whole_cents
+from flexops.site.inputs import Inputs
+from flexops.site.schema import Site
+from flexops.site.time import Floats, Horizon
+
+_WATT = 0.001
+
+
+def settle_day(
+    site: Site,
+    inputs: Inputs,
+    readings: pl.DataFrame,
+    reference: pl.DataFrame,
+    orders: Orders,
+    baseline_kw: Floats | None,
+    bids: Bids,
+) -> dict[str, pl.DataFrame]:
+    """Each table by its name."""
+    horizon, members = inputs.horizon, sorted(site.members, key=lambda member: member.id)
+    ids = [member.id for member in members]
+    real, without = (
+        Meters.of("readings", readings, ids, horizon),
+        Meters.of("reference", reference, ids, horizon),
+    )
+    if baseline_kw is None and orders.activations:
+        raise FlexopsError(
+            f"{site.name} was activated on {horizon.local[0].date()}, but no submitted baseline is stored to "
+            "measure delivery from. Settle in the folder that the day's offers were sent from."
+        )
+
+    change = np.zeros(len(horizon)) if baseline_kw is None else real.net_kw.sum(axis=0) - baseline_kw
+    delivery = deliver(orders.activations, change, horizon)
+    energy = energy_income(site, inputs, delivery)
+    capacity = capacity_income(site, horizon, orders.awards, bids)
+    income = sum(float((frame["income_eur"] - frame["penalty_eur"]).sum()) for frame in (energy, capacity))
+
+    prices = Prices.of(site, members, inputs)
+    trades = trade(real.net_kw, prices, horizon.hours)
+    reference_eur = trade(without.net_kw, prices, horizon.hours).cost_eur + without.own_cost_eur
+    stored_eur = (real.stored_kwh - without.stored_kwh) * prices.buy.mean(axis=1)
+    break_even = reference_eur - real.own_cost_eur + stored_eur
+
+    shares, promised = np.full(len(ids), income / len(ids)), None
+    if site.billing.sharing == "no_loser" and (orders.awards or orders.activations):
+        helped_kwh = horizon.hours * (real.net_kw - without.net_kw) @ np.sign(delivery.net_kw.round(9))
+        shares, promised = no_loser_shares(income, trades.cost_eur - break_even, helped_kwh), break_even
+    billed = whole_cents(trades.cost_eur - shares, promised) / 100
+
+    bills = pl.DataFrame(
+        {
+            "member": ids,
+            "retail_eur": trades.retail_eur.sum(axis=1),
+            "pool_eur": trades.pool_eur.sum(axis=1),
+            "fee_eur": trades.fee_eur.sum(axis=1),
+            "flexibility_eur": shares,
+            "bill_eur": billed,
+            "own_cost_eur": real.own_cost_eur,
+            "stored_eur": stored_eur,
+            "reference_eur": reference_eur,
+            "gain_eur": (break_even - billed).round(7) + 0.0,
+        }
+    )
+    return {
+        "delivery": energy,
+        "capacity": capacity,
+        "breaches": _breaches(site, horizon, delivery, change),
+        "trades": by_member(ids, horizon, vars(trades)),
+        "bills": bills,
+        "results": _results(energy, capacity, bills, income),
+    }
+
+
+def _breaches(site: Site, horizon: Horizon, delivery: Delivery, change_kw: Floats) -> pl.DataFrame:
+    """The tolerance is a term of the curves, so it binds only on a day when one is activated."""
+    tolerance, in_window = site.flexibility.tolerance_kw, delivery.of("curves") @ delivery.called_kw > 0
+    deviation = change_kw - delivery.net_kw
+    excess = np.abs(deviation) - (np.inf if tolerance is None or not in_window.any() else tolerance)
+    frame = pl.DataFrame({"start": starts(horizon), "deviation_kw": deviation, "excess_kw": excess})
+    return frame.filter(pl.Series(~in_window & (excess > _WATT)))
+
+
+def _results(
+    energy: pl.DataFrame, capacity: pl.DataFrame, bills: pl.DataFrame, income: float
+) -> pl.DataFrame:
+    def total(frame: pl.DataFrame, *names: str) -> float:
+        return float(sum(frame[name].to_numpy().sum() for name in names))
+
+    row = {
+        **{name: total(bills, name) for name in ("retail_eur", "fee_eur", "own_cost_eur", "gain_eur")},
+        "capacity_eur": total(capacity, "income_eur"),
+        "reserve_eur": total(energy.filter(product="reserve"), "income_eur"),
+        "curves_eur": total(energy.filter(product="curves"), "income_eur"),
+        "penalty_eur": total(energy, "penalty_eur") + total(capacity, "penalty_eur"),
+        "income_eur": income,
+        "net_cost_eur": total(bills, "retail_eur", "fee_eur", "own_cost_eur") - income,
+        "billed_eur": round(total(bills, "bill_eur"), 2),
+        **{name: total(energy, name) for name in ("called_kwh", "delivered_kwh")},
+        **{name: total(capacity, name) for name in ("awarded_kwh", "withheld_kwh")},
+    }
+    return pl.DataFrame([row])

@@ -1,0 +1,89 @@
+"""Which activation each kilowatt of the metered change is credited to.
+
+Curves are served before reserve. Calls in opposite directions cancel, so a community that meters
+their sum has delivered both.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexops.market.orders import Order
+from flexops.site.time import Floats, Horizon
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """A row for each activation and a column for each period, in the activation's own direction."""
+
+    orders: Sequence[Order]
+    called_kw: Floats
+    """A free order's total is spread evenly over its window."""
+    delivered_kw: Floats
+
+    @property
+    def signs(self) -> Floats:
+        return np.array([order.sign for order in self.orders], dtype=float)
+
+    @property
+    def net_kw(self) -> Floats:
+        """The change in consumption that is credited to some activation."""
+        return self.signs @ self.delivered_kw
+
+    def of(self, product: str) -> Floats:
+        """1 for each activation of this product, and 0 for the others."""
+        return np.array([order.product == product for order in self.orders], dtype=float)
+
+
+def ordered_kw(orders: Sequence[Order], horizon: Horizon) -> Floats:
+    """A row for each order, with its power in the periods that it covers."""
+    rows = [order.power_kw * horizon.share(order.start, order.end) for order in orders]
+    return np.reshape(rows, (len(orders), len(horizon)))
+
+
+def deliver(activations: Sequence[Order], change_kw: Floats, horizon: Horizon) -> Delivery:
+    """`change_kw` is the metered consumption less the baseline."""
+    today = (order for order in activations if order.start < horizon.end and order.end > horizon.start)
+    orders = sorted(
+        today, key=lambda order: (order.product != "curves", order.start, -order.price_eur_per_kwh)
+    )
+    called = ordered_kw(orders, horizon)
+    delivery = Delivery(orders, called, np.zeros_like(called))
+    flat = np.array([order.shape == "flat" for order in orders], dtype=float)
+    _credit_flat(delivery, change_kw, flat)
+    for row in np.flatnonzero(flat == 0):
+        _credit_free(delivery, change_kw, flat, int(row))
+    return delivery
+
+
+def _credit_flat(delivery: Delivery, change_kw: Floats, flat: Floats) -> None:
+    for sign in (1, -1):
+        left = sign * change_kw + (flat * (delivery.signs != sign)) @ delivery.called_kw
+        for row in np.flatnonzero(flat * (delivery.signs == sign)):
+            delivery.delivered_kw[row] = left.clip(0, delivery.called_kw[row])
+            left = left - delivery.delivered_kw[row]
+
+
+def _credit_free(delivery: Delivery, change_kw: Floats, flat: Floats, row: int) -> None:
+    """What its window lacks is cancelled against opposite calls, and then taken back from reserve."""
+    order, called, delivered = delivery.orders[row], delivery.called_kw, delivery.delivered_kw
+    inside = called[row] > 0
+
+    def unclaimed() -> Floats:
+        return np.where(inside, order.sign * (change_kw - delivery.net_kw), 0)
+
+    def lacking(source: Floats) -> Floats:
+        return _part(source * inside, called[row].sum() - unclaimed().sum())
+
+    delivered += lacking((called - delivered) * (flat * (delivery.signs != order.sign))[:, None])
+    if order.product == "curves":
+        behind = flat * delivery.of("reserve") * (delivery.signs == order.sign)
+        delivered -= lacking(delivered * behind[:, None])
+    delivered[row] = _part(unclaimed().clip(0), min(unclaimed().sum(), called[row].sum()))
+
+
+def _part(source: Floats, wanted: float) -> Floats:
+    """The same share of every value, to add up to `wanted` or as near as `source` allows."""
+    total = float(source.sum())
+    return source * min(max(wanted, 0) / total, 1) if total > 0 else np.zeros_like(source)

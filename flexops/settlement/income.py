@@ -1,0 +1,91 @@
+"""What the BSP pays and fines: for energy delivered, and for capacity held."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+
+import numpy as np
+import polars as pl
+
+from flexops.errors import InputError
+from flexops.market.orders import Order
+from flexops.settlement.delivery import Delivery, ordered_kw
+from flexops.settlement.frames import starts
+from flexops.site.inputs import Inputs
+from flexops.site.market import Reserve
+from flexops.site.schema import Site
+from flexops.site.time import Floats, Horizon
+
+Bids = Mapping[tuple[datetime, str], float]
+"""The kW of the energy bid that stood at the gate, by the hour's start and the direction."""
+
+
+def energy_income(site: Site, inputs: Inputs, delivery: Delivery) -> pl.DataFrame:
+    """The `delivery` table."""
+    horizon = inputs.horizon
+    called, delivered = horizon.hours * delivery.called_kw, horizon.hours * delivery.delivered_kw
+    missed, price, fine = called - delivered, np.zeros_like(called), np.zeros_like(called)
+    reference = inputs.values(_reserve(site).reference_price) if delivery.of("reserve").any() else 0.0
+    for row, order in enumerate(delivery.orders):
+        if order.shape == "free":
+            missed[row] = called[row] * max(missed[row].sum(), 0) / called[row].sum()
+        if order.product == "reserve":
+            price[row] = order.sign * (reference - order.price_eur_per_kwh)
+            fine[row] = _reserve(site).shortfall_price
+        else:
+            stated = site.flexibility.shortfall_price
+            price[row] = order.price_eur_per_kwh
+            fine[row] = max(order.price_eur_per_kwh, 0) if stated is None else stated
+    columns = {
+        "called_kwh": delivered + missed,
+        "delivered_kwh": delivered,
+        "price_eur_per_kwh": price,
+        "income_eur": price * delivered,
+        "penalty_eur": fine * missed,
+    }
+    return _by_order(delivery.orders, horizon, called, columns)
+
+
+def capacity_income(site: Site, horizon: Horizon, awards: Sequence[Order], bids: Bids) -> pl.DataFrame:
+    """The `capacity` table. Awards for the same hour and direction share its bid in proportion."""
+    orders = [order for order in awards if order.product == "reserve"]
+    awarded = ordered_kw(orders, horizon)
+    withheld = np.zeros_like(awarded)
+    for direction in ("up", "down"):
+        rows = np.flatnonzero([order.direction == direction for order in orders])
+        total = awarded[rows].sum(axis=0)
+        lacking = (
+            (total - [bids.get((hour, direction), 0.0) for hour in horizon.clock_hours]).round(9).clip(0)
+        )
+        withheld[rows] = awarded[rows] * lacking / np.where(total > 0, total, 1)
+    price = np.outer([order.price_eur_per_kwh for order in orders], np.ones(len(horizon)))
+    times = _reserve(site).withheld_penalty if orders else 0
+    columns = {
+        "awarded_kwh": horizon.hours * awarded,
+        "withheld_kwh": horizon.hours * withheld,
+        "price_eur_per_kwh": price,
+        "income_eur": horizon.hours * price * (awarded - withheld),
+        "penalty_eur": horizon.hours * times * price.clip(0) * withheld,
+    }
+    return _by_order(orders, horizon, awarded, columns).drop("product", "window")
+
+
+def _reserve(site: Site) -> Reserve:
+    if site.reserve is None:
+        raise InputError(
+            f"{site.name}: the BSP ordered reserve, but the site file has no reserve section to price it. "
+            "Put the section back and settle again."
+        )
+    return site.reserve
+
+
+def _by_order(
+    orders: Sequence[Order], horizon: Horizon, ordered: Floats, columns: Mapping[str, Floats]
+) -> pl.DataFrame:
+    """A row for each period and each order that covers it."""
+    periods, rows = np.nonzero(ordered.T)
+    labels = {
+        name: pl.Series([getattr(order, name) for order in orders], dtype=pl.String).gather(rows)
+        for name in ("product", "window", "direction")
+    }
+    numbers = {name: values[rows, periods] for name, values in columns.items()}
+    return pl.DataFrame({"start": starts(horizon).gather(periods), **labels, **numbers})

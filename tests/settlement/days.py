@@ -1,0 +1,54 @@
+"""A day to settle, written by the hour."""
+
+from datetime import timedelta
+
+import numpy as np
+
+from flexops.market.orders import Order, Orders
+from flexops.settlement.day import settle_day
+from flexops.settlement.frames import by_member
+from flexops.site.inputs import Inputs
+from flexops.site.schema import Site
+from tests.sites import DAY, fields, home
+
+RESERVE = {
+    "capacity_price": 0.01,
+    "reference_price": 0.05,
+    "up_price": 0.25,
+    "down_price": 0.02,
+    "direction": 0,
+    "shortfall_price": 0.5,
+}
+QUARTERS = Site.model_validate(fields(home())).quarters(DAY)
+
+
+def order(product, direction, first, last, kw, price=0.25, shape="flat", horizon=QUARTERS):
+    """`first` and `last` are hours since the day began."""
+    start, end = (horizon.start + timedelta(hours=hours) for hours in (first, last))
+    labels = {"product": product, "window": "w" if product == "curves" else None, "direction": direction}
+    return Order(
+        **labels, shape=shape, start=start, end=end, energy_kwh=kw * (last - first), price_eur_per_kwh=price
+    )
+
+
+def meters(horizon, net_kw, own=0.0, stored=0.0):
+    """`net_kw` is hourly, by member. `own` is spent in the first period, and `stored` held in the last."""
+    net = np.repeat(np.array(list(net_kw.values()), dtype=float), 4, axis=1)
+    columns = {"net_kw": net, "own_cost_eur": np.zeros_like(net), "stored_kwh": np.ones_like(net)}
+    columns["own_cost_eur"][:, 0], columns["stored_kwh"][:, -1] = own, stored
+    return by_member(list(net_kw), horizon, columns)
+
+
+def settled(real, reference=None, awards=(), activations=(), bids=None, own=0.0, stored=0.0, **top):
+    """Unless given, the reference is zero. The baseline is its sum."""
+    site = Site.model_validate(fields(*(home(id=name) for name in real), **{"reserve": RESERVE} | top))
+    reference = reference or dict.fromkeys(real, np.zeros(24))
+    return settle_day(
+        site,
+        Inputs(QUARTERS, {}),
+        meters(QUARTERS, real, own, stored),
+        meters(QUARTERS, reference),
+        Orders(awards=tuple(awards), activations=tuple(activations)),
+        np.repeat(sum(reference.values()), 4),
+        {(QUARTERS.starts[4 * hour], direction): kw for (hour, direction), kw in (bids or {}).items()},
+    )
