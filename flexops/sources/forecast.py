@@ -34,13 +34,12 @@ class Method:
     """It keeps to the sun when the clocks change, and deviates by a factor, so that night stays dark."""
 
 
-_DEMAND = Method(0.85, ((0.7, 1.5), (0.15, 24)))
 _DIARY = Method(1e-6, weekly=True)
 _PRICE = Method(0.7)
 METHODS: dict[Role | None, Method | None] = {
-    Role.LOAD: _DEMAND,
+    Role.LOAD: Method(0.88, ((0.6, 2.5), (0.3, 24))),
     Role.HEAT: Method(0.85, ((0.3, 1),)),
-    Role.PV: Method(0.85, ((0.8, 4), (0.2, 24)), solar=True),
+    Role.PV: Method(0.85, ((0.7, 6), (0.3, 24)), solar=True),
     Role.TEMPERATURE: Method(0.7, ((1, 24),)),
     Role.PLUGGED: _DIARY,
     Role.DRIVING: _DIARY,
