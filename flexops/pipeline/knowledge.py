@@ -4,6 +4,7 @@ from collections import OrderedDict
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,7 +42,7 @@ def outlook(run: Run, horizon: Horizon, as_of: datetime | None = None) -> Outloo
 def outlook_of(run: Run, horizon: Horizon, names: Collection[str], as_of: datetime) -> Outlook:
     history = _history(run, natures(run.site), min(as_of, horizon.start), horizon.end).only(list(names))
     values, unknown = forecast(history, horizon, as_of)
-    if blank := [name for name, gap in zip(names, np.isnan(values).any(0), strict=True) if gap]:
+    if blank := list(compress(names, np.isnan(values.sum(0)))):
         lines = [_nothing_known(run.site, name, horizon, as_of) for name in blank[:_SHOWN]]
         rest = [f"… and {len(blank) - _SHOWN} more."] if len(blank) > _SHOWN else []
         raise InputError("\n".join(lines + rest))

@@ -4,6 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import compress
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,11 +57,11 @@ def forecast(history: History, horizon: Horizon, as_of: datetime) -> tuple[Float
     values = history.known(rows, as_of)
     unknown = np.isnan(values)
     for days in (RECENT_DAYS, OLDEST_DAYS):
-        names = [name for name, gap in zip(history.natures, np.isnan(values).any(0), strict=True) if gap]
+        names = compress(history.natures, np.isnan(values.sum(0)))
         for method, columns, part in _by_method(history, names):
             guess = _predict(part, method, rows, as_of, days)
             values[:, columns] = np.where(unknown[:, columns], guess, values[:, columns])
-    return _periods(values, horizon).mean(1), _periods(unknown, horizon).any(1)
+    return _periods(values, horizon).mean(1), _periods(unknown, horizon).max(1)
 
 
 def known_values(history: History, horizon: Horizon, as_of: datetime) -> Floats:
@@ -94,8 +96,8 @@ def _rows(history: History, horizon: Horizon) -> slice:
     return slice(first, first + len(horizon) * horizon.step_minutes // 15)
 
 
-def _periods(quarters: NDArray[np.generic], horizon: Horizon) -> NDArray[np.float64]:
-    return quarters.reshape(len(horizon), horizon.step_minutes // 15, quarters.shape[1])  # type: ignore[return-value]
+def _periods(quarters: NDArray[Any], horizon: Horizon) -> NDArray[Any]:
+    return quarters.reshape(len(horizon), horizon.step_minutes // 15, quarters.shape[1])
 
 
 def _by_method(history: History, names: Iterable[str]) -> list[tuple[Method | None, list[int], History]]:

@@ -13,9 +13,11 @@ def read_numbers(cells: pl.Series, decimal: str | None, delimiter: str | None) -
         .str.replace("\N{MINUS SIGN}", "-", literal=True)
         .replace({"true": "1", "false": "0"})
     )
+    # Large files repeat most of their cells.
     both = (
-        cells.str.strip_chars()
-        .to_frame("text")
+        cells.unique()
+        .to_frame("cell")
+        .with_columns(text=pl.col("cell").str.strip_chars())
         .with_columns(cleaned=cleaned)
         .with_columns(point=_reading(".", ","), comma=_reading(",", "."))
     )
@@ -37,7 +39,8 @@ def read_numbers(cells: pl.Series, decimal: str | None, delimiter: str | None) -
             pl.format("'{}' is not a number" + (f" with a decimal {decimal}" if decimal else ""), quoted)
         )
     )
-    return both.select(value=value, fault=fault)
+    read = both.select("cell", value=value, fault=fault)
+    return cells.to_frame("cell").join(read, on="cell", how="left", maintain_order="left").drop("cell")
 
 
 def _reading(mark: str, other: str) -> pl.Expr:

@@ -2,7 +2,9 @@
 
 import csv
 import io
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import polars as pl
 
@@ -18,53 +20,73 @@ _HEADER_WITHIN = 50
 class Sheet:
     file: str
     header: list[str]
-    columns: list[pl.Series]
+    times: dict[int, list[str]]
+    """The cells of each column that is headed like a time."""
     lines: list[int]
     """Where each row is in the file."""
+    cells: Callable[[list[int], list[int]], pl.Series]
+    """These rows of these columns, row by row. A year of a large site is too big to hold as cells."""
     delimiter: str | None = None
 
 
 def csv_sheet(raw: bytes, file: str) -> Sheet:
-    text = io.StringIO(decode(raw, file)).readlines()
-    top, delimiter = _find_header(text, file)
-    reader = csv.reader(text[top:], delimiter=delimiter, skipinitialspace=True)
-    rows: list[list[str]] = []
-    lines: list[int] = []
+    text = decode(raw, file).split("\n")
+    top, delimiter = find_header(text, file)
+    split = partial(csv.reader, delimiter=delimiter, skipinitialspace=True)
+    reader = split(f"{line}\n" for line in text[top:])
+    extents: list[slice] = []
     try:
         header = _trimmed(next(reader))
-        line = top + reader.line_num + 1
+        times: dict[int, list[str]] = {i: [] for i, name in enumerate(header) if is_time_heading(name)}
+        done = top + reader.line_num
         for row in reader:
-            if cells := _trimmed(row):
-                if len(row) < len(header) or len(cells) > len(header):
-                    raise InputError(
-                        f"{file} line {line}: this row has {len(row)} cells, but the header has "
-                        f"{len(header)}. Give each column one cell, and check the quotes and decimal commas."
-                    )
-                # Exports that were pasted together repeat their header.
-                if cells != header:
-                    rows.append(row[: len(header)])
-                    lines.append(line)
-            line = top + reader.line_num + 1
+            extent = slice(done, done := top + reader.line_num)
+            if not any(map(str.strip, row)):
+                continue
+            if len(row) < len(header) or _trimmed(row[len(header) :]):
+                raise InputError(
+                    f"{file} line {extent.start + 1}: this row has {len(row)} cells, but the header has "
+                    f"{len(header)}. Give each column one cell, and check the quotes and decimal commas."
+                )
+            # Exports that were pasted together repeat their header.
+            if row[0].strip() != header[0] or _trimmed(row) != header:
+                extents.append(extent)
+                for i, column in times.items():
+                    column.append(row[i])
     except csv.Error as error:
         raise InputError(f"{file} line {top + reader.line_num}: {error}. Check the quotes.") from None
-    columns = [pl.Series(cells, dtype=pl.String) for cells in zip(*rows, strict=True)]
-    return Sheet(file, header, columns, lines, delimiter)
+
+    def cells(rows: list[int], columns: list[int]) -> pl.Series:
+        records = split("\n".join(text[extents[row]]) for row in rows)
+        return pl.concat([pl.Series([record[i] for i in columns]) for record in records], rechunk=True)
+
+    return Sheet(file, header, times, [extent.start + 1 for extent in extents], cells, delimiter)
 
 
 def parquet_sheet(raw: bytes, file: str) -> Sheet:
     try:
         frame = pl.read_parquet(io.BytesIO(raw))
-        frame = frame.select(~pl.selectors.nested() & ~pl.selectors.binary()).cast(pl.String).fill_null("")
+        frame = frame.select(~pl.selectors.nested() & ~pl.selectors.binary())
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
         raise InputError(f"{file}: this Parquet file is damaged or cut short. Export it again.") from None
     header = [name.strip() for name in frame.columns]
     if not any(map(is_time_heading, header)):
         # pandas stores an unnamed index under this name.
         header = ["time" if name == "__index_level_0__" else name for name in header]
-    return Sheet(file, header, frame.get_columns(), list(range(1, frame.height + 1)))
+    times = {
+        i: frame.to_series(i).cast(pl.String).fill_null("").to_list()
+        for i, name in enumerate(header)
+        if is_time_heading(name)
+    }
+
+    def cells(rows: list[int], columns: list[int]) -> pl.Series:
+        texts = pl.concat_list(pl.nth(columns).cast(pl.String).fill_null(""))
+        return frame[rows].select(texts).to_series().explode()
+
+    return Sheet(file, header, times, list(range(1, frame.height + 1)), cells)
 
 
-def _find_header(text: list[str], file: str) -> tuple[int, str]:
+def find_header(text: list[str], file: str) -> tuple[int, str]:
     """The first line with a time column beside another, and the delimiter that shows it."""
     for top, line in enumerate(text[:_HEADER_WITHIN]):
         for delimiter in sorted(_DELIMITERS, key=line.count, reverse=True):

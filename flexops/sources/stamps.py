@@ -58,6 +58,21 @@ def read_stamps(texts: Sequence[str], lines: Sequence[int], file: str, zone: Zon
     raise refusal(repeated[0], cause, f"Add the offset from UTC. {_MEND}")
 
 
+def read_stamp(text: str, zone: ZoneInfo) -> datetime:
+    """A stamp that has no others to settle what it means. If it is unclear, a ValueError says why."""
+    match = _STAMP.fullmatch(text.strip().upper())
+    try:
+        stamp = _parse(match, _day_comes_first([match] if match else []))
+        if match and not match["hour"]:
+            raise ValueError("has no time of day")
+        stamp = stamp.replace(tzinfo=stamp.tzinfo or zone)
+        if stamp.utcoffset() != stamp.replace(fold=1).utcoffset():
+            raise ValueError(f"is skipped or comes twice in {zone}")
+    except ValueError as error:
+        raise ValueError(f"the time '{text.strip()[:40]}' {error}. {_MEND}") from None
+    return stamp.astimezone(UTC)
+
+
 def ends_of(starts: Sequence[datetime], zone: ZoneInfo) -> list[datetime]:
     """Each row lasts the usual step and no longer, so that a missing row leaves a gap."""
     ordered = sorted(set(starts))

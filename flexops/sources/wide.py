@@ -16,7 +16,7 @@ def wide_readings(sheet: Sheet, zone: ZoneInfo, decimal: str | None, span: Span 
     if not sheet.lines:
         raise InputError(f"{sheet.file}: there are no rows under the header. Export it again.")
     timing = _time_columns(sheet)
-    texts = [" ".join(cells) for cells in zip(*(sheet.columns[i] for i in timing), strict=True)]
+    texts = [" ".join(cells) for cells in zip(*(sheet.times[i] for i in timing), strict=True)]
     in_utc = any("utc" in sheet.header[i].lower() for i in timing)
     starts = read_stamps(texts, sheet.lines, sheet.file, ZoneInfo("UTC") if in_utc else zone)
     if len(set(starts)) < 2:
@@ -32,10 +32,10 @@ def wide_readings(sheet: Sheet, zone: ZoneInfo, decimal: str | None, span: Span 
     named = [i for i, name in enumerate(sheet.header) if name and i not in timing]
     if not named:
         raise InputError(f"{sheet.file}: there is no column beside the time. Add one for each series.")
-    cells = pl.concat([sheet.columns[i].gather(rows["row"]) for i in named], rechunk=True)
+    cells = sheet.cells(rows["row"].to_list(), named)
+    headings = pl.DataFrame({"series": [sheet.header[i] for i in named], "file": sheet.file})
     return (
-        pl.DataFrame({"series": [sheet.header[i] for i in named], "file": sheet.file})
-        .join(rows, how="cross", maintain_order="left_right")
+        rows.join(headings, how="cross", maintain_order="left_right")
         .hstack(read_numbers(cells, decimal, sheet.delimiter))
         .select(pl.col(name).cast(kind) for name, kind in COLUMNS.items())
     )

@@ -1,0 +1,1 @@
+"""The link to the hardware: measured state in, set-points out."""
