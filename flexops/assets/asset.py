@@ -3,8 +3,9 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 
 from flexops.site.fields import Name, Quantity, Section
@@ -48,8 +49,8 @@ class Equations(Protocol):
     def variables(self, name: str, lower: Floats | float = 0, upper: Floats | float = ...) -> Terms:
         """A decision for each period, within physical bounds."""
 
-    def switches(self, name: str) -> Terms:
-        """A decision of 0 or 1 for each period."""
+    def switches(self, name: str, allowed: NDArray[np.bool_] | bool = True) -> Terms:
+        """A decision of 0 or 1 for each period in which 1 is allowed."""
 
     def before(self, terms: Terms, start: float) -> Terms:
         """The same terms one period earlier."""
@@ -80,14 +81,22 @@ class Operation:
     power_kw: Terms
     stored_kwh: Terms | None = None
     temperature_c: Terms | None = None
+    unattended_kw: Floats | None = None
+    """What it does with no set-point, where the weather decides that."""
 
 
 class Asset(Section):
     """A device behind a member's meter."""
 
+    holds_electricity: ClassVar[bool] = False
+
     id: Name
     """Unique within its member."""
     type: str
+
+    def stored_kwh(self, soc: float | None = None, temperature_c: float | None = None) -> float | None:
+        """A reading as stored energy, or None if the asset gives no such reading."""
+        return None
 
     @abstractmethod
     def operate(self, m: Equations) -> Operation:

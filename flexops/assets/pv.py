@@ -21,4 +21,4 @@ class PV(Asset):
         # Inverters report a few watts of standby use at night as negative output.
         available = m.values(self.power_kw).clip(min=0)
         output = m.variables("output_kw", 0 if self.curtailable else available, available)
-        return Operation(power_kw=-output)
+        return Operation(power_kw=-output, unattended_kw=-available)

@@ -1,16 +1,18 @@
 """What batteries, cars and heat stores have in common."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 from pydantic import model_validator
 
 from flexops.assets.asset import Asset, Equations, Firmness, Limit, Operation, Terms
-from flexops.site.fields import Efficiency, FieldError, NonNegative, Positive, Share
+from flexops.site.fields import Efficiency, FieldError, Positive, Price, Share
 from flexops.site.time import Floats
 
 
 class Store(Asset):
     """stored = kept * stored before + hours * (η_c * charge - discharge / η_d - drain)"""
+
+    holds_electricity: ClassVar[bool] = True
 
     capacity_kwh: Positive
     """The energy held when full."""
@@ -28,7 +30,7 @@ class Store(Asset):
     """The least state of charge when the day ends; `soc_start` if left out."""
     loss_per_hour: Share = 0
     """The share of the stored energy that leaks away in an hour."""
-    wear_eur_per_kwh: NonNegative = 0
+    wear_eur_per_kwh: Price = 0
     """The cost of each kWh discharged."""
 
     @model_validator(mode="after")
@@ -37,6 +39,9 @@ class Store(Asset):
             if soc > self.soc_max:
                 raise FieldError(f"is {soc:g}, above soc_max of {self.soc_max:g}. Lower it.", name)
         return self
+
+    def stored_kwh(self, soc: float | None = None, temperature_c: float | None = None) -> float | None:
+        return None if soc is None else soc * self.capacity_kwh
 
     def cycle(
         self, m: Equations, charge_kw: Floats, discharge_kw: Floats, drain_kw: Terms | float = 0

@@ -72,6 +72,9 @@ class WaterHeater(Asset):
             raise FieldError(f"is {self.comfort_c:g}, above max_c of {self.max_c:g}. Lower it.", "comfort_c")
         return self
 
+    def stored_kwh(self, soc: float | None = None, temperature_c: float | None = None) -> float | None:
+        return None if temperature_c is None else temperature_c * self.volume_l * WATER_KWH_PER_L_K
+
     def operate(self, m: Equations) -> Operation:
         kwh_per_k = self.volume_l * WATER_KWH_PER_L_K
         power = self.power_kw * (m.switches("on") if self.on_off else m.variables("duty", 0, 1))

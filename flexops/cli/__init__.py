@@ -5,6 +5,7 @@ import sys
 import typer
 
 from flexops.cli.airflow import PASS_THROUGH, airflow
+from flexops.cli.backtest import backtest
 from flexops.cli.check import check
 from flexops.cli.demo import demo
 from flexops.cli.init import init
@@ -20,7 +21,7 @@ app = typer.Typer(
     # A traceback's local variables could show a token.
     pretty_exceptions_enable=False,
 )
-for command in (demo, init, check, plan, up, sandbox):
+for command in (demo, init, check, plan, backtest, up, sandbox):
     app.command()(command)
 app.command(context_settings=PASS_THROUGH)(airflow)
 

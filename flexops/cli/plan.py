@@ -16,7 +16,7 @@ def plan(
     baseline_only: Annotated[bool, typer.Option("--baseline-only", help="Stop after the baseline.")] = False,
 ) -> None:
     """Run the day-ahead steps without Airflow. Nothing is sent."""
-    from flexops.pipeline import day_ahead, inputs
+    from flexops.pipeline import day_ahead, inputs, reserve
     from flexops.pipeline.run import Mode, Run
 
     run = Run.day_ahead(site, day, out, Mode.REPLAY, solver and solver.value)
@@ -27,5 +27,7 @@ def plan(
         for window in run.site.flexibility.windows:
             say(day_ahead.curve(run, window.id))
         say(day_ahead.offer(run))
+        if run.site.reserve:
+            say(reserve.offer_reserve(run))
     show_plan(run)
     say(f"The tables are in {out}.")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from numpy.typing import NDArray
 
 from flexops.assets.asset import Limit, Terms
 from flexops.model.problem import Owner, Problem
@@ -58,14 +59,17 @@ class Block:
 
     def __init__(self, problem: Problem, owner: Owner = ("", None), *, elastic: bool = False) -> None:
         self.problem, self.owner, self.elastic = problem, owner, elastic
-        self.pyomo = pyo.ConcreteModel()
+        self.pyomo = pyo.Block(concrete=True)
         self.children: list[Block] = []
         self.eithers: list[Either] = []
         self.limits: list[Kept] = []
         self.costs: list[Terms] = []
+        self.started_kwh: float | None = None
+        self.states: list[tuple[Terms, Terms]] = []
+        """Whatever carries over from period to period: each one's value at the end, and at the start."""
 
-    def child(self, owner: Owner, problem: Problem | None = None) -> "Block":
-        self.children.append(Block(problem or self.problem, owner, elastic=self.elastic))
+    def child(self, owner: Owner) -> "Block":
+        self.children.append(Block(self.problem, owner, elastic=self.elastic))
         return self.children[-1]
 
     def walk(self) -> Iterator["Block"]:
@@ -81,7 +85,8 @@ class Block:
         return self.problem.inputs.values(quantity)
 
     def start_kwh(self, default: float) -> float:
-        return self.problem.start_kwh.get(self.owner, default)
+        self.started_kwh = self.problem.start_kwh.get(self.owner, default)
+        return self.started_kwh
 
     def variables(self, name: str, lower: Floats | float = 0, upper: Floats | float = np.inf) -> Terms:
         """One for each period, or for each bound. Where the bounds meet there is only a number."""
@@ -97,12 +102,16 @@ class Block:
         """One decision for the whole horizon."""
         return self.variables(name, np.array([lower]), upper)
 
-    def switches(self, name: str) -> Terms:
-        return terms(self._declare(name, pyo.Var(range(len(self.horizon)), domain=pyo.Binary)).values())
+    def switches(self, name: str, allowed: NDArray[np.bool_] | bool = True) -> Terms:
+        result = self.variables(name, 0, np.asarray(allowed, float))
+        for variable in getattr(self.pyomo, name).values():
+            variable.domain = pyo.Binary
+        return result
 
     def before(self, terms: Terms, start: float) -> Terms:
         earlier = np.roll(terms, 1)
         earlier[0] = start
+        self.states.append((terms, earlier))
         return earlier
 
     def equal(self, name: str, left: Terms, right: Terms | float) -> None:
@@ -124,10 +133,15 @@ class Block:
         pairs = zip(first, second, strict=True)
         self.eithers += [Either(a, b) for a, b in pairs if not (is_number(a) or is_number(b))]
 
-    def split(self, names: tuple[str, str], difference: Terms) -> tuple[Terms, Terms]:
-        """The positive and the negative part of each term."""
-        positive, negative = (self.variables(name) for name in names)
-        self.eithers += map(Either, positive, negative, difference)
+    def split(self, names: tuple[str, str], difference: Terms, safe: float) -> tuple[Terms, Terms]:
+        """The positive and the negative part of each term. A number up to `safe` needs no variables."""
+        known = np.array([term if is_number(term) and abs(term) <= safe else np.nan for term in difference])
+        open_ = np.isnan(known)
+        positive, negative = (
+            self.variables(name, np.where(open_, 0, part), np.where(open_, np.inf, part))
+            for name, part in zip(names, (known.clip(min=0), (-known).clip(min=0)), strict=True)
+        )
+        self.eithers += map(Either, positive[open_], negative[open_], difference[open_])
         return positive, negative
 
     def keep_above(self, limit: Limit, variables: Terms, floor: Floats | float) -> None:
@@ -137,7 +151,8 @@ class Block:
         self._keep(limit, variables, ceiling, -1)
 
     def end_above(self, limit: Limit, variables: Terms, floor: float) -> None:
-        self._keep(limit, variables, np.append(np.full(len(variables) - 1, np.nan), floor), 1)
+        if self.problem.end_targets:
+            self._keep(limit, variables, np.append(np.full(len(variables) - 1, np.nan), floor), 1)
 
     def pay(self, eur_per_hour: Terms) -> None:
         self.costs.append(eur_per_hour)

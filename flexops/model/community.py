@@ -11,6 +11,7 @@ import numpy as np
 
 from flexops.assets.asset import Asset, Firmness, Limit, Operation, Terms
 from flexops.model.block import Block, total
+from flexops.model.problem import Owner
 from flexops.site.schema import Member
 from flexops.site.time import Floats
 
@@ -54,14 +55,25 @@ class Community:
     def meters(self) -> list[Meter]:
         return [meter for group in self.groups for meter in group.meters]
 
+    @property
+    def operations(self) -> dict[Owner, Operation]:
+        return {
+            (meter.member.id, asset.id): plan for meter in self.meters for asset, plan in meter.operations
+        }
+
+
+def operate_member(m: Block, member: Member) -> tuple[list[tuple[Asset, Operation]], Terms]:
+    """Everything behind a meter, and the net power that it adds up to."""
+    assets = sorted(member.assets, key=lambda asset: asset.id)
+    operations = [(asset, asset.operate(m.child((member.id, asset.id)))) for asset in assets]
+    powers = [m.values(member.load_kw).astype(object), *(operation.power_kw for _, operation in operations)]
+    return operations, total(powers, len(m.horizon))
+
 
 def build_meter(m: Block, member: Member) -> Meter:
     periods = len(m.horizon)
-    assets = sorted(member.assets, key=lambda asset: asset.id)
-    operations = [(asset, asset.operate(m.child((member.id, asset.id)))) for asset in assets]
-
-    net = m.values(member.load_kw) + total((operation.power_kw for _, operation in operations), periods)
-    imported, exported = m.split(("import_kw", "export_kw"), net)
+    operations, net = operate_member(m, member)
+    imported, exported = m.split(("import_kw", "export_kw"), net, member.contracted_kw)
     m.keep_below(CONTRACTED, imported, member.contracted_kw)
     m.keep_below(CONTRACTED, exported, member.contracted_kw)
 

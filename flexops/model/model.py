@@ -1,16 +1,27 @@
 """A site's model: built once, extended by planners, and solved as often as they like."""
 
+import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
-from flexops.model.block import Block
-from flexops.model.community import build_community
+from flexops.model.block import Block, total
+from flexops.model.community import build_community, operate_member
+from flexops.model.linear import Linear
 from flexops.model.optimiser import Optimiser
-from flexops.model.problem import Problem
+from flexops.model.problem import Owner, Problem
 from flexops.model.program import Program
 from flexops.model.schedule import Readout
+from flexops.site.time import Floats
 
 EXACT_UP_TO = 1000
 """A site with more assets * periods than this is large: it is solved to a proven gap, not exactly."""
+
+
+def start_kwh(problem: Problem) -> dict[Owner, float]:
+    """What every store holds at the start, with the site file's value for those that the problem leaves open."""
+    m = Block(problem)
+    for member in problem.members:
+        operate_member(m.child((member.id, None)), member)
+    return {block.owner: block.started_kwh for block in m.walk() if block.started_kwh is not None}
 
 
 class Model:
@@ -24,6 +35,19 @@ class Model:
         self.net_kw = self.program.linear(self.community.net_kw)
         self.optimiser = Optimiser(self.program, problem.site.solver.name)
         self.schedule = Readout(self.community, self.program)
+
+    @property
+    def own_cost_eur(self) -> Linear:
+        """The part of the cost that arises behind the meters."""
+        rates = np.concatenate([meter.own_eur_per_hour for meter in self.community.meters])
+        return self.program.linear(rates).sum(self.problem.horizon.hours)
+
+    @property
+    def span_kw(self) -> tuple[Floats, Floats]:
+        """Bounds on the community's net power, from the assets' ratings."""
+        meters, matrices = self.community.meters, self.program.matrices
+        net = total((meter.import_kw - meter.export_kw for meter in meters), len(self.problem.horizon))
+        return self.program.linear(net).range(matrices.lower, matrices.upper)
 
     @property
     def is_large(self) -> bool:

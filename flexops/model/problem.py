@@ -21,6 +21,8 @@ class Problem:
     start_kwh: Mapping[Owner, float] = field(default_factory=dict)
     """What the stores hold at the start, where that is known better than the site file says."""
     concessions: Concessions = field(default_factory=dict)
+    end_targets: bool = True
+    """Whether the horizon's end stands for a day's end, at which stores must be refilled."""
 
     @property
     def horizon(self) -> Horizon:

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from flexops.model.block import Block, Either, is_number
 from flexops.model.choices import Choices
-from flexops.model.linear import Linear, Matrices
+from flexops.model.linear import Linear, Matrices, Pins
 from flexops.site.time import Floats
 
 
@@ -48,6 +48,11 @@ class Program:
             yield
         finally:
             self.matrices = self.matrices.without_rows(rows)
+
+    def pins(self, variables: Iterable[Any], to: Floats | float) -> Pins:
+        """Hold variables at one value, or each at its value in a solution."""
+        columns = [self._column[id(variable)] for variable in variables]
+        return Pins({column: float(to[column] if isinstance(to, np.ndarray) else to) for column in columns})
 
     def linear(self, expressions: Iterable[Any]) -> Linear:
         """Compiled expressions, to constrain, to minimise or to read from a solution."""

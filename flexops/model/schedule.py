@@ -1,7 +1,8 @@
 """A solution as numbers by member, asset and period."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from flexops.site.time import Floats
 class AssetSchedule:
     type: str
     power_kw: Floats
+    setpoint_kw: Floats
+    """The same, but NaN where the asset is left to the weather."""
     stored_kwh: Floats | None
     temperature_c: Floats | None
 
@@ -29,6 +32,7 @@ class MeterSchedule:
     pool_in_kw: Floats
     pool_out_kw: Floats
     cost_eur: Floats
+    own_cost_eur: Floats
 
     @property
     def net_kw(self) -> Floats:
@@ -58,6 +62,19 @@ class Schedule:
     def cost_eur(self) -> float:
         return float(sum(meter.cost_eur.sum() for meter in self.meters.values()))
 
+    def held(self, times: int) -> "Schedule":
+        """The same powers in periods that are this many times shorter. States and costs are only repeated."""
+
+        def repeated(part: Any) -> Any:
+            arrays = {name: value for name, value in vars(part).items() if isinstance(value, np.ndarray)}
+            return replace(part, **{name: value.repeat(times) for name, value in arrays.items()})
+
+        meters = {member: repeated(meter) for member, meter in self.meters.items()}
+        assets = {owner: repeated(plan) for owner, plan in self.assets.items()}
+        return Schedule(
+            self.net_kw.repeat(times), meters, assets, [repeated(short) for short in self.shortfalls]
+        )
+
 
 class Readout:
     """Reads a community's schedule from any number of solutions, compiling each expression once."""
@@ -71,7 +88,8 @@ class Readout:
         assets: dict[Owner, AssetSchedule] = {
             (meter.member.id, asset.id): AssetSchedule(
                 asset.type,
-                self._values(operation.power_kw, x),
+                power := self._values(operation.power_kw, x),
+                power if operation.unattended_kw is None else _unless_equal(power, operation.unattended_kw),
                 None if operation.stored_kwh is None else self._values(operation.stored_kwh, x),
                 None if operation.temperature_c is None else self._values(operation.temperature_c, x),
             )
@@ -103,8 +121,10 @@ class Readout:
             traded = (
                 meter.buy_price * buy - meter.sell_price * sell + (price + fee) * pool_in - price * pool_out
             )
-            cost = m.horizon.hours * (traded + self._values(meter.own_eur_per_hour, x))
-            schedules[meter.member.id] = MeterSchedule(buy, sell, pool_in, pool_out, cost)
+            own = m.horizon.hours * self._values(meter.own_eur_per_hour, x)
+            schedules[meter.member.id] = MeterSchedule(
+                buy, sell, pool_in, pool_out, m.horizon.hours * traded + own, own
+            )
         return schedules
 
     def _shortfalls(self, x: Floats) -> list[Shortfall]:
@@ -118,6 +138,10 @@ class Readout:
                         forced = limit.eur_per_unit_hour is None
                         shortfalls.append(Shortfall(kept.owner, limit.field, limit.unit, forced, amount))
         return shortfalls
+
+
+def _unless_equal(values: Floats, other: Floats) -> Floats:
+    return np.where(np.abs(values - other) < NEGLIGIBLE, np.nan, values)
 
 
 def _share(part: Floats, rest: Floats) -> Floats:

@@ -64,8 +64,6 @@ class _Search:
         model.program.add(m)
         self.energy_kwh = model.program.linear(self.offered)
 
-        error = self.site.flexibility.max_error
-        self.relative_error = LARGE_SITE_ERROR * model.is_large if error is None else error
         self.solves: list[Solve] = []
         self.nothing: Line[Floats | None] = Line(0, baseline.solve.cost_eur, None)
 
@@ -122,8 +120,13 @@ class _Search:
         return terms(bills), shares
 
     def _allowed(self, most_kwh: float) -> float:
+        error = self.site.flexibility.max_error
+        if error is None:
+            # On/off decisions can make a small site as hard as a large one.
+            slow = sum(solve.seconds for solve in self.solves) > self.site.solver.search_seconds
+            error = LARGE_SITE_ERROR if self.model.is_large or slow else 0
         scale = abs(self.baseline.solve.cost_eur) + self.site.flexibility.max_price * most_kwh
-        return max(2 * EXACT, self.relative_error * scale)
+        return max(2 * EXACT, error * scale)
 
     def _solve(
         self, price: float, gap: float, hint: Floats | None = None

@@ -27,6 +27,23 @@ class Line(Generic[T]):
         return self.cost_eur - price * self.energy_kwh
 
 
+def thresholds(lines: list[Line[T]]) -> list[tuple[float, Line[T]]]:
+    """Each line that is the best at some price, with the price from which it is. Line 0 is no sale."""
+    steps = [(0.0, lines[0])]
+    for line in sorted(lines[1:], key=lambda line: (line.energy_kwh, line.cost_eur)):
+        if line.energy_kwh < steps[-1][1].energy_kwh + SAME_KWH:
+            continue
+        price = 0.0
+        while steps:
+            since, last = steps[-1]
+            price = (line.cost_eur - last.cost_eur) / (line.energy_kwh - last.energy_kwh)
+            if price > since + _SAME_PRICE:
+                break
+            steps.pop()
+        steps.append((price if steps else 0.0, line))
+    return steps
+
+
 class Envelope(Generic[T]):
     def __init__(self, baseline: Line[T], baseline_bound: float, max_price: float) -> None:
         self._lines = [baseline]
@@ -39,19 +56,7 @@ class Envelope(Generic[T]):
         self._bounds[price] = bound
 
     def steps(self) -> list[tuple[float, Line[T]]]:
-        """Each line that is the best at some price, with the price from which it is."""
-        steps = [(0.0, self._lines[0])]
-        for line in sorted(self._lines[1:], key=lambda line: (line.energy_kwh, line.cost_eur)):
-            if line.energy_kwh < steps[-1][1].energy_kwh + SAME_KWH:
-                continue
-            price = 0.0
-            while steps:
-                since, last = steps[-1]
-                price = (line.cost_eur - last.cost_eur) / (line.energy_kwh - last.energy_kwh)
-                if price > since + _SAME_PRICE:
-                    break
-                steps.pop()
-            steps.append((price if steps else 0.0, line))
+        steps = thresholds(self._lines)
         return [(price, line) for price, line in steps if price <= self._max_price + _SAME_PRICE]
 
     def best_at(self, price: float) -> Line[T]:

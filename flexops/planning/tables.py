@@ -17,8 +17,8 @@ from flexops.site.time import Floats, Horizon
 
 Tables = dict[str, pl.DataFrame]
 
-_METER_COLUMNS = ("buy_kw", "sell_kw", "pool_in_kw", "pool_out_kw", "cost_eur")
-_ASSET_COLUMNS = ("power_kw", "stored_kwh", "temperature_c")
+_METER_COLUMNS = ("buy_kw", "sell_kw", "pool_in_kw", "pool_out_kw", "cost_eur", "own_cost_eur")
+_ASSET_COLUMNS = ("power_kw", "setpoint_kw", "stored_kwh", "temperature_c")
 
 
 def by_period(horizon: Horizon, groups: Iterable[Mapping[str, Any]], numbers: Sequence[str]) -> pl.DataFrame:
@@ -68,6 +68,16 @@ def shortfalls_frame(schedule: Schedule, horizon: Horizon) -> pl.DataFrame:
     )
     frame = by_period(horizon, groups, ["amount"])
     return frame if frame.is_empty() else frame.filter(pl.col("amount") > 0)
+
+
+def states_frame(stored_kwh: Mapping[Owner, float]) -> pl.DataFrame:
+    return pl.DataFrame(
+        [{"member": m, "asset": a, "stored_kwh": kwh} for (m, a), kwh in sorted(stored_kwh.items())]
+    )
+
+
+def states_from(frame: pl.DataFrame, column: str = "stored_kwh") -> dict[Owner, float]:
+    return {(member, asset): kwh for member, asset, kwh in frame["member", "asset", column].rows()}
 
 
 def solves_frame(solves: Iterable[Solve]) -> pl.DataFrame:
@@ -123,6 +133,7 @@ def baseline_from(tables: Mapping[str, pl.DataFrame], horizon: Horizon) -> Basel
         (str(member), str(asset)): AssetSchedule(
             str(kind),
             rows["power_kw"].to_numpy(),
+            rows["setpoint_kw"].to_numpy(),
             _optional(rows["stored_kwh"]),
             _optional(rows["temperature_c"]),
         )

@@ -4,8 +4,8 @@ An offer is for at least its power or energy, so a schedule that delivers the to
 windows delivers all their lower steps too. One schedule for each set of windows is a proof.
 """
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import combinations, product
 
 from flexops.model.backend import InfeasibleError, OutOfTimeError
@@ -19,20 +19,34 @@ from flexops.planning.window import hold_unmovable, offered_kwh, periods_of, sta
 from flexops.site.market import Window
 
 MAX_PROOFS = 60
+_CENT = 0.01
 
 Group = frozenset[Window]
 
 
+@dataclass(frozen=True)
+class Sale:
+    """A window's top step."""
+
+    energy_kwh: float
+    income_eur: float
+
+    @classmethod
+    def at(cls, price_eur_per_kwh: float, energy_kwh: float) -> "Sale":
+        return cls(energy_kwh, price_eur_per_kwh * energy_kwh)
+
+
 def exclusive_groups(
-    problem: Problem, baseline: Schedule, top_kwh: Mapping[Window, float], budget: Budget
+    problem: Problem, baseline: Schedule, tops: Mapping[Window, Sale], budget: Budget
 ) -> list[Group]:
     """Groups of windows such that any one step from each group can be delivered with the others.
 
     What cannot be proven, for want of time or among very many windows, is made exclusive.
     """
-    groups = [frozenset([window]) for window in top_kwh]
-    for pair in combinations(top_kwh, 2):
-        if (periods_of(pair[0], problem.horizon) & periods_of(pair[1], problem.horizon)).any():
+    groups = [frozenset([window]) for window in tops]
+    for pair in combinations(tops, 2):
+        overlap = (periods_of(pair[0], problem.horizon) & periods_of(pair[1], problem.horizon)).any()
+        if overlap or problem.site.flexibility.no_member_pays_more:
             groups = _merged(groups, frozenset(pair))
     if len(groups) < 2:
         return groups
@@ -41,24 +55,35 @@ def exclusive_groups(
     hold_unmovable(model, baseline)
     proven: set[Group] = set()
     for _ in range(MAX_PROOFS):
-        sale = next((sale for sale in _sales(groups) if sale not in proven), None)
-        if sale is None:
+        windows = next((some for some in acceptances(groups) if len(some) > 1 and some not in proven), None)
+        if windows is None:
             return groups
-        if _deliverable(
-            model, baseline, {window: kwh for window, kwh in top_kwh.items() if window in sale}, budget
+        if _works(
+            model, baseline, {window: sale for window, sale in tops.items() if window in windows}, budget
         ):
-            proven.add(sale)
+            proven.add(windows)
         else:
-            groups = _merged(groups, sale)
-    return [frozenset(top_kwh)]
+            groups = _merged(groups, windows)
+    return [frozenset(tops)]
 
 
-def _sales(groups: list[Group]) -> Iterator[Group]:
-    """Every way to accept two or more windows with at most one from each group, the smallest first."""
+def acceptances(groups: Sequence[Group]) -> Iterator[Group]:
+    """Every way to accept at most one window from each group, starting with none."""
     ordered = [sorted(group, key=lambda window: window.id) for group in groups]
-    for size in range(2, len(groups) + 1):
+    for size in range(len(groups) + 1):
         for some in combinations(ordered, size):
             yield from map(frozenset, product(*some))
+
+
+def deliver(model: Model, baseline: Schedule, sales: Mapping[Window, Sale]) -> range:
+    """Add the rows that make the model deliver these sales."""
+    m, net_kw = Block(model.problem), model.community.net_kw
+    if sales:
+        stay_near_baseline(m, net_kw, baseline, sales)
+    for window, sale in sales.items():
+        part = m.child(m.owner)
+        part.at_most("sold", -offered_kwh(part, net_kw, baseline, window), NEGLIGIBLE - sale.energy_kwh)
+    return model.program.add(m)
 
 
 def _merged(groups: list[Group], windows: Group) -> list[Group]:
@@ -66,17 +91,12 @@ def _merged(groups: list[Group], windows: Group) -> list[Group]:
     return [*apart, frozenset().union(*(group for group in groups if group & windows))]
 
 
-def _deliverable(model: Model, baseline: Schedule, sold_kwh: Mapping[Window, float], budget: Budget) -> bool:
-    m, net_kw = Block(model.problem), model.community.net_kw
-    stay_near_baseline(m, net_kw, baseline, sold_kwh)
-    for window, kwh in sold_kwh.items():
-        sale = m.child(m.owner)
-        sale.at_most("sold", -offered_kwh(sale, net_kw, baseline, window), NEGLIGIBLE - kwh)
-    # Any valid schedule will do. Minimising cost only steers the solver away from clashes.
-    effort = replace(budget.effort(model.problem.site, gap=float("inf")), seconds=budget.left / 2)
+def _works(model: Model, baseline: Schedule, sales: Mapping[Window, Sale], budget: Budget) -> bool:
+    """Whether the sales can be delivered together, for no more than they earn."""
+    effort = replace(budget.effort(model.problem.site, gap=_CENT, relative_gap=0.01), seconds=budget.left / 2)
     try:
-        with model.program.meanwhile(model.program.add(m)):
-            model.optimiser.minimise(model.cost_eur, effort)
+        with model.program.meanwhile(deliver(model, baseline, sales)):
+            cost = model.optimiser.minimise(model.cost_eur, effort).value
     except (InfeasibleError, OutOfTimeError):
         return False
-    return True
+    return cost - baseline.cost_eur <= sum(sale.income_eur for sale in sales.values()) + _CENT

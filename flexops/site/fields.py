@@ -88,6 +88,12 @@ def _share(value: float) -> float:
     return value
 
 
+def _price(value: float) -> float:
+    if value > 10:
+        raise ValueError(f"is {value:g}, but prices are in EUR/kWh. Did you mean {value / 1000:g}?")
+    return value
+
+
 def _name(value: str) -> str:
     if not value.strip() or len(value) > 80 or not value.isprintable():
         raise ValueError("must be 1 to 80 printable characters.")
@@ -113,6 +119,7 @@ Share = Annotated[float, AfterValidator(_share)]
 Efficiency = Annotated[float, Field(gt=0), AfterValidator(_share)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
+Price = Annotated[NonNegative, AfterValidator(_price)]
 
 
 class Series(Section):

@@ -45,7 +45,7 @@ def load_site(path: str | Path) -> Site:
         raise InputError(f"{file}: no such file. `flexops init {path}` makes a site to edit.") from None
     except OSError as error:
         raise InputError(f"{file}: {error.strerror}.") from None
-    return parse_site(decode(raw, str(file)), str(file))
+    return parse_site(decode(raw, str(file)).replace("\N{NO-BREAK SPACE}", " "), str(file))
 
 
 @lru_cache(maxsize=8)

@@ -12,6 +12,7 @@ from flexops.site.fields import (
     Name,
     NonNegative,
     Positive,
+    Price,
     Quantity,
     Role,
     Section,
@@ -51,13 +52,13 @@ class Window(Section):
 class Flexibility(Section):
     """The bidding curves to offer."""
 
-    max_price: Annotated[float, Field(gt=0, le=20)] = 0.3
+    max_price: Annotated[Price, Field(gt=0)] = 0.3
     """The highest price on a curve, in EUR/kWh."""
     tolerance_kw: NonNegative | None = None
     """How far the community may leave its baseline outside the window; freely if left out."""
     windows: tuple[Window, ...] = ()
     """One curve is offered for each."""
-    shortfall_price: NonNegative | None = None
+    shortfall_price: Price | None = None
     """Charged for each kWh of an activated step that is not delivered; the step's own price if left out."""
     movable: tuple[Annotated[str, one_of(*type_names(ASSET_TYPES))], ...] | None = None
     """The asset types that may leave their baseline, such as `[battery, pv]`; all if left out."""
@@ -104,7 +105,7 @@ class Reserve(Section):
     """The price of downward balancing energy."""
     direction: Annotated[Quantity, Role.DIRECTION]
     """What the system needed: 1 up, -1 down, 0 nothing."""
-    shortfall_price: NonNegative
+    shortfall_price: Price
     """Charged for each kWh called and not delivered."""
     withheld_penalty: NonNegative = 1
     """Awarded capacity that is not bid goes unpaid, and is fined this many times its price."""
@@ -136,7 +137,7 @@ Url = Annotated[str, AfterValidator(_url)]
 class Sandbox(Section):
     """How the sandbox, a backfill and a backtest play the market."""
 
-    curve_price: NonNegative | None = None
+    curve_price: Price | None = None
     """The price at which curves clear, in EUR/kWh; half of `max_price` if left out."""
     capacity_share: Share = 1
     """The share of the offered reserve that is awarded."""

@@ -69,7 +69,9 @@ class Horizon:
 
     def between(self, first: time, last: time) -> NDArray[np.bool_]:
         """The periods that start from `first` up to `last` on the local clock; 00:00 ends the day."""
-        return np.array([first <= at.time() and (at.time() < last or last == MIDNIGHT) for at in self.local])
+        inside = [first <= at.time() and (at.time() < last or last == MIDNIGHT) for at in self.local]
+        # An edge in the repeated hour would leave a hole. A window is one block, so the hole is filled.
+        return np.asarray(np.logical_or.accumulate(inside) & np.logical_or.accumulate(inside[::-1])[::-1])
 
     def share(self, start: datetime, end: datetime) -> Floats:
         """How much of each period lies between two instants, from 0 to 1."""

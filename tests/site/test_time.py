@@ -30,6 +30,11 @@ def test_a_window_over_a_clock_change_holds_the_hours_that_exist(day, periods):
     assert Horizon.of_day(day, BERLIN, 60).between(time(1), time(4)).sum() == periods
 
 
+def test_a_window_that_ends_in_the_repeated_hour_is_one_block():
+    inside = Horizon.of_day(LONG, BERLIN, 30).between(time(1), time(2, 30))
+    assert inside.nonzero()[0].tolist() == [2, 3, 4, 5, 6]
+
+
 def test_bands_run_overnight_keep_to_their_days_and_meet_inside_a_period():
     night = {"start": "22:00", "end": "06:30", "value": 1, "days": ["tue"]}
     morning = {"start": "06:30", "end": "08:00", "value": 5, "days": "weekdays"}

@@ -9,8 +9,10 @@ from flexops.store.tables.columns import (
     MEMBER,
     NET,
     NUMBER,
+    OWN_COST,
     POWER,
     PRICE,
+    SETPOINT,
     SHAPE,
     START,
     STEP,
@@ -25,6 +27,12 @@ from flexops.store.tables.columns import (
 )
 
 TABLES: dict[str, Table] = {
+    "start_state": table(
+        "What the stores were expected to begin the day with; a store without a row starts as the site file says.",
+        MEMBER,
+        ASSET,
+        Column("stored_kwh", NUMBER, "As the day before was planned to leave it.", "kWh"),
+    ),
     "baseline": table("The community's plan without flexibility.", START, NET),
     "meters": table(
         "Each member's meter in the baseline.",
@@ -36,6 +44,7 @@ TABLES: dict[str, Table] = {
         Column("pool_in_kw", NUMBER, "Bought from other members.", "kW"),
         Column("pool_out_kw", NUMBER, "Sold to other members.", "kW"),
         Column("cost_eur", NUMBER, "The bill for the period, with pool trades and asset costs.", "EUR"),
+        OWN_COST,
     ),
     "schedules": table(
         "Each asset in the baseline.",
@@ -44,6 +53,7 @@ TABLES: dict[str, Table] = {
         ASSET,
         Column("type", TEXT, "The asset's type."),
         POWER,
+        SETPOINT,
         STORED,
         Column("temperature_c", NUMBER, "The temperature at the period's end.", "°C", True),
     ),

@@ -1,0 +1,58 @@
+"""`flexops backtest`."""
+
+import os
+from collections import defaultdict
+from datetime import date
+from typing import Annotated, Any
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from flexops.cli.options import Out, SitePath, Solver, parse_day
+from flexops.cli.show import say
+
+
+def backtest(
+    site: SitePath,
+    first: Annotated[
+        date, typer.Option("--from", parser=parse_day, metavar="YYYY-MM-DD", help="The first day.")
+    ],
+    last: Annotated[date, typer.Option("--to", parser=parse_day, metavar="YYYY-MM-DD", help="The last day.")],
+    out: Out,
+    strategies: Annotated[
+        str, typer.Option(metavar="A,B,…", help="Of none, firm, expected, expected:0.3-0.7 and hindsight.")
+    ] = "none,firm",
+    solver: Solver = None,
+    jobs: Annotated[int, typer.Option(min=1, help="Strategies to play at once.")] = os.cpu_count() or 1,
+) -> None:
+    """Plan, operate and settle past days. Run it again to resume."""
+    from flexops.pipeline import backtest as steps
+
+    names = [name.strip().lower() for name in strategies.split(",")]
+    totals: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
+    for day, rows in steps.backtest(site, first, last, out, names, solver and solver.value, jobs):
+        costs = ", ".join(f"{row['strategy']} {row['net_cost_eur']:.2f}" for row in rows)
+        say(f"{day} ({(day - first).days + 1}/{(last - first).days + 1}): {costs} EUR")
+        for row in rows:
+            for name in ("net_cost_eur", "called_kwh", "delivered_kwh", "awarded_kwh", "withheld_kwh"):
+                totals[row["strategy"]][name] += row[name]
+    Console().print(_comparison(totals))
+    say(f"The tables are in {out}.")
+
+
+def _comparison(totals: dict[str, Any]) -> Table:
+    table = Table("Strategy", box=box.SIMPLE_HEAD)
+    for heading in ("Net cost EUR", "Gain EUR", "Called kWh", "Delivered", "Reserve bid"):
+        table.add_column(heading, justify="right")
+    for strategy, total in totals.items():
+        table.add_row(
+            strategy,
+            f"{total['net_cost_eur']:.2f}",
+            f"{totals['none']['net_cost_eur'] - total['net_cost_eur']:.2f}" if "none" in totals else "",
+            f"{total['called_kwh']:.1f}",
+            f"{total['delivered_kwh'] / total['called_kwh']:.1%}" if total["called_kwh"] else "",
+            f"{1 - total['withheld_kwh'] / total['awarded_kwh']:.1%}" if total["awarded_kwh"] else "",
+        )
+    return table

@@ -1,0 +1,106 @@
+"""A backtest: each strategy plays the same past days through the same steps, in a store of its own."""
+
+import hashlib
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import replace
+from datetime import date
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from flexops.errors import InputError
+from flexops.model.problem import Problem
+from flexops.pipeline import replay
+from flexops.pipeline.knowledge import outlook
+from flexops.pipeline.readings import close_day
+from flexops.pipeline.run import END_OF_TIME, Mode, Run
+from flexops.pipeline.settle import settle
+from flexops.pipeline.stages import seal
+from flexops.pipeline.strategy import FIRM, HINDSIGHT
+from flexops.pipeline.timeline import rows_of, was_run_live
+from flexops.site.time import DAY
+from flexops.store.parquet import Store
+
+Row = dict[str, Any]
+
+
+def backtest(
+    site_path: Path,
+    first: date,
+    last: date,
+    out: Path,
+    strategies: Sequence[str],
+    solver: str | None = None,
+    jobs: int = 1,
+) -> Iterator[tuple[date, list[Row]]]:
+    """Each day's rows of the `backtest` table, as they are finished. Finished days are not played again."""
+    if last < first:
+        raise InputError(f"--to is {last}, before --from of {first}. Swap them.")
+    base = replace(Run.settlement(site_path, first, out, Mode.REPLAY), solver=solver)
+    runs = [_under(base, strategy) for strategy in dict.fromkeys(strategies)]
+    days = [first + i * DAY for i in range((last - first).days + 1)]
+    if live := [day for day in (*days, last + DAY) if was_run_live(base, day)]:
+        raise InputError(f"{out} holds {live[0]} as it was run live. Give the backtest a folder of its own.")
+
+    with _workers(min(jobs, len(runs))) as workers:
+        story = repr(base.site).encode()
+        for day in days:
+            # A day follows from all before it, so one that changes makes every later one stale.
+            story = hashlib.sha256(story + _facts(base, day)).digest()
+            todo = [(run.moved(day, base.site.settling_time(day)), out, story, day == first) for run in runs]
+            yield day, list(workers.map(_play, *zip(*todo, strict=True)))
+
+
+def _under(run: Run, strategy: str) -> Run:
+    """The strategy that the site itself follows writes where a backfill would."""
+    own = run.site.reserve.method if run.site.reserve else FIRM
+    folder = Path(run.out) if strategy == own else Path(run.out, "strategies", strategy.replace(":", "_"))
+    under = replace(run, strategy=strategy, out=str(folder))
+    if under.site.reserve is None and strategy == HINDSIGHT:
+        raise InputError(f"{run.site.name} has no reserve section, which the strategy {strategy} needs.")
+    return under
+
+
+def _workers(jobs: int) -> Executor:
+    # polars and HiGHS both hang in a forked process.
+    return ProcessPoolExecutor(jobs, get_context("spawn")) if jobs > 1 else ThreadPoolExecutor(1)
+
+
+def _facts(run: Run, day: date) -> bytes:
+    known = outlook(run, run.site.quarters(day), END_OF_TIME)
+    if absent := [name for name, guessed in known.forecast.items() if guessed.all()]:
+        raise InputError(
+            f"{run.site_path}: no source holds {absent[0]} for {day}. Backtest days that are on record."
+        )
+    return seal(Problem(run.site, known.inputs))
+
+
+def _play(run: Run, out: Path, story: bytes, is_first: bool) -> Row:
+    assert run.strategy is not None
+    table, marker = ("backtest", *run.place), f"backtest-{run.strategy}"
+    if run.store.get_work(*run.place, marker) == story and Store(out).has(*table, run.strategy):
+        return Store(out).read(*table, run.strategy).row(0, named=True)
+
+    began = time.monotonic()
+    if run.strategy == HINDSIGHT:
+        replay.play_in_hindsight(run)
+    else:
+        if is_first:
+            replay.plan_day(run, run.day)
+        for hour in replay.hours_of(run):
+            replay.play_hour(hour)
+    close_day(run)
+    result = vars(settle(run))
+    readings = rows_of(run, "readings", run.day)
+    row = {name: value for name, value in result.items() if name != "summary"} | {
+        "strategy": run.strategy,
+        "stored_kwh": readings.filter(pl.col("start") == pl.col("start").max())["stored_kwh"].sum(),
+        "seconds": time.monotonic() - began,
+    }
+    Store(out).write(*table, pl.DataFrame([row]), run.strategy)
+    run.store.put_work(*run.place, marker, story)
+    return row

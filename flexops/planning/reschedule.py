@@ -1,0 +1,132 @@
+"""The hourly plan: deliver what was called, keep room for what may be, and spend as little as possible.
+
+Every promise is soft, so there is always a schedule. Their prices put them in order: delivery,
+its margin for forecast errors, a curve's tolerance, and room for reserve all come before cost.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexops.assets.asset import Terms
+from flexops.model.block import Block, terms
+from flexops.model.linear import Linear, Pins
+from flexops.model.model import Model
+from flexops.model.optimiser import Effort, Solution
+from flexops.model.problem import Problem
+from flexops.model.schedule import Schedule
+from flexops.planning.budget import Budget, Solve
+from flexops.planning.commitments import Commitments
+from flexops.planning.concessions import with_concessions
+from flexops.planning.energy_bids import Bids, price_bids
+from flexops.planning.standby import SIGNS, Hours, net_if_called
+from flexops.site.time import Floats
+
+# As multiples of a price that no ordinary saving reaches.
+_DELIVERY, _MARGIN, _TOLERANCE, _ROOM = 100, 4, 2, 1
+
+
+@dataclass(frozen=True)
+class Rescheduled:
+    schedule: Schedule
+    shortfall_kw: Floats
+    """What was called and cannot be delivered."""
+    bids: Bids
+    """For the next hour."""
+    solves: Sequence[Solve]
+
+
+def reschedule(
+    problem: Problem, commitments: Commitments, budget: Budget, *, bid: bool = False
+) -> Rescheduled:
+    return with_concessions(
+        lambda conceded: _plan(conceded, commitments, budget, bid), problem, budget, always=True
+    )
+
+
+def _plan(problem: Problem, commitments: Commitments, budget: Budget, bid: bool) -> Rescheduled:
+    model, hours = Model(problem), problem.horizon.hours
+    dear = max(0.5, *(4 * np.abs(meter.buy_price).max() for meter in model.community.meters))
+    lacking_kw = _keep_room(model, commitments, budget)
+    shortfall_kw, missed_eur = _deliver(model, commitments, dear)
+
+    def minimise(objective: Linear, pins: Pins | None = None) -> Solution:
+        search = problem.site.solver.search_seconds if model.program.matrices.whole.any() else 0
+        effort = Effort(budget.left, min(search, budget.left / 4), gap=0.005, relative_gap=0.001)
+        return model.optimiser.minimise(objective, effort, pins)
+
+    plan = minimise(model.cost_eur + missed_eur + lacking_kw.sum(_ROOM * dear * hours))
+    bids: Bids = {}
+    if bid and (reserve := problem.site.reserve):
+        # A bid weighs lost room at what it would really cost.
+        lost_eur = lacking_kw.sum((1 + reserve.withheld_penalty) * commitments.capacity_price * hours)
+        bids = price_bids(
+            model, commitments, plan.x, model.cost_eur + missed_eur + lost_eur, _MARGIN * dear / 2, minimise
+        )
+    return Rescheduled(
+        model.schedule(plan.x), shortfall_kw(plan.x), bids, [Solve.of(plan, "reschedule", problem.site)]
+    )
+
+
+def _keep_room(model: Model, commitments: Commitments, budget: Budget) -> Linear:
+    """How much of the awarded reserve, up and down together, could not be delivered if it were called."""
+    m, reserve = Block(model.problem), model.problem.site.reserve
+    # The present hour's call is already known.
+    later = Hours.of(m.horizon).of_period > 0
+    awarded = {
+        direction: kw * later for direction, kw in commitments.awarded_kw.items() if (kw * later).any()
+    }
+    lacking = terms([0.0] * len(m.horizon))
+    if awarded:
+        for direction, nets in net_if_called(
+            model, awarded, reserve.run_hours if reserve else 1, budget
+        ).items():
+            sign, held = SIGNS[direction], awarded[direction] > 0
+            needed = (
+                awarded[direction]
+                + commitments.margins[direction]
+                + (sign * commitments.called_kw).clip(min=0)
+            )
+            short = m.variables(f"{direction}_lacking_kw", 0, np.where(held, np.inf, 0))
+            for i, net in enumerate(nets):
+                reach = sign * (net[held] - commitments.baseline_kw[held])
+                m.within(f"{direction}_room_{i}", reach + short[held], needed[held], np.inf)
+            lacking = lacking + short
+    model.program.add(m)
+    return model.program.linear(lacking)
+
+
+def _deliver(model: Model, commitments: Commitments, dear: float) -> tuple[Linear, Linear]:
+    """The shortfall in each period, and the price of every promise that is missed."""
+    m, hours = Block(model.problem), model.problem.horizon.hours
+    change = model.community.net_kw - np.nan_to_num(commitments.baseline_kw)
+    called = commitments.called_kw
+    sign, busy = np.sign(called), called != 0
+    margin = np.where(called > 0, commitments.margins["down"], commitments.margins["up"])
+
+    def shortfall(name: str, given: Terms, asked: Floats, when: np.ndarray) -> Terms:
+        short = m.variables(f"{name}_short", 0, np.where(when, np.inf, 0))
+        m.within(name, (given + short)[when], asked[when], np.inf)
+        return short
+
+    undelivered = shortfall("delivery", sign * change, np.abs(called), busy)
+    missed = _MARGIN * shortfall("margin", sign * change, np.abs(called) + margin, busy & (margin > 0))
+    for i, order in enumerate(order for order in commitments.calls if order.shape == "free"):
+        if (inside := commitments.during(order)).any():
+            owed_kw = (order.energy_kwh - commitments.delivered_kwh.get(order, 0)) / (hours * inside.sum())
+            mean_kw = (order.sign * change[inside]).sum(keepdims=True) / inside.sum()
+            undelivered = undelivered + inside * shortfall(
+                f"total_{i}", mean_kw, np.array([owed_kw]), np.array([True])
+            )
+            busy = busy | inside
+
+    tolerance = model.problem.site.flexibility.tolerance_kw
+    if tolerance is not None and commitments.near_baseline is not None:
+        when, least = commitments.near_baseline & ~busy, np.full(len(called), -tolerance)
+        missed = missed + _TOLERANCE * (
+            shortfall("below", change, least, when) + shortfall("above", -change, least, when)
+        )
+    model.program.add(m)
+    shortfall_kw = model.program.linear(undelivered)
+    return shortfall_kw, (_DELIVERY * shortfall_kw + model.program.linear(missed)).sum(dear * hours)
