@@ -4,7 +4,7 @@ import os
 from contextlib import suppress
 from datetime import time
 from pathlib import Path
-from threading import Event
+from time import sleep
 from typing import Annotated
 
 import typer
@@ -50,7 +50,9 @@ def sandbox(
         typer.echo(f"export FLEXOPS_SANDBOX_URL={running.url}")
         if not token:
             typer.echo(f"export FLEXOPS_SANDBOX_TOKEN={running.token}")
-        Event().wait()
+        # Polars's signal handler makes an endless wait deaf to Ctrl+C.
+        while True:
+            sleep(0.5)
 
 
 def _sites(folder: Path) -> tuple[dict[str, time], dict[str, Path]]:

@@ -6,8 +6,9 @@ from functools import partial
 from pathlib import Path
 
 from flexops.market.clearing import Recorded, Rules
-from flexops.pipeline.knowledge import outlook
+from flexops.pipeline.knowledge import outlook_of
 from flexops.pipeline.run import END_OF_TIME, Mode, Run
+from flexops.site.fields import Series
 
 
 def rules(run: Run) -> Rules:
@@ -34,6 +35,6 @@ def sandbox_rules(path_of: Callable[[str], str | Path | None]) -> Callable[[str]
 def _recorded(run: Run, day: date) -> Recorded:
     reserve, quarters = run.site.reserve, run.site.quarters(day)
     assert reserve
-    values = outlook(run, quarters, as_of=END_OF_TIME).inputs.values
     prices = (reserve.capacity_price, reserve.up_price, reserve.down_price, reserve.direction)
-    return Recorded(quarters, *map(values, prices))
+    names = sorted({price.series for price in prices if isinstance(price, Series)})
+    return Recorded(quarters, *map(outlook_of(run, quarters, names, END_OF_TIME).inputs.values, prices))

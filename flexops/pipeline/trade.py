@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from datetime import UTC, date, datetime, timedelta
+from datetime import date, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from flexops.errors import FlexopsError
 from flexops.market.clearing import clear
 from flexops.market.curve_book import curve_book
 from flexops.market.gate import Gate
-from flexops.market.offers import DIRECTIONS, Book, DayAheadBook, Direction, EnergyBook
+from flexops.market.offers import DIRECTIONS, Bid, Book, DayAheadBook, Direction, EnergyBook
 from flexops.market.orders import Order, Orders
 from flexops.market.outbox import Outbox, Status
 from flexops.market.reserve_books import bid_rows, energy_books, ladder, reserve_book
@@ -165,10 +165,11 @@ def _hourly_outboxes(run: Run, day: date) -> list[Outbox]:
     return [outbox_of(run, day, "energy", hour) for hour in Horizon.of_day(day, run.site.zone, 60).starts]
 
 
-def _energy_book(run: Run, hour: datetime, sides: Mapping[Direction, Any]) -> EnergyBook:
+def _energy_book(run: Run, hour: datetime, sides: Mapping[str, tuple[Bid, ...]]) -> EnergyBook:
     site = run.site
     day = hour.astimezone(site.zone).date()
-    return EnergyBook(site=site.name, day=day, timezone=site.timezone, hour=hour.astimezone(UTC), **sides)
+    heading = {"site": site.name, "day": day, "timezone": site.timezone, "hour": hour}
+    return EnergyBook.model_validate(heading | dict(sides))
 
 
 def _bid_gate(run: Run, hour: datetime) -> datetime:

@@ -42,6 +42,13 @@ def book(*args, **changes):
     return CurveBook.model_validate(book_fields(*args, **changes))
 
 
+def order_fields(**changes):
+    span = {"start": f"{DAY}T18:30:00Z", "end": f"{DAY}T19:00:00Z"}
+    return (
+        {"product": "reserve", "direction": "up", "energy_kwh": 2, "price_eur_per_kwh": 0.2} | span | changes
+    )
+
+
 class Line(ThreadingHTTPServer):
     """Passes requests to the sandbox, but first gives each of the next ones a fault from `faults`.
 

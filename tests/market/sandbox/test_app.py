@@ -8,8 +8,9 @@ from uuid import uuid4
 import pytest
 
 from flexops.errors import InputError
+from flexops.market.json_api import DayOrders
 from flexops.market.sandbox.server import serve
-from tests.market.bsp import book_fields, loopback
+from tests.market.bsp import book_fields, loopback, order_fields
 
 DOCS = Path(__file__).parents[3] / "docs"
 
@@ -103,9 +104,29 @@ def test_no_page_loads_outside_scripts(sandbox):
     assert [loopback().get(sandbox.url + page).status_code for page in ("/docs", "/redoc")] == [404, 404]
 
 
-def test_the_manuals_example_is_accepted(sandbox):
-    example = json.loads(re.search(r"```json\n(.*?)```", (DOCS / "bsp-api.md").read_text(), re.S)[1])
-    assert post(sandbox, **example).status_code == 201
+def test_the_manuals_examples_are_valid(sandbox):
+    *books, orders = re.findall(r"```json\n(.*?)```", (DOCS / "bsp-api.md").read_text(), re.S)
+    assert [post(sandbox, **json.loads(book)).status_code for book in books] == [201, 201]
+    assert DayOrders.model_validate_json(orders).activations[0].power_kw == 4
+
+
+def test_an_activation_by_hand_needs_the_token_a_book_and_its_day_and_counts_once(sandbox, site):
+    signed, query = {"Authorization": f"Bearer {sandbox.token}"}, {"site": site, "day": "2025-06-11"}
+
+    def activate(headers=signed, **changes):
+        url = f"{sandbox.url}/v1/sandbox/activations"
+        return loopback().post(url, params=query, json=order_fields(**changes), headers=headers).status_code
+
+    assert activate() == 422
+    post(sandbox, book_fields(site))
+    assert [activate({}), activate(end="2025-06-11T23:15:00Z"), activate(), activate()] == [
+        401,
+        422,
+        204,
+        204,
+    ]
+    orders = loopback().get(f"{sandbox.url}/v1/orders", params=query, headers=signed).json()
+    assert orders == query | {"awards": [], "activations": [order_fields(window=None, shape="flat")]}
 
 
 def test_the_published_openapi_is_what_the_sandbox_serves(sandbox):

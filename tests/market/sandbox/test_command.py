@@ -34,8 +34,8 @@ def test_the_command_prints_its_address_and_keeps_each_sites_gate(tmp_path):
         (tmp_path / name).mkdir()
         (tmp_path / name / "site.yaml").write_text(text)
     code = (
-        "import signal, typer, flexops.cli.sandbox as c;"
-        "signal.signal(signal.SIGINT, signal.default_int_handler); typer.run(c.sandbox)"
+        "import signal, typer; from flexops.cli.sandbox import sandbox;"
+        "signal.signal(signal.SIGINT, signal.default_int_handler); typer.run(sandbox)"
     )
     command = [sys.executable, "-c", code, "--port", "0", "--gate", "10:30", "--sites", tmp_path]
     environment = os.environ | {"FLEXOPS_SANDBOX_TOKEN": ""}
