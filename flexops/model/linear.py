@@ -16,6 +16,10 @@ def widened(matrix: sparse.csr_array, columns: int) -> sparse.csr_array:
     return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], columns))
 
 
+def _fitted(x: Floats, columns: int) -> Floats:
+    return x[:columns] if len(x) >= columns else np.pad(x, (0, columns - len(x)))
+
+
 @dataclass(frozen=True)
 class Linear:
     """matrix @ x + constant. Columns that the program gains later count for nothing."""
@@ -24,7 +28,7 @@ class Linear:
     constant: Floats
 
     def __call__(self, x: Floats) -> Floats:
-        return np.asarray(self.matrix @ x[: self.matrix.shape[1]] + self.constant)
+        return np.asarray(self.matrix @ _fitted(x, self.matrix.shape[1]) + self.constant)
 
     def __add__(self, other: "Linear") -> "Linear":
         columns = max(self.matrix.shape[1], other.matrix.shape[1])

@@ -17,7 +17,7 @@ EXACT_UP_TO = 1000
 
 
 def start_kwh(problem: Problem) -> dict[Owner, float]:
-    """What every store holds at the start, with the site file's value for those that the problem leaves open."""
+    """What every store holds at the start, by the site file where the problem does not say."""
     m = Block(problem)
     for member in problem.members:
         operate_member(m.child((member.id, None)), member)

@@ -36,7 +36,7 @@ class _Shadow(Block):
 def build_shadow(
     plan: Community, rejoins: NDArray[np.bool_], floors_kwh: Mapping[Owner, Floats]
 ) -> tuple[Block, Terms]:
-    """A shadow and its net power. It has no bills, and stays above `floors_kwh` for the sake of later needs."""
+    """A shadow and its net power. It stays above `floors_kwh`, for the sake of later needs."""
     problem = replace(plan.block.problem, end_targets=False)
     m = _Shadow(problem, ("", None), {block.owner: block for block in plan.block.walk()}, rejoins)
     nets = []

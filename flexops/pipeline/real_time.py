@@ -77,8 +77,8 @@ def observe(run: Run) -> str:
     """Find the stores' state: measured if possible, and otherwise from the set-points since the last run."""
     site, flags = run.site, []
     if (last := last_reschedule(run, run.at)) and last < _next_hour(run) - 2 * HOUR:
-        message = f"No reschedule ran since {last.astimezone(site.zone):%Y-%m-%d %H:%M}; its set-points stayed in force."
-        flags.append(Flag("missed_hour", message))
+        since = f"{last.astimezone(site.zone):%Y-%m-%d %H:%M}"
+        flags.append(Flag("missed_hour", f"No reschedule ran since {since}; its set-points stayed in force."))
     modelled = read_until(run, run.at)
     # Today's readings say nothing about a day that is being played.
     if site.control.state is None or run.mode is not Mode.LIVE:
@@ -87,7 +87,7 @@ def observe(run: Run) -> str:
 
     found = read_state(site, run.folder, run.at)
     predicted = {owner: kwh for owner, kwh in modelled.items() if owner not in found.stored_kwh}
-    store_states(run, {"measured": dict(found.stored_kwh.items()), "predicted": predicted})
+    store_states(run, {"measured": found.stored_kwh, "predicted": predicted})
     flags += [Flag("missing_reading", problem) for problem in found.problems]
     if predicted:
         names = ", ".join(f"{member}/{asset}" for member, asset in list(predicted)[:_NAMES_SHOWN])

@@ -81,7 +81,7 @@ def play_hour(run: Run) -> None:
 
 
 def play_in_hindsight(run: Run) -> None:
-    """With nothing left to learn there is nothing to reschedule: one plan makes the offers and runs the day."""
+    """With nothing left to learn, one plan makes the offers and runs the day."""
     ahead = plan_day(run, run.day, reserve=False)
     problem, reserve, day = stored_problem(ahead), run.site.reserve, run.site.quarters(run.day)
     assert reserve is not None

@@ -9,13 +9,15 @@ from flexops.model.problem import Problem
 from flexops.pipeline.knowledge import Outlook, outlook, past_errors
 from flexops.pipeline.run import Run
 from flexops.pipeline.stages import budget, require, stored_baseline, stored_problem, write_sealed
+from flexops.pipeline.submit import Submission
+from flexops.pipeline.trade import send_reserve
 from flexops.planning.expected import expected_offer, utilisation
 from flexops.planning.firm import CurveSales, ReserveOffer, biddable, plan_firm
 from flexops.planning.margins import exposure, margin_kw
 from flexops.planning.standby import SIGNS, ByDirection, Hours
 from flexops.planning.tables import solves_frame
 from flexops.planning.together import Sale
-from flexops.site.market import Reserve, Window
+from flexops.site.market import CONFIDENCE, Reserve, Window
 
 
 def offer_reserve(run: Run) -> str:
@@ -41,6 +43,13 @@ def offer_reserve(run: Run) -> str:
     )
 
 
+def send(run: Run, token: str | None = None) -> Submission:
+    """Put the offer in the BSP's hands, if it is the one for the present inputs."""
+    if run.site.reserve:
+        require(run, "reserve", stored_problem(run))
+    return send_reserve(run, token)
+
+
 def store_offer(run: Run, problem: Problem, offer: ReserveOffer) -> None:
     assert run.site.reserve
     hours = {"start": Hours.of(problem.horizon).starts} | {f"{d}_kw": kw for d, kw in offer.kw.items()}
@@ -51,7 +60,7 @@ def store_offer(run: Run, problem: Problem, offer: ReserveOffer) -> None:
 def margins(run: Run, known: Outlook) -> ByDirection:
     """How much a change must exceed what was promised, for the promise to hold at the site's confidence."""
     horizon, found = known.inputs.horizon, {}
-    confidence = (run.site.reserve or Reserve.model_construct()).confidence
+    confidence = run.site.reserve.confidence if run.site.reserve else CONFIDENCE
     for direction in SIGNS:
         weights = exposure(run.site, direction)
         forecast = (

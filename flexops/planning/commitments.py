@@ -1,7 +1,8 @@
 """What the site has promised, period by period."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,30 +29,31 @@ class Commitments:
     def during(self, order: Order) -> NDArray[np.bool_]:
         return np.asarray((self.horizon.share(order.start, order.end) > 0) & np.isfinite(self.baseline_kw))
 
-    @property
+    @cached_property
     def called_kw(self) -> Floats:
         """The change in consumption that flat calls ask for."""
-        flat = (order for order in self.calls if order.shape == "flat")
-        return sum((o.sign * o.power_kw * self.during(o) for o in flat), np.zeros(len(self.horizon)))
-
-    @property
-    def awarded_kw(self) -> ByDirection:
-        none = np.zeros(len(self.horizon))
-        return {
-            d: sum((o.power_kw * self.during(o) for o in self.reserve if o.direction == d), none)
-            for d in SIGNS
-        }
-
-    @property
-    def capacity_price(self) -> Floats:
-        return np.max(
-            [np.zeros(len(self.horizon)), *(o.price_eur_per_kwh * self.during(o) for o in self.reserve)],
-            axis=0,
+        return self._sum(
+            (order, order.sign * order.power_kw) for order in self.calls if order.shape == "flat"
         )
+
+    @cached_property
+    def awarded_kw(self) -> ByDirection:
+        return {d: self._sum((o, o.power_kw) for o in self.reserve if o.direction == d) for d in SIGNS}
+
+    @cached_property
+    def capacity_price(self) -> Floats:
+        paid = self._sum((order, order.price_eur_per_kwh * order.power_kw) for order in self.reserve)
+        return paid / self._sum((order, order.power_kw) for order in self.reserve).clip(min=1e-9)
+
+    def _sum(self, values: Iterable[tuple[Order, float]]) -> Floats:
+        total = np.zeros(len(self.horizon))
+        for order, value in values:
+            total[self.during(order)] += value
+        return total
 
 
 def calls_among(orders: Orders, horizon: Horizon) -> list[Order]:
-    """A curve step needs hours of preparation, so it is planned for from its award until it fails to be activated."""
+    """A curve step needs hours of preparation, so it counts from its award until its start."""
     activated = {(order.product, order.window) for order in orders.activations}
     pending = [
         order

@@ -1,4 +1,4 @@
-"""The next hour's energy bids: how much of the awarded reserve can be delivered, and at what marginal cost."""
+"""The next hour's energy bids: how much of the award can be delivered, and at what marginal cost."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress

@@ -35,7 +35,7 @@ class CurveSales:
     groups: Sequence[Group]
 
     def taken_kw(self, horizon: Horizon, direction: Direction, windows: Group | None = None) -> Floats:
-        """The change that reserve comes on top of. Infinite where reserve would undo or blur a curve's delivery."""
+        """The change that reserve comes on top of; infinite where it would undo or blur a delivery."""
         taken = np.zeros(len(horizon))
         for window in self.tops if windows is None else windows:
             stacks = window.direction == direction and window.shape == "flat"
@@ -105,7 +105,7 @@ class Capacity:
             for direction, sign in SIGNS.items()
         }
         price = problem.inputs.values(self.reserve.capacity_price).clip(min=0)
-        self._eur_per_kw = np.bincount(hours.of_period, price * problem.horizon.hours)
+        self._eur_per_kw = hours.total(price * problem.horizon.hours)
         self.most_kw: dict[Direction, Floats] = {
             direction: np.where(
                 np.isinf(hours.largest(curves.taken_kw(problem.horizon, direction)))

@@ -36,7 +36,7 @@ def plan_in_hindsight(problem: Problem, baseline: Schedule, awarded: CurveSales,
         premium = np.where(
             values(reserve.direction) == -sign, sign * (values(reserve.reference_price) - price), 0
         )
-        eur_per_kw = np.bincount(hours.of_period, premium.clip(min=0) * problem.horizon.hours)
+        eur_per_kw = hours.total(premium.clip(min=0) * problem.horizon.hours)
         open_ = (eur_per_kw > 0) & (capacity.most_kw[direction] > 0)
         when = (premium > 0) & open_[hours.of_period]
 

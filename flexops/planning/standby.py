@@ -38,6 +38,9 @@ class Hours:
     def __len__(self) -> int:
         return len(self.starts)
 
+    def total(self, values: Floats) -> Floats:
+        return np.bincount(self.of_period, values).astype(float)
+
     def largest(self, values: Floats) -> Floats:
         return np.array([values[self.of_period == hour].max() for hour in range(len(self))])
 
@@ -45,7 +48,7 @@ class Hours:
 def net_if_called(
     model: Model, directions: Iterable[Direction], run_hours: int, budget: Budget
 ) -> dict[Direction, list[Terms]]:
-    """For each direction, the community's net power under runs of calls. Between them, a run starts in every hour."""
+    """The community's net power under runs of calls. Between a direction's, a run starts in every hour."""
     hours, floors = Hours.of(model.problem.horizon), _floors(model, budget)
     hour_begins = np.diff(hours.of_period, prepend=-1) > 0
     nets: dict[Direction, list[Terms]] = {}

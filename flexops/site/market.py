@@ -22,6 +22,8 @@ from flexops.site.fields import (
 from flexops.site.kinds import type_names
 from flexops.site.time import MIDNIGHT
 
+CONFIDENCE = 0.95
+
 
 class Window(Section):
     """A part of the day in which a change from the baseline is offered."""
@@ -111,7 +113,7 @@ class Reserve(Section):
     """Awarded capacity that is not bid goes unpaid, and is fined this many times its price."""
     method: Annotated[Literal["firm", "expected"], one_of("firm", "expected")] = "firm"
     """`firm` offers what will hold; `expected` offers the mean surplus and charging, as its paper does."""
-    confidence: Annotated[Share, Field(ge=0.5, lt=1)] = 0.95
+    confidence: Annotated[Share, Field(ge=0.5, lt=1)] = CONFIDENCE
     """The share of past forecast errors under which an offer, a bid or a delivery must still hold."""
     run_hours: Annotated[int, Field(ge=1, le=8)] = 1
     """For how many hours in a row a firm offer can be called, starting in any hour."""
