@@ -1,10 +1,23 @@
 """A stationary battery. Its balance, limits and cost are those of every `Store`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
+
+from pydantic import model_validator
 
 from flexops.assets.asset import Equations, Operation
 from flexops.assets.store import Store
-from flexops.site.fields import Quantity, Role
+from flexops.site.fields import Efficiency, FieldError, NonNegative, Positive, Quantity, Role, Section
+
+
+class Life(Section):
+    """wear = price / (depth of discharge * cycles)"""
+
+    price_eur_per_kwh: NonNegative
+    """The cost of replacing the battery, for each kWh of its capacity."""
+    depth_of_discharge: Efficiency
+    """The share of the capacity that a rated cycle uses."""
+    cycles: Positive
+    """How many such cycles it lasts."""
 
 
 class Battery(Store):
@@ -13,6 +26,20 @@ class Battery(Store):
     type: Literal["battery"] = "battery"
     power_kw: Annotated[Quantity, Role.RATING]
     """The most that it takes in or gives out."""
+    life: Life | None = None
+    """What `wear_eur_per_kwh` is worked out from, instead of giving it."""
+
+    @model_validator(mode="after")
+    def _wears_by_its_life(self) -> Self:
+        if life := self.life:
+            wear = life.price_eur_per_kwh / (life.depth_of_discharge * life.cycles)
+            if "wear_eur_per_kwh" in self.model_fields_set and self.wear_eur_per_kwh != wear:
+                raise FieldError(
+                    f"is also set by life, to {wear:.4g}. Remove one of them.", "wear_eur_per_kwh"
+                )
+            # The section is frozen once it is read, and this is part of reading it.
+            object.__setattr__(self, "wear_eur_per_kwh", wear)
+        return self
 
     def operate(self, m: Equations) -> Operation:
         rating = m.values(self.power_kw)

@@ -1,13 +1,26 @@
 """An electric car."""
 
-from typing import Annotated, Literal
+from datetime import date, datetime, timedelta
+from itertools import chain
+from typing import Annotated, Literal, Self
 
 import numpy as np
+from pydantic import model_validator
 
-from flexops.assets.asset import Equations, Firmness, Limit, Operation
+from flexops.assets.asset import Equations, Firmness, Limit, Operation, Terms
 from flexops.assets.store import Store
-from flexops.site.fields import EVERY_DAY, Clock, NonNegative, Quantity, Role, Section, Share, Weekdays
-from flexops.site.time import HOUR, Floats
+from flexops.site.fields import (
+    EVERY_DAY,
+    Clock,
+    FieldError,
+    NonNegative,
+    Quantity,
+    Role,
+    Section,
+    Share,
+    Weekdays,
+)
+from flexops.site.time import DAY, HOUR, Floats
 
 
 class Trip(Section):
@@ -25,6 +38,28 @@ class Trip(Section):
     """The least state of charge on leaving."""
 
 
+class Stay(Section):
+    """A regular time at the charger."""
+
+    arrive: Clock
+    """When the car is plugged in."""
+    leave: Clock
+    """When it is unplugged; the next day if that is before `arrive`."""
+    days: Weekdays = EVERY_DAY
+    """The days on which it arrives."""
+    min_charge_minutes: NonNegative = 0
+    """The least time that it charges at full power, spread evenly over the stay's hours."""
+
+    @model_validator(mode="after")
+    def _is_long_enough(self) -> Self:
+        arrive, leave = (datetime.combine(date.min, clock) for clock in (self.arrive, self.leave))
+        minutes = ((leave - arrive) % DAY or DAY) / timedelta(minutes=1)
+        if self.min_charge_minutes > minutes:
+            cause = f"is {self.min_charge_minutes:g}, but the stay lasts {minutes:g} minutes."
+            raise FieldError(f"{cause} Lower it.", "min_charge_minutes")
+        return self
+
+
 class EV(Store):
     """A store that works only while it is plugged in, and that driving drains."""
 
@@ -39,21 +74,31 @@ class EV(Store):
     """The power that driving takes from the battery, besides `trips`."""
     trips: tuple[Trip, ...] = ()
     """Regular trips, by clock time and weekday."""
+    stays: tuple[Stay, ...] = ()
+    """Regular times at the charger. If there are any, the car is plugged in only then."""
+    on_off: bool = False
+    """Whether it charges at full power or not at all in a period, rather than at any power."""
 
     def operate(self, m: Equations) -> Operation:
-        plugged, driving, leaving_kwh = self._diary(m)
+        plugged, driving, leaving_kwh = self.diary(m)
         # A trip beyond the battery's reach is charged on the road and reported; it stops no plan.
         on_the_road = m.variables("on_the_road_kw", 0, driving)
         m.keep_below(Limit("driving_kw", "kW", Firmness.NEED), on_the_road, 0)
 
-        operation = self.cycle(
-            m, self.charge_kw * plugged, self.discharge_kw * plugged, driving - on_the_road
-        )
+        charge_kw, discharge_kw = self.charge_kw * plugged, self.discharge_kw * plugged
+        operation = self.cycle(m, charge_kw, discharge_kw, driving - on_the_road)
         assert operation.stored_kwh is not None
         m.keep_above(Limit("trips.soc", "kWh", Firmness.TARGET), operation.stored_kwh, leaving_kwh)
+
+        if self.on_off:
+            on = m.switches("on", charge_kw > 0)
+            m.at_most("off", operation.power_kw, charge_kw * on)
+            m.at_most("full_power", charge_kw * on - discharge_kw * (1 - on), operation.power_kw)
+        if any(stay.min_charge_minutes for stay in self.stays):
+            self._charge_the_minimum(m, operation.power_kw, plugged)
         return operation
 
-    def _diary(self, m: Equations) -> tuple[Floats, Floats, Floats]:
+    def diary(self, m: Equations) -> tuple[Floats, Floats, Floats]:
         """For each period: the share plugged in, the driving power, and the energy wanted at its end."""
         horizon = m.horizon
         plugged, driving = m.values(self.plugged), m.values(self.driving_kw)
@@ -66,4 +111,27 @@ class EV(Store):
                 last_at_home = (leave - horizon.start) // horizon.step - 1
                 if trip.soc is not None and 0 <= last_at_home < len(horizon):
                     leaving_kwh[last_at_home] = min(trip.soc, self.soc_max) * self.capacity_kwh
+        if self.stays:
+            spells = (horizon.spells(stay.arrive, stay.leave, stay.days) for stay in self.stays)
+            plugged = np.minimum(plugged, sum(horizon.share(*spell) for spell in chain(*spells)))
         return plugged.clip(0, 1), driving, leaving_kwh
+
+    def _charge_the_minimum(self, m: Equations, power_kw: Terms, plugged: Floats) -> None:
+        """Each clock hour owes its share of the stay's minimum, so no plan needs to know the hours before."""
+        horizon = m.horizon
+        duty = np.zeros(len(horizon))
+        for stay in self.stays:
+            for arrive, leave in horizon.spells(stay.arrive, stay.leave, stay.days):
+                share = timedelta(minutes=stay.min_charge_minutes) / (leave - arrive)
+                duty += share * np.minimum(horizon.share(arrive, leave), plugged)
+
+        hours = horizon.clock_hours
+        firsts = [t for t in range(len(hours)) if t == 0 or hours[t] != hours[t - 1]]
+        owed_kwh, taken_kwh = np.zeros(len(horizon)), np.zeros(len(horizon), object)
+        owed_kwh[firsts] = np.add.reduceat(horizon.hours * self.charge_kw * np.minimum(duty, plugged), firsts)
+        taken_kwh[firsts] = np.add.reduceat(horizon.hours * power_kw, firsts)
+
+        owing = owed_kwh > 0
+        counted = m.variables("counted_kwh", np.where(owing, -np.inf, 0), owed_kwh)
+        m.at_most("charged", counted[owing], taken_kwh[owing])
+        m.keep_above(Limit("stays.min_charge_minutes", "kWh", Firmness.TARGET), counted, owed_kwh)

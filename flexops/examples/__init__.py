@@ -8,13 +8,16 @@ from importlib.resources import files
 from pathlib import Path
 
 from flexops.errors import InputError
-from flexops.examples import four_homes
+from flexops.examples import fifty_homes, four_homes
 from flexops.site.fields import suggestion
 from flexops.site.file import SITE_FILE, parse_site
 
 DEFAULT_EXAMPLE = "four-homes"
-EXAMPLES: dict[str, Callable[[date, date], str]] = {"four-homes": four_homes.series}
-"""For each `NAME.yaml` in this folder, what makes its CSV from a first to a last day."""
+EXAMPLES: dict[str, Callable[[date, date], dict[str, str]]] = {
+    "four-homes": four_homes.series,
+    "fifty-homes": fifty_homes.series,
+}
+"""For each `NAME.yaml` in this folder, what makes its CSV files, by name, from a first to a last day."""
 
 SERIES_FILE = "series.csv"
 _REACH = timedelta(days=366)
@@ -24,9 +27,6 @@ def write_example(example: str, folder: Path, site_name: str | None = None) -> N
     """Write the site file, and series from a year back to a year ahead. Nothing is overwritten."""
     if example not in EXAMPLES:
         raise InputError(f"There is no example called {example}. {suggestion(example, EXAMPLES)}")
-    for file in (folder / SITE_FILE, folder / SERIES_FILE):
-        if file.exists():
-            raise InputError(f"{file} is already there, and was left as it is. Name another folder.")
 
     site = (files(__name__) / f"{example}.yaml").read_text("utf-8")
     if site_name:
@@ -35,10 +35,14 @@ def write_example(example: str, folder: Path, site_name: str | None = None) -> N
         parse_site(site, str(folder / SITE_FILE))
     today = datetime.now(UTC).date()
     series = EXAMPLES[example](today - _REACH, today + _REACH)
+    for file in (folder / name for name in (SITE_FILE, *series)):
+        if file.exists():
+            raise InputError(f"{file} is already there, and was left as it is. Name another folder.")
+
     try:
         folder.mkdir(parents=True, exist_ok=True)
         # The site file comes last, so that a running scheduler never finds it without its series.
-        for name, text in ((SERIES_FILE, series), (SITE_FILE, site)):
+        for name, text in (*series.items(), (SITE_FILE, site)):
             with (folder / name).open("x", encoding="utf-8") as stream:
                 stream.write(text)
     except OSError as error:

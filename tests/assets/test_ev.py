@@ -1,8 +1,10 @@
 from dataclasses import replace
 from datetime import date
 
+import numpy as np
 import pytest
 
+from flexops.assets.ev import Stay
 from flexops.site.inputs import Inputs
 from flexops.site.time import HOUR
 from tests.sites import baseline_of, car, fields, home, hourly, problem
@@ -61,3 +63,60 @@ def test_a_charge_only_car_above_its_limit_never_feeds_back():
     schedule = baseline_of(problem(fields(home(car(soc_start=0.9, soc_max=0.8))))).schedule
     assert schedule.assets["home", "car"].power_kw == pytest.approx(0, abs=1e-5)
     assert missed(schedule) == {("home", "soc_max"): 4}
+
+
+def stay(arrive, leave, minutes=0, **more):
+    return {"arrive": arrive, "leave": leave, "min_charge_minutes": minutes} | more
+
+
+def test_with_stays_it_charges_only_then_and_a_stay_may_run_overnight():
+    stays = [stay("23:00", "01:30"), stay("12:00", "14:00", days="weekends")]
+    site = fields(home(car(stays=stays)), tariff={"buy": -0.1, "sell": -0.2})
+    power_kw = baseline_of(problem(site)).schedule.assets["home", "car"].power_kw
+    assert power_kw == pytest.approx(hourly(h0=4, h1=2, h23=4))
+
+
+@pytest.mark.parametrize(("on_off", "cost"), [(False, 4 * 0.1 + 2 * 0.2), (True, 4 * 0.1 + 4 * 0.2)])
+def test_an_on_off_charger_takes_whole_periods(solver, on_off, cost):
+    site = fields(home(car(on_off=on_off, soc_end=0.65)), tariff={"buy": "price"})
+    made = problem(site, solver=solver, price=hourly(0.3, h2=0.1, h5=0.2))
+    assert baseline_of(made).schedule.cost_eur == pytest.approx(cost)
+
+
+def test_an_on_off_charger_still_feeds_back_at_any_power():
+    asset = car(on_off=True, discharge_kw=4, soc_end=0.475, stays=[stay("19:00", "20:00")])
+    schedule = baseline_of(problem(fields(home(asset, load_kw="load")), load=hourly(h19=1))).schedule
+    assert schedule.assets["home", "car"].power_kw == pytest.approx(hourly(h19=-1))
+
+
+def test_one_hour_in_a_stay_of_four_is_a_quarter_in_each_hour_as_in_the_paper(solver):
+    asset = car(on_off=True, stays=[stay("08:00", "12:00", 60)])
+    site = fields(home(asset), tariff={"buy": "price"}, step_minutes=15)
+    made = problem(site, solver=solver, price=np.tile([0.3, 0.3, 0.1, 0.3], 24))
+    power_kw = baseline_of(made).schedule.assets["home", "car"].power_kw
+    assert power_kw == pytest.approx(np.outer(hourly(h8_12=4), [0, 0, 1, 0]).ravel(), abs=1e-5)
+
+
+@pytest.mark.parametrize(("on_off", "kwh_each_hour"), [(True, 1), (False, 2 / 3)])
+def test_rescheduled_every_hour_a_stay_gets_its_minimum_once(on_off, kwh_each_hour):
+    asset = car(on_off=on_off, soc_end=0, stays=[stay("08:00", "11:00", 30)])
+    whole, stored = problem(fields(home(asset), step_minutes=15)), [20]
+    for hour in range(7, 12):
+        start = whole.horizon.start + hour * HOUR
+        ahead = Inputs(replace(whole.horizon, start=start, end=start + 2 * HOUR), {})
+        schedule = baseline_of(replace(whole, inputs=ahead, start_kwh={("home", "car"): stored[-1]})).schedule
+        stored.append(schedule.assets["home", "car"].stored_kwh[3])
+    assert np.diff(stored) == pytest.approx([0, *[kwh_each_hour] * 3, 0], abs=1e-5)
+
+
+@pytest.mark.parametrize(("on_off", "taken_kwh"), [(True, 1), (False, 1.6)])
+def test_the_minimum_gives_way_when_the_car_is_full_and_is_reported(solver, on_off, taken_kwh):
+    asset = car(on_off=on_off, soc_start=0.96, stays=[stay("08:00", "09:00", 45)])
+    schedule = baseline_of(problem(fields(home(asset), step_minutes=15), solver=solver)).schedule
+    assert schedule.assets["home", "car"].power_kw.sum() / 4 == pytest.approx(taken_kwh, abs=1e-4)
+    assert missed(schedule) == {("home", "stays.min_charge_minutes"): 3 - taken_kwh}
+
+
+def test_a_minimum_longer_than_the_stay_is_refused():
+    with pytest.raises(ValueError, match="is 150, but the stay lasts 120 minutes"):
+        Stay.model_validate(stay("23:00", "01:00", 150))

@@ -1,4 +1,5 @@
 import csv
+from collections import Counter
 from datetime import UTC, date, datetime, timedelta
 
 import pytest
@@ -16,27 +17,40 @@ def rows(text):
 @pytest.mark.parametrize("example", EXAMPLES)
 def test_an_example_has_every_series_it_names_for_a_year_either_way(example, tmp_path):
     write_example(example, tmp_path)
-    series = rows((tmp_path / "series.csv").read_text())
+    site = load_site(tmp_path)
+    tables = [rows((tmp_path / source.path).read_text()) for source in site.sources]
     year = timedelta(days=364)
 
-    assert set(series[0]) == {"time", *load_site(tmp_path).series()}
-    assert datetime.fromisoformat(series[0]["time"]) < datetime.now(UTC) - year
-    assert datetime.fromisoformat(series[-1]["time"]) > datetime.now(UTC) + year
+    assert {name for series in tables for name in series[0]} == {"time", *site.series()}
+    for series in tables:
+        assert datetime.fromisoformat(series[0]["time"]) < datetime.now(UTC) - year
+        assert datetime.fromisoformat(series[-1]["time"]) > datetime.now(UTC) + year
 
 
 def test_a_days_values_do_not_depend_on_the_range():
-    alone = rows(four_homes.series(date(2025, 6, 3), date(2025, 6, 3)))
-    assert rows(four_homes.series(date(2025, 6, 1), date(2025, 6, 5)))[48:72] == alone
+    alone = rows(four_homes.series(date(2025, 6, 3), date(2025, 6, 3))["series.csv"])
+    assert rows(four_homes.series(date(2025, 6, 1), date(2025, 6, 5))["series.csv"])[48:72] == alone
 
 
 @pytest.mark.parametrize(("day", "hours"), [(date(2025, 3, 30), 23), (date(2025, 10, 26), 25)])
 def test_clock_change_days_have_each_hour_once(day, hours):
-    assert len({row["time"] for row in rows(four_homes.series(day, day))}) == hours
+    assert len({row["time"] for row in rows(four_homes.series(day, day)["series.csv"])}) == hours
 
 
 def test_the_december_sun_over_porto_shines_from_eight_to_five():
-    december = rows(four_homes.series(date(2025, 12, 21), date(2025, 12, 21)))
+    december = rows(four_homes.series(date(2025, 12, 21), date(2025, 12, 21))["series.csv"])
     assert [hour for hour, row in enumerate(december) if float(row["farm_pv"])] == list(range(8, 17))
+
+
+def test_four_homes_has_price_spikes_both_ways_on_every_day_of_a_year():
+    tables = four_homes.series(date(2025, 1, 1), date(2025, 12, 31))
+    spikes = Counter(
+        (row["time"][:10], row["direction"])
+        for row in rows(tables["balancing.csv"])
+        if float(row["up_price"]) - float(row["down_price"]) > 0.3
+    )
+    assert len(spikes) == 2 * 365
+    assert set(spikes.values()) == {3}
 
 
 def test_init_names_the_site_after_its_folder_and_prints_commands_to_paste(tmp_path, capsys):
@@ -46,7 +60,7 @@ def test_init_names_the_site_after_its_folder_and_prints_commands_to_paste(tmp_p
     assert f"flexops up '{folder}'" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["site.yaml", "series.csv"])
+@pytest.mark.parametrize("name", ["site.yaml", "series.csv", "balancing.csv"])
 def test_init_never_overwrites(name, tmp_path):
     (tmp_path / name).write_text("mine")
     with pytest.raises(InputError, match="already there"):
