@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
+from unicodedata import normalize
 
 from flexops.assets.asset import Asset
 from flexops.assets.store import Store
@@ -40,12 +41,15 @@ def read_state(site: Site, folder: Path, at: datetime) -> Measured:
         return Measured({}, [_printable(str(error))])
 
     assets = {member.id: {asset.id: asset for asset in member.assets} for member in site.members}
+    keys = [(member, asset) for member, own in assets.items() for asset in own]
+    spellings = {_composed(key): key for key in keys}
     usable: dict[Key, dict[datetime, float]] = {}
     untimely: dict[Key, tuple[datetime, str]] = {}
     disputed: set[tuple[Key, datetime]] = set()
     problems = [] if rows else [f"{state.url or state.path}: there are no readings."]
     for row in rows:
         key = row.member, row.asset
+        key = spellings.get(_composed(key), key)
         try:
             if row.fault and not row.time:
                 raise ValueError(row.fault)
@@ -57,7 +61,7 @@ def read_state(site: Site, folder: Path, at: datetime) -> Measured:
                     key=lambda seen: abs(seen[0] - at),
                 )
                 continue
-            kwh = _stored_kwh(row, _asset(row, assets))
+            kwh = _stored_kwh(row, _asset(*key, assets))
             if abs(usable.setdefault(key, {}).setdefault(time, kwh) - kwh) > _ROUNDING:
                 disputed.add((key, time))
                 raise ValueError("another reading of the same time disagrees. Keep the right one.")
@@ -94,14 +98,19 @@ def _fetch(state: State, folder: Path) -> bytes:
     return raw
 
 
-def _asset(row: Row, assets: dict[str, dict[str, Asset]]) -> Asset:
-    if row.member not in assets:
-        raise ValueError(f"the site has no member '{row.member}'. {suggestion(row.member, assets)}")
-    own = assets[row.member]
-    if row.asset not in own:
-        mend = suggestion(row.asset, own) if own else "It has none."
-        raise ValueError(f"the member has no asset '{row.asset}'. {mend}")
-    return own[row.asset]
+def _composed(key: Key) -> Key:
+    """An accent may be written as one character or as two."""
+    return normalize("NFC", key[0]), normalize("NFC", key[1])
+
+
+def _asset(member: str, asset: str, assets: dict[str, dict[str, Asset]]) -> Asset:
+    if member not in assets:
+        raise ValueError(f"the site has no member '{member}'. {suggestion(member, assets)}")
+    own = assets[member]
+    if asset not in own:
+        mend = suggestion(asset, own) if own else "It has none."
+        raise ValueError(f"the member has no asset '{asset}'. {mend}")
+    return own[asset]
 
 
 def _stored_kwh(row: Row, asset: Asset) -> float:

@@ -100,6 +100,12 @@ def test_an_unusable_document_is_one_problem(read, content):
     assert (state.stored_kwh, len(state.problems)) == ({}, 1)
 
 
+def test_an_accent_matches_however_it_is_encoded(tmp_path):
+    (tmp_path / "s").write_text(json.dumps([READING | {"member": "o\u0308"}]))
+    accented = Site.model_validate(fields(home(battery(), id="\xf6"), control={"state": {"path": "s"}}))
+    assert read_state(accented, tmp_path, AT).stored_kwh == {("\xf6", "battery"): 5.5}
+
+
 def test_a_missing_file_is_a_problem(tmp_path):
     assert "gone.csv: No such file" in read_state(site(path="gone.csv"), tmp_path, AT).problems[0]
 
