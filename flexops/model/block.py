@@ -14,6 +14,8 @@ from flexops.site.fields import Quantity
 from flexops.site.time import Floats, Horizon
 
 NEGLIGIBLE = 1e-6
+# Up to this many terms, plain addition beats setting up Pyomo's quick sum.
+_FEW = 6
 
 
 def terms(items: Iterable[Any]) -> Terms:
@@ -22,7 +24,10 @@ def terms(items: Iterable[Any]) -> Terms:
 
 def total(parts: Iterable[Terms], periods: int) -> Terms:
     """The sum in each period."""
-    return terms(map(pyo.quicksum, zip(np.zeros(periods).tolist(), *parts, strict=True)))
+    parts = list(parts)
+    if len(parts) <= _FEW:
+        return sum(parts, np.zeros(periods).astype(object))
+    return terms(map(pyo.quicksum, zip(*parts, strict=True)))
 
 
 def is_number(term: Any) -> bool:
@@ -78,6 +83,10 @@ class Block:
             yield from child.walk()
 
     @property
+    def has_constraints(self) -> bool:
+        return any(block.pyomo.component_map(pyo.Constraint) for block in self.walk())
+
+    @property
     def horizon(self) -> Horizon:
         return self.problem.horizon
 
@@ -93,9 +102,10 @@ class Block:
         shape = np.broadcast(lower, upper).shape or len(self.horizon)
         lows, highs = (np.broadcast_to(bound, shape).astype(float).tolist() for bound in (lower, upper))
         free = [t for t, (low, high) in enumerate(zip(lows, highs, strict=True)) if low != high]
-        declared = self._declare(name, pyo.Var(free, bounds=lambda _, t: (lows[t], highs[t])))
         result = terms(lows)
-        result[free] = terms(declared.values())
+        if free:
+            declared = self._declare(name, pyo.Var(free, bounds=lambda _, t: (lows[t], highs[t])))
+            result[free] = terms(declared.values())
         return result
 
     def variable(self, name: str, lower: float = 0, upper: float = np.inf) -> Terms:
@@ -104,8 +114,9 @@ class Block:
 
     def switches(self, name: str, allowed: NDArray[np.bool_] | bool = True) -> Terms:
         result = self.variables(name, 0, np.asarray(allowed, float))
-        for variable in getattr(self.pyomo, name).values():
-            variable.domain = pyo.Binary
+        for variable in result:
+            if not is_number(variable):
+                variable.domain = pyo.Binary
         return result
 
     def before(self, terms: Terms, start: float) -> Terms:
@@ -127,7 +138,8 @@ class Block:
             for t, term in enumerate(body)
             if not (is_number(term) and lows[t] - NEGLIGIBLE <= term <= highs[t] + NEGLIGIBLE)
         ]
-        self._declare(name, pyo.Constraint(rows, rule=lambda _, t: (lows[t], body[t], highs[t])))
+        if rows:
+            self._declare(name, pyo.Constraint(rows, rule=lambda _, t: (lows[t], body[t], highs[t])))
 
     def either(self, first: Terms, second: Terms) -> None:
         pairs = zip(first, second, strict=True)
@@ -165,7 +177,8 @@ class Block:
             name = f"limit_{len(self.limits)}"
             shortfall = self.variables(f"{name}_shortfall", 0, np.where(binding, np.inf, 0))
             self.within(name, (sign * variables + shortfall)[binding], sign * bound[binding], np.inf)
-            self.pay((limit.eur_per_unit_hour or 0) * shortfall)
+            if limit.eur_per_unit_hour:
+                self.pay(limit.eur_per_unit_hour * shortfall)
         else:
             widened = bound - sign * self.problem.concessions.get((self.owner, limit.field), 0.0)
             for variable, value in zip(variables[binding], widened[binding].tolist(), strict=True):

@@ -23,6 +23,8 @@ class Meter:
     member: Member
     block: Block
     operations: Sequence[tuple[Asset, Operation]]
+    net_kw: Terms
+    """As the load and the assets add up to it."""
     import_kw: Terms
     export_kw: Terms
     buy_price: Floats
@@ -80,7 +82,15 @@ def build_meter(m: Block, member: Member) -> Meter:
     tariff = m.problem.site.tariff_of(member)
     own = total((cost for block in m.walk() for cost in block.costs), periods)
     return Meter(
-        member, m, operations, imported, exported, m.values(tariff.buy or 0), m.values(tariff.sell or 0), own
+        member,
+        m,
+        operations,
+        net,
+        imported,
+        exported,
+        m.values(tariff.buy or 0),
+        m.values(tariff.sell or 0),
+        own,
     )
 
 

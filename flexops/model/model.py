@@ -45,9 +45,8 @@ class Model:
     @property
     def span_kw(self) -> tuple[Floats, Floats]:
         """Bounds on the community's net power, from the assets' ratings."""
-        meters, matrices = self.community.meters, self.program.matrices
-        net = total((meter.import_kw - meter.export_kw for meter in meters), len(self.problem.horizon))
-        return self.program.linear(net).range(matrices.lower, matrices.upper)
+        nets = (meter.import_kw - meter.export_kw for meter in self.community.meters)
+        return self.program.span(total(nets, len(self.problem.horizon)))
 
     @property
     def is_large(self) -> bool:

@@ -49,6 +49,10 @@ class Program:
         finally:
             self.matrices = self.matrices.without_rows(rows)
 
+    def span(self, expressions: Iterable[Any]) -> tuple[Floats, Floats]:
+        """The least and the most that each can be, by its variables' bounds alone."""
+        return self.linear(expressions).range(self.matrices.lower, self.matrices.upper)
+
     def pins(self, variables: Iterable[Any], to: Floats | float) -> Pins:
         """Hold variables at one value, or each at its value in a solution."""
         columns = [self._column[id(variable)] for variable in variables]

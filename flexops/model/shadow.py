@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from flexops.assets.asset import Terms
 from flexops.model.block import Block, total
-from flexops.model.community import CONTRACTED, Community, operate_member
+from flexops.model.community import CONTRACTED, operate_member
+from flexops.model.model import Model
 from flexops.model.problem import Owner, Problem
 from flexops.site.time import Floats
 
@@ -33,22 +34,31 @@ class _Shadow(Block):
         return np.where(self._rejoins, planned, super().before(terms, start))
 
 
-def build_shadow(
-    plan: Community, rejoins: NDArray[np.bool_], floors_kwh: Mapping[Owner, Floats]
-) -> tuple[Block, Terms]:
-    """A shadow and its net power. It stays above `floors_kwh`, for the sake of later needs."""
-    problem = replace(plan.block.problem, end_targets=False)
+def add_shadow(
+    model: Model, sign: int, rejoins: NDArray[np.bool_], floors_kwh: Mapping[Owner, Floats]
+) -> Terms:
+    """The net power of a shadow that is to consume more (sign 1) or less (-1).
+
+    Its stores stay above `floors_kwh`, for the sake of later needs.
+    """
+    plan, problem = model.community, replace(model.problem, end_targets=False)
     m = _Shadow(problem, ("", None), {block.owner: block for block in plan.block.walk()}, rejoins)
-    nets = []
-    for member in problem.members:
-        meter = m.child((member.id, None))
-        operations, net = operate_member(meter, member)
-        most = member.contracted_kw + problem.concessions.get((meter.owner, CONTRACTED.field), 0.0)
-        meter.within("contracted", net, -most, most)
+    nets, extremes = [], np.zeros(len(m.horizon))
+    for meter in plan.meters:
+        member = meter.member
+        most = member.contracted_kw + problem.concessions.get((meter.block.owner, CONTRACTED.field), 0.0)
+        if not meter.block.has_constraints:
+            # With only load and PV, a member simply goes to its extreme.
+            extremes += np.clip(model.program.span(meter.net_kw)[sign > 0], -most, most)
+            continue
+        part = m.child(meter.block.owner)
+        operations, net = operate_member(part, member)
+        part.within("contracted", net, -most, most)
         for asset, operation in operations:
-            if (member.id, asset.id) in floors_kwh and operation.stored_kwh is not None:
-                meter.child(meter.owner).within(
-                    "floor", operation.stored_kwh, floors_kwh[member.id, asset.id], np.inf
-                )
+            if (
+                floor := floors_kwh.get((member.id, asset.id))
+            ) is not None and operation.stored_kwh is not None:
+                part.child(part.owner).within("floor", operation.stored_kwh, floor, np.inf)
         nets.append(net)
-    return m, total(nets, len(m.horizon))
+    model.program.add(m)
+    return total(nets, len(m.horizon)) + extremes

@@ -43,7 +43,7 @@ class Commitments:
     @cached_property
     def capacity_price(self) -> Floats:
         paid = self._sum((order, order.price_eur_per_kwh * order.power_kw) for order in self.reserve)
-        return paid / self._sum((order, order.power_kw) for order in self.reserve).clip(min=1e-9)
+        return np.asarray(paid / self._sum((order, order.power_kw) for order in self.reserve).clip(min=1e-9))
 
     def _sum(self, values: Iterable[tuple[Order, float]]) -> Floats:
         total = np.zeros(len(self.horizon))

@@ -13,7 +13,7 @@ from flexops.model.block import NEGLIGIBLE
 from flexops.model.model import Model
 from flexops.model.optimiser import Effort
 from flexops.model.problem import Owner
-from flexops.model.shadow import build_shadow
+from flexops.model.shadow import add_shadow
 from flexops.planning.budget import Budget
 from flexops.site.time import Floats, Horizon
 
@@ -55,9 +55,7 @@ def net_if_called(
     for direction in directions:
         for first in range(run_hours):
             rejoins = hour_begins & (hours.of_period % run_hours == first)
-            block, net = build_shadow(model.community, rejoins, floors)
-            model.program.add(block)
-            nets.setdefault(direction, []).append(net)
+            nets.setdefault(direction, []).append(add_shadow(model, SIGNS[direction], rejoins, floors))
     return nets
 
 

@@ -28,7 +28,7 @@ from flexops.store.tables.columns import (
 
 TABLES: dict[str, Table] = {
     "start_state": table(
-        "What the stores were expected to begin the day with. One without a row starts as the site file says.",
+        "What the stores were expected to begin the day with. One with no row starts as the site file says.",
         MEMBER,
         ASSET,
         Column("stored_kwh", NUMBER, "As the day before was planned to leave it.", "kWh"),
