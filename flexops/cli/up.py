@@ -22,11 +22,11 @@ def up(
     out: Annotated[Path, typer.Option(help="Where the tables go.")] = Path("out"),
     port: Annotated[int, typer.Option(min=1, max=65535, help="The port of Airflow's UI.")] = 8080,
 ) -> None:
-    """Run Airflow and the sandbox BSP on this machine, and sell every day until Ctrl+C."""
+    """Run Airflow and the sandbox BSP on this machine: sell, deliver and settle until Ctrl+C."""
     from flexops.examples import DEFAULT_EXAMPLE, write_example
     from flexops.orchestration.home import USER, Home
     from flexops.orchestration.launcher import launch
-    from flexops.orchestration.sites import dag_id, discover, site_folders
+    from flexops.orchestration.sites import discover, site_folders
     from flexops.site.file import SITE_FILE
 
     if sites and sites.name == SITE_FILE:
@@ -46,7 +46,7 @@ def up(
         for one in found:
             plan_at, market = one.site.schedule.plan_at, one.site.market
             typer.echo(
-                f"{dag_id('day_ahead', one.site.name)}: plans {one.folder} at {plan_at:%H:%M} "
+                f"{one.site.name}: plans {one.folder} at {plan_at:%H:%M} "
                 f"{one.site.timezone}, and sends to {market.url if market else 'the sandbox'}"
             )
         for fault in broken:
@@ -60,7 +60,7 @@ def up(
                 f"  Sandbox   {running.sandbox.url}\n"
                 f"  Tables    {out.resolve()}\n"
                 f"  Logs      {airflow.folder / 'logs'}\n\n"
-                "To try a site now, trigger its DAG with `rehearse` on. Ctrl+C stops everything."
+                "To try a site now, trigger its day_ahead DAG with `rehearse` on. Ctrl+C stops everything."
             )
             for alert in running.alerts():
                 typer.secho(alert, fg="red", err=True)

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 from airflow.sdk.definitions.callback import AsyncCallback
 from airflow.sdk.definitions.deadline import BaseDeadlineReference, DeadlineAlert
 
-from flexops.orchestration.occasion import Occasion
+from flexops.orchestration.occasion import day_to_plan, mode_of
 from flexops.orchestration.settings import ALERT
 from flexops.site.schema import Site
 from flexops.site.time import DAY, instant
@@ -29,12 +29,10 @@ class Gate(BaseDeadlineReference):
         from airflow.models import DagRun
 
         zone = ZoneInfo(self.timezone)
-        occasion = Occasion.day_ahead(
-            session.query(DagRun).filter_by(dag_id=dag_id, run_id=run_id).one(), zone
-        )
-        if occasion.mode != "live":
+        run = session.query(DagRun).filter_by(dag_id=dag_id, run_id=run_id).one()
+        if mode_of(run) != "live":
             return None
-        return instant(occasion.day - DAY, time.fromisoformat(self.clock), zone)
+        return instant(day_to_plan(run, zone) - DAY, time.fromisoformat(self.clock), zone)
 
     def serialize_reference(self) -> dict[str, Any]:
         return super().serialize_reference() | asdict(self)

@@ -3,15 +3,15 @@
 import inspect
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import date, datetime, time, timedelta
 from pathlib import Path
 from typing import Any
 
-from airflow.sdk import DAG, CronTriggerTimetable, task
+from airflow.sdk import DAG, CronTriggerTimetable, Param, get_parsing_context, task
 
 from flexops.orchestration.settings import SITES_VARIABLE, SOLVER_POOL
-from flexops.orchestration.sites import Broken, Found, dag_id, discover
+from flexops.orchestration.sites import Broken, Found, dag_id, discover, owner_of
 from flexops.orchestration.steps import final
 from flexops.site.schema import Site
 
@@ -22,25 +22,45 @@ TASK_DEFAULTS = {
     "retry_delay": timedelta(seconds=20),
     "execution_timeout": STEP_TIMEOUT,
 }
+URGENT = {
+    "retry_delay": timedelta(seconds=5),
+    "execution_timeout": timedelta(minutes=3),
+    "priority_weight": 100,
+    "weight_rule": "absolute",
+}
+"""For the hourly tasks: they take the next free worker, and wait for no solver slot."""
+WAITING: dict[str, Any] = {"mode": "reschedule", "poke_interval": 20}
+"""For a sensor, which then holds no worker while it waits."""
+REPLAY_TIMEOUT = timedelta(hours=6)
+"""For a task that may plan and play a whole day."""
+REHEARSE = Param(False, "At any hour, only with the sandbox, and apart from the real tables.", type="boolean")
 
 
-def for_each_site(*jobs: Callable[[Found], None]) -> None:
+def for_each_site(**jobs: Callable[[Found], None]) -> None:
     """Declare these jobs' DAGs for every site, and a failing DAG for each site that cannot be read."""
-    found, broken = discover(Path(os.environ[SITES_VARIABLE]))
+    root = Path(os.environ[SITES_VARIABLE])
+    # Each task parses this again, and needs only its own DAG.
+    wanted = get_parsing_context().dag_id or ""
+    if (own_job := jobs.get(wanted.partition(".")[0])) and (owner := owner_of(root, wanted)):
+        own_job(owner)
+        return
+    found, broken = discover(root)
     for one in found:
-        for job in jobs:
+        for job in jobs.values():
             job(one)
     for fault in broken:
         _site_error(fault)
 
 
-def site_dag(job: str, site: Site, doc: str | None, **settings: Any) -> DAG:
+def site_dag(
+    job: str, site: Site, doc: str | None, defaults: Mapping[str, Any] | None = None, **settings: Any
+) -> DAG:
     return DAG(
         dag_id(job, site.name),
         doc_md=inspect.cleandoc(doc or ""),
         catchup=False,
         max_active_runs=1,
-        default_args=TASK_DEFAULTS,
+        default_args={**TASK_DEFAULTS, **(defaults or {})},
         tags={"flexops", job},
         **settings,
     )
@@ -51,6 +71,11 @@ def daily(site: Site, at: time, useful_for: timedelta) -> CronTriggerTimetable:
     return CronTriggerTimetable(
         f"{at.minute} {at.hour} * * *", timezone=site.timezone, run_immediately=useful_for
     )
+
+
+def hourly(site: Site) -> CronTriggerTimetable:
+    """On each hour of the site's clock: 23 or 25 times on a day when it changes."""
+    return CronTriggerTimetable("0 * * * *", timezone=site.timezone, run_immediately=True)
 
 
 def planning_span(site: Site) -> timedelta:

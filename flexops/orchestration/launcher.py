@@ -16,8 +16,9 @@ from flexops.errors import FlexopsError, InputError
 from flexops.market.sandbox.server import Sandbox, serve
 from flexops.orchestration.home import AIRFLOW, LOOPBACK, Home
 from flexops.orchestration.processes import Processes, supervised
-from flexops.orchestration.settings import ALERT, SOLVER_POOL
-from flexops.orchestration.sites import discover
+from flexops.orchestration.settings import ALERT, REHEARSAL_SANDBOX_VARIABLE, SOLVER_POOL
+from flexops.orchestration.sites import Found, dag_id, owner_of
+from flexops.pipeline.playback import sandbox_rules
 
 # `airflow standalone` is not used: its log servers listen on every interface.
 COMPONENTS = {
@@ -27,6 +28,8 @@ COMPONENTS = {
     "scheduler": ("--skip-serve-logs",),
 }
 START_SECONDS = 300
+MOST_SOLVER_SLOTS = 6
+"""Two fewer than the workers in airflow.cfg, so that hourly runs never wait for day-ahead solves."""
 _POLL_SECONDS = 0.5
 
 
@@ -50,9 +53,16 @@ def launch(home: Home, sites: Path, out: Path, port: int) -> Iterator[Deployment
     """Every component, started and healthy. The caller holds the home."""
     _require_free(port)
     url = f"http://{LOOPBACK}:{port}"
-    with sandbox_for(sites, home.folder / "sandbox.db") as sandbox:
-        address = {"AIRFLOW__API__PORT": str(port), "AIRFLOW__API__BASE_URL": url}
-        home.configure(sites, out, sandbox.environment | address)
+    with (
+        sandbox_for(sites, home.folder / "sandbox.db") as sandbox,
+        sandbox_for(sites, home.folder / "rehearsals.db", sandbox.token) as for_rehearsals,
+    ):
+        addresses = {
+            "AIRFLOW__API__PORT": str(port),
+            "AIRFLOW__API__BASE_URL": url,
+            REHEARSAL_SANDBOX_VARIABLE: for_rehearsals.url,
+        }
+        home.configure(sites, out, sandbox.environment | addresses)
         with (
             home.log("triggerer").open("a+", errors="replace") as triggerer_log,
             supervised(home, home.environment()) as processes,
@@ -65,11 +75,19 @@ def launch(home: Home, sites: Path, out: Path, port: int) -> Iterator[Deployment
             yield Deployment(url, sandbox, processes, triggerer_log)
 
 
-def sandbox_for(sites: Path, state: Path | None = None) -> AbstractContextManager[Sandbox]:
-    """A sandbox that keeps to each site's gate, as its file has it at the time."""
+def sandbox_for(
+    sites: Path, state: Path | None = None, token: str | None = None
+) -> AbstractContextManager[Sandbox]:
+    """A sandbox that keeps to each site's gate and plays its market, as its file has them at the time."""
+
+    def find(name: str) -> Found | None:
+        return owner_of(sites, dag_id("day_ahead", name))
+
     return serve(
         state=state,
-        gate_of=lambda name: {one.site.name: one.site.schedule.gate for one in discover(sites)[0]}.get(name),
+        token=token,
+        gate_of=lambda name: one.site.schedule.gate if (one := find(name)) else None,
+        rules_of=sandbox_rules(lambda name: one.folder if (one := find(name)) else None),
     )
 
 
@@ -85,7 +103,7 @@ def _make_pool(processes: Processes) -> None:
     """A slot for each core, unless the pool is there: its size is then the operator's."""
     processes.start("database", [*AIRFLOW, "pools", "get", SOLVER_POOL])
     if processes.wait("database"):
-        slots = str(os.cpu_count() or 1)
+        slots = str(min(os.cpu_count() or 1, MOST_SOLVER_SLOTS))
         processes.run(
             "database", [*AIRFLOW, "pools", "set", SOLVER_POOL, slots, "Solves that may run at once"]
         )

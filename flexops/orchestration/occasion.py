@@ -1,26 +1,58 @@
-"""What an Airflow run is for: which delivery day, and whether it is in earnest."""
+"""What an Airflow run is for: which day or time, and whether it is in earnest.
 
-from dataclasses import dataclass
+A `dag_run` is read as either the scheduler or a task sees it.
+"""
+
 from datetime import date, datetime
-from typing import Any, Literal, Self
+from typing import Any, Literal
 from zoneinfo import ZoneInfo
 
+from flexops.errors import InputError
 from flexops.site.time import DAY
 
 
-@dataclass(frozen=True)
-class Occasion:
-    day: date
-    mode: Literal["live", "rehearsal", "replay"]
+def mode_of(dag_run: Any) -> Literal["live", "rehearsal", "replay"]:
     """The value of a `Mode`, whose module the scheduler must not load: it brings polars."""
+    if dag_run.run_type == "backfill":
+        return "replay"
+    return "rehearsal" if _asked(dag_run, "rehearse") else "live"
 
-    @classmethod
-    def day_ahead(cls, dag_run: Any, zone: ZoneInfo) -> Self:
-        """Read a run, as either the scheduler or a task sees it."""
-        due = dag_run.logical_date or dag_run.run_after
-        tomorrow = datetime.fromtimestamp(due.timestamp(), zone).date() + DAY
-        if dag_run.run_type == "backfill":
-            return cls(tomorrow, "replay")
-        asked = dag_run.conf or {}
-        day = date.fromisoformat(asked["day"]) if asked.get("day") else tomorrow
-        return cls(day, "rehearsal" if asked.get("rehearse") else "live")
+
+def day_to_plan(dag_run: Any, zone: ZoneInfo) -> date:
+    return _asked_day(dag_run) or _due(dag_run, zone).date() + DAY
+
+
+def day_to_settle(dag_run: Any, zone: ZoneInfo, now: datetime) -> date:
+    day = _asked_day(dag_run) or _due(dag_run, zone).date() - DAY
+    if mode_of(dag_run) == "live" and day >= now.astimezone(zone).date():
+        raise InputError(f"day is {day}, which is not over yet. Name an earlier day.")
+    return day
+
+
+def time_to_reschedule(dag_run: Any, zone: ZoneInfo, now: datetime) -> datetime:
+    """A live run is for now, whenever it was due: set-points for any other time would be wrong."""
+    mode, asked = mode_of(dag_run), _asked(dag_run, "at")
+    if mode == "replay":
+        return _due(dag_run, zone)
+    if not asked:
+        return now
+    if mode == "live":
+        raise InputError(f"at is {asked}, but a live run is for now. Leave it empty, or turn rehearse on.")
+    try:
+        at = datetime.fromisoformat(asked)
+    except ValueError:
+        raise InputError(f"at is {asked}, but it is a time. Write it like 2026-03-02T14:00.") from None
+    return at if at.tzinfo else at.replace(tzinfo=zone)
+
+
+def _due(dag_run: Any, zone: ZoneInfo) -> datetime:
+    return datetime.fromtimestamp((dag_run.logical_date or dag_run.run_after).timestamp(), zone)
+
+
+def _asked(dag_run: Any, name: str) -> Any:
+    """A backfill's settings are ignored, since they would make all its runs the same."""
+    return None if dag_run.run_type == "backfill" else (dag_run.conf or {}).get(name)
+
+
+def _asked_day(dag_run: Any) -> date | None:
+    return date.fromisoformat(day) if (day := _asked(dag_run, "day")) else None

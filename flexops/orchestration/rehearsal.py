@@ -1,15 +1,19 @@
-"""One run of a site's real DAG, with no scheduler: what the demo does.
+"""Runs of a site's real DAGs, with no scheduler: what the demo does.
 
 Airflow runs in a child process, `python -m` of this module, since importing it takes over the logging.
+The two exchange lines of JSON: a run to make, then each decision of its tasks, then whether it succeeded.
 """
 
 import json
 import logging
 import os
+import socket
 import sys
 from collections.abc import Iterator
-from datetime import date
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, TextIO
 
 from flexops.bundle import bundled
 from flexops.errors import FlexopsError
@@ -18,41 +22,60 @@ from flexops.orchestration.launcher import sandbox_for
 from flexops.orchestration.processes import supervised
 
 
-def rehearse(home: Home, sites: Path, out: Path, dag_id: str, day: date) -> Iterator[tuple[str, str]]:
-    """Run the DAG against a new sandbox, giving each task's name and what it decided as it happens."""
+@dataclass(frozen=True)
+class Stage:
+    _child: TextIO
+    _log: Path
+
+    def rehearse(self, dag_id: str, **params: str) -> Iterator[tuple[str, str]]:
+        """Run a DAG, giving each task's name and what it decided as it happens."""
+        with suppress(ConnectionError):
+            _send(self._child, [dag_id, params])
+            while isinstance(reply := json.loads(self._child.readline() or "false"), list):
+                yield reply[0], reply[1]
+            if reply:
+                return
+        raise FlexopsError(f"The run of {dag_id} failed. Airflow's log is {self._log}.")
+
+
+@contextmanager
+def stage_for(home: Home, sites: Path, out: Path) -> Iterator[Stage]:
+    """A new Airflow database and a new sandbox, to rehearse on."""
     # Someone's own Airflow settings could point a rehearsal at their production database.
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("AIRFLOW")}
-    with sandbox_for(sites) as sandbox:
+    ours, theirs = socket.socketpair()
+    with sandbox_for(sites) as sandbox, ours, theirs:
         home.configure(sites, out, sandbox.environment)
-        with supervised(home, home.environment(inherited)) as processes:
+        with supervised(home, home.environment(inherited)) as processes, ours.makefile("rw") as child:
             processes.run("airflow", [*AIRFLOW, "db", "migrate"])
-            reading, writing = os.pipe()
-            command = [sys.executable, "-m", __name__, dag_id, day.isoformat(), str(writing)]
-            processes.start("airflow", command, pass_fds=[writing])
-            os.close(writing)
-            with os.fdopen(reading) as progress:
-                yield from (tuple(json.loads(line)) for line in progress)
-            if processes.wait("airflow"):
-                raise FlexopsError(f"The run of {dag_id} failed. Airflow's log is {home.log('airflow')}.")
+            end = theirs.fileno()
+            processes.start("airflow", [sys.executable, "-m", __name__, str(end)], pass_fds=[end])
+            theirs.close()
+            yield Stage(child, home.log("airflow"))
 
 
-def _run(dag_id: str, day: str, progress: int) -> bool:
-    from airflow.dag_processing.dagbag import DagBag
+def _send(peer: TextIO, message: Any) -> None:
+    print(json.dumps(message), file=peer, flush=True)
+
+
+def _serve(parent: TextIO) -> None:
+    from airflow.dag_processing.dagbag import BundleDagBag
     from airflow.sdk import get_current_context
 
     from flexops.orchestration.steps import log
 
     class Relay(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            line = json.dumps([get_current_context()["ti"].task_id, record.getMessage()])
-            os.write(progress, f"{line}\n".encode())
+            _send(parent, [get_current_context()["ti"].task_id, record.getMessage()])
 
-    dag = DagBag(bundled("dags")).dags[dag_id]
-    # dag.test() cannot serialise a deadline, and a rehearsal has none anyway.
-    dag.deadline = None
     log.addHandler(Relay())
-    return bool(dag.test(run_conf={"day": day, "rehearse": True}).state == "success")
+    dags = BundleDagBag(bundled("dags"), bundle_path=bundled("dags")).dags
+    while request := parent.readline():
+        dag_id, params = json.loads(request)
+        # dag.test() cannot serialise a deadline, and a rehearsal has none anyway.
+        dags[dag_id].deadline = None
+        _send(parent, dags[dag_id].test(run_conf=params | {"rehearse": True}).state == "success")
 
 
 if __name__ == "__main__":
-    sys.exit(0 if _run(sys.argv[1], sys.argv[2], int(sys.argv[3])) else 1)
+    _serve(socket.socket(fileno=int(sys.argv[1])).makefile("rw"))

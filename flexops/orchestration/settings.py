@@ -2,6 +2,8 @@
 
 SITES_VARIABLE = "FLEXOPS_SITES"
 OUT_VARIABLE = "FLEXOPS_OUT"
+REHEARSAL_SANDBOX_VARIABLE = "FLEXOPS_REHEARSAL_SANDBOX_URL"
+"""A sandbox of their own, so that rehearsals never replace the books of a live run."""
 SOLVER_POOL = "solver"
 ALERT = "GATE AT RISK"
 """How an alert starts, in the triggerer's log."""

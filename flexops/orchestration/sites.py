@@ -33,9 +33,29 @@ def site_folders(root: Path) -> list[Path]:
 
 def discover(root: Path) -> tuple[list[Found], list[Broken]]:
     """Every site that can run, and why each of the others cannot."""
+    return _load(site_folders(root))
+
+
+def owner_of(root: Path, dag: str) -> Found | None:
+    """The site that a DAG belongs to. The others are loaded only if their files mention its name."""
+    job, _, name = dag.partition(".")
+    folders = site_folders(root)
+    # A name that had to be simplified is in no file.
+    likely = [folder for folder in folders if _mentions(folder, name)] or folders
+    return next((one for one in _load(likely)[0] if dag_id(job, one.site.name) == dag), None)
+
+
+def _mentions(folder: Path, name: str) -> bool:
+    try:
+        return name.encode() in (folder / SITE_FILE).read_bytes()
+    except OSError:
+        return False
+
+
+def _load(folders: list[Path]) -> tuple[list[Found], list[Broken]]:
     by_name: dict[str, list[Found]] = defaultdict(list)
     broken = []
-    for folder in site_folders(root):
+    for folder in folders:
         try:
             site = load_site(folder)
         except InputError as error:

@@ -8,16 +8,14 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
-from airflow.sdk import Connection, get_current_context
+from airflow.sdk import Connection
 from airflow.sdk.exceptions import AirflowFailException, AirflowNotFoundException, AirflowTaskTimeout
 
 from flexops.errors import InputError
-from flexops.orchestration.occasion import Occasion
-from flexops.orchestration.settings import OUT_VARIABLE, REHEARSALS
-from flexops.orchestration.sites import Found
+from flexops.orchestration.settings import REHEARSAL_SANDBOX_VARIABLE
 
 if TYPE_CHECKING:
     from flexops.pipeline.run import Run
@@ -28,26 +26,36 @@ Key = dict[str, Any]
 log = logging.getLogger("flexops.steps")
 
 
-def day_ahead_key(found: Found) -> Key:
-    """Settle once what this run is for, so that all its tasks and their retries agree."""
-    from flexops.pipeline.run import Mode, Run
+@contextmanager
+def step(key: Key) -> Iterator["Run"]:
+    """The run that a key names."""
+    from flexops.pipeline.run import Run
 
-    occasion = Occasion.day_ahead(get_current_context()["dag_run"], found.site.zone)
-    mode, out = Mode(occasion.mode), Path(os.environ[OUT_VARIABLE])
-    log.info("Planning %s for %s (%s).", found.site.name, occasion.day, mode)
-    return Run.day_ahead(
-        found.folder, occasion.day, out / REHEARSALS if mode is Mode.REHEARSAL else out, mode
-    ).key()
+    with no_vain_retry():
+        run = Run.from_key(key)
+        if run.mode == "rehearsal" and REHEARSAL_SANDBOX_VARIABLE in os.environ:
+            os.environ["FLEXOPS_SANDBOX_URL"] = os.environ[REHEARSAL_SANDBOX_VARIABLE]
+        yield run
 
 
 @contextmanager
-def step(key: Key) -> Iterator["Run"]:
-    """The run that a key names. A failure that trying again cannot mend is made final."""
+def hourly_step(key: Key) -> Iterator["Run"]:
+    """As `step`, but a live run that was resumed or cleared too late must not act on the past."""
+    with step(key) as run:
+        if run.mode == "live" and run.now() - run.at >= timedelta(hours=1):
+            raise final(
+                f"This run was for {run.at:%Y-%m-%d %H:%M} UTC, and is out of date. Trigger a new one."
+            )
+        yield run
+
+
+@contextmanager
+def no_vain_retry() -> Iterator[None]:
+    """A failure that trying again cannot mend is made final."""
     from flexops.market.transport import Rejected
-    from flexops.pipeline.run import Run
 
     try:
-        yield Run.from_key(key)
+        yield
     except (InputError, Rejected, AirflowTaskTimeout) as error:
         raise final(str(error)) from None
 

@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -8,7 +9,7 @@ import pytest
 pytestmark = pytest.mark.slow
 
 
-def test_the_demo_ends_in_a_receipt_whatever_an_earlier_demo_or_the_users_airflow_left(tmp_path):
+def test_the_demo_plays_a_whole_day_whatever_an_earlier_demo_or_the_users_airflow_left(tmp_path):
     (tmp_path / ".flexops/demo").mkdir(parents=True)
     (tmp_path / ".flexops/demo/airflow.db").write_text("left by an interrupted demo")
     theirs = tmp_path / "production.db"
@@ -18,12 +19,17 @@ def test_the_demo_ends_in_a_receipt_whatever_an_earlier_demo_or_the_users_airflo
         env=os.environ | {"AIRFLOW__DATABASE__SQL_ALCHEMY_CONN": f"sqlite:///{theirs}"},
         capture_output=True,
         text=True,
-        timeout=300,
+        timeout=600,
     )
 
     assert (done.returncode, done.stderr) == (0, "")
     tasks = [line.split()[0] for line in done.stdout.splitlines() if line.strip()]
-    order = ["ingest", "validate", "baseline", "curve", "offer", "submit", "Receipt"]
+    order = ["ingest", "validate", "baseline", "curve", "offer", "submit_reserve", "12:00", "23:00", "settle"]
     assert [task for task in dict.fromkeys(tasks) if task in order] == order
     assert list(tmp_path.glob(".flexops/demo/**/curves/site=four-homes/day=*/*.parquet"))
+    assert re.search(r"submit_reserve +reserve: revision 1 accepted", done.stdout)
+    called, delivered = re.search(r"(?s)Called and delivered.*?Total +(\S+) +(\S+)", done.stdout).groups()
+    assert float(delivered) > 0.9 * float(called) > 0
+    billed = re.search(r"Bills total (\S+) EUR", done.stdout)[1]
+    assert re.search(r"(?s)Bills, in EUR.*?Total +\S+ +\S+ +(\S+)", done.stdout)[1] == billed
     assert not theirs.exists()

@@ -1,6 +1,8 @@
 import re
 
-from flexops.orchestration.sites import dag_id, discover
+from flexops.orchestration import sites
+from flexops.orchestration.sites import dag_id, discover, owner_of
+from flexops.site.file import load_site
 
 
 def write(folder, name, timezone="UTC"):
@@ -48,3 +50,26 @@ def test_any_name_gives_a_safe_dag_id_of_its_own():
     assert ids[0] == "day_ahead.a-b"
     assert len(set(ids)) == len(names)
     assert all(re.fullmatch(r"day_ahead(\.[A-Za-z0-9_-]{1,80})+", one) for one in ids)
+
+
+def test_finding_a_dags_site_loads_no_other(tmp_path, monkeypatch):
+    for folder, name in {"1": "north", "2": "south", "3": "west"}.items():
+        write(tmp_path / folder, name)
+    loaded = []
+    monkeypatch.setattr(sites, "load_site", lambda folder: loaded.append(folder.name) or load_site(folder))
+    assert owner_of(tmp_path, "real_time.south").site.name == "south"
+    assert loaded == ["2"]
+
+
+def test_a_dag_belongs_to_the_site_that_discovery_gives_it_to(tmp_path):
+    for folder, name in {
+        "copy": "north",
+        "north": "north",
+        "x": "twin",
+        "y": "twin",
+        "z": "São Brás",
+    }.items():
+        write(tmp_path / folder, name)
+    assert owner_of(tmp_path, "settlement.north").folder.name == "north"
+    assert owner_of(tmp_path, dag_id("settlement", "São Brás")).folder.name == "z"
+    assert owner_of(tmp_path, "settlement.twin") is None

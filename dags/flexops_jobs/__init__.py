@@ -1,0 +1,1 @@
+"""One file for each job. Airflow reads them through flexops_dags.py, so that a site is loaded once."""

@@ -1,0 +1,137 @@
+"""The day before: ingest → validate → baseline → a curve for each window → submit → reserve → submit."""
+
+from typing import Any
+
+from airflow.providers.standard.operators.empty import EmptyOperator
+from airflow.sdk import Param, TriggerRule, get_current_context, task
+
+from flexops.orchestration.deadline import gate_alert
+from flexops.orchestration.factory import REHEARSE, daily, planning_span, site_dag, solving
+from flexops.orchestration.keys import day_ahead_key
+from flexops.orchestration.sites import Found
+from flexops.orchestration.steps import Key, log, market_token, require_accepted, step
+
+
+@task
+def ingest(key: Key) -> None:
+    """Read the day's load, PV and prices from the site's sources, and keep them as used."""
+    from flexops.pipeline import inputs
+
+    with step(key) as run:
+        log.info(inputs.ingest(run))
+
+
+@task
+def validate(key: Key) -> None:
+    """Check the inputs. An error stops the day before any solve; warnings travel with it."""
+    from flexops.pipeline import inputs
+
+    with step(key) as run:
+        warnings = inputs.validate(run)
+    for warning in warnings:
+        log.warning(warning)
+    log.info("The inputs are fit to plan on." if warnings else "The inputs passed every check.")
+
+
+@task
+def baseline(key: Key) -> list[str]:
+    """Stage 1: the cheapest schedule with no flexibility sold. Returns the windows to price."""
+    from flexops.pipeline import day_ahead
+
+    with step(key) as run:
+        log.info(day_ahead.baseline(run))
+        return [window.id for window in run.site.flexibility.windows]
+
+
+@task(map_index_template="{{ window }}")
+def curve(key: Key, window: str) -> None:
+    """Stage 2: how much one window can offer at each price."""
+    from flexops.pipeline import day_ahead
+
+    get_current_context()["window"] = window  # type: ignore[typeddict-unknown-key]
+    with step(key) as run:
+        log.info(day_ahead.curve(run, window))
+
+
+@task
+def offer(key: Key) -> None:
+    """Gather the curves that finished, check that they can be delivered together, and write the tables."""
+    from flexops.pipeline import day_ahead
+
+    with step(key) as run:
+        log.info(day_ahead.offer(run))
+
+
+@task(retries=5)
+def submit(key: Key) -> None:
+    """Send the curves, exactly once. A backfill sends nothing; a rejection or a closed gate fails the run."""
+    from flexops.pipeline import day_ahead
+
+    with step(key) as run:
+        require_accepted(day_ahead.send(run, market_token(run)))
+
+
+@task
+def reserve(key: Key) -> None:
+    """The mFRR capacity to offer in each hour, from what the curves leave."""
+    from flexops.pipeline import reserve
+
+    with step(key) as run:
+        log.info(reserve.offer_reserve(run))
+
+
+@task(retries=5)
+def submit_reserve(key: Key) -> None:
+    """Send the reserve offer, once the BSP holds the curves that it is net of."""
+    from flexops.pipeline import trade
+
+    with step(key) as run:
+        require_accepted(trade.send_reserve(run, market_token(run)))
+
+
+def day_ahead_dag(found: Found) -> None:
+    """Plans the next local day, and sends its bidding curves and its reserve to the BSP before the gate.
+
+    A backfill writes the tables and sends nothing. A manual run may name a `day`, and may `rehearse`:
+    it then starts its clock at the planning time, and goes to the sandbox whatever the site's market.
+    """
+    site = found.site
+    with site_dag(
+        "day_ahead",
+        site,
+        doc=day_ahead_dag.__doc__,
+        description=f"{site.name}: plans at {site.schedule.plan_at:%H:%M} for the "
+        f"{site.schedule.gate:%H:%M} gate, {site.timezone}",
+        schedule=daily(site, at=site.schedule.plan_at, useful_for=planning_span(site)),
+        deadline=gate_alert(site),
+        params={
+            "day": Param(
+                None, "The delivery day; tomorrow if empty.", type=["null", "string"], format="date"
+            ),
+            "rehearse": REHEARSE,
+        },
+    ):
+
+        @task(multiple_outputs=False)
+        def start() -> Key:
+            """Fix the delivery day, and whether the run is live, a rehearsal or a replay."""
+            return day_ahead_key(found)
+
+        key: Any = start()
+        windows = baseline.override(**solving(site))(key)
+        curves = curve.override(**solving(site), doc_md=curve.__doc__).partial(key=key).expand(window=windows)
+        curves_done = EmptyOperator(
+            task_id="curves_done",
+            trigger_rule=TriggerRule.ALL_DONE,
+            doc_md="Waits for every curve, so that one failed window does not hold back the others.",
+        )
+        finish = EmptyOperator(
+            task_id="finish",
+            trigger_rule=TriggerRule.NONE_FAILED,
+            doc_md="Fails the run if any window failed, even though the others were sent.",
+        )
+
+        ingest(key) >> validate(key) >> windows >> curves >> curves_done
+        offered = [windows, curves_done] >> offer.override(**solving(site))(key)
+        offered >> [submit(key), reserve.override(**solving(site))(key)] >> submit_reserve(key) >> finish
+        curves >> finish

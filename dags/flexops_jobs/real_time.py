@@ -1,0 +1,106 @@
+"""Every hour: listen → observe → reschedule → publish set-points, and bid."""
+
+from datetime import timedelta
+from typing import Any
+
+from airflow.providers.standard.operators.empty import EmptyOperator
+from airflow.sdk import Param, PokeReturnValue, TriggerRule, task
+
+from flexops.orchestration.factory import REHEARSE, REPLAY_TIMEOUT, URGENT, WAITING, hourly, site_dag
+from flexops.orchestration.keys import hourly_key
+from flexops.orchestration.sites import Found
+from flexops.orchestration.steps import Key, hourly_step, log, market_token, require_accepted, step
+from flexops.orchestration.turn import has_turn
+
+
+@task
+def listen(key: Key) -> None:
+    """Fetch awards and activations. If the BSP does not answer, the last ones stand."""
+    from flexops.pipeline import real_time
+
+    with hourly_step(key) as run:
+        log.info(real_time.listen(run, market_token(run)))
+
+
+@task
+def observe(key: Key) -> None:
+    """Find what each store holds: measured, simulated, or predicted for want of a reading."""
+    from flexops.pipeline import real_time
+
+    with hourly_step(key) as run:
+        log.info(real_time.observe(run))
+
+
+@task(execution_timeout=timedelta(minutes=10))
+def reschedule(key: Key) -> None:
+    """Deliver what is activated, keep room for what is awarded, and minimise cost."""
+    from flexops.pipeline import real_time
+
+    with hourly_step(key) as run:
+        log.info(real_time.reschedule(run))
+
+
+@task
+def publish(key: Key) -> None:
+    """Post the set-points to the site's webhook, if it has one."""
+    from flexops.pipeline import real_time
+
+    with hourly_step(key) as run:
+        log.info(real_time.publish(run))
+
+
+@task
+def bid(key: Key) -> None:
+    """Send the energy bids whose gate is next. A rejection or a missed gate fails the run."""
+    from flexops.pipeline import real_time
+
+    with hourly_step(key) as run:
+        if submission := real_time.bid(run, market_token(run)):
+            require_accepted(submission)
+        else:
+            log.info("There is nothing to bid.")
+
+
+def real_time_dag(found: Found) -> None:
+    """Reschedules the site on each hour, and whenever it is triggered, from the current quarter-hour.
+
+    A backfill plays its hours in order, planning each day when that falls due, and sends nothing.
+    A manual run may `rehearse`: it then starts its clock `at` any time, and trades with the sandbox.
+    """
+    site = found.site
+    with site_dag(
+        "real_time",
+        site,
+        doc=real_time_dag.__doc__,
+        description=f"{site.name}: reschedules and bids on each hour, {site.timezone}",
+        schedule=hourly(site),
+        defaults=URGENT,
+        params={
+            "at": Param(None, "A rehearsal's time; now if empty.", type=["null", "string"]),
+            "rehearse": REHEARSE,
+        },
+    ):
+
+        @task.sensor(**WAITING, execution_timeout=REPLAY_TIMEOUT)
+        def start() -> PokeReturnValue:
+            """Fix the quarter-hour. A backfill waits for the hour before, and plans the day if due."""
+            if not has_turn(every=timedelta(hours=1)):
+                return PokeReturnValue(False)
+            with step(key := hourly_key(found)) as run:
+                if run.mode == "replay":
+                    from flexops.pipeline import replay
+
+                    log.info(replay.prepare_hour(run))
+            return PokeReturnValue(True, key)
+
+        listened = EmptyOperator(
+            task_id="listened",
+            trigger_rule=TriggerRule.ALL_DONE,
+            doc_md="The site gets a schedule even if `listen` failed.",
+        )
+        finish = EmptyOperator(task_id="finish", doc_md="Fails the run if any task failed.")
+
+        key: Any = start()
+        orders = listen(key)
+        orders >> listened >> observe(key) >> reschedule(key) >> [publish(key), bid(key)] >> finish
+        orders >> finish

@@ -1,0 +1,71 @@
+"""The day after: readings → delivery against the baseline → income and penalties → each member's bill."""
+
+from typing import Any
+
+from airflow.sdk import Param, PokeReturnValue, task
+from airflow.sdk.exceptions import AirflowSkipException
+
+from flexops.orchestration.factory import REHEARSE, REPLAY_TIMEOUT, WAITING, daily, site_dag
+from flexops.orchestration.keys import settlement_key
+from flexops.orchestration.sites import Found
+from flexops.orchestration.steps import Key, log, market_token, step
+from flexops.orchestration.turn import has_turn
+from flexops.site.time import DAY
+
+
+@task
+def close_day(key: Key) -> None:
+    """Fetch the day's last orders, and complete its readings. A day that was never run is skipped."""
+    from flexops.pipeline import readings
+
+    with step(key) as run:
+        if not readings.was_run(run):
+            log.info("%s was neither planned nor run, so there is nothing to settle.", run.day)
+            raise AirflowSkipException
+        log.info(readings.close_day(run, market_token(run)))
+
+
+@task
+def settle(key: Key) -> None:
+    """Delivery against the baseline as submitted, income and penalties, and each member's bill."""
+    from flexops.pipeline import settle
+
+    with step(key) as run:
+        log.info(settle.settle(run).summary)
+
+
+def settlement_dag(found: Found) -> None:
+    """Settles the local day before.
+
+    A backfill takes its days in order, and first plays any hours that have not been played.
+    A manual run may name a `day`, to settle it again, and may `rehearse`, to settle a rehearsed day.
+    """
+    site = found.site
+    with site_dag(
+        "settlement",
+        site,
+        doc=settlement_dag.__doc__,
+        description=f"{site.name}: settles yesterday at {site.schedule.settle_at:%H:%M}, {site.timezone}",
+        schedule=daily(site, at=site.schedule.settle_at, useful_for=DAY),
+        params={
+            "day": Param(
+                None, "The delivery day; yesterday if empty.", type=["null", "string"], format="date"
+            ),
+            "rehearse": REHEARSE,
+        },
+    ):
+
+        @task.sensor(**WAITING, execution_timeout=REPLAY_TIMEOUT)
+        def start() -> PokeReturnValue:
+            """Fix the delivery day. A backfill waits for the day before, and plays the hours left."""
+            if not has_turn(every=DAY):
+                return PokeReturnValue(False)
+            with step(key := settlement_key(found)) as run:
+                if run.mode == "replay":
+                    from flexops.pipeline import replay
+
+                    log.info(replay.prepare_day(run))
+            return PokeReturnValue(True, key)
+
+        key: Any = start()
+        close_day(key) >> settle(key)

@@ -1,0 +1,88 @@
+"""An operated day in the terminal: the reserve offered, what was called and delivered, and the bills."""
+
+from collections.abc import Iterable, Sequence
+from datetime import datetime, timedelta
+
+import polars as pl
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from flexops.cli.show import say, warn
+from flexops.pipeline.run import Run
+
+HOUR_HEADINGS = " Hour  Baseline kW  Called kW  Planned kW"
+_BARS = "▁▂▃▄▅▆▇█"
+
+
+def hour_line(run: Run, hour: datetime) -> str:
+    """The community's mean power in an hour, as its reschedule left it."""
+    within = pl.col("start").is_between(hour, hour + timedelta(hours=1), closed="left")
+    quarters = run.store.read("outlook", *run.place).filter(within)
+    baseline, called, net, short = (
+        quarters.select("baseline_kw", "called_kw", "net_kw", "shortfall_kw").mean().row(0)
+    )
+    line = (
+        f"{hour.astimezone(run.site.zone):%H:%M}  {'' if baseline is None else f'{baseline:z.2f}':>11}  "
+        f"{f'{called:+.2f}' if called else '':>9}  {net:z10.2f}"
+    )
+    return f"{line}  {abs(short):.2f} kW short" if round(short, 2) else line
+
+
+def show_day(run: Run) -> None:
+    """A settled day."""
+    if run.store.has("reserve_offers", *run.place):
+        _show_reserve(run.store.read("reserve_offers", *run.place))
+    _show_delivery(run)
+    _show_bills(run.store.read("bills", *run.place))
+    row = run.store.read("results", *run.place).row(0, named=True)
+    say(
+        f"Income    {row['income_eur']:.2f} EUR: capacity {row['capacity_eur']:.2f}, reserve energy "
+        f"{row['reserve_eur']:.2f}, curves {row['curves_eur']:.2f}, less penalties {row['penalty_eur']:.2f}"
+    )
+    if run.store.has("flags", *run.place):
+        warn(run.store.read("flags", *run.place).sort("at")["message"].unique(maintain_order=True))
+
+
+def _show_reserve(offers: pl.DataFrame) -> None:
+    Console().print("Reserve offered in each hour", style="bold")
+    top = max(*offers["up_kw"], *offers["down_kw"])
+    for direction in ("up", "down"):
+        powers = offers[f"{direction}_kw"]
+        bars = "".join(_BARS[round(kw / top * (len(_BARS) - 1))] if kw else "·" for kw in powers)
+        say(f"  {direction:<5} {bars}  in {(powers > 0).sum()} hours, up to {max(powers):.1f} kW")
+    say("")
+
+
+def _show_delivery(run: Run) -> None:
+    amounts = ("called_kwh", "delivered_kwh", "income_eur", "penalty_eur")
+    calls = (
+        run.store.read("delivery", *run.place)
+        .group_by(pl.coalesce("window", "product").alias("offer"), "product", "direction")
+        .agg(pl.col(amounts).sum())
+        .sort("product", "offer", "direction")
+    )
+    rows = [
+        (f"{row['offer']}, {row['direction']}", [row[name] for name in amounts]) for row in calls.to_dicts()
+    ]
+    _show("Called and delivered", ("Offer", "Called kWh", "Delivered kWh", "Income EUR", "Penalty EUR"), rows)
+
+
+def _show_bills(bills: pl.DataFrame) -> None:
+    energy = pl.sum_horizontal("retail_eur", "pool_eur", "fee_eur").alias("energy_eur")
+    rows = bills.select("member", energy, "flexibility_eur", "bill_eur", "gain_eur").rows()
+    headings = ("Member", "Energy", "Flexibility credit", "To pay", "Gain")
+    _show("Bills, in EUR", headings, [(member, amounts) for member, *amounts in rows])
+
+
+def _show(title: str, headings: Sequence[str], rows: Iterable[tuple[str, list[float]]]) -> None:
+    """A name and its amounts in each row, with their totals."""
+    rows = list(rows)
+    table = Table(title=Text(title, "bold"), title_justify="left", box=box.SIMPLE, show_footer=True)
+    table.add_column(headings[0], "Total")
+    for i, heading in enumerate(headings[1:]):
+        table.add_column(heading, f"{sum(amounts[i] for _, amounts in rows):z.2f}", justify="right")
+    for name, amounts in rows:
+        table.add_row(Text(name), *(f"{amount:z.2f}" for amount in amounts))
+    Console().print(table)
