@@ -2,7 +2,7 @@
 
 import importlib.util
 import sys
-from datetime import date
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -154,3 +154,12 @@ def yardstick():
     module = sys.modules["yardstick"] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
+
+
+def reserve(**more):
+    prices = {"capacity_price": 0.01, "reference_price": 0.05, "up_price": 0.05, "down_price": 0.05}
+    return prices | {"direction": 0, "shortfall_price": 0.5} | more
+
+
+def at(hour, day=DAY):
+    return datetime(day.year, day.month, day.day, tzinfo=UTC) + timedelta(hours=hour)

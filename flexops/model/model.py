@@ -1,6 +1,5 @@
 """A site's model: built once, extended by planners, and solved as often as they like."""
 
-import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
 from flexops.model.block import Block, total
@@ -37,10 +36,15 @@ class Model:
         self.schedule = Readout(self.community, self.program)
 
     @property
-    def own_cost_eur(self) -> Linear:
-        """The part of the cost that arises behind the meters."""
-        rates = np.concatenate([meter.own_eur_per_hour for meter in self.community.meters])
-        return self.program.linear(rates).sum(self.problem.horizon.hours)
+    def discomfort_eur(self) -> Linear:
+        """The part of the cost that is paid for missing limits that have a price."""
+        limits = (kept for block in self.community.block.walk() for kept in block.limits)
+        rates = [
+            k.limit.eur_per_unit_hour * k.shortfall
+            for k in limits
+            if k.limit.eur_per_unit_hour and k.shortfall is not None
+        ]
+        return self.program.linear(total(rates, len(self.problem.horizon))).sum(self.problem.horizon.hours)
 
     @property
     def span_kw(self) -> tuple[Floats, Floats]:

@@ -5,7 +5,7 @@ again. So one shadow proves, for every hour at once, that a call in that hour co
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,10 +15,17 @@ from flexops.model.block import Block, total
 from flexops.model.community import CONTRACTED, operate_member
 from flexops.model.model import Model
 from flexops.model.problem import Owner, Problem
-from flexops.site.time import Floats
 
 
-class _Shadow(Block):
+@dataclass(frozen=True)
+class Shadow:
+    sign: int
+    """1 if it is to consume more, and -1 if less."""
+    net_kw: Terms
+    stored_kwh: Mapping[Owner, Terms]
+
+
+class _Rejoining(Block):
     def __init__(
         self, problem: Problem, owner: Owner, plan: Mapping[Owner, Block], rejoins: NDArray[np.bool_]
     ) -> None:
@@ -26,7 +33,7 @@ class _Shadow(Block):
         self._plan, self._rejoins = plan, rejoins
 
     def child(self, owner: Owner) -> Block:
-        self.children.append(_Shadow(self.problem, owner, self._plan, self._rejoins))
+        self.children.append(_Rejoining(self.problem, owner, self._plan, self._rejoins))
         return self.children[-1]
 
     def before(self, terms: Terms, start: float) -> Terms:
@@ -34,15 +41,10 @@ class _Shadow(Block):
         return np.where(self._rejoins, planned, super().before(terms, start))
 
 
-def add_shadow(
-    model: Model, sign: int, rejoins: NDArray[np.bool_], floors_kwh: Mapping[Owner, Floats]
-) -> Terms:
-    """The net power of a shadow that is to consume more (sign 1) or less (-1).
-
-    Its stores stay above `floors_kwh`, for the sake of later needs.
-    """
+def add_shadow(model: Model, sign: int, rejoins: NDArray[np.bool_]) -> Shadow:
     plan, problem = model.community, replace(model.problem, end_targets=False)
-    m = _Shadow(problem, ("", None), {block.owner: block for block in plan.block.walk()}, rejoins)
+    m = _Rejoining(problem, ("", None), {block.owner: block for block in plan.block.walk()}, rejoins)
+    stored: dict[Owner, Terms] = {}
     nets, extremes = [], np.zeros(len(m.horizon))
     for meter in plan.meters:
         member = meter.member
@@ -55,10 +57,8 @@ def add_shadow(
         operations, net = operate_member(part, member)
         part.within("contracted", net, -most, most)
         for asset, operation in operations:
-            if (
-                floor := floors_kwh.get((member.id, asset.id))
-            ) is not None and operation.stored_kwh is not None:
-                part.child(part.owner).within("floor", operation.stored_kwh, floor, np.inf)
+            if operation.stored_kwh is not None:
+                stored[member.id, asset.id] = operation.stored_kwh
         nets.append(net)
     model.program.add(m)
-    return total(nets, len(m.horizon)) + extremes
+    return Shadow(sign, total(nets, len(m.horizon)) + extremes, stored)

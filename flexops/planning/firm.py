@@ -20,7 +20,7 @@ from flexops.model.problem import Problem
 from flexops.model.schedule import Schedule
 from flexops.planning.budget import Budget, Solve
 from flexops.planning.concessions import concessions_for
-from flexops.planning.standby import SIGNS, ByDirection, Hours, net_if_called
+from flexops.planning.standby import SIGNS, ByDirection, Hours, if_called, spare_later_needs
 from flexops.planning.together import MAX_PROOFS, Group, Sale, acceptances, deliver
 from flexops.planning.window import hold_unmovable, hours_of, periods_of
 from flexops.site.market import Reserve, Window
@@ -88,7 +88,9 @@ class Capacity:
         self.hours = hours = Hours.of(problem.horizon)
         self.model = model = Model(replace(problem, concessions=concessions_for(baseline.shortfalls)))
         hold_unmovable(model, baseline)
-        nets = net_if_called(model, SIGNS, self.reserve.run_hours, budget)
+        self._shadows = [
+            s for direction in SIGNS for s in if_called(model, direction, self.reserve.run_hours)
+        ]
 
         m = Block(model.problem)
         # It may go negative, which keeps the program linear. Such hours are then dropped.
@@ -98,9 +100,12 @@ class Capacity:
         self._spare = {
             direction: [
                 model.program.linear(
-                    sign * (net - baseline.net_kw) - margins[direction] - capacity[direction][hours.of_period]
+                    sign * (shadow.net_kw - baseline.net_kw)
+                    - margins[direction]
+                    - capacity[direction][hours.of_period]
                 )
-                for net in nets[direction]
+                for shadow in self._shadows
+                if shadow.sign == sign
             ]
             for direction, sign in SIGNS.items()
         }
@@ -121,8 +126,9 @@ class Capacity:
     ) -> Solution:
         """Lower `most_kw` to what holds and pays while these windows' top steps are delivered."""
         program = self.model.program
-        with program.meanwhile(
-            deliver(self.model, self.baseline, {w: self.curves.tops[w] for w in accepted})
+        with (
+            program.meanwhile(deliver(self.model, self.baseline, {w: self.curves.tops[w] for w in accepted})),
+            program.meanwhile(spare_later_needs(self.model, self._shadows, self.budget, sold=bool(accepted))),
         ):
             while True:
                 solution = self._solve(accepted, extra_eur, effort)

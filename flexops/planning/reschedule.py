@@ -20,7 +20,7 @@ from flexops.planning.budget import Budget, Solve
 from flexops.planning.commitments import Commitments
 from flexops.planning.concessions import with_concessions
 from flexops.planning.energy_bids import Bids, price_bids
-from flexops.planning.standby import SIGNS, Hours, net_if_called
+from flexops.planning.standby import SIGNS, Hours, if_called, spare_later_needs
 from flexops.site.time import Floats
 
 # As multiples of a price that no ordinary saving reaches.
@@ -78,21 +78,18 @@ def _keep_room(model: Model, commitments: Commitments, budget: Budget) -> Linear
         direction: kw * later for direction, kw in commitments.awarded_kw.items() if (kw * later).any()
     }
     lacking = terms([0.0] * len(m.horizon))
-    if awarded:
-        for direction, nets in net_if_called(
-            model, awarded, reserve.run_hours if reserve else 1, budget
-        ).items():
-            sign, held = SIGNS[direction], awarded[direction] > 0
-            needed = (
-                awarded[direction]
-                + commitments.margins[direction]
-                + (sign * commitments.called_kw).clip(min=0)
-            )
-            short = m.variables(f"{direction}_lacking_kw", 0, np.where(held, np.inf, 0))
-            for i, net in enumerate(nets):
-                reach = sign * (net[held] - commitments.baseline_kw[held])
-                m.within(f"{direction}_room_{i}", reach + short[held], needed[held], np.inf)
-            lacking = lacking + short
+    shadows = []
+    for direction, kw in awarded.items():
+        sign, held = SIGNS[direction], kw > 0
+        needed = kw + commitments.margins[direction] + (sign * commitments.called_kw).clip(min=0)
+        short = m.variables(f"{direction}_lacking_kw", 0, np.where(held, np.inf, 0))
+        for i, shadow in enumerate(if_called(model, direction, reserve.run_hours if reserve else 1)):
+            reach = sign * (shadow.net_kw[held] - commitments.baseline_kw[held])
+            m.within(f"{direction}_room_{i}", reach + short[held], needed[held], np.inf)
+            shadows.append(shadow)
+        lacking = lacking + short
+    if "up" in awarded:
+        spare_later_needs(model, shadows, budget)
     model.program.add(m)
     return model.program.linear(lacking)
 

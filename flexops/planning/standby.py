@@ -1,19 +1,18 @@
 """Standing by: how far the community could move if it were called in any hour."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
 import numpy as np
 from numpy.typing import NDArray
 
-from flexops.assets.asset import Firmness, Terms
+from flexops.assets.asset import Firmness
 from flexops.market.offers import Direction
 from flexops.model.block import NEGLIGIBLE
 from flexops.model.model import Model
 from flexops.model.optimiser import Effort
-from flexops.model.problem import Owner
-from flexops.model.shadow import add_shadow
+from flexops.model.shadow import Shadow, add_shadow
 from flexops.planning.budget import Budget
 from flexops.site.time import Floats, Horizon
 
@@ -45,32 +44,36 @@ class Hours:
         return np.array([values[self.of_period == hour].max() for hour in range(len(self))])
 
 
-def net_if_called(
-    model: Model, directions: Iterable[Direction], run_hours: int, budget: Budget
-) -> dict[Direction, list[Terms]]:
-    """The community's net power under runs of calls. Between a direction's, a run starts in every hour."""
-    hours, floors = Hours.of(model.problem.horizon), _floors(model, budget)
-    hour_begins = np.diff(hours.of_period, prepend=-1) > 0
-    nets: dict[Direction, list[Terms]] = {}
-    for direction in directions:
-        for first in range(run_hours):
-            rejoins = hour_begins & (hours.of_period % run_hours == first)
-            nets.setdefault(direction, []).append(add_shadow(model, SIGNS[direction], rejoins, floors))
-    return nets
+def if_called(model: Model, direction: Direction, run_hours: int) -> list[Shadow]:
+    """The community under runs of calls. Between these shadows, a run starts in every hour."""
+    hour = Hours.of(model.problem.horizon).of_period
+    begins = np.diff(hour, prepend=-1) > 0
+    return [
+        add_shadow(model, SIGNS[direction], begins & (hour % run_hours == first))
+        for first in range(run_hours)
+    ]
 
 
-def _floors(model: Model, budget: Budget) -> dict[Owner, Floats]:
-    """The least that a car or a tank can hold and still meet the trips and draws that come later."""
-    blocks = model.community.block.walk()
-    needy = {kept.owner for block in blocks for kept in block.limits if kept.limit.firmness is Firmness.NEED}
-    stores = {
-        owner: model.program.linear(operation.stored_kwh)
-        for owner, operation in model.community.operations.items()
-        if owner in needy and operation.stored_kwh is not None
+def spare_later_needs(
+    model: Model, shadows: Sequence[Shadow], budget: Budget, *, sold: bool = False
+) -> range:
+    """Add the rows that let no call take what a later trip or draw needs or, if `sold`, a later delivery.
+
+    The emptiest plan that meets them is a floor for every upward call. The fullest one is a ceiling.
+    """
+    program, first_row = model.program, model.program.matrices.rows
+    limits = (kept for block in model.community.block.walk() for kept in block.limits)
+    needy = {kept.owner for kept in limits if kept.limit.firmness is Firmness.NEED}
+    planned = {
+        o: plan.stored_kwh for o, plan in model.community.operations.items() if plan.stored_kwh is not None
     }
-    if not stores:
-        return {}
-    # Comfort that has a price would be given up to get lower, so the cost weighs in too.
-    held = sum((stored.sum(1e-3) for stored in stores.values()), model.own_cost_eur)
-    x = model.optimiser.minimise(held, Effort(budget.left, search_seconds=0, relative_gap=0.05)).x
-    return {owner: stored(x) - NEGLIGIBLE for owner, stored in stores.items()}
+    if owners := [owner for owner in planned if sold or owner in needy]:
+        stored = program.linear(np.concatenate([planned[owner] for owner in owners]))
+        effort = Effort(budget.left, search_seconds=0, relative_gap=0.05)
+        for sign in (-1, 1) if sold else (-1,):
+            # Comfort that has a price would be given up to get lower, so discomfort weighs in.
+            edge = stored(model.optimiser.minimise(model.discomfort_eur + stored.sum(-sign * 1e-4), effort).x)
+            called = [np.concatenate([s.stored_kwh[o] for o in owners]) for s in shadows if s.sign == sign]
+            for held in (stored, *map(program.linear, called)):
+                program.require(sign * held, upper=sign * edge + NEGLIGIBLE)
+    return range(first_row, program.matrices.rows)

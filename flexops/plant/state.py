@@ -26,7 +26,7 @@ Key = tuple[str, str]
 
 @dataclass(frozen=True)
 class Measured:
-    stored_kwh: dict[Key, float]
+    stored_kwh: dict[tuple[str, str | None], float]
     """By member and asset. A store without a usable reading is left out."""
     problems: list[str]
 
