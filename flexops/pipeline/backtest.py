@@ -1,5 +1,6 @@
 """A backtest: each strategy plays the same past days through the same steps, in a store of its own."""
 
+import gc
 import hashlib
 import time
 from collections.abc import Iterator, Sequence
@@ -85,6 +86,9 @@ def _play(run: Run, out: Path, story: bytes, is_first: bool) -> Row:
     if run.store.get_work(*run.place, marker) == story and Store(out).has(*table, run.strategy):
         return Store(out).read(*table, run.strategy).row(0, named=True)
 
+    # The libraries' own objects outnumber ours, and would be walked at every collection.
+    gc.collect()
+    gc.freeze()
     began = time.monotonic()
     if run.strategy == HINDSIGHT:
         replay.play_in_hindsight(run)

@@ -24,7 +24,7 @@ from flexops.planning.standby import SIGNS, Hours, if_called, spare_later_needs
 from flexops.site.time import Floats
 
 # As multiples of a price that no ordinary saving reaches.
-_DELIVERY, _MARGIN, _TOLERANCE, _ROOM = 100, 4, 2, 1
+_DELIVERY, _MARGIN, _TOLERANCE = 100, 8, 2
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,18 @@ def reschedule(
 
 def _plan(problem: Problem, commitments: Commitments, budget: Budget, bid: bool) -> Rescheduled:
     model, hours = Model(problem), problem.horizon.hours
-    dear = max(0.5, *(4 * np.abs(meter.buy_price).max() for meter in model.community.meters))
+    # Room that is lacking costs its capacity payment and fine, and weighs as if it were called and missed.
+    reserve = problem.site.reserve
+    room_price = (
+        reserve.shortfall_price + (1 + reserve.withheld_penalty) * commitments.capacity_price
+        if reserve
+        else 0.0
+    )
+    dear = max(
+        0.5,
+        float(np.max(room_price)),
+        *(4 * np.abs(meter.buy_price).max() for meter in model.community.meters),
+    )
     lacking_kw = _keep_room(model, commitments, budget)
     shortfall_kw, missed_eur = _deliver(model, commitments, dear)
 
@@ -56,14 +67,9 @@ def _plan(problem: Problem, commitments: Commitments, budget: Budget, bid: bool)
         effort = Effort(budget.left, min(search, budget.left / 4), gap=0.005, relative_gap=0.001)
         return model.optimiser.minimise(objective, effort, pins)
 
-    plan = minimise(model.cost_eur + missed_eur + lacking_kw.sum(_ROOM * dear * hours))
-    bids: Bids = {}
-    if bid and (reserve := problem.site.reserve):
-        # A bid weighs lost room at what it would really cost.
-        lost_eur = lacking_kw.sum((1 + reserve.withheld_penalty) * commitments.capacity_price * hours)
-        bids = price_bids(
-            model, commitments, plan.x, model.cost_eur + missed_eur + lost_eur, _MARGIN * dear / 2, minimise
-        )
+    objective = model.cost_eur + missed_eur + lacking_kw.sum(room_price * hours)
+    plan = minimise(objective)
+    bids = price_bids(model, commitments, plan.x, objective, _MARGIN * dear / 2, minimise) if bid else {}
     return Rescheduled(
         model.schedule(plan.x), shortfall_kw(plan.x), bids, [Solve.of(plan, "reschedule", problem.site)]
     )
@@ -113,7 +119,7 @@ def _deliver(model: Model, commitments: Commitments, dear: float) -> tuple[Linea
         if (inside := commitments.during(order)).any():
             owed_kw = (order.energy_kwh - commitments.delivered_kwh.get(order, 0)) / (hours * inside.sum())
             mean_kw = (order.sign * change[inside]).sum(keepdims=True) / inside.sum()
-            undelivered = undelivered + inside * shortfall(
+            undelivered = undelivered + inside.astype(float) * shortfall(
                 f"total_{i}", mean_kw, np.array([owed_kw]), np.array([True])
             )
             busy = busy | inside

@@ -21,12 +21,12 @@ _WATER_C = (0, 100)
 _ROUNDING = 1e-3
 _SHOWN = 20
 
-Key = tuple[str, str]
+Key = tuple[str, str | None]
 
 
 @dataclass(frozen=True)
 class Measured:
-    stored_kwh: dict[tuple[str, str | None], float]
+    stored_kwh: dict[Key, float]
     """By member and asset. A store without a usable reading is left out."""
     problems: list[str]
 

@@ -66,7 +66,7 @@ def test_a_load_beyond_the_connection_is_reported_and_stops_no_schedule():
 
 
 def test_a_bid_asks_its_marginal_cost_over_the_reference_price(solver):
-    # Each kWh up wears the battery and is bought back with a loss. Each kWh down is lost in part, and wears it later.
+    # A kWh up wears the battery and is bought back at a loss. A kWh down is partly lost, and wears it later.
     asset = battery(capacity_kwh=40, charge_efficiency=0.8, wear_eur_per_kwh=0.03)
     bids = planned(asset, awards=[order("up", 1, 2, 3), order("down", 1, 2, 3)], solver=solver, bid=True).bids
     assert bids["up"] == [pytest.approx((0.05 + 0.03 + 0.2 / 0.8 - 0.2, 3))]
