@@ -1,7 +1,7 @@
 """A Pyomo block whose variables and constraints are written for all periods at once."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -163,6 +163,8 @@ class Block:
         self._keep(limit, variables, ceiling, -1)
 
     def end_above(self, limit: Limit, variables: Terms, floor: float) -> None:
+        if self.problem.end_price is not None:
+            limit = replace(limit, eur_per_unit_hour=self.problem.end_price / self.horizon.hours)
         if self.problem.end_targets:
             self._keep(limit, variables, np.append(np.full(len(variables) - 1, np.nan), floor), 1)
 

@@ -23,6 +23,8 @@ class Problem:
     concessions: Concessions = field(default_factory=dict)
     end_targets: bool = True
     """Whether the horizon's end stands for a day's end, at which stores must be refilled."""
+    end_price: float | None = None
+    """If given, those targets give way at this price for each kWh or kelvin, and not only when they must."""
 
     @property
     def horizon(self) -> Horizon:

@@ -87,7 +87,9 @@ def observe(run: Run) -> str:
 
     found = read_state(site, run.folder, run.at)
     predicted = {owner: kwh for owner, kwh in modelled.items() if owner not in found.stored_kwh}
-    store_states(run, {"measured": found.stored_kwh, "predicted": predicted})
+    store_states(
+        run, {"measured": {(m, a): kwh for (m, a), kwh in found.stored_kwh.items()}, "predicted": predicted}
+    )
     flags += [Flag("missing_reading", problem) for problem in found.problems]
     if predicted:
         names = ", ".join(f"{member}/{asset}" for member, asset in list(predicted)[:_NAMES_SHOWN])
@@ -183,7 +185,7 @@ def _plan_flags(horizon: Horizon, planned: planner.Rescheduled) -> list[Flag]:
             Flag("shortfall", f"{kwh:.3f} kWh of what was called cannot be delivered, from {first}.")
         )
     for short in planned.schedule.shortfalls:
-        if short.forced and (worst := short.amount.max()) > 1e-4:
+        if (worst := short.amount.max()) > 1e-4:
             owner, when = "/".join(filter(None, short.owner)), horizon.label(int(short.amount.argmax()))
             flags.append(
                 Flag("limit", f"{owner}: {short.field} is missed by {worst:.3g} {short.unit} at {when}.")

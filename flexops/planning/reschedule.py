@@ -1,11 +1,11 @@
 """The hourly plan: deliver what was called, keep room for what may be, and spend as little as possible.
 
 Every promise is soft, so there is always a schedule. Their prices put them in order: delivery,
-its margin for forecast errors, a curve's tolerance, and room for reserve all come before cost.
+its margin for forecast errors, a curve's tolerance, and the stores' end targets all come before cost.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,7 +24,9 @@ from flexops.planning.standby import SIGNS, Hours, if_called, spare_later_needs
 from flexops.site.time import Floats
 
 # As multiples of a price that no ordinary saving reaches.
-_DELIVERY, _MARGIN, _TOLERANCE = 100, 8, 2
+_DELIVERY, _MARGIN, _TOLERANCE, _END_TARGET = 100, 8, 3, 2
+# Only breaks ties, which would otherwise send stores to and fro for nothing.
+_DRIFT_EUR_PER_KWH = 1e-5
 
 
 @dataclass(frozen=True)
@@ -46,19 +48,19 @@ def reschedule(
 
 
 def _plan(problem: Problem, commitments: Commitments, budget: Budget, bid: bool) -> Rescheduled:
-    model, hours = Model(problem), problem.horizon.hours
+    site, hours = problem.site, problem.horizon.hours
     # Room that is lacking costs its capacity payment and fine, and weighs as if it were called and missed.
-    reserve = problem.site.reserve
-    room_price = (
-        reserve.shortfall_price + (1 + reserve.withheld_penalty) * commitments.capacity_price
-        if reserve
-        else 0.0
-    )
-    dear = max(
-        0.5,
-        float(np.max(room_price)),
-        *(4 * np.abs(meter.buy_price).max() for meter in model.community.meters),
-    )
+    room_price = np.zeros(len(problem.horizon))
+    if site.reserve:
+        room_price += (
+            site.reserve.shortfall_price + (1 + site.reserve.withheld_penalty) * commitments.capacity_price
+        )
+    buy_prices = [
+        problem.inputs.values(price or 0) for price in {site.tariff_of(m).buy for m in site.members}
+    ]
+    dear = float(max(0.5, room_price.max(), 4 * np.abs(buy_prices).max()))
+
+    model = Model(replace(problem, end_price=_END_TARGET * dear))
     lacking_kw = _keep_room(model, commitments, budget)
     shortfall_kw, missed_eur = _deliver(model, commitments, dear)
 
@@ -68,11 +70,20 @@ def _plan(problem: Problem, commitments: Commitments, budget: Budget, bid: bool)
         return model.optimiser.minimise(objective, effort, pins)
 
     objective = model.cost_eur + missed_eur + lacking_kw.sum(room_price * hours)
-    plan = minimise(objective)
+    plan = minimise(objective + _drift_kw(model, commitments).sum(_DRIFT_EUR_PER_KWH * hours))
     bids = price_bids(model, commitments, plan.x, objective, _MARGIN * dear / 2, minimise) if bid else {}
     return Rescheduled(
         model.schedule(plan.x), shortfall_kw(plan.x), bids, [Solve.of(plan, "reschedule", problem.site)]
     )
+
+
+def _drift_kw(model: Model, commitments: Commitments) -> Linear:
+    """The distance from the submitted baseline."""
+    m, known = Block(model.problem), np.isfinite(commitments.baseline_kw)
+    above, below = (m.variables(name, 0, np.where(known, np.inf, 0)) for name in ("above_kw", "below_kw"))
+    m.equal("drift", (model.community.net_kw - above + below)[known], commitments.baseline_kw[known])
+    model.program.add(m)
+    return model.program.linear(above + below)
 
 
 def _keep_room(model: Model, commitments: Commitments, budget: Budget) -> Linear:

@@ -21,7 +21,7 @@ _WATER_C = (0, 100)
 _ROUNDING = 1e-3
 _SHOWN = 20
 
-Key = tuple[str, str | None]
+Key = tuple[str, str]
 
 
 @dataclass(frozen=True)

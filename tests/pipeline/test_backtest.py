@@ -27,6 +27,8 @@ def test_a_backtest_compares_strategies_and_resumes_where_it_stopped(tmp_path, f
         out,
         "--strategies",
         "none,firm,hindsight",
+        "--jobs",
+        2,
     )
     assert flexops(*arguments, "--to", "2024-05-15").status == 0
     first = rows(out)
