@@ -2,8 +2,12 @@
 
 from flexops.assets.asset import Asset
 from flexops.assets.battery import Battery
+from flexops.assets.boiler import Boiler
+from flexops.assets.chp import CHP
 from flexops.assets.ev import EV
+from flexops.assets.heat_pump import HeatPump
+from flexops.assets.heat_store import HeatStore
 from flexops.assets.pv import PV
 from flexops.assets.water_heater import WaterHeater
 
-ASSET_TYPES: tuple[type[Asset], ...] = (PV, Battery, EV, WaterHeater)
+ASSET_TYPES: tuple[type[Asset], ...] = (PV, Battery, EV, WaterHeater, Boiler, CHP, HeatPump, HeatStore)

@@ -83,12 +83,22 @@ class Operation:
     temperature_c: Terms | None = None
     unattended_kw: Floats | None = None
     """What it does with no set-point, where the weather decides that."""
+    heat_kw: Terms | None = None
+    """Delivered to the member's heat network."""
+    gas_kw: Terms | None = None
+    control_kw: Terms | None = None
+    """What its set-point sets, if not its electric power."""
+
+    @property
+    def controlled_kw(self) -> Terms:
+        return self.power_kw if self.control_kw is None else self.control_kw
 
 
 class Asset(Section):
     """A device behind a member's meter."""
 
     holds_electricity: ClassVar[bool] = False
+    burns_gas: ClassVar[bool] = False
 
     id: Name
     """Unique within its member."""

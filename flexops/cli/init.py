@@ -15,7 +15,7 @@ def init(
     example: Annotated[str, typer.Option(metavar="NAME", help="The example to start from.")] = "four-homes",
 ) -> None:
     """Make a site to edit, with generated series."""
-    from flexops.examples import SERIES_FILE, write_example
+    from flexops.examples import write_example
     from flexops.site.file import SITE_FILE, load_site
     from flexops.site.time import DAY
 
@@ -23,7 +23,7 @@ def init(
     tomorrow = datetime.now(load_site(folder).zone).date() + DAY
     site = shlex.quote(str(folder))
     typer.echo(
-        f"Wrote {folder / SITE_FILE}, and generated series in {folder / SERIES_FILE}. Edit them, then:\n\n"
+        f"Wrote {folder / SITE_FILE}, and generated series beside it. Edit them, then:\n\n"
         f"  flexops check {site} --day {tomorrow}\n"
         f"  flexops plan {site} --day {tomorrow} --out out\n"
         f"  flexops up {site}"

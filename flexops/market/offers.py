@@ -73,6 +73,9 @@ class CurveOffer(Wire):
             raise ValueError("end must be after start")
         if any((step.power_kw is None) == (self.shape == "flat") for step in self.steps):
             raise ValueError("power_kw must be on every step of a flat offer, and on none of a free one")
+        hours = (self.end - self.start).total_seconds() / 3600
+        if any(s.power_kw and abs(s.power_kw * hours - s.energy_kwh) > 0.001 * hours for s in self.steps):
+            raise ValueError("energy_kwh must be power_kw times the window's hours")
         for number, (low, high) in enumerate(pairwise(self.steps), start=2):
             if high.price_eur_per_kwh <= low.price_eur_per_kwh:
                 raise ValueError(f"step {number} must have a higher price than the step before")

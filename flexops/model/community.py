@@ -15,6 +15,8 @@ from flexops.model.problem import Owner
 from flexops.site.schema import Member
 from flexops.site.time import Floats
 
+HEAT_DEMAND = Limit("heat_demand_kw", "kW", Firmness.CONNECTION)
+HEAT_DUMPED = Limit("min_load", "kW", Firmness.CONNECTION)
 CONTRACTED = Limit("contracted_kw", "kW", Firmness.CONNECTION)
 
 
@@ -68,8 +70,22 @@ def operate_member(m: Block, member: Member) -> tuple[list[tuple[Asset, Operatio
     """Everything behind a meter, and the net power that it adds up to."""
     assets = sorted(member.assets, key=lambda asset: asset.id)
     operations = [(asset, asset.operate(m.child((member.id, asset.id)))) for asset in assets]
+    _balance_heat(m, member, [operation for _, operation in operations])
     powers = [m.values(member.load_kw).astype(object), *(operation.power_kw for _, operation in operations)]
     return operations, total(powers, len(m.horizon))
+
+
+def _balance_heat(m: Block, member: Member, operations: list[Operation]) -> None:
+    """Supply meets demand exactly, so that no heat is dumped, and the member pays for the gas."""
+    periods = len(m.horizon)
+    supplies = [operation.heat_kw for operation in operations if operation.heat_kw is not None]
+    if supplies or member.heat_demand_kw:
+        lacking, dumped = m.variables("heat_lacking_kw"), m.variables("heat_dumped_kw")
+        m.equal("heat", total(supplies, periods) + lacking - dumped, m.values(member.heat_demand_kw))
+        m.keep_below(HEAT_DEMAND, lacking, 0)
+        m.keep_below(HEAT_DUMPED, dumped, 0)
+    if burnt := [operation.gas_kw for operation in operations if operation.gas_kw is not None]:
+        m.pay(m.values(m.problem.site.tariff_of(member).gas or 0) * total(burnt, periods))
 
 
 def build_meter(m: Block, member: Member) -> Meter:

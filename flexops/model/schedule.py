@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from flexops.assets.asset import Terms
+from flexops.assets.asset import Operation, Terms
 from flexops.model.block import NEGLIGIBLE
 from flexops.model.community import Community, Group
 from flexops.model.linear import Linear
@@ -20,9 +20,11 @@ class AssetSchedule:
     type: str
     power_kw: Floats
     setpoint_kw: Floats
-    """The same, but NaN where the asset is left to the weather."""
+    """NaN where the asset is left to the weather."""
     stored_kwh: Floats | None
     temperature_c: Floats | None
+    heat_kw: Floats | None = None
+    gas_kw: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -86,13 +88,7 @@ class Readout:
     def __call__(self, x: Floats) -> Schedule:
         community = self._community
         assets: dict[Owner, AssetSchedule] = {
-            (meter.member.id, asset.id): AssetSchedule(
-                asset.type,
-                power := self._values(operation.power_kw, x),
-                power if operation.unattended_kw is None else _unless_equal(power, operation.unattended_kw),
-                None if operation.stored_kwh is None else self._values(operation.stored_kwh, x),
-                None if operation.temperature_c is None else self._values(operation.temperature_c, x),
-            )
+            (meter.member.id, asset.id): self._asset(asset.type, operation, x)
             for meter in community.meters
             for asset, operation in meter.operations
         }
@@ -105,6 +101,14 @@ class Readout:
         if id(terms) not in self._compiled:
             self._compiled[id(terms)] = self._program.linear(terms)
         return self._compiled[id(terms)](x)
+
+    def _asset(self, kind: str, operation: Operation, x: Floats) -> AssetSchedule:
+        setpoint = self._values(operation.controlled_kw, x)
+        if operation.unattended_kw is not None:
+            setpoint = np.where(np.abs(setpoint - operation.unattended_kw) < NEGLIGIBLE, np.nan, setpoint)
+        optional = operation.stored_kwh, operation.temperature_c, operation.heat_kw, operation.gas_kw
+        values = (None if terms is None else self._values(terms, x) for terms in optional)
+        return AssetSchedule(kind, self._values(operation.power_kw, x), setpoint, *values)
 
     def _meters(self, group: Group, x: Floats) -> dict[str, MeterSchedule]:
         """A group's pool trades are shared in proportion to what each member imports or exports."""
@@ -138,10 +142,6 @@ class Readout:
                         forced = limit.eur_per_unit_hour is None
                         shortfalls.append(Shortfall(kept.owner, limit.field, limit.unit, forced, amount))
         return shortfalls
-
-
-def _unless_equal(values: Floats, other: Floats) -> Floats:
-    return np.where(np.abs(values - other) < NEGLIGIBLE, np.nan, values)
 
 
 def _share(part: Floats, rest: Floats) -> Floats:

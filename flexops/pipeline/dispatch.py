@@ -28,7 +28,12 @@ def store_plan(run: Run, schedule: Schedule, commitments: Commitments, shortfall
     horizon, called_kw = commitments.horizon, commitments.called_kw
     # While more consumption is called for, PV is capped at its forecast, so that more sun cannot undo it.
     capped = {
-        owner: replace(plan, setpoint_kw=np.where(called_kw > 0, plan.power_kw, plan.setpoint_kw))
+        owner: replace(
+            plan,
+            setpoint_kw=np.where(
+                (called_kw > 0) & np.isnan(plan.setpoint_kw), plan.power_kw, plan.setpoint_kw
+            ),
+        )
         for owner, plan in schedule.assets.items()
     }
     dispatch = assets_frame(replace(schedule, assets=capped), horizon)

@@ -10,6 +10,7 @@ from flexops.assets.asset import Firmness
 from flexops.errors import InputError
 from flexops.model.backend import InfeasibleError
 from flexops.model.block import NEGLIGIBLE
+from flexops.model.community import CONTRACTED
 from flexops.model.model import Model
 from flexops.model.optimiser import Effort
 from flexops.model.problem import Concessions, Owner, Problem
@@ -89,10 +90,15 @@ def _conflicts(problem: Problem, member: Member, schedule: Schedule) -> list[str
         # The meter's own limits are the hard ones.
         if shortfall.owner[1] is None and len(periods):
             t = int(periods[0])
-            powers = [f"load_kw {problem.inputs.values(member.load_kw)[t]:.4g} kW"]
-            powers += [
-                f"{asset} {plan.power_kw[t] + 0:.4g} kW" for (_, asset), plan in schedule.assets.items()
-            ]
+            electric = shortfall.field == CONTRACTED.field
+            demand = "load_kw" if electric else "heat_demand_kw"
+            flows = {demand: problem.inputs.values(getattr(member, demand))}
+            flows |= {
+                str(a): kw
+                for (_, a), p in schedule.assets.items()
+                if (kw := p.power_kw if electric else p.heat_kw) is not None
+            }
+            powers = [f"{name} {kw[t] + 0:.4g} kW" for name, kw in flows.items()]
             later = f", and in {len(periods) - 1} later periods" if len(periods) > 1 else ""
             lines.append(
                 f"{member.id}: {shortfall.field} is missed by {shortfall.amount[t]:.4g} {shortfall.unit} at "

@@ -40,14 +40,14 @@ class Rescheduled:
 
 
 def reschedule(
-    problem: Problem, commitments: Commitments, budget: Budget, *, bid: bool = False
+    problem: Problem, commitments: Commitments, budget: Budget, *, bid: bool = False, gap: float = 0.001
 ) -> Rescheduled:
     return with_concessions(
-        lambda conceded: _plan(conceded, commitments, budget, bid), problem, budget, always=True
+        lambda conceded: _plan(conceded, commitments, budget, bid, gap), problem, budget, always=True
     )
 
 
-def _plan(problem: Problem, commitments: Commitments, budget: Budget, bid: bool) -> Rescheduled:
+def _plan(problem: Problem, commitments: Commitments, budget: Budget, bid: bool, gap: float) -> Rescheduled:
     site, hours = problem.site, problem.horizon.hours
     # Room that is lacking costs its capacity payment and fine, and weighs as if it were called and missed.
     room_price = np.zeros(len(problem.horizon))
@@ -66,7 +66,7 @@ def _plan(problem: Problem, commitments: Commitments, budget: Budget, bid: bool)
 
     def minimise(objective: Linear, pins: Pins | None = None) -> Solution:
         search = problem.site.solver.search_seconds if model.program.matrices.whole.any() else 0
-        effort = Effort(budget.left, min(search, budget.left / 4), gap=0.005, relative_gap=0.001)
+        effort = Effort(budget.left, min(search, budget.left / 4), gap=0.005, relative_gap=gap)
         return model.optimiser.minimise(objective, effort, pins)
 
     objective = model.cost_eur + missed_eur + lacking_kw.sum(room_price * hours)

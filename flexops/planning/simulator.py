@@ -32,7 +32,7 @@ def _follow(problem: Problem, setpoints_kw: Mapping[Owner, Floats], budget: Budg
     for owner, operation in model.community.operations.items():
         unattended = 0.0 if operation.unattended_kw is None else operation.unattended_kw
         given = setpoints_kw.get(owner, np.full(len(m.horizon), np.nan))
-        error = operation.power_kw - np.where(np.isnan(given), unattended, given)
+        error = operation.controlled_kw - np.where(np.isnan(given), unattended, given)
         part = m.child(owner)
         over, under = part.variables("over_kw"), part.variables("under_kw")
         part.equal("error", error, over - under)

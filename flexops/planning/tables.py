@@ -18,7 +18,7 @@ from flexops.site.time import Floats, Horizon
 Tables = dict[str, pl.DataFrame]
 
 _METER_COLUMNS = ("buy_kw", "sell_kw", "pool_in_kw", "pool_out_kw", "cost_eur", "own_cost_eur")
-_ASSET_COLUMNS = ("power_kw", "setpoint_kw", "stored_kwh", "temperature_c")
+_ASSET_COLUMNS = ("power_kw", "setpoint_kw", "stored_kwh", "temperature_c", "heat_kw", "gas_kw")
 
 
 def by_period(horizon: Horizon, groups: Iterable[Mapping[str, Any]], numbers: Sequence[str]) -> pl.DataFrame:
@@ -134,8 +134,7 @@ def baseline_from(tables: Mapping[str, pl.DataFrame], horizon: Horizon) -> Basel
             str(kind),
             rows["power_kw"].to_numpy(),
             rows["setpoint_kw"].to_numpy(),
-            _optional(rows["stored_kwh"]),
-            _optional(rows["temperature_c"]),
+            *(_optional(rows[name]) for name in _ASSET_COLUMNS[2:]),
         )
         for (member, asset, kind), rows in tables["schedules"].group_by(
             "member", "asset", "type", maintain_order=True

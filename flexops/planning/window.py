@@ -56,6 +56,10 @@ def hold_unmovable(model: Model, baseline: Schedule) -> None:
     for meter in model.community.meters:
         for asset, operation in meter.operations:
             if movable is not None and asset.type not in movable:
-                owner = meter.member.id, asset.id
-                m.child(owner).equal("held", operation.power_kw, baseline.assets[owner].power_kw)
+                plan = baseline.assets[owner := (meter.member.id, asset.id)]
+                m.child(owner).equal(
+                    "held",
+                    operation.controlled_kw,
+                    np.where(np.isnan(plan.setpoint_kw), plan.power_kw, plan.setpoint_kw),
+                )
     model.program.add(m)

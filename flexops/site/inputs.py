@@ -1,7 +1,8 @@
 """The numbers behind a site's quantities, period by period."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime
 
 import numpy as np
 
@@ -15,6 +16,11 @@ class Inputs:
 
     horizon: Horizon
     series: Mapping[str, Floats]
+
+    def between(self, start: datetime, end: datetime) -> "Inputs":
+        inside = self.horizon.share(start, end) > 0
+        part = replace(self.horizon, start=max(start, self.horizon.start), end=min(end, self.horizon.end))
+        return Inputs(part, {name: values[inside] for name, values in self.series.items()})
 
     def values(self, quantity: Quantity) -> Floats:
         if isinstance(quantity, Series):

@@ -60,6 +60,8 @@ class Member(Section):
     """The most that the meter may import or export."""
     load_kw: Annotated[Quantity, Role.LOAD] = 0
     """The consumption that cannot be moved."""
+    heat_demand_kw: Annotated[Quantity, Role.HEAT] = 0
+    """The heat that its boilers, CHP units, heat pumps and heat stores must supply, exactly."""
     meter: str | None = None
     """The series of the meter's measured net power in kW, for settlement; the simulator's if left out."""
     tariff: Tariff = Tariff()
@@ -163,6 +165,10 @@ class Site(Section):
             if self.tariff_of(member).buy is None:
                 raise FieldError(
                     "has no buy price. Give one here or in the site's tariff.", "members", i, "tariff"
+                )
+            if self.tariff_of(member).gas is None and any(asset.burns_gas for asset in member.assets):
+                raise FieldError(
+                    "has no gas price. Give one here or in the site's tariff.", "members", i, "tariff"
                 )
         for i, window in enumerate(self.flexibility.windows):
             for edge, clock in (("start", window.start), ("end", window.end)):

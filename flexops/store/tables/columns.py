@@ -50,7 +50,13 @@ ENERGY = Column("energy_kwh", NUMBER, "The flexibility at this step, in total.",
 BLOCK = Column("power_kw", NUMBER, "The power of the block; empty unless the shape is flat.", "kW", True)
 NET = Column("net_kw", NUMBER, "The community's net consumption.", "kW")
 POWER = Column("power_kw", NUMBER, "Electric power; positive is consumption.", "kW")
-SETPOINT = Column("setpoint_kw", NUMBER, "The power to hold; empty where PV is to run freely.", "kW", True)
+SETPOINT = Column(
+    "setpoint_kw",
+    NUMBER,
+    "The power to hold, or a boiler's heat; empty where PV is to run freely.",
+    "kW",
+    True,
+)
 OWN_COST = Column("own_cost_eur", NUMBER, "Wear, discomfort and fuel, which no retailer bills.", "EUR")
 STORED = Column(
     "stored_kwh", NUMBER, "Held at the period's end; for a water heater, the heat above 0 °C.", "kWh", True

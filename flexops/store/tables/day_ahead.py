@@ -56,6 +56,8 @@ TABLES: dict[str, Table] = {
         SETPOINT,
         STORED,
         Column("temperature_c", NUMBER, "The temperature at the period's end.", "°C", True),
+        Column("heat_kw", NUMBER, "Delivered to the member's heat network.", "kW", True),
+        Column("gas_kw", NUMBER, "Burnt.", "kW", True),
     ),
     "curves": table(
         "Each window's bidding curve. It starts at price 0, with a step of no energy if nothing is free.",

@@ -1,0 +1,37 @@
+"""A combined heat and power unit."""
+
+from typing import ClassVar, Literal, Self
+
+from pydantic import model_validator
+
+from flexops.assets.asset import Equations, Operation
+from flexops.assets.heat_source import HeatSource
+from flexops.site.fields import Efficiency, FieldError, Positive
+
+
+class CHP(HeatSource):
+    """Power and heat are fixed shares of the gas burnt. It has no cooler, so its heat must be used or stored."""
+
+    burns_gas: ClassVar[bool] = True
+
+    type: Literal["chp"] = "chp"
+    power_kw: Positive
+    """Its electric rating."""
+    electric_efficiency: Efficiency = 0.35
+    """Electricity for each kWh of gas."""
+    heat_efficiency: Efficiency = 0.55
+    """Heat for each kWh of gas."""
+
+    @model_validator(mode="after")
+    def _makes_no_energy(self) -> Self:
+        # Condensing units pass 1 on the gas's lower heating value.
+        if (both := self.electric_efficiency + self.heat_efficiency) > 1.11:
+            raise FieldError(
+                f"and electric_efficiency add up to {both:g}. Give the heat alone.", "heat_efficiency"
+            )
+        return self
+
+    def operate(self, m: Equations) -> Operation:
+        power = self.output(m, self.power_kw)
+        gas = power / self.electric_efficiency
+        return Operation(-power, heat_kw=self.heat_efficiency * gas, gas_kw=gas)

@@ -1,0 +1,34 @@
+"""A heat pump that feeds the member's heat network."""
+
+from typing import Annotated, Literal
+
+from flexops.assets.asset import Equations, Operation
+from flexops.assets.heat_source import HeatSource
+from flexops.site.fields import Efficiency, NonNegative, Positive, Quantity, Role
+
+ZERO_C_IN_K = 273.15
+# The Carnot limit grows without bound as the lift vanishes; real machines do not.
+_LEAST_LIFT_K = 5
+
+
+class HeatPump(HeatSource):
+    """heat = COP * power, with COP = carnot_efficiency * (supply + ΔT, in kelvin) / (supply - source + 2 ΔT)"""
+
+    type: Literal["heat_pump"] = "heat_pump"
+    heat_kw: Positive
+    """Its rating."""
+    carnot_efficiency: Efficiency = 0.5
+    """The share of the ideal COP that it reaches."""
+    supply_c: float = 55
+    """The temperature that it delivers."""
+    source_c: Annotated[Quantity, Role.TEMPERATURE]
+    """The air, water or ground that it draws on."""
+    exchanger_delta_k: NonNegative = 5
+    """The step ΔT across each of its two heat exchangers."""
+
+    def operate(self, m: Equations) -> Operation:
+        hot_c = self.supply_c + self.exchanger_delta_k
+        cold_c = m.values(self.source_c) - self.exchanger_delta_k
+        cop = self.carnot_efficiency * (hot_c + ZERO_C_IN_K) / (hot_c - cold_c).clip(min=_LEAST_LIFT_K)
+        heat = self.output(m, self.heat_kw)
+        return Operation(heat / cop, heat_kw=heat)

@@ -1,0 +1,19 @@
+"""What boilers, CHP units and heat pumps have in common."""
+
+from flexops.assets.asset import Asset, Equations, Terms
+from flexops.site.fields import Share
+
+
+class HeatSource(Asset):
+    """A plant that is either off, or runs between its minimum load and its rating."""
+
+    min_load: Share = 0
+    """The lowest share of its rating at which it can run."""
+
+    def output(self, m: Equations, rating_kw: float) -> Terms:
+        output = m.variables("output_kw", 0, rating_kw)
+        if self.min_load:
+            on = m.switches("on")
+            m.at_most("rating", output, rating_kw * on)
+            m.at_most("min_load", self.min_load * rating_kw * on, output)
+        return output
