@@ -7,7 +7,8 @@ from flexops.assets.chp import CHP
 from flexops.assets.ev import EV
 from flexops.assets.heat_pump import HeatPump
 from flexops.assets.heat_store import HeatStore
+from flexops.assets.hvac import HVAC
 from flexops.assets.pv import PV
 from flexops.assets.water_heater import WaterHeater
 
-ASSET_TYPES: tuple[type[Asset], ...] = (PV, Battery, EV, WaterHeater, Boiler, CHP, HeatPump, HeatStore)
+ASSET_TYPES: tuple[type[Asset], ...] = (PV, Battery, EV, WaterHeater, HVAC, Boiler, CHP, HeatPump, HeatStore)

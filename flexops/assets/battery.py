@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import model_validator
 
 from flexops.assets.asset import Equations, Operation
-from flexops.assets.store import Store
+from flexops.assets.cells import Cells
 from flexops.site.fields import Efficiency, FieldError, NonNegative, Positive, Quantity, Role, Section
 
 
@@ -20,7 +20,7 @@ class Life(Section):
     """How many such cycles it lasts."""
 
 
-class Battery(Store):
+class Battery(Cells):
     """Charges or discharges at up to one rating."""
 
     type: Literal["battery"] = "battery"

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import model_validator
 
 from flexops.assets.asset import Equations, Firmness, Limit, Operation, Terms
-from flexops.assets.store import Store
+from flexops.assets.cells import Cells
 from flexops.site.fields import (
     EVERY_DAY,
     Clock,
@@ -60,7 +60,7 @@ class Stay(Section):
         return self
 
 
-class EV(Store):
+class EV(Cells):
     """A store that works only while it is plugged in, and that driving drains."""
 
     type: Literal["ev"] = "ev"
@@ -79,6 +79,12 @@ class EV(Store):
     on_off: bool = False
     """Whether it charges at full power or not at all in a period, rather than at any power."""
 
+    @model_validator(mode="after")
+    def _can_slow_down(self) -> Self:
+        if self.taper and self.on_off:
+            raise FieldError("needs less than full power, which on_off forbids. Remove one of them.", "taper")
+        return self
+
     def operate(self, m: Equations) -> Operation:
         plugged, driving, leaving_kwh = self.diary(m)
         # A trip beyond the battery's reach is charged on the road and reported; it stops no plan.
@@ -86,7 +92,7 @@ class EV(Store):
         m.keep_below(Limit("driving_kw", "kW", Firmness.NEED), on_the_road, 0)
 
         charge_kw, discharge_kw = self.charge_kw * plugged, self.discharge_kw * plugged
-        operation = self.cycle(m, charge_kw, discharge_kw, driving - on_the_road)
+        operation = self.cycle(m, charge_kw, discharge_kw, driving - on_the_road, plugged)
         assert operation.stored_kwh is not None
         m.keep_above(Limit("trips.soc", "kWh", Firmness.TARGET), operation.stored_kwh, leaving_kwh)
 

@@ -47,14 +47,17 @@ class Store(Asset):
         self, m: Equations, charge_kw: Floats, discharge_kw: Floats, drain_kw: Terms | float = 0
     ) -> Operation:
         """Charge and discharge within these ratings, while `drain_kw` leaves by another way."""
-        hours, full = m.horizon.hours, self.capacity_kwh
         charge = m.variables("charge_kw", 0, charge_kw)
         discharge = m.variables("discharge_kw", 0, discharge_kw)
-        stored = m.variables("stored_kwh", 0, full)
-
-        kept = (1 - self.loss_per_hour) ** hours * m.before(stored, m.start_kwh(self.soc_start * full))
         gain = self.charge_efficiency * charge - discharge / self.discharge_efficiency - drain_kw
-        m.equal("balance", stored, kept + hours * gain)
+        return Operation(power_kw=charge - discharge, stored_kwh=self.hold(m, charge, discharge, gain))
+
+    def hold(self, m: Equations, charge: Terms, discharge: Terms, gain_kw: Terms) -> Terms:
+        """The energy stored, with its balance, limits and cost."""
+        hours, full = m.horizon.hours, self.capacity_kwh
+        stored = m.variables("stored_kwh", 0, full)
+        kept = (1 - self.loss_per_hour) ** hours * m.before(stored, m.start_kwh(self.soc_start * full))
+        m.equal("balance", stored, kept + hours * gain_kw)
 
         soc_end = min(self.soc_start, self.soc_max) if self.soc_end is None else self.soc_end
         m.either(charge, discharge)
@@ -63,4 +66,4 @@ class Store(Asset):
         m.end_above(Limit("soc_end", "kWh", Firmness.TARGET), stored, soc_end * full)
 
         m.pay(self.wear_eur_per_kwh * discharge)
-        return Operation(power_kw=charge - discharge, stored_kwh=stored)
+        return stored

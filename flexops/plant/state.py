@@ -6,6 +6,7 @@ from pathlib import Path
 from unicodedata import normalize
 
 from flexops.assets.asset import Asset
+from flexops.assets.hvac import HVAC
 from flexops.assets.store import Store
 from flexops.errors import FlexopsError, InputError
 from flexops.plant.link import MAX_BYTES, exchange
@@ -18,6 +19,7 @@ from flexops.sources.stamps import read_stamp
 _LATER = timedelta(minutes=15)
 """A run is named by the start of its quarter-hour, and reads the plant some time into it."""
 _WATER_C = (0, 100)
+_ROOM_C = (-40, 60)
 _ROUNDING = 1e-3
 _SHOWN = 20
 
@@ -117,10 +119,11 @@ def _stored_kwh(row: Row, asset: Asset) -> float:
     """A value outside the planning limits is kept true; one that the store cannot have is refused."""
     if row.fault:
         raise ValueError(row.fault)
+    possible_c = _ROOM_C if isinstance(asset, HVAC) else _WATER_C
     if isinstance(asset, Store):
         ends = [asset.stored_kwh(soc=soc) for soc in (0, 1)]
     else:
-        ends = [asset.stored_kwh(temperature_c=celsius) for celsius in _WATER_C]
+        ends = [asset.stored_kwh(temperature_c=celsius) for celsius in possible_c]
     empty, full = ends
     if empty is None or full is None:
         raise ValueError(f"a {asset.type} stores nothing. Leave it out.")
@@ -133,7 +136,7 @@ def _stored_kwh(row: Row, asset: Asset) -> float:
             mend = f" Did you mean {value / 100:g}?" if 1 < value <= 100 else ""
             raise ValueError(f"soc is {value:g}, but it is a share from 0 to 1.{mend}")
         if not empty - _ROUNDING <= kwh <= full + _ROUNDING:
-            low, high = (empty, full) if measure == "stored_kwh" else _WATER_C
+            low, high = (empty, full) if measure == "stored_kwh" else possible_c
             raise ValueError(
                 f"{measure} is {value:g}, but it must be from {low:g} to {high:g}. Check the unit."
             )

@@ -1,0 +1,133 @@
+"""Optional detail for batteries and cars. What is left out adds nothing to the model."""
+
+from itertools import pairwise
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from flexops.assets.asset import Equations, Operation, Terms
+from flexops.assets.pieces import pieces
+from flexops.assets.store import Store
+from flexops.site.fields import Efficiency, FieldError, Positive, Price, Section, Share
+from flexops.site.time import Floats
+
+BelowOne = Annotated[Share, Field(lt=1)]
+
+
+class EfficiencyPoint(Section):
+    """The efficiency at one power, each way. Between two points, the loss in kW is linear."""
+
+    power_kw: Positive
+    """At the meter."""
+    efficiency: Efficiency
+    """It holds below the first point and above the last one too."""
+
+
+class Taper(Section):
+    """A charging limit that falls in a straight line as the battery fills."""
+
+    from_soc: BelowOne
+    """The state of charge up to which the whole rating is available."""
+    share_when_full: Share = 0
+    """The share of the rating that is left when it is full."""
+
+
+class CycleAgeing(Section):
+    """A cost of discharging deeply. Entries add up, on top of `wear_eur_per_kwh`."""
+
+    depth: BelowOne
+    """The depth of discharge, 1 - the state of charge, beyond which it applies."""
+    eur_per_kwh: Price
+    """The cost of each kWh that leaves the cells there."""
+
+
+class CalendarAgeing(Section):
+    """A cost of time at a high charge. Entries add up."""
+
+    soc: BelowOne
+    """The state of charge above which it applies."""
+    eur_per_kwh_h: Price
+    """The cost of holding one kWh above it for an hour."""
+
+
+class Cells(Store):
+    """A store that is electrochemical."""
+
+    efficiency: tuple[EfficiencyPoint, ...] = ()
+    """Efficiency by power, instead of `charge_efficiency` and `discharge_efficiency`."""
+    taper: Taper | None = None
+    """How charging slows near full."""
+    cycle_ageing: tuple[CycleAgeing, ...] = ()
+    """What deep discharges cost."""
+    calendar_ageing: tuple[CalendarAgeing, ...] = ()
+    """What time at a high charge costs."""
+
+    @model_validator(mode="after")
+    def _has_one_efficiency(self) -> Self:
+        for name in ("charge_efficiency", "discharge_efficiency"):
+            if self.efficiency and getattr(self, name) != Store.model_fields[name].default:
+                raise FieldError("is also set by efficiency. Remove one of them.", name)
+        for i, (a, b) in enumerate(pairwise(self.efficiency), 1):
+            if b.power_kw <= a.power_kw:
+                cause = f"is {b.power_kw:g}, after {a.power_kw:g}. List the points by rising power."
+                raise FieldError(cause, "efficiency", i, "power_kw")
+            if b.power_kw / a.power_kw <= max(a.efficiency / b.efficiency, b.efficiency / a.efficiency):
+                cause = f"is {b.efficiency:g}, so more power would move less energy than at the point before."
+                raise FieldError(f"{cause} Check both points.", "efficiency", i, "efficiency")
+        return self
+
+    def cycle(
+        self,
+        m: Equations,
+        charge_kw: Floats,
+        discharge_kw: Floats,
+        drain_kw: Terms | float = 0,
+        plugged: Floats | float = 1,
+    ) -> Operation:
+        """Powers are means over a period, of which only the share `plugged` is spent working."""
+        charge = m.variables("charge_kw", 0, charge_kw)
+        discharge = m.variables("discharge_kw", 0, discharge_kw)
+        if self.efficiency:
+            put_in = self._at_the_cells(m, "charge", charge, charge_kw, plugged, 1)
+            taken_out = self._at_the_cells(m, "discharge", discharge, discharge_kw, plugged, -1)
+        else:
+            put_in, taken_out = self.charge_efficiency * charge, discharge / self.discharge_efficiency
+        stored = self.hold(m, charge, discharge, put_in - taken_out - drain_kw)
+
+        if taper := self.taper:
+            # By the charge at the period's end, so that the power can be held throughout.
+            along = (stored / self.capacity_kwh - taper.from_soc) / (1 - taper.from_soc)
+            limit, on = charge_kw * (1 - (1 - taper.share_when_full) * along), charge_kw > 0
+            m.at_most("taper", charge[on], limit[on])
+        if self.cycle_ageing:
+            self._age_by_depth(m, stored)
+        for k, ageing in enumerate(self.calendar_ageing):
+            above = m.variables(f"high_{k}_kwh", 0, self.capacity_kwh)
+            m.at_most(f"high_{k}", stored - ageing.soc * self.capacity_kwh, above)
+            m.pay(ageing.eur_per_kwh_h * above)
+        return Operation(power_kw=charge - discharge, stored_kwh=stored)
+
+    def _at_the_cells(
+        self, m: Equations, name: str, power: Terms, rating_kw: Floats, plugged: Floats | float, sign: int
+    ) -> Terms:
+        """The power behind the converter: less than the meter's on the way in, and more on the way out."""
+        outer = np.array([0, *(point.power_kw for point in self.efficiency)])
+        inner = np.array([0, *(point.power_kw * point.efficiency**sign for point in self.efficiency)])
+        slopes = [*(np.diff(inner) / np.diff(outer)).tolist(), self.efficiency[-1].efficiency ** sign]
+        edges = [*(np.minimum(kw * plugged, rating_kw) for kw in outer), rating_kw]
+        return np.asarray(np.dot(slopes, pieces(m, name, power, edges)))
+
+    def _age_by_depth(self, m: Equations, stored: Terms) -> None:
+        """The charge lies in layers, filled from the bottom, so `stored` alone says what each one holds."""
+        full = self.capacity_kwh
+        tops = [((1 - ageing.depth) * full, ageing.eur_per_kwh) for ageing in self.cycle_ageing]
+        edges = sorted({0.0, full, *(top for top, _ in tops)})
+        start = m.start_kwh(self.soc_start * full)
+        layers = pieces(m, "layer", stored, edges)
+        for k, ((low, high), layer) in enumerate(zip(pairwise(edges), layers, strict=True)):
+            if price := sum(eur for top, eur in tops if top >= high):
+                before = m.before(layer, min(max(start, low), high) - low)
+                fall = m.variables(f"layer_{k}_fall_kwh", 0, high - low)
+                m.at_most(f"layer_{k}_falls", before - layer, fall)
+                m.pay(price / m.horizon.hours * fall)

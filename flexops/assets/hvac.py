@@ -1,0 +1,108 @@
+"""A room that is heated or cooled electrically."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from flexops.assets.asset import Asset, Equations, Firmness, Limit, Operation, Terms
+from flexops.site.fields import FieldError, NonNegative, Positive, Quantity, Role
+
+
+class HVAC(Asset):
+    """capacity * d temperature / dt = (outdoor - temperature) / resistance + gains + heat in - heat out"""
+
+    type: Literal["hvac"] = "hvac"
+    resistance_k_per_kw: Positive
+    """How far above outdoors a steady kW of heat holds the room."""
+    capacity_kwh_per_k: Positive
+    """The heat that warms the room by one kelvin."""
+    outdoor_c: Annotated[Quantity, Role.TEMPERATURE]
+    """The air outside."""
+    gains_kw: Annotated[Quantity, Role.HEAT] = 0
+    """The heat from people, machines and the sun."""
+    heating_kw: NonNegative = 0
+    """The most electric power that heating takes."""
+    cooling_kw: NonNegative = 0
+    """The most electric power that cooling takes."""
+    heating_cop: Positive = 3
+    """The heat put in for each kWh of electricity."""
+    cooling_cop: Positive = 3
+    """The heat taken out for each kWh of electricity."""
+    comfort_min_c: Annotated[Quantity, Role.TEMPERATURE] = 20
+    """The lowest temperature that is comfortable."""
+    comfort_max_c: Annotated[Quantity, Role.TEMPERATURE] = 24
+    """The highest temperature that is comfortable."""
+    discomfort_eur_per_k_h: NonNegative | None = None
+    """The cost of an hour one kelvin outside comfort. If left out, comfort gives way only when it must."""
+    start_c: float = 22
+    """The temperature when the day begins, unless a better value is known."""
+    end_min_c: float | None = None
+    """The least that heating leaves when the day ends; `start_c` if left out."""
+    end_max_c: float | None = None
+    """The most that cooling leaves when the day ends; `start_c` if left out."""
+    count: Annotated[int, Field(gt=0)] = 1
+    """How many such rooms run as one. Every other field describes one of them."""
+
+    @model_validator(mode="after")
+    def _can_be_comfortable(self) -> Self:
+        if not (self.heating_kw or self.cooling_kw):
+            raise FieldError("and cooling_kw are both 0. Give at least one of them.", "heating_kw")
+        for name in ("comfort", "end"):
+            low, high = getattr(self, f"{name}_min_c"), getattr(self, f"{name}_max_c")
+            if isinstance(low, float | int) and isinstance(high, float | int) and low > high:
+                raise FieldError(f"is {low:g}, above {name}_max_c of {high:g}. Lower it.", f"{name}_min_c")
+        return self
+
+    def stored_kwh(self, soc: float | None = None, temperature_c: float | None = None) -> float | None:
+        return None if temperature_c is None else temperature_c * self.count * self.capacity_kwh_per_k
+
+    def operate(self, m: Equations) -> Operation:
+        kwh_per_k = self.count * self.capacity_kwh_per_k
+        heating = m.variables("heating_kw", 0, self.count * self.heating_kw)
+        cooling = m.variables("cooling_kw", 0, self.count * self.cooling_kw)
+        temperature = m.variables("temperature_c", -np.inf, np.inf)
+
+        # The exact answer to inputs that hold for a period, so no step is too long.
+        before = m.before(temperature, m.start_kwh(self.start_c * kwh_per_k) / kwh_per_k)
+        heat = (
+            m.values(self.gains_kw) + (self.heating_cop * heating - self.cooling_cop * cooling) / self.count
+        )
+        settled = m.values(self.outdoor_c) + self.resistance_k_per_kw * heat
+        kept = round(float(np.exp(-m.horizon.hours / self.resistance_k_per_kw / self.capacity_kwh_per_k)), 8)
+        m.equal("balance", temperature, kept * before + (1 - kept) * settled)
+
+        m.either(heating, cooling)
+        self._keep_comfortable(m, temperature)
+        return Operation(
+            power_kw=heating + cooling,
+            stored_kwh=kwh_per_k * temperature,
+            temperature_c=temperature,
+            control_kw=heating - cooling,
+        )
+
+    def _keep_comfortable(self, m: Equations, temperature: Terms) -> None:
+        low, high = m.values(self.comfort_min_c), m.values(self.comfort_max_c)
+        # A period's end is the next one's start, so the room is ready when a narrower band begins.
+        low, high = (
+            np.maximum(low, np.append(low[1:], -np.inf)),
+            np.minimum(high, np.append(high[1:], np.inf)),
+        )
+        price = self.discomfort_eur_per_k_h and self.count * self.discomfort_eur_per_k_h
+        m.keep_above(Limit("comfort_min_c", "K", Firmness.NEED, price), temperature, low)
+        m.keep_below(Limit("comfort_max_c", "K", Firmness.NEED, price), temperature, high)
+
+        usual = float(np.clip(self.start_c, low[-1], high[-1]))
+        least = usual if self.end_min_c is None else self.end_min_c
+        most = max(usual, least) if self.end_max_c is None else self.end_max_c
+        if self.heating_kw:
+            self._end_with(m, "end_min_c", temperature[-1:] - min(least, most))
+        if self.cooling_kw:
+            self._end_with(m, "end_max_c", most - temperature[-1:])
+
+    def _end_with(self, m: Equations, field: str, spare_k: Terms) -> None:
+        """In kWh, so that a price on missing the target weighs the same for a room of any size."""
+        reach = np.append(np.zeros(len(m.horizon) - 1), np.inf)
+        spare = m.variables(f"{field}_spare_kwh", -reach, reach)
+        m.equal(field, spare[-1:], self.count * self.capacity_kwh_per_k * spare_k)
+        m.end_above(Limit(field, "kWh", Firmness.TARGET), spare, 0)
