@@ -10,7 +10,7 @@ from flexops.site.fields import Efficiency, FieldError, Positive
 
 
 class CHP(HeatSource):
-    """Power and heat are fixed shares of the gas burnt. It has no cooler, so its heat must be used or stored."""
+    """Power and heat are fixed shares of the gas burnt. Its heat must be used or stored."""
 
     burns_gas: ClassVar[bool] = True
 

@@ -12,7 +12,7 @@ _LEAST_LIFT_K = 5
 
 
 class HeatPump(HeatSource):
-    """heat = COP * power, with COP = carnot_efficiency * (supply + ΔT, in kelvin) / (supply - source + 2 ΔT)"""
+    """COP = carnot_efficiency * (supply + ΔT, in kelvin) / (supply - source + 2 ΔT)"""
 
     type: Literal["heat_pump"] = "heat_pump"
     heat_kw: Positive

@@ -9,6 +9,7 @@ from flexops.cli.backtest import backtest
 from flexops.cli.check import check
 from flexops.cli.demo import demo
 from flexops.cli.init import init
+from flexops.cli.lead_time import lead_time
 from flexops.cli.plan import plan
 from flexops.cli.sandbox import sandbox
 from flexops.cli.up import up
@@ -21,7 +22,7 @@ app = typer.Typer(
     # A traceback's local variables could show a token.
     pretty_exceptions_enable=False,
 )
-for command in (demo, init, check, plan, backtest, up, sandbox):
+for command in (demo, init, check, plan, backtest, lead_time, up, sandbox):
     app.command()(command)
 app.command(context_settings=PASS_THROUGH)(airflow)
 

@@ -1,0 +1,49 @@
+"""`flexops lead-time`."""
+
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Annotated
+
+import typer
+
+from flexops.cli.options import Out, SitePath, Solver
+from flexops.cli.show import say
+from flexops.errors import InputError
+
+
+def lead_time(
+    site: SitePath,
+    at: Annotated[
+        str, typer.Option(metavar="LOCAL_TIME", help="When requests start, like 2026-05-15T19:00.")
+    ],
+    out: Out,
+    powers: Annotated[str | None, typer.Option(metavar="A,B,…", help="In kW; positive is up.")] = None,
+    durations: Annotated[
+        str | None, typer.Option(metavar="H,…", help="In hours; 1 to 5 if left out.")
+    ] = None,
+    leads: Annotated[str | None, typer.Option(metavar="H,…", help="In hours; 0 to 24 if left out.")] = None,
+    solver: Solver = None,
+) -> None:
+    """Price requests for flexibility by their notice, power and duration."""
+    from flexops.pipeline import lead_time as steps
+    from flexops.pipeline.run import Mode, Run
+    from flexops.site.file import load_site
+
+    zone = load_site(site).zone
+    try:
+        local = datetime.fromisoformat(at)
+    except ValueError:
+        raise InputError(f"--at is {at}, which is no time. Write it like 2026-05-15T19:00.") from None
+    start = (local if local.tzinfo else local.replace(tzinfo=zone)).astimezone(UTC)
+    given = {"powers_kw": powers, "durations_h": durations, "leads_h": leads}
+    grid = steps.Grid(**{name: _numbers(text) for name, text in given.items() if text is not None})
+    run = replace(Run.hourly(site, start, out, Mode.REPLAY), solver=solver and solver.value)
+    say(steps.lead_time(run, start, grid, say))
+    say(f"The tables are in {out}.")
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(number) for number in text.split(",")]
+    except ValueError:
+        raise InputError(f"{text} is no list of numbers. Write it like 1,2,4.") from None
