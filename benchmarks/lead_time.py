@@ -48,9 +48,7 @@ def main() -> None:
                 agrees = abs(cost - cell.cost_eur_per_kwh) <= max(0.02 * abs(cost), 0.002)
             agreeing += agrees
             print(f"{cell}: closed loop {cost}{'' if agrees else ', DISAGREES'}", flush=True)
-    print(
-        f"{agreeing} agree. Every cell in closed loop: about {theirs:.0f} s, {theirs / ours:.0f} times as long."
-    )
+    print(f"{agreeing} agree. Every cell in closed loop: about {theirs:.0f} s, or {theirs / ours:.0f} times.")
 
 
 if __name__ == "__main__":

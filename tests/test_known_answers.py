@@ -1,5 +1,6 @@
 """Sites whose answers come from an independent model."""
 
+from datetime import date
 from itertools import product
 
 import polars as pl
@@ -25,6 +26,8 @@ SMALL = {
     "sell-above-buy": ("2019-05-15", 4.2783),
     "short-day": ("2019-03-31", 3.4423),
     "long-day": ("2019-10-27", 0.7337),
+    "factory-chp-winter": ("2019-01-16", 3783.4604),
+    "factory-heat-pump": ("2019-05-15", 3373.3735),
 }
 
 
@@ -87,3 +90,34 @@ def test_random_sites_agree_with_the_textbook_model(tmp_path, seed):
     for price in (0.013, 0.07, 0.3):
         theirs = textbook.at_price(day, curve.window.id, price, baseline.schedule.net_kw.tolist())
         assert net_cost(curve, price) == pytest.approx(theirs["objective_eur"], abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "day", "cost"),
+    [
+        ("factory-chp", date(2019, 5, 15), 2889.7549),
+        ("factory-chp-winter", date(2019, 1, 16), 3783.4604),
+        ("factory-heat-pump", date(2019, 5, 15), 3373.3735),
+    ],
+)
+def test_a_plants_cost_and_curves_agree_with_the_textbook_model(plan, case, day, cost):
+    textbook, table = yardstick(), plan(shared(f"cases/{case}"), day)
+    assert table("solves").filter(stage="baseline")["cost_eur"].item() == pytest.approx(cost, abs=1e-3)
+    theirs, net_kw = textbook.load(shared(f"cases/{case}"), day), table("baseline")["net_kw"].to_list()
+    for offered, price in product(("noon", "evening"), (0.05, 0.3)):
+        steps = table("curves").filter(window=offered)
+        best = textbook.at_price(theirs, offered, price, net_kw, gap=1e-5)["objective_eur"]
+        ours = (steps["cost_eur"] - price * steps["energy_kwh"]).min()
+        assert ours == pytest.approx(best, abs=steps["error_eur"].max() + 1e-5 * cost)
+
+
+@pytest.mark.slow
+def test_in_winter_the_chp_turns_down_at_the_papers_cost_whatever_the_notice_and_cannot_go_up(
+    flexops, tmp_path
+):
+    request = ("--at", "2019-01-16T11:00", "--powers=-100,100", "--durations", "2")
+    assert flexops("lead-time", shared("cases/factory-chp-winter"), *request, "--out", tmp_path).status == 0
+    cells = pl.read_parquet(tmp_path / "lead_time/**/*.parquet")
+    assert cells.filter(power_kw=-100)["cost_eur_per_kwh"].round(4).to_list() == [0.1187] * 25
+    assert cells.filter(power_kw=100)["feasible"].to_list() == [False] * 25

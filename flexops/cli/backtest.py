@@ -38,13 +38,14 @@ def backtest(
         for row in rows:
             for name in ("net_cost_eur", "called_kwh", "delivered_kwh", "awarded_kwh", "withheld_kwh"):
                 totals[row["strategy"]][name] += row[name]
+            totals[row["strategy"]]["stored_kwh"] = row["stored_kwh"]
     Console().print(_comparison(totals))
-    say(f"The tables are in {out}.")
+    say(f"Costs do not value what is left in store. The tables are in {out}.")
 
 
 def _comparison(totals: dict[str, Any]) -> Table:
     table = Table("Strategy", box=box.SIMPLE_HEAD)
-    for heading in ("Net cost EUR", "Gain EUR", "Called kWh", "Delivered", "Reserve bid"):
+    for heading in ("Net cost EUR", "Gain EUR", "Called kWh", "Delivered", "Withheld", "Left in store kWh"):
         table.add_column(heading, justify="right")
     for strategy, total in totals.items():
         table.add_row(
@@ -53,6 +54,7 @@ def _comparison(totals: dict[str, Any]) -> Table:
             f"{totals['none']['net_cost_eur'] - total['net_cost_eur']:.2f}" if "none" in totals else "",
             f"{total['called_kwh']:.1f}",
             f"{total['delivered_kwh'] / total['called_kwh']:.1%}" if total["called_kwh"] else "",
-            f"{1 - total['withheld_kwh'] / total['awarded_kwh']:.1%}" if total["awarded_kwh"] else "",
+            f"{total['withheld_kwh'] / total['awarded_kwh']:.1%}" if total["awarded_kwh"] else "",
+            f"{total['stored_kwh']:.1f}",
         )
     return table

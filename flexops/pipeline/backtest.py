@@ -14,13 +14,11 @@ from typing import Any
 import polars as pl
 
 from flexops.errors import InputError
-from flexops.model.problem import Problem
 from flexops.pipeline import replay
 from flexops.pipeline.knowledge import outlook
 from flexops.pipeline.readings import close_day
 from flexops.pipeline.run import END_OF_TIME, Mode, Run
 from flexops.pipeline.settle import settle
-from flexops.pipeline.stages import seal
 from flexops.pipeline.strategy import FIRM, HINDSIGHT
 from flexops.pipeline.timeline import rows_of, was_run_live
 from flexops.site.time import DAY
@@ -48,10 +46,11 @@ def backtest(
         raise InputError(f"{out} holds {live[0]} as it was run live. Give the backtest a folder of its own.")
 
     with _workers(min(jobs, len(runs))) as workers:
-        story = repr(base.site).encode()
+        # A day reads weeks back and a day ahead, and follows from all before it. Any change voids all.
+        versions = [source.version(base.folder) for source in base.site.sources]
+        story = hashlib.sha256(repr((base.site, versions, first)).encode()).digest()
         for day in days:
-            # A day follows from all before it, so one that changes makes every later one stale.
-            story = hashlib.sha256(story + _facts(base, day)).digest()
+            _require_records(base, day)
             todo = [(run.moved(day, base.site.settling_time(day)), out, story, day == first) for run in runs]
             yield day, list(workers.map(_play, *zip(*todo, strict=True)))
 
@@ -71,13 +70,12 @@ def _workers(jobs: int) -> Executor:
     return ProcessPoolExecutor(jobs, get_context("spawn")) if jobs > 1 else ThreadPoolExecutor(1)
 
 
-def _facts(run: Run, day: date) -> bytes:
+def _require_records(run: Run, day: date) -> None:
     known = outlook(run, run.site.quarters(day), END_OF_TIME)
     if absent := [name for name, guessed in known.forecast.items() if guessed.all()]:
         raise InputError(
             f"{run.site_path}: no source holds {absent[0]} for {day}. Backtest days that are on record."
         )
-    return seal(Problem(run.site, known.inputs))
 
 
 def _play(run: Run, out: Path, story: bytes, is_first: bool) -> Row:

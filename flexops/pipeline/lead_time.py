@@ -89,7 +89,8 @@ def lead_time(run: Run, at: datetime, grid: Grid, progress: Callable[[str], None
     if best.is_empty():
         return f"None of the {len(cells)} requests can be met."
     notice = best.select(pl.max("lead_h")).item()
-    return f"{cells['feasible'].sum()} of {len(cells)} requests can be met. With {notice:g} h of notice, each is at its lowest cost."
+    met = f"{cells['feasible'].sum()} of {len(cells)} requests can be met."
+    return f"{met} With {notice:g} h of notice, each is at its lowest cost."
 
 
 def _checked(run: Run, at: datetime, grid: Grid) -> Grid:

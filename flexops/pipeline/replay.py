@@ -6,7 +6,8 @@ from datetime import date
 
 import numpy as np
 
-from flexops.errors import InputError
+from flexops.errors import FlexopsError, InputError
+from flexops.model.backend import InfeasibleError, OutOfTimeError
 from flexops.model.model import start_kwh
 from flexops.pipeline import day_ahead, inputs, real_time
 from flexops.pipeline.dispatch import store_plan, store_states
@@ -91,7 +92,13 @@ def play_in_hindsight(run: Run) -> None:
 
     baseline = stored_baseline(ahead, problem).schedule
     known = replace(problem, inputs=outlook(run, day).inputs)
-    best = plan_in_hindsight(known, baseline.held(len(day) // len(problem.horizon)), awarded, budget(ahead))
+    try:
+        best = plan_in_hindsight(
+            known, baseline.held(len(day) // len(problem.horizon)), awarded, budget(ahead)
+        )
+    except (InfeasibleError, OutOfTimeError):
+        cause = "no plan in quarter-hours delivers its curves"
+        raise FlexopsError(f"hindsight cannot play {run.day}: {cause}. Try step_minutes: 15.") from None
     store_offer(ahead, problem, ReserveOffer(best.offer_kw))
     hours = Hours.of(day)
     for i, hour in enumerate(hours.starts):

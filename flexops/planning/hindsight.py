@@ -28,6 +28,12 @@ def plan_in_hindsight(problem: Problem, baseline: Schedule, awarded: CurveSales,
     capacity = Capacity(problem, baseline, awarded, no_margins, budget)
     model, hours, reserve, values = capacity.model, capacity.hours, capacity.reserve, problem.inputs.values
     program, m = model.program, Block(model.problem)
+    if accepted := frozenset(awarded.tops):
+        # Around a delivery, some hours cannot even hold the baseline. Drop those first.
+        capacity.settle(accepted, -1 * (capacity.kw["up"] + capacity.kw["down"]).sum())
+        capacity.most_kw = {
+            direction: np.where(kw > 0, np.inf, 0) for direction, kw in capacity.most_kw.items()
+        }
     connection = sum(member.contracted_kw for member in problem.members)
 
     calls, income = {}, []
@@ -60,8 +66,8 @@ def plan_in_hindsight(problem: Problem, baseline: Schedule, awarded: CurveSales,
     for direction in SIGNS:
         program.require(called_kw[direction] - capacity.kw[direction], upper=0)
 
-    effort = budget.effort(problem.site, gap=0.02, relative_gap=0.002)
-    x = capacity.settle(frozenset(awarded.tops), -1 * program.linear(np.concatenate(income)).sum(), effort).x
+    effort = budget.effort(problem.site, gap=0.002, relative_gap=0.002)
+    x = capacity.settle(accepted, -1 * program.linear(np.concatenate(income)).sum(), effort).x
     return Hindsight(
         model.schedule(x), capacity.most_kw, {d: biddable(kw(x), reserve) for d, kw in called_kw.items()}
     )

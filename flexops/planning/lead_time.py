@@ -55,7 +55,7 @@ class Study:
 
     @cached_property
     def rebound_h(self) -> float:
-        """How long the stores get to rejoin the reference: several times as long as demand takes to drain one."""
+        """The time for rejoining the reference: several times as long as demand takes to drain a store."""
         with _building:
             model, values = Model(self.from_notice(0, self.at + DAY)), self.problem.inputs.values
         hours = [1.0]
@@ -175,7 +175,7 @@ def sweep(
             for lead in range(len(leads))
             if not solved[lead, power] and least[lead, power] + allowed(lead, power) < most[lead, power]
         ]:
-            # The longest notice bounds all others from below. Short ones are quick, and often already as good.
+            # The longest notice bounds all others from below. Short ones are quick, and often as good.
             solve(open_[-1] if open_[-1] == len(leads) - 1 else open_[0], power)
         for lead, lead_h in enumerate(leads):
             reachable = np.isfinite(most[lead, power])

@@ -5,7 +5,7 @@ import pytest
 
 from flexops.pipeline import replay
 from flexops.pipeline.run import Mode, Run
-from tests.sites import battery, fields, home, reserve, shared, write_site
+from tests.sites import battery, fields, home, hourly, reserve, shared, window, write_site
 
 FINLAND_DAY = date(2018, 6, 14)
 
@@ -37,6 +37,28 @@ def test_a_backtest_compares_strategies_and_resumes_where_it_stopped(tmp_path, f
     # Nothing is ever called, so standing by with 5 kW each way is all that there is to earn.
     second = dict(rows(out).tail(3)["strategy", "net_cost_eur"].rows())
     assert second == pytest.approx({"none": 38.4, "firm": 38.4 - 2.4, "hindsight": 38.4 - 2.4}, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_corrected_data_is_planned_again_on_resuming(tmp_path, flexops):
+    for load in (1, 3):
+        site = write_site(tmp_path, fields(home(load_kw="load")), load=hourly(1, h8=load))
+        days = ("--from", "2024-05-15", "--to", "2024-05-15")
+        assert flexops("backtest", site, *days, "--out", tmp_path / "out", "--strategies", "firm").status == 0
+        assert rows(tmp_path / "out", "baseline")["net_kw"].max() == load
+
+
+@pytest.mark.slow
+def test_hindsight_delivers_curves_that_leave_no_room_for_reserve_around_them(tmp_path, flexops):
+    flexibility = {"windows": [window(10, 12, "up"), window(12, 14, "down")]}
+    site = write_site(
+        tmp_path, fields(home(battery(), load_kw=8), reserve=reserve(), flexibility=flexibility)
+    )
+    days = ("--from", "2024-05-15", "--to", "2024-05-15")
+    assert (
+        flexops("backtest", site, *days, "--out", tmp_path / "out", "--strategies", "hindsight").status == 0
+    )
+    assert rows(tmp_path / "out")["called_kwh", "delivered_kwh"].row(0) == pytest.approx((20, 20), abs=1e-3)
 
 
 @pytest.mark.parametrize(
