@@ -41,6 +41,7 @@ def show_plan(run: "Run") -> None:
 def _shortfalls(run: "Run") -> list[str]:
     worst = (
         run.store.read("shortfalls", *run.place)
+        .drop_nulls("member")  # The baseline's summary names the services that cannot be met.
         .sort("amount", descending=True, maintain_order=True)
         .unique(["member", "asset", "field"], keep="first", maintain_order=True)
     )

@@ -9,6 +9,7 @@ from flexops.model.optimiser import Optimiser
 from flexops.model.problem import Owner, Problem
 from flexops.model.program import Program
 from flexops.model.schedule import Readout
+from flexops.model.services import keep_services, mark_stores_as_needed, services_due
 from flexops.site.time import Floats
 
 EXACT_UP_TO = 1000
@@ -24,11 +25,22 @@ def start_kwh(problem: Problem) -> dict[Owner, float]:
 
 
 class Model:
-    def __init__(self, problem: Problem, *, separate_bills: bool = False, elastic: bool = False) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        separate_bills: bool = False,
+        elastic: bool = False,
+        program: Program | None = None,
+    ) -> None:
+        """Models that share a `program` are solved as one."""
         self.problem = problem
-        self.program = Program()
+        self.program = program or Program()
         with PauseGC():
             self.community = build_community(Block(problem, elastic=elastic), separate_bills=separate_bills)
+            if services_due(problem):
+                keep_services(self.community.block, self.community.net_kw)
+                mark_stores_as_needed(self.community)
             self.program.add(self.community.block)
         self.cost_eur = self.program.linear(self.community.eur_per_hour).sum(problem.horizon.hours)
         self.net_kw = self.program.linear(self.community.net_kw)
@@ -53,6 +65,9 @@ class Model:
         return self.program.span(total(nets, len(self.problem.horizon)))
 
     @property
+    def size(self) -> int:
+        return sum(len(member.assets) for member in self.problem.site.members) * len(self.problem.horizon)
+
+    @property
     def is_large(self) -> bool:
-        assets = sum(len(member.assets) for member in self.problem.site.members)
-        return assets * len(self.problem.horizon) > EXACT_UP_TO
+        return self.size > EXACT_UP_TO

@@ -1,10 +1,11 @@
 """Everything that a model is built from."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from flexops.site.inputs import Inputs
 from flexops.site.schema import Member, Site
+from flexops.site.services import Service
 from flexops.site.time import Floats, Horizon
 
 Owner = tuple[str, str | None]
@@ -25,6 +26,12 @@ class Problem:
     """Whether the horizon's end stands for a day's end, at which stores must be refilled."""
     end_price: float | None = None
     """If given, those targets give way at this price for each kWh or kelvin, and not only when they must."""
+    services: Sequence[Service] = ()
+    """The contracts to keep. They bind plans and not hardware, so a planner asks for them."""
+
+    @property
+    def under_contract(self) -> "Problem":
+        return replace(self, services=self.site.services)
 
     @property
     def horizon(self) -> Horizon:

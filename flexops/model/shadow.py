@@ -15,6 +15,7 @@ from flexops.model.block import Block, total
 from flexops.model.community import CONTRACTED, operate_member
 from flexops.model.model import Model
 from flexops.model.problem import Owner, Problem
+from flexops.model.services import keep_services, services_due
 
 
 @dataclass(frozen=True)
@@ -45,13 +46,13 @@ def add_shadow(model: Model, sign: int, rejoins: NDArray[np.bool_]) -> Shadow:
     plan, problem = model.community, replace(model.problem, end_targets=False)
     m = _Rejoining(problem, ("", None), {block.owner: block for block in plan.block.walk()}, rejoins)
     stored: dict[Owner, Terms] = {}
-    nets, extremes = [], np.zeros(len(m.horizon))
+    nets, reach = [], np.zeros((2, len(m.horizon)))
     for meter in plan.meters:
         member = meter.member
         most = member.contracted_kw + problem.concessions.get((meter.block.owner, CONTRACTED.field), 0.0)
         if not meter.block.has_constraints:
-            # With only load and PV, a member simply goes to its extreme.
-            extremes += np.clip(model.program.span(meter.net_kw)[sign > 0], -most, most)
+            # With only load and PV, a member can be anywhere between its extremes.
+            reach += np.clip(model.program.span(meter.net_kw), -most, most)
             continue
         part = m.child(meter.block.owner)
         operations, net = operate_member(part, member)
@@ -60,5 +61,13 @@ def add_shadow(model: Model, sign: int, rejoins: NDArray[np.bool_]) -> Shadow:
             if operation.stored_kwh is not None:
                 stored[member.id, asset.id] = operation.stored_kwh
         nets.append(net)
+    net_kw = total(nets, len(m.horizon))
+    if services_due(problem):
+        unbound = net_kw + m.variables("others_kw", reach[0], reach[1])
+        net_kw = m.variables("net_kw", -np.inf, np.inf)
+        m.equal("net", net_kw, unbound)
+        keep_services(m, net_kw)
+    else:
+        net_kw = net_kw + reach[int(sign > 0)]
     model.program.add(m)
-    return Shadow(sign, total(nets, len(m.horizon)) + extremes, stored)
+    return Shadow(sign, net_kw, stored)

@@ -1,5 +1,7 @@
 """The day-ahead steps after validation: baseline, a curve for each window, the offers, and sending them."""
 
+from collections.abc import Iterator
+
 from flexops.market.curve_book import curve_book, curve_offer, offers_frame
 from flexops.model.problem import Problem
 from flexops.pipeline.inputs import read_inputs
@@ -9,10 +11,11 @@ from flexops.pipeline.submit import Submission, submit
 from flexops.pipeline.timeline import expected_start
 from flexops.planning.baseline import plan_baseline
 from flexops.planning.curve import plan_curve
-from flexops.planning.tables import baseline_tables, curve_tables, states_frame
+from flexops.planning.tables import SCENARIO_TABLES, Tables, baseline_tables, curve_tables, states_frame
 from flexops.planning.together import Sale, exclusive_groups
 
 _DERIVED_TABLES = ("offers", "reserve_offers", "curves", "step_schedules", "step_profiles", "solves")
+_WATT_HOUR = 0.001
 
 
 def baseline(run: Run) -> str:
@@ -20,17 +23,50 @@ def baseline(run: Run) -> str:
     problem = Problem(run.site, read_inputs(run), expected_start(run))
     planned = plan_baseline(problem, budget(run))
     run.store.drop_work(*run.place)
-    for table in _DERIVED_TABLES:
+    for table in (*_DERIVED_TABLES, *SCENARIO_TABLES, "services"):
         run.store.drop(table, *run.place)
-    tables = {"start_state": states_frame(problem.start_kwh)} | baseline_tables(planned, problem.horizon)
+    tables = {"start_state": states_frame(problem.start_kwh)} | baseline_tables(planned, problem)
     write_sealed(run, tables, "baseline", problem)
 
-    solve, missed = planned.solve, {shortfall.owner for shortfall in planned.schedule.shortfalls}
+    solve, missed = (
+        planned.solve,
+        {shortfall.owner for shortfall in planned.schedule.shortfalls if shortfall.owner[0]},
+    )
     quality = solve.status if solve.status == "optimal" else f"{solve.status}, gap {solve.gap:.2%}"
     warning = (
         f" A limit or target is missed by {len(missed)} of the assets: see shortfalls." if missed else ""
     )
-    return f"The baseline costs {solve.cost_eur:.2f} EUR ({quality}, {solve.solver}).{warning}"
+    costs = "is expected to cost" if run.site.scenarios else "costs"
+    summary = f"The baseline {costs} {solve.cost_eur:.2f} EUR ({quality}, {solve.solver}).{warning}"
+    return " ".join([summary, *_scenario_notes(tables), *_service_notes(tables), *_co2_notes(tables)])
+
+
+def _scenario_notes(tables: Tables) -> Iterator[str]:
+    if "scenarios" not in tables:
+        return
+    days = tables["scenarios"].to_dicts()
+    costs = ", ".join(f"{day['scenario']} {day['cost_eur']:.2f}" for day in days)
+    yield f"By scenario: {costs} EUR."
+    apart = [f"{d['scenario']} {d['deviation_kwh']:.3f}" for d in days if d["deviation_kwh"] >= _WATT_HOUR]
+    yield f"Unavoidable deviation: {', '.join(apart)} kWh." if apart else "None deviates."
+    if not (missed := tables["scenario_shortfalls"]).is_empty():
+        names = ", ".join(missed["scenario"].unique(maintain_order=True))
+        yield f"A limit or service is missed in {names}: see scenario_shortfalls."
+
+
+def _service_notes(tables: Tables) -> Iterator[str]:
+    for row in tables["services"].to_dicts() if "services" in tables else ():
+        extra = row["extra_cost_eur"]
+        cost = "was not priced in time" if extra is None else f"adds {extra:.2f} EUR"
+        yield f"Service {row['service']} {cost}."
+        if not row["met"]:
+            asked, possible = f"{row['field']} is {row['asked_kw']:g}", row["possible_kw"]
+            yield f"It cannot be met: {asked}, and {possible:.2f} can be held."
+
+
+def _co2_notes(tables: Tables) -> Iterator[str]:
+    if "co2_kg" in tables["baseline"].columns:
+        yield f"CO2 on the forecast: {tables['baseline']['co2_kg'].sum():.1f} kg."
 
 
 def curve(run: Run, window_id: str) -> str:

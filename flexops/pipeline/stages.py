@@ -8,7 +8,7 @@ from flexops.pipeline.inputs import read_inputs
 from flexops.pipeline.run import Run
 from flexops.planning.baseline import Baseline
 from flexops.planning.budget import Budget
-from flexops.planning.tables import Tables, baseline_from, states_from
+from flexops.planning.tables import SCENARIO_TABLES, Tables, baseline_from, states_from
 
 _BASELINE_TABLES = ("meters", "schedules", "shortfalls", "solves", "baseline")
 
@@ -22,7 +22,8 @@ def stored_problem(run: Run) -> Problem:
 
 def stored_baseline(run: Run, problem: Problem) -> Baseline:
     require(run, "baseline", problem)
-    tables = {table: run.store.read(table, *run.place, "baseline") for table in _BASELINE_TABLES}
+    names = _BASELINE_TABLES + (SCENARIO_TABLES if run.site.scenarios else ())
+    tables = {table: run.store.read(table, *run.place, "baseline") for table in names}
     return baseline_from(tables, problem.horizon)
 
 
@@ -55,7 +56,7 @@ def require(run: Run, part: str, problem: Problem) -> None:
 
 def seal(problem: Problem) -> bytes:
     site = problem.site
-    sold = site.members, site.tariff, site.pool, site.flexibility, site.reserve
+    sold = site.members, site.tariff, site.pool, site.flexibility, site.reserve, site.services, site.scenarios
     digest = hashlib.sha256(repr((sold, sorted(problem.start_kwh.items()))).encode())
     for _, values in sorted(problem.inputs.series.items()):
         digest.update(values.tobytes())

@@ -1,8 +1,9 @@
 """Stage 1: the cheapest way through the day, and of all the cheapest the flattest."""
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,9 +14,14 @@ from flexops.model.linear import Linear
 from flexops.model.model import Model
 from flexops.model.optimiser import EXACT, Solution, Status
 from flexops.model.problem import Problem
+from flexops.model.scenarios import TwoStage
 from flexops.model.schedule import Schedule
+from flexops.model.services import services_due
 from flexops.planning.budget import Budget, Solve
 from flexops.planning.concessions import with_concessions
+from flexops.planning.hedge import Hedge, least_hedge
+from flexops.site.services import Service
+from flexops.site.time import Floats
 
 LARGE_SITE_GAP = 0.001
 
@@ -27,28 +33,47 @@ _BAND_EDGES = 2 ** (np.arange(-30, 1) / 3)
 class Baseline:
     schedule: Schedule
     solve: Solve
+    service_eur: Mapping[str, float | None] = field(default_factory=dict)
+    """What the day would cost less without each service; None where time ran out."""
 
 
 def plan_baseline(problem: Problem, budget: Budget) -> Baseline:
     try:
-        return with_concessions(lambda conceded: _plan(conceded, budget), problem, budget)
+        return with_concessions(lambda conceded: _plan(conceded, budget), problem.under_contract, budget)
     except OutOfTimeError:
         cause = f"no valid baseline was found in the {max(budget.seconds, 0):.0f} s that were left"
         raise FlexopsError(f"{problem.site.name}: {cause}. Set schedule.plan_at earlier.") from None
 
 
 def _plan(problem: Problem, budget: Budget) -> Baseline:
-    model = Model(problem)
-    relative_gap = LARGE_SITE_GAP if model.is_large else 0
-    cheapest = model.optimiser.minimise(
-        model.cost_eur, budget.effort(problem.site, relative_gap=relative_gap)
-    )
+    hedge = least_hedge(problem, budget)
+    model = hedge.model(problem)
+    cheapest = _cheapest(model, budget, hedge.example)
     x = cheapest.x
     # Any cheapest schedule is a valid baseline, so the tie-break may fail without harm.
     with suppress(OutOfTimeError, InfeasibleError):
         x = _flattest(model, cheapest, budget).x
     result = replace(cheapest, value=model.cost_eur.value(x), seconds=budget.seconds - budget.left)
-    return Baseline(model.schedule(x), Solve.of(result, "baseline", problem.site))
+    return Baseline(
+        model.hedged(x) if isinstance(model, TwoStage) else model.schedule(x),
+        Solve.of(result, "baseline", problem.site),
+        {s.id: _extra_eur(problem, s, hedge, result, Budget(budget.left / 2)) for s in services_due(problem)},
+    )
+
+
+def _cheapest(model: Model, budget: Budget, hint: Floats | None) -> Solution:
+    effort = budget.effort(model.problem.site, relative_gap=LARGE_SITE_GAP * model.is_large)
+    return model.optimiser.minimise(model.cost_eur, effort, hint=hint)
+
+
+def _extra_eur(
+    problem: Problem, service: Service, hedge: Hedge, baseline: Solution, budget: Budget
+) -> float | None:
+    """Everything else stays as it is, so the baseline is still allowed and only a gap could beat it."""
+    without = replace(problem, services=[other for other in problem.services if other is not service])
+    with suppress(OutOfTimeError, InfeasibleError):
+        return max(baseline.value - _cheapest(hedge.model(without), budget, baseline.x).value, 0)
+    return None
 
 
 def _flattest(model: Model, cheapest: Solution, budget: Budget) -> Solution:

@@ -9,12 +9,13 @@ import numpy as np
 from flexops.assets.asset import Firmness
 from flexops.errors import InputError
 from flexops.model.backend import InfeasibleError
-from flexops.model.block import NEGLIGIBLE
+from flexops.model.block import NEGLIGIBLE, Block, terms
 from flexops.model.community import CONTRACTED
 from flexops.model.model import Model
 from flexops.model.optimiser import Effort
 from flexops.model.problem import Concessions, Owner, Problem
 from flexops.model.schedule import Schedule, Shortfall
+from flexops.model.services import owner_of, services_due
 from flexops.planning.budget import Budget
 from flexops.site.schema import Member
 from flexops.site.time import Floats
@@ -33,7 +34,8 @@ def with_concessions(
 ) -> T:
     """Plan within every limit or, failing that, within the least concessions.
 
-    A member's connection may not give way, unless there must `always` be a schedule.
+    Services give way before anything of a member's. A member's connection may not give way, unless
+    there must `always` be a schedule.
     """
     try:
         return plan(problem)
@@ -46,7 +48,9 @@ def with_concessions(
         more = len(conflicts) - _CONFLICTS_SHOWN
         lines = [*conflicts[:_CONFLICTS_SHOWN], *([f"… and {more} more."] if more > 0 else [])]
         raise ConflictError("\n".join([f"{problem.site.name}: no plan is possible.", *lines]))
-    shortfalls = (shortfall for _, schedule in schedules for shortfall in schedule.shortfalls)
+    shortfalls = [shortfall for _, schedule in schedules for shortfall in schedule.shortfalls]
+    if services_due(problem):
+        shortfalls += _unserved(replace(problem, concessions=concessions_for(shortfalls)), budget)
     return plan(replace(problem, concessions=concessions_for(shortfalls)))
 
 
@@ -64,7 +68,7 @@ def concessions_for(shortfalls: Iterable[Shortfall]) -> Concessions:
 def _least_shortfall(problem: Problem, member: Member, budget: Budget) -> Schedule:
     """Miss the firmest limits by as little as possible, then the next firmest, and so on."""
     alone = problem.site.model_copy(update={"members": (member,), "pool": None})
-    model = Model(replace(problem, site=alone, concessions={}), elastic=True)
+    model = Model(replace(problem, site=alone, concessions={}, services=()), elastic=True)
     limits = [kept for block in model.community.block.walk() for kept in block.limits]
     for firmness in Firmness:
         missed = [
@@ -81,6 +85,26 @@ def _least_shortfall(problem: Problem, member: Member, budget: Budget) -> Schedu
             solution = model.optimiser.minimise(amount, Effort(budget.left, alone.solver.search_seconds))
             model.program.require(amount, upper=solution.value * (1 + 1e-9))
     return model.schedule(solution.x)
+
+
+def _unserved(problem: Problem, budget: Budget) -> list[Shortfall]:
+    """Hold each service as near its level as can be held throughout, and then miss the least energy."""
+    model, m, services = Model(replace(problem, services=())), Block(problem), services_due(problem)
+    worst, excess = m.variables("worst_kw", np.zeros(len(services))), []
+    for i, service in enumerate(services):
+        due = service.periods(m.horizon)
+        excess.append(over := m.variables(f"excess_{i}", 0, np.where(due, np.inf, 0)))
+        m.at_most(f"service_{i}", (model.community.net_kw - over)[due], service.ceiling_kw)
+        m.at_most(f"worst_{i}", terms(kw - worst[i] for kw in over[due]), 0)
+    model.program.add(m)
+    for missed in (worst, np.concatenate(excess)):
+        amount = model.program.linear(missed).sum(np.linspace(1.01, 1, len(missed)))
+        solution = model.optimiser.minimise(amount, budget.effort(problem.site))
+        model.program.require(amount, upper=solution.value + NEGLIGIBLE / 10)
+    return [
+        Shortfall(owner_of(service), service.field, "kW", True, model.program.linear(over)(solution.x))
+        for service, over in zip(services, excess, strict=True)
+    ]
 
 
 def _conflicts(problem: Problem, member: Member, schedule: Schedule) -> list[str]:

@@ -2,21 +2,20 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from flexops.assets.asset import Terms
 from flexops.model.backend import OutOfTimeError
 from flexops.model.block import Block, terms
-from flexops.model.model import Model
 from flexops.model.optimiser import EXACT, Solution
 from flexops.model.problem import Problem
 from flexops.model.schedule import Schedule
 from flexops.planning.baseline import Baseline
 from flexops.planning.budget import Budget, Solve
-from flexops.planning.concessions import concessions_for
 from flexops.planning.envelope import SAME_KWH, Envelope, Line
+from flexops.planning.hedge import model_around
 from flexops.planning.window import hold_unmovable, hours_of, offered_kwh, stay_near_baseline
 from flexops.site.market import Window
 from flexops.site.time import Floats
@@ -54,11 +53,11 @@ def plan_curve(problem: Problem, baseline: Baseline, window: Window, budget: Bud
 class _Search:
     def __init__(self, problem: Problem, baseline: Baseline, window: Window, budget: Budget) -> None:
         self.site, self.baseline, self.window, self.budget = problem.site, baseline, window, budget
-        conceded = replace(problem, concessions=concessions_for(baseline.schedule.shortfalls))
-        self.model = model = Model(conceded, separate_bills=self.site.flexibility.no_member_pays_more)
+        separate_bills = self.site.flexibility.no_member_pays_more
+        self.model = model = model_around(problem, baseline.schedule, separate_bills=separate_bills)
         hold_unmovable(model, baseline.schedule)
 
-        m = Block(conceded)
+        m = Block(model.problem)
         self.offered = offered_kwh(m, model.community.net_kw, baseline.schedule, window)
         stay_near_baseline(m, model.community.net_kw, baseline.schedule, [window])
         model.program.add(m)

@@ -5,7 +5,7 @@ cost, and the offer is what earns most after that cost.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -14,12 +14,11 @@ from flexops.market.offers import Direction
 from flexops.model.backend import InfeasibleError, OutOfTimeError
 from flexops.model.block import Block
 from flexops.model.linear import Linear
-from flexops.model.model import Model
 from flexops.model.optimiser import Effort, Solution
 from flexops.model.problem import Problem
 from flexops.model.schedule import Schedule
 from flexops.planning.budget import Budget, Solve
-from flexops.planning.concessions import concessions_for
+from flexops.planning.hedge import model_around
 from flexops.planning.standby import SIGNS, ByDirection, Hours, if_called, spare_later_needs
 from flexops.planning.together import MAX_PROOFS, Group, Sale, acceptances, deliver
 from flexops.planning.window import hold_unmovable, hours_of, periods_of
@@ -86,7 +85,7 @@ class Capacity:
         assert problem.site.reserve is not None
         self.reserve, self.baseline, self.curves, self.budget = problem.site.reserve, baseline, curves, budget
         self.hours = hours = Hours.of(problem.horizon)
-        self.model = model = Model(replace(problem, concessions=concessions_for(baseline.shortfalls)))
+        self.model = model = model_around(problem, baseline)
         hold_unmovable(model, baseline)
         self._shadows = [
             s for direction in SIGNS for s in if_called(model, direction, self.reserve.run_hours)

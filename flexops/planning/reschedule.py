@@ -42,9 +42,11 @@ class Rescheduled:
 def reschedule(
     problem: Problem, commitments: Commitments, budget: Budget, *, bid: bool = False, gap: float = 0.001
 ) -> Rescheduled:
-    return with_concessions(
-        lambda conceded: _plan(conceded, commitments, budget, bid, gap), problem, budget, always=True
-    )
+    def plan(conceded: Problem) -> Rescheduled:
+        return _plan(replace(conceded, end_targets=problem.end_targets), commitments, budget, bid, gap)
+
+    # End targets have a price here, so no service gives way to them.
+    return with_concessions(plan, replace(problem.under_contract, end_targets=False), budget, always=True)
 
 
 def _plan(problem: Problem, commitments: Commitments, budget: Budget, bid: bool, gap: float) -> Rescheduled:

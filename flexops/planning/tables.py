@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from flexops.model.problem import Owner
+from flexops.model.emissions import emissions_kg
+from flexops.model.problem import Owner, Problem
+from flexops.model.scenarios import Hedged, Outcome
 from flexops.model.schedule import AssetSchedule, MeterSchedule, Schedule, Shortfall
+from flexops.model.services import services_due
 from flexops.planning.baseline import Baseline
 from flexops.planning.budget import Solve
 from flexops.planning.curve import Curve
@@ -16,6 +19,9 @@ from flexops.planning.window import hours_of
 from flexops.site.time import Floats, Horizon
 
 Tables = dict[str, pl.DataFrame]
+
+SCENARIO_TABLES = ("scenarios", "deviations", "scenario_shortfalls")
+_WATT = 0.001
 
 _METER_COLUMNS = ("buy_kw", "sell_kw", "pool_in_kw", "pool_out_kw", "cost_eur", "own_cost_eur")
 _ASSET_COLUMNS = ("power_kw", "setpoint_kw", "stored_kwh", "temperature_c", "heat_kw", "gas_kw")
@@ -54,17 +60,18 @@ def assets_frame(schedule: Schedule, horizon: Horizon) -> pl.DataFrame:
     return by_period(horizon, groups, _ASSET_COLUMNS)
 
 
-def shortfalls_frame(schedule: Schedule, horizon: Horizon) -> pl.DataFrame:
+def shortfalls_frame(shortfalls: Iterable[Shortfall], horizon: Horizon) -> pl.DataFrame:
     groups = (
         {
-            "member": shortfall.owner[0],
-            "asset": shortfall.owner[1],
+            "member": shortfall.owner[0] or None,
+            "asset": shortfall.owner[1] if shortfall.owner[0] else None,
+            "service": None if shortfall.owner[0] else shortfall.owner[1],
             "field": shortfall.field,
             "unit": shortfall.unit,
             "forced": shortfall.forced,
             "amount": shortfall.amount,
         }
-        for shortfall in schedule.shortfalls
+        for shortfall in shortfalls
     )
     frame = by_period(horizon, groups, ["amount"])
     return frame if frame.is_empty() else frame.filter(pl.col("amount") > 0)
@@ -84,14 +91,59 @@ def solves_frame(solves: Iterable[Solve]) -> pl.DataFrame:
     return pl.DataFrame([asdict(solve) for solve in solves], infer_schema_length=None)
 
 
-def baseline_tables(baseline: Baseline, horizon: Horizon) -> Tables:
-    schedule = baseline.schedule
-    return {
+def baseline_tables(baseline: Baseline, problem: Problem) -> Tables:
+    schedule, horizon = baseline.schedule, problem.horizon
+    profile = profile_frame(horizon, net_kw=schedule.net_kw)
+    if (co2_kg := emissions_kg(problem, schedule)) is not None:
+        profile = profile.with_columns(co2_kg=co2_kg)
+    optional = _scenario_tables(schedule.outcomes, horizon) if isinstance(schedule, Hedged) else {}
+    if problem.site.services:
+        optional["services"] = _services_frame(baseline, problem)
+    return optional | {
         "meters": meters_frame(schedule, horizon),
         "schedules": assets_frame(schedule, horizon),
-        "shortfalls": shortfalls_frame(schedule, horizon),
+        "shortfalls": shortfalls_frame(schedule.shortfalls, horizon),
         "solves": solves_frame([baseline.solve]),
-        "baseline": profile_frame(horizon, net_kw=schedule.net_kw),
+        "baseline": profile,
+    }
+
+
+def _services_frame(baseline: Baseline, problem: Problem) -> pl.DataFrame:
+    rows = []
+    for service in services_due(problem.under_contract):
+        excess_kw = (baseline.schedule.net_kw[service.periods(problem.horizon)] - service.ceiling_kw).clip(0)
+        met, asked = bool(excess_kw.max() < _WATT), abs(service.ceiling_kw)
+        towards = 1 if service.min_export_kw is None else -1
+        rows.append(
+            {
+                "service": service.id,
+                "field": service.field,
+                "asked_kw": asked,
+                "possible_kw": asked if met else round(asked + towards * excess_kw.max(), 4) + 0.0,
+                "met": met,
+                "missed_kwh": 0.0 if met else problem.horizon.hours * excess_kw.sum(),
+                "extra_cost_eur": baseline.service_eur.get(service.id),
+            }
+        )
+    return pl.DataFrame(rows)
+
+
+def _scenario_tables(outcomes: Sequence[Outcome], horizon: Horizon) -> Tables:
+    days = [
+        {name: getattr(outcome, name) for name in ("scenario", "probability", "cost_eur", "co2_kg")}
+        | {"deviation_kwh": horizon.hours * np.abs(outcome.deviation_kw).sum().round(6)}
+        for outcome in outcomes
+    ]
+    deviations = ({"scenario": o.scenario, "deviation_kw": o.deviation_kw} for o in outcomes)
+    missed = [
+        frame.with_columns(scenario=pl.lit(outcome.scenario))
+        for outcome in outcomes
+        if not (frame := shortfalls_frame(outcome.shortfalls, horizon)).is_empty()
+    ]
+    return {
+        "scenarios": pl.DataFrame(days),
+        "deviations": by_period(horizon, deviations, ["deviation_kw"]),
+        "scenario_shortfalls": pl.concat(missed, how="vertical_relaxed") if missed else pl.DataFrame(),
     }
 
 
@@ -124,7 +176,7 @@ def curve_tables(curve: Curve, horizon: Horizon) -> Tables:
 
 
 def baseline_from(tables: Mapping[str, pl.DataFrame], horizon: Horizon) -> Baseline:
-    """The inverse of `baseline_tables`."""
+    """The inverse of `baseline_tables`, as far as later steps need it."""
     meters = {
         str(member): MeterSchedule(*(rows[name].to_numpy() for name in _METER_COLUMNS))
         for (member,), rows in tables["meters"].group_by("member", maintain_order=True)
@@ -140,15 +192,31 @@ def baseline_from(tables: Mapping[str, pl.DataFrame], horizon: Horizon) -> Basel
             "member", "asset", "type", maintain_order=True
         )
     }
+    shortfalls = _forced_from(tables["shortfalls"], horizon)
+    schedule = Schedule(tables["baseline"]["net_kw"].to_numpy(), meters, assets, shortfalls)
+    if "scenarios" in tables:
+        outcomes = [
+            Outcome(
+                **day,
+                deviation_kw=tables["deviations"].filter(scenario=day["scenario"])["deviation_kw"].to_numpy(),
+                shortfalls=_forced_from(
+                    tables["scenario_shortfalls"].filter(scenario=day["scenario"]), horizon
+                ),
+            )
+            for day in tables["scenarios"]["scenario", "probability", "cost_eur", "co2_kg"].to_dicts()
+        ]
+        schedule = Hedged(**vars(schedule), outcomes=outcomes)
+    return Baseline(schedule, Solve(**tables["solves"].row(0, named=True)))
+
+
+def _forced_from(frame: pl.DataFrame, horizon: Horizon) -> list[Shortfall]:
     shortfalls = []
-    for (member, asset, field, unit), rows in (
-        tables["shortfalls"].filter("forced").group_by("member", "asset", "field", "unit")
-    ):
+    limits = frame.filter("forced").group_by("member", "asset", "service", "field", "unit")
+    for (member, asset, service, field, unit), rows in limits:
         amount = np.zeros(len(horizon))
         amount[[horizon.starts.index(start) for start in rows["start"]]] = rows["amount"]
-        shortfalls.append(Shortfall((member, asset), field, unit, True, amount))
-    schedule = Schedule(tables["baseline"]["net_kw"].to_numpy(), meters, assets, shortfalls)
-    return Baseline(schedule, Solve(**tables["solves"].row(0, named=True)))
+        shortfalls.append(Shortfall((member or "", asset or service), field, unit, True, amount))
+    return shortfalls
 
 
 def _numbered(frames: Iterable[pl.DataFrame]) -> pl.DataFrame:

@@ -14,7 +14,7 @@ from flexops.model.model import Model
 from flexops.model.problem import Problem
 from flexops.model.schedule import Schedule
 from flexops.planning.budget import Budget
-from flexops.planning.concessions import concessions_for
+from flexops.planning.hedge import model_around
 from flexops.planning.window import hold_unmovable, offered_kwh, periods_of, stay_near_baseline
 from flexops.site.market import Window
 
@@ -51,7 +51,7 @@ def exclusive_groups(
     if len(groups) < 2:
         return groups
 
-    model = Model(replace(problem, concessions=concessions_for(baseline.shortfalls)))
+    model = model_around(problem, baseline)
     hold_unmovable(model, baseline)
     proven: set[Group] = set()
     for _ in range(MAX_PROOFS):

@@ -71,13 +71,17 @@ def settle_day(
             "gain_eur": (break_even - billed).round(7) + 0.0,
         }
     )
+    results = _results(energy, capacity, bills, income)
+    if site.co2:
+        grid_kg = inputs.values(site.co2.grid_kg_per_kwh) @ trades.buy_kw.sum(axis=0) * horizon.hours
+        results = results.with_columns(grid_co2_kg=float(grid_kg))
     return {
         "delivery": energy,
         "capacity": capacity,
         "breaches": _breaches(site, horizon, delivery, change),
         "trades": by_member(ids, horizon, vars(trades)),
         "bills": bills,
-        "results": _results(energy, capacity, bills, income),
+        "results": results,
     }
 
 

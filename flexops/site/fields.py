@@ -209,3 +209,4 @@ class Role(StrEnum):
     REFERENCE_PRICE = "reference_price"
     BALANCING_PRICE = "balancing_price"
     DIRECTION = "direction"
+    CO2 = "co2"

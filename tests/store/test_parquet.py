@@ -26,8 +26,8 @@ def test_a_table_holds_its_declared_columns_in_utc(store, tmp_path):
     local = NOON.astimezone(ZoneInfo("Europe/Berlin"))
     store.write("baseline", "a", DAY, pl.DataFrame({"extra": [0], "net_kw": [2], "start": [local]}))
     frame = pl.read_parquet(tmp_path / "baseline/site=a/day=2024-05-15/data.parquet")
-    assert frame.schema == {"start": pl.Datetime("us", "UTC"), "net_kw": pl.Float64}
-    assert frame.rows() == [(NOON, 2.0)]
+    assert frame.schema == {"start": pl.Datetime("us", "UTC"), "net_kw": pl.Float64, "co2_kg": pl.Float64}
+    assert frame.rows() == [(NOON, 2.0, None)]
 
 
 def test_only_nullable_columns_may_be_left_out(store):

@@ -26,6 +26,20 @@ from flexops.store.tables.columns import (
     table,
 )
 
+_SCENARIO = Column("scenario", TEXT, "The scenario's id.")
+_SERVICE = Column("service", TEXT, "The service's id.")
+_CO2 = Column("co2_kg", NUMBER, "From energy bought and gas burnt; empty without `co2`.", "kg", True)
+_SHORTFALL = (
+    START,
+    optional(MEMBER),
+    optional(ASSET),
+    optional(_SERVICE),
+    Column("field", TEXT, "The field of the site file that gave way."),
+    Column("amount", NUMBER, "By how much, in `unit`."),
+    Column("unit", TEXT, "Such as `kWh` or `K`."),
+    Column("forced", BOOLEAN, "True if the limit could not be met; false if giving way was cheaper."),
+)
+
 TABLES: dict[str, Table] = {
     "start_state": table(
         "What the stores were expected to begin the day with. One with no row starts as the site file says.",
@@ -33,7 +47,7 @@ TABLES: dict[str, Table] = {
         ASSET,
         Column("stored_kwh", NUMBER, "As the day before was planned to leave it.", "kWh"),
     ),
-    "baseline": table("The community's plan without flexibility.", START, NET),
+    "baseline": table("The community's plan without flexibility.", START, NET, _CO2),
     "meters": table(
         "Each member's meter in the baseline.",
         START,
@@ -93,16 +107,37 @@ TABLES: dict[str, Table] = {
         Column("gap", NUMBER, "The distance from the cost to the bound, as a share.", "", True),
         Column("seconds", NUMBER, "The time taken.", "s"),
     ),
-    "shortfalls": table(
-        "Where the baseline misses a limit or a target.",
-        START,
-        MEMBER,
-        optional(ASSET),
-        Column("field", TEXT, "The field of the site file that gave way."),
-        Column("amount", NUMBER, "By how much, in `unit`."),
-        Column("unit", TEXT, "Such as `kWh` or `K`."),
-        Column("forced", BOOLEAN, "True if the limit could not be met; false if giving way was cheaper."),
+    "shortfalls": table("Where the baseline misses a limit, a target or a service.", *_SHORTFALL),
+    "services": table(
+        "Each contracted service that is due on the day, in the baseline.",
+        _SERVICE,
+        Column("field", TEXT, "`max_import_kw` or `min_export_kw`."),
+        Column("asked_kw", NUMBER, "That field's value.", "kW"),
+        Column(
+            "possible_kw",
+            NUMBER,
+            "The nearest value that holds throughout; a negative export is an import.",
+            "kW",
+        ),
+        Column("met", BOOLEAN, "Whether it holds as asked, to a watt."),
+        Column("missed_kwh", NUMBER, "The energy by which it does not.", "kWh"),
+        Column("extra_cost_eur", NUMBER, "Saved by dropping it alone; empty if time ran out.", "EUR", True),
     ),
+    "scenarios": table(
+        "The baseline's day in each scenario.",
+        _SCENARIO,
+        Column("probability", NUMBER, "Its share of the weights."),
+        Column("cost_eur", NUMBER, "The cost of operating in it.", "EUR"),
+        Column("deviation_kwh", NUMBER, "Its unavoidable distance from the baseline, both ways.", "kWh"),
+        _CO2,
+    ),
+    "deviations": table(
+        "Where each scenario leaves the baseline.",
+        _SCENARIO,
+        START,
+        Column("deviation_kw", NUMBER, "Its net consumption, less the baseline's.", "kW"),
+    ),
+    "scenario_shortfalls": table("As `shortfalls`, in each scenario.", _SCENARIO, *_SHORTFALL),
     "reserve_offers": table(
         "The mFRR capacity offered for each hour.",
         Column("start", TIMESTAMP, "The start of the hour."),

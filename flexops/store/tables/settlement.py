@@ -105,6 +105,9 @@ TABLES: dict[str, Table] = {
         _DELIVERED,
         _AWARDED,
         _WITHHELD,
+        Column(
+            "grid_co2_kg", NUMBER, "From energy bought; gas is not metered. Empty without `co2`.", "kg", True
+        ),
         Column("provisional", BOOLEAN, "True if a price was forecast or a reading estimated."),
     ),
 }
