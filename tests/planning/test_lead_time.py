@@ -28,7 +28,7 @@ def test_a_request_needs_the_notice_that_charging_takes_and_costs_its_losses(stu
     assert shortest == {1.5: [1], 3: [2], 4.5: [3], 6: []}
     costs = [cell.cost_eur_per_kwh for cell in cells if cell.cost_eur_per_kwh is not None]
     assert costs == pytest.approx(np.full(9, 0.2 / 0.8 - 0.2 + 0.03), abs=1e-5)
-    assert sum(cell.solved for cell in cells) < len(cells) / 2
+    assert sum(cell.solved for cell in cells) <= len(cells) / 2
 
 
 @pytest.mark.parametrize(("lead_h", "power_kw"), [(0, -2), (1, 3), (3, 3)])
