@@ -89,11 +89,10 @@ class Cells(Store):
         charge = m.variables("charge_kw", 0, charge_kw)
         discharge = m.variables("discharge_kw", 0, discharge_kw)
         if self.efficiency:
-            put_in = self._at_the_cells(m, "charge", charge, charge_kw, plugged, 1)
-            taken_out = self._at_the_cells(m, "discharge", discharge, discharge_kw, plugged, -1)
+            gain = self._converted(m, (charge, discharge), (charge_kw, discharge_kw), plugged)
         else:
-            put_in, taken_out = self.charge_efficiency * charge, discharge / self.discharge_efficiency
-        stored = self.hold(m, charge, discharge, put_in - taken_out - drain_kw)
+            gain = self.charge_efficiency * charge - discharge / self.discharge_efficiency
+        stored = self.hold(m, charge, discharge, gain - drain_kw)
 
         if taper := self.taper:
             # By the charge at the period's end, so that the power can be held throughout.
@@ -108,15 +107,27 @@ class Cells(Store):
             m.pay(ageing.eur_per_kwh_h * above)
         return Operation(power_kw=charge - discharge, stored_kwh=stored)
 
-    def _at_the_cells(
-        self, m: Equations, name: str, power: Terms, rating_kw: Floats, plugged: Floats | float, sign: int
+    def _converted(
+        self,
+        m: Equations,
+        powers: tuple[Terms, Terms],
+        ratings: tuple[Floats, Floats],
+        plugged: Floats | float,
     ) -> Terms:
-        """The power behind the converter: less than the meter's on the way in, and more on the way out."""
-        outer = np.array([0, *(point.power_kw for point in self.efficiency)])
-        inner = np.array([0, *(point.power_kw * point.efficiency**sign for point in self.efficiency)])
-        slopes = [*(np.diff(inner) / np.diff(outer)).tolist(), self.efficiency[-1].efficiency ** sign]
-        edges = [*(np.minimum(kw * plugged, rating_kw) for kw in outer), rating_kw]
-        return np.asarray(np.dot(slopes, pieces(m, name, power, edges)))
+        """The power into the cells, as one curve from full discharge to full charge."""
+        (charge, discharge), last = powers, self.efficiency[-1].efficiency
+        metered = np.array([0, *(point.power_kw for point in self.efficiency)])
+        shares = np.array([1, *(point.efficiency for point in self.efficiency)])
+        slopes_in = np.append(np.diff(metered * shares) / np.diff(metered), last)
+        slopes_out = np.append(np.diff(metered / shares) / np.diff(metered), 1 / last)[::-1]
+        up, down = (np.array([*(np.minimum(kw * plugged, most) for kw in metered), most]) for most in ratings)
+
+        edges = np.concatenate([-down[:0:-1], up])
+        parts = np.array(pieces(m, "power", charge - discharge, list(edges)))
+        zero = len(metered)
+        m.equal("charging", charge, parts[zero:].sum(axis=0))
+        # Discharging is what the pieces below zero leave unfilled.
+        return np.asarray(slopes_in @ parts[zero:] - slopes_out @ (np.diff(edges, axis=0) - parts)[:zero])
 
     def _age_by_depth(self, m: Equations, stored: Terms) -> None:
         """The charge lies in layers, filled from the bottom, so `stored` alone says what each one holds."""
