@@ -8,7 +8,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from flexops.errors import InputError
-from flexops.examples import fifty_homes, four_homes
+from flexops.examples import fifty_homes, four_homes, offices, plant
 from flexops.site.fields import suggestion
 from flexops.site.file import SITE_FILE, parse_site
 
@@ -16,6 +16,10 @@ DEFAULT_EXAMPLE = "four-homes"
 EXAMPLES: dict[str, Callable[[date, date], dict[str, str]]] = {
     "four-homes": four_homes.series,
     "fifty-homes": fifty_homes.series,
+    "offices": offices.series,
+    "plant-chp": plant.with_chp,
+    "plant-heat-pump": plant.with_heat_pump,
+    "plant-heat-pump-pv": plant.with_heat_pump_and_pv,
 }
 """For each `NAME.yaml` in this folder, what makes its CSV files, by name, from a first to a last day."""
 

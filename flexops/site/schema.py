@@ -12,6 +12,7 @@ from pydantic import AfterValidator, Field, model_validator
 from flexops.assets import ASSET_TYPES
 from flexops.assets.asset import Asset
 from flexops.site.billing import Billing
+from flexops.site.co2 import CO2
 from flexops.site.control import CONTROL_STEP_MINUTES, Control
 from flexops.site.fields import (
     FieldError,
@@ -26,6 +27,9 @@ from flexops.site.fields import (
 )
 from flexops.site.kinds import by_type
 from flexops.site.market import Flexibility, Market, Reserve, Sandbox, Schedule, Window
+from flexops.site.scenarios import Scenario, require_the_forecast
+from flexops.site.services import Service
+from flexops.site.study import LeadTime
 from flexops.site.time import DAY, Horizon, instant
 from flexops.sources import SOURCE_TYPES
 from flexops.sources.source import Source
@@ -138,6 +142,12 @@ class Site(Section):
     """Trade between members; none if left out."""
     members: tuple[Member, ...]
     """The meters."""
+    services: tuple[Service, ...] = ()
+    """Contracted import caps and export requests."""
+    scenarios: tuple[Scenario, ...] = ()
+    """With these, the baseline is one grid exchange that suits them all."""
+    co2: CO2 | None = None
+    """Emission factors; no CO2 is reported if left out."""
     flexibility: Flexibility = Flexibility()
     """The bidding curves to offer."""
     reserve: Reserve | None = None
@@ -148,6 +158,8 @@ class Site(Section):
     """When planning starts and the gate closes."""
     control: Control = Control()
     """Rescheduling, measured state and set-points."""
+    lead_time: LeadTime | None = None
+    """The weekly lead-time study; on demand only if left out."""
     billing: Billing = Billing()
     """How the day's result is shared."""
     sandbox: Sandbox = Sandbox()
@@ -161,6 +173,9 @@ class Site(Section):
             raise FieldError("is empty. A site needs at least one member.", "members")
         _refuse_repeats(self.members, "members")
         _refuse_repeats(self.flexibility.windows, "flexibility", "windows")
+        _refuse_repeats(self.services, "services")
+        _refuse_repeats(self.scenarios, "scenarios")
+        require_the_forecast(self.scenarios)
         for i, member in enumerate(self.members):
             if self.tariff_of(member).buy is None:
                 raise FieldError(
@@ -170,14 +185,18 @@ class Site(Section):
                 raise FieldError(
                     "has no gas price. Give one here or in the site's tariff.", "members", i, "tariff"
                 )
-        for i, window in enumerate(self.flexibility.windows):
-            for edge, clock in (("start", window.start), ("end", window.end)):
+        self._refuse_split_periods(self.flexibility.windows, "flexibility", "windows")
+        self._refuse_split_periods(self.services, "services")
+        if self.lead_time:
+            self.lead_time.require_whole_periods(self.step_minutes)
+        return self
+
+    def _refuse_split_periods(self, spans: Sequence[Window | Service], *place: str) -> None:
+        for i, span in enumerate(spans):
+            for edge, clock in (("start", span.start), ("end", span.end)):
                 if clock.minute % self.step_minutes:
                     cause = f"is {clock:%H:%M}, inside a period of {self.step_minutes} minutes."
-                    raise FieldError(
-                        f"{cause} Move it, or shorten step_minutes.", "flexibility", "windows", i, edge
-                    )
-        return self
+                    raise FieldError(f"{cause} Move it, or shorten step_minutes.", *place, i, edge)
 
     @property
     def zone(self) -> ZoneInfo:
@@ -211,8 +230,8 @@ class Site(Section):
 
     def uses(self) -> Iterator[Use]:
         """Every quantity in the site, constants included."""
-        for name, section in (("tariff", self.tariff), ("pool", self.pool), ("reserve", self.reserve)):
-            yield from _uses(section, f"{name}.")
+        for name in ("tariff", "pool", "reserve", "co2"):
+            yield from _uses(getattr(self, name), f"{name}.")
         for member in self.members:
             yield from _uses(member, "", member)
             yield from _uses(member.tariff, "tariff.", member)
@@ -242,7 +261,7 @@ def _roles(kind: type[Section]) -> dict[str, Role]:
     return {name: mark for name, field in fields for mark in field.metadata if isinstance(mark, Role)}
 
 
-def _refuse_repeats(items: Sequence[Asset | Member | Window], *place: str) -> None:
+def _refuse_repeats(items: Sequence[Asset | Member | Window | Service | Scenario], *place: str) -> None:
     seen: set[str] = set()
     for i, item in enumerate(items):
         if item.id in seen:
