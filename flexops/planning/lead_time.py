@@ -108,7 +108,7 @@ class _Notice:
 
     def __init__(self, study: Study, lead_h: float, rejoin: datetime) -> None:
         self._study, self._rejoin = study, rejoin
-        problem = replace(study.from_notice(lead_h, rejoin), end_targets=False)
+        problem = replace(study.from_notice(lead_h, rejoin).under_contract, end_targets=False)
         self._first = study.reference.period(problem.horizon.start)
         self.free = with_concessions(self._build, problem, Budget(_SECONDS), always=True)
 
