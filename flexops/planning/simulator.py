@@ -43,5 +43,5 @@ def _follow(problem: Problem, setpoints_kw: Mapping[Owner, Floats], budget: Budg
     objective, sooner = 1e-4 * model.cost_eur, np.linspace(2, 1, len(m.horizon))
     if distances:
         objective += model.program.linear(np.concatenate(distances)).sum(np.tile(sooner, len(distances)))
-    effort = Effort(budget.left, search_seconds=0, gap=0.01, relative_gap=0.01)
+    effort = Effort(budget.left, search_seconds=5, gap=0.01, relative_gap=0.01)
     return model.schedule(model.optimiser.minimise(objective, effort).x)

@@ -59,21 +59,22 @@ def spare_later_needs(
 ) -> range:
     """Add the rows that let no call take what a later trip or draw needs or, if `sold`, a later delivery.
 
-    The emptiest plan that meets them is a floor for every upward call. The fullest one is a ceiling.
+    The emptiest plan that meets them is a floor for every call. The fullest one is a ceiling.
     """
     program, first_row = model.program, model.program.matrices.rows
     limits = (kept for block in model.community.block.walk() for kept in block.limits)
     needy = {kept.owner for kept in limits if kept.limit.firmness is Firmness.NEED}
-    planned = {
-        o: plan.stored_kwh for o, plan in model.community.operations.items() if plan.stored_kwh is not None
-    }
+    operations = model.community.operations
+    planned = {owner: plan.stored_kwh for owner, plan in operations.items() if plan.stored_kwh is not None}
     if owners := [owner for owner in planned if sold or owner in needy]:
         stored = program.linear(np.concatenate([planned[owner] for owner in owners]))
+        # A room can also be too warm for later.
+        warm = any(operations[owner].temperature_c is not None for owner in owners)
         effort = Effort(budget.left, search_seconds=0, relative_gap=0.05)
-        for sign in (-1, 1) if sold else (-1,):
+        for sign in (-1, 1) if sold or warm else (-1,):
             # Comfort that has a price would be given up to get lower, so discomfort weighs in.
             edge = stored(model.optimiser.minimise(model.discomfort_eur + stored.sum(-sign * 1e-4), effort).x)
-            called = [np.concatenate([s.stored_kwh[o] for o in owners]) for s in shadows if s.sign == sign]
+            called = [np.concatenate([s.stored_kwh[o] for o in owners]) for s in shadows]
             for held in (stored, *map(program.linear, called)):
                 program.require(sign * held, upper=sign * edge + NEGLIGIBLE)
     return range(first_row, program.matrices.rows)

@@ -53,13 +53,17 @@ POWER = Column("power_kw", NUMBER, "Electric power; positive is consumption.", "
 SETPOINT = Column(
     "setpoint_kw",
     NUMBER,
-    "The power to hold, or a boiler's heat; empty where PV is to run freely.",
+    "The power to hold, or a boiler's heat; below 0, a room cools. Empty lets PV run freely.",
     "kW",
     True,
 )
 OWN_COST = Column("own_cost_eur", NUMBER, "Wear, discomfort and fuel, which no retailer bills.", "EUR")
 STORED = Column(
-    "stored_kwh", NUMBER, "Held at the period's end; for a water heater, the heat above 0 °C.", "kWh", True
+    "stored_kwh",
+    NUMBER,
+    "Held at the period's end; for a water heater or a room, the heat above 0 °C.",
+    "kWh",
+    True,
 )
 SERIES = Column("series", TEXT, "The series' name in the site file.")
 FILE = Column("file", TEXT, "The file that the value came from.", nullable=True)
