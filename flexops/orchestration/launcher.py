@@ -3,6 +3,7 @@
 import os
 import re
 import socket
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -14,19 +15,13 @@ import requests
 
 from flexops.errors import FlexopsError, InputError
 from flexops.market.sandbox.server import Sandbox, serve
+from flexops.orchestration import scheduler
 from flexops.orchestration.home import AIRFLOW, LOOPBACK, Home
 from flexops.orchestration.processes import Processes, supervised
 from flexops.orchestration.settings import ALERT, REHEARSAL_SANDBOX_VARIABLE, SOLVER_POOL
 from flexops.orchestration.sites import Found, dag_id, owner_of
 from flexops.pipeline.playback import sandbox_rules
 
-# `airflow standalone` is not used: its log servers listen on every interface.
-COMPONENTS = {
-    "api-server": (),
-    "dag-processor": (),
-    "triggerer": ("--skip-serve-logs",),
-    "scheduler": ("--skip-serve-logs",),
-}
 START_SECONDS = 300
 MOST_SOLVER_SLOTS = 6
 """Two fewer than the workers in airflow.cfg, so that hourly runs never wait for day-ahead solves."""
@@ -52,14 +47,16 @@ class Deployment:
 def launch(home: Home, sites: Path, out: Path, port: int) -> Iterator[Deployment]:
     """Every component, started and healthy. The caller holds the home."""
     _require_free(port)
-    url = f"http://{LOOPBACK}:{port}"
     with (
         sandbox_for(sites, home.folder / "sandbox.db") as sandbox,
         sandbox_for(sites, home.folder / "rehearsals.db", sandbox.token) as for_rehearsals,
     ):
+        task_port = _free_port()
+        url, task_url = f"http://{LOOPBACK}:{port}", f"http://{LOOPBACK}:{task_port}/execution/"
         addresses = {
             "AIRFLOW__API__PORT": str(port),
             "AIRFLOW__API__BASE_URL": url,
+            "AIRFLOW__CORE__EXECUTION_API_SERVER_URL": task_url,
             REHEARSAL_SANDBOX_VARIABLE: for_rehearsals.url,
         }
         home.configure(sites, out, sandbox.environment | addresses)
@@ -69,9 +66,9 @@ def launch(home: Home, sites: Path, out: Path, port: int) -> Iterator[Deployment
         ):
             processes.run("database", [*AIRFLOW, "db", "migrate"])
             _make_pool(processes)
-            for name, options in COMPONENTS.items():
-                processes.start(name, [*AIRFLOW, name, *options])
-            _await_health(url, processes, home)
+            for name, command in _components(task_port).items():
+                processes.start(name, command)
+            _await_health(url, task_url, processes, home)
             yield Deployment(url, sandbox, processes, triggerer_log)
 
 
@@ -89,6 +86,23 @@ def sandbox_for(
         gate_of=lambda name: one.site.schedule.gate if (one := find(name)) else None,
         rules_of=sandbox_rules(lambda name: one.folder if (one := find(name)) else None),
     )
+
+
+def _components(task_port: int) -> dict[str, list[str]]:
+    """`airflow standalone` is not used: its log servers listen on every interface."""
+    return {
+        "api-server": [*AIRFLOW, "api-server", "--apps", "core"],
+        # In one server, a trigger and a task's request can deadlock on SQLite until both fail.
+        "task-api-server": [*AIRFLOW, "api-server", "--apps", "execution", "--port", str(task_port)],
+        "dag-processor": [*AIRFLOW, "dag-processor"],
+        "triggerer": [*AIRFLOW, "triggerer", "--skip-serve-logs"],
+        "scheduler": [sys.executable, "-m", scheduler.__name__, "scheduler", "--skip-serve-logs"],
+    }
+
+
+def _free_port() -> int:
+    with socket.create_server((LOOPBACK, 0)) as probe:
+        return int(probe.getsockname()[1])
 
 
 def _require_free(port: int) -> None:
@@ -109,13 +123,14 @@ def _make_pool(processes: Processes) -> None:
         )
 
 
-def _await_health(url: str, processes: Processes, home: Home) -> None:
+def _await_health(url: str, task_url: str, processes: Processes, home: Home) -> None:
     give_up = time.monotonic() + START_SECONDS
     with requests.Session() as session:
         session.trust_env = False
         while time.monotonic() < give_up:
             processes.check()
             with suppress(requests.RequestException):
+                session.get(f"{task_url}health", timeout=5).raise_for_status()
                 health = session.get(f"{url}/api/v2/monitor/health", timeout=5).json()
                 parts = ("metadatabase", "scheduler", "triggerer", "dag_processor")
                 if all(health.get(part, {}).get("status") == "healthy" for part in parts):

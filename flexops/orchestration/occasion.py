@@ -8,7 +8,9 @@ from typing import Any, Literal
 from zoneinfo import ZoneInfo
 
 from flexops.errors import InputError
-from flexops.site.time import DAY
+from flexops.site.fields import WEEKDAYS
+from flexops.site.study import LeadTime
+from flexops.site.time import DAY, instant
 
 
 def mode_of(dag_run: Any) -> Literal["live", "rehearsal", "replay"]:
@@ -38,6 +40,20 @@ def time_to_reschedule(dag_run: Any, zone: ZoneInfo, now: datetime) -> datetime:
         return now
     if mode == "live":
         raise InputError(f"at is {asked}, but a live run is for now. Leave it empty, or turn rehearse on.")
+    return _time(asked, zone)
+
+
+def time_to_study(dag_run: Any, zone: ZoneInfo, weekly: LeadTime | None) -> datetime:
+    """Unless a time is asked for, the weekly one on its latest day, or else the hour that has begun."""
+    if asked := _asked(dag_run, "at"):
+        return _time(asked, zone)
+    due = _due(dag_run, zone)
+    if not weekly:
+        return due.replace(minute=0, second=0, microsecond=0)
+    return instant(due.date() - (due.weekday() - WEEKDAYS.index(weekly.day)) % 7 * DAY, weekly.at, zone)
+
+
+def _time(asked: str, zone: ZoneInfo) -> datetime:
     try:
         at = datetime.fromisoformat(asked)
     except ValueError:

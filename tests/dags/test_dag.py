@@ -1,4 +1,4 @@
-"""The DAG without a scheduler. Airflow runs in a child process, since importing it takes over the logging."""
+"""The DAGs with no scheduler. Airflow runs in a child process, since importing it takes over the logging."""
 
 import json
 import subprocess
@@ -14,8 +14,9 @@ pytestmark = pytest.mark.slow
 
 PARSE = """
 import json, sys
-from airflow.dag_processing.dagbag import DagBag
-bag = DagBag()
+from airflow.dag_processing.dagbag import BundleDagBag
+from flexops.bundle import bundled
+bag = BundleDagBag(bundled("dags"), bundle_path=bundled("dags"))
 assert not bag.import_errors, bag.import_errors
 """
 
@@ -65,36 +66,81 @@ def parsed(home):
     return in_airflow(
         home,
         """
-dag = bag.dags["day_ahead.plain"]
+import os
+import pendulum
+from airflow.serialization.encoders import coerce_to_core_timetable
+from airflow.timetables.base import TimeRestriction
+
+def ticks(job, day):
+    first = pendulum.parse(day, tz="Europe/Lisbon")
+    span = TimeRestriction(first, first.add(days=1).subtract(seconds=1), catchup=True)
+    timetable, last, found = coerce_to_core_timetable(bag.dags[f"{job}.plain"].timetable), None, []
+    while info := timetable.next_dagrun_info(last_automated_data_interval=last, restriction=span):
+        last = info.data_interval
+        found.append(info.run_after.in_timezone("Europe/Lisbon").format("HH:mm"))
+    return found
+
+dags = [bag.dags[f"{job}.plain"] for job in ("day_ahead", "real_time", "settlement")]
+modules = list(sys.modules)
+os.environ["_AIRFLOW_PARSING_CONTEXT_DAG_ID"] = "real_time.plain"
 result = {
-    "modules": list(sys.modules),
+    "modules": modules,
+    "for_a_task": list(BundleDagBag(bundled("dags"), bundle_path=bundled("dags")).dags),
     "dags": {name: each.description for name, each in bag.dags.items()},
-    "schedule": [dag.timetable.expression, str(dag.timetable.timezone), dag.catchup, dag.max_active_runs],
-    "tasks": {t.task_id: [t.pool, bool(t.doc_md), bool(t.execution_timeout)] for t in dag.tasks},
+    "limits": [[dag.catchup, dag.max_active_runs] for dag in dags],
+    "ticks": {
+        day: [ticks(job, day) for job in ("day_ahead", "real_time", "settlement")]
+        for day in ("2025-03-30", "2025-06-01", "2025-10-26")
+    },
+    "tasks": [
+        [t.task_id, t.pool, bool(t.doc_md and t.execution_timeout)] for dag in dags for t in dag.tasks
+    ],
 }""",
     )
 
 
 @pytest.fixture(scope="module")
 def rehearsed(home):
-    """The end state and the number of tries of each task, with the solver failing on the noon window."""
+    """The end state and the number of tries of each task, in runs where some step fails."""
     return in_airflow(
         home,
         """
-from datetime import timedelta
+from contextlib import nullcontext
+from datetime import UTC, datetime, timedelta
+from unittest.mock import patch
+from flexops.errors import InputError
 from flexops.pipeline import day_ahead
-real = day_ahead.curve
-day_ahead.curve = lambda run, window: 1 / 0 if window == "noon" else real(run, window)
-result = {}
-for site in ("plain", "no-data", "no-windows"):
-    dag = bag.dags[f"day_ahead.{site}"]
+from flexops.pipeline.run import Run
+
+def outcome(dag_id, fault=nullcontext(), rehearse=True):
+    dag = bag.dags[dag_id]
     dag.deadline = None
-    dag.get_task("curve").retry_delay = timedelta(0)
-    run = dag.test(run_conf={"rehearse": True})
-    result[site] = {"run": run.state} | {
+    for task in dag.tasks:
+        task.retry_delay = timedelta(0)
+    with fault:
+        run = dag.test(run_conf={"rehearse": rehearse})
+    return {"run": run.state} | {
         ti.task_id + ("" if ti.map_index < 0 else str(ti.map_index)): [ti.state, ti.try_number]
         for ti in run.get_task_instances()
-    }""",
+    }
+
+def failing(step):
+    return patch(f"flexops.pipeline.{step}", side_effect=InputError("On purpose."))
+
+real = day_ahead.curve
+curve = lambda run, window: 1 / 0 if window == "noon" else real(run, window)
+no_noon = patch.object(day_ahead, "curve", curve)
+resumed_late = patch.object(Run, "now", lambda run: datetime.now(UTC) + timedelta(hours=1))
+result = {
+    "plain": outcome("day_ahead.plain", no_noon),
+    "no-data": outcome("day_ahead.no-data"),
+    "no-windows": outcome("day_ahead.no-windows"),
+    "reserve": outcome("day_ahead.no-windows", failing("reserve.offer_reserve")),
+    "submit": outcome("day_ahead.no-windows", failing("day_ahead.send")),
+    "listen": outcome("real_time.plain", failing("real_time.listen")),
+    "bid": outcome("real_time.plain", failing("real_time.bid")),
+    "stale": outcome("real_time.plain", resumed_late, rehearse=False),
+}""",
     )
 
 
@@ -103,29 +149,50 @@ def test_parsing_loads_no_solver_and_no_data_library(parsed):
 
 
 def test_a_broken_site_shows_its_error_beside_the_dags_of_the_others(parsed):
-    assert set(parsed["dags"]) == {
-        "day_ahead.plain",
-        "day_ahead.no-data",
-        "day_ahead.no-windows",
-        "site_error.broken",
-    }
+    jobs, sites = ("day_ahead", "real_time", "settlement"), ("plain", "no-data", "no-windows")
+    assert set(parsed["dags"]) == {f"{job}.{site}" for job in jobs for site in sites} | {"site_error.broken"}
     assert "Did you mean 0.2?" in parsed["dags"]["site_error.broken"]
 
 
-def test_the_dag_runs_one_day_at_a_time_on_the_sites_clock(parsed):
-    assert parsed["schedule"] == ["0 9 * * *", "Europe/Lisbon", False, 1]
+def test_no_other_writer_can_come_between_a_read_and_a_write_in_a_savepoint(home):
+    script = """
+import sqlite3
+from airflow import settings
+from sqlalchemy import text
+with settings.Session() as session, session.begin_nested():
+    session.execute(text("SELECT * FROM slot_pool")).all()
+    try:
+        sqlite3.connect(settings.engine.url.database, 0, isolation_level=None).execute("DELETE FROM job")
+        result = "written"
+    except sqlite3.OperationalError as error:
+        result = str(error)
+    session.execute(text("UPDATE slot_pool SET slots = slots"))"""
+    assert in_airflow(home, script) == "database is locked"
 
 
-def test_solves_share_a_pool_and_every_task_has_docs_and_a_time_out(parsed):
-    tasks = parsed["tasks"]
-    assert {name for name, (pool, *_) in tasks.items() if pool == "solver"} == {"baseline", "curve", "offer"}
-    assert all(documented and limited for _, documented, limited in tasks.values())
+def test_a_task_builds_only_its_own_dag(parsed):
+    assert parsed["for_a_task"] == ["real_time.plain"]
+
+
+@pytest.mark.parametrize(
+    ("day", "hours"),
+    [("2025-03-30", [0, *range(2, 24)]), ("2025-06-01", range(24)), ("2025-10-26", [0, 1, *range(1, 24)])],
+)
+def test_runs_keep_to_the_sites_clock_on_days_of_23_24_and_25_hours(parsed, day, hours):
+    assert parsed["ticks"][day] == [["09:00"], [f"{hour:02}:00" for hour in hours], ["06:00"]]
+    assert parsed["limits"] == [[False, 1]] * 3
+
+
+def test_only_day_ahead_solves_share_the_pool_and_every_task_has_docs_and_a_time_out(parsed):
+    pooled = {name for name, pool, _ in parsed["tasks"] if pool == "solver"}
+    assert pooled == {"baseline", "curve", "offer", "reserve"}
+    assert [name for name, _, complete in parsed["tasks"] if not complete] == []
 
 
 def test_a_failed_window_is_retried_and_fails_the_run_but_the_other_is_sent(rehearsed, sandbox):
     tasks = rehearsed["plain"]
     assert (tasks["curve0"], tasks["submit"], tasks["run"]) == (["failed", 3], ["success", 1], "failed")
-    [held] = sandbox.ledger.held("plain", None, None)
+    [held] = sandbox.ledger.held("plain", product="curves")
     assert [curve.window for curve in held.book.offers] == ["evening"]
 
 
@@ -137,3 +204,23 @@ def test_bad_input_is_not_retried_and_nothing_is_offered(rehearsed):
 
 def test_a_site_without_windows_completes(rehearsed):
     assert (rehearsed["no-windows"]["offer"][0], rehearsed["no-windows"]["run"]) == ("success", "success")
+
+
+@pytest.mark.parametrize(
+    ("fault", "expected"),
+    [
+        ("reserve", {"submit": "success", "submit_reserve": "upstream_failed"}),
+        ("submit", {"reserve": "success", "submit_reserve": "upstream_failed"}),
+        ("listen", {"publish": "success"}),
+        ("bid", {"publish": "success"}),
+    ],
+)
+def test_a_failed_step_fails_the_run_but_holds_back_only_what_needs_it(rehearsed, fault, expected):
+    tasks = rehearsed[fault]
+    assert (tasks[fault], tasks["run"]) == (["failed", 1], "failed")
+    assert {name: tasks[name][0] for name in expected} == expected
+
+
+def test_a_live_hourly_run_that_is_resumed_an_hour_late_sets_nothing(rehearsed):
+    tasks = rehearsed["stale"]
+    assert (tasks["observe"], tasks["publish"][0]) == (["failed", 1], "upstream_failed")

@@ -10,17 +10,21 @@ import sys
 import time
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
+from itertools import pairwise
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import psutil
 import pytest
 import requests
+from polars.testing import assert_frame_equal
 
 from flexops.examples import write_example
 from flexops.market.json_api import BOOKS
 from flexops.market.sandbox.server import Sandbox, serve
 from flexops.orchestration.home import Home
 from flexops.orchestration.sites import dag_id
+from flexops.site.time import Horizon
 from flexops.store.parquet import Store
 
 pytestmark = pytest.mark.slow
@@ -28,14 +32,18 @@ pytestmark = pytest.mark.slow
 FLEXOPS = Path(sys.executable).with_name("flexops")
 FAIA = Path(__file__).parents[3] / "shared/cases/faia-50"
 MARKUP = "<b>São {{ 1/0 }}</b>"
-TODAY = datetime.now(UTC).date()
+ZONE = ZoneInfo("Europe/Lisbon")
+TODAY = datetime.now(ZONE).date()
+PLAYED, REHEARSED = TODAY - timedelta(7), TODAY - timedelta(20)
+JOBS = ("day_ahead", "real_time", "settlement")
+LIVE_SANDBOX, REHEARSAL_SANDBOX = "FLEXOPS_SANDBOX_URL", "FLEXOPS_REHEARSAL_SANDBOX_URL"
 
 
-def eventually(probe, seconds=300):
+def eventually(probe, seconds=900):
     give_up = time.monotonic() + seconds
     while not (found := probe()):
         assert time.monotonic() < give_up, "It never happened."
-        time.sleep(0.5)
+        time.sleep(1)
     return found
 
 
@@ -51,31 +59,56 @@ class Airflow:
     def home(self):
         return Home(self.root / ".flexops/airflow")
 
-    def api(self, path, body=None):
+    def api(self, path, body=None, method="POST"):
         headers = {"Authorization": f"Bearer {self.token}"}
         reply = requests.request(
-            "POST" if body else "GET", self.url + path, json=body, headers=headers, timeout=60
+            method if body else "GET", self.url + path, json=body, headers=headers, timeout=60
         )
         assert reply.ok, reply.text
         return reply.json()
 
-    def trigger(self, site, run_id, **conf):
+    def trigger(self, dag, run_id, **conf):
         body = {"dag_run_id": run_id, "logical_date": None, "conf": conf}
-        self.api(f"/api/v2/dags/{dag_id('day_ahead', site)}/dagRuns", body)
+        self.api(f"/api/v2/dags/{dag}/dagRuns", body)
+
+    def flexops(self, command):
+        done = subprocess.run([FLEXOPS, *command.split()], cwd=self.root, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+
+    def backfill(self, dag, first, last, at_once):
+        span = {"from_date": first.isoformat(), "to_date": last.isoformat()}
+        self.api("/api/v2/backfills", {"dag_id": dag, "max_active_runs": at_once} | span)
+
+    def runs(self, dag, prefix):
+        runs = self.api(f"/api/v2/dags/{dag}/dagRuns?limit=100&order_by=run_after")["dag_runs"]
+        return [run for run in runs if run["dag_run_id"].startswith(prefix)]
+
+    def task(self, run, name):
+        return self.api(f"/api/v2/dags/{run['dag_id']}/dagRuns/{run['dag_run_id']}/taskInstances/{name}")
 
     def ended(self, dag, prefix, count=1):
         def probe():
-            runs = self.api(f"/api/v2/dags/{dag}/dagRuns")["dag_runs"]
-            over = [run for run in runs if run["dag_run_id"].startswith(prefix) and run["end_date"]]
+            over = [run for run in self.runs(dag, prefix) if run["end_date"]]
             return len(over) >= count and [run["state"] for run in over]
 
         return eventually(probe)
 
-    def in_sandbox(self, site, day):
+    def sandbox(self, variable, path, query, body=None):
         env = self.home.environment({})
         headers = {"Authorization": f"Bearer {env['FLEXOPS_SANDBOX_TOKEN']}"}
-        query = {"site": site, "day": str(day)}
-        reply = requests.get(env["FLEXOPS_SANDBOX_URL"] + BOOKS, query, headers=headers, timeout=60)
+        reply = requests.request(
+            "POST" if body else "GET",
+            env[variable] + path,
+            params=query,
+            json=body,
+            headers=headers,
+            timeout=60,
+        )
+        assert reply.ok, reply.text
+        return reply
+
+    def in_sandbox(self, site, day, variable=LIVE_SANDBOX):
+        reply = self.sandbox(variable, BOOKS, {"site": site, "day": str(day), "product": "curves"})
         return [[curve["window"] for curve in held["book"]["offers"]] for held in reply.json()["revisions"]]
 
     def logs(self, pattern):
@@ -97,6 +130,21 @@ def write_sites(sites, market):
         shutil.copytree(FAIA, sites / "faia-50")
 
 
+def start_runs(airflow):
+    """Together, so that the tests wait side by side. DAGs that no test looks at stay paused."""
+    dags = [*(f"{job}.four-homes" for job in JOBS), dag_id("day_ahead", MARKUP), "site_error.broken"]
+    for dag in dags + ["day_ahead.faia-50"] * FAIA.exists():
+        airflow.api(f"/api/v2/dags/{dag}", {"is_paused": False}, "PATCH")
+    airflow.flexops(
+        "airflow backfill create --dag-id day_ahead.four-homes "
+        f"--from-date {PLAYED - timedelta(3)} --to-date {PLAYED} --max-active-runs 3"
+    )
+    airflow.trigger("day_ahead.four-homes", "rehearsal", day=str(REHEARSED), rehearse=True)
+    airflow.trigger("day_ahead.four-homes", "late", day=str(TODAY - timedelta(30)))
+    if FAIA.exists():
+        airflow.trigger("day_ahead.faia-50", "faia", day="2024-05-15", rehearse=True)
+
+
 @pytest.fixture(scope="module")
 def airflow(tmp_path_factory):
     root = tmp_path_factory.mktemp("live")
@@ -108,6 +156,7 @@ def airflow(tmp_path_factory):
             [FLEXOPS, "up", "sites", "--port", str(port)],
             cwd=root,
             env=os.environ
+            | {"AIRFLOW__CORE__DAGS_ARE_PAUSED_AT_CREATION": "True"}
             | {"AIRFLOW_CONN_BSP": json.dumps({"conn_type": "http", "password": market.token})},
             stdout=screen,
             stderr=screen,
@@ -124,27 +173,96 @@ def airflow(tmp_path_factory):
                 "access_token"
             ]
             eventually(lambda: airflow.api("/api/v2/dags")["total_entries"])
-            # Started together, so that the tests wait side by side.
-            if FAIA.exists():
-                airflow.trigger("faia-50", "faia", day="2024-05-15", rehearse=True)
-            airflow.trigger("four-homes", "rehearsal", day=str(TODAY - timedelta(20)), rehearse=True)
-            airflow.trigger("four-homes", "late", day=str(TODAY - timedelta(30)))
+            start_runs(airflow)
             yield airflow
         finally:
             process.terminate()
             process.wait(90)
 
 
-def test_a_three_day_backfill_writes_its_tables_and_sends_nothing(airflow):
-    days = [TODAY - timedelta(n) for n in (9, 8, 7)]
-    command = (
-        "airflow backfill create --dag-id day_ahead.four-homes "
-        f"--from-date {days[0] - timedelta(1)} --to-date {days[-1]} --max-active-runs 3"
+@pytest.fixture(scope="module")
+def played(airflow):
+    """The hourly runs of a day that is backfilled through each DAG in turn, and backtested meanwhile."""
+    hours = Horizon.of_day(PLAYED, ZONE, 60).starts
+    airflow.ended("day_ahead.four-homes", "backfill", 3)
+    airflow.backfill("real_time.four-homes", hours[0], hours[-3], at_once=1)
+    airflow.flexops(
+        f"backtest sites/four-homes --from {PLAYED} --to {PLAYED} --out backtest --strategies firm"
     )
-    subprocess.run([FLEXOPS, *command.split()], cwd=airflow.root, check=True, capture_output=True)
+    airflow.ended("real_time.four-homes", "backfill", len(hours) - 2)
+    eventually(
+        lambda: airflow.api("/api/v2/backfills?dag_id=real_time.four-homes")["backfills"][0]["completed_at"]
+    )
+    airflow.backfill("real_time.four-homes", hours[-2], hours[-1], at_once=2)
+    airflow.ended("real_time.four-homes", "backfill", len(hours))
+    airflow.backfill("settlement.four-homes", hours[-1], hours[-1] + timedelta(1), at_once=1)
+    airflow.ended("settlement.four-homes", "backfill")
+    return airflow.runs("real_time.four-homes", "backfill")
 
+
+def test_a_whole_day_runs_through_all_three_dags(airflow, played):
+    assert [run["state"] for run in played] == ["success"] * len(Horizon.of_day(PLAYED, ZONE, 60))
+    assert airflow.ended("settlement.four-homes", "backfill") == ["success"]
+    assert "Played 0 hours" in airflow.logs(
+        "dag_id=settlement.four-homes/run_id=backfill*/task_id=start/*.log"
+    )
+    result = Store(airflow.root / "out").read("results", "four-homes", PLAYED).row(0, named=True)
+    assert result["delivered_kwh"] > 0 and result["awarded_kwh"] > 0
+
+
+def test_backfilled_hours_run_in_order_even_if_they_start_together(airflow, played):
+    assert played[-1]["start_date"] < played[-2]["end_date"]
+    for before, run in pairwise(played):
+        assert before["end_date"] < airflow.task(run, "listen")["start_date"]
+
+
+@pytest.mark.usefixtures("played")
+def test_backfills_give_the_tables_of_a_backtest(airflow):
+    planned = ("baseline", "offers", "reserve_offers", "awards", "activations", "energy_bids")
+    for table in (*planned, "states", "dispatch", "readings", "delivery", "capacity", "bills", "results"):
+        ours, theirs = (
+            Store(airflow.root / out).read(table, "four-homes", PLAYED) for out in ("out", "backtest")
+        )
+        assert_frame_equal(ours, theirs, abs_tol=1e-6)
+
+
+def test_a_new_sites_first_morning_has_nothing_to_settle(airflow):
+    assert airflow.ended("settlement.four-homes", "scheduled")[0] == "success"
+    assert airflow.task(airflow.runs("settlement.four-homes", "scheduled")[0], "settle")["state"] == "skipped"
+    assert "nothing to settle" in airflow.logs("dag_id=settlement.four-homes/run_id=scheduled*/*/*.log")
+
+
+def test_the_documented_call_reschedules_from_the_current_quarter_hour(airflow):
+    called = datetime.now(UTC)
+    run = airflow.api("/api/v2/dags/real_time.four-homes/dagRuns", {"logical_date": None})
+    airflow.ended("real_time.four-homes", run["dag_run_id"])
+    assert airflow.task(run, "publish")["state"] == "success"
+    last = (
+        Store(airflow.root / "out")
+        .read("outlook", "four-homes", datetime.now(ZONE).date())
+        .row(-1, named=True)
+    )
+    assert (last["mode"], last["planned_at"] > called - timedelta(minutes=15)) == ("live", True)
+
+
+def test_an_activation_within_the_hour_is_delivered_by_a_triggered_run(airflow):
+    airflow.ended("day_ahead.four-homes", "rehearsal")
+    start = Horizon.of_day(REHEARSED, ZONE, 15).starts[2]
+    site_day = {"site": "four-homes", "day": str(REHEARSED)}
+    order = {"product": "reserve", "direction": "down", "energy_kwh": 0.25, "price_eur_per_kwh": 0}
+    span = {"start": start.isoformat(), "end": (start + timedelta(minutes=15)).isoformat()}
+    airflow.sandbox(REHEARSAL_SANDBOX, "/v1/sandbox/activations", site_day, order | span)
+    airflow.trigger("real_time.four-homes", "hook", at=f"{REHEARSED}T00:32", rehearse=True)
+
+    assert airflow.ended("real_time.four-homes", "hook") == ["success"]
+    first = Store(airflow.root / "out/rehearsals").read("outlook", "four-homes", REHEARSED).row(0, named=True)
+    assert (first["start"], first["called_kw"]) == (start, pytest.approx(1))
+    assert first["net_kw"] >= first["baseline_kw"] + 1 - 1e-6
+
+
+def test_a_three_day_backfill_writes_its_tables_and_sends_nothing(airflow):
     assert airflow.ended("day_ahead.four-homes", "backfill", 3) == ["success"] * 3
-    for day in days:
+    for day in (PLAYED - timedelta(n) for n in range(3)):
         assert set(Store(airflow.root / "out").read("curves", "four-homes", day)["window"]) == {
             "noon",
             "evening",
@@ -154,16 +272,18 @@ def test_a_three_day_backfill_writes_its_tables_and_sends_nothing(airflow):
 
 def test_a_scheduled_run_reaches_the_sites_market_on_the_real_clock_with_the_connections_token(airflow):
     assert airflow.ended(dag_id("day_ahead", MARKUP), "scheduled") == ["success"]
-    [held] = airflow.market.ledger.held(MARKUP, None, None)
+    [held] = airflow.market.ledger.held(MARKUP, product="curves")
     assert {curve.window for curve in held.book.offers} == {MARKUP, "evening"}
+    assert len(airflow.market.ledger.held(MARKUP, product="reserve")) == 1
     assert airflow.market.token not in airflow.logs("**/*.log")
 
 
-def test_a_rehearsal_is_accepted_by_the_sandbox_and_leaves_the_real_tables_alone(airflow):
-    day = TODAY - timedelta(20)
+def test_a_rehearsal_is_accepted_by_its_own_sandbox_and_leaves_live_books_and_tables_alone(airflow):
     assert airflow.ended("day_ahead.four-homes", "rehearsal") == ["success"]
-    assert [set(book) for book in airflow.in_sandbox("four-homes", day)] == [{"noon", "evening"}]
-    assert not Store(airflow.root / "out").has("baseline", "four-homes", day)
+    [book] = airflow.in_sandbox("four-homes", REHEARSED, REHEARSAL_SANDBOX)
+    assert set(book) == {"noon", "evening"}
+    assert airflow.in_sandbox("four-homes", REHEARSED) == []
+    assert not Store(airflow.root / "out").has("baseline", "four-homes", REHEARSED)
 
 
 def test_a_live_run_after_the_gate_sends_nothing_and_fails_at_once_saying_so(airflow):
@@ -189,7 +309,8 @@ def test_a_broken_site_fails_with_its_error(airflow):
 @pytest.mark.skipif(not FAIA.exists(), reason="the faia-50 case is not beside this checkout")
 def test_fifty_households_go_from_files_to_accepted_offers(airflow):
     assert airflow.ended("day_ahead.faia-50", "faia") == ["success"]
-    assert [set(book) for book in airflow.in_sandbox("faia-50", date(2024, 5, 15))] == [{"noon", "evening"}]
+    [book] = airflow.in_sandbox("faia-50", date(2024, 5, 15), REHEARSAL_SANDBOX)
+    assert set(book) == {"noon", "evening"}
 
 
 def test_everything_listens_on_loopback_and_sigterm_leaves_nothing_running(airflow):
