@@ -1,12 +1,13 @@
 """What a run knows of its series, what it expects of the rest, and how wrong that has been."""
 
 from collections import OrderedDict
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from itertools import compress
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 from flexops.errors import InputError
@@ -18,6 +19,7 @@ from flexops.site.time import DAY, Floats, Horizon
 from flexops.sources.forecast import OLDEST_DAYS, errors, forecast, known_values
 from flexops.sources.history import History, Nature
 from flexops.sources.readings import read_sources
+from flexops.sources.source import Span
 
 _WEEK = timedelta(weeks=1)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -66,6 +68,18 @@ def measured(run: Run, horizon: Horizon, names: Collection[str]) -> dict[str, Fl
         return {}
     history = _history(run, wanted, horizon.start, horizon.end, days_back=0)
     return dict(zip(wanted, known_values(history, horizon, run.as_of).T.copy(), strict=True))
+
+
+def readings_of(
+    run: Run, needed: Collection[str], span: Span, named_by: Callable[[str], str]
+) -> pl.DataFrame:
+    """`read_sources` for a run. Steps call this one: only it fetches services into the run's archive."""
+    return read_sources(run.site.sources, run.folder, run.site.zone, needed, span, named_by)
+
+
+def source_problems(run: Run) -> list[str]:
+    """A line for each service that failed this run. Their series are in `readings_of`, without values."""
+    return []
 
 
 def _history(

@@ -33,6 +33,8 @@ class Source(Section):
     type: str
     known: Annotated[Known, BeforeValidator(_known)] = "ahead"
     """When a value is known: `ahead` (a forecast), `after` (a measurement), or a time on the day before."""
+    fallback: bool = False
+    """Used only where the sources before it have no value."""
 
     @abstractmethod
     def read(self, folder: Path, zone: ZoneInfo, span: Span | None = None) -> "pl.DataFrame":
