@@ -1,5 +1,6 @@
 """A site's model: built once, extended by planners, and solved as often as they like."""
 
+import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
 from flexops.model.block import Block, total
@@ -61,8 +62,12 @@ class Model:
     @property
     def span_kw(self) -> tuple[Floats, Floats]:
         """Bounds on the community's net power, from the assets' ratings."""
-        nets = (meter.import_kw - meter.export_kw for meter in self.community.meters)
-        return self.program.span(total(nets, len(self.problem.horizon)))
+        spans = [
+            np.clip(self.program.span(meter.net_kw), -meter.member.contracted_kw, meter.member.contracted_kw)
+            for meter in self.community.meters
+        ]
+        least, most = np.sum(spans, axis=0)
+        return least, most
 
     @property
     def size(self) -> int:
