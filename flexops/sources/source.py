@@ -27,11 +27,14 @@ def _known(value: Any) -> str | time:
         raise ValueError(f"is {value}, but it must be ahead, after, or a time such as 14:00.") from None
 
 
+KnownField = Annotated[Known, BeforeValidator(_known)]
+
+
 class Source(Section):
     """A place that series come from."""
 
     type: str
-    known: Annotated[Known, BeforeValidator(_known)] = "ahead"
+    known: KnownField = "ahead"
     """When a value is known: `ahead` (a forecast), `after` (a measurement), or a time on the day before."""
     fallback: bool = False
     """Used only where the sources before it have no value."""

@@ -1,0 +1,112 @@
+"""Every reply of one service as it came, in a ZIP file that says what it covers and when it was fetched."""
+
+import hashlib
+import io
+import os
+import uuid
+import zipfile
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+from functools import lru_cache
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+from flexops.errors import FlexopsError, InputError
+from flexops.site.time import DAY
+from flexops.sources.services.documents import reading, unpacked
+from flexops.sources.services.service import Service
+from flexops.sources.services.values import Value, days_from, market_day, midnight
+
+STAMP = "%Y%m%dT%H%M%S.%fZ"
+
+
+@dataclass(frozen=True, order=True)
+class Reply:
+    seen: datetime
+    """The time of the live run that fetched it, or else the time of fetching."""
+    fetched: datetime
+    first: date
+    last: date
+    file: Path
+
+
+class Archive:
+    def __init__(self, root: Path, service: Service, zone: ZoneInfo) -> None:
+        subject = hashlib.sha256(repr((service.base_url, service.subject())).encode()).hexdigest()[:12]
+        self.folder = root.absolute() / f"{service.type}-{subject}"
+        self._service, self._zone = service, zone
+
+    def by_day(self) -> Mapping[date, Sequence[Reply]]:
+        """The replies that were asked about each day, the latest first."""
+        names = frozenset(os.listdir(self.folder)) if self.folder.is_dir() else frozenset()  # noqa: PTH208
+        return _index(self.folder, names)
+
+    def values(self, reply: Reply, day: date) -> Sequence[Value]:
+        return (_read(reply, self._service, self._zone) or {}).get(day, ())
+
+    def is_damaged(self, reply: Reply) -> bool:
+        return _read(reply, self._service, self._zone) is None
+
+    def add(self, first: date, last: date, documents: Sequence[bytes], seen: datetime | None) -> None:
+        data, now = io.BytesIO(), datetime.now(UTC)
+        with zipfile.ZipFile(data, "w", zipfile.ZIP_DEFLATED) as packed:
+            for i, document in enumerate(documents, 1):
+                packed.writestr(f"reply-{i:04}", document)
+        seen = (seen or now).astimezone(UTC)
+        self.write(f"{first}_{last}_{seen:{STAMP}}_{now:{STAMP}}.zip", data.getvalue())
+
+    def write(self, name: str, data: bytes) -> None:
+        file = self.folder / name
+        draft = file.with_name(f".{uuid.uuid4().hex}.tmp")
+        try:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            with draft.open("xb") as stream:
+                stream.write(data)
+                stream.flush()
+                os.fsync(stream.fileno())
+            draft.replace(file)
+        except OSError as error:
+            with suppress(OSError):
+                draft.unlink()
+            raise FlexopsError(
+                f"Could not write {file}: {error.strerror}. Check the folder's permissions and free space."
+            ) from None
+
+
+@lru_cache(maxsize=32)
+def _index(folder: Path, names: frozenset[str]) -> dict[date, list[Reply]]:
+    replies = []
+    for name in names:
+        with suppress(ValueError):
+            first, last, seen, fetched = name.removesuffix(".zip").split("_")
+            times = datetime.fromisoformat(seen), datetime.fromisoformat(fetched)
+            replies.append(Reply(*times, date.fromisoformat(first), date.fromisoformat(last), folder / name))
+    index: dict[date, list[Reply]] = {}
+    for reply in sorted(replies, reverse=True):
+        for day in days_from(reply.first, reply.last):
+            index.setdefault(day, []).append(reply)
+    return index
+
+
+@lru_cache(maxsize=512)
+def _read(reply: Reply, service: Service, zone: ZoneInfo) -> dict[date, list[Value]] | None:
+    """Its values, cut at the edges of the days that were asked for. None if the file is damaged."""
+    try:
+        with reading(reply.file.name):
+            raw = reply.file.read_bytes()
+            documents = [] if raw.startswith(b"PK\x05\x06") else unpacked(raw)
+            values = [value for document in documents for value in service.parse(document, zone)]
+    except InputError:
+        return None
+    edges = {day: midnight(day) for day in days_from(reply.first, reply.last + DAY)}
+    days = defaultdict(list)
+    for value in values:
+        day = max(market_day(value.start), reply.first)
+        while day <= reply.last and edges[day] < value.end:
+            start, end = max(value.start, edges[day]), min(value.end, edges[day + DAY])
+            days[day].append(value._replace(start=start, end=end))
+            day += DAY
+    return days

@@ -1,0 +1,110 @@
+"""A reply's bytes as documents, within limits that no real reply comes near."""
+
+import gzip
+import io
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO, Any
+from xml.etree.ElementTree import Element, TreeBuilder
+from xml.parsers import expat
+
+from flexops.errors import InputError
+
+MAX_BYTES = 50_000_000
+MAX_UNPACKED_BYTES = 100_000_000
+MAX_DOCUMENTS = 5_000
+MAX_DEPTH = 32
+MAX_VALUES = 2_000_000
+
+ZIP, GZIP = b"PK\x03\x04", b"\x1f\x8b"
+
+
+class Unreadable(ValueError):
+    """Its message completes "the reply …"."""
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Whatever is wrong inside a document, as an error that names it."""
+    try:
+        yield
+    except Unreadable as error:
+        raise InputError(f"{name}: the reply {error}") from None
+    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, OSError) as error:
+        raise InputError(
+            f"{name}: the reply is not laid out as expected ({str(error)[:80]}). Fetch it again."
+        ) from None
+
+
+def unpacked(raw: bytes) -> list[bytes]:
+    """The members of a ZIP or gzip file, or else the bytes themselves."""
+    documents: list[bytes] = []
+    room = MAX_UNPACKED_BYTES
+    try:
+        for member in _members(raw):
+            with member:
+                documents.append(member.read(room + 1))
+            if (room := room - len(documents[-1])) < 0:
+                raise Unreadable(f"unpacks to over {MAX_UNPACKED_BYTES // 10**6} MB. Ask for fewer days.")
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError):
+        raise Unreadable("is a damaged archive. Fetch it again.") from None
+    return documents
+
+
+def _members(raw: bytes) -> Iterator[IO[bytes] | gzip.GzipFile]:
+    if not raw.startswith(ZIP):
+        yield gzip.GzipFile(fileobj=io.BytesIO(raw)) if raw.startswith(GZIP) else io.BytesIO(raw)
+        return
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        members = [member for member in archive.infolist() if not member.is_dir()]
+        if len(members) > MAX_DOCUMENTS:
+            raise Unreadable(f"holds over {MAX_DOCUMENTS} documents. Ask for fewer days.")
+        yield from map(archive.open, members)
+
+
+def xml_tree(document: bytes) -> Element:
+    """Tags lose their namespace, whose version varies. Parsing stops at a DOCTYPE, before any entity."""
+    builder, parser = TreeBuilder(), expat.ParserCreate(namespace_separator=" ")
+    path: list[str] = []
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        path.append(tag.rpartition(" ")[2])
+        if len(path) > MAX_DEPTH:
+            raise _too_deep()
+        builder.start(path[-1], attributes)
+
+    def doctype(*_: object) -> None:
+        raise Unreadable("has a DOCTYPE, which is never read. Check that it comes from the service.")
+
+    parser.buffer_text = True
+    parser.StartElementHandler, parser.StartDoctypeDeclHandler = start, doctype
+    parser.EndElementHandler = lambda _: builder.end(path.pop())
+    parser.CharacterDataHandler = builder.data
+    try:
+        parser.Parse(document, True)
+    except expat.ExpatError as error:
+        raise Unreadable(f"is cut short or is no XML, at line {error.lineno}. Fetch it again.") from None
+    return builder.close()
+
+
+def json_tree(document: bytes) -> Any:
+    try:
+        tree = json.loads(document)
+    except RecursionError:
+        raise _too_deep() from None
+    except ValueError:
+        raise Unreadable("is cut short or is no JSON. Fetch it again.") from None
+    level = [tree]
+    for _ in range(MAX_DEPTH + 1):
+        nests = (node for node in level if isinstance(node, dict | list))
+        level = [child for node in nests for child in (node.values() if isinstance(node, dict) else node)]
+    if level:
+        raise _too_deep()
+    return tree
+
+
+def _too_deep() -> Unreadable:
+    return Unreadable(f"is nested over {MAX_DEPTH} deep. Check that it comes from the service.")

@@ -1,0 +1,170 @@
+"""A run's visit to its services: ask for the days that the archive lacks, then read only the archive."""
+
+import threading
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import polars as pl
+
+from flexops.errors import FlexopsError, InputError
+from flexops.site.time import DAY, HOUR
+from flexops.sources.readings import COLUMNS
+from flexops.sources.services.archive import STAMP, Archive, Reply
+from flexops.sources.services.client import Client, Down
+from flexops.sources.services.documents import reading
+from flexops.sources.services.service import Service
+from flexops.sources.services.values import Value, days_from, frame, market_day, midnight
+from flexops.sources.source import Source, Span
+
+_FORECAST_DAYS = 7
+_LATE_DATA = timedelta(weeks=1)
+_LIVE_FOR = timedelta(hours=3)
+_REST = timedelta(minutes=10)
+_REST_AFTER_REFUSAL = timedelta(seconds=30)
+_GRACE_SECONDS = 2
+
+
+@dataclass(frozen=True)
+class Visit:
+    root: Path
+    """The folder of all archives."""
+    zone: ZoneInfo
+    at: datetime
+    """The time that the run is for."""
+    live: bool
+
+    def fetch(self, sources: Sequence[Source], span: Span) -> dict[Service, str]:
+        """What went wrong, by service. All are asked at once, so several dead ones cost the time of one."""
+        problems: dict[Service, str] = {}
+        threads = {}
+        for service in dict.fromkeys(source for source in sources if isinstance(source, Service)):
+            if problem := self._noted(service) if self._is_live() else None:
+                problems[service] = problem
+            elif requests := self._requests(service, span):
+                if problem := self._noted(service):
+                    problems[service] = problem
+                else:
+                    threads[service] = threading.Thread(
+                        target=self._ask, args=(service, requests, problems), daemon=True
+                    )
+        began = time.monotonic()
+        for thread in threads.values():
+            thread.start()
+        for service, thread in threads.items():
+            # A name lookup or a trickle of headers outlasts any time-out of the socket.
+            thread.join(began + service.timeout_seconds + _GRACE_SECONDS - time.monotonic())
+            if thread.is_alive():
+                problems[service] = self._note(service, Down("it did not answer in time."))
+        return dict(problems)
+
+    def chosen(self, service: Service, span: Span, as_of: datetime) -> tuple[tuple[date, Reply], ...]:
+        """For each day, the latest reply with values. Of a forecast, the latest by `as_of`, or else the first."""
+        archive = self._archive(service)
+        replies, chosen = archive.by_day(), []
+        for day in _days(span):
+            own = replies.get(day, ())
+            if service.known == "ahead":
+                own = [*(r for r in own if r.seen <= as_of), *(r for r in reversed(own) if r.seen > as_of)]
+            if reply := next((reply for reply in own if archive.values(reply, day)), None):
+                chosen.append((day, reply))
+        return tuple(chosen)
+
+    def read(self, service: Service, span: Span, as_of: datetime, problem: str | None) -> pl.DataFrame:
+        """A series without any value has one empty reading, so that it is missing and not unknown."""
+        archive = self._archive(service)
+        held = [
+            value for day, reply in self.chosen(service, span, as_of) for value in archive.values(reply, day)
+        ]
+        values = service.named(held)
+        given = {value.series for value in values}
+        blanks = [Value(name, *span, float("nan")) for name in service.names() if name not in given]
+        fault = pl.when(pl.col("value").is_nan()).then(pl.lit(problem or "the service has no data"))
+        readings = frame(values + blanks, service.type)
+        return readings.with_columns(pl.col("value").fill_nan(None), fault=fault).select(*COLUMNS)
+
+    def _ask(self, service: Service, requests: list[tuple[date, date]], problems: dict[Service, str]) -> None:
+        try:
+            client = Client(service, self.zone)
+        except InputError as no_token:
+            problems[service] = str(no_token)
+            return
+        try:
+            # The latest days matter most, should time run out.
+            for first, last in reversed(requests):
+                with reading(service.label):
+                    documents = list(service.replies(first, last, client.get))
+                self._archive(service).add(first, last, documents, self.at if self._is_live() else None)
+        except Down as down:
+            problems[service] = self._note(service, down)
+        except FlexopsError as error:
+            problems[service] = self._note(service, Down(str(error).removeprefix(f"{service.label}: ")))
+
+    def _requests(self, service: Service, span: Span) -> list[tuple[date, date]]:
+        """The first and last day of each. They run on past the span, so that a backtest needs few."""
+        archive, now = self._archive(service), datetime.now(UTC)
+        replies = archive.by_day()
+        reach = {"after": 0, "ahead": _FORECAST_DAYS}.get(str(service.known), 1)
+        latest = market_day(now) + reach * DAY
+
+        def lacks(day: date) -> bool:
+            own = replies.get(day, ())
+            usable = (r for r in own if self._is_fresh(r, now) or _is_final(archive, service, r, day))
+            return day <= latest and all(map(archive.is_damaged, usable))
+
+        requests: list[tuple[date, date]] = []
+        for day in filter(lacks, _days(span)):
+            if not requests or day > requests[-1][1]:
+                longest = days_from(day, day + (service.DAYS_A_REQUEST - 1) * DAY)
+                requests.append((day, next(filter(lacks, reversed(longest)))))
+        return requests
+
+    def _is_fresh(self, reply: Reply, now: datetime) -> bool:
+        return reply.seen == self.at if self._is_live() else reply.fetched >= min(self.at, now - HOUR)
+
+    def _is_live(self) -> bool:
+        """A run that is resumed much later must not pass today's forecast off as that of its time."""
+        return self.live and datetime.now(UTC) - self.at < _LIVE_FOR
+
+    def _note(self, service: Service, down: Down) -> str:
+        """Tell later tasks not to wait again: those of this live run, or any replay for a while."""
+        problem = f"{service.label} is down: {down}"
+        rest = _LIVE_FOR if self._is_live() else _REST_AFTER_REFUSAL if down.lasting else _REST
+        with suppress(FlexopsError):
+            until = datetime.now(UTC) + rest
+            self._archive(service).write(self._note_name(), f"{until.isoformat()} {down}".encode())
+        return problem
+
+    def _noted(self, service: Service) -> str | None:
+        with suppress(OSError, ValueError):
+            note = (self._archive(service).folder / self._note_name()).read_bytes().decode()
+            until, cause = note.split(" ", 1)
+            if datetime.now(UTC) < datetime.fromisoformat(until):
+                return f"{service.label} is down: {cause}"
+        return None
+
+    def _note_name(self) -> str:
+        return f"down/{self.at.astimezone(UTC):{STAMP}}.txt" if self._is_live() else "down/replay.txt"
+
+    def _archive(self, service: Service) -> Archive:
+        return Archive(self.root, service, self.zone)
+
+
+def _days(span: Span) -> list[date]:
+    return days_from(market_day(span[0]), market_day(span[1] - timedelta.resolution))
+
+
+def _is_final(archive: Archive, service: Service, reply: Reply, day: date) -> bool:
+    """Whether asking again would bring nothing: the day is past and whole, or long past."""
+    start, end = midnight(day), midnight(day + DAY)
+    if reply.fetched < (end + DAY if service.known == "after" else end):
+        return False
+    if reply.fetched >= end + _LATE_DATA:
+        return True
+    values = archive.values(reply, day)
+    covered = sum((value.end - value.start for value in values), timedelta())
+    return bool(values) and covered >= (end - start) * len({value.series for value in values})

@@ -1,0 +1,72 @@
+"""What a reply says, in the product's units."""
+
+import math
+from collections.abc import Iterable, Sequence
+from datetime import UTC, date, datetime, timedelta
+from typing import TYPE_CHECKING, NamedTuple
+from zoneinfo import ZoneInfo
+
+from flexops.site.time import DAY, HOUR, MIDNIGHT, instant
+from flexops.sources.services.documents import Unreadable
+
+if TYPE_CHECKING:
+    import polars as pl
+
+CET = ZoneInfo("Europe/Brussels")
+QUARTER = timedelta(minutes=15)
+ENERGY_PRICE, CAPACITY_PRICE = "EUR/kWh", "EUR/kW/h"
+
+
+class Value(NamedTuple):
+    series: str
+    start: datetime
+    end: datetime
+    value: float
+    unit: str | None = None
+
+
+def midnight(day: date) -> datetime:
+    """When a market day starts. Services are asked and archived by these days, wherever the site is."""
+    return instant(day, MIDNIGHT, CET).astimezone(UTC)
+
+
+def market_day(at: datetime) -> date:
+    return at.astimezone(CET).date()
+
+
+def days_from(first: date, last: date) -> list[date]:
+    return [first + i * DAY for i in range((last - first).days + 1)]
+
+
+def utc(text: str) -> datetime:
+    stamp = datetime.fromisoformat(text.strip())
+    if stamp.tzinfo is None:
+        raise Unreadable(f"has the time {stamp}, without an offset. Fetch it again.")
+    return stamp.astimezone(UTC)
+
+
+def number(given: str | float) -> float:
+    if not math.isfinite(value := float(given)):
+        raise Unreadable(f"has {value} as a value. Fetch it again.")
+    return value
+
+
+def without_quarters_of_given_hours(values: Sequence[Value]) -> list[Value]:
+    hours = {(value.series, value.start) for value in values if value.end - value.start == HOUR}
+    return [
+        v for v in values if v.end - v.start >= HOUR or (v.series, v.start.replace(minute=0)) not in hours
+    ]
+
+
+def frame(values: Iterable[Value], file: str) -> "pl.DataFrame":
+    """As readings, with a `unit` column."""
+    # Imported here so that loading a site file does not load polars.
+    import polars as pl
+
+    from flexops.sources.readings import COLUMNS
+
+    types = {**COLUMNS, "unit": pl.String()}
+    columns = dict(zip(Value._fields, map(list, zip(*values, strict=True)), strict=False))
+    given = pl.DataFrame(columns or None, schema={name: types[name] for name in Value._fields})
+    whole = given.with_columns(fault=None, file=pl.lit(file), line=None)
+    return whole.select(pl.col(name).cast(kind) for name, kind in types.items()).sort("series", "start")
