@@ -4,6 +4,7 @@ from tempfile import TemporaryDirectory
 
 from flexops.cli.options import Day, SitePath
 from flexops.cli.show import say, warn
+from flexops.errors import InputError
 
 
 def check(site: SitePath, day: Day) -> None:
@@ -15,5 +16,10 @@ def check(site: SitePath, day: Day) -> None:
         run = Run.day_ahead(site, day, scratch, Mode.REPLAY)
         say(inputs.ingest(run))
         warnings = inputs.validate(run)
-    warn(warnings)
+        estimated = inputs.read_estimated(run)
+        faults = run.store.read("validation", *run.place).filter(check="estimated")["message"].to_list()
+    warn([line for line in warnings if line not in faults])
+    if estimated:
+        share = f"{len(estimated)} of {len(run.site.members)} members"
+        raise InputError("\n".join([*faults, f"flexops plan would go on, with {share} estimated."]))
     say(f"{run.site.name} can be planned for {day}{', with warnings' if warnings else ''}.")

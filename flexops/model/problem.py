@@ -28,6 +28,8 @@ class Problem:
     """If given, those targets give way at this price for each kWh or kelvin, and not only when they must."""
     services: Sequence[Service] = ()
     """The contracts to keep. They bind plans and not hardware, so a planner asks for them."""
+    estimated: frozenset[str] = frozenset()
+    """The members whose inputs are a guess. They offer nothing."""
 
     @property
     def under_contract(self) -> "Problem":

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from flexops.market.curve_book import curve_book, curve_offer, offers_frame
 from flexops.model.problem import Problem
-from flexops.pipeline.inputs import read_inputs
+from flexops.pipeline.inputs import read_estimated, read_inputs
 from flexops.pipeline.run import Run
 from flexops.pipeline.stages import budget, is_current, require, stored_baseline, stored_problem, write_sealed
 from flexops.pipeline.submit import Submission, submit
@@ -20,7 +20,7 @@ _WATT_HOUR = 0.001
 
 def baseline(run: Run) -> str:
     """Stage 1. It voids whatever was derived from an earlier baseline."""
-    problem = Problem(run.site, read_inputs(run), expected_start(run))
+    problem = Problem(run.site, read_inputs(run), expected_start(run), estimated=read_estimated(run))
     planned = plan_baseline(problem, budget(run))
     run.store.drop_work(*run.place)
     for table in (*_DERIVED_TABLES, *SCENARIO_TABLES, "services"):

@@ -6,20 +6,24 @@ from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 
 from flexops.errors import FlexopsError, InputError
-from flexops.pipeline.knowledge import outlook_of
+from flexops.pipeline.flags import Flag, raise_flags
+from flexops.pipeline.knowledge import _history, readings_of, source_problems
 from flexops.pipeline.run import Run
+from flexops.quality.estimates import estimate, estimated_members, may_estimate
 from flexops.quality.findings import Finding, check_inputs
 from flexops.quality.measures import as_inputs
+from flexops.quality.natures import natures
+from flexops.quality.stand_ins import stand_ins
 from flexops.site.document import Document, Place
 from flexops.site.file import site_file
 from flexops.site.inputs import Inputs
 from flexops.site.schema import Site, Use
-from flexops.sources.known import align_known
-from flexops.sources.readings import read_sources
+from flexops.sources.file import FileSource
+from flexops.sources.history import History
+from flexops.sources.repair import first_given, is_lacking, with_stand_ins
 from flexops.store.parquet import schema
 from flexops.text import decode
 
@@ -31,7 +35,7 @@ def ingest(run: Run) -> str:
     """Write the `inputs` table, and say what it holds."""
     site = run.site
     try:
-        inputs = _known_or_forecast(run)
+        inputs = _known_or_repaired(run)
     except InputError:
         # An earlier run's inputs must not pass for this one's.
         for table in ("validation", "inputs"):
@@ -39,14 +43,30 @@ def ingest(run: Run) -> str:
         raise
     run.store.write("inputs", site.name, run.day, inputs)
     read = f"Read {len(site.series())} series for the {len(site.horizon(run.day))} periods of {run.day}."
-    forecast = inputs.filter(origin="forecast")["series"].n_unique()
-    return f"{read} Forecast {forecast} that were not yet known." if forecast else read
+    if forecast := inputs.filter(origin="forecast")["series"].n_unique():
+        read += f" Forecast {forecast} that were not yet known."
+    down = [Flag("source_down", problem) for problem in source_problems(run)]
+    return read + raise_flags(run, "ingest", down, hourly=False)
 
 
 def validate(run: Run) -> list[str]:
-    """Write the `validation` table. Return the warnings, or raise the errors."""
-    site, aligned = run.site, _stored_inputs(run)
-    findings = list(check_inputs(site, site.horizon(run.day), aligned, _SiteFile(run).locate))
+    """Write the `validation` table, estimating the few members that fail. Return the warnings, or raise."""
+    site, horizon, aligned, file = run.site, run.site.horizon(run.day), _stored_inputs(run), _SiteFile(run)
+
+    def check(inputs: pl.DataFrame) -> list[Finding]:
+        return list(check_inputs(site, horizon, inputs, file.locate))
+
+    findings = check(aligned)
+    if may_estimate(site, aligned, findings) and (
+        passed := estimate(aligned, findings, _history_of(run, aligned), horizon, run.as_of, check)
+    ):
+        aligned, findings = passed
+        run.store.write("inputs", *run.place, aligned)
+    replaced = list(stand_ins(site, horizon, aligned))
+    flags = [Flag(found.check, found.message) for found in replaced if found.message]
+    raise_flags(run, "validate", flags, hourly=False)
+
+    findings += replaced
     digest = _digest(site, aligned)
     rows = [asdict(finding) | {"digest": digest} for finding in findings]
     run.store.write("validation", site.name, run.day, pl.DataFrame(rows, schema=schema("validation")))
@@ -73,24 +93,35 @@ def read_inputs(run: Run) -> Inputs:
     return as_inputs(aligned, site.horizon(run.day))
 
 
-def _known_or_forecast(run: Run) -> pl.DataFrame:
+def read_estimated(run: Run) -> frozenset[str]:
+    """The members that validation had to estimate."""
+    return estimated_members(run.site, _stored_inputs(run))
+
+
+def _known_or_repaired(run: Run) -> pl.DataFrame:
     site, horizon = run.site, run.site.horizon(run.day)
     uses, file = site.series(), _SiteFile(run)
 
     def named_by(name: str) -> str:
         return f"{file.where(uses[name])}: {uses[name].place}"
 
-    readings = read_sources(site.sources, run.folder, site.zone, uses, (horizon.start, horizon.end), named_by)
-    inputs = align_known(readings, site.sources, horizon, run.as_of)
-    unknown = pl.col("origin") == "forecast"
-    if names := inputs.filter(unknown)["series"].unique(maintain_order=True).to_list():
-        ahead = outlook_of(run, horizon, names, run.as_of).inputs.series
-        blank = np.zeros(len(horizon))
-        values = np.concatenate(
-            [ahead.get(name, blank) for name in inputs["series"].unique(maintain_order=True)]
-        )
-        inputs = inputs.with_columns(value=pl.when(unknown).then(pl.Series(values)).otherwise("value"))
-    return inputs
+    readings = readings_of(run, uses, (horizon.start, horizon.end), named_by)
+    inputs = first_given(readings, site.sources, natures(site), horizon, run.as_of)
+    lacking = inputs.filter(is_lacking().any().over("series"))
+    if lacking.is_empty():
+        return inputs
+    # A service may be late. A file without the day is more likely the wrong file, or the wrong day.
+    services = [i for i, source in enumerate(site.sources) if not isinstance(source, FileSource)]
+    late = set(readings.filter(pl.col("source").is_in(services))["series"])
+    mended = with_stand_ins(lacking, _history_of(run, lacking), horizon, run.as_of, site.repair, late)
+    return pl.concat([inputs.join(lacking, on="series", how="anti"), mended]).sort("series", "start")
+
+
+def _history_of(run: Run, inputs: pl.DataFrame) -> History:
+    """With the table's series, in its order."""
+    horizon = run.site.horizon(run.day)
+    history = _history(run, natures(run.site), min(run.as_of, horizon.start), horizon.end)
+    return history.only(inputs["series"].unique(maintain_order=True).to_list())
 
 
 def _stored_inputs(run: Run) -> pl.DataFrame:
@@ -110,6 +141,7 @@ def _digest(site: Site, aligned: pl.DataFrame) -> str:
         site.tariff,
         site.pool,
         site.reserve,
+        site.repair,
         site.timezone,
         site.latitude,
         site.longitude,
@@ -123,7 +155,9 @@ def _lines(findings: list[Finding], outcome: str) -> list[str]:
     alike: dict[object, list[str]] = defaultdict(list)
     for finding in findings:
         if finding.outcome == outcome and finding.message:
-            alike[finding.check, finding.file, finding.line, finding.start].append(finding.message)
+            # Each estimated member keeps a line of its own.
+            whose = finding.member if finding.check == "estimated" else None
+            alike[finding.check, finding.file, finding.line, finding.start, whose].append(finding.message)
     lines: list[str] = []
     for messages in alike.values():
         summary = f"{messages[0]} The same check fails for {len(messages) - 1} more fields."

@@ -13,7 +13,7 @@ from flexops.market.orders import Order
 from flexops.model.problem import Problem
 from flexops.pipeline.dispatch import store_plan, store_states
 from flexops.pipeline.flags import Flag, raise_flags
-from flexops.pipeline.knowledge import Outlook, outlook
+from flexops.pipeline.knowledge import Outlook, outlook, source_problems
 from flexops.pipeline.readings import read_until
 from flexops.pipeline.reserve import margins
 from flexops.pipeline.run import Mode, Run
@@ -114,7 +114,8 @@ def reschedule(run: Run) -> str:
     )
     if may_bid:
         store_bids(run, next_hour, planned.bids)
-    notes = raise_flags(run, "reschedule", _plan_flags(horizon, planned))
+    down = [Flag("source_down", problem) for problem in source_problems(run)]
+    notes = raise_flags(run, "reschedule", down + _plan_flags(horizon, planned))
     bids = " and ".join(
         f"{steps[-1][1]:g} kW {direction}" for direction, steps in planned.bids.items() if steps
     )

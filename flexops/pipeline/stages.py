@@ -4,7 +4,7 @@ import hashlib
 
 from flexops.errors import FlexopsError
 from flexops.model.problem import Problem
-from flexops.pipeline.inputs import read_inputs
+from flexops.pipeline.inputs import read_estimated, read_inputs
 from flexops.pipeline.run import Run
 from flexops.planning.baseline import Baseline
 from flexops.planning.budget import Budget
@@ -17,7 +17,7 @@ def stored_problem(run: Run) -> Problem:
     """The validated inputs, and the start state that the baseline was planned from."""
     has_start = run.store.has("start_state", *run.place)
     start_kwh = states_from(run.store.read("start_state", *run.place)) if has_start else {}
-    return Problem(run.site, read_inputs(run), start_kwh)
+    return Problem(run.site, read_inputs(run), start_kwh, estimated=read_estimated(run))
 
 
 def stored_baseline(run: Run, problem: Problem) -> Baseline:
@@ -58,6 +58,7 @@ def seal(problem: Problem) -> bytes:
     site = problem.site
     sold = site.members, site.tariff, site.pool, site.flexibility, site.reserve, site.services, site.scenarios
     digest = hashlib.sha256(repr((sold, sorted(problem.start_kwh.items()))).encode())
+    digest.update("\n".join(sorted(problem.estimated)).encode())
     for _, values in sorted(problem.inputs.series.items()):
         digest.update(values.tobytes())
     return digest.hexdigest().encode()

@@ -50,12 +50,13 @@ def stay_near_baseline(m: Block, net_kw: Terms, baseline: Schedule, windows: Ite
 
 
 def hold_unmovable(model: Model, baseline: Schedule) -> None:
-    """Keep each asset that may not move on its baseline."""
+    """Keep each asset that may not move, and all of an estimated member's, on its baseline."""
     movable = model.problem.site.flexibility.movable
     m = Block(model.problem)
     for meter in model.community.meters:
+        estimated = meter.member.id in model.problem.estimated
         for asset, operation in meter.operations:
-            if movable is not None and asset.type not in movable:
+            if estimated or (movable is not None and asset.type not in movable):
                 plan = baseline.assets[owner := (meter.member.id, asset.id)]
                 m.child(owner).equal(
                     "held",

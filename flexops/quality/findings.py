@@ -53,15 +53,23 @@ def check_inputs(site: Site, horizon: Horizon, aligned: pl.DataFrame, locate: Lo
                 stopped.add(row["use"])
 
 
+def place_named(file: str | None, line: int | None) -> str:
+    """A message's opening. A series that no source gave has none."""
+    return f"{file} line {line}: " if line else f"{file}: " if file else ""
+
+
+def periods_named(horizon: Horizon, first: int, count: int) -> str:
+    when = f"at {horizon.label(first)}"
+    if count == len(horizon):
+        return f"{when} and all day"
+    return f"{when} and in {count - 1} more of the day's periods" if count > 1 else when
+
+
 def _finding(verdict: Verdict, use: Use, row: dict[str, Any], horizon: Horizon, locate: Locate) -> Finding:
     file, line = (row["file"], row["line"]) if row["series"] else locate(use)
-    where = f"{file} line {line}" if line else file
+    where = place_named(file, line)
     subject = f"{use.place} (series {row['series']})" if row["series"] else use.place
-    when = f"at {horizon.label(row['period'])}"
-    if row["periods"] == len(horizon):
-        when = f"{when} and all day"
-    elif row["periods"] > 1:
-        when = f"{when} and in {row['periods'] - 1} more of the day's periods"
+    when = periods_named(horizon, row["period"], row["periods"])
     return Finding(
         suite=verdict.suite,
         check=verdict.check,
@@ -75,5 +83,5 @@ def _finding(verdict: Verdict, use: Use, row: dict[str, Any], horizon: Horizon, 
         value=row["value"],
         file=file,
         line=line,
-        message=f"{where}: {subject} {when}: {verdict.says.format_map(row)}",
+        message=f"{where}{subject} {when}: {verdict.says.format_map(row)}",
     )

@@ -5,8 +5,11 @@ from functools import cache
 
 from flexops.quality.suites import SUITES, load_suite
 from flexops.site.fields import Role, Series
-from flexops.site.schema import Site
-from flexops.sources.history import Nature
+from flexops.site.schema import Site, Use
+from flexops.sources.history import Metered, Nature
+
+_SIZED = (Role.LOAD, Role.PV, Role.HEAT, Role.RATING)
+_METERED = (*_SIZED, Role.PLUGGED, Role.DRIVING, Role.TEMPERATURE)
 
 
 def natures(site: Site) -> dict[str, Nature]:
@@ -27,12 +30,33 @@ def natures(site: Site) -> dict[str, Nature]:
                 low, high = max(low, -size), min(high, size)
         raw = sorted((edge - series.add) / series.scale for edge in (low, high)) if series.scale else None
         low, high = raw or (-math.inf, math.inf)
-        first = found.get(series.series) or Nature(use.role, sign=math.copysign(1, series.scale))
+        first = found.get(series.series) or Nature(
+            use.role, sign=math.copysign(1, series.scale), metered=_metered(use, series)
+        )
         unpublished = first.zero_is_unpublished or "day_largest_raw" in limits
         found[series.series] = Nature(
-            first.role, max(low, first.low), min(high, first.high), first.sign, unpublished
+            first.role,
+            max(low, first.low),
+            min(high, first.high),
+            first.sign,
+            unpublished,
+            first.metered if use.role in _METERED else None,
         )
     return found
+
+
+def _metered(use: Use, series: Series) -> Metered | None:
+    if use.member is None or use.role not in _METERED or not series.scale:
+        return None
+    contracted = use.member.contracted_kw
+    most = contracted if use.role in (Role.LOAD, Role.PV) else math.inf
+    return Metered(
+        f"{use.asset.type}.{use.field}" if use.asset else use.field,
+        series.scale,
+        series.add,
+        size=contracted if use.role in _SIZED else 1,
+        most=min(most, getattr(use.asset, "peak_kw", None) or math.inf),
+    )
 
 
 @cache

@@ -27,6 +27,7 @@ from flexops.site.fields import (
 )
 from flexops.site.kinds import by_type
 from flexops.site.market import Flexibility, Market, Reserve, Sandbox, Schedule, Window
+from flexops.site.repair import Repair
 from flexops.site.scenarios import Scenario, require_the_forecast
 from flexops.site.services import Service
 from flexops.site.study import LeadTime
@@ -136,6 +137,8 @@ class Site(Section):
     """Degrees east."""
     sources: tuple[Annotated[Source, by_type(SOURCE_TYPES, default="file")], ...] = ()
     """Where the series come from."""
+    repair: Repair = Repair()
+    """How much late or broken data a day may be planned with."""
     tariff: Tariff = Tariff()
     """The prices of every member that has none of its own."""
     pool: Pool | None = None

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from flexops.site.fields import Role
 from flexops.site.time import DAY, Floats, Horizon
 from flexops.sources.history import QUARTERS_A_DAY, History, Integers
+from flexops.sources.peers import like_peers
 
 RECENT_DAYS = 14
 OLDEST_DAYS = 42
@@ -53,7 +54,7 @@ METHODS: dict[Role | None, Method | None] = {
 
 def forecast(history: History, horizon: Horizon, as_of: datetime) -> tuple[Floats, NDArray[np.bool_]]:
     """Periods by series: the values, NaN only where there is nothing to go on, and which were not known."""
-    rows = _rows(history, horizon)
+    rows = rows_of(history, horizon)
     values = history.known(rows, as_of)
     unknown = np.isnan(values)
     for days in (RECENT_DAYS, OLDEST_DAYS):
@@ -61,17 +62,18 @@ def forecast(history: History, horizon: Horizon, as_of: datetime) -> tuple[Float
         for method, columns, part in _by_method(history, names):
             guess = _predict(part, method, rows, as_of, days)
             values[:, columns] = np.where(unknown[:, columns], guess, values[:, columns])
+    values = like_peers(history.natures.values(), values)
     return _periods(values, horizon).mean(1), _periods(unknown, horizon).max(1)
 
 
 def known_values(history: History, horizon: Horizon, as_of: datetime) -> Floats:
     """Periods by series, NaN unless the whole period is known."""
-    return np.asarray(_periods(history.known(_rows(history, horizon), as_of), horizon).mean(1))
+    return np.asarray(_periods(history.known(rows_of(history, horizon), as_of), horizon).mean(1))
 
 
 def errors(history: History, horizon: Horizon, as_of: datetime, weights: dict[str, float]) -> Floats:
     """Days by periods, yesterday first: actual less forecast of a weighted sum, as issued on earlier days."""
-    rows = _rows(history, horizon)
+    rows = rows_of(history, horizon)
     anchor = min(as_of, horizon.start).astimezone(history.zone)
     # On the local clock, so that a day is 23 or 25 hours when it changes.
     shifts = [history.row(anchor) - history.row(anchor - days * DAY) for days in range(1, ERROR_DAYS + 1)]
@@ -86,12 +88,15 @@ def errors(history: History, horizon: Horizon, as_of: datetime, weights: dict[st
             then, issued = slice(rows.start - shift, rows.stop - shift), as_of - shift * DAY / QUARTERS_A_DAY
             # What has to be forecast now is forecast then too, even if a source gave it.
             guess = _predict(part, method, then, issued, RECENT_DAYS, unknown)
-            total[day] += np.where(settled, 0, part.known(then, as_of, final=True) - guess) @ factors
+            missed = part.known(then, as_of, final=True) - guess
+            # One silent meter must not void what the others show.
+            missed = like_peers(part.natures.values(), missed, differences=True)
+            total[day] += np.where(settled, 0, missed) @ factors
     by_period: Floats = _periods(total.T, horizon).mean(1).T
     return by_period[~np.isnan(by_period).all(1)]
 
 
-def _rows(history: History, horizon: Horizon) -> slice:
+def rows_of(history: History, horizon: Horizon) -> slice:
     first = history.row(horizon.start)
     return slice(first, first + len(horizon) * horizon.step_minutes // 15)
 

@@ -1,6 +1,6 @@
 """Some weeks of every series in quarter-hours, each value with the time at which it became known."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Self
@@ -12,13 +12,33 @@ from numpy.typing import NDArray
 
 from flexops.site.fields import Role
 from flexops.site.time import Floats
-from flexops.sources.known import by_trust, known_at
+from flexops.sources.fallback import in_turn
+from flexops.sources.known import known_at
 from flexops.sources.source import Source, Span
 
 QUARTER_SECONDS = 900
 QUARTERS_A_DAY = 96
+_ABSURD_QUARTERS = 12
+"""A meter with more absurd values than this in a day is wrong in its plausible ones too."""
 
 Integers = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Metered:
+    """How a member's own series compares with the same field of other members."""
+
+    field: str
+    scale: float
+    add: float
+    size: float
+    """What the field grows with; 1 if nothing."""
+    most: float
+    """The largest value that the member's connection carries with no asset's help."""
+
+    def within_connection(self, raw: Floats) -> Floats:
+        low, high = sorted((edge - self.add) / self.scale for edge in (-self.most, self.most))
+        return raw.clip(low, high)
 
 
 @dataclass(frozen=True)
@@ -31,6 +51,8 @@ class Nature:
     sign: float = 1
     """-1 if the site turns the series over."""
     zero_is_unpublished: bool = False
+    metered: Metered | None = None
+    """Given if the series says something of members alone, and so can be estimated."""
 
 
 @dataclass(frozen=True)
@@ -67,12 +89,15 @@ class History:
         local = starts.dt.convert_time_zone(zone.key).dt.replace_time_zone(None)
         clock = local.dt.epoch("s").to_numpy() // QUARTER_SECONDS
         layers = []
-        for kind, own in by_trust(readings, sources):
+        day = clock // QUARTERS_A_DAY
+        for kind, _, own in in_turn(readings, sources):
             layer = _layer(own.with_columns(known_at=known_at(kind, own, zone)), list(natures), span)
             for values, nature in zip(layer.values.T, natures.values(), strict=True):
-                values[(values < nature.low) | (values > nature.high)] = np.nan
+                absurd = (values < nature.low) | (values > nature.high)
+                if nature.metered and absurd.any():
+                    absurd |= _in_a_day(absurd, day, kind == "after") > _ABSURD_QUARTERS
+                values[absurd] = np.nan
                 if nature.zero_is_unpublished and kind != "after":
-                    day = clock // QUARTERS_A_DAY
                     values[~np.isin(day, day[np.abs(values) > 0])] = np.nan
             layers.append(layer)
         return cls(span[0].astimezone(UTC), zone, clock, natures, layers)
@@ -91,6 +116,14 @@ class History:
         ]
         return replace(self, natures={name: self.natures[name] for name in names}, layers=layers)
 
+    def without(self, names: Collection[str], rows: slice) -> Self:
+        """As if no source gave these series in these rows."""
+        columns = [i for i, name in enumerate(self.natures) if name in names]
+        layers = [replace(layer, values=layer.values.copy()) for layer in self.layers]
+        for layer in layers:
+            layer.values[rows, columns] = np.nan
+        return replace(self, layers=layers)
+
     def known(self, rows: slice, as_of: datetime, final: bool = False) -> Floats:
         """The best value known at a time, or NaN. If `final`, only values that no source will better."""
         now = int(as_of.timestamp())
@@ -103,6 +136,13 @@ class History:
             np.copyto(values, layer.values[rows], where=usable)
             bettered |= layer.gives
         return values
+
+
+def _in_a_day(marked: NDArray[np.bool_], day: Integers, trailing: bool) -> Integers:
+    """The marked rows in each row's day or, where later rows are not yet known, in the 24 hours to it."""
+    if trailing:
+        return np.convolve(marked, np.ones(QUARTERS_A_DAY, np.int64))[: len(marked)].astype(np.int64)
+    return np.bincount(day - day.min(), marked)[day - day.min()].astype(np.int64)
 
 
 def _layer(readings: pl.DataFrame, names: list[str], span: Span) -> Layer:

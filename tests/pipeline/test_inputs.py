@@ -63,7 +63,7 @@ def test_sound_inputs_reach_the_planner_quietly_and_offline(make, capfd, monkeyp
     ],
 )
 def test_an_error_names_its_place_is_stored_and_stops_the_planner(make, row, message):
-    run = make(CSV.replace("2024-05-15 13:00,1.3,0.2,ok\n", row))
+    run = make(CSV.replace("2024-05-15 13:00,1.3,0.2,ok\n", row), SITE + "repair: {gap_minutes: 45}\n")
     ingest(run)
     with pytest.raises(InputError, match=message):
         validate(run)

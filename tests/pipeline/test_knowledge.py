@@ -98,13 +98,13 @@ def test_a_day_that_is_all_forecast_passes_validation(make):
     assert validate(run) == []
 
 
-def test_a_gap_in_what_was_due_is_not_forecast_for_the_day_ahead(make):
+def test_a_long_gap_in_what_was_due_is_not_forecast_for_the_day_ahead(make):
     load = 2 * ONES
-    load[21 * 24 + 5] = np.nan
+    load[21 * 24 + 5 : 21 * 24 + 7] = np.nan
     run = day_ahead(make(LOAD, {"ahead": {"load": load}, "after": {"load": ONES}}))
     ingest(run)
     inputs = run.store.read("inputs", *run.place)
-    assert inputs["value"].to_list() == [2] * 5 + [None] + [2] * 18
+    assert inputs["value"].to_list() == [2] * 5 + [None] * 2 + [2] * 17
     assert set(inputs.select("origin", "repeats").rows()) == {("given", 0)}
 
 
