@@ -2,9 +2,12 @@
 
 from dataclasses import replace
 from datetime import UTC, datetime
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from rich import box
+from rich.console import Console
+from rich.table import Table
 
 from flexops.cli.options import Out, SitePath, Solver
 from flexops.cli.show import say
@@ -27,6 +30,7 @@ def lead_time(
     """Price requests for flexibility by their notice, power and duration."""
     from flexops.pipeline import lead_time as steps
     from flexops.pipeline.run import Mode, Run
+    from flexops.report.lead_time import by_request, read_study, write_page
     from flexops.site.file import load_site
 
     zone = load_site(site).zone
@@ -38,8 +42,24 @@ def lead_time(
     given = {"powers_kw": powers, "durations_h": durations, "leads_h": leads}
     grid = steps.Grid(**{name: _numbers(text) for name, text in given.items() if text is not None})
     run = replace(Run.hourly(site, start, out, Mode.REPLAY), solver=solver and solver.value)
-    say(steps.lead_time(run, start, grid, say))
-    say(f"The tables are in {out}.")
+    summary = steps.lead_time(run, start, grid, say)
+    _, best = read_study(run.store, run.site, start)
+    if notices := by_request(best):
+        say("\nThe shortest notice that reaches the lowest cost, and that cost in EUR/kWh:")
+        Console().print(_table(notices))
+    say(summary)
+    say(f"The tables are in {out}. The report is {write_page(run.store, run.site, start)}")
+
+
+def _table(notices: dict[str, dict[float, dict[str, Any]]]) -> Table:
+    durations = sorted({hours for row in notices.values() for hours in row})
+    table = Table(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1))
+    for heading in ("Request", *(f"For {hours:g} h" for hours in durations)):
+        table.add_column(heading, justify="right")
+    for request, row in notices.items():
+        cells = {hours: f"{best['lead_h']:g} h {best['cost_eur_per_kwh']:.4f}" for hours, best in row.items()}
+        table.add_row(request, *(cells.get(hours, "unreachable") for hours in durations))
+    return table
 
 
 def _numbers(text: str) -> list[float]:

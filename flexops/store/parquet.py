@@ -19,6 +19,7 @@ from flexops.store.tables.columns import Kind
 
 _VERSION_KEY = "flexops.format_version"
 _WORK = "_work"
+_REPORTS = "reports"
 _LONGEST_NAME = 240
 _TYPES: dict[Kind, pl.DataType] = {
     Kind.TEXT: pl.String(),
@@ -66,6 +67,12 @@ class Store:
             with _explained("remove", file):
                 file.unlink(missing_ok=True)
 
+    def write_page(self, page: str, site: str, day: date, html: str) -> Path:
+        """Replace ROOT/reports/site=<name>/day=<YYYY-MM-DD>/<page>.html, and say where that is."""
+        file = self._folder(_REPORTS, site, day) / f"{_encode(page)}.html"
+        _replace(file, html.encode())
+        return file
+
     def put_work(self, site: str, day: date, name: str, data: bytes) -> None:
         """Keep scratch bytes, outside the tables, for a later task of the same day."""
         _replace(self._folder(_WORK, site, day) / _encode(name), data)
@@ -82,7 +89,7 @@ class Store:
             shutil.rmtree(folder)
 
     def _folder(self, table: str, site: str, day: date) -> Path:
-        if table not in TABLES and table != _WORK:
+        if table not in TABLES and table not in (_WORK, _REPORTS):
             raise KeyError(table)
         return self.root / table / f"site={_encode(site)}" / f"day={day:%Y-%m-%d}"
 
