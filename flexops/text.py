@@ -1,6 +1,8 @@
 """Bytes as people's programs save them, read as text."""
 
 import codecs
+import unicodedata
+from pathlib import Path
 
 from flexops.errors import InputError
 
@@ -24,5 +26,29 @@ def decode(raw: bytes, name: str) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n")
+            # Files that were joined keep their byte-order marks, and DOS programs end with Ctrl-Z.
+            return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     raise InputError(f"{name}: this is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+
+
+def read_bytes(file: Path, limit: int) -> bytes:
+    """Raises OSError as opening does. A pipe or a device is refused, since it may never end."""
+    size = file.stat().st_size
+    if not file.is_file():
+        raise InputError(f"{file}: this is not a file. Name the file itself.")
+    if size > limit:
+        raise InputError(f"{file}: it is over the limit of {limit // 10**6} MB. Split it, or shorten it.")
+    return file.read_bytes()
+
+
+def tidy(cell: str) -> str:
+    """Without padding, and without the ="…" or ' that keeps a cell as text in a spreadsheet."""
+    cell = unicodedata.normalize("NFC", cell.replace("\N{ZERO WIDTH SPACE}", "")).strip()
+    if cell.startswith('="') and cell.endswith('"'):
+        return cell[2:-1]
+    return cell[1:] if cell.startswith(("'=", "'+", "'-", "'@")) else cell
+
+
+def folded(name: str) -> str:
+    """For comparing names whatever their letter case, spacing and way of writing accents."""
+    return " ".join(unicodedata.normalize("NFC", name).casefold().split())

@@ -8,9 +8,11 @@ from flexops.cli.airflow import PASS_THROUGH, airflow
 from flexops.cli.backtest import backtest
 from flexops.cli.check import check
 from flexops.cli.demo import demo
+from flexops.cli.inbox import inbox, uftp_key
 from flexops.cli.init import init
 from flexops.cli.lead_time import lead_time
 from flexops.cli.plan import plan
+from flexops.cli.read import read
 from flexops.cli.sandbox import sandbox
 from flexops.cli.up import up
 from flexops.errors import FlexopsError, InputError
@@ -22,7 +24,7 @@ app = typer.Typer(
     # A traceback's local variables could show a token.
     pretty_exceptions_enable=False,
 )
-for command in (demo, init, check, plan, backtest, lead_time, up, sandbox):
+for command in (demo, init, check, read, plan, backtest, lead_time, up, sandbox, inbox, uftp_key):
     app.command()(command)
 app.command(context_settings=PASS_THROUGH)(airflow)
 

@@ -4,6 +4,7 @@ Every scalar stays text until the schema says what it is. YAML's own guesses wou
 unquoted 11:00 as 660, the member `no` as false and the meter 007 as 7.
 """
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,8 +16,26 @@ Place = tuple[str | int, ...]
 
 MAX_DEPTH = 20
 MAX_VALUES = 1_000_000
+MAX_TEXT = 10_000
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+# Word processors curl the quotes, which YAML then takes for part of the text.
+_CURLY = re.compile(r"^[\u201c\u201e\u2018](.*)[\u201d\u201c\u2019]$")
 _NULL, _MERGE = "tag:yaml.org,2002:null", "tag:yaml.org,2002:merge"
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a value was written."""
+
+    file: str
+    line: int
+    column: str | None = None
+    """In a spreadsheet; empty for a whole row."""
+
+    def __str__(self) -> str:
+        if self.column is None:
+            return f"{self.file} line {self.line}"
+        return f"{self.file} row {self.line}" + (self.column and f", column {self.column}")
 
 
 @dataclass
@@ -24,13 +43,14 @@ class Document:
     name: str
     content: Any = None
     lines: dict[Place, int] = field(default_factory=dict)
-    _values: int = 0
+    origins: dict[Place, Origin] = field(default_factory=dict)
+    """Of the places that were filled in from a spreadsheet."""
 
     @classmethod
     def parse(cls, text: str, name: str) -> "Document":
         document = cls(name)
         try:
-            document._refuse_deep_nesting(text)
+            document._refuse_excess(text)
             root = yaml.compose(text, _Loader)
         except yaml.YAMLError as error:
             raise InputError(_syntax_error(name, text, error)) from None
@@ -43,24 +63,43 @@ class Document:
             place = place[:-1]
         return self.lines.get(place, 1)
 
-    def _refuse_deep_nesting(self, text: str) -> None:
-        # Composing recurses, so depth is measured on the flat stream of events first.
-        depth = 0
+    def origin(self, place: Place) -> Origin:
+        outward = (self.origins.get(place[:length]) for length in range(len(place), 0, -1))
+        return next(filter(None, outward), None) or Origin(self.name, self.line(place))
+
+    def _refuse_excess(self, text: str) -> None:
+        """Composing recurses and aliases multiply, so both are measured on the flat stream of events."""
+        values = 0
+        sizes: dict[str | None, int] = {}
+        opened: list[tuple[str | None, int]] = []
         for event in yaml.parse(text, _Loader):
-            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-            if depth > MAX_DEPTH:
+            if isinstance(event, yaml.CollectionStartEvent):
+                opened.append((event.anchor, values))
+            elif isinstance(event, yaml.CollectionEndEvent):
+                anchor, before = opened.pop()
+                sizes[anchor] = values - before
+            elif isinstance(event, yaml.ScalarEvent) and len(event.value) > MAX_TEXT:
+                raise self._error(event, f"a value is over {MAX_TEXT:,} characters long. Check the quotes.")
+            values += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+            if len(opened) > MAX_DEPTH:
                 raise self._error(event, f"sections are nested more than {MAX_DEPTH} deep.")
+            if values > MAX_VALUES:
+                raise self._error(
+                    event, f"it holds, or its aliases expand to, more than {MAX_VALUES:,} values."
+                )
+            if isinstance(event, yaml.AliasEvent) and any(event.anchor == anchor for anchor, _ in opened):
+                raise self._error(event, f"aliases loop: *{event.anchor} is inside what it stands for.")
 
     def _read(self, node: yaml.Node, place: Place, depth: int = 0) -> Any:
-        self._values += 1
-        if depth > MAX_DEPTH or self._values > MAX_VALUES:
-            raise self._error(node, f"aliases loop, or expand to more than {MAX_VALUES:,} values.")
+        if depth > MAX_DEPTH:
+            raise self._error(node, f"aliases nest sections more than {MAX_DEPTH} deep.")
         self.lines.setdefault(place, node.start_mark.line + 1)
         if isinstance(node, yaml.SequenceNode):
             return [self._read(item, (*place, i), depth + 1) for i, item in enumerate(node.value)]
         if isinstance(node, yaml.MappingNode):
             return self._read_fields(node, place, depth + 1)
-        return None if node.tag == _NULL else node.value.strip()
+        text = node.value.strip() if node.style else _CURLY.sub(r"\1", node.value.strip())
+        return None if node.tag == _NULL else text
 
     def _read_fields(self, node: yaml.MappingNode, place: Place, depth: int) -> dict[str, Any]:
         fields: dict[str, Any] = {}

@@ -1,22 +1,30 @@
 """Reading site.yaml, with errors that give the line and the mend."""
 
 import re
+from collections import defaultdict
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from flexops.errors import InputError
 from flexops.site.document import Document, Place
-from flexops.site.fields import FieldError
+from flexops.site.fields import FieldError, Section, Series
+from flexops.site.roster import Roster, with_members
 from flexops.site.schema import Site
-from flexops.text import decode
+from flexops.sources.formats import TableSettings
+from flexops.text import decode, folded, read_bytes
 
 SITE_FILE = "site.yaml"
 MAX_BYTES = 20_000_000
+MAX_MEMBERS = 10_000
 _ERRORS_SHOWN = 10
+_LONGEST = 1000
+# What a web page or a word processor leaves in pasted text.
+_LOOKALIKES = str.maketrans({"\N{NO-BREAK SPACE}": " ", "\N{MINUS SIGN}": "-", "\N{ZERO WIDTH SPACE}": None})
+_Kind = TypeVar("_Kind", bound=Section)
 _EXPECTED = {
     "float": "a number",
     "finite": "a finite number",
@@ -37,38 +45,102 @@ def site_file(path: Path) -> Path:
 def load_site(path: str | Path) -> Site:
     """Read and check a site, given its folder or its file."""
     file = site_file(Path(path))
+    return parse_site(_text(file), str(file))
+
+
+def parse_site(text: str, name: str = SITE_FILE) -> Site:
+    """A spreadsheet of members is looked for beside `name`."""
+    return _site(text, name, _roster_bytes(text, name))
+
+
+def locate(file: Path, place: Place) -> tuple[str, int]:
+    """The file and line that hold a field: the site file, or the spreadsheet of members."""
+    text, name = _text(file), str(file)
+    origin = _whole(text, name, _roster_bytes(text, name)).origin(place)
+    return file.name if origin.column is None else origin.file, origin.line
+
+
+def _text(file: Path) -> str:
     try:
-        if file.stat().st_size > MAX_BYTES:
-            raise InputError(f"{file}: a site file may hold at most {MAX_BYTES // 10**6} MB.")
-        raw = file.read_bytes()
+        raw = read_bytes(file, MAX_BYTES)
     except FileNotFoundError:
-        raise InputError(f"{file}: no such file. `flexops init {path}` makes a site to edit.") from None
+        raise InputError(
+            f"{file}: no such file. `flexops init {file.parent}` makes a site to edit."
+        ) from None
     except OSError as error:
         raise InputError(f"{file}: {error.strerror}.") from None
-    return parse_site(decode(raw, str(file)).replace("\N{NO-BREAK SPACE}", " "), str(file))
+    return decode(raw, str(file)).translate(_LOOKALIKES)
 
 
 @lru_cache(maxsize=8)
-def parse_site(text: str, name: str = SITE_FILE) -> Site:
+def _written(text: str, name: str) -> tuple[Document, Roster | None]:
     document = Document.parse(text, name)
     if not isinstance(document.content, dict):
         raise InputError(f"{name} line 1: a site file holds fields such as name, timezone and members.")
+    members = document.content.get("members")
+    if isinstance(members, str):
+        members = {"file": members}
+    if isinstance(members, dict) and "id" not in members:
+        return document, _checked(Roster, members, document, ("members",))
+    return document, None
+
+
+def _roster_bytes(text: str, name: str) -> bytes:
+    """Read every time, so that a change to the spreadsheet gets past the caches."""
+    document, roster = _written(text, name)
     try:
-        return Site.model_validate(document.content)
+        return read_bytes(Path(name).parent / roster.file, MAX_BYTES) if roster else b""
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{document.origin(('members', 'file'))}: the members' file cannot be read: "
+            f"{getattr(error, 'strerror', error)}. Check its path, which is relative to the site file."
+        ) from None
+
+
+@lru_cache(maxsize=8)
+def _whole(text: str, name: str, raw: bytes) -> Document:
+    document, roster = _written(text, name)
+    return with_members(document, roster, raw) if roster else document
+
+
+@lru_cache(maxsize=8)
+def _site(text: str, name: str, raw: bytes) -> Site:
+    document = _whole(text, name, raw)
+    if isinstance(members := document.content.get("members"), list) and len(members) > MAX_MEMBERS:
+        raise InputError(
+            f"{document.origin(('members', MAX_MEMBERS))}: a site may have {MAX_MEMBERS:,} members. Split it."
+        )
+    site = _checked(Site, document.content, document)
+    _share_scales(site)
+    return site
+
+
+def _share_scales(site: Site) -> None:
+    scales: dict[str, frozenset[float]] = defaultdict(frozenset)
+    for use in site.uses():
+        if isinstance(use.quantity, Series):
+            scales[folded(use.quantity.series)] |= {use.quantity.scale}
+    for source in site.sources:
+        if isinstance(source, TableSettings):
+            source.expect(scales)
+
+
+def _checked(kind: type[_Kind], fields: Any, document: Document, within: Place = ()) -> _Kind:
+    try:
+        return kind.model_validate(fields)
     except ValidationError as error:
-        lines = [_explain(document, details) for details in error.errors()]
-        if len(lines) > _ERRORS_SHOWN:
-            lines[_ERRORS_SHOWN:] = [f"… and {len(lines) - _ERRORS_SHOWN} more."]
-        raise InputError("\n".join(lines)) from None
+        errors = error.errors()
+        lines = [_explain(document, details, within)[:_LONGEST] for details in errors[:_ERRORS_SHOWN]]
+        rest = [f"… and {len(errors) - _ERRORS_SHOWN} more."] if len(errors) > _ERRORS_SHOWN else []
+        raise InputError("\n".join([*lines, *rest])) from None
 
 
-def _explain(document: Document, details: ErrorDetails) -> str:
-    place: Place = tuple(part for part in details["loc"] if not str(part).startswith("<"))
+def _explain(document: Document, details: ErrorDetails, within: Place) -> str:
+    place = within + tuple(part for part in details["loc"] if not str(part).startswith("<"))
     cause = details.get("ctx", {}).get("error")
     if isinstance(cause, FieldError):
         place += cause.place
-    subject = _subject(document.content, place)
-    return f"{document.name} line {document.line(place)}: {subject} {cause or _cause(details)}"
+    return f"{document.origin(place)}: {_subject(document.content, place)} {cause or _cause(details)}"
 
 
 def _subject(content: Any, place: Place) -> str:

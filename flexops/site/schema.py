@@ -12,6 +12,7 @@ from pydantic import AfterValidator, Field, model_validator
 from flexops.assets import ASSET_TYPES
 from flexops.assets.asset import Asset
 from flexops.site.billing import Billing
+from flexops.site.buyers import MARKET_TYPES, Market
 from flexops.site.co2 import CO2
 from flexops.site.control import CONTROL_STEP_MINUTES, Control
 from flexops.site.fields import (
@@ -26,7 +27,7 @@ from flexops.site.fields import (
     suggestion,
 )
 from flexops.site.kinds import by_type
-from flexops.site.market import Flexibility, Market, Reserve, Sandbox, Schedule, Window
+from flexops.site.market import Flexibility, Reserve, Sandbox, Schedule, Window
 from flexops.site.repair import Repair
 from flexops.site.scenarios import Scenario, require_the_forecast
 from flexops.site.services import Service
@@ -144,7 +145,7 @@ class Site(Section):
     pool: Pool | None = None
     """Trade between members; none if left out."""
     members: tuple[Member, ...]
-    """The meters."""
+    """The meters: a list, or [a spreadsheet](site-file.md#members-from-a-spreadsheet)."""
     services: tuple[Service, ...] = ()
     """Contracted import caps and export requests."""
     scenarios: tuple[Scenario, ...] = ()
@@ -155,8 +156,8 @@ class Site(Section):
     """The bidding curves to offer."""
     reserve: Reserve | None = None
     """mFRR; none is offered if left out."""
-    market: Market | None = None
-    """The BSP; the sandbox if left out."""
+    market: Annotated[Market, by_type(MARKET_TYPES, default="json")] | None = None
+    """The buyer, by its `type`: `json` (the default), `uftp` or `nordic`. The sandbox if left out."""
     schedule: Schedule = Schedule()
     """When planning starts and the gate closes."""
     control: Control = Control()
@@ -190,6 +191,8 @@ class Site(Section):
                 )
         self._refuse_split_periods(self.flexibility.windows, "flexibility", "windows")
         self._refuse_split_periods(self.services, "services")
+        if self.market:
+            self.market.require_sellable(self.timezone, self.flexibility, self.reserve)
         if self.lead_time:
             self.lead_time.require_whole_periods(self.step_minutes)
         return self

@@ -1,55 +1,74 @@
 """Series in a file."""
 
 from collections.abc import Hashable
+from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Literal
 from zoneinfo import ZoneInfo
 
 from flexops.errors import InputError
-from flexops.site.fields import one_of
+from flexops.sources.formats import TableSettings, read_any
 from flexops.sources.source import Source, Span
+from flexops.text import read_bytes
 
 if TYPE_CHECKING:
     import polars as pl
 
 MAX_BYTES = 500_000_000
+MAX_FILES = 20_000
 
 
-class FileSource(Source):
-    """A CSV or Parquet table with a time column, and a column for each series."""
+class FileSource(TableSettings, Source):
+    """A table, an export or a service's saved reply. [Series files](files.md) says what is read."""
 
     type: Literal["file"] = "file"
     path: str
-    """Relative to the site file."""
-    decimal: Annotated[Literal["point", "comma"], one_of("point", "comma")] | None = None
-    """The decimal mark of a CSV file: `point` or `comma`. Needed only if the numbers do not show it."""
+    """Relative to the site file. A `*` in it stands for any text, and reads several files."""
 
     def read(self, folder: Path, zone: ZoneInfo, span: Span | None = None) -> "pl.DataFrame":
-        # Imported here so that loading a site file does not load polars.
-        from flexops.sources.sheet import csv_sheet, parquet_sheet
-        from flexops.sources.wide import wide_readings
+        return self.readings(folder, zone, span).drop("unit")
 
-        raw = self._bytes(folder / self.path)
-        if raw.startswith(b"PAR1"):
-            return wide_readings(parquet_sheet(raw, self.path), zone, "point", span)
-        if raw.startswith(b"PK\x03\x04"):
-            raise InputError(f"{self.path}: this is a workbook or an archive. Save the table as CSV.")
-        return wide_readings(csv_sheet(raw, self.path), zone, self.decimal, span)
+    def readings(self, folder: Path, zone: ZoneInfo | None, span: Span | None = None) -> "pl.DataFrame":
+        """With the `unit` of each."""
+        # Imported here so that loading a site file does not load polars.
+        import polars as pl
+
+        from flexops.sources.naming import without_repeats
+
+        frames = [read_any(_bytes(folder / name), name, zone, self, span) for name in self._names(folder)]
+        readings = pl.concat(frames)
+        return without_repeats(readings, self.duplicates) if self.duplicates else readings
 
     def version(self, folder: Path) -> Hashable:
         try:
-            status = (folder / self.path).stat()
-        except OSError:
+            found = {name: (folder / name).stat() for name in self._names(folder)}
+        except (OSError, InputError):
             return None
-        return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        return tuple((name, s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for name, s in found.items())
 
-    @staticmethod
-    def _bytes(file: Path) -> bytes:
+    def _names(self, folder: Path) -> list[str]:
+        if "*" not in self.path:
+            return [self.path]
+        pattern = Path(self.path)
+        root = Path(pattern.anchor)
         try:
-            if file.stat().st_size > MAX_BYTES:
-                raise InputError(f"{file}: a series file may hold at most {MAX_BYTES // 10**6} MB. Split it.")
-            return file.read_bytes()
-        except OSError as error:
-            raise InputError(
-                f"{file}: {error.strerror}. Check the source's path, which is relative to the site file."
-            ) from None
+            matches = (folder / root).glob(str(pattern.relative_to(root)).replace("[", "[[]"))
+            # Office programs leave lock files beside the one that is open.
+            files = (file for file in matches if file.is_file() and not file.name.startswith((".", "~$")))
+            names = sorted(str(root / f.relative_to(folder / root)) for f in islice(files, MAX_FILES + 1))
+        except (OSError, ValueError):
+            names = []
+        if not names:
+            raise InputError(f"{self.path}: no file matches. The path is relative to the site file.")
+        if len(names) > MAX_FILES:
+            raise InputError(f"{self.path}: over {MAX_FILES:,} files match. Move the old ones away.")
+        return names
+
+
+def _bytes(file: Path) -> bytes:
+    try:
+        return read_bytes(file, MAX_BYTES)
+    except OSError as error:
+        raise InputError(
+            f"{file}: {error.strerror}. Check the source's path, which is relative to the site file."
+        ) from None

@@ -2,7 +2,8 @@
 
 import polars as pl
 
-_NOTHING = ["", "-", "na", "n/a", "#n/a", "nan", "null", "none"]
+_NOTHING = ["", "-", "na", "n/a", "#n/a", "nan", "null", "none", "--", "n/e"]
+UNSETTLED = "set the source's decimal to point or comma"
 _TEXT, _POINT, _COMMA = pl.col("text"), pl.col("point"), pl.col("comma")
 
 
@@ -10,8 +11,9 @@ def read_numbers(cells: pl.Series, decimal: str | None, delimiter: str | None) -
     """`value` and `fault` for all cells of a file. A bad cell spoils its own period, not the file."""
     cleaned = (
         _TEXT.str.to_lowercase()
-        .str.replace("\N{MINUS SIGN}", "-", literal=True)
-        .replace({"true": "1", "false": "0"})
+        .str.replace("[\N{MINUS SIGN}\N{EN DASH}]", "-")
+        .str.replace(r'^="(.*)"$', "${1}")
+        .replace({"true": "1", "false": "0", "yes": "1", "no": "0"})
     )
     # Large files repeat most of their cells.
     both = (
@@ -32,9 +34,7 @@ def read_numbers(cells: pl.Series, decimal: str | None, delimiter: str | None) -
         pl.when(value.is_not_null() | pl.col("cleaned").is_in(_NOTHING))
         .then(None)
         .when(_POINT.is_not_null() & _COMMA.is_not_null())
-        .then(
-            pl.format("'{}' is {} or {}; set the source's decimal to point or comma", quoted, _POINT, _COMMA)
-        )
+        .then(pl.format("'{}' is {} or {}; " + UNSETTLED, quoted, _POINT, _COMMA))
         .otherwise(
             pl.format("'{}' is not a number" + (f" with a decimal {decimal}" if decimal else ""), quoted)
         )

@@ -1,0 +1,173 @@
+"""Members from a spreadsheet, turned into the fields that the site file would have held."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from flexops.assets import ASSET_TYPES
+from flexops.errors import InputError
+from flexops.site.document import MAX_VALUES, Document, Origin, Place
+from flexops.site.fields import Section, one_of
+from flexops.site.kinds import type_names
+from flexops.site.roster_rows import Cell, Row, read_rows
+from flexops.site.schema import Member
+
+_TYPES = type_names(ASSET_TYPES)
+_YES, _NO = ("yes", "true", "x", "1"), ("no", "false", "0")
+_HERE: Place = ("members",)
+
+
+class Roster(Section):
+    """What `members` holds instead of a list."""
+
+    file: str
+    sheet: str | None = None
+    decimal: Annotated[Literal["point", "comma"], one_of("point", "comma")] | None = None
+    ignore: tuple[str, ...] = ()
+    defaults: dict[str, Any] = Field(default_factory=dict)
+    assets: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    others: tuple[Any, ...] = ()
+
+
+def with_members(document: Document, roster: Roster, raw: bytes) -> Document:
+    """The document with a plain list of members, each field knowing its row and column, or its line."""
+    builder = _Builder(document, roster)
+    for row in read_rows(raw, roster.file, roster.sheet, roster.decimal, roster.ignore):
+        builder.add(row)
+    builder.add_others()
+    return replace(document, content=document.content | {"members": builder.members}, origins=builder.origins)
+
+
+class _Builder:
+    def __init__(self, document: Document, roster: Roster) -> None:
+        self._document, self._roster = document, roster
+        self.members: list[Any] = []
+        self.origins: dict[Place, Origin] = {}
+        self._index: dict[str, int] = {}
+        self._given: dict[Place, Cell] = {}
+
+    def add(self, row: Row) -> None:
+        """A member with assets in its columns or, if the row has an `asset` or a `type`, one asset of it."""
+        cells = dict(row)
+        name = cells.pop("id")
+        own = cells.pop("asset", None) or cells.get("type")
+        if name.text not in self._index:
+            self._index[name.text] = len(self.members)
+            self.members.append({})
+            place: Place = (*_HERE, len(self.members) - 1)
+            self.origins[place] = replace(name.origin, column="")
+            self._inherit(self.members[-1], place, self._roster.defaults, (*_HERE, "defaults"), name.text)
+        elif not own:
+            first = self.origins[(*_HERE, self._index[name.text])]
+            raise InputError(
+                f"{name.origin}: {name.text} is already on row {first.line}. Give each its own id."
+            )
+        place = (*_HERE, self._index[name.text])
+        member = self.members[self._index[name.text]]
+        self._set(member, place, "id", name)
+        if own:
+            template = own.text.lower() if own.text.lower() in self._roster.assets else None
+            kind = cells["type"].text.lower() if "type" in cells else own.text.lower()
+            asset = self._asset(member, place, own.text, template or kind, own)
+        columns = {heading: self._split(heading) for heading in cells}
+        unowned = {
+            split[0]
+            for h, split in columns.items()
+            if split and not split[1] and cells[h].text.lower() in _NO
+        }
+        for heading, cell in cells.items():
+            split = columns[heading]
+            if heading.partition(".")[0] in Member.model_fields or not (own or split):
+                self._set(member, place, heading, cell)
+            elif own:
+                self._set(*asset, heading, cell)
+            elif split and split[0] not in unowned:
+                owned = self._asset(member, place, split[0], split[0], cell)
+                if split[1]:
+                    self._set(*owned, split[1], cell)
+                elif cell.text.lower() not in _YES:
+                    raise InputError(
+                        f"{cell.origin}: '{cell.text[:40]}' is neither yes nor no. Write one of them."
+                    )
+
+    def add_others(self) -> None:
+        for i, member in enumerate(self._roster.others):
+            self._trace((*_HERE, len(self.members)), member, (*_HERE, "others", i))
+            self.members.append(member)
+
+    def _split(self, heading: str) -> tuple[str, str] | None:
+        """The asset and its field: `battery.power_kw`, `ev2_capacity_kwh`, or `car` alone."""
+        for name in sorted([*self._roster.assets, *_TYPES], key=len, reverse=True):
+            if match := re.fullmatch(rf"({re.escape(name)}(?:_?\d+)?)(?:[._](.+))?", heading):
+                return match[1], match[2] or ""
+        name, _, field = heading.partition(".")
+        return (name, field) if field and name not in Member.model_fields else None
+
+    def _asset(
+        self, member: dict[str, Any], place: Place, name: str, like: str, cell: Cell
+    ) -> tuple[dict[str, Any], Place]:
+        assets = member.setdefault("assets", [])
+        if not isinstance(assets, list):
+            raise InputError(f"{self.origins[(*place, 'assets')]}: assets must be a list.")
+        for i, asset in enumerate(assets):
+            if isinstance(asset, dict) and asset.get("id") == name:
+                return asset, (*place, "assets", i)
+        place = (*place, "assets", len(assets))
+        self.origins[place] = replace(cell.origin, column="")
+        unnumbered = re.sub(r"_?\d+$", "", like)
+        template = like if like in self._roster.assets else unnumbered
+        assets.append({"type": unnumbered} if unnumbered in _TYPES else {})
+        fields = self._roster.assets.get(template, {})
+        self._inherit(assets[-1], place, fields, (*_HERE, "assets", template), member["id"])
+        assets[-1]["id"] = name
+        return assets[-1], place
+
+    def _inherit(self, target: dict[str, Any], place: Place, fields: Any, source: Place, member: str) -> None:
+        for name, value in fields.items():
+            target[name] = _filled(value, member)
+            self._trace((*place, name), value, (*source, name))
+
+    def _trace(self, place: Place, value: Any, source: Place) -> None:
+        if len(self.origins) > MAX_VALUES:
+            raise InputError(
+                f"{self._roster.file}: its members have over {MAX_VALUES:,} fields. Split the site."
+            )
+        self.origins[place] = self._document.origin(source)
+        for part, inner in _parts(value):
+            self._trace((*place, part), inner, (*source, part))
+
+    def _set(self, target: dict[str, Any], place: Place, heading: str, cell: Cell) -> None:
+        *sections, name = heading.split(".")
+        place = (*place, *sections, name)
+        earlier = self._given.setdefault(place, cell)
+        if earlier.text != cell.text:
+            raise InputError(
+                f"{cell.origin}: it is {cell.text[:40]}, but row {earlier.origin.line} has "
+                f"{earlier.text[:40]}. Make them agree, or leave one empty."
+            )
+        for section in sections:
+            if not isinstance(target.get(section), dict):
+                target[section] = {}
+            target = target[section]
+        for part, _ in _parts(target.get(name)):
+            self.origins.pop((*place, part), None)
+        target[name] = cell.value
+        self.origins[place] = cell.origin
+
+
+def _parts(value: Any) -> Iterator[tuple[str | int, Any]]:
+    if isinstance(value, dict):
+        yield from value.items()
+    elif isinstance(value, list):
+        yield from enumerate(value)
+
+
+def _filled(value: Any, member: str) -> Any:
+    if isinstance(value, dict):
+        return {name: _filled(inner, member) for name, inner in value.items()}
+    if isinstance(value, list):
+        return [_filled(inner, member) for inner in value]
+    return value.replace("{id}", member) if isinstance(value, str) else value

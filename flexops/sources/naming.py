@@ -1,0 +1,101 @@
+"""Readings under the site's names and in the product's units, converted exactly once."""
+
+import math
+import re
+from pathlib import PurePath
+from typing import TYPE_CHECKING
+
+import polars as pl
+
+from flexops.errors import InputError
+from flexops.site.fields import suggestion
+from flexops.sources.units import Unit, unit_named
+from flexops.text import folded
+
+if TYPE_CHECKING:
+    from flexops.sources.formats import TableSettings
+
+_KEY = ["series", "heading", "unit"]
+_VALUE = pl.col("value")
+_HOURS = (pl.col("end") - pl.col("start")).dt.total_seconds() / 3600
+_DOUBT = "the rows around it do not show how long this energy took; add a column of end times"
+
+
+def named_and_converted(readings: pl.DataFrame, file: str, settings: "TableSettings") -> pl.DataFrame:
+    """`readings` has the columns that `table_readings` gives."""
+    found = readings.group_by(_KEY, maintain_order=True).agg(hours=_HOURS.median(), some=_VALUE.count() > 0)
+    chosen = _chosen(found, file, settings)
+    plan = []
+    for series, heading, stated, hours, _ in found.iter_rows():
+        for name in chosen.get(series, ()):
+            unit = unit_named(settings.unit_of(stated, name, series, heading)) or Unit(stated)
+            if not settings.series and (scales := settings.scales_of(heading)):
+                # Whoever names a whole heading and scales it is converting it already.
+                by_hand = any(abs(scale) != 1 for scale in scales) and not settings.unit_of("", name, heading)
+                if by_hand and (unit.factor != 1 or unit.per_hour):
+                    unit = Unit(stated)
+                name = heading
+            _refuse_second_conversion(file, name, unit.factor / (hours if unit.per_hour else 1), settings)
+            plan.append((series, heading, stated, name, *unit))
+    schema = dict.fromkeys([*_KEY, "name", "own_unit"], str) | {"factor": float, "per_hour": bool}
+    factor, per_hour = pl.col("factor"), pl.col("per_hour")
+    # Dividing by 1000 gives 0.02832 where multiplying by 0.001 gives 0.028320000000000001.
+    value = pl.when(factor < 1).then(_VALUE / (1 / factor).round()).otherwise(_VALUE * factor)
+    unsure = per_hour & pl.col("doubt")
+    joined = readings.join(pl.DataFrame(plan, schema, orient="row"), on=_KEY, maintain_order="left")
+    return joined.with_columns(
+        series="name",
+        unit="own_unit",
+        value=pl.when(unsure).then(None).when(per_hour).then(value / _HOURS).otherwise(value),
+        fault=pl.when(unsure).then(pl.lit(_DOUBT)).otherwise("fault"),
+    )
+
+
+def _chosen(found: pl.DataFrame, file: str, settings: "TableSettings") -> dict[str, list[str]]:
+    """The site's names for each of the file's series that is to be kept."""
+    offered = list(dict.fromkeys(found["series"]))
+    if not settings.series or not offered:
+        return {series: [series] for series in offered}
+    spellings = {folded(text): row[0] for row in found.select("series", "heading").rows() for text in row}
+    chosen: dict[str, list[str]] = {}
+    for name, wanted in settings.series:
+        if wanted:
+            if (series := spellings.get(folded(wanted))) is None:
+                raise InputError(f"{file}: it has no series {wanted}. {suggestion(wanted, offered)}")
+        else:
+            series, *others = list(dict.fromkeys(found.filter("some")["series"])) or offered
+            if others:
+                raise InputError(
+                    f"{file}: it holds several series, so say which is {name}, as in series: "
+                    f"{{{name}: {series}}}. {suggestion('?', offered)}"
+                )
+        stem = re.sub(r"\.gz$", "", file)
+        chosen.setdefault(series, []).append(name.replace("{file}", PurePath(stem).stem))
+    return chosen
+
+
+def _refuse_second_conversion(file: str, name: str, factor: float, settings: "TableSettings") -> None:
+    for scale in settings.scales_of(name):
+        # Within a margin for VAT, which is often folded into the same number.
+        if not math.isclose(factor, 1) and abs(scale) != 1 and 0.999 < abs(scale) / factor < 1.3:
+            mend = "Remove the scale." if math.isclose(scale, factor) else f"Make it {scale / factor:g}."
+            raise InputError(
+                f"{file}: {name} is already converted from its unit, so the site's scale of {scale:g} "
+                f"would convert it twice. {mend}"
+            )
+
+
+def without_repeats(readings: pl.DataFrame, keep: str | None) -> pl.DataFrame:
+    """One reading of each series and interval: the `first` or `last` with a value, or else they must agree."""
+    key = ["series", "start", "end"]
+    readings = readings.filter(_VALUE.is_not_null() | (_VALUE.count().over(key) == 0))
+    if keep is None:
+        first = {f"first_{name}": pl.col(name).first().over(key) for name in ("file", "line", "value")}
+        apart = (_VALUE - pl.col("first_value")).abs() > 1e-9
+        for row in readings.with_columns(**first).filter(apart).head(1).iter_rows(named=True):
+            raise InputError(
+                "{file} line {line}: {series} is {value:g}, but {first_file} line {first_line} gives "
+                "{first_value:g} for the same time. Remove one, or set the source's duplicates to first or "
+                "last.".format(**row)
+            )
+    return readings.unique(key, keep="last" if keep == "last" else "first", maintain_order=True)

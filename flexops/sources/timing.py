@@ -1,0 +1,136 @@
+"""When each row of a sheet starts and ends."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from datetime import UTC, datetime, tzinfo
+from typing import TYPE_CHECKING
+
+from flexops.errors import InputError
+from flexops.site.time import DAY, MIDNIGHT
+from flexops.sources import clock
+from flexops.sources.layout import Layout
+from flexops.sources.sheet import Sheet
+from flexops.sources.stamps import MEND, OrderError, day_comes_first, is_clock, match_stamp, parse
+
+if TYPE_CHECKING:
+    from flexops.sources.formats import TableSettings
+
+_ZONE_MEND = "Set the source's timezone, or add the offset from UTC."
+
+
+class Timing:
+    def __init__(self, sheet: Sheet, layout: Layout, zone: tzinfo | None, settings: "TableSettings") -> None:
+        self._sheet, self._layout, self._settings = sheet, layout, settings
+        self._texts = self._joined(layout.start or layout.end)
+        end_texts = self._joined(layout.end) if layout.start and layout.end else None
+        if not end_texts and all(" - " in text for text in self._texts):
+            end_texts = [text.partition(" - ")[2] for text in self._texts]
+            self._texts = [text.partition(" - ")[0] for text in self._texts]
+        self._end_texts = end_texts
+        self._matches = {text: match_stamp(text) for text in {*self._texts, *(end_texts or ())}}
+        self._day_first = settings.dates == "day_first" if settings.dates else layout.day_first
+        if self._day_first is None:
+            self._day_first = day_comes_first(self._matches.values())
+        self._parsed: dict[str, datetime] = {}
+        self._stamps = [self._parse(text, row) for row, text in enumerate(self._texts)]
+        if not (layout.zone or zone) and not all(stamp.tzinfo for stamp in self._stamps):
+            row = [stamp.tzinfo for stamp in self._stamps].index(None)
+            raise self._refusal(
+                row, "has no offset from UTC", "Give its zone, as in --timezone Europe/Lisbon."
+            )
+        self._zone = layout.zone or zone or UTC
+        self.stated = bool(end_texts or layout.lengths)
+        """Whether the file says how long each row lasts."""
+
+    def intervals(self) -> list[tuple[datetime, datetime]]:
+        closing = not self.stated and self._stamps_close()
+        series: dict[str, list[int]] = defaultdict(list)
+        for row in range(len(self._stamps)):
+            series[self._layout.labels[row] if self._layout.labels else ""].append(row)
+        found: dict[int, tuple[datetime, datetime]] = {}
+        # The series of a long table mostly share their stamps.
+        known: dict[tuple[str, ...], list[tuple[datetime, datetime]]] = {}
+        for rows in series.values():
+            key = tuple(self._texts[row] for row in rows)
+            if self.stated or key not in known:
+                known[key] = self._of_series(rows, closing)
+            found.update(zip(rows, known[key], strict=True))
+        return [found[row] for row in range(len(found))]
+
+    def _of_series(self, rows: Sequence[int], closing: bool) -> list[tuple[datetime, datetime]]:
+        resolve = clock.closing_instants if closing else clock.instants
+        try:
+            stamps = resolve([self._stamps[row] for row in rows], self._zone, self._layout.paired)
+        except clock.ClockError as error:
+            raise self._refusal(rows[error.row], str(error), _ZONE_MEND) from None
+        if self.stated:
+            return [(start, self._end(row, start)) for row, start in zip(rows, stamps, strict=True)]
+        if len(set(stamps)) < 2:
+            raise self._refusal(rows[0], "alone does not show how long a value lasts", "Add the next row.")
+        if closing:
+            return list(zip(clock.starts_of(stamps, self._zone), stamps, strict=True))
+        return list(zip(stamps, clock.ends_of(stamps, self._zone), strict=True))
+
+    def _end(self, row: int, start: datetime) -> datetime:
+        if self._layout.lengths:
+            return start + self._layout.lengths[row]
+        text, written = (self._end_texts or self._texts)[row], self._stamps[row]
+        if is_clock(text):
+            today = self._parse(f"{written:%Y-%m-%d} {text}", row)
+            today = today.replace(tzinfo=today.tzinfo or written.tzinfo)
+            end = clock.stated_end(start, today, self._zone) or clock.stated_end(
+                start, today + DAY, self._zone
+            )
+        else:
+            end = clock.stated_end(start, self._parse(text, row), self._zone)
+        if end is None:
+            raise self._refusal(row, f"is not before its row's end, '{text[:40]}'", "Correct one of them.")
+        return end
+
+    def _stamps_close(self) -> bool:
+        """Whether each stamp is the end of its row."""
+        if self._settings.stamps or not self._layout.start:
+            return self._settings.stamps == "end" or not self._layout.start
+        hours = {match["hour"] for match in self._matches.values() if match}
+        walls = sorted({stamp.replace(tzinfo=None) for stamp in self._parsed.values()})
+        midnights = [text for text, stamp in self._parsed.items() if stamp.time() == MIDNIGHT]
+        if "24" in hours and all("24:00" in text or "24.00" in text for text in midnights):
+            return True
+        if len(walls) > 2 and walls[-1].time() == MIDNIGHT:
+            row = min(range(len(self._stamps)), key=lambda row: self._stamps[row].replace(tzinfo=None))
+            step = walls[1] - walls[0]
+            # A day in UTC, written in local time, looks the same.
+            if step < DAY and (walls[0] - step).time() == MIDNIGHT and self._stamps[row].utcoffset() != step:
+                cause = "is the first and midnight is the last, as if each stamp ends its period"
+                raise self._refusal(row, cause, "Set the source's stamps to end or start.")
+        return False
+
+    def _joined(self, columns: tuple[int, ...]) -> list[str]:
+        if len(columns) == 1:
+            return [text.strip() for text in self._sheet.column(columns[0])]
+        # A workbook's date comes with a midnight, and its 24:00 as a day after its first.
+        return [
+            f"{day.strip().removesuffix(' 00:00:00')} {time.strip().replace('1900-01-01 00:', '24:')}"
+            for day, time in zip(*map(self._sheet.column, columns), strict=True)
+        ]
+
+    def _parse(self, text: str, row: int) -> datetime:
+        if text not in self._parsed:
+            match = self._matches.get(text) or match_stamp(text)
+            try:
+                if text.isdecimal() and len(text) in (10, 13) and text[0] == "1":
+                    self._parsed[text] = datetime.fromtimestamp(int(text[:10]), UTC)
+                else:
+                    self._parsed[text] = parse(match, self._day_first, bool(self._settings.dates))
+            except OrderError as error:
+                mend = "Set the source's dates to day_first or month_first."
+                raise self._refusal(row, str(error), mend, text) from None
+            except ValueError as error:
+                raise self._refusal(row, str(error), MEND, text) from None
+        return self._parsed[text]
+
+    def _refusal(self, row: int, cause: str, mend: str, text: str | None = None) -> InputError:
+        shown = (self._texts[row] if text is None else text)[:40]
+        return InputError(
+            f"{self._sheet.file} line {self._sheet.lines[row]}: the time '{shown}' {cause}. {mend}"
+        )
