@@ -49,6 +49,12 @@ def add_shadow(model: Model, sign: int, rejoins: NDArray[np.bool_]) -> Shadow:
     nets, reach = [], np.zeros((2, len(m.horizon)))
     for meter in plan.meters:
         member = meter.member
+        if member.id in problem.estimated:
+            # It offers nothing, so a call finds it doing what was planned.
+            nets.append(meter.net_kw)
+            planned = ((asset.id, operation.stored_kwh) for asset, operation in meter.operations)
+            stored |= {(member.id, asset): kwh for asset, kwh in planned if kwh is not None}
+            continue
         most = member.contracted_kw + problem.concessions.get((meter.block.owner, CONTRACTED.field), 0.0)
         if not meter.block.has_constraints:
             # With only load and PV, a member can be anywhere between its extremes.

@@ -35,7 +35,7 @@ def with_concessions(
     """Plan within every limit or, failing that, within the least concessions.
 
     Services give way before anything of a member's. A member's connection may not give way, unless
-    there must `always` be a schedule.
+    there must `always` be a schedule, or its inputs are only estimated.
     """
     try:
         return plan(problem)
@@ -43,7 +43,8 @@ def with_concessions(
         pass
     # The pool moves money, not limits, so each member's feasibility is its own.
     schedules = [(member, _least_shortfall(problem, member, budget)) for member in problem.members]
-    conflicts = [line for member, schedule in schedules for line in _conflicts(problem, member, schedule)]
+    given = [(member, schedule) for member, schedule in schedules if member.id not in problem.estimated]
+    conflicts = [line for member, schedule in given for line in _conflicts(problem, member, schedule)]
     if conflicts and not always:
         more = len(conflicts) - _CONFLICTS_SHOWN
         lines = [*conflicts[:_CONFLICTS_SHOWN], *([f"… and {more} more."] if more > 0 else [])]

@@ -36,9 +36,9 @@ _NO_LIMIT_KW = 1e6
 
 def expected_offer(problem: Problem, budget: Budget) -> dict[datetime, tuple[float, float]]:
     """The unrounded (up_kw, down_kw) for each clock hour, by its start in UTC."""
-    site = problem.site
+    site = _without_estimated_assets(problem)
     hours = list(dict.fromkeys(problem.horizon.clock_hours))
-    hourly = replace(problem, inputs=_hourly(problem.inputs), concessions={}, end_targets=False)
+    hourly = replace(problem, site=site, inputs=_hourly(problem.inputs), concessions={}, end_targets=False)
     cars_kw = _cars_kw(hourly)
     surplus_kw = -cars_kw - _net_load_scenarios(hourly)
 
@@ -66,6 +66,15 @@ def utilisation(site: Site) -> float | None:
             usable += battery.capacity_kwh * (battery.soc_max - battery.soc_min)
             offered += battery.capacity_kwh * (banded.soc_max - banded.soc_min)
     return offered / usable if usable else None
+
+
+def _without_estimated_assets(problem: Problem) -> Site:
+    """An estimated member offers nothing, but its load still takes from the others' surplus."""
+    members = tuple(
+        member.model_copy(update={"assets": ()}) if member.id in problem.estimated else member
+        for member in problem.site.members
+    )
+    return problem.site.model_copy(update={"members": members})
 
 
 def _settings(site: Site) -> Expected:
