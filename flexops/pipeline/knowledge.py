@@ -4,14 +4,17 @@ from collections import OrderedDict
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from functools import cache
 from itertools import compress
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from flexops.errors import InputError
-from flexops.pipeline.run import Run
+from flexops.pipeline.run import Mode, Run
 from flexops.quality.natures import natures
 from flexops.site.inputs import Inputs
 from flexops.site.schema import Site
@@ -19,7 +22,10 @@ from flexops.site.time import DAY, Floats, Horizon
 from flexops.sources.forecast import OLDEST_DAYS, errors, forecast, known_values
 from flexops.sources.history import History, Nature
 from flexops.sources.readings import read_sources
-from flexops.sources.source import Span
+from flexops.sources.services.client import token_of
+from flexops.sources.services.fetch import Visit
+from flexops.sources.services.service import Service
+from flexops.sources.source import Source, Span
 
 _WEEK = timedelta(weeks=1)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -42,12 +48,13 @@ def outlook(run: Run, horizon: Horizon, as_of: datetime | None = None) -> Outloo
 
 
 def outlook_of(run: Run, horizon: Horizon, names: Collection[str], as_of: datetime) -> Outlook:
-    history = _history(run, natures(run.site), min(as_of, horizon.start), horizon.end).only(list(names))
+    history = _history(run, natures(run.site), min(as_of, horizon.start), horizon.end, as_of=as_of)
+    history = history.only(list(names))
     values, unknown = forecast(history, horizon, as_of)
     if blank := list(compress(names, np.isnan(values.sum(0)))):
         lines = [_nothing_known(run.site, name, horizon, as_of) for name in blank[:_SHOWN]]
         rest = [f"… and {len(blank) - _SHOWN} more."] if len(blank) > _SHOWN else []
-        raise InputError("\n".join(lines + rest))
+        raise InputError("\n".join(lines + rest + source_problems(run)))
     series = dict(zip(names, values.T.copy(), strict=True))
     return Outlook(Inputs(horizon, series), dict(zip(names, unknown.T.copy(), strict=True)))
 
@@ -74,28 +81,81 @@ def readings_of(
     run: Run, needed: Collection[str], span: Span, named_by: Callable[[str], str]
 ) -> pl.DataFrame:
     """`read_sources` for a run. Steps call this one: only it fetches services into the run's archive."""
-    return read_sources(run.site.sources, run.folder, run.site.zone, needed, span, named_by)
+    return _read(run, needed, span, named_by, run.as_of, _fetch(run))
 
 
 def source_problems(run: Run) -> list[str]:
     """A line for each service that failed this run. Their series are in `readings_of`, without values."""
-    return []
+    return list(_fetch(run).values())
+
+
+def require_tokens(run: Run) -> None:
+    """For a check. A run goes on without a token, as if that service were down."""
+    for source in run.site.sources:
+        if isinstance(source, Service):
+            token_of(source)
+
+
+def _visit(run: Run) -> Visit:
+    # Backtests keep each strategy's tables apart, but all must see the same replies.
+    out = Path(run.out or _scratch().name)
+    root = out.parent.parent if run.strategy and out.parent.name == "strategies" else out
+    return Visit(root / "archive", run.site.zone, run.at, run.mode is Mode.LIVE)
+
+
+@cache
+def _scratch() -> TemporaryDirectory[str]:
+    """The archive of the sandbox, whose runs have no output folder."""
+    return TemporaryDirectory()
+
+
+def _fetch(run: Run) -> dict[Service, str]:
+    """All that the run's day may need, at once, so that the run waits for its services only once."""
+    day = run.site.horizon(run.day)
+    span = min(run.at, day.start) - (OLDEST_DAYS + 1) * DAY, day.end + DAY
+    return _visit(run).fetch(run.site.sources, span)
+
+
+def _read(
+    run: Run,
+    needed: Collection[str],
+    span: Span,
+    named_by: Callable[[str], str],
+    as_of: datetime,
+    problems: Mapping[Service, str],
+) -> pl.DataFrame:
+    folder, zone = run.folder, run.site.zone
+
+    def read(source: Source) -> pl.DataFrame:
+        if isinstance(source, Service):
+            return _visit(run).read(source, span, as_of, problems.get(source))
+        return source.read(folder, zone, span)
+
+    return read_sources(run.site.sources, folder, zone, needed, span, named_by, read)
 
 
 def _history(
-    run: Run, wanted: dict[str, Nature], start: datetime, end: datetime, days_back: int = OLDEST_DAYS
+    run: Run,
+    wanted: dict[str, Nature],
+    start: datetime,
+    end: datetime,
+    days_back: int = OLDEST_DAYS,
+    as_of: datetime | None = None,
 ) -> History:
     """Whole weeks around a stretch of time, so that a backtest parses its files once a simulated week."""
     site, folder = run.site, run.folder.absolute()
     first, last = start - (days_back + 1) * DAY, end + DAY
     span = first - (first - _EPOCH) % _WEEK, last + (_EPOCH - last) % _WEEK
     span = span[0].astimezone(UTC), span[1].astimezone(UTC)
-    versions = tuple(source.version(folder) for source in site.sources)
+    visit, as_of = _visit(run), as_of or run.as_of
+    problems = visit.fetch(site.sources, (first, last))
+    versions = tuple(
+        visit.chosen(source, span, as_of) if isinstance(source, Service) else source.version(folder)
+        for source in site.sources
+    )
     key = folder, site.timezone, site.sources, versions, tuple(wanted.items()), span
     if key not in _histories:
-        readings = read_sources(
-            site.sources, folder, site.zone, wanted, span, lambda name: _field(site, name)
-        )
+        readings = _read(run, wanted, span, lambda name: _field(site, name), as_of, problems)
         _histories[key] = History.of(readings, site.sources, wanted, span, site.zone)
         if len(_histories) > _KEPT:
             _histories.popitem(last=False)

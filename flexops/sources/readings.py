@@ -32,12 +32,15 @@ def read_sources(
     needed: Collection[str],
     span: Span,
     named_by: Callable[[str], str],
+    read: Callable[[Source], pl.DataFrame] | None = None,
 ) -> pl.DataFrame:
     """Readings under the site's own names, each with the index of its `source` in the site.
 
     `named_by` says which field names a series, for the error about one that no source has.
+    A run gives its own way to `read` a source, so that services go through its archive.
     """
-    frames = [source.read(folder, zone, span) for source in sources] or [pl.DataFrame(schema=COLUMNS)]
+    frames = [read(source) if read else source.read(folder, zone, span) for source in sources]
+    frames = frames or [pl.DataFrame(schema=COLUMNS)]
     readings = pl.concat(frame.with_columns(source=pl.lit(i)) for i, frame in enumerate(frames))
     offered = readings["series"].unique(maintain_order=True).to_list()
     names = _match(offered, list(needed))

@@ -42,9 +42,11 @@ _AREAS = {
     "PT": "10YPT-REN------W",
     "SE4": "10Y1001A1001A47J",
 }
-# 13:00 CET on the area's own clock, by the country in its code. Estonia's code names none.
-_PUBLISHED = {time(14): ("10YFI", "10YLV", "10YLT", "10YRO", "10YGR", "10YCA-BULG", "10Y1001A1001A39I")}
-_PUBLISHED |= {time(12): ("10YPT", "10Y1001A1001A59C")}
+# 13:00 CET on the area's own clock, by the country in its code. Estonia's and Ireland's name none.
+_PUBLISHED: dict[time, tuple[str, ...]] = {
+    time(14): ("10YFI", "10YLV", "10YLT", "10YRO", "10YGR", "10YCA-BULG", "10Y1001A1001A39I"),
+    time(12): ("10YPT", "10Y1001A1001A59C"),
+}
 _SERIES = {
     "day_ahead": ("price",),
     "balancing": ("up", "down"),

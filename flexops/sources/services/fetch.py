@@ -63,7 +63,7 @@ class Visit:
         return dict(problems)
 
     def chosen(self, service: Service, span: Span, as_of: datetime) -> tuple[tuple[date, Reply], ...]:
-        """For each day, the latest reply with values. Of a forecast, the latest by `as_of`, or else the first."""
+        """Each day's latest reply with values. Of a forecast, the latest by `as_of`, or else the first."""
         archive = self._archive(service)
         replies, chosen = archive.by_day(), []
         for day in _days(span):
@@ -119,7 +119,7 @@ class Visit:
         requests: list[tuple[date, date]] = []
         for day in filter(lacks, _days(span)):
             if not requests or day > requests[-1][1]:
-                longest = days_from(day, day + (service.DAYS_A_REQUEST - 1) * DAY)
+                longest = days_from(day, day + (service.days_a_request() - 1) * DAY)
                 requests.append((day, next(filter(lacks, reversed(longest)))))
         return requests
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from datetime import date, time
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, Literal, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import model_validator
@@ -30,8 +30,6 @@ class Omie(Service):
     series: Pairs
     """Your name for `es` or `pt`."""
 
-    DAYS_A_REQUEST: ClassVar[int] = 1
-
     @model_validator(mode="before")
     @classmethod
     def _known_by_default(cls, fields: Any) -> Any:
@@ -45,6 +43,9 @@ class Omie(Service):
     def _names_its_series(self) -> Self:
         self._require_series_among(("es", "pt"))
         return self
+
+    def days_a_request(self) -> int:
+        return 1
 
     def subject(self) -> tuple[object, ...]:
         return ()

@@ -42,7 +42,6 @@ class Service(Source):
     timeout_seconds: Annotated[float, Field(gt=0, le=120)] = 60
     """How long a run waits for this service in all, retries included."""
 
-    DAYS_A_REQUEST: ClassVar[int] = 62
     PACE: ClassVar[Sequence[tuple[int, float]]] = ()
     """At most so many requests in so many seconds."""
 
@@ -73,6 +72,9 @@ class Service(Source):
 
     def names(self) -> list[str]:
         return [name for name, _ in self.series]
+
+    def days_a_request(self) -> int:
+        return 62
 
     def token_variable(self) -> str | None:
         return None

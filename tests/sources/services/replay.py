@@ -1,0 +1,117 @@
+"""Replies in each service's layout, and a loopback server that gives them or misbehaves."""
+
+import json
+import threading
+from datetime import UTC, datetime, timedelta
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qsl, urlsplit
+
+TOKEN = "s3cret/token+42"
+HOUR = timedelta(hours=1)
+NO_DATA = (
+    b"<Acknowledgement_MarketDocument><Reason><code>999</code><text>No matching data found</text></Reason>"
+    b"</Acknowledgement_MarketDocument>"
+)
+
+
+def period(start, end, minutes, points, tag="price.amount"):
+    listed = "".join(f"<Point><position>{i}</position><{tag}>{v}</{tag}></Point>" for i, v in points.items())
+    interval = f"<timeInterval><start>{start}</start><end>{end}</end></timeInterval>"
+    return f"<Period>{interval}<resolution>PT{minutes}M</resolution>{listed}</Period>"
+
+
+def series(*periods, curve="A03", more=""):
+    return f"<TimeSeries>{more}<curveType>{curve}</curveType>{''.join(periods)}</TimeSeries>"
+
+
+def document(*parts, kind="A44"):
+    root = "Publication_MarketDocument" if kind == "A44" else "Balancing_MarketDocument"
+    return f'<{root} xmlns="urn:any:7:3"><type>{kind}</type>{"".join(parts)}</{root}>'.encode()
+
+
+def hours(start, end):
+    return [start + i * HOUR for i in range((end - start) // HOUR)]
+
+
+def entsoe(path, query):
+    """100 EUR/MWh plus the UTC hour."""
+    start, end = (datetime.strptime(f"{query[k]}Z", "%Y%m%d%H%M%z") for k in ("periodStart", "periodEnd"))
+    points = {i: 100 + at.hour for i, at in enumerate(hours(start, end), 1)}
+    return document(series(period(start.isoformat(), end.isoformat(), 60, points)))
+
+
+def fingrid(path, query, size=1000):
+    """A tenth of the data set's number, but no direction."""
+    dataset, page = int(path.split("/")[-2]), int(query["page"])
+    every = hours(*(datetime.fromisoformat(query[k]) for k in ("startTime", "endTime")))
+    value = 0 if dataset == 369 else dataset / 10
+    data = [
+        {
+            "datasetId": dataset,
+            "startTime": at.isoformat(),
+            "endTime": (at + HOUR).isoformat(),
+            "value": value,
+        }
+        for at in every[(page - 1) * size : page * size]
+    ]
+    pagination = {"perPage": size, "nextPage": page + 1 if page * size < len(every) else None}
+    return json.dumps({"data": data, "pagination": pagination}).encode()
+
+
+def open_meteo(path, query, celsius=10):
+    """An overcast 400 W/m² from 09:00 to 13:00 UTC."""
+    start, end = (datetime.fromisoformat(query[k]).replace(tzinfo=UTC) for k in ("start_date", "end_date"))
+    every = hours(start, end + 24 * HOUR)
+    light = [400 * (10 <= at.hour <= 13) for at in every]
+    hourly = {
+        "time": [f"{at:%Y-%m-%dT%H:%M}" for at in every],
+        "temperature_2m": [celsius] * len(every),
+        "shortwave_radiation": light,
+        "diffuse_radiation": light,
+    }
+    units = {"temperature_2m": "°C", "shortwave_radiation": "W/m²", "diffuse_radiation": "W/m²"}
+    reply = {"generationtime_ms": 1, "utc_offset_seconds": 0, "hourly_units": units, "hourly": hourly}
+    return json.dumps(reply).encode()
+
+
+def any_service(path, query):
+    return (fingrid if "datasets" in path else open_meteo if "forecast" in path else entsoe)(path, query)
+
+
+class Server(ThreadingHTTPServer):
+    """Plays `faults` in turn, then `answer`s. Each is a body, a status, (status, headers, body) or a word."""
+
+    def __init__(self):
+        super().__init__(("127.0.0.1", 0), Handler)
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.answer, self.faults, self.requests = any_service, [], []
+        self.closing = threading.Event()
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        server, url = self.server, urlsplit(self.path)
+        query = dict(parse_qsl(url.query))
+        server.requests.append((url.path, query, dict(self.headers)))
+        reply = server.faults.pop(0) if server.faults else server.answer(url.path, query)
+        if reply == "silence":
+            server.closing.wait(30)
+        elif reply == "half":
+            body = any_service(url.path, query)
+            self.reply(200, {"Content-Length": len(body)}, body[: len(body) // 2])
+        elif reply == "half, unannounced":
+            self.reply(200, {}, any_service(url.path, query)[:300])
+        elif isinstance(reply, bytes):
+            self.reply(200, {}, reply)
+        elif reply != "hang up":
+            self.reply(*(reply if isinstance(reply, tuple) else (reply, {}, b"")))
+
+    def reply(self, status, headers, body):
+        self.send_response(status)
+        for name, value in headers.items():
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, *_):
+        pass
