@@ -9,11 +9,12 @@ from flexops.errors import InputError
 
 def check(site: SitePath, day: Day) -> None:
     """Validate a site and one day's inputs."""
-    from flexops.pipeline import inputs
+    from flexops.pipeline import inputs, knowledge
     from flexops.pipeline.run import Mode, Run
 
     with TemporaryDirectory() as scratch:
         run = Run.day_ahead(site, day, scratch, Mode.REPLAY)
+        knowledge.require_tokens(run)
         say(inputs.ingest(run))
         warnings = inputs.validate(run)
         estimated = inputs.read_estimated(run)

@@ -10,7 +10,7 @@ import polars as pl
 
 from flexops.errors import FlexopsError, InputError
 from flexops.pipeline.flags import Flag, raise_flags
-from flexops.pipeline.knowledge import _history, readings_of, source_problems
+from flexops.pipeline.knowledge import history_around, readings_of, source_problems
 from flexops.pipeline.run import Run
 from flexops.quality.estimates import estimate, estimated_members, may_estimate
 from flexops.quality.findings import Finding, check_inputs
@@ -120,7 +120,7 @@ def _known_or_repaired(run: Run) -> pl.DataFrame:
 def _history_of(run: Run, inputs: pl.DataFrame) -> History:
     """With the table's series, in its order."""
     horizon = run.site.horizon(run.day)
-    history = _history(run, natures(run.site), min(run.as_of, horizon.start), horizon.end)
+    history = history_around(run, natures(run.site), min(run.as_of, horizon.start), horizon.end)
     return history.only(inputs["series"].unique(maintain_order=True).to_list())
 
 

@@ -48,7 +48,7 @@ def outlook(run: Run, horizon: Horizon, as_of: datetime | None = None) -> Outloo
 
 
 def outlook_of(run: Run, horizon: Horizon, names: Collection[str], as_of: datetime) -> Outlook:
-    history = _history(run, natures(run.site), min(as_of, horizon.start), horizon.end, as_of=as_of)
+    history = history_around(run, natures(run.site), min(as_of, horizon.start), horizon.end, as_of=as_of)
     history = history.only(list(names))
     values, unknown = forecast(history, horizon, as_of)
     if blank := list(compress(names, np.isnan(values.sum(0)))):
@@ -64,7 +64,7 @@ def past_errors(run: Run, horizon: Horizon, weights: Mapping[str, float]) -> Flo
 
     A row for each of up to 28 days, the latest first, and a column for each period; NaN where not known.
     """
-    history = _history(run, natures(run.site), min(run.as_of, horizon.start), horizon.end)
+    history = history_around(run, natures(run.site), min(run.as_of, horizon.start), horizon.end)
     return errors(history, horizon, run.as_of, dict(weights))
 
 
@@ -73,7 +73,7 @@ def measured(run: Run, horizon: Horizon, names: Collection[str]) -> dict[str, Fl
     wanted = dict.fromkeys(names, Nature())
     if not wanted:
         return {}
-    history = _history(run, wanted, horizon.start, horizon.end, days_back=0)
+    history = history_around(run, wanted, horizon.start, horizon.end, days_back=0)
     return dict(zip(wanted, known_values(history, horizon, run.as_of).T.copy(), strict=True))
 
 
@@ -134,7 +134,7 @@ def _read(
     return read_sources(run.site.sources, folder, zone, needed, span, named_by, read)
 
 
-def _history(
+def history_around(
     run: Run,
     wanted: dict[str, Nature],
     start: datetime,
