@@ -32,5 +32,5 @@ $(BIN)/uv:
 	@touch $@
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/uv
-	$(INSTALL) --constraint constraints.txt --editable ".[cbc,dev]"
+	$(INSTALL) --constraint constraints.txt --editable ".[cbc,dev,uftp]"
 	@touch $@ .venv/.run

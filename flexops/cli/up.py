@@ -21,6 +21,7 @@ def up(
     ] = DEFAULT_HOME,
     out: Annotated[Path, typer.Option(help="Where the tables go.")] = Path("out"),
     port: Annotated[int, typer.Option(min=1, max=65535, help="The port of Airflow's UI.")] = 8080,
+    inbox_port: Annotated[int, typer.Option(min=1, max=65535, help="The port for UFTP messages.")] = 8082,
 ) -> None:
     """Run Airflow and the sandbox BSP on this machine: sell, deliver and settle until Ctrl+C."""
     from flexops.examples import DEFAULT_EXAMPLE, write_example
@@ -47,13 +48,15 @@ def up(
             plan_at, market = one.site.schedule.plan_at, one.site.market
             typer.echo(
                 f"{one.site.name}: plans {one.folder} at {plan_at:%H:%M} "
-                f"{one.site.timezone}, and sends to {market.url if market else 'the sandbox'}"
+                f"{one.site.timezone}, and sends to {market.destination if market else 'the sandbox'}"
             )
         for fault in broken:
             typer.echo(f"{fault.error}\nThis site will not run until that is mended.", err=True)
 
         typer.echo("Starting Airflow …")
-        with launch(airflow, sites, out, port) as running:
+        with launch(airflow, sites, out, port, inbox_port) as running:
+            for place in running.inbox:
+                typer.echo(f"Listening to the market at {place}")
             typer.echo(
                 f"\n  Airflow   {running.url}\n"
                 f"  Login     {USER} / {airflow.password}\n"

@@ -2,28 +2,23 @@
 
 import re
 import time
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Future
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from datetime import UTC, date, datetime
-from email.utils import parsedate_to_datetime
+from datetime import date, datetime
 from itertools import pairwise
-from threading import Thread
 from typing import Any, TypeVar
-from urllib.parse import urlsplit
 
 import requests
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from flexops.errors import InputError
-from flexops.market.offers import Day, Label, Wire
+from flexops.market.http import Perishable, exchange, retry_after
+from flexops.market.offers import Book, Day, Label, Wire
 from flexops.market.orders import Order, Orders
-from flexops.market.transport import Held, Receipt, Rejected, Revision, Stale, Unreachable
+from flexops.market.transport import Held, Receipt, Rejected, Revision, Stale, Unreachable, quoted
 
 BOOKS = "/v1/books"
 ORDERS = "/v1/orders"
-_LONGEST_REASON = 1000
-_LOOPBACK = ("127.0.0.1", "::1", "localhost")
 
 Reply = TypeVar("Reply", bound=BaseModel)
 
@@ -97,13 +92,16 @@ class JsonClient:
     def send(self, revision: Revision, key: str, seconds: float) -> Receipt:
         deadline = self._deadline(seconds)
         headers = {"Idempotency-Key": key, "Content-Type": "application/json"}
-        body = _Perishable(revision.model_dump_json().encode(), deadline)
+        body = Perishable(revision.model_dump_json().encode(), deadline)
         reply = self._read(Acceptance, self._request("POST", BOOKS, deadline, headers, data=body))
         if reply.idempotency_key != key:
             raise Unreachable(f"{self.url} answered with the receipt of another offer.")
         if reply.superseded:
             raise Stale(f"Revision {revision.revision} has been replaced at {self.url}.")
         return Receipt(**dict(reply))
+
+    def remarks(self, book: Book) -> list[str]:
+        return []
 
     def held(
         self, site: str, day: date, product: str, seconds: float, hour: datetime | None = None
@@ -129,37 +127,11 @@ class JsonClient:
     def _request(
         self, method: str, path: str, deadline: float, headers: dict[str, str], **content: Any
     ) -> requests.Response:
-        if (seconds := deadline - time.monotonic()) <= 0:
-            raise Unreachable(f"No time was left to reach {self.url}.")
         if self.sandbox_time:
             headers = headers | {"Sandbox-Time": self.sandbox_time().isoformat()}
-        answer: Future[requests.Response] = Future()
-
-        def exchange() -> None:
-            try:
-                with requests.Session() as session:
-                    # A proxy cannot reach our loopback, and should not see the token.
-                    session.trust_env = urlsplit(self.url).hostname not in _LOOPBACK
-                    session.auth = self._sign
-                    session.headers.update(headers)
-                    answer.set_result(
-                        session.request(
-                            method, self.url + path, timeout=seconds, allow_redirects=False, **content
-                        )
-                    )
-            except Exception as error:
-                answer.set_exception(error)
-
-        # requests times each read alone, so a reply that trickles in could outlast the gate.
-        Thread(target=exchange, daemon=True).start()
-        try:
-            return answer.result(seconds)
-        except (TimeoutError, requests.Timeout):
-            raise Unreachable(f"{self.url} did not answer within {seconds:.3g} s.") from None
-        except ValueError:
-            raise InputError(f"{self.url} is not a usable address. Check its host and port.") from None
-        except OSError as error:
-            raise Unreachable(f"{self.url} gave no answer: {self._quoted(_root_cause(error))}") from None
+        return exchange(
+            method, self.url, path, deadline, self._quoted, headers=headers, auth=self._sign, **content
+        )
 
     def _sign(self, request: requests.PreparedRequest) -> requests.PreparedRequest:
         request.headers["Authorization"] = f"Bearer {self.token}"
@@ -177,35 +149,12 @@ class JsonClient:
                 ) from None
         message = f"{self.url} answered {status}: {self._quoted(_reasons(response))}"
         if status in (408, 429) or status >= 500:
-            raise Unreachable(message, _retry_after(response.headers.get("Retry-After", "")))
+            raise Unreachable(message, retry_after(response))
         raise Stale(message) if status == 409 else Rejected(message)
 
     def _quoted(self, text: str) -> str:
         """Others' words, made fit for logs and files: one line, short, and without the token."""
-        text = text.replace(self.token, "[token]")[:_LONGEST_REASON]
-        return "".join(letter if letter.isprintable() else " " for letter in text)
-
-
-@dataclass(frozen=True)
-class _Perishable:
-    """A body that stays at home if the connection took until the deadline to open."""
-
-    content: bytes
-    deadline: float
-
-    def __len__(self) -> int:
-        return len(self.content)
-
-    def __iter__(self) -> Iterator[bytes]:
-        if time.monotonic() >= self.deadline:
-            raise TimeoutError
-        yield self.content
-
-
-def _root_cause(error: BaseException) -> str:
-    while cause := error.__cause__ or error.__context__:
-        error = cause
-    return getattr(error, "strerror", None) or str(error)
+        return quoted(text.replace(self.token, "[token]"))
 
 
 def _reasons(response: requests.Response) -> str:
@@ -215,12 +164,3 @@ def _reasons(response: requests.Response) -> str:
         return "; ".join(Refusal.model_validate_json(response.content).reasons)
     except ValidationError:
         return response.text.strip() or response.reason
-
-
-def _retry_after(header: str) -> float:
-    if header.strip().isdecimal():
-        return float(header)
-    try:
-        return max((parsedate_to_datetime(header) - datetime.now(UTC)).total_seconds(), 0)
-    except (TypeError, ValueError):
-        return 0

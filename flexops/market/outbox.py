@@ -1,25 +1,22 @@
 """The record on disk of what was meant to be sent, and of what became of it."""
 
-import hashlib
 import json
-import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date, datetime
 from enum import StrEnum
 from pathlib import Path
-from urllib.parse import quote
 
 from filelock import FileLock, Timeout
 
 from flexops.errors import FlexopsError, InputError
 from flexops.market.offers import Instant
+from flexops.market.record import file_name, replace_file
 from flexops.market.transport import Receipt, Revision, Unreachable
 
 FORMAT_VERSION = 1
 _LOCK_SECONDS = 180
-_LONGEST_NAME = 200
 
 
 class Status(StrEnum):
@@ -33,6 +30,10 @@ class Status(StrEnum):
     """It may have left, but the BSP does not hold it, and it is now too late or out of date."""
     GATE_CLOSED = "not sent: gate closed"
     NOTHING_TO_OFFER = "not sent: nothing to offer"
+    BELOW_MINIMUM = "not sent: below the minimum"
+    """It waits in a pool, and leaves if other sites make up the rest."""
+    KEPT = "not sent: kept on record"
+    """The market has no document for it, so it stands in the outbox alone."""
     REPLAY = "not sent: replay"
 
 
@@ -65,11 +66,11 @@ class Outbox:
     @property
     def file(self) -> Path:
         hour = f"hour={self.hour:%Y%m%dT%H%MZ}," if self.hour else ""
-        return self._folder / f"{hour}to={_file_name(self.destination)}.json"
+        return self._folder / f"{hour}to={file_name(self.destination)}.json"
 
     @property
     def _folder(self) -> Path:
-        site, product = _file_name(self.site), _file_name(self.product)
+        site, product = file_name(self.site), file_name(self.product)
         return self.out / "outbox" / f"site={site}" / f"day={self.day}" / f"product={product}"
 
     @contextmanager
@@ -111,7 +112,8 @@ class Outbox:
     def in_doubt(self) -> list[Entry]:
         """The revisions that may have replaced the standing one without our hearing of it."""
         after = standing.revision if (standing := self.standing()) else 0
-        return [e for e in self.entries() if e.status is Status.UNKNOWN and e.revision > after]
+        open_ended = (Status.UNKNOWN, Status.BELOW_MINIMUM)
+        return [e for e in self.entries() if e.status in open_ended and e.revision > after]
 
     def put(self, changed: Iterable[Entry]) -> None:
         """Add or replace entries, all or none, and on the disk before this returns. Hold the lock."""
@@ -122,29 +124,6 @@ class Outbox:
             "entries": [entries[revision].model_dump(mode="json") for revision in sorted(entries)],
         }
         try:
-            _replace(self.file, json.dumps(content).encode())
+            replace_file(self.file, json.dumps(content).encode())
         except OSError as error:
             raise FlexopsError(f"{self.file}: {error.strerror}. Mend that and run again.") from None
-
-
-def _replace(file: Path, content: bytes) -> None:
-    draft = file.with_suffix(".draft")
-    with draft.open("wb") as stream:
-        stream.write(content)
-        stream.flush()
-        os.fsync(stream.fileno())
-    draft.replace(file)
-    # Some shared folders cannot sync a folder.
-    with suppress(OSError):
-        folder = os.open(file.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
-
-
-def _file_name(text: str) -> str:
-    name = quote(text, safe="")
-    if len(name) <= _LONGEST_NAME:
-        return name
-    return f"{name[: _LONGEST_NAME - 17]}+{hashlib.sha256(text.encode()).hexdigest()[:16]}"

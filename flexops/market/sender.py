@@ -7,7 +7,18 @@ from dataclasses import dataclass
 from flexops.market.gate import Gate, GateClosed
 from flexops.market.offers import Book
 from flexops.market.outbox import Entry, Outbox, Status
-from flexops.market.transport import Held, Rejected, Revision, Stale, Transport, Unreachable, idempotency_key
+from flexops.market.transport import (
+    BelowMinimum,
+    Held,
+    NotCarried,
+    Receipt,
+    Rejected,
+    Revision,
+    Stale,
+    Transport,
+    Unreachable,
+    idempotency_key,
+)
 
 _LOOKUP_SECONDS = 10
 # One round learns of revisions that we had lost, and the next replaces them. More means a rival sender.
@@ -29,7 +40,8 @@ class Sender:
             entry = self._too_late(book)
         if entry is None:
             return Status.NOTHING_TO_OFFER, None
-        return Status.UNCHANGED if entry == known else entry.status, entry
+        is_old_news = entry == known and entry.status is Status.ACCEPTED
+        return Status.UNCHANGED if is_old_news else entry.status, entry
 
     def _send(self, book: Book) -> Entry | None:
         if self._needs_no_sending(book):
@@ -67,6 +79,13 @@ class Sender:
             entry = self.gate.attempt(once)
         except Stale:
             raise
+        except BelowMinimum as error:
+            return self._mark(entry, Status.BELOW_MINIMUM, str(error))
+        except NotCarried as error:
+            own = Receipt(
+                receipt_id="none", idempotency_key=entry.idempotency_key, received_at=self.gate.now()
+            )
+            return self._mark(entry.model_copy(update={"receipt": own}), Status.KEPT, str(error))
         except Rejected as error:
             return self._rejected(entry, str(error), in_doubt=bool(doubts))
         if any(other.status is Status.UNKNOWN for other in self.outbox.entries()):

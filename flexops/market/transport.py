@@ -12,6 +12,8 @@ from flexops.errors import FlexopsError
 from flexops.market.offers import AnyBook, Book, Instant, Wire
 from flexops.market.orders import Orders
 
+_LONGEST_REASON = 1000
+
 
 class Unreachable(FlexopsError):
     """The BSP gave no usable answer, so it may or may not hold the book. Trying again is safe."""
@@ -27,6 +29,14 @@ class Rejected(FlexopsError):
 
 class Stale(Rejected):
     """The BSP holds a revision that the sender did not know of."""
+
+
+class BelowMinimum(FlexopsError):
+    """The book is too small for the market. It waits in its pool, and may yet leave with other sites'."""
+
+
+class NotCarried(FlexopsError):
+    """The market has no document for this book, so nothing leaves."""
 
 
 class Revision(Wire):
@@ -66,11 +76,19 @@ def idempotency_key(book: Book, revision: int) -> str:
     ).hexdigest()
 
 
+def quoted(text: str) -> str:
+    """Others' words, made fit for logs and files: one line, and short."""
+    return "".join(letter if letter.isprintable() else " " for letter in text[:_LONGEST_REASON])
+
+
 class Transport(Protocol):
     """One attempt a call, over within `seconds`, failing with `Unreachable`, `Stale` or `Rejected`."""
 
     def send(self, revision: Revision, key: str, seconds: float) -> Receipt:
         """Hand over a revision. The same key again must not make a second offer."""
+
+    def remarks(self, book: Book) -> list[str]:
+        """Where the market holds less than this book, which was sent last."""
 
     def held(
         self, site: str, day: date, product: str, seconds: float, hour: datetime | None = None

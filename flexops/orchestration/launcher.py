@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TextIO
 
@@ -17,6 +18,7 @@ from flexops.errors import FlexopsError, InputError
 from flexops.market.sandbox.server import Sandbox, serve
 from flexops.orchestration import scheduler
 from flexops.orchestration.home import AIRFLOW, LOOPBACK, Home
+from flexops.orchestration.inbox import listening, trigger
 from flexops.orchestration.processes import Processes, supervised
 from flexops.orchestration.settings import ALERT, REHEARSAL_SANDBOX_VARIABLE, SOLVER_POOL
 from flexops.orchestration.sites import Found, dag_id, owner_of
@@ -34,6 +36,8 @@ class Deployment:
     sandbox: Sandbox
     processes: Processes
     triggerer_log: TextIO
+    inbox: list[str]
+    """Where UFTP messages and Nordic activations are received."""
 
     def alerts(self) -> Iterator[str]:
         """Each deadline alert as it fires, until interrupted. Raises when a component dies."""
@@ -44,7 +48,7 @@ class Deployment:
 
 
 @contextmanager
-def launch(home: Home, sites: Path, out: Path, port: int) -> Iterator[Deployment]:
+def launch(home: Home, sites: Path, out: Path, port: int, inbox_port: int = 0) -> Iterator[Deployment]:
     """Every component, started and healthy. The caller holds the home."""
     _require_free(port)
     with (
@@ -60,16 +64,18 @@ def launch(home: Home, sites: Path, out: Path, port: int) -> Iterator[Deployment
             REHEARSAL_SANDBOX_VARIABLE: for_rehearsals.url,
         }
         home.configure(sites, out, sandbox.environment | addresses)
+        start = partial(trigger, environment=home.environment())
         with (
             home.log("triggerer").open("a+", errors="replace") as triggerer_log,
             supervised(home, home.environment()) as processes,
+            listening(sites, out, LOOPBACK, inbox_port, start) as inbox,
         ):
             processes.run("database", [*AIRFLOW, "db", "migrate"])
             _make_pool(processes)
             for name, command in _components(task_port).items():
                 processes.start(name, command)
             _await_health(url, task_url, processes, home)
-            yield Deployment(url, sandbox, processes, triggerer_log)
+            yield Deployment(url, sandbox, processes, triggerer_log, inbox)
 
 
 def sandbox_for(

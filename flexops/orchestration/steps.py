@@ -16,6 +16,7 @@ from airflow.sdk.exceptions import AirflowFailException, AirflowNotFoundExceptio
 
 from flexops.errors import InputError
 from flexops.orchestration.settings import REHEARSAL_SANDBOX_VARIABLE
+from flexops.site.buyers import JsonMarket
 
 if TYPE_CHECKING:
     from flexops.pipeline.run import Run
@@ -70,7 +71,7 @@ def require_accepted(submission: "Submission") -> None:
     """Fail for good if there was an offer to make and the BSP does not hold it."""
     from flexops.market.outbox import Status
 
-    if submission.status not in (Status.ACCEPTED, Status.UNCHANGED, Status.NOTHING_TO_OFFER, Status.REPLAY):
+    if submission.status in (Status.REJECTED, Status.UNKNOWN, Status.NOT_RECEIVED, Status.GATE_CLOSED):
         raise final(submission.summary)
     log.info(submission.summary)
 
@@ -78,7 +79,7 @@ def require_accepted(submission: "Submission") -> None:
 def market_token(run: "Run") -> str | None:
     """The password of the site's Airflow connection, if it names one and this run goes to its market."""
     market = run.site.market
-    if run.mode != "live" or not market or not market.connection:
+    if run.mode != "live" or not isinstance(market, JsonMarket) or not market.connection:
         return None
     try:
         token = Connection.get(market.connection).password

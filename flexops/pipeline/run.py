@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from pydantic import TypeAdapter
 
+from flexops.market.uftp.dealings import with_requests
 from flexops.pipeline.strategy import HINDSIGHT, under_strategy
 from flexops.site.control import CONTROL_STEP_MINUTES
 from flexops.site.file import load_site, site_file
@@ -90,7 +91,8 @@ class Run:
 
     @cached_property
     def site(self) -> Site:
-        return _site(self.site_path, self.solver, self.strategy)
+        site = _site(self.site_path, self.solver, self.strategy)
+        return site if self.strategy else with_requests(site, Path(self.out), self.day, self.at)
 
     @property
     def place(self) -> tuple[str, date]:

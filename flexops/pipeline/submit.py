@@ -1,7 +1,7 @@
 """The step that sends a book: to the site's market, to the sandbox, or nowhere."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime
 from pathlib import Path
 
@@ -10,12 +10,16 @@ import polars as pl
 from flexops.errors import FlexopsError, InputError
 from flexops.market.gate import Gate
 from flexops.market.json_api import JsonClient, checked_token
+from flexops.market.nordic.client import NordicClient
+from flexops.market.nordic.exchange import Exchange
 from flexops.market.offers import Book
 from flexops.market.outbox import Entry, Outbox, Status
 from flexops.market.sender import Sender
 from flexops.market.transport import Rejected, Transport
+from flexops.market.uftp import require_extra
+from flexops.pipeline.flags import Flag, raise_flags
 from flexops.pipeline.run import Mode, Run
-from flexops.site.market import Market
+from flexops.site.buyers import JsonMarket, Market, NordicMarket, UftpMarket
 from flexops.store.parquet import schema
 
 SANDBOX = "sandbox"
@@ -29,7 +33,7 @@ class Submission:
     status: Status
     gate: datetime
     destination: str | None = None
-    """The market's URL, or `sandbox`."""
+    """The market's address, or `sandbox`."""
     revision: int | None = None
     idempotency_key: str | None = None
     receipt_id: str | None = None
@@ -44,11 +48,12 @@ class Submission:
         if self.revision is None or self.status is Status.GATE_CLOSED:
             return f"{name}: {self.status}."
         head = f"{name}: revision {self.revision} {self.status}"
-        if self.seconds_before_gate is None:
+        if self.seconds_before_gate is None or self.status is Status.KEPT:
             return f"{head}. {self.reason or ''}".rstrip()
         minutes, seconds = divmod(round(abs(self.seconds_before_gate)), 60)
         side = "before" if self.seconds_before_gate >= 0 else "after"
-        return f"{head} at {self.destination}, {minutes} min {seconds} s {side} the gate ({self.receipt_id})."
+        when = f"{minutes} min {seconds} s {side} the gate"
+        return f"{head} at {self.destination}, {when} ({self.receipt_id}). {self.reason or ''}".rstrip()
 
     def raise_if_rejected(self) -> None:
         if self.status is Status.REJECTED:
@@ -71,11 +76,15 @@ def submit(run: Run, book: Book, gate: datetime, token: str | None = None) -> Su
             status, entry = Sender(outbox, transport, Gate(gate, run.now)).send(book)
         finally:
             _write_receipts(run, outbox)
-    return (
-        _submission(outbox, entry, status)
-        if entry
-        else Submission(book.product, status, gate, outbox.destination, hour=outbox.hour)
-    )
+    if entry is None:
+        return Submission(book.product, status, gate, outbox.destination, hour=outbox.hour)
+    submission = _submission(outbox, entry, status)
+    remarks = transport.remarks(book) if status in (Status.ACCEPTED, Status.UNCHANGED) else []
+    flags = [Flag("partly_offered", remark) for remark in remarks]
+    if status is Status.BELOW_MINIMUM:
+        flags.append(Flag("below_minimum", submission.summary))
+    raise_flags(run, f"submit-{book.product}", flags, hourly=book.own_hour is not None)
+    return replace(submission, reason=" ".join(remarks)) if remarks else submission
 
 
 def catch_up(run: Run, outbox: Outbox, gate: datetime, transport: Transport, seconds: float) -> None:
@@ -98,7 +107,7 @@ def standing_book(run: Run, product: str = "curves") -> Book | None:
 
 def outbox_of(run: Run, day: date, product: str, hour: datetime | None = None) -> Outbox:
     # The sandbox is not named by its URL, since its port may change from one start to the next.
-    destination = market.url if (market := _market(run)) else SANDBOX
+    destination = market.destination if (market := _market(run)) else SANDBOX
     return Outbox(Path(run.out), destination, run.site.name, day, product, hour)
 
 
@@ -111,6 +120,15 @@ def _market(run: Run) -> Market | None:
 
 
 def _market_client(run: Run, market: Market, token: str | None) -> Transport:
+    if isinstance(market, NordicMarket):
+        return NordicClient(market, Exchange(run.folder / market.folder), run.site.zone, run.now)
+    if isinstance(market, UftpMarket):
+        require_extra()
+        from flexops.market.uftp.client import UftpClient
+        from flexops.market.uftp.wire import Line
+
+        return UftpClient(Line.to(market), Path(run.out), run.now)
+    assert isinstance(market, JsonMarket)
     need = f"{run.site_path}: market needs a token for {market.url}"
     token = token or checked_token(_variable(market.token_env, need), market.token_env)
     return JsonClient(market.url, token, market.timeout_seconds)
@@ -120,7 +138,7 @@ def _sandbox_client(run: Run) -> Transport:
     need = f"{run.site_path}: this run sends to the sandbox, which `flexops sandbox` starts"
     url, token = _variable("FLEXOPS_SANDBOX_URL", need), _variable("FLEXOPS_SANDBOX_TOKEN", need)
     try:
-        url = Market(url=url).url
+        url = JsonMarket(url=url).url
     except ValueError:
         raise InputError("FLEXOPS_SANDBOX_URL must be a plain address, like http://127.0.0.1:8081.") from None
     clock = run.now if run.mode is Mode.REHEARSAL else None

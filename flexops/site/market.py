@@ -145,19 +145,6 @@ class Sandbox(Section):
     """The share of the offered reserve that is awarded."""
 
 
-class Market(Section):
-    """The balancing service provider (BSP) that takes the offers."""
-
-    url: Url
-    """The root of its API."""
-    token_env: str = "FLEXOPS_BSP_TOKEN"
-    """The environment variable that holds the token."""
-    connection: str | None = None
-    """An Airflow connection whose password is the token, instead of `token_env`."""
-    timeout_seconds: Positive = 20
-    """How long to wait for each reply."""
-
-
 class Schedule(Section):
     """When things happen, on the site's clock."""
 

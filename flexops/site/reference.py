@@ -8,6 +8,7 @@ from datetime import time
 from typing import Any, get_args
 
 from flexops.assets import ASSET_TYPES
+from flexops.site.buyers import MARKET_TYPES
 from flexops.site.fields import EVERY_DAY, Role, Section
 from flexops.site.schema import Site
 from flexops.sources import SOURCE_TYPES
@@ -20,7 +21,9 @@ A field marked ~ may vary: it takes a number, a series or bands."""
 
 
 def reference() -> str:
-    kinds = dict.fromkeys(kind for root in (Site, *ASSET_TYPES, *SOURCE_TYPES) for kind in _sections(root))
+    kinds = dict.fromkeys(
+        kind for root in (Site, *ASSET_TYPES, *SOURCE_TYPES, *MARKET_TYPES) for kind in _sections(root)
+    )
     return "\n\n".join([_INTRODUCTION, *map(_table, kinds)]) + "\n"
 
 

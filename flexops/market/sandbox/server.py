@@ -1,17 +1,13 @@
 """Serving the sandbox from a thread."""
 
 import secrets
-import socket
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from datetime import time
 from pathlib import Path
-from threading import Thread
 
-import uvicorn
-
-from flexops.errors import FlexopsError, InputError
+from flexops.market.hosting import hosted
 from flexops.market.json_api import checked_token
 from flexops.market.sandbox.app import create_app
 from flexops.market.sandbox.ledger import DEFAULT_GATE, GateOf, Ledger, RulesOf
@@ -42,29 +38,8 @@ def serve(
 ) -> Iterator[Sandbox]:
     """A running sandbox: by default on a free loopback port, with a new token, forgetting all at the end."""
     token = checked_token(token, "The sandbox's token") if token else secrets.token_urlsafe(24)
-    with _listen(host, port) as listener, closing(Ledger(state, gate, gate_of, rules_of)) as ledger:
-        app = create_app(ledger, token)
-        server = uvicorn.Server(
-            uvicorn.Config(app, log_config=None, log_level="warning", ws="none", timeout_graceful_shutdown=5)
-        )
-        url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
-        thread = Thread(target=server.run, args=([listener],), name="sandbox", daemon=True)
-        thread.start()
-        try:
-            while not server.started:
-                thread.join(0.01)
-                if not thread.is_alive():
-                    raise FlexopsError(f"The sandbox did not start at {url}.")
-            yield Sandbox(url, token, ledger)
-        finally:
-            server.should_exit = True
-            thread.join()
-
-
-def _listen(host: str, port: int) -> socket.socket:
-    try:
-        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
-    except OSError as error:
-        raise InputError(
-            f"The sandbox cannot listen on {host} port {port}: {error.strerror}. Choose another host or port."
-        ) from None
+    with (
+        closing(Ledger(state, gate, gate_of, rules_of)) as ledger,
+        hosted(create_app(ledger, token), "sandbox", host, port) as url,
+    ):
+        yield Sandbox(url, token, ledger)

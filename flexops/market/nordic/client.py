@@ -1,0 +1,197 @@
+"""A `Transport` for the Nordic market. Each site's book joins its pool's, and the pool's bids are sent."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from uuid import uuid4
+from zoneinfo import ZoneInfo
+
+from flexops.market.answers import Answer, wait_until
+from flexops.market.clearing import in_order
+from flexops.market.nordic.documents import reserve_bids
+from flexops.market.nordic.exchange import Exchange
+from flexops.market.nordic.pool import MW, QUARTER, Document, Lot, PoolHour, Stake, lots_of
+from flexops.market.offers import DIRECTIONS, Book, EnergyBook
+from flexops.market.orders import Order, Orders
+from flexops.market.transport import (
+    BelowMinimum,
+    Held,
+    NotCarried,
+    Receipt,
+    Rejected,
+    Revision,
+    Stale,
+    Unreachable,
+)
+from flexops.site.buyers import NordicMarket
+from flexops.site.time import HOUR, Horizon
+
+_SECOND = timedelta(seconds=1)
+
+
+@dataclass(frozen=True)
+class NordicClient:
+    market: NordicMarket
+    exchange: Exchange
+    zone: ZoneInfo
+    now: Callable[[], datetime]
+
+    def send(self, revision: Revision, key: str, seconds: float) -> Receipt:
+        book, gate = revision.book, time.monotonic() + seconds
+        if not isinstance(book, EnergyBook):
+            raise NotCarried("No capacity is bid in this market. The book only fixes the day's baseline.")
+        self.exchange.collect()
+        record = self.exchange.pool(self.market.resource, book.hour)
+        with record.locked():
+            pool = self._pool(book.hour)
+            document = self._stake(pool, Stake(**dict(revision), key=key))
+            content = document and not document.published and reserve_bids(self.market, pool, document)
+            if time.monotonic() >= gate:
+                raise Unreachable("The gate closed while the pool was busy.")
+            record.write(pool)
+            if document and content:
+                self.exchange.publish(f"{document.created:%Y%m%dT%H%M%S}-bids-{document.id}", content)
+                document.published = True
+                record.write(pool)
+        if not document and book.is_empty:
+            raise NotCarried("The site has left the pool for this hour, which changes no bid.")
+        if not document:
+            raise BelowMinimum(
+                "Its power completes no whole MW. It is bid if other sites of its pool add enough."
+            )
+
+        deadline = min(gate, time.monotonic() + self.market.timeout_seconds)
+        wait_until(lambda: self._answer(document.id) is not None, deadline)
+        if not (answer := self._answer(document.id)):
+            raise self._silence(document.id)
+        if not answer.accepted:
+            raise Rejected(f"The operator rejected document {document.id}: {answer.reason}")
+        return Receipt(receipt_id=answer.id, idempotency_key=key, received_at=answer.at)
+
+    def remarks(self, book: Book) -> list[str]:
+        if not isinstance(book, EnergyBook):
+            return []
+        remarks, lots = [], [lot for one in self._standing(self._pool(book.hour))[-1:] for lot in one.lots]
+        for direction, bids in zip(DIRECTIONS, (book.up, book.down), strict=True):
+            bid_kw = sum(lot.watts.get(book.site, 0) for lot in lots if lot.direction == direction) / 1000
+            if bids and bid_kw < bids[-1].power_kw:
+                remarks.append(
+                    f"{bid_kw:g} of {bids[-1].power_kw:g} kW {direction} is bid: only whole MW are."
+                )
+        if not book.is_empty and not self.exchange.is_watched:
+            remarks.append(f"Nothing answers activations in {self.exchange.folder}. Start `flexops inbox`.")
+        return remarks
+
+    def held(
+        self, site: str, day: date, product: str, seconds: float, hour: datetime | None = None
+    ) -> list[Held] | None:
+        if hour is None:
+            return None
+        self.exchange.collect()
+        pool = self._pool(hour)
+        for stake in [stake for stake in pool.stakes if stake.book.site == site][-1:]:
+            if stake.document and not self._receipt(pool, stake) and not self._answer(stake.document):
+                raise self._silence(stake.document)
+        return self._held(pool, site)
+
+    def orders(self, site: str, day: date, seconds: float) -> Orders:
+        """The site's share of each confirmed activation, at the bid's price: the document gives no other."""
+        orders = [
+            Order(
+                product="reserve",
+                direction=call.lot.direction,
+                start=call.start,
+                end=call.start + QUARTER,
+                energy_kwh=float(call.mw)
+                * MW
+                * share
+                / sum(call.lot.watts.values())
+                / 1000
+                * (QUARTER / HOUR),
+                price_eur_per_kwh=float(call.lot.price_eur_per_mwh / 1000),
+            )
+            for hour in Horizon.of_day(day, self.zone, 60).starts
+            for call in self._pool(hour).calls.values()
+            if call.mw and (share := call.lot.watts.get(site))
+        ]
+        return Orders(activations=in_order(orders))
+
+    def _stake(self, pool: PoolHour, stake: Stake) -> Document | None:
+        """Put it in the place of the site's last one. Gives the document that carries it, if any does."""
+        site, refused = stake.book.site, self.exchange.answers.refused
+        held = self._held(pool, site)
+        if any(one.revision >= stake.revision and one.receipt.idempotency_key != stake.key for one in held):
+            raise Stale(f"The pool holds revision {stake.revision} of {site}, or a later one.")
+        valid = [one for one in pool.stakes if not (one.document and refused(one.document))]
+        current = {one.book.site: one for one in (*valid, stake)}.values()
+        lots = lots_of(one.book for one in current if isinstance(one.book, EnergyBook))
+
+        standing = self._standing(pool)
+        document = standing[-1] if standing else None
+        if lots != [lot for lot in (document.lots if document else ()) if lot.mw]:
+            document = Document(
+                id=str(uuid4()),
+                created=self._creation_time(pool),
+                lots=lots + _cancellations(standing, lots),
+                keys=[one.key for one in current],
+            )
+            pool.documents.append(document)
+        elif not (
+            document and (document.has_share(site) or any(s.key == stake.key and s.document for s in valid))
+        ):
+            document = None
+        others = [one for one in pool.stakes if one.key != stake.key]
+        pool.stakes = [*others, stake.model_copy(update={"document": document and document.id})]
+        return document
+
+    def _standing(self, pool: PoolHour) -> list[Document]:
+        """The last accepted document, and those after it that have no answer yet."""
+        standing: list[Document] = []
+        for document in pool.documents:
+            if not (answer := self.exchange.answers.to(document.id)):
+                standing.append(document)
+            elif answer.accepted:
+                standing = [document]
+        return standing
+
+    def _creation_time(self, pool: PoolHour) -> datetime:
+        """An update must be later than what it replaces, and times are in whole seconds."""
+        earliest = pool.documents[-1].created + _SECOND if pool.documents else self.now()
+        time.sleep(min(max((earliest - self.now()).total_seconds(), 0), 1))
+        return max(earliest, self.now()).replace(microsecond=0)
+
+    def _held(self, pool: PoolHour, site: str) -> list[Held]:
+        return [
+            Held(revision=stake.revision, book=stake.book, receipt=receipt)
+            for stake in pool.stakes
+            if stake.book.site == site and (receipt := self._receipt(pool, stake))
+        ]
+
+    def _receipt(self, pool: PoolHour, stake: Stake) -> Receipt | None:
+        """From its own document, or from a later site's that took it along."""
+        for document in pool.documents:
+            along = stake.key in document.keys and document.has_share(stake.book.site)
+            answer = self.exchange.answers.to(document.id) if along or document.id == stake.document else None
+            if answer and answer.accepted:
+                return Receipt(receipt_id=answer.id, idempotency_key=stake.key, received_at=answer.at)
+        return None
+
+    def _pool(self, hour: datetime) -> PoolHour:
+        stored = self.exchange.pool(self.market.resource, hour).read()
+        return stored or PoolHour(name=f"{self.market.party} {self.market.resource}", hour=hour)
+
+    def _answer(self, document: str) -> Answer | None:
+        self.exchange.collect()
+        return self.exchange.answers.to(document)
+
+    def _silence(self, document: str) -> Unreachable:
+        folder = self.exchange.folder / "in"
+        return Unreachable(f"Document {document} has no acknowledgement in {folder}. Check the gateway.")
+
+
+def _cancellations(standing: list[Document], lots: list[Lot]) -> list[Lot]:
+    """Volume 0 for each bid that the operator may hold and that is no longer wanted."""
+    held = {(lot.direction, lot.rank): lot for document in standing for lot in document.lots if lot.mw}
+    wanted = {(lot.direction, lot.rank) for lot in lots}
+    return [lot.model_copy(update={"mw": 0, "watts": {}}) for slot, lot in held.items() if slot not in wanted]

@@ -1,0 +1,252 @@
+"""ReserveBid 7.4, Acknowledgement 8.1 and Activation 6.2, as Fingrid lays them out."""
+
+from collections.abc import Collection, Iterable
+from copy import deepcopy
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from decimal import Decimal
+from xml.etree.ElementTree import Element, indent, tostring
+from zoneinfo import ZoneInfo
+
+from flexops.market.answers import Answer
+from flexops.market.markup import Unreadable
+from flexops.market.nordic.pool import QUARTER, Document, Lot, PoolHour, derived_id
+from flexops.market.offers import Direction
+from flexops.market.transport import Rejected, quoted
+from flexops.site.buyers import NordicMarket
+from flexops.site.time import HOUR
+
+ACKNOWLEDGEMENT, ACTIVATION = "Acknowledgement_MarketDocument", "Activation_MarketDocument"
+_BIDS = "ReserveBid_MarketDocument"
+_NAMESPACES = {
+    _BIDS: "451-7:reservebiddocument:7:4",
+    ACKNOWLEDGEMENT: "451-1:acknowledgementdocument:8:1",
+    ACTIVATION: "451-7:activationdocument:6:2",
+}
+_NORDIC_AREA = "10Y1001A1001A91G"
+_CET = ZoneInfo("Europe/Stockholm")
+_EIC, _MFRR, _BSP, _ALLOCATOR = "A01", "A47", "A46", "A34"
+_FLOWS: dict[str, Direction] = {"A01": "up", "A02": "down"}
+_SCHEDULED, _DIRECT, _RESPONSE = "A39", "A40", "A41"
+_ACTIVATED, _UNAVAILABLE = "A07", "A11"
+
+
+@dataclass(frozen=True)
+class Ordered:
+    """One bid in an activation."""
+
+    bid: str
+    direction: Direction
+    start: datetime
+    end: datetime
+    mw: Decimal
+
+
+@dataclass(frozen=True)
+class Activation:
+    id: str
+    sender: str
+    receiver: str
+    created: datetime
+    is_direct: bool
+    order: str
+    revision: int
+    bids: tuple[Ordered, ...]
+    root: Element
+
+
+def reserve_bids(market: NordicMarket, pool: PoolHour, document: Document) -> bytes:
+    """An hour's bids. They share a gate, that of the first quarter-hour."""
+    starts = [pool.hour + i * QUARTER for i in range(HOUR // QUARTER)]
+    if len({start.astimezone(_CET).date() for start in starts}) > 1:
+        raise Rejected("The hour crosses midnight CET, which no document may. Check the site's timezone.")
+    return _written(
+        _BIDS,
+        _leaf("mRID", document.id),
+        _leaf("revisionNumber", 1),
+        _leaf("type", "A37"),
+        _leaf("process.processType", _MFRR),
+        *_party("sender", market.party, _BSP),
+        *_party("receiver", market.operator, _ALLOCATOR),
+        _leaf("createdDateTime", _second(document.created)),
+        _interval("reserveBid_Period.timeInterval", pool.hour, pool.hour + HOUR),
+        _leaf("domain.mRID", market.area, _EIC),
+        *_party("subject", market.party, _BSP),
+        *(_bid(market, pool.bid_id(lot, start), lot, start) for start in starts for lot in document.lots),
+    )
+
+
+def _bid(market: NordicMarket, name: str, lot: Lot, start: datetime) -> Element:
+    point = _node(
+        "Point",
+        _leaf("position", 1),
+        _leaf("quantity.quantity", lot.mw),
+        _leaf("minimum_Quantity.quantity", 0),
+        _leaf("energy_Price.amount", f"{lot.price_eur_per_mwh:.2f}"),
+    )
+    return _node(
+        "Bid_TimeSeries",
+        _leaf("mRID", name),
+        _leaf("auction.mRID", "MFRR_ENERGY_ACTIVATION_MARKET"),
+        _leaf("businessType", "B74"),
+        _leaf("acquiring_Domain.mRID", _NORDIC_AREA, _EIC),
+        _leaf("connecting_Domain.mRID", market.area, _EIC),
+        _leaf("quantity_Measurement_Unit.name", "MAW"),
+        _leaf("currency_Unit.name", "EUR"),
+        _leaf("divisible", "A01"),
+        _node("status", _leaf("value", "A06")),
+        _leaf("registeredResource.mRID", market.resource, market.resource_scheme),
+        _leaf("flowDirection.direction", "A01" if lot.direction == "up" else "A02"),
+        _leaf("energyPrice_Measurement_Unit.name", "MWH"),
+        # Scheduled only: a direct activation runs on into the next hour, which was not priced.
+        _leaf("standard_MarketProduct.marketProductType", "A05"),
+        _node(
+            "Period", _interval("timeInterval", start, start + QUARTER), _leaf("resolution", "PT15M"), point
+        ),
+    )
+
+
+def read_acknowledgement(root: Element) -> tuple[str, Answer]:
+    """The document that it answers, and the answer."""
+    codes = {_text(reason, "code") for reason in root.findall("Reason")}
+    texts = dict.fromkeys(text.strip() for reason in root.iter("Reason") if (text := reason.findtext("text")))
+    answer = Answer(
+        id=quoted(_text(root, "mRID")),
+        at=_instant(root, "createdDateTime"),
+        accepted="A01" in codes and "A02" not in codes,
+        reason=quoted("; ".join(texts or sorted(codes))),
+    )
+    return _text(root, "received_MarketDocument.mRID"), answer
+
+
+def read_activation(root: Element) -> Activation:
+    if (kind := _text(root, "type")) not in (_SCHEDULED, _DIRECT):
+        raise Unreadable(f"Its type is {quoted(kind)}, which orders nothing.")
+    # The answers repeat these.
+    for name in (
+        "revisionNumber",
+        *(f"{side}_MarketParticipant.marketRole.type" for side in ("sender", "receiver")),
+    ):
+        _text(root, name)
+    return Activation(
+        id=_text(root, "mRID"),
+        sender=_text(root, "sender_MarketParticipant.mRID"),
+        receiver=_text(root, "receiver_MarketParticipant.mRID"),
+        created=_instant(root, "createdDateTime"),
+        is_direct=kind == _DIRECT,
+        order=_text(root, "order_MarketDocument.mRID"),
+        revision=int(_number(root, "order_MarketDocument.revisionNumber")),
+        bids=tuple(map(_ordered, root.findall("TimeSeries"))),
+        root=root,
+    )
+
+
+def _ordered(series: Element) -> Ordered:
+    flow, unit = _text(series, "flowDirection.direction"), _text(series, "measurement_Unit.name")
+    if flow not in _FLOWS or unit != "MAW" or len(series.findall("Period/Point")) != 1:
+        raise Unreadable("Each bid must be ordered up or down, in MAW, as one point.")
+    _text(series, "marketObjectStatus.status")
+    start, end = (_instant(series, f"Period/timeInterval/{edge}") for edge in ("start", "end"))
+    return Ordered(_text(series, "mRID"), _FLOWS[flow], start, end, _number(series, "Period/Point/quantity"))
+
+
+def acknowledgement(activation: Activation, now: datetime) -> bytes:
+    """That the order was read. It promises nothing."""
+    root = activation.root
+    repeated = ("mRID", "revisionNumber", "type", "createdDateTime")
+    return _written(
+        ACKNOWLEDGEMENT,
+        _leaf("mRID", _answer_id("acknowledgement", activation)),
+        _leaf("createdDateTime", _second(now)),
+        *_parties_swapped(root),
+        *(_leaf(f"received_MarketDocument.{name}", _text(root, name)) for name in repeated),
+        _node("Reason", _leaf("code", "A01")),
+    )
+
+
+def response(activation: Activation, confirmed: Collection[str], now: datetime) -> bytes:
+    """The order again, with each bid marked activated or unavailable."""
+    rest = [deepcopy(child) for child in activation.root]
+    rest = rest[[child.tag for child in rest].index("createdDateTime") + 1 :]
+    for series in (child for child in rest if child.tag == "TimeSeries"):
+        for reason in series.findall("Reason"):
+            series.remove(reason)
+        for status in series.findall("marketObjectStatus.status"):
+            status.text = _ACTIVATED if _text(series, "mRID") in confirmed else _UNAVAILABLE
+    return _written(
+        ACTIVATION,
+        _leaf("mRID", _answer_id("response", activation)),
+        _leaf("revisionNumber", 1),
+        _leaf("type", _RESPONSE),
+        _leaf("process.processType", _MFRR),
+        *_parties_swapped(activation.root),
+        _leaf("createdDateTime", _second(now)),
+        *rest,
+    )
+
+
+def _answer_id(kind: str, activation: Activation) -> str:
+    return derived_id(f"{kind} {activation.id} {activation.revision}")
+
+
+def _parties_swapped(root: Element) -> Iterable[Element]:
+    for ours, theirs in (("sender", "receiver"), ("receiver", "sender")):
+        for part in ("mRID", "marketRole.type"):
+            for given in root.findall(f"{theirs}_MarketParticipant.{part}"):
+                yield _leaf(f"{ours}_MarketParticipant.{part}", given.text, given.get("codingScheme"))
+
+
+def _written(kind: str, *children: Element) -> bytes:
+    root = _node(kind, *children)
+    root.set("xmlns", f"urn:iec62325.351:tc57wg16:{_NAMESPACES[kind]}")
+    indent(root)
+    return bytes(tostring(root, "utf-8", xml_declaration=True))
+
+
+def _node(tag: str, *children: Element) -> Element:
+    node = Element(tag)
+    node.extend(children)
+    return node
+
+
+def _leaf(tag: str, value: object, scheme: str | None = None) -> Element:
+    leaf = Element(tag, {"codingScheme": scheme} if scheme else {})
+    leaf.text = str(value)
+    return leaf
+
+
+def _party(side: str, code: str, role: str) -> tuple[Element, Element]:
+    name = f"{side}_MarketParticipant"
+    return _leaf(f"{name}.mRID", code, _EIC), _leaf(f"{name}.marketRole.type", role)
+
+
+def _interval(tag: str, start: datetime, end: datetime) -> Element:
+    return _node(tag, _leaf("start", f"{start:%Y-%m-%dT%H:%MZ}"), _leaf("end", f"{end:%Y-%m-%dT%H:%MZ}"))
+
+
+def _second(at: datetime) -> str:
+    return f"{at.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}"
+
+
+def _text(node: Element, path: str) -> str:
+    if not (text := (node.findtext(path) or "").strip()):
+        raise Unreadable(f"{node.tag} has no {path}.")
+    return text
+
+
+def _instant(node: Element, path: str) -> datetime:
+    try:
+        if (at := datetime.fromisoformat(_text(node, path))).tzinfo:
+            return at.astimezone(UTC)
+    except (ValueError, OverflowError):
+        pass
+    raise Unreadable(f"{path} is no time in UTC.")
+
+
+def _number(node: Element, path: str) -> Decimal:
+    try:
+        if 0 <= (number := Decimal(_text(node, path))) < 10**6:
+            return number
+    except ArithmeticError:
+        pass
+    raise Unreadable(f"{path} is no quantity.")

@@ -1,0 +1,192 @@
+"""The endpoint that the DSO posts to. A message and our response are on the disk before it hears 200."""
+
+import logging
+import re
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from pathlib import Path
+from threading import Lock
+from typing import Any
+
+import shapeshifter_uftp as uftp
+from fastapi import FastAPI, Request, Response
+from fastapi.concurrency import run_in_threadpool
+
+from flexops.market.answers import Answer
+from flexops.market.markup import MOST_BYTES, Unreadable
+from flexops.market.record import locked, replace_file
+from flexops.market.transport import Rejected, Unreachable, quoted
+from flexops.market.uftp.dealings import Desk
+from flexops.market.uftp.judging import Refusal, day_of, instant_of, take_order, take_request
+from flexops.market.uftp.wire import Line, new_stamp, read, verified
+from flexops.site.buyers import UftpMarket
+from flexops.site.schema import Site
+
+PATH = "/shapeshifter/api/v3/message"
+_UUID = re.compile(r"[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}")
+# These say only that an earlier copy of our message arrived.
+_REPEATS = ("already submitted", "duplicate identifier")
+_LONGEST_PAUSE_SECONDS = 60
+
+log = logging.getLogger("flexops.inbox")
+
+Seller = tuple[Site, UftpMarket]
+
+
+@dataclass(frozen=True)
+class Inbox:
+    sites: Callable[[], Sequence[Site]]
+    out: Path
+    now: Callable[[], datetime]
+    plan_again: Callable[[str], object]
+    """Gets the name of a site whose planning began before a request came."""
+    _turn: Lock = field(default_factory=Lock)
+    _pauses: dict[Path, tuple[float, float]] = field(default_factory=dict)
+    """For each DSO that is not answering: how long we wait, and until when."""
+
+    def app(self) -> FastAPI:
+        app = FastAPI(openapi_url=None)
+
+        @app.post(PATH)
+        async def receive(request: Request) -> Response:
+            content = bytearray()
+            async for chunk in request.stream():
+                content += chunk
+                if len(content) > MOST_BYTES:
+                    return Response(status_code=413)
+            try:
+                return Response(status_code=await run_in_threadpool(self.receive, bytes(content)))
+            except Unreadable as error:
+                return Response(str(error), 400, media_type="text/plain")
+
+        return app
+
+    def receive(self, content: bytes) -> int:
+        """The HTTP status."""
+        envelope = read(content)
+        if not isinstance(envelope, uftp.SignedMessage):
+            raise Unreadable("It is no SignedMessage.")
+        signed = [
+            (site, market, inner)
+            for site, market in self._sellers()
+            if (market.dso_domain, "DSO") == (envelope.sender_domain, envelope.sender_role)
+            if (inner := verified(envelope.body, market))
+        ]
+        if not signed:
+            return 401
+        message = read(signed[0][2])
+        if not isinstance(message, uftp.PayloadMessage) or not all(
+            _UUID.fullmatch(name or "") for name in (message.message_id, message.conversation_id)
+        ):
+            raise Unreadable("Its MessageID and ConversationID must be UUIDs.")
+        parties = (message.sender_domain, message.recipient_domain)
+        sellers = [
+            (site, market) for site, market, _ in signed if (market.dso_domain, market.domain) == parties
+        ]
+        if not sellers:
+            raise Unreadable("Its SenderDomain or RecipientDomain is not known here.")
+
+        desk = Desk(self.out, sellers[0][1])
+        kept = desk.folder / "received" / f"{message.message_id.lower()}.xml"
+        with self._turn, locked(kept.parent):
+            if not kept.exists():
+                self._handle(message, sellers, desk)
+                replace_file(kept, content)
+            elif read(kept.read_bytes()).body != envelope.body:
+                self._respond(message, desk, "Duplicate Identifier")
+        return 200
+
+    def deliver(self) -> None:
+        """Post the responses that are waiting. One that cannot be delivered now stays for the next call."""
+        for folder, market in {Desk(self.out, m).folder: m for _, m in self._sellers()}.items():
+            pause, until = self._pauses.get(folder, (0.5, 0))
+            if time.monotonic() < until:
+                continue
+            try:
+                for file in sorted((folder / "unsent").glob("*.xml")):
+                    try:
+                        Line.to(market).post(file.read_bytes(), time.monotonic() + market.timeout_seconds)
+                        file.unlink()
+                    except Rejected as error:
+                        log.error("%s: %s", file.rename(file.with_suffix(".refused")), error)
+                self._pauses.pop(folder, None)
+            except Unreachable as error:
+                log.warning("A response waits. %s", error)
+                pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+                self._pauses[folder] = pause, time.monotonic() + pause
+
+    def _sellers(self) -> list[Seller]:
+        return [(site, site.market) for site in self.sites() if isinstance(site.market, UftpMarket)]
+
+    def _handle(self, message: Any, sellers: list[Seller], desk: Desk) -> None:
+        if isinstance(message, uftp.FlexOfferResponse):
+            self._note(message, message.flex_offer_message_id, desk)
+        elif isinstance(message, uftp.FlexOfferRevocationResponse):
+            self._note(message, message.flex_offer_revocation_message_id, desk)
+        elif isinstance(message, uftp.FlexRequest | uftp.FlexOrder):
+            behind = [
+                (s, market) for s, market in sellers if market.congestion_point == message.congestion_point
+            ]
+            refusals = [self._judge(message, *seller) for seller in behind] or ["Invalid Congestion Point"]
+            # Of several sites behind one point, the one that knows the offer has the say.
+            refusal = (
+                None if None in refusals else min(refusals, key=lambda text: text == "Unknown Reference")
+            )
+            self._respond(message, desk, refusal)
+        elif isinstance(message, uftp.TestMessage):
+            self._queue(desk, uftp.TestMessageResponse(result=None), message.conversation_id)
+        else:
+            log.warning("%s %s is kept, but not answered.", type(message).__name__, message.message_id)
+
+    def _judge(self, message: Any, site: Site, market: UftpMarket) -> str | None:
+        desk = Desk(self.out, market)
+        try:
+            day = day_of(message, site, self.now())
+            with desk.edit(site.name, day) as dealings:
+                if isinstance(message, uftp.FlexRequest):
+                    take_request(message, dealings, site, day, self.now())
+                    if self.now() >= site.planning_time(day):
+                        self.plan_again(site.name)
+                    return None
+                if (message.flex_offer_message_id or "").lower() not in dealings.offers:
+                    raise Refusal("Unknown Reference")
+                rivals = take_order(message, dealings, desk.answers, site.quarters(day), self.now())
+        except Refusal as refusal:
+            return str(refusal)
+        for rival in rivals:
+            self._store(desk, Line.to(market).revocation(rival))
+        return None
+
+    def _note(self, response: Any, ours: str, desk: Desk) -> None:
+        accepted, reason = (
+            response.result == "Accepted",
+            quoted(response.rejection_reason or "no reason given"),
+        )
+        if accepted or reason.lower() not in _REPEATS:
+            at = instant_of(response.time_stamp) or self.now()
+            answer = Answer(
+                id=response.message_id, at=at, accepted=accepted, reason="" if accepted else reason
+            )
+            desk.answers.put(ours, answer)
+
+    def _respond(self, message: Any, desk: Desk, refusal: str | None) -> None:
+        verdict = {"result": uftp.AcceptedRejected("Rejected" if refusal else "Accepted")}
+        if isinstance(message, uftp.FlexRequest):
+            response = uftp.FlexRequestResponse(flex_request_message_id=message.message_id, **verdict)
+        elif isinstance(message, uftp.FlexOrder):
+            response = uftp.FlexOrderResponse(flex_order_message_id=message.message_id, **verdict)
+        else:
+            return
+        response.rejection_reason = refusal
+        self._queue(desk, response, message.conversation_id)
+        level = logging.WARNING if refusal else logging.INFO
+        log.log(level, "%s %s: %s.", type(message).__name__, message.message_id, refusal or "accepted")
+
+    def _queue(self, desk: Desk, response: Any, conversation: str) -> None:
+        self._store(desk, Line.to(desk.market).sealed(response, new_stamp(self.now(), conversation)))
+
+    def _store(self, desk: Desk, sealed: bytes) -> None:
+        with locked(folder := desk.folder / "unsent"):
+            replace_file(folder / f"{time.time_ns()}.xml", sealed)

@@ -1,0 +1,139 @@
+"""UFTP's messages, signed and posted.
+
+The package gives the message types and their XML. Its clients and services are not used: they cannot
+stop at a gate, and they answer 200 before a message is stored.
+"""
+
+import os
+from base64 import b64decode, b64encode
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any, Self
+from uuid import uuid4
+
+import shapeshifter_uftp as uftp
+from nacl.bindings import crypto_sign, crypto_sign_keypair, crypto_sign_open, crypto_sign_seed_keypair
+from nacl.exceptions import CryptoError
+from shapeshifter_uftp.transport import to_xml
+from xsdata.formats.dataclass.parsers import XmlParser
+from xsdata.formats.dataclass.parsers.config import ParserConfig
+from xsdata.models.datatype import XmlDate, XmlDuration
+
+from flexops.errors import InputError
+from flexops.market.http import Perishable, exchange, retry_after
+from flexops.market.markup import Unreadable, parse
+from flexops.market.transport import Rejected, Unreachable, quoted
+from flexops.market.uftp.dealings import Offer, Stamp
+from flexops.market.uftp.terms import ISP
+from flexops.site.buyers import UftpMarket
+from flexops.site.time import Horizon
+
+
+def new_keys() -> tuple[str, str]:
+    """A private key and its public key, in base64."""
+    public, private = crypto_sign_keypair()
+    return b64encode(private).decode(), b64encode(public).decode()
+
+
+def new_stamp(at: datetime, conversation: str | None = None) -> Stamp:
+    return Stamp(id=str(uuid4()), conversation=conversation or str(uuid4()), at=at)
+
+
+@dataclass(frozen=True)
+class Line:
+    """The way to one DSO."""
+
+    market: UftpMarket
+    key: bytes = field(repr=False)
+
+    @classmethod
+    def to(cls, market: UftpMarket) -> Self:
+        try:
+            key = b64decode(os.environ.get(market.key_env, "").strip(), validate=True)
+        except ValueError:
+            key = b""
+        if len(key) != 64 or crypto_sign_seed_keypair(key[:32])[1] != key:
+            raise InputError(
+                f"{market.destination} needs a private key, but the variable that key_env names holds none. "
+                "Set it in the environment; `flexops uftp-key` makes one."
+            )
+        return cls(market, key)
+
+    def sealed(self, message: Any, stamp: Stamp) -> bytes:
+        """The SignedMessage. The same stamp gives the same bytes."""
+        market = self.market
+        message.version, message.time_stamp = market.version, stamp.at.isoformat(timespec="milliseconds")
+        message.sender_domain, message.recipient_domain = market.domain, market.dso_domain
+        message.message_id, message.conversation_id = stamp.id, stamp.conversation
+        body = crypto_sign(to_xml(message).encode(), self.key)
+        envelope = uftp.SignedMessage(sender_domain=market.domain, sender_role=uftp.UsefRole.AGR, body=body)
+        return str(to_xml(envelope)).encode()
+
+    def offer(self, offer: Offer, quarters: Horizon) -> bytes:
+        terms, request = offer.terms, offer.terms.request
+        options = [
+            uftp.FlexOfferOption(
+                option_reference=option.reference,
+                price=option.price_eur,
+                isps=[
+                    uftp.FlexOfferOptionISP(power=option.watts, start=number)
+                    for number in isp_numbers(quarters, terms.start, terms.end)
+                ],
+            )
+            for option in terms.options
+        ]
+        message = uftp.FlexOffer(
+            isp_duration=XmlDuration("PT15M"),
+            time_zone=quarters.zone.key,
+            period=XmlDate.from_date(quarters.local[0].date()),
+            congestion_point=self.market.congestion_point,
+            expiration_date_time=terms.expires.isoformat(),
+            flex_request_message_id=request and request.id,
+            contract_id=request and request.contract,
+            unsolicited=request is None,
+            offer_options=options,
+        )
+        # 3.0.0 has no such attribute, but the package builds no offer without it.
+        if self.market.version == "3.0.0":
+            message.unsolicited = None
+        return self.sealed(message, offer.stamp)
+
+    def revocation(self, offer: Offer) -> bytes:
+        assert offer.revocation
+        return self.sealed(uftp.FlexOfferRevocation(flex_offer_message_id=offer.stamp.id), offer.revocation)
+
+    def post(self, sealed: bytes, deadline: float) -> None:
+        """Deliver it, which says nothing of whether the DSO agrees."""
+        url, headers = self.market.url, {"Content-Type": "text/xml; charset=utf-8"}
+        reply = exchange(
+            "POST", url, "", deadline, quoted, headers=headers, data=Perishable(sealed, deadline)
+        )
+        if not 200 <= (status := reply.status_code) < 300:
+            cause = f"{url} answered {status}: {quoted(reply.text.strip() or reply.reason)}"
+            if status in (404, 408, 429) or status >= 500:
+                raise Unreachable(cause, retry_after(reply))
+            raise Rejected(cause)
+
+
+def isp_numbers(quarters: Horizon, start: datetime, end: datetime) -> range:
+    """ISPs count elapsed time from 1 at midnight, so a day has 92, 96 or 100."""
+    return range((start - quarters.start) // ISP + 1, (end - quarters.start) // ISP + 1)
+
+
+def verified(body: bytes, market: UftpMarket) -> bytes | None:
+    """The XML inside, if the market's DSO signed it."""
+    try:
+        return crypto_sign_open(body, b64decode(market.dso_public_key.removeprefix("cs1."))[:32])
+    except CryptoError:
+        return None
+
+
+def read(content: bytes) -> Any:
+    name = parse(content).tag.replace("-", "")
+    kind = getattr(uftp, name, None)
+    if not (isinstance(kind, type) and issubclass(kind, uftp.PayloadMessage | uftp.SignedMessage)):
+        raise Unreadable(f"{quoted(name)} is no UFTP message.")
+    try:
+        return XmlParser(config=ParserConfig(fail_on_converter_warnings=True)).from_bytes(content, kind)
+    except (ValueError, TypeError, ArithmeticError, SyntaxError) as error:
+        raise Unreadable(f"It is no valid {name}: {quoted(str(error))}") from None

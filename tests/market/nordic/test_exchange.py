@@ -1,0 +1,296 @@
+"""Sites in a pool, and an operator played by reading and writing the folder."""
+
+import os
+import shutil
+import time
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from threading import Event, Lock, Thread
+from uuid import uuid4
+from xml.etree import ElementTree
+
+import polars as pl
+import pytest
+
+from flexops.errors import InputError
+from flexops.market.answers import wait_until
+from flexops.market.markup import parse
+from flexops.market.nordic.activations import answer_activations
+from flexops.market.nordic.documents import acknowledgement, read_acknowledgement, read_activation, response
+from flexops.market.nordic.exchange import Exchange
+from flexops.market.nordic.pool import lots_of
+from flexops.market.offers import EnergyBook
+from flexops.market.outbox import Status
+from flexops.market.reserve_books import ladder
+from flexops.market.transport import Unreachable
+from flexops.orchestration.inbox import listening
+from flexops.pipeline import real_time, trade
+from flexops.pipeline.run import Mode, Run
+from tests.market.schemas import require_valid
+from tests.sites import DAY, SHARED, battery, fields, home, window, write_site
+
+HOUR, MINUTE = datetime(2024, 5, 15, 12, tzinfo=UTC), timedelta(minutes=1)
+PARTY, FINGRID = "44X-00000000001A", "10X1001A1001A264"
+PRICES = ("capacity_price", "reference_price", "up_price", "down_price", "direction", "shortfall_price")
+SCHEMAS = {
+    "ReserveBid": "451-7-reservebiddocument_v7_4",
+    "Acknowledgement": "451-1-acknowledgement_v8_1",
+    "Activation": "451-7-activationdocument_v6_2",
+}
+ACK = """<Acknowledgement_MarketDocument><mRID>{}</mRID><createdDateTime>{}</createdDateTime>
+<received_MarketDocument.mRID>{}</received_MarketDocument.mRID>
+<Reason><code>{}</code><text>Because</text></Reason></Acknowledgement_MarketDocument>"""
+ORDER = f"""<Activation_MarketDocument xmlns="urn:iec62325.351:tc57wg16:451-7:activationdocument:6:2">
+<mRID>{{id}}</mRID><revisionNumber>1</revisionNumber><type>{{kind}}</type>
+<sender_MarketParticipant.mRID codingScheme="A01">{FINGRID}</sender_MarketParticipant.mRID>
+<sender_MarketParticipant.marketRole.type>A04</sender_MarketParticipant.marketRole.type>
+<receiver_MarketParticipant.mRID codingScheme="A01">{PARTY}</receiver_MarketParticipant.mRID>
+<receiver_MarketParticipant.marketRole.type>A46</receiver_MarketParticipant.marketRole.type>
+<createdDateTime>2024-05-15T12:07:30Z</createdDateTime>
+<order_MarketDocument.mRID>{{order}}</order_MarketDocument.mRID>
+<order_MarketDocument.revisionNumber>{{revision}}</order_MarketDocument.revisionNumber>
+<TimeSeries><mRID>{{bid}}</mRID><measurement_Unit.name>MAW</measurement_Unit.name>
+<flowDirection.direction>A01</flowDirection.direction><marketObjectStatus.status>A10</marketObjectStatus.status>
+<Period><timeInterval><start>2024-05-15T12:15Z</start><end>2024-05-15T12:30Z</end></timeInterval>
+<Point><position>1</position><quantity>{{mw}}</quantity></Point></Period></TimeSeries>
+</Activation_MarketDocument>"""
+
+
+class Market:
+    def __init__(self, root):
+        self.root, self.exchange = root, Exchange(root)
+        self.code, self.bids, self.documents, self.answers = "A01", {}, [], []
+        self.now, self.turn, self.called = HOUR - 60 * MINUTE, Lock(), []
+
+    def run(self, name, at=None, **more):
+        folder = self.root / "sites" / name
+        if not folder.exists():
+            market = {"type": "nordic", "folder": "../..", "party": PARTY, "resource": "R<1>"} | more
+            member = home(battery(capacity_kwh=4000, power_kw=900), contracted_kw=2000)
+            site = fields(member, name=name, timezone="Europe/Helsinki", reserve=dict.fromkeys(PRICES, 0))
+            write_site(folder, site | {"market": market})
+        self.now += timedelta(seconds=2)
+        at = at or self.now
+        shift = (at - datetime.now(UTC)).total_seconds()
+        return Run(str(folder), DAY, str(self.root / "tables"), Mode.LIVE, at, shift)
+
+    def bid(self, name, **sides):
+        trade.store_bids(run := self.run(name), HOUR, sides)
+        return trade.send_bids(run, HOUR)
+
+    def play(self):
+        """Take what was sent, and acknowledge bids with `code`."""
+        with self.turn:
+            for file in sorted((self.root / "out").iterdir()):
+                root = ElementTree.fromstring(content := file.read_bytes())
+                file.unlink()
+                (self.documents if "ReserveBid" in root.tag else self.answers).append(content)
+                for bid in root.iterfind("{*}Bid_TimeSeries") if self.code == "A01" else ():
+                    paths = ("start", "flowDirection.direction", "quantity.quantity", "energy_Price.amount")
+                    self.bids[bid.findtext("{*}mRID")] = tuple(bid.findtext(f".//{{*}}{p}") for p in paths)
+                if self.code and "ReserveBid" in root.tag:
+                    self.put(ACK.format(uuid4(), self.now.isoformat(), root.findtext("{*}mRID"), self.code))
+
+    def put(self, text):
+        (file := self.root / "in" / f"{uuid4()}.xml").write_text(text)
+        return file
+
+    def standing(self):
+        """(direction, MW, price) in each of the four quarter-hours, which must be alike."""
+        quarters = [
+            sorted(
+                bid[1:] for bid in self.bids.values() if bid[0] == f"2024-05-15T12:{m:02}Z" and bid[2] != "0"
+            )
+            for m in (0, 15, 30, 45)
+        ]
+        assert quarters == quarters[:1] * 4
+        return quarters[0]
+
+    def order(self, **change):
+        bid = next(name for name, bid in self.bids.items() if bid[:2] == ("2024-05-15T12:15Z", "A01"))
+        usual = {"id": uuid4(), "kind": "A39", "order": "o1", "revision": 1, "bid": bid, "mw": 1}
+        self.put(ORDER.format(**usual | change))
+
+    def activate(self, minutes=8, **change):
+        """The status in our response."""
+        self.order(**change)
+        markets = [self.run("a").site.market]
+        answer_activations(self.exchange, markets, lambda: HOUR + minutes * MINUTE, self.called.append)
+        self.play()
+        responses = [parse(content) for content in self.answers if b"<type>A41" in content]
+        return responses[-1].findtext("TimeSeries/marketObjectStatus.status")
+
+    def called_kw(self, name):
+        run = self.run(name, HOUR)
+        assert trade.fetch_orders(run, DAY) == []
+        return [order.power_kw for order in trade.stored_orders(run, DAY).activations]
+
+
+@pytest.fixture
+def market(tmp_path):
+    made, stop = Market(tmp_path), Event()
+
+    def operate():
+        while not stop.wait(0.01):
+            made.play()
+
+    (thread := Thread(target=operate)).start()
+    yield made
+    stop.set()
+    thread.join()
+
+
+def book(site, **sides):
+    ladders = {side: ladder(side, steps) for side, steps in sides.items()}
+    return EnergyBook(site=site, day=DAY, timezone="UTC", hour=HOUR, **ladders)
+
+
+def test_a_megawatt_costs_its_dearest_watt_and_the_rest_is_not_bid():
+    a = book("a", up=[(0.05, 700), (0.09, 2500)], down=[(0.02, 999.999), (-0.01, 1000)])
+    b = book("b", up=[(0.06, 499.999), (10.01, 5000)], down=[(0.03, 999.999)])
+    assert [(lot.direction, lot.mw, lot.price_eur_per_mwh, lot.watts) for lot in lots_of([a, b])] == [
+        ("up", 1, 60, {"a": 700_000, "b": 300_000}),
+        ("up", 1, 90, {"b": 199_999, "a": 800_001}),
+        ("down", 1, 20, {"b": 999_999, "a": 1}),
+    ]
+
+
+def test_a_site_too_small_is_reported_until_its_pool_takes_it_along(market):
+    alone = market.bid("a", up=[(0.05, 600)])
+    assert alone.status is Status.BELOW_MINIMUM and not market.documents
+    assert list(market.run("a").store.read("flags", "a", DAY)["kind"]) == ["below_minimum"]
+    joined = market.bid("b", up=[(0.07, 700)])
+    assert joined.status is Status.ACCEPTED and "400 of 700 kW up is bid" in joined.summary
+    assert "flexops inbox" in joined.summary
+    assert market.standing() == [("A01", "1", "70.00")]
+    assert market.activate(mw=0.5) == "A07" and market.called == ["a", "b"]
+    assert (market.called_kw("a"), market.called_kw("b")) == ([300], [200])
+    assert list(market.run("a").store.read("receipts", "a", DAY)["status"]) == ["accepted"]
+
+
+def test_a_small_site_that_withdraws_is_not_taken_along(market):
+    market.bid("a", up=[(0.05, 600)])
+    assert market.bid("a").status is Status.KEPT
+    assert market.bid("b", up=[(0.07, 700)]).status is Status.BELOW_MINIMUM
+
+
+def test_bids_are_updated_and_cancelled_by_their_ids(market):
+    market.bid("a", up=[(0.05, 1000), (0.08, 3999)], down=[(-0.012, 1000)])
+    assert market.standing() == [("A01", "1", "50.00"), ("A01", "2", "80.00"), ("A02", "1", "-12.00")]
+    market.bid("a", up=[(0.06, 2000)])
+    assert market.standing() == [("A01", "2", "60.00")] and len(market.bids) == 12
+    shutil.rmtree(market.root / "tables")
+    assert market.bid("a", up=[(0.06, 2000)]).revision == 2 and len(market.documents) == 2
+    assert market.bid("a").status is Status.ACCEPTED and market.standing() == []
+    created = [parse(content).findtext("createdDateTime") for content in market.documents]
+    assert created == sorted(set(created))
+
+
+@pytest.mark.slow
+def test_sites_that_bid_at_once_and_twice_are_counted_once(market):
+    for name in "abcd":
+        trade.store_bids(market.run(name), HOUR, {"up": [(0.05, 550)]})
+    with ThreadPoolExecutor(8) as threads:
+        list(threads.map(lambda run: trade.send_bids(run, HOUR), [market.run(name) for name in "abcdabcd"]))
+    assert market.standing() == [("A01", "2", "50.00")]
+    market.activate(mw=2)
+    assert [market.called_kw(name) for name in "abcd"] == [[550], [550], [550], [350]]
+
+
+def test_a_rejected_book_leaves_the_pool_as_it_was(market):
+    market.bid("a", up=[(0.05, 1000)])
+    market.code = "A02"
+    refused = market.bid("a", up=[(0.05, 5000)])
+    assert refused.status is Status.REJECTED and "Because" in refused.reason
+    market.code = "A01"
+    market.bid("b", up=[(0.05, 1000)])
+    assert market.standing() == [("A01", "2", "50.00")]
+
+
+@pytest.mark.slow
+def test_a_written_file_is_no_receipt_and_nothing_is_written_after_the_gate(market):
+    market.code, gate = None, HOUR - 45 * MINUTE
+    trade.store_bids(market.run("a", timeout_seconds=0.05), HOUR, {"up": [(0.05, 1000)]})
+    trade.store_bids(market.run("b"), HOUR, {"up": [(0.05, 1000)]})
+    for at in (gate - timedelta(seconds=1.2), gate):
+        with pytest.raises(Unreachable):
+            trade.send_bids(market.run("a", at), HOUR)
+    assert trade.send_bids(market.run("b", gate), HOUR).status is Status.GATE_CLOSED
+    market.play()
+    (only,) = market.documents
+    market.put(ACK.format("late", gate.isoformat(), parse(only).findtext("mRID"), "A01"))
+    assert trade.send_bids(market.run("a", gate), HOUR).receipt_id == "late"
+
+
+def test_only_what_was_bid_is_confirmed_and_only_once(market):
+    market.bid("a", up=[(0.05, 2000)])
+    for change in ({"mw": 3}, {"bid": "other"}, {"kind": "A40"}, {"minutes": 10}):
+        assert market.activate(**change) == "A11"
+    assert not market.called
+    assert [market.activate(), market.activate(), market.activate(order="o2")] == ["A07", "A07", "A11"]
+    assert market.called_kw("a") == [1000]
+    market.activate(revision=2, mw=2), market.activate(revision=1)
+    assert market.called_kw("a") == [2000]
+
+
+@pytest.mark.slow
+def test_the_inbox_answers_an_activation_and_the_site_delivers_its_share(market):
+    ahead = market.run("a", HOUR - 30 * 60 * MINUTE)
+    baseline = pl.DataFrame({"start": ahead.site.horizon(DAY).starts, "net_kw": 0.0})
+    offers = baseline.with_columns(up_kw=600, down_kw=0, method=pl.lit("firm"))
+    ahead.store.write("baseline", "a", DAY, baseline), ahead.store.write("reserve_offers", "a", DAY, offers)
+    assert [trade.send_reserve(ahead).status for _ in "12"] == [Status.KEPT] * 2 and not market.documents
+    market.bid("a", up=[(0.05, 600)]), market.bid("b", up=[(0.05, 400)])
+    sites = market.root / "sites"
+    with listening(sites, market.root, "127.0.0.1", 0, market.called.append, lambda: HOUR + 8 * MINUTE):
+        market.order()
+        assert wait_until(lambda: len(market.called) == 2, time.monotonic() + 30)
+    assert sorted(market.called) == ["real_time.a", "real_time.b"]
+    run = market.run("a", HOUR + 15 * MINUTE)
+    assert real_time.listen(run) == "Called: 600 kW up (reserve)."
+    real_time.observe(run)
+    assert real_time.reschedule(run) == "Net power -600.0 kW."
+
+
+def test_a_file_that_stays_unreadable_is_set_aside_and_one_being_written_is_not(market):
+    fresh, old = market.put("<Activation_Mar"), market.put("<!DOCTYPE a []><a/>")
+    os.utime(old, (0, 0))
+    market.exchange.collect()
+    assert list((market.root / "in").iterdir()) == [fresh] and len(list(market.root.glob("unread/*"))) == 1
+
+
+def test_what_the_market_cannot_take_is_refused(market):
+    with pytest.raises(InputError, match="is no folder"):
+        trade.send_bids(market.run("a", folder="mistyped"), HOUR)
+    file = market.root / "sites/a/site.yaml"
+    file.write_text(f"{file.read_text()}\nflexibility: {{windows: [{window(1, 2, 'up')}]}}")
+    with pytest.raises(InputError, match="cannot be sold in the Nordic"):
+        Run.day_ahead(file, DAY, market.root, Mode.REPLAY)
+
+
+def require_its_schema(content):
+    require_valid(f"nordic-mfrr/xsd/iec62325-{SCHEMAS[parse(content).tag.split('_')[0]]}.xsd", content)
+
+
+def test_bids_and_cancellations_fit_the_schema(market):
+    market.bid("a", up=[(0.05, 1000)], down=[(-0.012, 1000)]), market.bid("a")
+    first, second = market.documents
+    require_its_schema(first), require_its_schema(second)
+
+
+@pytest.mark.skipif(not (SHARED / "data/nordic-mfrr").exists(), reason="needs ../shared/data")
+def test_the_operators_examples_are_read_and_our_answers_fit_the_schemas():
+    examples = SHARED / "data/nordic-mfrr/examples"
+    acks = list(examples.glob("*/*Acknowledgement*"))
+    orders = [*examples.glob("*/*_Request.xml"), *examples.glob("fingrid/*Activation*")]
+    assert (len(acks), len(orders)) == (7, 5)
+    for file in acks:
+        assert read_acknowledgement(parse(file.read_bytes()))[1].accepted == ("Negative" not in file.name)
+    for file in orders:
+        order = read_activation(parse(file.read_bytes()))
+        assert order.is_direct == ("Direct" in file.name)
+        for content in (acknowledgement(order, HOUR), response(order, [order.bids[0].bid], HOUR)):
+            require_its_schema(content)
+            assert parse(content).findtext("receiver_MarketParticipant.mRID") == order.sender
+    assert (order.bids[0].direction, order.bids[0].mw) == ("down", Decimal(1))
