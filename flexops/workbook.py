@@ -13,8 +13,8 @@ MAX_UNPACKED_BYTES = 500_000_000
 MAX_CELLS = 20_000_000
 _MAX_PARTS = 2000
 _CELL = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]{0,7})(\d{1,10})["']""")
-# Excel counts a time of day from this date.
-_TIME_ONLY = re.compile(r"^1899-12-3[01] ")
+# Excel counts a time of day from one of these dates.
+_TIME_ONLY = re.compile(r"^(1899-12-3[01]|1904-01-01) ")
 
 Rows = list[list[str]]
 

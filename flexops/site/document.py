@@ -7,6 +7,7 @@ unquoted 11:00 as 660, the member `no` as false and the meter 007 as 7.
 import re
 from dataclasses import dataclass, field
 from typing import Any
+from unicodedata import normalize
 
 import yaml
 
@@ -98,7 +99,9 @@ class Document:
             return [self._read(item, (*place, i), depth + 1) for i, item in enumerate(node.value)]
         if isinstance(node, yaml.MappingNode):
             return self._read_fields(node, place, depth + 1)
-        text = node.value.strip() if node.style else _CURLY.sub(r"\1", node.value.strip())
+        text = node.value.strip() if getattr(node, "style", None) else _CURLY.sub(r"\1", node.value.strip())
+        # A path must keep the spelling that the disk has.
+        text = text if place[-1:] in (("path",), ("file",)) else normalize("NFC", text)
         return None if node.tag == _NULL else text
 
     def _read_fields(self, node: yaml.MappingNode, place: Place, depth: int) -> dict[str, Any]:

@@ -140,7 +140,13 @@ def _explain(document: Document, details: ErrorDetails, within: Place) -> str:
     cause = details.get("ctx", {}).get("error")
     if isinstance(cause, FieldError):
         place += cause.place
-    return f"{document.origin(place)}: {_subject(document.content, place)} {cause or _cause(details)}"
+    origin = document.origin(place)
+    spare = (
+        " A column of notes goes under members.ignore."
+        if origin.column and "not a field" in str(cause)
+        else ""
+    )
+    return f"{origin}: {_subject(document.content, place)} {cause or _cause(details)}{spare}"
 
 
 def _subject(content: Any, place: Place) -> str:

@@ -46,6 +46,7 @@ def read_rows(
     ]:
         raise InputError(f"{file} row {top + 1}: two columns are headed {twice[0]}. Keep one.")
     texts: list[dict[str, tuple[str, Origin]]] = []
+    last = max(line for line, row in enumerate(rows, 1) if any(map(str.strip, row)))
     for line, row in enumerate(rows[top + 1 :], top + 2):
         cells = list(map(tidy, row))
         if not any(cells) or cells == list(map(tidy, rows[top])):
@@ -66,6 +67,8 @@ def read_rows(
             raise InputError(
                 f"{named['id'][1]}: a spreadsheet has rounded this id. Format the column as text."
             )
+        if line == last and named["id"][0].lower().rstrip(":") in ("total", "totals", "sum"):
+            continue
         texts.append(named)
 
     readings = [_numbers(text) for row in texts for name, (text, _) in row.items() if not _is_name(name)]

@@ -107,7 +107,7 @@ def read_any(
     readings = named_and_converted(_as_written(raw, name, zone, settings, span), name, settings)
     if settings.duplicates:
         readings = without_repeats(readings, settings.duplicates)
-    return readings.select(pl.col(column).cast(kind) for column, kind in {**COLUMNS, "unit": str}.items())
+    return readings.select(*(pl.col(column).cast(kind) for column, kind in COLUMNS.items()), "unit")
 
 
 def _as_written(

@@ -9,7 +9,7 @@ import polars as pl
 
 from flexops.errors import InputError
 from flexops.site.fields import suggestion
-from flexops.sources.units import Unit, unit_named
+from flexops.sources.units import CHOICES, Unit, unit_named
 from flexops.text import folded
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ def named_and_converted(readings: pl.DataFrame, file: str, settings: "TableSetti
     """`readings` has the columns that `table_readings` gives."""
     found = readings.group_by(_KEY, maintain_order=True).agg(hours=_HOURS.median(), some=_VALUE.count() > 0)
     chosen = _chosen(found, file, settings)
+    _refuse_unknown_units(found, file)
     plan = []
     for series, heading, stated, hours, _ in found.iter_rows():
         for name in chosen.get(series, ()):
@@ -74,6 +75,15 @@ def _chosen(found: pl.DataFrame, file: str, settings: "TableSettings") -> dict[s
     return chosen
 
 
+def _refuse_unknown_units(found: pl.DataFrame, file: str) -> None:
+    """A series whose rows are converted cannot also have rows that are not."""
+    units = found.select("series", "unit").rows()
+    converted = {series for series, unit in units if unit_named(unit)}
+    for series, unit in units:
+        if series in converted and unit and not unit_named(unit):
+            raise InputError(f"{file}: some rows of {series} have the unit '{unit[:20]}'. Write {CHOICES}.")
+
+
 def _refuse_second_conversion(file: str, name: str, factor: float, settings: "TableSettings") -> None:
     for scale in settings.scales_of(name):
         # Within a margin for VAT, which is often folded into the same number.
@@ -86,7 +96,7 @@ def _refuse_second_conversion(file: str, name: str, factor: float, settings: "Ta
 
 
 def without_repeats(readings: pl.DataFrame, keep: str | None) -> pl.DataFrame:
-    """One reading of each series and interval: the `first` or `last` with a value, or else they must agree."""
+    """One reading of each series and interval: the `first` or `last` value, or else they must agree."""
     key = ["series", "start", "end"]
     readings = readings.filter(_VALUE.is_not_null() | (_VALUE.count().over(key) == 0))
     if keep is None:

@@ -13,7 +13,7 @@ import polars as pl
 
 from flexops.errors import InputError
 from flexops.sources.stamps import is_time_heading, match_stamp, words_of
-from flexops.sources.units import unit_named
+from flexops.sources.units import split_heading, unit_named
 from flexops.text import tidy
 from flexops.workbook import Rows, read_sheets
 
@@ -152,18 +152,26 @@ def find_header(text: list[str], file: str) -> tuple[int, str]:
     found = []
     for delimiter in _DELIMITERS:
         _refuse_size(file, columns=max(line.count(delimiter) for line in lines))
-        rows = [[cell.strip().strip('"') for cell in line.split(delimiter)] for line in lines]
+        rows = _first_rows(lines, delimiter)
         if (top := _header_row(rows)) is not None:
-            found.append((top, -len(_trimmed(rows[top])), delimiter))
+            # Commas in headings and decimal commas can make a semicolon table pass for one with commas.
+            dated = any(map(_has_stamp, rows[top + 1 :]))
+            found.append((not dated, -len(_trimmed(rows[top])), top, delimiter))
     if not found:
         raise InputError(f"{file} line 1: {_NO_HEADER}")
-    # Commas in headings and decimal commas can make a semicolon table pass for one with commas.
-    top, _, delimiter = min(found, key=lambda one: (not _splits_a_stamp(lines, one[0], one[2]), one))
-    return top, delimiter
+    return min(found)[2:]
 
 
-def _splits_a_stamp(lines: list[str], top: int, delimiter: str) -> bool:
-    return any(_has_stamp(line.replace('"', "").split(delimiter)) for line in lines[top + 1 : top + 6])
+def _first_rows(lines: list[str], delimiter: str) -> Rows:
+    """Each row at the index of its first line. A stray quote in a title does not swallow what follows."""
+    rows: Rows = []
+    while len(rows) < len(lines):
+        reader = csv.reader(lines[len(rows) :], delimiter=delimiter, skipinitialspace=True, strict=True)
+        try:
+            rows += [next(reader), *([] for _ in range(reader.line_num - 1))]
+        except csv.Error:
+            rows.append([cell.strip().strip('"') for cell in lines[len(rows)].split(delimiter)])
+    return rows
 
 
 def _header_row(rows: Rows) -> int | None:
@@ -191,9 +199,13 @@ def _has_stamp(cells: list[str]) -> bool:
 
 
 def _is_units(cells: list[str]) -> bool:
-    """A row of units under the header, with nothing under the time."""
+    """A row of units under the header, which has no time and no number."""
     units = [cell.strip("[]() ") for cell in cells]
-    return not units[0] and any(map(unit_named, units)) and not any(unit[:1].isdigit() for unit in units)
+    if any(unit[:1].isdigit() or is_time_heading(unit) for unit in units):
+        return False
+    return any(map(unit_named, units)) and (
+        not units[0] or all(unit_named(unit) or len(unit) < 3 for unit in units)
+    )
 
 
 def _rows_sheet(rows: Rows, top: int, file: str) -> Sheet:
@@ -207,7 +219,7 @@ def _body(
 ) -> tuple[list[str], list[int], dict[int, list[str]]]:
     """The header, the lines that hold values, and the first few columns of text."""
     written = _trimmed(next(rows)[1])
-    header = list(map(tidy, written))
+    header = [tidy(heading).replace("\n", " ") for heading in written]
     lines: list[int] = []
     kept: dict[int, list[str]] = {}
     for line, row in rows:
@@ -221,7 +233,8 @@ def _body(
             continue
         if not lines and _is_units(row):
             for i, cell in enumerate(row[: len(header)]):
-                header[i] += f" [{cell.strip('[]() ')}]" if unit_named(cell.strip("[]() ")) else ""
+                if unit_named(unit := cell.strip("[]() ")) and not split_heading(header[i])[1]:
+                    header[i] += f" [{unit}]"
             continue
         if len(row) < len(header) or _trimmed(row[len(header) :]):
             raise InputError(

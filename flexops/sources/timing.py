@@ -1,8 +1,9 @@
 """When each row of a sheet starts and ends."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, date, datetime, timedelta, tzinfo
 from typing import TYPE_CHECKING
 
 from flexops.errors import InputError
@@ -15,6 +16,9 @@ from flexops.sources.stamps import MEND, OrderError, day_comes_first, is_clock, 
 if TYPE_CHECKING:
     from flexops.sources.formats import TableSettings
 
+# A spreadsheet's date that has lost its format: days since 1899, here from 1982 to 2064.
+_SERIAL = re.compile(r"[345]\d{4}([.,]\d+)?")
+_SERIAL_ZERO = datetime.combine(date(1899, 12, 30), MIDNIGHT)
 _ZONE_MEND = "Set the source's timezone, or add the offset from UTC."
 
 
@@ -28,9 +32,8 @@ class Timing:
             self._texts = [text.partition(" - ")[0] for text in self._texts]
         self._end_texts = end_texts
         self._matches = {text: match_stamp(text) for text in {*self._texts, *(end_texts or ())}}
-        self._day_first = settings.dates == "day_first" if settings.dates else layout.day_first
-        if self._day_first is None:
-            self._day_first = day_comes_first(self._matches.values())
+        shown = settings.dates == "day_first" if settings.dates else day_comes_first(self._matches.values())
+        self._day_first = layout.day_first if shown is None else shown
         self._parsed: dict[str, datetime] = {}
         self._stamps = [self._parse(text, row) for row, text in enumerate(self._texts)]
         if not (layout.zone or zone) and not all(stamp.tzinfo for stamp in self._stamps):
@@ -120,6 +123,9 @@ class Timing:
             try:
                 if text.isdecimal() and len(text) in (10, 13) and text[0] == "1":
                     self._parsed[text] = datetime.fromtimestamp(int(text[:10]), UTC)
+                elif _SERIAL.fullmatch(text):
+                    minutes = round(float(text.replace(",", ".")) * 24 * 60)
+                    self._parsed[text] = _SERIAL_ZERO + timedelta(minutes=minutes)
                 else:
                     self._parsed[text] = parse(match, self._day_first, bool(self._settings.dates))
             except OrderError as error:

@@ -28,6 +28,7 @@ _UNITS = {
 }
 CHOICES = "W, kW, MW, Wh, kWh, MWh, EUR/kWh, EUR/MWh, ct/kWh, EUR/MW/h or °C"
 _MONEY = r"(?:euros?|eur|€|(?:euro?)?cents?|ct|snt|c)"
+_WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 _BRACKETED = re.compile(r"(.*)[\[(]([^\[\]()]{1,20})[\])](.*)")
 # Without brackets, `pv_w` may face west and `h1_wh` may heat water.
 _SUFFIX = re.compile(rf"(?:.*?[\s_])??({_MONEY}(?:[ _]per[ _]|[ _/])[km]wh|[km]wh?)", re.I)
@@ -49,7 +50,7 @@ def split_heading(heading: str) -> tuple[str, str]:
     if len(heading) > 300:
         return heading, ""
     name, stated = heading, ""
-    if (match := _BRACKETED.fullmatch(heading)) and unit_named(match[2]):
+    if (match := _BRACKETED.fullmatch(heading.translate(_WIDE_BRACKETS))) and unit_named(match[2]):
         name, stated = f"{match[1].rstrip(' _')}{match[3]}".strip() or heading, match[2]
     elif match := _SUFFIX.fullmatch(heading):
         stated = match[1]

@@ -5,19 +5,19 @@ from zoneinfo import ZoneInfo
 
 from flexops.sources.layout import Layout
 from flexops.sources.sheet import Sheet
+from flexops.sources.stamps import words_of
 
-_REGISTERED = re.compile(r"(consumo|inje\w+) registad[oa](?:, ativa)? (\(kWh?\))", re.I)
+_REGISTERED = re.compile(r"(consumo|inje\w+) registad[oa](?: ativa)? (k ?wh?)")
 
 
 def layout(sheet: Sheet) -> Layout | None:
     day, time = sheet.find("data"), sheet.find("hora")
-    if day is None or time is None or not any(map(_REGISTERED.fullmatch, sheet.header)):
+    known = [_REGISTERED.fullmatch(" ".join(words_of(heading))) for heading in sheet.header]
+    if day is None or time is None or not any(known):
         return None
-    values = {i: _english(heading) for i, heading in enumerate(sheet.header) if "(" in heading}
+    values = {i: heading for i, heading in enumerate(sheet.header) if "(" in heading} | {
+        i: f"{'consumption' if match[1] == 'consumo' else 'injection'} ({match[2]})"
+        for i, match in enumerate(known)
+        if match
+    }
     return Layout((), (day, time), values, ZoneInfo("Europe/Lisbon"), day_first=True, paired=True)
-
-
-def _english(heading: str) -> str:
-    if not (match := _REGISTERED.fullmatch(heading)):
-        return heading
-    return f"{'consumption' if match[1].lower() == 'consumo' else 'injection'} {match[2]}"

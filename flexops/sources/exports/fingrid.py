@@ -6,7 +6,7 @@ from dataclasses import replace
 from flexops.sources.layout import Layout, timed
 from flexops.sources.sheet import Sheet
 
-_ENERGY_PRICE = re.compile(r"(up|down)-regulati\w+ price in the balancing energy market", re.I)
+_ENERGY_PRICE = re.compile(r"(up|down).regulati\w+.price.in.the.balancing.energy.market", re.I)
 
 
 def layout(sheet: Sheet) -> Layout | None:

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 from flexops.sources.layout import Layout, timed
 from flexops.sources.sheet import Sheet
 
-_RESOLUTION = re.compile(r" (Originalauflösungen|Berechnete Auflösungen)$", re.I)
+_RESOLUTION = re.compile(r" (Originalaufl|Berechnete Aufl)\S{1,2}sungen$", re.I)
 
 
 def layout(sheet: Sheet) -> Layout | None:

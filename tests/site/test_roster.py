@@ -1,0 +1,124 @@
+import subprocess
+import sys
+
+import pytest
+
+from flexops.errors import InputError
+from flexops.site.file import load_site, locate, parse_site
+from tests.workbooks import workbook
+
+HEAD = "name: a\ntimezone: UTC\ntariff: {buy: 0.2}\nmembers:\n"
+ROSTER = """\
+  file: m.csv
+  defaults: {contracted_kw: 6.9, load_kw: "{id}_load"}
+  assets:
+    roof: {type: pv, power_kw: "{id}_pv"}
+    battery: {power_kw: 5}
+  ignore: [Address]
+  others: [{id: hall, contracted_kw: 40}]
+"""
+WRITTEN_OUT = """\
+- id: "007"
+  contracted_kw: 10.35
+  load_kw: 007_load
+  assets:
+  - {id: roof, type: pv, power_kw: 007_pv}
+  - {id: battery, type: battery, capacity_kwh: 13.5, power_kw: 5, soc_min: 0.1}
+- {id: café, contracted_kw: 6.9, load_kw: café_load, tariff: {buy: {series: spot, add: 0.04}}}
+- {id: hall, contracted_kw: 40}
+"""
+SPOT = "{series: spot, add: 0.04}"
+HEADER = ["id", "address", "contracted_kw", "tariff.buy", "roof", "battery.capacity_kwh", "battery.soc_min"]
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(content, roster=ROSTER):
+        (tmp_path / "site.yaml").write_text(HEAD + roster)
+        (tmp_path / "m.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+        return load_site(tmp_path)
+
+    return load
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        f'{",".join(HEADER)}\n007,Mill Lane,10.35,,yes,13.5,0.1\ncafé,,,"{SPOT}",no,,\n',
+        (
+            "Ours\r\n\r\nMember;Contracted (kW);Tariff.Buy;Roof;Battery capacity kWh;battery_soc_min\r\n"
+            f'="007";10,35;;x;13,5;10%\r\n;;;;;\r\ncafé;;{SPOT};;;\r\nTotal;10,35;;;13,5;\r\n'
+        ).encode("cp1252"),
+        "id,contracted_kw,tariff.buy,asset,capacity_kwh,soc_min\n"
+        f'007,10.35,,roof,,\ncafé,,"{SPOT}",,,\n007,,,battery,13.5,0.1\n',
+        workbook(members=[HEADER, ["007", "", 10.35, "", "yes", 13.5, 0.1], ["café", "", "", SPOT]]),
+    ],
+    ids=["a row a member", "saved in Europe", "a row an asset", "xlsx"],
+)
+def test_a_spreadsheet_gives_the_same_site_as_yaml(load, content):
+    assert load(content) == parse_site(HEAD + WRITTEN_OUT)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (
+            "id,contracted_kw\na,1\n\nb,lots",
+            r"m.csv row 4, column B \(contracted_kw\): b: contracted_kw is lots",
+        ),
+        ("id,battery.soc_min\na,0.1", "m.csv row 2: a/battery: capacity_kwh is missing"),
+        ("id,contractd_kw\na,1", "row 2, column B .* Did you mean contracted_kw"),
+        ("id;contracted_kw\na;1.234", "row 2, column B .* members.decimal"),
+        ("id,roof\na,maybe", "row 2, column B .* neither yes nor no"),
+        ("id\na\na", "row 3, column A .* already on row 2"),
+        ("id,asset,contracted_kw\na,roof,1\na,battery,2", "row 3, column C .* row 2 has 1"),
+        ("id;roof\n6,43007E+17;yes", "rounded this id"),
+        ("name\na", "no header with an id column"),
+    ],
+)
+def test_an_error_names_the_spreadsheets_row_and_column(load, content, message):
+    with pytest.raises(InputError, match=message):
+        load(content)
+
+
+def test_an_error_in_a_template_names_its_line_in_the_site_file(load):
+    with pytest.raises(InputError, match=r"site\.yaml line 6: a: contracted_kw is -1"):
+        load("id\na", ROSTER.replace("6.9", "-1"))
+
+
+def test_a_change_to_the_spreadsheet_alone_is_noticed(load):
+    assert [load(f"id,contracted_kw\na,{kw}").members[0].contracted_kw for kw in (1, 2)] == [1, 2]
+
+
+def test_a_field_is_located_where_it_was_written(load, tmp_path):
+    load("id,load_kw\na,\nb,3")
+    found = [locate(tmp_path / "site.yaml", ("members", i, "load_kw")) for i in range(3)]
+    assert found == [("site.yaml", 6), ("m.csv", 3), ("site.yaml", 11)]
+
+
+def test_a_csv_of_members_is_read_without_polars(load, tmp_path):
+    load("id\na")
+    code = "import sys, flexops.site.file as f; f.load_site(sys.argv[1]); sys.exit('polars' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code, tmp_path], check=False).returncode == 0
+
+
+def test_too_many_members_are_refused(load):
+    with pytest.raises(InputError, match="row 10002: a site may have 10,000 members"):
+        load("id\n" + "\n".join(map(str, range(10_001))), "  file: m.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            "a0: &a0 [x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i},' * 9}]\n" for i in range(9)),
+            "expand to",
+        ),
+        ("a: &a [*a]", "aliases loop"),
+        ("a: " + "[" * 30, "nested more than 20"),
+    ],
+    ids=["aliases", "loop", "nesting"],
+)
+def test_yaml_that_would_exhaust_memory_is_refused(text, message):
+    with pytest.raises(InputError, match=message):
+        parse_site(text)
