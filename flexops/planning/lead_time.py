@@ -22,6 +22,7 @@ from flexops.model.problem import Problem
 from flexops.planning.budget import Budget
 from flexops.planning.concessions import with_concessions
 from flexops.planning.rolling import Rolled, roll
+from flexops.planning.steady import steadied
 from flexops.site.time import DAY, HOUR, Floats
 
 SAME_EUR_PER_KWH = 0.001
@@ -108,7 +109,7 @@ class _Notice:
 
     def __init__(self, study: Study, lead_h: float, rejoin: datetime) -> None:
         self._study, self._rejoin = study, rejoin
-        problem = replace(study.from_notice(lead_h, rejoin).under_contract, end_targets=False)
+        problem = replace(steadied(study.from_notice(lead_h, rejoin)).under_contract, end_targets=False)
         self._first = study.reference.period(problem.horizon.start)
         self.free = with_concessions(self._build, problem, Budget(_SECONDS), always=True)
 

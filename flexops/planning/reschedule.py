@@ -21,6 +21,7 @@ from flexops.planning.commitments import Commitments
 from flexops.planning.concessions import with_concessions
 from flexops.planning.energy_bids import Bids, price_bids
 from flexops.planning.standby import SIGNS, Hours, if_called, spare_later_needs
+from flexops.planning.steady import steadied
 from flexops.site.time import Floats
 
 # As multiples of a price that no ordinary saving reaches.
@@ -46,7 +47,8 @@ def reschedule(
         return _plan(replace(conceded, end_targets=problem.end_targets), commitments, budget, bid, gap)
 
     # End targets have a price here, so no service gives way to them.
-    return with_concessions(plan, replace(problem.under_contract, end_targets=False), budget, always=True)
+    firm = replace(steadied(problem).under_contract, end_targets=False)
+    return with_concessions(plan, firm, budget, always=True)
 
 
 def _plan(problem: Problem, commitments: Commitments, budget: Budget, bid: bool, gap: float) -> Rescheduled:

@@ -17,7 +17,7 @@ from flexops.site.time import HOUR, Floats, Horizon
 
 LOOK_AHEAD_HOURS = 48
 # A request's cost is a small difference between two large ones.
-_GAP = 4e-5
+_GAP = 1e-5
 _SECONDS = 600
 
 

@@ -84,3 +84,10 @@ def test_a_plant_works_in_every_planner_and_the_simulator(solver):
     assert done.assets["home", "tank"].stored_kwh == pytest.approx(
         plan.assets["home", "tank"].stored_kwh, abs=1e-5
     )
+
+
+def test_hourly_control_does_not_swing_the_chp_to_lose_heat_through_the_tank():
+    made = plant(CHP, TANK | {"charge_efficiency": 0.998, "soc_start": 1})
+    none = dict.fromkeys(("up", "down"), np.zeros(24))
+    plan = reschedule(made, Commitments(made.horizon, np.full(24, np.nan), none), Budget(60)).schedule
+    assert plan.assets["home", "chp"].power_kw == pytest.approx(-2)
