@@ -8,7 +8,8 @@ import numpy as np
 import plotly.graph_objects as go
 import polars as pl
 
-from flexops.report.page import INK, MUTED, RULE, SCALE, Answer, chart, local_time, render
+from flexops.report.charts import SCALE, chart
+from flexops.report.page import INK, MUTED, RULE, Answer, local_time, render
 from flexops.site.schema import Site
 from flexops.store.parquet import Store
 
@@ -29,7 +30,7 @@ def read_study(store: Store, site: Site, at: datetime) -> tuple[pl.DataFrame, pl
     return store.read("lead_time", *place), store.read("best_notice", *place)
 
 
-def write_page(store: Store, site: Site, at: datetime) -> Path:
+def write_page(store: Store, site: Site, at: datetime) -> Path | str:
     cells, best = read_study(store, site, at)
     when, local = local_time(at, site.zone), at.astimezone(site.zone)
     # One scale for every duration, so that equal colours are equal costs.

@@ -1,0 +1,90 @@
+"""The assets' power and states, added up by type so that 250 members read as easily as four."""
+
+import plotly.graph_objects as go
+import polars as pl
+
+from flexops.report.charts import COLOURS, DASHES, Clock, plain
+from flexops.report.stored import StoredDay
+
+_OWNER = ("member", "asset")
+_NAMES = {"pv": "PV", "ev": "EV", "chp": "CHP"}
+_PATTERNS = ("", "/", ".")
+
+
+def type_name(kind: str) -> str:
+    return _NAMES.get(kind, kind.replace("_", " ").capitalize())
+
+
+def charts(stored: StoredDay, clock: Clock) -> list[go.Figure]:
+    planned, minutes = stored["schedules"], stored.site.step_minutes
+    types = planned.select(*_OWNER, "type").unique()
+    # A type keeps its colour from chart to chart.
+    kinds = {kind: i for i, kind in enumerate(types["type"].unique().sort())}
+    powers = [_power(clock, "Power in the baseline", planned, minutes, kinds)]
+    if len(stored.reschedules()):
+        powers.append(_power(clock, "Power as dispatched", stored["dispatch"].join(types, _OWNER), 15, kinds))
+        powers[1].update_yaxes(range=(reach := _reach(powers)))
+        powers[0].update_yaxes(range=reach)
+    states = stored["states"].rename({"at": "start"}).join(types, _OWNER)
+    figures = [
+        *powers,
+        _stored(clock, planned, states, minutes, kinds),
+        _warmth(clock, planned, minutes, kinds),
+    ]
+    return [figure for figure in figures if figure.data]
+
+
+def _power(clock: Clock, title: str, rows: pl.DataFrame, minutes: int, kinds: dict[str, int]) -> go.Figure:
+    figure = clock.chart(title, "Consumption (kW)")
+    for kind, i in kinds.items():
+        if any(powers := clock.values(rows.filter(type=kind), "power_kw", minutes)):
+            colour, pattern = COLOURS[i % len(COLOURS)], _PATTERNS[i // len(COLOURS) % len(_PATTERNS)]
+            marker = {"color": colour, "line": {"width": 0}, "pattern": {"shape": pattern}}
+            name = plain(type_name(kind))
+            figure.add_bar(x=clock.labels[:-1], y=powers[:-1], name=name, marker=marker, offset=0, width=1)
+    return figure.update_layout(barmode="relative", bargap=0, legend_traceorder="normal")
+
+
+def _reach(figures: list[go.Figure]) -> list[float]:
+    """One scale for stacks that are to be compared."""
+    stacks = [stack for figure in figures for stack in zip(*(bar.y for bar in figure.data), strict=True)]
+    return [
+        1.05 * end((sum(end(kw or 0, 0) for kw in stack) for stack in stacks), default=0)
+        for end in (min, max)
+    ]
+
+
+def _at_ends(clock: Clock, rows: pl.DataFrame, value: str | pl.Expr, minutes: int) -> dict[str, list[object]]:
+    """A state belongs to the end of its period."""
+    values, shift = clock.values(rows, value)[:-1], minutes // clock.quarters.step_minutes
+    points = {label: v for label, v in zip(clock.labels[shift:], values, strict=False) if v is not None}
+    return {"x": list(points), "y": list(points.values())}
+
+
+def _stored(
+    clock: Clock, planned: pl.DataFrame, states: pl.DataFrame, minutes: int, kinds: dict[str, int]
+) -> go.Figure:
+    figure = clock.chart("Energy in store", "Stored (kWh)")
+    stores = planned.filter(pl.col("temperature_c").is_null()).drop_nulls("stored_kwh")
+    for kind, i in kinds.items():
+        if len(own := stores.filter(type=kind)):
+            name, colour, found = plain(type_name(kind)), COLOURS[i % len(COLOURS)], states.filter(type=kind)
+            line = {"color": colour, "dash": "dot" if len(found) else DASHES[i // len(COLOURS)]}
+            points = _at_ends(clock, own, "stored_kwh", minutes)
+            figure.add_scatter(**points, name=f"{name}, baseline", mode="lines", line=line)
+            if len(found):
+                points, marker = _at_ends(clock, found, "stored_kwh", 0), {"size": 5, "symbol": i}
+                look = {"mode": "lines+markers", "line": {"color": colour}, "marker": marker}
+                figure.add_scatter(**points, **look, name=f"{name}, as run")
+    return figure.update_yaxes(rangemode="tozero")
+
+
+def _warmth(clock: Clock, planned: pl.DataFrame, minutes: int, kinds: dict[str, int]) -> go.Figure:
+    figure = clock.chart("Mean temperature in the baseline", "Temperature (°C)")
+    means = planned.drop_nulls("temperature_c").group_by("type", "start").agg(pl.mean("temperature_c"))
+    for kind, i in kinds.items():
+        if len(own := means.filter(type=kind)):
+            line = {"color": COLOURS[i % len(COLOURS)], "dash": DASHES[i // len(COLOURS)]}
+            points = _at_ends(clock, own, "temperature_c", minutes)
+            figure.add_scatter(**points, name=plain(type_name(kind)), mode="lines", line=line)
+    return figure

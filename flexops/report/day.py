@@ -1,0 +1,91 @@
+"""The day's page: the answers first, then each part of the day that the store holds."""
+
+from datetime import UTC, date, datetime
+
+from flexops.report import assets, curves, delivery, ledger, quality
+from flexops.report.attention import Severity
+from flexops.report.charts import Clock
+from flexops.report.page import Answer, counted, long_date, render, short_time, span
+from flexops.report.status import Offer, Stage, Status, status_of
+from flexops.report.stored import StoredDay
+from flexops.site.schema import Site
+from flexops.site.time import HOUR
+from flexops.store.parquet import Store
+
+_OFFERS = {
+    Offer.NOTHING: "The site offers no curve and no reserve for this day.",
+    Offer.REPLAY: "No receipt is stored. A plan or a replay sends nothing.",
+}
+
+
+def day_page(
+    store: Store, site: Site, day: date, now: datetime | None = None, *, replay: bool = False
+) -> str:
+    """`now` and `replay` are as for `day_status`."""
+    stored, clock, now = StoredDay(store, site, day), Clock(site.quarters(day)), now or datetime.now(UTC)
+    parts = {
+        "windows": curves.windows(stored, clock),
+        "community": delivery.community(stored, clock),
+        "reserve": delivery.reserve(stored, clock),
+        "calls": delivery.calls(stored),
+        "assets": assets.charts(stored, clock),
+        "income": ledger.income(stored),
+        "members": ledger.members(stored),
+        "services": ledger.services(stored),
+        "scenarios": ledger.scenarios(stored),
+        "quality": quality.quality(stored),
+    }
+    # Last, so that it knows of every table that could not be read.
+    status = status_of(stored, now, replay)
+    return render(
+        "day.html",
+        site=site.name,
+        title=long_date(day),
+        subtitle=_subtitle(stored, status),
+        answers=[_offer(status), _margin(status, site, now), _worth(status), _attention(status)],
+        status=status,
+        settled=status.stage is Stage.SETTLED,
+        **parts,
+    )
+
+
+def _subtitle(stored: StoredDay, status: Status) -> str:
+    site, quarters, stage = stored.site, stored.site.quarters(stored.day), status.stage.capitalize()
+    if status.stage is Stage.OPERATING:
+        stage += f", last rescheduled {short_time(max(stored.reschedules()['planned_at']), site.zone)}"
+    facts = [stage, counted(len(site.members), "member"), f"{site.timezone} time"]
+    if (hours := (quarters.end - quarters.start) / HOUR) != 24:
+        facts.append(f"a day of {hours:g} hours")
+    if "simulated" in stored["readings"]["origin"]:
+        facts.append("simulated meters")
+    return " · ".join(facts)
+
+
+def _offer(status: Status) -> Answer:
+    detail = _OFFERS.get(status.offer, " ".join(status.receipts))
+    figure = "Yes" if status.offer is Offer.SENT else status.offer.capitalize()
+    return Answer("Did the offer leave?", figure, detail, status.offer_tone)
+
+
+def _margin(status: Status, site: Site, now: datetime) -> Answer:
+    question, margin = "Margin to the gate", status.seconds_before_gate
+    gate = f"The gate {'closed' if now >= status.gate else 'closes'} at {short_time(status.gate, site.zone)}."
+    if margin is None:
+        return Answer(question, "—", gate)
+    return Answer(question, span(margin) + " late" * (margin < 0), gate)
+
+
+def _worth(status: Status) -> Answer:
+    if status.worth is None:
+        return Answer("Worth", "—", "Nothing is on offer or sold.")
+    return Answer(f"Worth, as {status.worth.basis}", f"{status.worth.eur:z,.2f} EUR", status.worth.detail)
+
+
+def _attention(status: Status) -> Answer:
+    severities = [item.severity for item in status.attention]
+    counts = [counted(severities.count(kind), kind) for kind in Severity if kind in severities]
+    if status.severity is None:
+        tone = "" if status.stage is Stage.NOT_STARTED else "good"
+        return Answer("Needs attention", "Nothing", "No error, warning or fallback.", tone)
+    detail = f"And {' and '.join(counts[1:])}, listed below." if counts[1:] else "Listed below."
+    return Answer("Needs attention", counts[0], detail, status.severity)

@@ -1,0 +1,118 @@
+"""What the community was asked for, and what it did."""
+
+from datetime import timedelta
+
+import plotly.graph_objects as go
+import polars as pl
+
+from flexops.report.charts import BLUE, GREEN, ORANGE, SKY, Clock, tint
+from flexops.report.page import INK, MUTED, Grid
+from flexops.report.stored import StoredDay
+
+_QUARTERS_AN_HOUR = 4
+
+
+def community(stored: StoredDay, clock: Clock) -> go.Figure | None:
+    figure, outlook = clock.chart("The community's meter", "Net consumption (kW)", 360), stored["outlook"]
+    is_submitted = len(stored["submitted_baseline"]) > 0
+    baseline = stored["submitted_baseline" if is_submitted else "baseline"]
+    name = "Baseline as submitted" if is_submitted else "Baseline"
+    clock.steps(
+        figure, name, clock.values(baseline, "net_kw", stored.site.step_minutes), color=MUTED, dash="dot"
+    )
+    if len(stored.reschedules()):
+        target = pl.when(pl.col("called_kw") != 0).then(pl.col("baseline_kw") + pl.col("called_kw"))
+        _asked(figure, clock, clock.values(outlook, target))
+        clock.steps(figure, "Last plan", clock.values(outlook, "net_kw"), color=SKY, width=1.5)
+    clock.steps(figure, "Metered", clock.values(stored["readings"], "net_kw"), color=BLUE)
+    return figure if figure.data else None
+
+
+def _asked(figure: go.Figure, clock: Clock, target: list[float | None]) -> None:
+    """A bar of its own for each quarter-hour, since calls do not join up."""
+    x: list[str | None] = []
+    y: list[float | None] = []
+    for i, kw in enumerate(target[:-1]):
+        if kw is not None:
+            x += [clock.labels[i], clock.labels[i + 1], None]
+            y += [kw, kw, None]
+    if x:
+        line = {"color": ORANGE, "width": 7}
+        figure.add_scatter(x=x, y=y, name="Called", mode="lines", line=line, hoverinfo="skip")
+
+
+def reserve(stored: StoredDay, clock: Clock) -> go.Figure | None:
+    """Up is drawn above zero and down below it."""
+    offers, awards = stored["reserve_offers"], _in_quarters(stored["awards"])
+    if offers.is_empty() and awards.is_empty():
+        return None
+    offered = pl.concat(
+        offers.select("start", direction=pl.lit(side), kw=f"{side}_kw") for side in ("up", "down")
+    )
+    delivered = stored["delivery"].filter(product="reserve")
+    delivered = delivered.with_columns(kw=pl.col("delivered_kwh") * _QUARTERS_AN_HOUR)
+    layers = (
+        ("Offered", offered, 60, {"color": BLUE, "width": 1.5}, tint(SKY, 0.08)),
+        ("Awarded", awards, 15, {"width": 0}, tint(SKY, 0.35)),
+        ("Delivered", delivered, 15, {"width": 0}, GREEN),
+        ("Called", _in_quarters(stored["activations"]), 15, {"color": INK, "width": 1.5}, "rgba(0,0,0,0)"),
+    )
+    figure = clock.chart("Reserve", "Power (kW): down below zero, up above", 360)
+    for name, rows, minutes, line, fill in layers:
+        for side, sign in (("up", 1), ("down", -1)) if len(rows) else ():
+            powers = clock.values(rows.filter(direction=side), "kw", minutes)
+            figure.add_scatter(
+                x=clock.labels,
+                y=[sign * (kw or 0) for kw in powers],
+                name=name,
+                legendgroup=name,
+                showlegend=sign > 0,
+                mode="lines",
+                line=line | {"shape": "hv"},
+                fill="tozeroy",
+                fillcolor=fill,
+                hovertemplate=f"{name} {side}: %{{y}} kW<extra></extra>",
+            )
+    return figure.update_layout(legend_traceorder="normal")
+
+
+def _in_quarters(orders: pl.DataFrame) -> pl.DataFrame:
+    hours = (pl.col("end") - pl.col("start")).dt.total_minutes() / 60
+    return (
+        orders.filter(product="reserve")
+        .select(
+            "direction",
+            start=pl.datetime_ranges("start", "end", timedelta(minutes=15), closed="left"),
+            kw=pl.col("energy_kwh") / hours,
+        )
+        .explode("start")
+    )
+
+
+def calls(stored: StoredDay) -> Grid:
+    """Each activation; once the day is settled, with what came of it."""
+    zone, rows = stored.site.zone, []
+    amounts = ("delivered_kwh", "income_eur", "penalty_eur")
+    for call in stored["activations"].sort("start").to_dicts():
+        own = stored["delivery"].filter(
+            pl.col("start").is_between(call["start"], call["end"], closed="left"),
+            pl.col("window").eq_missing(call["window"]),
+            product=call["product"],
+            direction=call["direction"],
+        )
+        start, end = (call[edge].astimezone(zone) for edge in ("start", "end"))
+        rows.append(
+            [
+                f"{start:%H:%M}–{end:%H:%M %Z}".replace("–00:00", "–24:00"),
+                f"Curve {call['window']}" if call["window"] else "Reserve",
+                call["direction"],
+                call["price_eur_per_kwh"] * 1000,
+                call["energy_kwh"],
+                *(own[name].sum() if len(own) else None for name in amounts),
+            ]
+        )
+    headings = ["Time", "Product", "Direction", "Price (EUR/MWh)", "Called (kWh)"]
+    if len(stored["delivery"]):
+        headings += ["Delivered (kWh)", "Income (EUR)", "Penalty (EUR)"]
+    total = ["Total", "", "", None, *(sum(row[i] or 0.0 for row in rows) for i in range(4, len(headings)))]
+    return Grid(headings, [row[: len(headings)] for row in rows], total)

@@ -1,0 +1,77 @@
+"""All sites on one page, each with today's and tomorrow's status. Those in trouble come first."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+
+from flexops.report.attention import ERROR, WARNING
+from flexops.report.page import Answer, counted, render, span
+from flexops.report.status import Offer, Stage, Status, day_status
+from flexops.site.schema import Site
+from flexops.site.time import DAY
+from flexops.store.parquet import Store
+
+
+@dataclass(frozen=True)
+class Row:
+    """A site with its days, or with the error that keeps its file from loading."""
+
+    name: str
+    today: Status | None = None
+    tomorrow: Status | None = None
+    error: str | None = None
+
+    @property
+    def days(self) -> list[Status]:
+        return [status for status in (self.today, self.tomorrow) if status]
+
+    @property
+    def rank(self) -> int:
+        severities = {status.severity for status in self.days}
+        return 0 if self.error or ERROR in severities else 1 if WARNING in severities else 2
+
+
+def site_row(store: Store, site: Site, now: datetime | None = None) -> Row:
+    """Today is the site's own."""
+    now = now or datetime.now(UTC)
+    today = now.astimezone(site.zone).date()
+    return Row(site.name, day_status(store, site, today, now), day_status(store, site, today + DAY, now))
+
+
+def overview_page(rows: Iterable[Row], link_of: Callable[[str, date], str | None]) -> str:
+    """`link_of` gives the address of a site's report for a day, if it has one."""
+    rows = sorted(rows, key=lambda row: (row.rank, row.name.casefold()))
+    return render(
+        "overview.html",
+        site="flexops",
+        title="All sites",
+        subtitle=f"{counted(len(rows), 'site')}, each on its own clock. Those in trouble come first.",
+        answers=[
+            _offers("Offers for today", [row.today for row in rows if row.today]),
+            _offers("Offers for tomorrow", [row.tomorrow for row in rows if row.tomorrow]),
+            _trouble(rows),
+        ],
+        rows=rows,
+        link=lambda status: status.stage is not Stage.NOT_STARTED and link_of(status.site, status.day),
+        span=span,
+    )
+
+
+def _offers(question: str, days: list[Status]) -> Answer:
+    offers = [status.offer for status in days if status.offer is not Offer.NOTHING]
+    if not offers:
+        return Answer(question, "None", "No site has anything to offer.")
+    rest = [
+        f"{offers.count(offer)} {offer}" for offer in Offer if offer in offers and offer is not Offer.SENT
+    ]
+    tone = ERROR if any(status.offer_tone == ERROR for status in days) else "" if rest else "good"
+    figure = f"{offers.count(Offer.SENT)} of {len(offers)} sent"
+    return Answer(question, figure, f"{', '.join(rest) or 'All have a receipt'}.", tone)
+
+
+def _trouble(rows: list[Row]) -> Answer:
+    errors, warnings = (sum(row.rank == rank for row in rows) for rank in (0, 1))
+    if not errors + warnings:
+        return Answer("Needs attention", "Nothing", "No site has an error or a warning.", "good")
+    detail = f"{errors} with errors, {warnings} with warnings only."
+    return Answer("Needs attention", counted(errors + warnings, "site"), detail, ERROR if errors else WARNING)

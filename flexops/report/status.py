@@ -1,0 +1,178 @@
+"""How a site's day stands: did the offer leave, how long before the gate, what it is worth, what is amiss."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
+from enum import StrEnum
+from typing import Any
+
+import polars as pl
+
+from flexops.market.outbox import Status as Fate
+from flexops.report.attention import ERROR, NOTE, WARNING, Attention, Severity, attention_in
+from flexops.report.page import short_time, span
+from flexops.report.stored import StoredDay
+from flexops.report.worth import Worth, worth_of
+from flexops.site.schema import Site
+from flexops.store.parquet import Store
+
+
+class Stage(StrEnum):
+    NOT_STARTED = "not started"
+    INVALID = "failed validation"
+    READ = "inputs read"
+    PLANNED = "planned"
+    OPERATING = "in operation"
+    SETTLED = "settled"
+
+
+class Offer(StrEnum):
+    """Did the day-ahead offer leave?"""
+
+    SENT = "sent"
+    PARTLY = "partly sent"
+    """Of curves and reserve, one stands and one does not."""
+    IN_DOUBT = "in doubt"
+    REJECTED = "rejected"
+    MISSED = "missed the gate"
+    WAITING = "not yet"
+    NOTHING = "nothing to offer"
+    REPLAY = "not sent"
+
+
+@dataclass(frozen=True)
+class Status:
+    site: str
+    day: date
+    stage: Stage
+    offer: Offer
+    gate: datetime
+    seconds_before_gate: float | None
+    """The least margin of the books that stand."""
+    receipts: tuple[str, ...]
+    """What became of each product, in a sentence."""
+    worth: Worth | None
+    attention: tuple[Attention, ...]
+    """The worst first."""
+
+    @property
+    def severity(self) -> Severity | None:
+        return self.attention[0].severity if self.attention else None
+
+    @property
+    def offer_tone(self) -> str:
+        if self.offer in (Offer.REJECTED, Offer.MISSED, Offer.IN_DOUBT):
+            return ERROR
+        return {Offer.SENT: "good", Offer.PARTLY: WARNING}.get(self.offer, NOTE)
+
+
+@dataclass(frozen=True)
+class _Book:
+    product: str
+    latest: dict[str, Any] | None
+    standing: dict[str, Any] | None
+
+    @property
+    def fate(self) -> str | None:
+        return self.latest["status"] if self.latest else None
+
+    @property
+    def sentence(self) -> str:
+        name = self.product.capitalize()
+        if self.latest is None:
+            return f"{name}: not sent."
+        if self.latest == self.standing:
+            return f"{name}: accepted by {self.latest['destination']}."
+        earlier = f" Revision {self.standing['revision']} was accepted before." if self.standing else ""
+        return f"{name}: {self.fate}.{earlier} {self.latest['reason'] or ''}".rstrip()
+
+
+def day_status(
+    store: Store, site: Site, day: date, now: datetime | None = None, *, replay: bool = False
+) -> Status:
+    """From whatever tables exist. In a `replay` nothing is meant to be sent, so no gate can be missed."""
+    return status_of(StoredDay(store, site, day), now or datetime.now(UTC), replay)
+
+
+def status_of(stored: StoredDay, now: datetime, replay: bool) -> Status:
+    site, gate, books = stored.site, stored.site.gate(stored.day), list(_books(stored))
+    replay = replay or set(stored.reschedules()["mode"]) == {"replay"}
+    offer, stage, worth = _offer(books, now >= gate, replay), _stage(stored), worth_of(stored)
+    margins = [book.standing["seconds_before_gate"] for book in books if book.standing]
+    margin = min((seconds for seconds in margins if seconds is not None), default=None)
+    attention = [*_unsent(stored, books, now, offer), *_close_call(site, margin), *attention_in(stored)]
+    return Status(
+        site=site.name,
+        day=stored.day,
+        stage=stage,
+        offer=offer,
+        gate=gate,
+        seconds_before_gate=margin,
+        receipts=tuple(book.sentence for book in books),
+        worth=None if offer in (Offer.MISSED, Offer.REJECTED) and stage is not Stage.SETTLED else worth,
+        attention=tuple(sorted(attention, key=lambda item: list(Severity).index(item.severity))),
+    )
+
+
+def _stage(stored: StoredDay) -> Stage:
+    if len(stored["results"]):
+        return Stage.SETTLED
+    if len(stored.reschedules()):
+        return Stage.OPERATING
+    if "error" in stored["validation"]["outcome"]:
+        return Stage.INVALID
+    if stored.has("baseline"):
+        return Stage.PLANNED
+    return Stage.READ if stored.has("inputs") else Stage.NOT_STARTED
+
+
+def _books(stored: StoredDay) -> Iterator[_Book]:
+    """Each product that has been sent, or should be."""
+    site, receipts = stored.site, stored["receipts"].sort("revision")
+    if site.market and site.market.destination in receipts["destination"]:
+        receipts = receipts.filter(destination=site.market.destination)
+    reserve = stored["reserve_offers"].filter(pl.col("up_kw") + pl.col("down_kw") > 0)
+    due = {
+        "curves": len(stored["offers"]) if stored.has("offers") else site.flexibility.windows,
+        "reserve": len(reserve) if stored.has("reserve_offers") else site.reserve,
+    }
+    for product, is_due in due.items():
+        rows = receipts.filter(product=product).to_dicts()
+        accepted = [row for row in rows if row["status"] == Fate.ACCEPTED]
+        book = _Book(product, rows[-1] if rows else None, accepted[-1] if accepted else None)
+        # An accepted book with nothing in it is a withdrawal.
+        if book.fate != Fate.KEPT and (is_due or book.fate not in (None, Fate.ACCEPTED)):
+            yield book
+
+
+def _offer(books: list[_Book], is_closed: bool, replay: bool) -> Offer:
+    fates = {book.fate for book in books}
+    if not books:
+        return Offer.NOTHING
+    if Fate.UNKNOWN in fates:
+        return Offer.IN_DOUBT
+    if any(book.standing for book in books):
+        return Offer.SENT if all(book.standing for book in books) else Offer.PARTLY
+    if Fate.REJECTED in fates:
+        return Offer.REJECTED
+    if replay and fates == {None}:
+        return Offer.REPLAY
+    return Offer.MISSED if is_closed or Fate.GATE_CLOSED in fates else Offer.WAITING
+
+
+def _unsent(stored: StoredDay, books: list[_Book], now: datetime, offer: Offer) -> Iterator[Attention]:
+    site, gate = stored.site, stored.site.gate(stored.day)
+    for book in books:
+        if book.latest != book.standing:
+            is_mild = book.fate == Fate.BELOW_MINIMUM or (book.standing and book.fate != Fate.UNKNOWN)
+            yield Attention(WARNING if is_mild else ERROR, book.sentence)
+    untried = " or ".join(book.product for book in books if book.latest is None)
+    if untried and offer is not Offer.REPLAY and now >= gate - timedelta(minutes=site.schedule.alert_minutes):
+        closes = f"The gate {'closed' if now >= gate else 'closes'} at {short_time(gate, site.zone)}"
+        yield Attention(ERROR, f"{closes}, and no offer of {untried} has left.")
+
+
+def _close_call(site: Site, margin: float | None) -> Iterator[Attention]:
+    if margin is not None and margin < site.schedule.alert_minutes * 60:
+        when = f"only {span(margin)} before" if margin >= 0 else f"{span(margin)} after"
+        yield Attention(WARNING, f"The offer arrived {when} the gate. Consider an earlier plan_at.")

@@ -1,0 +1,58 @@
+"""What a day is worth, by the firmest figure there is so far."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from flexops.report.stored import StoredDay
+from flexops.site.fields import Series
+from flexops.site.inputs import Inputs
+
+_VALUE = pl.col("energy_kwh") * pl.col("price_eur_per_kwh")
+
+
+@dataclass(frozen=True)
+class Worth:
+    eur: float
+    basis: str
+    """`offered`, `awarded` or `settled`."""
+    detail: str
+
+
+def worth_of(stored: StoredDay) -> Worth | None:
+    """Always income, so that the three bases compare."""
+    for row in stored["results"].to_dicts():
+        outcome = f"Members {'gain' if row['gain_eur'] >= 0 else 'lose'} {abs(row['gain_eur']):,.2f} EUR"
+        detail = (
+            f"Income after penalties. {outcome} net of extra costs.{' Provisional.' * row['provisional']}"
+        )
+        return Worth(row["income_eur"], "settled", detail)
+    if len(awards := stored["awards"]):
+        detail = "Income if all is delivered, before costs and reserve calls."
+        return Worth(awards.select(_VALUE.sum()).item(), "awarded", detail)
+    curves, reserve = _curves_eur(stored["offers"]), _capacity_eur(stored)
+    if len(stored["offers"]) or reserve:
+        detail = "Income if all is bought at its asking price, before costs and reserve calls."
+        return Worth(curves + reserve, "offered", detail)
+    return None
+
+
+def _curves_eur(offers: pl.DataFrame) -> float:
+    """Each window's top step; of windows that exclude each other, only the best."""
+    alone = pl.when(pl.col("exclusive_group").is_null()).then("window")
+    return float(offers.group_by("exclusive_group", alone).agg(eur=_VALUE.max())["eur"].sum())
+
+
+def _capacity_eur(stored: StoredDay) -> float:
+    site, horizon = stored.site, stored.site.horizon(stored.day)
+    if site.reserve is None or stored["reserve_offers"].is_empty():
+        return 0.0
+    price, series = site.reserve.capacity_price, {}
+    if isinstance(price, Series):
+        known = stored["inputs"].filter(series=price.series).drop_nulls("value").sort("start")
+        if len(known) != len(horizon):
+            return 0.0
+        series[price.series] = known["value"].to_numpy()
+    offered = dict(stored["reserve_offers"].select("start", pl.col("up_kw") + pl.col("down_kw")).iter_rows())
+    prices = zip(horizon.clock_hours, Inputs(horizon, series).values(price), strict=True)
+    return float(sum(offered.get(hour, 0) * eur * horizon.hours for hour, eur in prices))
