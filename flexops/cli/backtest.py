@@ -29,6 +29,9 @@ def backtest(
 ) -> None:
     """Plan, operate and settle past days. Run it again to resume."""
     from flexops.pipeline import backtest as steps
+    from flexops.report.backtest import write_page
+    from flexops.site.file import load_site
+    from flexops.store.parquet import Store
 
     names = [name.strip().lower() for name in strategies.split(",")]
     totals: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
@@ -41,6 +44,7 @@ def backtest(
             totals[row["strategy"]]["stored_kwh"] = row["stored_kwh"]
     Console().print(_comparison(totals))
     say(f"Costs do not value what is left in store. The tables are in {out}.")
+    say(f"The report is at {write_page(Store(out), load_site(site), first, last, names)}")
 
 
 def _comparison(totals: dict[str, Any]) -> Table:

@@ -17,6 +17,7 @@ def plan(
 ) -> None:
     """Run the day-ahead steps without Airflow. Nothing is sent."""
     from flexops.pipeline import day_ahead, inputs, reserve
+    from flexops.pipeline.report import write_report
     from flexops.pipeline.run import Mode, Run
 
     run = Run.day_ahead(site, day, out, Mode.REPLAY, solver and solver.value)
@@ -31,3 +32,4 @@ def plan(
             say(reserve.offer_reserve(run))
     show_plan(run)
     say(f"The tables are in {out}.")
+    say(write_report(run))

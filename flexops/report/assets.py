@@ -64,19 +64,23 @@ def _at_ends(clock: Clock, rows: pl.DataFrame, value: str | pl.Expr, minutes: in
 def _stored(
     clock: Clock, planned: pl.DataFrame, states: pl.DataFrame, minutes: int, kinds: dict[str, int]
 ) -> go.Figure:
-    figure = clock.chart("Energy in store", "Stored (kWh)")
+    figure = clock.chart(
+        "Energy in store: " + ("as run, and the baseline dotted" if len(states) else "baseline"),
+        "Stored (kWh)",
+    )
     stores = planned.filter(pl.col("temperature_c").is_null()).drop_nulls("stored_kwh")
     for kind, i in kinds.items():
         if len(own := stores.filter(type=kind)):
             name, colour, found = plain(type_name(kind)), COLOURS[i % len(COLOURS)], states.filter(type=kind)
             line = {"color": colour, "dash": "dot" if len(found) else DASHES[i // len(COLOURS)]}
             points = _at_ends(clock, own, "stored_kwh", minutes)
-            figure.add_scatter(**points, name=f"{name}, baseline", mode="lines", line=line)
+            look = {"legendgroup": kind, "showlegend": found.is_empty(), "mode": "lines", "line": line}
+            figure.add_scatter(**points, **look, name=f"{name}, baseline" if len(found) else name)
             if len(found):
                 points, marker = _at_ends(clock, found, "stored_kwh", 0), {"size": 5, "symbol": i}
                 look = {"mode": "lines+markers", "line": {"color": colour}, "marker": marker}
-                figure.add_scatter(**points, **look, name=f"{name}, as run")
-    return figure.update_yaxes(rangemode="tozero")
+                figure.add_scatter(**points, **look, name=name, legendgroup=kind)
+    return figure.update_yaxes(rangemode="tozero").update_layout(legend_traceorder="normal")
 
 
 def _warmth(clock: Clock, planned: pl.DataFrame, minutes: int, kinds: dict[str, int]) -> go.Figure:

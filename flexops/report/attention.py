@@ -39,7 +39,11 @@ def attention_in(stored: StoredDay) -> Iterator[Attention]:
     yield from _plan(stored)
     yield from _bids(stored)
     yield from _result(stored)
-    for (kind,), flags in stored["flags"].sort("at", descending=True).group_by("kind", maintain_order=True):
+    raised = stored["flags"].sort("at", descending=True)
+    if len(stored["results"]):
+        # What was measured replaces what was foreseen.
+        raised = raised.filter(pl.col("kind") != "shortfall")
+    for (kind,), flags in raised.group_by("kind", maintain_order=True):
         yield from _first_of(_FLAGS.get(kind, WARNING), flags["message"].to_list())
     yield from _first_of(ERROR, stored.unreadable)
 

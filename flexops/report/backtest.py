@@ -28,6 +28,8 @@ _SHARES = {
     "delivered": ("delivered_kwh", "called_kwh"),
     "withheld": ("withheld_kwh", "awarded_kwh"),
 }
+_RELIABILITY = {"Delivered (%)": "delivered", "Reserve withheld (%)": "withheld"}
+_DELIVERED = {"Delivered (kWh)": "delivered_kwh"}
 _MOST_TICKS = 7
 
 
@@ -65,19 +67,15 @@ def write_page(store: Store, site: Site, first: date, last: date, strategies: Se
         "backtest.html",
         site=site.name,
         title="Backtest",
-        subtitle=f"{long_date(first)} to {long_date(last)} · {counted(len(days), 'day')} · {site.timezone} time",
+        subtitle=f"{long_date(first)} to {long_date(last)} · {counted(len(days), 'day')}",
         answers=_answers(totals, len(days), has_gain),
         strategies=_grid(totals, {"Strategy": "strategy"}, has_gain, _RELIABILITY),
-        figures=figures,
+        figures=figures[:2] + [figure for figure in figures[2:] if any(any(bars.y) for bars in figure.data)],
         days=_grid(
             rows.cast({"day": pl.String}), {"Day": "day", "Strategy": "strategy"}, has_gain, _DELIVERED
         ),
     )
     return store.write_page(f"backtest-{first}", site.name, last, page)
-
-
-_RELIABILITY = {"Delivered (%)": "delivered", "Reserve withheld (%)": "withheld"}
-_DELIVERED = {"Delivered (kWh)": "delivered_kwh"}
 
 
 def _grid(rows: pl.DataFrame, keys: dict[str, str], has_gain: bool, more: dict[str, str]) -> Grid:
@@ -120,10 +118,8 @@ def _answers(totals: pl.DataFrame, days: int, has_gain: bool) -> list[Answer]:
 def _by_day(
     title: str, unit: str, rows: pl.DataFrame, names: list[str], value: pl.Expr, bars: bool = True
 ) -> go.Figure:
-    figure, days = (
-        chart(title, "Delivery day", f"{'Energy' if unit == 'kWh' else 'Amount'} ({unit})", 330),
-        rows["day"].n_unique(),
-    )
+    figure = chart(title, "Delivery day", f"{'Energy' if unit == 'kWh' else 'Amount'} ({unit})", 330)
+    days = rows["day"].n_unique()
     for i, name in enumerate(sorted(names, key=lambda name: name == NONE)):
         if len(own := rows.filter(strategy=name).select(pl.col("day").cast(pl.String), value=value.round(3))):
             trace = {"x": own["day"].to_list(), "y": own["value"].to_list(), "name": plain(name)}

@@ -23,14 +23,14 @@ Values = Sequence[float | None]
 
 def chart(title: str, x: str, y: str, height: int = 380) -> go.Figure:
     """An empty chart. Each axis title names its unit; the title says whose it is once saved as a picture."""
-    axis = {"gridcolor": RULE, "zerolinecolor": MUTED, "automargin": True}
+    axis = {"gridcolor": RULE, "zerolinecolor": MUTED, "automargin": True, "exponentformat": "none"}
     return go.Figure(
         layout={
             "template": {"layout": {"colorway": COLOURS, "xaxis": axis, "yaxis": axis}},
-            "font": {"family": FONT, "size": 13, "color": INK},
-            "title": {"text": plain(title), "font": {"size": 12, "color": MUTED}, "x": 0, "y": 0.98},
-            "xaxis": {"title": {"text": plain(x), "standoff": 10}},
-            "yaxis": {"title": {"text": plain(y), "standoff": 10}},
+            "font": {"family": FONT, "size": 12, "color": INK},
+            "title": {"text": plain(title), "font": {"size": 13, "weight": 600}, "x": 0, "y": 0.98},
+            "xaxis": {"title": {"text": plain(x), "standoff": 10, "font": {"size": 12, "color": MUTED}}},
+            "yaxis": {"title": {"text": plain(y), "standoff": 10, "font": {"size": 12, "color": MUTED}}},
             "legend": {"orientation": "h", "x": 0, "y": 1.01, "yanchor": "bottom"},
             "margin": {"l": 70, "r": 10, "t": 64, "b": 50},
             "hovermode": "closest",

@@ -1,6 +1,8 @@
 """What the community was asked for, and what it did."""
 
 from datetime import timedelta
+from decimal import Decimal
+from typing import Any
 
 import plotly.graph_objects as go
 import polars as pl
@@ -13,7 +15,10 @@ _QUARTERS_AN_HOUR = 4
 
 
 def community(stored: StoredDay, clock: Clock) -> go.Figure | None:
-    figure, outlook = clock.chart("The community's meter", "Net consumption (kW)", 360), stored["outlook"]
+    figure, outlook = (
+        clock.chart("Net consumption through the day", "Net consumption (kW)", 360),
+        stored["outlook"],
+    )
     is_submitted = len(stored["submitted_baseline"]) > 0
     baseline = stored["submitted_baseline" if is_submitted else "baseline"]
     name = "Baseline as submitted" if is_submitted else "Baseline"
@@ -25,6 +30,8 @@ def community(stored: StoredDay, clock: Clock) -> go.Figure | None:
         _asked(figure, clock, clock.values(outlook, target))
         clock.steps(figure, "Last plan", clock.values(outlook, "net_kw"), color=SKY, width=1.5)
     clock.steps(figure, "Metered", clock.values(stored["readings"], "net_kw"), color=BLUE)
+    if len(figure.data) == 1:
+        figure.update_traces(line={"color": BLUE, "dash": "solid"})
     return figure if figure.data else None
 
 
@@ -57,7 +64,7 @@ def reserve(stored: StoredDay, clock: Clock) -> go.Figure | None:
         ("Delivered", delivered, 15, {"width": 0}, GREEN),
         ("Called", _in_quarters(stored["activations"]), 15, {"color": INK, "width": 1.5}, "rgba(0,0,0,0)"),
     )
-    figure = clock.chart("Reserve", "Power (kW): down below zero, up above", 360)
+    figure = clock.chart("Up above zero, down below it", "Reserve (kW)", 360)
     for name, rows, minutes, line, fill in layers:
         for side, sign in (("up", 1), ("down", -1)) if len(rows) else ():
             powers = clock.values(rows.filter(direction=side), "kw", minutes)
@@ -91,7 +98,7 @@ def _in_quarters(orders: pl.DataFrame) -> pl.DataFrame:
 
 def calls(stored: StoredDay) -> Grid:
     """Each activation; once the day is settled, with what came of it."""
-    zone, rows = stored.site.zone, []
+    zone, rows = stored.site.zone, list[list[Any]]()
     amounts = ("delivered_kwh", "income_eur", "penalty_eur")
     for call in stored["activations"].sort("start").to_dicts():
         own = stored["delivery"].filter(
@@ -103,15 +110,15 @@ def calls(stored: StoredDay) -> Grid:
         start, end = (call[edge].astimezone(zone) for edge in ("start", "end"))
         rows.append(
             [
-                f"{start:%H:%M}–{end:%H:%M %Z}".replace("–00:00", "–24:00"),
+                f"{start:%H:%M} to {end:%H:%M %Z}".replace("to 00:00", "to 24:00"),
                 f"Curve {call['window']}" if call["window"] else "Reserve",
                 call["direction"],
-                call["price_eur_per_kwh"] * 1000,
+                Decimal(f"{call['price_eur_per_kwh']:z.4f}"),
                 call["energy_kwh"],
                 *(own[name].sum() if len(own) else None for name in amounts),
             ]
         )
-    headings = ["Time", "Product", "Direction", "Price (EUR/MWh)", "Called (kWh)"]
+    headings = ["Time", "Product", "Direction", "Price (EUR/kWh)", "Called (kWh)"]
     if len(stored["delivery"]):
         headings += ["Delivered (kWh)", "Income (EUR)", "Penalty (EUR)"]
     total = ["Total", "", "", None, *(sum(row[i] or 0.0 for row in rows) for i in range(4, len(headings)))]

@@ -54,6 +54,8 @@ def members(stored: StoredDay) -> Grid:
         for member in stored.site.members
     }
     rows = [(member, owned.get(member, ""), *rest) for member, *rest in amounts.rows()]
+    order = {member: i for i, member in enumerate(owned)}
+    rows.sort(key=lambda row: order.get(row[0], len(order)))
     return Grid(
         ["Member", "Assets", *amounts.columns[1:]], rows, ["Total", "", *amounts.drop("member").sum().row(0)]
     )

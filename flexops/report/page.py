@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
+from decimal import Decimal
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -36,8 +37,8 @@ class Grid:
     """A table that can be sorted and, if long, searched."""
 
     headings: Sequence[str]
-    rows: Sequence[Sequence[str | float | None]]
-    total: Sequence[str | float | None] = ()
+    rows: Sequence[Sequence[str | float | Decimal | None]]
+    total: Sequence[str | float | Decimal | None] = ()
 
     @property
     def numeric(self) -> list[bool]:
@@ -57,8 +58,9 @@ def _plotly_js() -> str:
     return str(get_plotlyjs())
 
 
-def number(value: float) -> str:
-    return f"{value:,}" if isinstance(value, int) else f"{value:z,.2f}"
+def number(value: float | Decimal) -> str:
+    """A float gets two decimals, once rid of the noise that would round equal sums apart."""
+    return f"{round(value, 6):z,.2f}" if isinstance(value, float) else f"{value:,}"
 
 
 def counted(count: int, noun: str) -> str:

@@ -87,7 +87,7 @@ def _summary(stored: StoredDay) -> list[str]:
     for table, name in _SOURCES.items():
         counts = (
             stored[table]
-            .drop_nulls("value" if table == "inputs" else "origin")["origin"]
+            .drop_nulls(["origin", "value"] if table == "inputs" else "origin")["origin"]
             .value_counts(sort=True)
         )
         if len(counts):

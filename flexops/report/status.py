@@ -35,7 +35,7 @@ class Offer(StrEnum):
     IN_DOUBT = "in doubt"
     REJECTED = "rejected"
     MISSED = "missed the gate"
-    WAITING = "not yet"
+    WAITING = "not yet sent"
     NOTHING = "nothing to offer"
     REPLAY = "not sent"
 

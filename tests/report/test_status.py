@@ -1,0 +1,132 @@
+import subprocess
+import sys
+from datetime import timedelta
+
+import pytest
+
+from flexops.report.overview import Row, overview_page, site_row
+from flexops.report.status import day_status
+from tests.report.pages import GATE, Day, answers, receipt
+from tests.sites import at, reserve
+
+EARLY, LATE = GATE - timedelta(hours=1), GATE + timedelta(hours=1)
+ACCEPTED = receipt("accepted", margin=3600)
+
+
+@pytest.mark.parametrize(
+    ("receipts", "now", "offer", "severity"),
+    [
+        ([], EARLY, "not yet sent", None),
+        ([], GATE - timedelta(minutes=10), "not yet sent", "error"),
+        ([], LATE, "missed the gate", "error"),
+        ([ACCEPTED], LATE, "sent", None),
+        ([receipt("accepted", margin=60)], LATE, "sent", "warning"),
+        ([receipt("rejected")], EARLY, "rejected", "error"),
+        ([receipt("not sent: gate closed")], LATE, "missed the gate", "error"),
+        ([receipt("not sent: below the minimum")], EARLY, "not yet sent", "warning"),
+        ([ACCEPTED, receipt("rejected", revision=2)], LATE, "sent", "warning"),
+        ([ACCEPTED, receipt("unknown", revision=2)], LATE, "in doubt", "error"),
+        ([receipt("rejected"), ACCEPTED | {"revision": 2}], LATE, "sent", None),
+        ([ACCEPTED, receipt("unknown", "energy", hour=at(3))], LATE, "sent", "warning"),
+    ],
+)
+def test_the_offers_fate_follows_its_receipts_and_the_gate(tmp_path, receipts, now, offer, severity):
+    status = day_status(*Day(tmp_path).put("receipts", *receipts).place, now)
+    assert (status.offer, status.severity) == (offer, severity)
+
+
+def test_both_products_must_stand_and_the_later_one_sets_the_margin(tmp_path):
+    day = Day(tmp_path, reserve=reserve()).put("receipts", ACCEPTED)
+    assert day_status(*day.place, LATE).offer == "partly sent"
+    day.put("receipts", ACCEPTED, receipt("accepted", "reserve", margin=2000))
+    status = day_status(*day.place, LATE)
+    assert (status.offer, status.seconds_before_gate) == ("sent", 2000)
+
+
+def test_no_gate_is_missed_by_a_replay_or_with_nothing_to_offer(tmp_path):
+    day = Day(tmp_path)
+    replayed = day_status(*day.place, LATE, replay=True)
+    assert (replayed.offer, replayed.attention) == ("not sent", ())
+    assert day_status(*day.put("offers").place, LATE).offer == "nothing to offer"
+
+
+def test_worth_is_the_offer_then_the_award_then_the_settled_income(tmp_path):
+    def step(window, price, kwh, group=None):
+        return {"window": window, "price_eur_per_kwh": price, "energy_kwh": kwh, "exclusive_group": group}
+
+    def worth():
+        found = day_status(*day.place, EARLY).worth
+        return pytest.approx(found.eur), found.basis
+
+    day = Day(tmp_path, reserve=reserve(capacity_price="capacity"), step_minutes=30)
+    day.put("offers", step("a", 0.1, 5), step("a", 0.2, 10), step("b", 0.1, 30, "g"), step("c", 0.1, 40, "g"))
+    day.put("inputs", *({"series": "capacity", "start": at(i / 2), "value": i / 100} for i in range(48)))
+    day.put("reserve_offers", {"start": at(1), "up_kw": 3, "down_kw": 1})
+    # a's top step, the better of b and c, and 4 kW at the mean of 0.02 and 0.03.
+    assert worth() == (2 + 4 + 0.1, "offered")
+    day.put("awards", {"energy_kwh": 10, "price_eur_per_kwh": 0.25})
+    assert worth() == (2.5, "awarded")
+    day.put("results", {"income_eur": 1.5})
+    assert worth() == (1.5, "settled")
+
+
+def test_the_stage_follows_the_tables_and_yesterdays_lookahead_is_no_operation(tmp_path):
+    day = Day(tmp_path)
+    for table, row, stage in (
+        ("inputs", {}, "inputs read"),
+        ("validation", {"outcome": "error"}, "failed validation"),
+        ("validation", {"outcome": "passed"}, "inputs read"),
+        ("baseline", {}, "planned"),
+        ("outlook", {"planned_at": at(-1)}, "planned"),
+        ("outlook", {"planned_at": at(0)}, "in operation"),
+        ("results", {}, "settled"),
+    ):
+        assert day_status(*day.put(table, row).place, EARLY).stage == stage
+
+
+def test_trouble_is_listed_worst_first_and_once_for_each_kind(tmp_path):
+    flags = [("filled", "A gap."), ("new_kind", "Old."), ("new_kind", "New."), ("shortfall", "Short.")]
+    day = Day(tmp_path).put(
+        "flags", *({"at": at(i), "kind": k, "message": m} for i, (k, m) in enumerate(flags))
+    )
+    assert [(item.severity, item.message) for item in day_status(*day.place, EARLY).attention] == [
+        ("error", "Short."),
+        ("warning", "New. And 1 more like it."),
+        ("note", "A gap."),
+    ]
+
+
+def test_a_damaged_table_is_an_error_on_the_page_and_not_of_it(tmp_path):
+    day = Day(tmp_path).put("flags", {})
+    next(tmp_path.glob("flags/*/*/*.parquet")).write_text("not parquet")
+    [item] = day_status(*day.place, EARLY).attention
+    assert item.severity == "error"
+    assert "is damaged" in item.message
+
+
+def test_the_overview_puts_trouble_first_on_each_sites_clock_and_links_only_to_started_days(tmp_path):
+    fine = Day(tmp_path, name="a <i>", timezone="Asia/Tokyo").put("receipts", ACCEPTED).put("baseline", {})
+    rows = [site_row(fine.place[0], fine.site, at(-2)), Row("z", error="line 3: <b> is wrong")]
+    page = overview_page(rows, lambda _, day: f"/report?day={day}")
+    assert page.index("line 3: &lt;b&gt; is wrong") < page.index("a &lt;i&gt;")
+    assert (page.count("<a href"), page.count('href="/report?day=2024-05-15"')) == (1, 1)
+    assert answers(page) == {
+        "Offers for today": "1 of 1 sent",
+        "Offers for tomorrow": "0 of 1 sent",
+        "Needs attention": "1 site",
+    }
+    assert len(page) < 20_000
+
+
+@pytest.mark.slow
+def test_the_overview_imports_no_solver_and_no_charts():
+    heavy = "{'plotly', 'pyomo', 'highspy', 'great_expectations'} & set(sys.modules)"
+    code = f"import sys, flexops.report.overview; print({heavy})"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_once_settled_the_measured_shortfall_replaces_the_foreseen_one(tmp_path):
+    day = Day(tmp_path).put("flags", {"kind": "shortfall", "message": "Foreseen."})
+    day.put("delivery", {"penalty_eur": 0.6}).put("results", {"called_kwh": 10, "delivered_kwh": 7})
+    [item] = day_status(*day.place, EARLY).attention
+    assert item.message == "3.00 of the 10.00 kWh called were not delivered. The penalty is 0.60 EUR."
