@@ -4,6 +4,7 @@ from typing import Any
 
 from airflow.providers.standard.operators.empty import EmptyOperator
 from airflow.sdk import Param, TriggerRule, get_current_context, task
+from airflow.sdk.exceptions import AirflowSkipException
 
 from flexops.orchestration.deadline import gate_alert
 from flexops.orchestration.factory import REHEARSE, daily, planning_span, site_dag, solving
@@ -83,10 +84,21 @@ def reserve(key: Key) -> None:
 @task(retries=5)
 def submit_reserve(key: Key) -> None:
     """Send the reserve offer, once the BSP holds the curves that it is net of."""
-    from flexops.pipeline import trade
+    from flexops.pipeline import reserve
 
     with step(key) as run:
-        require_accepted(trade.send_reserve(run, market_token(run)))
+        require_accepted(reserve.send(run, market_token(run)))
+
+
+@task(on_failure_callback=None)
+def report(key: Key | None) -> None:
+    """Write the day's page, whatever became of the other tasks. It has no say in the run's state."""
+    from flexops.pipeline import report
+
+    if key is None:
+        raise AirflowSkipException
+    with step(key) as run:
+        log.info(report.write_report(run))
 
 
 def day_ahead_dag(found: Found) -> None:
@@ -133,5 +145,7 @@ def day_ahead_dag(found: Found) -> None:
 
         ingest(key) >> validate(key) >> windows >> curves >> curves_done
         offered = [windows, curves_done] >> offer.override(**solving(site))(key)
-        offered >> [submit(key), reserve.override(**solving(site))(key)] >> submit_reserve(key) >> finish
+        sent, reserved = submit(key), reserve.override(**solving(site))(key)
+        offered >> [sent, reserved] >> submit_reserve(key) >> finish
         curves >> finish
+        [sent, reserved, finish] >> report(key).as_teardown()

@@ -13,7 +13,9 @@ from flexops.cli.init import init
 from flexops.cli.lead_time import lead_time
 from flexops.cli.plan import plan
 from flexops.cli.read import read
+from flexops.cli.report import report
 from flexops.cli.sandbox import sandbox
+from flexops.cli.sql import sql
 from flexops.cli.up import up
 from flexops.errors import FlexopsError, InputError
 
@@ -24,7 +26,21 @@ app = typer.Typer(
     # A traceback's local variables could show a token.
     pretty_exceptions_enable=False,
 )
-for command in (demo, init, check, read, plan, backtest, lead_time, up, sandbox, inbox, uftp_key):
+for command in (
+    demo,
+    init,
+    check,
+    read,
+    plan,
+    report,
+    backtest,
+    lead_time,
+    sql,
+    up,
+    sandbox,
+    inbox,
+    uftp_key,
+):
     app.command()(command)
 app.command(context_settings=PASS_THROUGH)(airflow)
 

@@ -14,7 +14,7 @@ from flexops.errors import InputError
 
 def inbox(
     sites: Annotated[Path, typer.Argument(metavar="SITES_DIR", help="A site, or a folder of sites.")],
-    out: Out = Path("out"),
+    out: Out = "out",
     host: Annotated[str, typer.Option(help="The address that UFTP's endpoint listens on.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="Its port.")] = 8082,
 ) -> None:

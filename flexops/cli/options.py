@@ -25,5 +25,5 @@ def parse_day(text: str) -> date:
 
 SitePath = Annotated[Path, typer.Argument(metavar="SITE", help="A folder with a site.yaml.")]
 Day = Annotated[date, typer.Option(parser=parse_day, metavar="YYYY-MM-DD", help="The delivery day.")]
-Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the Parquet tables.")]
+Out = Annotated[str, typer.Option(metavar="DIR", help="The folder of the tables, or s3://bucket/prefix.")]
 Solver = Annotated[SolverName | None, typer.Option(help="Overrides the site's solver.", case_sensitive=False)]

@@ -6,7 +6,9 @@ from typing import Annotated
 
 import typer
 
+from flexops.cli.options import Out
 from flexops.errors import InputError
+from flexops.store.address import absolute, state_folder
 
 DEFAULT_HOME = Path(".flexops/airflow")
 
@@ -19,7 +21,7 @@ def up(
     home: Annotated[
         Path, typer.Option(help="Where Airflow keeps its database, logs and secrets.")
     ] = DEFAULT_HOME,
-    out: Annotated[Path, typer.Option(help="Where the tables go.")] = Path("out"),
+    out: Out = "out",
     port: Annotated[int, typer.Option(min=1, max=65535, help="The port of Airflow's UI.")] = 8080,
     inbox_port: Annotated[int, typer.Option(min=1, max=65535, help="The port for UFTP messages.")] = 8082,
 ) -> None:
@@ -37,6 +39,8 @@ def up(
             f"{sites}: no {SITE_FILE} is here or one folder down. `flexops init DIR` makes a site."
         )
 
+    # A missing FLEXOPS_STATE should stop the start, not the first run.
+    state_folder(out)
     airflow = Home(home.resolve())
     with suppress(KeyboardInterrupt), airflow.claimed():
         if not sites:
@@ -61,7 +65,7 @@ def up(
                 f"\n  Airflow   {running.url}\n"
                 f"  Login     {USER} / {airflow.password}\n"
                 f"  Sandbox   {running.sandbox.url}\n"
-                f"  Tables    {out.resolve()}\n"
+                f"  Tables    {absolute(out)}\n"
                 f"  Logs      {airflow.folder / 'logs'}\n\n"
                 "To try a site now, trigger its day_ahead DAG with `rehearse` on. Ctrl+C stops everything."
             )

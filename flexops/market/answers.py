@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from flexops.market.offers import Instant, Wire
-from flexops.market.record import Record, file_name
+from flexops.market.record import Record
+from flexops.store.files import file_name
 
 _POLL_SECONDS = 0.05
 

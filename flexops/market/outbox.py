@@ -12,8 +12,8 @@ from filelock import FileLock, Timeout
 
 from flexops.errors import FlexopsError, InputError
 from flexops.market.offers import Instant
-from flexops.market.record import file_name, replace_file
 from flexops.market.transport import Receipt, Revision, Unreachable
+from flexops.store.files import file_name, replace_file
 
 FORMAT_VERSION = 1
 _LOCK_SECONDS = 180

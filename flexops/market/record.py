@@ -1,24 +1,21 @@
 """Files that several processes share, and that must survive any of them dying."""
 
-import hashlib
-import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Generic, TypeVar
-from urllib.parse import quote
 
 from filelock import FileLock, Timeout
 from pydantic import BaseModel, ValidationError
 
 from flexops.errors import FlexopsError, InputError
 from flexops.market.transport import Unreachable
+from flexops.store.files import replace_file
 
 Content = TypeVar("Content", bound=BaseModel)
 
 _LOCK_SECONDS = 60
-_LONGEST_NAME = 200
 
 
 @dataclass(frozen=True)
@@ -70,27 +67,3 @@ def explained(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise FlexopsError(f"{error.filename or path}: {error.strerror}. Mend that and run again.") from None
-
-
-def replace_file(file: Path, content: bytes, draft: Path | None = None) -> None:
-    """All or nothing, and on the disk before this returns."""
-    draft = draft or file.with_suffix(".draft")
-    with draft.open("wb") as stream:
-        stream.write(content)
-        stream.flush()
-        os.fsync(stream.fileno())
-    draft.replace(file)
-    # Some shared folders cannot sync a folder.
-    with suppress(OSError):
-        folder = os.open(file.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
-
-
-def file_name(text: str) -> str:
-    name = quote(text, safe="")
-    if len(name) <= _LONGEST_NAME:
-        return name
-    return f"{name[: _LONGEST_NAME - 17]}+{hashlib.sha256(text.encode()).hexdigest()[:16]}"

@@ -16,6 +16,7 @@ from filelock import FileLock, Timeout
 from flexops.bundle import bundled
 from flexops.errors import FlexopsError, InputError
 from flexops.orchestration.settings import OUT_VARIABLE, SITES_VARIABLE
+from flexops.store.address import absolute
 
 LOOPBACK = "127.0.0.1"
 USER = "admin"
@@ -53,15 +54,15 @@ class Home:
             elif entry.name != "lock":
                 entry.unlink()
 
-    def configure(self, sites: Path, out: Path, variables: Mapping[str, str]) -> None:
+    def configure(self, sites: Path, out: str | Path, variables: Mapping[str, str]) -> None:
         """Generate the secrets if there are none yet, and remember what this home serves."""
         self._private.mkdir(mode=0o700, exist_ok=True)
         (self._private / ".gitignore").write_text("*\n")
         if not self._keys.exists():
             _write_private(self._keys, _new_keys())
         if not self._passwords.exists():
-            _write_private(self._passwords, {USER: secrets.token_urlsafe(12)})
-        served = {SITES_VARIABLE: str(sites.resolve()), OUT_VARIABLE: str(out.resolve())}
+            self.set_password(secrets.token_urlsafe(12))
+        served = {SITES_VARIABLE: str(sites.resolve()), OUT_VARIABLE: absolute(out)}
         _write_private(self._settings, served | dict(variables))
 
     def environment(self, inherited: Mapping[str, str] = os.environ) -> dict[str, str]:
@@ -72,14 +73,25 @@ class Home:
             **json.loads(self._keys.read_text()),
             **inherited,
             **json.loads(self._settings.read_text()),
+            **self.paths,
+            "no_proxy": no_proxy,
+            "NO_PROXY": no_proxy,
+        }
+
+    @property
+    def paths(self) -> dict[str, str]:
+        """The variables by which Airflow finds this home, and the files that flexops ships."""
+        return {
             "AIRFLOW_HOME": str(self.folder),
             "AIRFLOW_CONFIG": str(bundled("airflow.cfg")),
             "AIRFLOW__CORE__DAGS_FOLDER": str(bundled("dags")),
             "AIRFLOW__CORE__PLUGINS_FOLDER": str(bundled("plugins")),
             "AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_PASSWORDS_FILE": str(self._passwords),
-            "no_proxy": no_proxy,
-            "NO_PROXY": no_proxy,
         }
+
+    def set_password(self, password: str) -> None:
+        self._private.mkdir(mode=0o700, parents=True, exist_ok=True)
+        _write_private(self._passwords, {USER: password})
 
     @property
     def password(self) -> str:

@@ -19,6 +19,7 @@ from flexops.market.uftp import require_extra
 from flexops.orchestration.home import AIRFLOW
 from flexops.orchestration.sites import Found, dag_id, discover
 from flexops.site.buyers import NordicMarket, UftpMarket
+from flexops.store.address import state_folder
 
 _POLL_SECONDS = 0.2
 _RELOAD_SECONDS = 60
@@ -31,7 +32,7 @@ log = logging.getLogger("flexops.inbox")
 @contextmanager
 def listening(
     sites: Path,
-    out: Path,
+    out: str | Path,
     host: str,
     port: int,
     start: Callable[[str], None],
@@ -59,7 +60,7 @@ def listening(
             # A missing key should stop the start, not the first order.
             for market in markets:
                 Line.to(market)
-            inbox = Inbox(lambda: [one.site for one in found()], out, now, starter("day_ahead"))
+            inbox = Inbox(lambda: [one.site for one in found()], state_folder(out), now, starter("day_ahead"))
             places.append(stack.enter_context(hosted(inbox.app(), "inbox", host, port)) + PATH)
             stack.enter_context(repeating(inbox.deliver))
 

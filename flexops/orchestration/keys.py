@@ -2,7 +2,6 @@
 
 import os
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from airflow.sdk import get_current_context
@@ -11,6 +10,7 @@ from flexops.orchestration import occasion
 from flexops.orchestration.settings import OUT_VARIABLE, REHEARSALS
 from flexops.orchestration.sites import Found
 from flexops.orchestration.steps import Key, log, no_vain_retry
+from flexops.store.address import beneath
 
 if TYPE_CHECKING:
     from flexops.pipeline.run import Mode
@@ -51,8 +51,8 @@ def _dag_run() -> Any:
     return get_current_context()["dag_run"]
 
 
-def _out_and_mode() -> tuple[Path, "Mode"]:
+def _out_and_mode() -> tuple[str, "Mode"]:
     from flexops.pipeline.run import Mode
 
-    out, mode = Path(os.environ[OUT_VARIABLE]), Mode(occasion.mode_of(_dag_run()))
-    return (out / REHEARSALS if mode is Mode.REHEARSAL else out), mode
+    out, mode = os.environ[OUT_VARIABLE], Mode(occasion.mode_of(_dag_run()))
+    return (beneath(out, REHEARSALS) if mode is Mode.REHEARSAL else out), mode

@@ -3,7 +3,6 @@
 import os
 import re
 import socket
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -16,17 +15,15 @@ import requests
 
 from flexops.errors import FlexopsError, InputError
 from flexops.market.sandbox.server import Sandbox, serve
-from flexops.orchestration import scheduler
-from flexops.orchestration.home import AIRFLOW, LOOPBACK, Home
+from flexops.orchestration.components import COMPONENTS, prepare_database
+from flexops.orchestration.home import LOOPBACK, Home
 from flexops.orchestration.inbox import listening, trigger
 from flexops.orchestration.processes import Processes, supervised
-from flexops.orchestration.settings import ALERT, REHEARSAL_SANDBOX_VARIABLE, SOLVER_POOL
+from flexops.orchestration.settings import ALERT, REHEARSAL_SANDBOX_VARIABLE
 from flexops.orchestration.sites import Found, dag_id, owner_of
 from flexops.pipeline.playback import sandbox_rules
 
 START_SECONDS = 300
-MOST_SOLVER_SLOTS = 6
-"""Two fewer than the workers in airflow.cfg, so that hourly runs never wait for day-ahead solves."""
 _POLL_SECONDS = 0.5
 
 
@@ -48,7 +45,7 @@ class Deployment:
 
 
 @contextmanager
-def launch(home: Home, sites: Path, out: Path, port: int, inbox_port: int = 0) -> Iterator[Deployment]:
+def launch(home: Home, sites: Path, out: str | Path, port: int, inbox_port: int = 0) -> Iterator[Deployment]:
     """Every component, started and healthy. The caller holds the home."""
     _require_free(port)
     with (
@@ -70,8 +67,7 @@ def launch(home: Home, sites: Path, out: Path, port: int, inbox_port: int = 0) -
             supervised(home, home.environment()) as processes,
             listening(sites, out, LOOPBACK, inbox_port, start) as inbox,
         ):
-            processes.run("database", [*AIRFLOW, "db", "migrate"])
-            _make_pool(processes)
+            prepare_database(processes)
             for name, command in _components(task_port).items():
                 processes.start(name, command)
             _await_health(url, task_url, processes, home)
@@ -79,7 +75,7 @@ def launch(home: Home, sites: Path, out: Path, port: int, inbox_port: int = 0) -
 
 
 def sandbox_for(
-    sites: Path, state: Path | None = None, token: str | None = None
+    sites: Path, state: Path | None = None, token: str | None = None, host: str = LOOPBACK, port: int = 0
 ) -> AbstractContextManager[Sandbox]:
     """A sandbox that keeps to each site's gate and plays its market, as its file has them at the time."""
 
@@ -87,6 +83,8 @@ def sandbox_for(
         return owner_of(sites, dag_id("day_ahead", name))
 
     return serve(
+        host=host,
+        port=port,
         state=state,
         token=token,
         gate_of=lambda name: one.site.schedule.gate if (one := find(name)) else None,
@@ -95,14 +93,12 @@ def sandbox_for(
 
 
 def _components(task_port: int) -> dict[str, list[str]]:
-    """`airflow standalone` is not used: its log servers listen on every interface."""
+    api_server = COMPONENTS["api-server"]
     return {
-        "api-server": [*AIRFLOW, "api-server", "--apps", "core"],
+        "api-server": [*api_server, "--apps", "core"],
         # In one server, a trigger and a task's request can deadlock on SQLite until both fail.
-        "task-api-server": [*AIRFLOW, "api-server", "--apps", "execution", "--port", str(task_port)],
-        "dag-processor": [*AIRFLOW, "dag-processor"],
-        "triggerer": [*AIRFLOW, "triggerer", "--skip-serve-logs"],
-        "scheduler": [sys.executable, "-m", scheduler.__name__, "scheduler", "--skip-serve-logs"],
+        "task-api-server": [*api_server, "--apps", "execution", "--port", str(task_port)],
+        **{name: COMPONENTS[name] for name in ("dag-processor", "triggerer", "scheduler")},
     }
 
 
@@ -117,16 +113,6 @@ def _require_free(port: int) -> None:
     except OSError as error:
         cause = os.strerror(error.errno or 0).lower()
         raise InputError(f"Port {port} cannot be used: {cause}. Choose another with --port.") from None
-
-
-def _make_pool(processes: Processes) -> None:
-    """A slot for each core, unless the pool is there: its size is then the operator's."""
-    processes.start("database", [*AIRFLOW, "pools", "get", SOLVER_POOL])
-    if processes.wait("database"):
-        slots = str(min(os.cpu_count() or 1, MOST_SOLVER_SLOTS))
-        processes.run(
-            "database", [*AIRFLOW, "pools", "set", SOLVER_POOL, slots, "Solves that may run at once"]
-        )
 
 
 def _await_health(url: str, task_url: str, processes: Processes, home: Home) -> None:

@@ -22,6 +22,7 @@ from flexops.pipeline.settle import settle
 from flexops.pipeline.strategy import FIRM, HINDSIGHT
 from flexops.pipeline.timeline import rows_of, was_run_live
 from flexops.site.time import DAY
+from flexops.store.address import beneath
 from flexops.store.parquet import Store
 
 Row = dict[str, Any]
@@ -31,7 +32,7 @@ def backtest(
     site_path: Path,
     first: date,
     last: date,
-    out: Path,
+    out: str | Path,
     strategies: Sequence[str],
     solver: str | None = None,
     jobs: int = 1,
@@ -58,8 +59,8 @@ def backtest(
 def _under(run: Run, strategy: str) -> Run:
     """The strategy that the site itself follows writes where a backfill would."""
     own = run.site.reserve.method if run.site.reserve else FIRM
-    folder = Path(run.out) if strategy == own else Path(run.out, "strategies", strategy.replace(":", "_"))
-    under = replace(run, strategy=strategy, out=str(folder))
+    folder = run.out if strategy == own else beneath(run.out, "strategies", strategy.replace(":", "_"))
+    under = replace(run, strategy=strategy, out=folder)
     if under.site.reserve is None and strategy == HINDSIGHT:
         raise InputError(f"{run.site.name} has no reserve section, which the strategy {strategy} needs.")
     return under
@@ -78,7 +79,7 @@ def _require_records(run: Run, day: date) -> None:
         )
 
 
-def _play(run: Run, out: Path, story: bytes, is_first: bool) -> Row:
+def _play(run: Run, out: str | Path, story: bytes, is_first: bool) -> Row:
     assert run.strategy is not None
     table, marker = ("backtest", *run.place), f"backtest-{run.strategy}"
     if run.store.get_work(*run.place, marker) == story and Store(out).has(*table, run.strategy):
@@ -103,6 +104,6 @@ def _play(run: Run, out: Path, story: bytes, is_first: bool) -> Row:
         "stored_kwh": readings.filter(pl.col("start") == pl.col("start").max())["stored_kwh"].sum(),
         "seconds": time.monotonic() - began,
     }
-    Store(out).write(*table, pl.DataFrame([row]), run.strategy)
+    Store(out, run.site.timezone).write(*table, pl.DataFrame([row]), run.strategy)
     run.store.put_work(*run.place, marker, story)
     return row

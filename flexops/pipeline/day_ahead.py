@@ -1,12 +1,25 @@
 """The day-ahead steps after validation: baseline, a curve for each window, the offers, and sending them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from flexops.market.curve_book import curve_book, curve_offer, offers_frame
-from flexops.model.problem import Problem
+from flexops.model.problem import Owner, Problem
 from flexops.pipeline.inputs import read_estimated, read_inputs
 from flexops.pipeline.run import Run
-from flexops.pipeline.stages import budget, is_current, require, stored_baseline, stored_problem, write_sealed
+from flexops.pipeline.stages import (
+    budget,
+    claim,
+    is_current,
+    is_planner,
+    overtaken,
+    reading,
+    require,
+    seal,
+    stored_baseline,
+    stored_problem,
+    write_sealed,
+    writing,
+)
 from flexops.pipeline.submit import Submission, submit
 from flexops.pipeline.timeline import expected_start
 from flexops.planning.baseline import plan_baseline
@@ -20,13 +33,17 @@ _WATT_HOUR = 0.001
 
 def baseline(run: Run) -> str:
     """Stage 1. It voids whatever was derived from an earlier baseline."""
-    problem = Problem(run.site, read_inputs(run), expected_start(run), estimated=read_estimated(run))
+    problem = _validated(run, expected_start(run))
     planned = plan_baseline(problem, budget(run))
-    run.store.drop_work(*run.place)
-    for table in (*_DERIVED_TABLES, *SCENARIO_TABLES, "services"):
-        run.store.drop(table, *run.place)
     tables = {"start_state": states_frame(problem.start_kwh)} | baseline_tables(planned, problem)
-    write_sealed(run, tables, "baseline", problem)
+    with run.store.locked(*run.place):
+        if seal(_validated(run, problem.start_kwh)) != seal(problem):
+            raise overtaken(run)
+        run.store.drop_work(*run.place)
+        for table in (*_DERIVED_TABLES, *SCENARIO_TABLES, "services"):
+            run.store.drop(table, *run.place)
+        claim(run)
+        write_sealed(run, tables, "baseline", problem)
 
     solve, missed = (
         planned.solve,
@@ -39,6 +56,11 @@ def baseline(run: Run) -> str:
     costs = "is expected to cost" if run.site.scenarios else "costs"
     summary = f"The baseline {costs} {solve.cost_eur:.2f} EUR ({quality}, {solve.solver}).{warning}"
     return " ".join([summary, *_scenario_notes(tables), *_service_notes(tables), *_co2_notes(tables)])
+
+
+def _validated(run: Run, start_kwh: Mapping[Owner, float]) -> Problem:
+    with reading(run):
+        return Problem(run.site, read_inputs(run), start_kwh, estimated=read_estimated(run))
 
 
 def _scenario_notes(tables: Tables) -> Iterator[str]:
@@ -71,9 +93,12 @@ def _co2_notes(tables: Tables) -> Iterator[str]:
 
 def curve(run: Run, window_id: str) -> str:
     """Stage 2, for one window."""
-    problem = stored_problem(run)
-    found = plan_curve(problem, stored_baseline(run, problem), run.site.window(window_id), budget(run))
-    write_sealed(run, curve_tables(found, problem.horizon), f"curve-{window_id}", problem)
+    with reading(run, "baseline") as basis:
+        problem = stored_problem(run)
+        planned = stored_baseline(run, problem)
+    found = plan_curve(problem, planned, run.site.window(window_id), budget(run))
+    with writing(run, basis):
+        write_sealed(run, curve_tables(found, problem.horizon), f"curve-{window_id}", problem)
 
     top = found.steps[-1]
     summary = f"up to {top.energy_kwh:.2f} kWh, from {top.price_eur_per_kwh:.4f} EUR/kWh"
@@ -83,22 +108,35 @@ def curve(run: Run, window_id: str) -> str:
 
 def offer(run: Run) -> str:
     """Round the curves into offers, and mark those that cannot be delivered together."""
-    problem = stored_problem(run)
-    planned = stored_baseline(run, problem)
     windows = run.site.flexibility.windows
-    missing = [window.id for window in windows if not is_current(run, f"curve-{window.id}", problem)]
+    parts = {window: f"curve-{window.id}" for window in windows}
+    with reading(run, "baseline", *parts.values()) as basis:
+        problem = stored_problem(run)
+        planned = stored_baseline(run, problem)
+        curves = {
+            window: run.store.read("curves", *run.place, part)
+            for window, part in parts.items()
+            if is_current(run, part, problem)
+        }
+        missing = [window.id for window in windows if window not in curves]
+        # Its own curve may have failed, but another run's is still on the way.
+        if missing and not is_planner(run):
+            raise overtaken(run)
     offers, tops = [], {}
-    for window in windows:
-        if window.id not in missing:
-            steps = run.store.read("curves", *run.place, f"curve-{window.id}")
-            if made := curve_offer(window, steps["price_eur_per_kwh", "energy_kwh"].rows(), problem.horizon):
-                offers.append(made)
-                tops[window] = Sale.at(made.steps[-1].price_eur_per_kwh, made.steps[-1].energy_kwh)
+    for window, steps in curves.items():
+        if made := curve_offer(window, steps["price_eur_per_kwh", "energy_kwh"].rows(), problem.horizon):
+            offers.append(made)
+            tops[window] = Sale.at(made.steps[-1].price_eur_per_kwh, made.steps[-1].energy_kwh)
 
     groups = exclusive_groups(problem, planned.schedule, tops, budget(run))
     exclusive = sorted(sorted(window.id for window in group) for group in groups if len(group) > 1)
     names = {window: f"group-{number}" for number, group in enumerate(exclusive, 1) for window in group}
-    write_sealed(run, {"offers": offers_frame(offers, names)}, "offers", problem)
+    with writing(run, basis):
+        # The reserve was what the old offers left over. Void it first, in case this process dies.
+        reserve = run.store.get_work(*run.place, "reserve")
+        run.store.drop_work(*run.place, "reserve")
+        if not write_sealed(run, {"offers": offers_frame(offers, names)}, "offers", problem) and reserve:
+            run.store.put_work(*run.place, "reserve", reserve)
 
     notes = [f"Only one of {', '.join(group)} can be accepted." for group in exclusive]
     notes += [f"Left out, with no curve: {', '.join(missing)}."] if missing else []
@@ -107,6 +145,7 @@ def offer(run: Run) -> str:
 
 def send(run: Run, token: str | None = None) -> Submission:
     """Put the day's offers in the BSP's hands, once, if this run may send at all."""
-    require(run, "offers", stored_problem(run))
-    profile, offers = (run.store.read(table, *run.place) for table in ("baseline", "offers"))
+    with reading(run):
+        require(run, "offers", stored_problem(run))
+        profile, offers = (run.store.read(table, *run.place) for table in ("baseline", "offers"))
     return submit(run, curve_book(run.site, run.day, profile, offers), run.site.gate(run.day), token)

@@ -41,7 +41,8 @@ def ingest(run: Run) -> str:
         for table in ("validation", "inputs"):
             run.store.drop(table, site.name, run.day)
         raise
-    run.store.write("inputs", site.name, run.day, inputs)
+    with run.store.locked(*run.place):
+        run.store.write("inputs", site.name, run.day, inputs)
     read = f"Read {len(site.series())} series for the {len(site.horizon(run.day))} periods of {run.day}."
     if forecast := inputs.filter(origin="forecast")["series"].n_unique():
         read += f" Forecast {forecast} that were not yet known."
@@ -51,6 +52,11 @@ def ingest(run: Run) -> str:
 
 def validate(run: Run) -> list[str]:
     """Write the `validation` table, estimating the few members that fail. Return the warnings, or raise."""
+    with run.store.locked(*run.place):
+        return _validate(run)
+
+
+def _validate(run: Run) -> list[str]:
     site, horizon, aligned, file = run.site, run.site.horizon(run.day), _stored_inputs(run), _SiteFile(run)
 
     def check(inputs: pl.DataFrame) -> list[Finding]:

@@ -98,7 +98,7 @@ def require_tokens(run: Run) -> None:
 
 def _visit(run: Run) -> Visit:
     # Backtests keep each strategy's tables apart, but all must see the same replies.
-    out = Path(run.out or _scratch().name)
+    out = run.state if run.out else Path(_scratch().name)
     root = out.parent.parent if run.strategy and out.parent.name == "strategies" else out
     return Visit(root / "archive", run.site.zone, run.at, run.mode is Mode.LIVE)
 

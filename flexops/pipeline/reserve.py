@@ -5,11 +5,20 @@ from collections import defaultdict
 import numpy as np
 import polars as pl
 
+from flexops.market.reserve_books import reserve_book
 from flexops.model.problem import Problem
 from flexops.pipeline.knowledge import Outlook, outlook, past_errors
 from flexops.pipeline.run import Run
-from flexops.pipeline.stages import budget, require, stored_baseline, stored_problem, write_sealed
-from flexops.pipeline.submit import Submission
+from flexops.pipeline.stages import (
+    budget,
+    reading,
+    require,
+    stored_baseline,
+    stored_problem,
+    write_sealed,
+    writing,
+)
+from flexops.pipeline.submit import Submission, submit
 from flexops.pipeline.trade import send_reserve
 from flexops.planning.expected import expected_offer, utilisation
 from flexops.planning.firm import CurveSales, ReserveOffer, biddable, plan_firm
@@ -24,15 +33,17 @@ def offer_reserve(run: Run) -> str:
     reserve = run.site.reserve
     if reserve is None:
         return "The site offers no reserve."
-    problem = stored_problem(run)
-    require(run, "offers", problem)
-    curves = curve_sales(run, run.store.read("offers", *run.place))
+    with reading(run, "baseline", "offers") as basis:
+        problem = stored_problem(run)
+        require(run, "offers", problem)
+        curves = curve_sales(run, run.store.read("offers", *run.place))
     if reserve.method == "expected":
         offer = _expected(run, problem, reserve, curves)
     else:
         held_back = margins(run, outlook(run, problem.horizon))
         offer = plan_firm(problem, stored_baseline(run, problem).schedule, curves, held_back, budget(run))
-    store_offer(run, problem, offer)
+    with writing(run, basis):
+        store_offer(run, problem, offer)
 
     up, down = (offer.kw[direction] for direction in SIGNS)
     share = utilisation(run.site) if reserve.method == "expected" else None
@@ -45,9 +56,12 @@ def offer_reserve(run: Run) -> str:
 
 def send(run: Run, token: str | None = None) -> Submission:
     """Put the offer in the BSP's hands, if it is the one for the present inputs."""
-    if run.site.reserve:
+    if not run.site.reserve:
+        return send_reserve(run, token)
+    with reading(run):
         require(run, "reserve", stored_problem(run))
-    return send_reserve(run, token)
+        baseline, offers = (run.store.read(table, *run.place) for table in ("baseline", "reserve_offers"))
+    return submit(run, reserve_book(run.site, run.day, baseline, offers), run.site.gate(run.day), token)
 
 
 def store_offer(run: Run, problem: Problem, offer: ReserveOffer) -> None:

@@ -14,6 +14,7 @@ from flexops.pipeline.strategy import HINDSIGHT, under_strategy
 from flexops.site.control import CONTROL_STEP_MINUTES
 from flexops.site.file import load_site, site_file
 from flexops.site.schema import Site
+from flexops.store.address import state_folder
 from flexops.store.parquet import Store
 
 END_OF_TIME = datetime(2250, 1, 1, tzinfo=UTC)
@@ -92,7 +93,7 @@ class Run:
     @cached_property
     def site(self) -> Site:
         site = _site(self.site_path, self.solver, self.strategy)
-        return site if self.strategy else with_requests(site, Path(self.out), self.day, self.at)
+        return site if self.strategy else with_requests(site, self.state, self.day, self.at)
 
     @property
     def place(self) -> tuple[str, date]:
@@ -104,9 +105,14 @@ class Run:
         """What the site file's paths are relative to."""
         return site_file(Path(self.site_path)).parent
 
-    @property
+    @cached_property
     def store(self) -> Store:
-        return Store(self.out)
+        return Store(self.out, self.site.timezone)
+
+    @property
+    def state(self) -> Path:
+        """The folder of the outbox and the archive: that of the tables, unless they are on S3."""
+        return state_folder(self.out)
 
 
 def _site(path: str, solver: str | None, strategy: str | None) -> Site:

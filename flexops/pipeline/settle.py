@@ -39,11 +39,12 @@ def settle(run: Run) -> Result:
     forecast = _billed_series(site, orders) & {name for name, marks in known.forecast.items() if marks.any()}
     doubts = _doubts(forecast, readings)
     results = tables.pop("results").with_columns(provisional=bool(doubts))
-    store.drop("results", *run.place)
-    for table, frame in tables.items():
-        store.write(table, *run.place, frame)
-    notes = raise_flags(run, "settle", doubts + _breached(tables["breaches"]), hourly=False)
-    store.write("results", *run.place, results)
+    with store.locked(*run.place):
+        store.drop("results", *run.place)
+        for table, frame in tables.items():
+            store.write(table, *run.place, frame)
+        notes = raise_flags(run, "settle", doubts + _breached(tables["breaches"]), hourly=False)
+        store.write("results", *run.place, results)
 
     row = results.row(0, named=True)
     return Result(

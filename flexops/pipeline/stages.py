@@ -1,6 +1,12 @@
-"""What the day-ahead steps share: their problem, their time, and the seals that tie their tables together."""
+"""What the day-ahead steps share: their problem, their time, and the seals that tie their tables together.
+
+Two runs of one day may overlap. A step holds the day's lock while it reads and while it writes, but not while
+it solves, so that curves are found side by side. It writes only if what it read is still there.
+"""
 
 import hashlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 from flexops.errors import FlexopsError
 from flexops.model.problem import Problem
@@ -11,6 +17,10 @@ from flexops.planning.budget import Budget
 from flexops.planning.tables import SCENARIO_TABLES, Tables, baseline_from, states_from
 
 _BASELINE_TABLES = ("meters", "schedules", "shortfalls", "solves", "baseline")
+_PLANNER = "planner"
+
+Basis = Mapping[str, bytes | None]
+"""The seals of the parts that a step read."""
 
 
 def stored_problem(run: Run) -> Problem:
@@ -21,9 +31,10 @@ def stored_problem(run: Run) -> Problem:
 
 
 def stored_baseline(run: Run, problem: Problem) -> Baseline:
-    require(run, "baseline", problem)
     names = _BASELINE_TABLES + (SCENARIO_TABLES if run.site.scenarios else ())
-    tables = {table: run.store.read(table, *run.place, "baseline") for table in names}
+    with run.store.locked(*run.place):
+        require(run, "baseline", problem)
+        tables = {table: run.store.read(table, *run.place, "baseline") for table in names}
     return baseline_from(tables, problem.horizon)
 
 
@@ -36,15 +47,59 @@ def budget(run: Run) -> Budget:
     return Budget((gate - (now if now < gate else run.site.planning_time(run.day))).total_seconds() / 2)
 
 
-def write_sealed(run: Run, tables: Tables, part: str, problem: Problem) -> None:
-    """A step's tables count only once its seal, written last, says which problem they solve."""
+@contextmanager
+def reading(run: Run, *parts: str) -> Iterator[Basis]:
+    """What is read inside belongs together."""
+    with run.store.locked(*run.place):
+        yield {part: run.store.get_work(*run.place, part) for part in parts}
+
+
+@contextmanager
+def writing(run: Run, basis: Basis) -> Iterator[None]:
+    with reading(run, *basis) as present:
+        if present != basis:
+            raise overtaken(run)
+        yield
+
+
+def overtaken(run: Run) -> FlexopsError:
+    return FlexopsError(
+        f"Another run has planned {run.day} of {run.site.name}. Let it finish, or run the day again."
+    )
+
+
+def write_sealed(run: Run, tables: Tables, part: str, problem: Problem) -> bool:
+    """A step's tables count only once its seal, written last, says which problem they solve and how.
+
+    Call it within `writing`. It says whether they differ from those that they replace.
+    """
+    before = run.store.get_work(*run.place, part)
+    run.store.drop_work(*run.place, part)
+    answer = hashlib.sha256()
     for table, frame in tables.items():
         run.store.write(table, *run.place, frame, part)
-    run.store.put_work(*run.place, part, seal(problem))
+        # Timings differ between two runs that found the same answer.
+        if table != "solves" and not frame.is_empty():
+            answer.update(frame.hash_rows().to_numpy().tobytes())
+    run.store.put_work(*run.place, part, after := seal(problem) + answer.hexdigest().encode())
+    return after != before
+
+
+def claim(run: Run) -> None:
+    """Note that the baseline is this run's."""
+    run.store.put_work(*run.place, _PLANNER, _identity(run))
+
+
+def is_planner(run: Run) -> bool:
+    return run.store.get_work(*run.place, _PLANNER) == _identity(run)
+
+
+def _identity(run: Run) -> bytes:
+    return f"{run.at.timestamp()} {run.shift_seconds:f}".encode()
 
 
 def is_current(run: Run, part: str, problem: Problem) -> bool:
-    return run.store.get_work(*run.place, part) == seal(problem)
+    return (run.store.get_work(*run.place, part) or b"").startswith(seal(problem))
 
 
 def require(run: Run, part: str, problem: Problem) -> None:

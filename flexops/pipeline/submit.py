@@ -3,7 +3,6 @@
 import os
 from dataclasses import dataclass, replace
 from datetime import date, datetime
-from pathlib import Path
 
 import polars as pl
 
@@ -108,7 +107,7 @@ def standing_book(run: Run, product: str = "curves") -> Book | None:
 def outbox_of(run: Run, day: date, product: str, hour: datetime | None = None) -> Outbox:
     # The sandbox is not named by its URL, since its port may change from one start to the next.
     destination = market.destination if (market := _market(run)) else SANDBOX
-    return Outbox(Path(run.out), destination, run.site.name, day, product, hour)
+    return Outbox(run.state, destination, run.site.name, day, product, hour)
 
 
 def transport_of(run: Run, token: str | None) -> Transport:
@@ -127,7 +126,7 @@ def _market_client(run: Run, market: Market, token: str | None) -> Transport:
         from flexops.market.uftp.client import UftpClient
         from flexops.market.uftp.wire import Line
 
-        return UftpClient(Line.to(market), Path(run.out), run.now)
+        return UftpClient(Line.to(market), run.state, run.now)
     assert isinstance(market, JsonMarket)
     need = f"{run.site_path}: market needs a token for {market.url}"
     token = token or checked_token(_variable(market.token_env, need), market.token_env)

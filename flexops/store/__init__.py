@@ -1,1 +1,1 @@
-"""The Parquet tables."""
+"""The Parquet tables, where they are kept, and the views over them."""

@@ -1,28 +1,39 @@
-"""Prints docs/tables.md from the tables' declarations."""
+"""Prints docs/tables.md from the tables' declarations and the comments in sql/views.sql."""
 
+import re
+from collections.abc import Iterator
+
+from flexops.store.files import LONGEST_NAME
 from flexops.store.tables import FORMAT_VERSION, TABLES
+from flexops.store.views import connect, views
 
 _OPENING = f"""\
-# Tables
+# Tables and views
 
 Results are Parquet files at `DIR/<table>/site=<name>/day=<YYYY-MM-DD>/*.parquet`.
 
 - `site` and `day` are in the path, not in the file. `day` is the site's local delivery day. Names are
-  percent-encoded; one that would pass 240 characters is shortened and given a hash.
+  percent-encoded; one that would pass {LONGEST_NAME} characters is shortened and given a hash.
 - Timestamps are UTC. Power is the average over a period, and positive power is consumption.
 - A file appears whole or not at all, and a rerun replaces it.
 - Each file's metadata holds `flexops.format_version`, now {FORMAT_VERSION}. A newer format is refused.
-- `DIR/_work` is scratch space for running tasks, and is not a table.
+- `DIR/sites/*.parquet` holds each `site`, by its full name, and its `timezone`.
+- `DIR/_work` and `DIR/_locks` belong to running tasks, and are not tables.
 
-`sql/views.sql` defines DuckDB views over the tables. Run it with `DIR` as the working folder:
+In [`flexops sql`](bi.md) each table also has `site`, `day` and `timezone`, and each timestamp has a twin
+on the site's clock, such as `start_local`. The [views](#views) come after the tables.
 
-```sh
-cd DIR && duckdb -init /path/to/sql/views.sql -c "FROM daily_baseline"
-```
-
-This page is generated: edit `flexops/store/tables.py`, then run
+This page is generated: edit `flexops/store/tables/` or `sql/views.sql`, then run
 `python -m flexops.store.dictionary > docs/tables.md`.
 """
+_PLACE = {"site": "The site's name.", "day": "The site's local delivery day."}
+_KINDS = {
+    "VARCHAR": "text",
+    "DOUBLE": "number",
+    "BIGINT": "integer",
+    "TIMESTAMP": "local time",
+    "TIMESTAMP WITH TIME ZONE": "timestamp",
+}
 
 
 def dictionary() -> str:
@@ -33,7 +44,26 @@ def dictionary() -> str:
             kind = f"{column.kind}, nullable" if column.nullable else column.kind
             lines.append(f"| `{column.name}` | {kind} | {column.unit} | {column.meaning} |")
         lines.append("")
-    return "\n".join(lines)
+    return "\n".join([*lines, "# Views\n", *_views()])
+
+
+def _views() -> Iterator[str]:
+    """A column without a comment means what it does in the first table that the view reads it from."""
+    with connect(None) as db:
+        for view, meaning in views(db).items():
+            yield f"## `{view}`\n\n{meaning}\n\n| Column | Type | Meaning |\n|---|---|---|"
+            [(text,)] = db.execute("FROM duckdb_views() SELECT sql WHERE view_name = ?", [view]).fetchall()
+            tables = [
+                TABLES[name]
+                for name in re.findall(r'(?:FROM|JOIN)[ (]+(?:[\w"]+\.)*"?(\w+)', text)
+                if name in TABLES
+            ]
+            known = _PLACE | {c.name: c.meaning for table in reversed(tables) for c in table.columns}
+            known |= {f"{name}_local": f"`{name}` on the site's clock." for name in known}
+            columns = "FROM duckdb_columns() SELECT column_name, data_type, comment WHERE table_name = ?"
+            for name, kind, comment in db.execute(f"{columns} ORDER BY column_index", [view]).fetchall():
+                yield f"| `{name}` | {_KINDS.get(kind, kind.lower())} | {comment or known[name]} |"
+            yield ""
 
 
 if __name__ == "__main__":

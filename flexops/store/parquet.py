@@ -1,26 +1,28 @@
 """Tables as ROOT/<table>/site=<name>/day=<YYYY-MM-DD>/<part>.parquet, each file whole or absent."""
 
-import hashlib
 import io
-import os
-import shutil
-import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from datetime import date
+from functools import lru_cache
 from pathlib import Path
-from urllib.parse import quote
 
 import polars as pl
+from filelock import FileLock, Timeout
 
 from flexops.errors import FlexopsError
+from flexops.store.address import beneath, state_folder
+from flexops.store.files import file_name
 from flexops.store.tables import FORMAT_VERSION, TABLES
 from flexops.store.tables.columns import Kind
+from flexops.store.volume import volume
 
 _VERSION_KEY = "flexops.format_version"
 _WORK = "_work"
+_LOCKS = "_locks"
 _REPORTS = "reports"
-_LONGEST_NAME = 240
+_SITES = "sites"
+_LOCK_SECONDS = 180
 _TYPES: dict[Kind, pl.DataType] = {
     Kind.TEXT: pl.String(),
     Kind.NUMBER: pl.Float64(),
@@ -36,70 +38,120 @@ def schema(table: str) -> pl.Schema:
 
 
 class Store:
-    """The tables under one folder. Tasks that run side by side each write their own `part`."""
+    """The tables in a folder or on S3. Tasks that run side by side each write their own `part`.
 
-    def __init__(self, root: str | Path) -> None:
-        self.root = Path(root)
+    A store that is given the `timezone` notes it for each site that it writes, for the views' local times.
+    """
+
+    def __init__(self, root: str | Path, timezone: str | None = None) -> None:
+        self.root = beneath(root)
+        self.volume = volume(root)
+        self._timezone = timezone
+        self._noted: set[str] = set()
 
     def write(self, table: str, site: str, day: date, frame: pl.DataFrame, part: str = "data") -> None:
         """Replace one part with the table's declared columns. A nullable column may be left out."""
-        data = io.BytesIO()
-        # Snappy is the one codec that every BI tool reads.
-        _conform(table, frame).write_parquet(
-            data, compression="snappy", metadata={_VERSION_KEY: str(FORMAT_VERSION)}
-        )
-        _replace(self._part(table, site, day, part), data.getvalue())
+        data = _parquet(_conform(table, frame))
+        self._note(site)
+        self.volume.write(_part(table, site, day, part), data)
 
     def read(self, table: str, site: str, day: date, part: str | None = None) -> pl.DataFrame:
         """One part, or all of them in the order of their names."""
-        files = self._files(table, site, day, part)
-        if not files:
+        keys = self._parts(table, site, day) if part is None else [_part(table, site, day, part)]
+        if not (frames := self._frames(keys)):
             what = f"{table} table" if part is None else f"part {part} of the {table} table"
             raise FlexopsError(f"{self.root} holds no {what} for {site} on {day}. Run that day first.")
-        return pl.concat([_read(file) for file in files], how="diagonal")
+        return pl.concat(frames, how="diagonal")
 
     def has(self, table: str, site: str, day: date, part: str | None = None) -> bool:
-        return bool(self._files(table, site, day, part))
+        return bool(self._parts(table, site, day, part))
 
     def drop(self, table: str, site: str, day: date, part: str | None = None) -> None:
         """Remove one part, or all of them. What is already absent is no error."""
-        for file in self._files(table, site, day, part):
-            with _explained("remove", file):
-                file.unlink(missing_ok=True)
+        for key in self._parts(table, site, day, part):
+            self.volume.remove(key)
 
-    def write_page(self, page: str, site: str, day: date, html: str) -> Path:
-        """Replace ROOT/reports/site=<name>/day=<YYYY-MM-DD>/<page>.html, and say where that is."""
-        file = self._folder(_REPORTS, site, day) / f"{_encode(page)}.html"
-        _replace(file, html.encode())
-        return file
+    def timezones(self) -> dict[str, str]:
+        """By the site's name."""
+        keys = [key for key in self.volume.keys(_SITES) if key.endswith(".parquet")]
+        return dict(row for frame in self._frames(keys) for row in frame.select("site", "timezone").rows())
+
+    def write_page(self, page: str, site: str, day: date, html: str) -> Path | str:
+        """Replace ROOT/reports/site=<name>/day=<YYYY-MM-DD>/<page>.html, and give its path or S3 address."""
+        self.volume.write(key := _page(page, site, day), html.encode())
+        address = beneath(self.root, key)
+        return address if address.startswith("s3://") else Path(address)
+
+    def read_page(self, page: str, site: str, day: date) -> str | None:
+        data = self.volume.read(_page(page, site, day))
+        return None if data is None else data.decode()
 
     def put_work(self, site: str, day: date, name: str, data: bytes) -> None:
         """Keep scratch bytes, outside the tables, for a later task of the same day."""
-        _replace(self._folder(_WORK, site, day) / _encode(name), data)
+        self.volume.write(f"{_folder(_WORK, site, day)}/{file_name(name)}", data)
 
     def get_work(self, site: str, day: date, name: str) -> bytes | None:
-        file = self._folder(_WORK, site, day) / _encode(name)
-        with _explained("read", file), suppress(FileNotFoundError):
-            return file.read_bytes()
-        return None
+        return self.volume.read(f"{_folder(_WORK, site, day)}/{file_name(name)}")
 
-    def drop_work(self, site: str, day: date) -> None:
-        folder = self._folder(_WORK, site, day)
-        with _explained("remove", folder), suppress(FileNotFoundError):
-            shutil.rmtree(folder)
+    def drop_work(self, site: str, day: date, name: str | None = None) -> None:
+        folder = _folder(_WORK, site, day)
+        for key in self.volume.keys(folder) if name is None else [f"{folder}/{file_name(name)}"]:
+            self.volume.remove(key)
 
-    def _folder(self, table: str, site: str, day: date) -> Path:
-        if table not in TABLES and table not in (_WORK, _REPORTS):
-            raise KeyError(table)
-        return self.root / table / f"site={_encode(site)}" / f"day={day:%Y-%m-%d}"
+    @contextmanager
+    def locked(self, site: str, day: date) -> Iterator[None]:
+        """Keep other processes from the site's day. It may be nested, and a killed holder frees it."""
+        file = state_folder(self.root).absolute() / _folder(_LOCKS, site, day)
+        try:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            held = FileLock(file, is_singleton=True).acquire(_LOCK_SECONDS)
+        except Timeout:
+            raise FlexopsError(f"Another run is still writing {day} of {site}. Try again.") from None
+        except OSError as error:
+            raise FlexopsError(f"Could not lock {file}: {error.strerror}. Mend that and run again.") from None
+        with held:
+            yield
 
-    def _part(self, table: str, site: str, day: date, part: str) -> Path:
-        return self._folder(table, site, day) / f"{_encode(part)}.parquet"
+    def _parts(self, table: str, site: str, day: date, part: str | None = None) -> list[str]:
+        ending = ".parquet" if part is None else f"/{file_name(part)}.parquet"
+        return [key for key in self.volume.keys(_folder(table, site, day)) if key.endswith(ending)]
 
-    def _files(self, table: str, site: str, day: date, part: str | None) -> list[Path]:
-        if part is None:
-            return sorted(self._folder(table, site, day).glob("*.parquet"))
-        return [file for file in [self._part(table, site, day, part)] if file.is_file()]
+    def _frames(self, keys: list[str]) -> list[pl.DataFrame]:
+        files = ((key, self.volume.read(key)) for key in keys)
+        return [_read(f"{self.root}/{key}", data) for key, data in files if data is not None]
+
+    def _note(self, site: str) -> None:
+        if self._timezone and site not in self._noted:
+            key, data = f"{_SITES}/{file_name(site)}.parquet", _site_file(site, self._timezone)
+            if self.volume.read(key) != data:
+                self.volume.write(key, data)
+            self._noted.add(site)
+
+
+def _folder(table: str, site: str, day: date) -> str:
+    if table not in TABLES and table not in (_WORK, _LOCKS, _REPORTS):
+        raise KeyError(table)
+    return f"{table}/site={file_name(site)}/day={day:%Y-%m-%d}"
+
+
+def _part(table: str, site: str, day: date, part: str) -> str:
+    return f"{_folder(table, site, day)}/{file_name(part)}.parquet"
+
+
+def _page(page: str, site: str, day: date) -> str:
+    return f"{_folder(_REPORTS, site, day)}/{file_name(page)}.html"
+
+
+@lru_cache
+def _site_file(site: str, timezone: str) -> bytes:
+    return _parquet(pl.DataFrame({"site": [site], "timezone": [timezone]}))
+
+
+def _parquet(frame: pl.DataFrame) -> bytes:
+    data = io.BytesIO()
+    # Snappy is the one codec that every BI tool reads.
+    frame.write_parquet(data, compression="snappy", metadata={_VERSION_KEY: str(FORMAT_VERSION)})
+    return data.getvalue()
 
 
 def _conform(table: str, frame: pl.DataFrame) -> pl.DataFrame:
@@ -118,9 +170,7 @@ def _conform(table: str, frame: pl.DataFrame) -> pl.DataFrame:
     return frame
 
 
-def _read(file: Path) -> pl.DataFrame:
-    with _explained("read", file):
-        data = file.read_bytes()
+def _read(file: str, data: bytes) -> pl.DataFrame:
     try:
         version = int(pl.read_parquet_metadata(io.BytesIO(data))[_VERSION_KEY])
         if version > FORMAT_VERSION:
@@ -131,47 +181,4 @@ def _read(file: Path) -> pl.DataFrame:
     except (pl.exceptions.PolarsError, OSError, KeyError, ValueError):
         raise FlexopsError(
             f"{file} is damaged, or was not written by flexops. Remove it and run that day again."
-        ) from None
-
-
-def _encode(name: str) -> str:
-    """Any name as one safe file name, which DuckDB and pyarrow decode again."""
-    encoded = quote(name, safe="").replace(".", "%2E")
-    # Readers skip files that start with an underscore, and take a partition called NULL for no value.
-    if encoded.startswith("_") or encoded.upper() == "NULL":
-        encoded = f"%{ord(encoded[0]):X}{encoded[1:]}"
-    if len(encoded) > _LONGEST_NAME:
-        return f"{_encode(name[:16])}~{hashlib.sha256(name.encode()).hexdigest()[:16]}"
-    return encoded
-
-
-def _replace(file: Path, data: bytes) -> None:
-    draft = file.with_name(f".{uuid.uuid4().hex}.tmp")
-    with _explained("write", file):
-        file.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with draft.open("xb") as stream:
-                stream.write(data)
-                stream.flush()
-                os.fsync(stream.fileno())
-            draft.replace(file)
-        finally:
-            draft.unlink(missing_ok=True)
-    # Makes the rename survive a power cut. Some shared folders cannot sync a folder.
-    with suppress(OSError):
-        folder = os.open(file.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
-
-
-@contextmanager
-def _explained(verb: str, path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise FlexopsError(
-            f"Could not {verb} {path}: {error.strerror}. "
-            "Check the folder, its permissions and the free space, then run again."
         ) from None

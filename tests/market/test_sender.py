@@ -198,8 +198,11 @@ def test_a_process_killed_between_sending_and_storing_the_receipt_doubles_nothin
     assert held() == [(1, A)]
 
 
-def test_nothing_is_sent_if_the_intent_cannot_be_stored(desk, line):
-    desk.outbox.file.with_suffix(".draft").mkdir(parents=True)
+def test_nothing_is_sent_if_the_intent_cannot_be_stored(desk, line, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", full)
     with pytest.raises(FlexopsError, match="run again"):
         desk.send(A)
     assert line.methods == []

@@ -1,30 +1,150 @@
+import csv
 from datetime import UTC, date, datetime
 
 import duckdb
+import fastexcel
 import polars as pl
 import pytest
 
-from flexops.bundle import bundled
-from flexops.store.parquet import Store
+from flexops.store.parquet import Store, schema
+from flexops.store.views import connect, select
 
-DAY = date(2024, 5, 15)
+DAY = date(2024, 10, 27)
+NAMES = [
+    "007",
+    "NULL",
+    "O'Neil/St. Mary's",
+    "_x",
+    "__HIVE_DEFAULT_PARTITION__",
+    "=1+1",
+    "[b]*?%20",
+    "漢" * 80,
+]
 
 
-@pytest.mark.parametrize("site", ["007", "NULL", "O'Neil/St. Mary's"])
-def test_the_views_sum_the_tables_and_keep_names_as_text(tmp_path, monkeypatch, site):
-    store = Store(tmp_path)
-    flows = dict.fromkeys(["net_kw", "buy_kw", "sell_kw", "pool_in_kw", "pool_out_kw"], 0)
-    meters = {"start": datetime(2024, 5, 15, tzinfo=UTC), "member": ["a", "a", "b"], "cost_eur": [1, 2, 4]}
-    store.write("meters", site, DAY, pl.DataFrame(meters | flows))
-    curve = {"window": "w", "direction": "up", "shape": "free", "cost_eur": 7, "error_eur": 0}
-    steps = {"step": [0, 1], "price_eur_per_kwh": [0.0, 0.1], "energy_kwh": [2, 5]}
-    store.write("curves", site, DAY, pl.DataFrame(curve | steps))
-    checks = {"suite": "s", "check": ["x", "y"], "outcome": ["passed", "warning"], "periods": 1, "digest": ""}
-    store.write("validation", site, DAY, pl.DataFrame(checks))
+def utc(hour):
+    return datetime(2024, 10, 27, hour, tzinfo=UTC)
 
-    monkeypatch.chdir(tmp_path)
-    with duckdb.connect(config={"autoinstall_known_extensions": False}) as db:
-        db.execute(bundled("sql/views.sql").read_text())
-        assert db.sql("FROM daily_baseline").fetchall() == [(site, DAY, 2, 7)]
-        assert db.sql("SELECT added_kwh FROM bidding_curves ORDER BY step").fetchall() == [(2,), (3,)]
-        assert db.sql('SELECT "check" FROM data_quality').fetchall() == [("y",)]
+
+def write(store, table, site="a", day=DAY, part="data", **given):
+    """Columns that are not given hold nothing of note."""
+    blanks = {pl.String: "", pl.Float64: 0, pl.Int64: 0, pl.Boolean: False, pl.Datetime: utc(0)}
+    rest = {name: blanks[kind.base_type()] for name, kind in schema(table).items()}
+    store.write(table, site, day, pl.DataFrame(rest | given, strict=False), part)
+
+
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    store = Store(folder := tmp_path_factory.mktemp("it's [a] out"), "Europe/Berlin")
+    for name in NAMES:
+        write(store, "meters", name, member=["a", "a", "b"], cost_eur=[1, 2, 4])
+    write(store, "curves", step=[0, 1], energy_kwh=[2, 5])
+    write(store, "validation", check=["x", "y"], outcome=["passed", "warning"])
+    write(store, "delivery", start=[utc(0), utc(1), utc(2)], called_kwh=[1, 1, 2], delivered_kwh=[1, 0, 2])
+    for day in (25, 26, 27):
+        write(store, "bills", day=date(2024, 10, day), bill_eur=[day / 100])
+        if day < 27:
+            write(store, "results", day=date(2024, 10, day), provisional=[day == 26])
+    sent = {"revision": [1, 2, 3], "receipt_id": ["r", "s", None], "seconds_before_gate": [600, 90, None]}
+    write(store, "receipts", product="curves", **sent)
+    write(store, "receipts", part="r", product=["reserve"], receipt_id=None, seconds_before_gate=None)
+    write(store, "backtest", strategy=["none", "firm"], net_cost_eur=[10, 7])
+    write(store, "backtest", day=date(2024, 10, 28), strategy=["none", "x"], net_cost_eur=[20, 21])
+    write(store, "backtest", day=date(2024, 10, 29), strategy=["x"])
+    write(Store(folder), "baseline", "old", net_kw=[1])
+    [old] = (folder / "baseline").rglob("*.parquet")
+    pl.read_parquet(old.read_bytes()).drop("co2_kg").write_parquet(old)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def rows(out):
+    with connect(Store(out)) as db:
+        yield lambda query: select(db, query).rows()
+
+
+def test_any_site_name_comes_back_as_it_was(rows):
+    assert sorted(rows("FROM daily_baseline")) == sorted((name, DAY, 2, 7) for name in NAMES)
+    assert rows("SELECT count(*) FROM meters WHERE site = '007' AND day = '2024-10-27'") == [(3,)]
+
+
+def test_the_views_sum_the_tables(rows):
+    assert rows("SELECT added_kwh FROM bidding_curves ORDER BY step") == [(2,), (3,)]
+    assert rows('SELECT "check" FROM data_quality') == [("y",)]
+    assert rows("SELECT shortfall_kwh, delivered_share FROM daily_delivery") == [(1, 0.75)]
+    assert rows("SELECT DISTINCT delivered_share FROM daily_results") == [(None,)]
+    savings = rows("SELECT strategy, saving_eur FROM backtest_totals ORDER BY 1")
+    assert savings == [("firm", 3), ("none", 0), ("x", None)]
+
+
+def test_a_half_settled_day_is_in_no_monthly_bill(rows):
+    found = rows("SELECT month, days, bill_eur, provisional FROM monthly_bills")
+    assert found == [(date(2024, 10, 1), 2, 0.51, True)]
+
+
+def test_the_gate_margin_is_that_of_the_revision_that_stands(rows):
+    found = rows("SELECT product, revision, minutes_before_gate, on_time FROM gate_margins ORDER BY 1")
+    assert found == [("curves", 2, 1.5, True), ("reserve", 0, None, False)]
+
+
+def test_local_time_follows_the_clock_change(rows):
+    assert rows("SELECT hour(start_local) FROM delivery ORDER BY start") == [(2,), (2,), (3,)]
+
+
+def test_absent_tables_are_empty_and_absent_columns_null(rows):
+    assert rows("SELECT start_local FROM awards") == []
+    assert rows("SELECT site, net_kw, co2_kg, start_local FROM baseline") == [("old", 1, None, None)]
+
+
+def test_the_command_lists_the_views_and_prints_names_as_text(out, flexops):
+    assert "gate_margins" in flexops("sql", "--out", out).out
+    query = "SELECT site, cost_eur, [1], 1 a, 2 a, INTERVAL 1 DAY FROM daily_baseline WHERE site ^@ '['"
+    shown = flexops("sql", query, "--out", out).out
+    assert shown.splitlines()[2].split() == ["[b]*?%20", "7", "[1]", "1", "2", "1", "day"]
+
+
+@pytest.mark.parametrize(
+    ("query", "cause"),
+    [
+        ("SELEC 1", "syntax error"),
+        ("FROM bill", "bills"),
+        ("SELECT site::INT FROM meters", "convert"),
+        ("DROP VIEW bills", "one query"),
+        ("FROM read_csv('pyproject.toml')", "only the tables"),
+    ],
+)
+def test_a_mistake_in_the_query_is_bad_input(out, flexops, query, cause):
+    outcome = flexops("sql", query, "--out", out)
+    assert outcome.status == 2 and cause in outcome.err
+
+
+def test_a_wrong_folder_or_a_damaged_file_is_named(tmp_path, flexops):
+    assert "holds no tables" in flexops("sql", "--out", tmp_path).err
+    write(Store(tmp_path), "bills", member=["m"])
+    next(tmp_path.rglob("*.parquet")).write_text("half")
+    outcome = flexops("sql", "FROM bills", "--out", tmp_path)
+    assert outcome.status == 1 and "day=2024-10-27/data.parquet" in outcome.err
+
+
+def test_exports_keep_text_as_text_and_numbers_as_numbers(out, flexops, tmp_path):
+    texts = ["=1+1", "+a", "-1", "@a", "{=1}", "a=b"]
+    query = (
+        f'SELECT unnest({texts}) AS "=name", -1.5::DOUBLE AS eur, start, start_local FROM validation LIMIT 6'
+    )
+    for ending in ("csv", "parquet", "xlsx"):
+        assert flexops("sql", query, "--out", out, "--to", tmp_path / f"a.{ending}").status == 0
+    header, *lines = csv.reader((tmp_path / "a.csv").read_text("utf-8-sig").splitlines())
+    assert header == ["'=name", "eur", "start", "start_local"]
+    assert [line[0] for line in lines] == ["'=1+1", "'+a", "'-1", "'@a", "{=1}", "a=b"]
+    assert lines[0][1:] == ["-1.5", "2024-10-27T00:00:00Z", "2024-10-27 02:00:00"]
+    sheet = fastexcel.read_excel(tmp_path / "a.xlsx").load_sheet(0).to_polars()
+    for frame in (sheet, pl.read_parquet(tmp_path / "a.parquet")):
+        assert frame.select("=name", "eur").rows() == [(text, -1.5) for text in texts]
+        assert frame["start_local"][0].hour == 2
+    assert flexops("sql", query, "--out", out, "--to", tmp_path / "a.xls").status == 2
+
+
+def test_a_snapshot_needs_neither_flexops_nor_the_store(out, flexops, tmp_path):
+    assert flexops("sql", "--out", out, "--to", tmp_path / "all.duckdb").status == 0
+    with duckdb.connect(tmp_path / "all.duckdb", config={"autoinstall_known_extensions": False}) as db:
+        assert db.sql("SELECT bill_eur FROM monthly_bills").fetchall() == [(0.51,)]

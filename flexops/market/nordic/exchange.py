@@ -14,8 +14,9 @@ from flexops.market.answers import Answers
 from flexops.market.markup import MOST_BYTES, Unreadable, parse
 from flexops.market.nordic.documents import ACKNOWLEDGEMENT, ACTIVATION, read_acknowledgement
 from flexops.market.nordic.pool import PoolHour
-from flexops.market.record import Record, explained, file_name, locked, replace_file
+from flexops.market.record import Record, explained, locked
 from flexops.market.transport import quoted
+from flexops.store.files import file_name, replace_file
 
 # A gateway that does not rename its files into place may still be writing.
 _WRITING_SECONDS = 30

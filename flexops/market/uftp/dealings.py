@@ -13,12 +13,13 @@ from pydantic import BaseModel
 from flexops.market.answers import Answers
 from flexops.market.offers import Direction, Instant, Wire
 from flexops.market.orders import Order
-from flexops.market.record import Record, file_name
+from flexops.market.record import Record
 from flexops.market.transport import Revision
 from flexops.site.buyers import UftpMarket
 from flexops.site.market import Window
 from flexops.site.schema import Site
 from flexops.site.time import Horizon
+from flexops.store.files import file_name
 
 
 class Need(Wire):

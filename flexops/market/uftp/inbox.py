@@ -16,13 +16,14 @@ from fastapi.concurrency import run_in_threadpool
 
 from flexops.market.answers import Answer
 from flexops.market.markup import MOST_BYTES, Unreadable
-from flexops.market.record import locked, replace_file
+from flexops.market.record import locked
 from flexops.market.transport import Rejected, Unreachable, quoted
 from flexops.market.uftp.dealings import Desk
 from flexops.market.uftp.judging import Refusal, day_of, instant_of, take_order, take_request
 from flexops.market.uftp.wire import Line, new_stamp, read, verified
 from flexops.site.buyers import UftpMarket
 from flexops.site.schema import Site
+from flexops.store.files import replace_file
 
 PATH = "/shapeshifter/api/v3/message"
 _UUID = re.compile(r"[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}")

@@ -3,7 +3,6 @@
 import hashlib
 import io
 import os
-import uuid
 import zipfile
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -19,6 +18,7 @@ from flexops.site.time import DAY
 from flexops.sources.services.documents import reading, unpacked
 from flexops.sources.services.service import Service
 from flexops.sources.services.values import Value, days_from, market_day, midnight
+from flexops.store.files import replace_file
 
 STAMP = "%Y%m%dT%H%M%S.%fZ"
 
@@ -60,17 +60,10 @@ class Archive:
 
     def write(self, name: str, data: bytes) -> None:
         file = self.folder / name
-        draft = file.with_name(f".{uuid.uuid4().hex}.tmp")
         try:
             file.parent.mkdir(parents=True, exist_ok=True)
-            with draft.open("xb") as stream:
-                stream.write(data)
-                stream.flush()
-                os.fsync(stream.fileno())
-            draft.replace(file)
+            replace_file(file, data)
         except OSError as error:
-            with suppress(OSError):
-                draft.unlink()
             raise FlexopsError(
                 f"Could not write {file}: {error.strerror}. Check the folder's permissions and free space."
             ) from None
