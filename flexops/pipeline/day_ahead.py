@@ -34,7 +34,7 @@ _WATT_HOUR = 0.001
 def baseline(run: Run) -> str:
     """Stage 1. It voids whatever was derived from an earlier baseline."""
     problem = _validated(run, expected_start(run))
-    planned = plan_baseline(problem, budget(run))
+    planned = plan_baseline(problem, budget(run, before_offer=True))
     tables = {"start_state": states_frame(problem.start_kwh)} | baseline_tables(planned, problem)
     with run.store.locked(*run.place):
         if seal(_validated(run, problem.start_kwh)) != seal(problem):
@@ -96,7 +96,7 @@ def curve(run: Run, window_id: str) -> str:
     with reading(run, "baseline") as basis:
         problem = stored_problem(run)
         planned = stored_baseline(run, problem)
-    found = plan_curve(problem, planned, run.site.window(window_id), budget(run))
+    found = plan_curve(problem, planned, run.site.window(window_id), budget(run, before_offer=True))
     with writing(run, basis):
         write_sealed(run, curve_tables(found, problem.horizon), f"curve-{window_id}", problem)
 

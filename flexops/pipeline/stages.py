@@ -18,6 +18,7 @@ from flexops.planning.tables import SCENARIO_TABLES, Tables, baseline_from, stat
 
 _BASELINE_TABLES = ("meters", "schedules", "shortfalls", "solves", "baseline")
 _PLANNER = "planner"
+_TASK_SECONDS = 8
 
 Basis = Mapping[str, bytes | None]
 """The seals of the parts that a step read."""
@@ -38,13 +39,19 @@ def stored_baseline(run: Run, problem: Problem) -> Baseline:
     return baseline_from(tables, problem.horizon)
 
 
-def budget(run: Run) -> Budget:
-    """Half the time to the gate, so that the steps after this one always have some.
+def budget(run: Run, *, before_offer: bool = False) -> Budget:
+    """Half the time to the gate, less what later tasks need to start, build their models and send.
 
-    Past the gate nothing can be sent, but the day still needs its plan.
+    Halving alone would leave them nothing after a few slow windows. A run that began late keeps half its time
+    for solving. Past the gate nothing can be sent, but the day still needs its plan.
     """
     gate, now = run.site.gate(run.day), run.now()
-    return Budget((gate - (now if now < gate else run.site.planning_time(run.day))).total_seconds() / 2)
+    if now >= gate:
+        return Budget((gate - run.site.planning_time(run.day)).total_seconds() / 2)
+    # Each window's curve, the offer, the reserve and two sends; or the last two alone.
+    tasks = len(run.site.flexibility.windows) + 4 if before_offer else 2
+    kept = min(tasks * _TASK_SECONDS, (gate - min(run.at, now)).total_seconds() / 2)
+    return Budget(((gate - now).total_seconds() - kept) / 2)
 
 
 @contextmanager
