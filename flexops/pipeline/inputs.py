@@ -3,7 +3,6 @@
 import hashlib
 from collections import defaultdict
 from dataclasses import asdict
-from functools import cached_property
 from pathlib import Path
 
 import polars as pl
@@ -17,15 +16,14 @@ from flexops.quality.findings import Finding, check_inputs
 from flexops.quality.measures import as_inputs
 from flexops.quality.natures import natures
 from flexops.quality.stand_ins import stand_ins
-from flexops.site.document import Document, Place
-from flexops.site.file import site_file
+from flexops.site.document import Place
+from flexops.site.file import locate, site_file
 from flexops.site.inputs import Inputs
 from flexops.site.schema import Site, Use
 from flexops.sources.file import FileSource
 from flexops.sources.history import History
 from flexops.sources.repair import first_given, is_lacking, with_stand_ins
 from flexops.store.parquet import schema
-from flexops.text import decode
 
 _ERRORS_SHOWN = 10
 _ALIKE_SHOWN = 3
@@ -178,17 +176,13 @@ class _SiteFile:
         self._site = run.site
         self._path = site_file(Path(run.site_path))
 
-    @cached_property
-    def _document(self) -> Document:
-        return Document.parse(decode(self._path.read_bytes(), self._path.name), self._path.name)
-
     def locate(self, use: Use) -> tuple[str, int]:
         place: Place = ()
         if use.member:
             place += ("members", [member.id for member in self._site.members].index(use.member.id))
             if use.asset:
                 place += ("assets", [asset.id for asset in use.member.assets].index(use.asset.id))
-        return self._path.name, self._document.line((*place, *use.field.split(".")))
+        return locate(self._path, (*place, *use.field.split(".")))
 
     def where(self, use: Use) -> str:
         return "{} line {}".format(*self.locate(use))

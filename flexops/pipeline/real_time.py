@@ -79,6 +79,10 @@ def observe(run: Run) -> str:
     if (last := last_reschedule(run, run.at)) and last < _next_hour(run) - 2 * HOUR:
         since = f"{last.astimezone(site.zone):%Y-%m-%d %H:%M}"
         flags.append(Flag("missed_hour", f"No reschedule ran since {since}; its set-points stayed in force."))
+    if site.reserve and not _may_bid(run) and not (last and last >= _next_hour(run) - HOUR):
+        flags.append(
+            Flag("missed_bids", "This hour's first run began after the gate, so the next hour has no bids.")
+        )
     modelled = read_until(run, run.at)
     # Today's readings say nothing about a day that is being played.
     if site.control.state is None or run.mode is not Mode.LIVE:

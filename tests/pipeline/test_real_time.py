@@ -62,6 +62,10 @@ def test_after_a_missed_hour_the_old_set_points_have_run_on_and_that_is_flagged(
     assert table(run, "flags")["kind"].to_list() == ["missed_hour"]
 
 
+def test_a_run_that_starts_after_the_bid_gate_says_so(tmp_path):
+    assert table(hour(site_in(tmp_path), 3.25), "flags")["kind"].to_list() == ["missed_bids"]
+
+
 def test_a_measured_state_is_used_as_it_is_and_a_missing_one_is_predicted_never_zero(tmp_path):
     folder = write_site(
         tmp_path / "site", fields(home(battery(soc_min=0.2)), control={"state": {"path": "now.json"}})
@@ -106,7 +110,9 @@ def test_a_day_with_one_call_earns_what_hand_arithmetic_says(tmp_path):
 @pytest.mark.parametrize(("day", "hours"), [(date(2024, 3, 31), 23), (date(2024, 10, 27), 25)])
 def test_a_day_with_a_clock_change_is_run_and_settled_whole(tmp_path, day, hours):
     called = reserve(up_price=1, direction=1)
-    site = fields(home(battery(capacity_kwh=400, soc_end=0), load_kw=8), reserve=called, timezone="Europe/Berlin")
+    site = fields(
+        home(battery(capacity_kwh=400, soc_end=0), load_kw=8), reserve=called, timezone="Europe/Berlin"
+    )
     run = Run.settlement(write_site(tmp_path / "site", site), day, tmp_path / "out", Mode.REPLAY)
     assert replay.prepare_day(run) == f"Played {hours} hours."
     close_day(run)
