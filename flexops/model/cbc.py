@@ -16,6 +16,10 @@ from flexops.model.mps import write_mps
 from flexops.site.time import Floats
 
 _GRACE_SECONDS = 5
+# A gate that is months away gives more time than the system can wait for.
+_LONGEST_SECONDS = 86_400
+# It waits for a line from us or for our death, even by SIGKILL, then ends CBC and removes the folder.
+_JANITOR = 'trap "" TERM HUP; read -r line; kill -s TERM 0; rm -rf -- "$0"'
 
 
 def executable() -> str:
@@ -36,7 +40,10 @@ class Cbc:
     def __init__(self) -> None:
         self._executable = executable()
         self._folder = Path(tempfile.mkdtemp(prefix="flexops-cbc-"))
-        weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+        self._janitor = subprocess.Popen(
+            ["/bin/sh", "-c", _JANITOR, self._folder], stdin=subprocess.PIPE, process_group=0
+        )
+        weakref.finalize(self, self._janitor.communicate, b"\n")
 
     def relax(self, lp: Matrices, cost: Floats, seconds: float) -> Vertex:
         write_mps(self._folder / "model.mps", lp, cost, whole=False)
@@ -73,6 +80,7 @@ class Cbc:
         """The first line of the solution file, which says how the solve ended, and the log."""
         if seconds <= 0:
             return "Stopped", ""
+        seconds = min(seconds, _LONGEST_SECONDS)
         outcome = self._folder / "outcome.txt"
         outcome.unlink(missing_ok=True)
         command = [
@@ -93,6 +101,7 @@ class Cbc:
                 capture_output=True,
                 text=True,
                 timeout=seconds + _GRACE_SECONDS,
+                process_group=self._janitor.pid,
             )
         except subprocess.TimeoutExpired:
             return "Stopped", ""
