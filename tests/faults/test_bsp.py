@@ -1,0 +1,42 @@
+"""Each fault outlasts the step's own four attempts, so that the task fails and is run again."""
+
+import socket
+
+import pytest
+
+from flexops.market.transport import Unreachable
+from flexops.pipeline.run import Mode, Run
+from tests.faults.day import assert_recovers
+from tests.faults.worker import play
+
+pytestmark = pytest.mark.slow
+
+COME_BACK_LATER = (503, {"Retry-After": "600"}, b"")
+
+
+def statuses(run):
+    return run.store.read("receipts", *run.place)["status"].to_list()
+
+
+@pytest.mark.parametrize(
+    ("faults", "arrived"),
+    [(["drop"] * 4, 1), (["hang", "trickle", COME_BACK_LATER], 1), ([COME_BACK_LATER], 0)],
+    ids=["accepts and drops", "slow", "busy"],
+)
+def test_a_failed_send_is_in_doubt_until_a_whole_rerun_settles_it(run, sandbox, line, faults, arrived):
+    line.faults = list(faults)
+    with pytest.raises(Unreachable):
+        play(run, "submit")
+    assert (statuses(run), len(sandbox.ledger.held())) == (["unknown"], arrived)
+    assert_recovers(run, sandbox, "baseline")
+
+
+def test_a_bsp_that_was_down_gets_the_offer_once_it_is_back(run, sandbox, monkeypatch):
+    rehearsal = Run.day_ahead(run.site_path, run.day, run.out, Mode.REHEARSAL)
+    with socket.socket() as deaf, pytest.raises(Unreachable):
+        deaf.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("FLEXOPS_SANDBOX_URL", f"http://127.0.0.1:{deaf.getsockname()[1]}")
+        play(rehearsal, "submit")
+    assert (statuses(run), sandbox.ledger.held()) == (["unknown"], [])
+    monkeypatch.setenv("FLEXOPS_SANDBOX_URL", sandbox.url)
+    assert_recovers(rehearsal, sandbox, "submit")

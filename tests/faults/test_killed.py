@@ -1,0 +1,94 @@
+import signal
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import psutil
+import pytest
+
+from flexops.errors import FlexopsError
+from flexops.pipeline.submit import standing_book
+from tests.faults.day import assert_recovers, assert_sold_once, worker
+
+pytestmark = pytest.mark.slow
+
+
+def eventually(fact):
+    for _ in range(600):
+        if found := fact():
+            return found
+        time.sleep(0.05)
+    return None
+
+
+def is_over(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_a_worker_killed_in_a_solve_leaves_no_process_and_no_file(
+    run, sandbox, solver, tmp_path, monkeypatch
+):
+    (scratch := tmp_path / "scratch").mkdir()
+    monkeypatch.setenv("TMPDIR", str(scratch))
+    run = replace(run, solver=solver)
+    with worker(run, "hard solves", "curves") as process:
+        assert process.stdout.readline() == "solving\n", process.stderr.read()
+        parent = psutil.Process(process.pid)
+
+        def cpu_seconds():
+            return sum(one.cpu_times().user for one in (parent, *parent.children()))
+
+        before = cpu_seconds()
+        assert eventually(lambda: cpu_seconds() > before + 0.3)
+        children = parent.children()
+        assert bool(children) == any(scratch.iterdir()) == (solver == "cbc")
+    try:
+        assert process.returncode == -signal.SIGKILL
+        assert eventually(lambda: all(map(is_over, children)) and not any(scratch.iterdir()))
+    finally:
+        for child in children:
+            if not is_over(child):
+                child.kill()
+    assert_recovers(run, sandbox, "curves")
+
+
+@pytest.mark.parametrize(
+    ("step", "fault", "torn", "arrived"),
+    [
+        ("baseline", "second write torn", "*/*/*", 0),
+        ("offer", "first write torn", "offers/*/*", 0),
+        ("submit", "first write torn", "outbox/*/*/*", 0),
+        ("submit", "second write torn", "outbox/*/*/*", 1),
+    ],
+)
+def test_a_file_torn_by_a_kill_is_never_read(run, sandbox, step, fault, torn, arrived):
+    with worker(run, fault, step) as process:
+        assert process.wait() == -signal.SIGKILL
+    assert [draft.stat().st_size for draft in Path(run.out).glob(f"{torn}/.*.tmp")] == [200]
+    assert len(sandbox.ledger.held()) == arrived
+    assert_recovers(run, sandbox, step)
+
+
+def test_a_whole_rerun_finds_the_offer_that_a_killed_worker_sent(run, sandbox, line):
+    with worker(run, "none", "submit") as process:
+        line.faults = [process.kill]
+        assert process.wait() == -signal.SIGKILL
+    assert len(sandbox.ledger.held()) == 1
+    with pytest.raises(FlexopsError, match="has no receipt"):
+        standing_book(run)
+    assert_recovers(run, sandbox, "baseline")
+
+
+def test_two_runs_of_one_day_at_once_sell_it_once(run, sandbox):
+    rival = replace(run, at=run.at.replace(microsecond=0))
+    with worker(run, "on cue") as one, worker(rival, "on cue") as other:
+        assert [process.stdout.readline() for process in (one, other)] == ["ready\n"] * 2
+        for process in (one, other):
+            print(file=process.stdin, flush=True)
+        errors = sorted(process.communicate()[1] for process in (one, other))
+    assert errors[0] == ""
+    assert errors[1] == "" or "run the day again" in errors[1].lower()
+    assert_sold_once(run, sandbox)

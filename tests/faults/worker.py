@@ -1,0 +1,94 @@
+"""The day-ahead steps, to play here or as a program that takes a run's key, a fault and two steps."""
+
+import itertools
+import json
+import os
+import resource
+import signal
+import sys
+
+import numpy as np
+from scipy import sparse
+
+from flexops.errors import FlexopsError
+from flexops.model.backend import OutOfTimeError
+from flexops.model.linear import Matrices
+from flexops.model.optimiser import Optimiser
+from flexops.pipeline import day_ahead, reserve
+from flexops.pipeline.run import Run
+
+STEPS = {
+    "baseline": day_ahead.baseline,
+    "curves": lambda run: [day_ahead.curve(run, window.id) for window in run.site.flexibility.windows],
+    "offer": day_ahead.offer,
+    "submit": day_ahead.send,
+    "reserve": reserve.offer_reserve,
+    "submit_reserve": reserve.send,
+}
+
+
+def play(run, first="baseline", last="submit_reserve"):
+    names = list(STEPS)
+    return {name: STEPS[name](run) for name in names[names.index(first) : names.index(last) + 1]}
+
+
+def market_split():
+    """Cornuéjols and Dawande's puzzle, which at this size keeps any solver busy for hours."""
+    weights = np.random.default_rng(0).integers(100, size=(7, 60)).astype(float)
+    halves = weights.sum(axis=1) // 2
+    return Matrices(sparse.csr_array(weights), halves, halves, np.zeros(60), np.ones(60), np.ones(60, bool))
+
+
+def hard_solves():
+    """Each model's first solve is real. After that, the solver gets the puzzle for as long as it may take."""
+    real = Optimiser.minimise
+
+    def minimise(self, objective, effort, *more, **named):
+        if not hasattr(self, "solved"):
+            self.solved = True
+            return real(self, objective, effort, *more, **named)
+        print("solving", flush=True)
+        self.backend.search(market_split(), np.zeros(60), None, 0, effort.seconds)
+        raise OutOfTimeError
+
+    Optimiser.minimise = minimise
+
+
+def torn_write(number=1):
+    """The kernel cuts a file short at 200 bytes, and the process dies on the spot."""
+    real, opened = os.replace, itertools.count(2)
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (200, 200))
+
+    def replace(*paths):
+        real(*paths)
+        if next(opened) == number:
+            limit()
+
+    signal.signal(signal.SIGXFSZ, lambda *_: os.kill(os.getpid(), signal.SIGKILL))
+    os.replace = replace
+    if number == 1:
+        limit()
+
+
+def on_cue():
+    print("ready", flush=True)
+    input()
+
+
+FAULTS = {
+    "none": lambda: None,
+    "hard solves": hard_solves,
+    "first write torn": torn_write,
+    "second write torn": lambda: torn_write(2),
+    "on cue": on_cue,
+}
+
+if __name__ == "__main__":
+    key, fault, *span = sys.argv[1:]
+    FAULTS[fault]()
+    try:
+        play(Run.from_key(json.loads(key)), *span)
+    except FlexopsError as error:
+        sys.exit(str(error))
