@@ -3,7 +3,7 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
 
-.PHONY: demo test test-fast lint constraints
+.PHONY: demo test test-fast stack-test lint constraints
 
 demo: .venv/.run
 	$(BIN)/flexops demo
@@ -13,6 +13,10 @@ test: .venv/.dev
 
 test-fast: .venv/.dev
 	$(BIN)/pytest -m "not slow"
+
+# Needs Debian's postgresql and redis-server packages, but not their services.
+stack-test: .venv/.stack
+	$(BIN)/pytest -m stack --capture=no tests/stack
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -34,3 +38,7 @@ $(BIN)/uv:
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/uv
 	$(INSTALL) --constraint constraints.txt --editable ".[cbc,dev,uftp]"
 	@touch $@ .venv/.run
+
+.venv/.stack: .venv/.dev
+	$(INSTALL) --constraint constraints.txt --editable ".[celery]"
+	@touch $@
