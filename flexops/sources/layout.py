@@ -1,11 +1,14 @@
 """Which columns of a sheet hold the time, the series' names, the units and the values."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, timedelta, tzinfo
 
 from flexops.errors import InputError
+from flexops.sources.ranges import start_of
 from flexops.sources.sheet import Sheet
-from flexops.sources.stamps import is_clock, is_end_heading, is_time_heading, match_stamp, words_of, zone_in
+from flexops.sources.stamps import is_clock, is_end_heading, is_time_heading, match_stamp, words_of
+from flexops.sources.zones import zone_in, zone_of
 from flexops.text import tidy
 
 _SAMPLE = 5
@@ -23,6 +26,17 @@ _LABELS = {
     "register",
     "area",
 }
+_ZONE_HEADINGS = (
+    "timezone",
+    "time zone",
+    "tz",
+    "utc offset",
+    "utcoffset",
+    "gmt offset",
+    "tz offset",
+    "timezone offset",
+    "zeitzone",
+)
 _COUNTERS = ("hour", "period", "quarter", "interval", "hora", "stunde", "isp", "ptu")
 
 
@@ -45,6 +59,8 @@ class Layout:
     day_first: bool | None = None
     paired: bool = False
     """The repeated autumn hour is sorted by the clock, summer time first."""
+    zones: list[str] | None = None
+    """Each row's clock as written, where `zone` does not settle it."""
 
 
 def timed(sheet: Sheet) -> Layout:
@@ -54,6 +70,8 @@ def timed(sheet: Sheet) -> Layout:
     kinds = {i: kind for i, name in enumerate(sheet.header) if (kind := _kind(name, [r[i] for r in sample]))}
     if not kinds:
         kinds = {i: "stamp" for i, name in enumerate(sheet.header) if is_time_heading(name)}
+    if (zone_column := _zone_column(sheet, sample[0])) is not None:
+        kinds.pop(zone_column, None)
     ends = {i: kind for i, kind in kinds.items() if is_end_heading(sheet.header[i])}
     starts = {i: kind for i, kind in kinds.items() if i not in ends}
     start, end = _choose(sheet, starts), _choose(sheet, ends)
@@ -69,8 +87,22 @@ def timed(sheet: Sheet) -> Layout:
         zone, end_zone = (zone_in(" ".join(sheet.header[i] for i in edge)) for edge in (start or end, end))
     except ValueError:
         raise InputError(f"{sheet.file}: the time's heading has an impossible offset from UTC.") from None
-    values = {i: name for i, name in enumerate(sheet.header) if name and i not in kinds}
-    return Layout(start, end if end_zone in (None, zone) else (), values, zone)
+    values = {i: name for i, name in enumerate(sheet.header) if name and i not in kinds and i != zone_column}
+    end = end if end_zone in (None, zone) else ()
+    if isinstance(zone, tzinfo):
+        return Layout(start, end, values, zone)
+    if zone_column is not None:
+        return Layout(start, end, values, zones=sheet.column(zone_column))
+    return Layout(start, end, values, zones=[zone] * len(sheet.lines) if zone else None)
+
+
+def _zone_column(sheet: Sheet, first: Sequence[str]) -> int | None:
+    if (column := sheet.find(*_ZONE_HEADINGS)) is not None:
+        return column
+    # These may as well be a bidding zone or a series.
+    if (column := sheet.find("zone", "offset")) is not None and first[column].strip("+-0123456789. "):
+        return column if zone_of(first[column]) else None
+    return None
 
 
 def any_table(sheet: Sheet) -> Layout:
@@ -109,7 +141,7 @@ def _naming_columns(sheet: Sheet, layout: Layout, values: dict[int, str]) -> lis
 
 
 def _kind(heading: str, cells: list[str]) -> str | None:
-    cells = [cell.split(" - ")[0].strip() for cell in cells]
+    cells = [start_of(cell).strip() for cell in cells]
     if stamps := list(filter(None, map(match_stamp, cells))):
         return (
             "stamp"

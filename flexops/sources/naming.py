@@ -9,7 +9,7 @@ import polars as pl
 
 from flexops.errors import InputError
 from flexops.site.fields import suggestion
-from flexops.sources.units import CHOICES, Unit, unit_named
+from flexops.sources.units import CHOICES, Unit, seems_to_state_unit, unit_named
 from flexops.text import folded
 
 if TYPE_CHECKING:
@@ -29,7 +29,9 @@ def named_and_converted(readings: pl.DataFrame, file: str, settings: "TableSetti
     plan = []
     for series, heading, stated, hours, _ in found.iter_rows():
         for name in chosen.get(series, ()):
-            unit = unit_named(settings.unit_of(stated, name, series, heading)) or Unit(stated)
+            written = settings.unit_of(stated, name, series, heading)
+            unit = unit_named(written) or Unit(stated)
+            unclear = _unclear_unit(heading, stated, name, settings) if not unit_named(written) else None
             if not settings.series and (scales := settings.scales_of(heading)):
                 # Whoever names a whole heading and scales it is converting it already.
                 by_hand = any(abs(scale) != 1 for scale in scales) and not settings.unit_of("", name, heading)
@@ -37,18 +39,36 @@ def named_and_converted(readings: pl.DataFrame, file: str, settings: "TableSetti
                     unit = Unit(stated)
                 name = heading
             _refuse_second_conversion(file, name, unit.factor / (hours if unit.per_hour else 1), settings)
-            plan.append((series, heading, stated, name, *unit))
-    schema = dict.fromkeys([*_KEY, "name", "own_unit"], str) | {"factor": float, "per_hour": bool}
+            plan.append((series, heading, stated, name, unclear, *unit))
+    schema = dict.fromkeys([*_KEY, "name", "unclear", "own_unit"], str) | {"factor": float, "per_hour": bool}
     factor, per_hour = pl.col("factor"), pl.col("per_hour")
     # Dividing by 1000 gives 0.02832 where multiplying by 0.001 gives 0.028320000000000001.
-    value = pl.when(factor < 1).then(_VALUE / (1 / factor).round()).otherwise(_VALUE * factor)
-    unsure = per_hour & pl.col("doubt")
+    divisor = (1 / factor).round()
+    value = pl.when((divisor * factor - 1).abs() < 1e-12).then(_VALUE / divisor).otherwise(_VALUE * factor)
+    # A fault stops only the sites that use this series.
+    doubt = pl.when(per_hour & pl.col("doubt")).then(pl.lit(_DOUBT))
+    refusal = pl.when(_VALUE.is_not_null()).then("unclear").fill_null(doubt)
+    unsure = refusal.is_not_null()
     joined = readings.join(pl.DataFrame(plan, schema, orient="row"), on=_KEY, maintain_order="left")
     return joined.with_columns(
         series="name",
         unit="own_unit",
         value=pl.when(unsure).then(None).when(per_hour).then(value / _HOURS).otherwise(value),
-        fault=pl.when(unsure).then(pl.lit(_DOUBT)).otherwise("fault"),
+        fault=pl.coalesce(refusal, "fault"),
+    )
+
+
+def _unclear_unit(heading: str, stated: str, name: str, settings: "TableSettings") -> str | None:
+    """Why a series with no known unit cannot be taken as it is, unless the site converts it by a scale."""
+    scaled = any(abs(scale) != 1 for scale in settings.scales_of(name) | settings.scales_of(heading))
+    # A reply or a unit column in another currency keeps that unit, in plain sight.
+    if scaled or re.fullmatch(r"[A-Z]{3}/[kM]Wh", stated):
+        return None
+    if not seems_to_state_unit(f"({stated})" if stated else heading):
+        return None
+    return (
+        f"the unit in '{(stated or heading)[:60]}' is not understood; "
+        f"set the source's unit for this series to one of {CHOICES}"
     )
 
 

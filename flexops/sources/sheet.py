@@ -12,6 +12,7 @@ from typing import Any
 import polars as pl
 
 from flexops.errors import InputError
+from flexops.sources.ranges import start_of
 from flexops.sources.stamps import is_time_heading, match_stamp, words_of
 from flexops.sources.units import split_heading, unit_named
 from flexops.text import tidy
@@ -195,7 +196,7 @@ def _header_row(rows: Rows) -> int | None:
 
 
 def _has_stamp(cells: list[str]) -> bool:
-    return any(match_stamp(cell.split(" - ")[0]) for cell in cells[:_KEPT] + cells[-2:])
+    return any(match_stamp(start_of(cell)) for cell in cells[:_KEPT] + cells[-2:])
 
 
 def _is_units(cells: list[str]) -> bool:

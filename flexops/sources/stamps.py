@@ -2,15 +2,13 @@
 
 import re
 from collections.abc import Iterable
-from datetime import UTC, datetime, time, timedelta, timezone, tzinfo
+from datetime import UTC, datetime, time, timedelta, timezone
 from zoneinfo import ZoneInfo
 
 MEND = "Write it like 2024-05-15T13:00+01:00."
 _TIME_WORDS = {"time", "timestamp", "date", "datetime", "start"}
 _OTHER_WORDS = {"from", "begin", "stamp", "local", "period", "interval", "delivery", "day", "hour", "of"}
 _END_WORDS = {"end", "ending", "endtime", "to", "until", "ende", "bis", "tot", "fin", "fim", "loppuaika"}
-_ZONE = re.compile(r"(?<![a-z])(?:(?:utc|gmt)\s*([+-]\d\d?(?::?[0-5]\d)?)?|([cew])es?t|mes?z)(?![a-z])")
-_REGIONS = {"c": "Europe/Brussels", "e": "Europe/Helsinki", "w": "Europe/Lisbon"}
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[A-Z]*\.?"
 _WORDED = (
@@ -40,15 +38,6 @@ def is_time_heading(name: str) -> bool:
 def is_end_heading(name: str) -> bool:
     words = set(words_of(name))
     return bool(words & _END_WORDS) and not words & {"start", "from", "von", "van"}
-
-
-def zone_in(heading: str) -> tzinfo | None:
-    """The clock that a heading such as `time (UTC+2)` or `Start (CET)` names."""
-    if not (match := _ZONE.search(re.sub(r"(?<=[a-z])(?=UTC)", " ", heading).lower())):
-        return None
-    if match[0].startswith(("utc", "gmt")):
-        return _offset(match[1] or "Z")
-    return ZoneInfo(_REGIONS[match[2] or "c"])
 
 
 def is_clock(text: str) -> bool:
@@ -114,9 +103,10 @@ def parse(match: Stamp | None, day_first: bool | None, short_years: bool = False
     if not 1900 <= year <= 2200:
         raise ValueError("is not in the years 1900 to 2200")
     midnight = (hour, minute, second) == (24, 0, 0)
+    offset = fixed_offset(match["offset"])
     try:
         time(0 if midnight else hour, minute, second)
-        stamp = datetime(year, month, day, tzinfo=_offset(match["offset"]))
+        stamp = datetime(year, month, day, tzinfo=offset)
     except ValueError:
         raise ValueError("is not on the calendar or the clock") from None
     # A spreadsheet that adds up quarter-hours drifts to 11:59:59.999.
@@ -124,10 +114,12 @@ def parse(match: Stamp | None, day_first: bool | None, short_years: bool = False
     return stamp + timedelta(seconds=hour * 3600 + minute * 60 + second)
 
 
-def _offset(text: str | None) -> timezone | None:
+def fixed_offset(text: str | None) -> timezone | None:
     if text is None:
         return None
     if not (match := re.search(r"([+-])(\d\d?):?(\d\d)?$", text)):
         return UTC
     size = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+    if size > timedelta(hours=14):
+        raise ValueError("is over 14 hours from UTC")
     return timezone(-size if match[1] == "-" else size)

@@ -58,7 +58,11 @@ def _rows(sheet: Sheet, layout: Layout, timing: Timing) -> pl.DataFrame:
     start, end = pl.col("start"), pl.col("end")
     # Between two equal gaps, a row may as well be part of a stretch with a longer step.
     before, after = start - end.shift(), start.shift(-1) - end
-    doubt = (before == after) & (before.dt.total_seconds() > 0) & pl.lit(not timing.stated)
+    between = (before == after) & (before.dt.total_seconds() > 0)
+    # A day that touches no other row may as well be a week or a month.
+    apart = [gap.dt.total_seconds().fill_null(1) > 0 for gap in (before, after)]
+    lone_day = pl.all_horizontal(*apart, (end - start).dt.total_hours() >= 23)
+    doubt = (between | lone_day) & pl.lit(not timing.stated)
     return rows.with_columns(doubt=doubt.over("label", order_by="start").fill_null(False))
 
 

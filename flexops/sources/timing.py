@@ -3,15 +3,18 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from datetime import UTC, date, datetime, timedelta, tzinfo
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from typing import TYPE_CHECKING
+from zoneinfo import ZoneInfo
 
 from flexops.errors import InputError
 from flexops.site.time import DAY, MIDNIGHT
 from flexops.sources import clock
 from flexops.sources.layout import Layout
+from flexops.sources.ranges import split_ranges
 from flexops.sources.sheet import Sheet
 from flexops.sources.stamps import MEND, OrderError, day_comes_first, is_clock, match_stamp, parse
+from flexops.sources.zones import zone_of
 
 if TYPE_CHECKING:
     from flexops.sources.formats import TableSettings
@@ -27,15 +30,21 @@ class Timing:
         self._sheet, self._layout, self._settings = sheet, layout, settings
         self._texts = self._joined(layout.start or layout.end)
         end_texts = self._joined(layout.end) if layout.start and layout.end else None
-        if not end_texts and all(" - " in text for text in self._texts):
-            end_texts = [text.partition(" - ")[2] for text in self._texts]
-            self._texts = [text.partition(" - ")[0] for text in self._texts]
+        if not end_texts:
+            try:
+                self._texts, end_texts = split_ranges(self._texts)
+            except ValueError as error:
+                mend = "Write a range like 10:00 - 11:00, or a stamp like 2024-05-15T10:00-05:00."
+                raise self._refusal(0, str(error), mend) from None
         self._end_texts = end_texts
         self._matches = {text: match_stamp(text) for text in {*self._texts, *(end_texts or ())}}
         shown = settings.dates == "day_first" if settings.dates else day_comes_first(self._matches.values())
         self._day_first = layout.day_first if shown is None else shown
         self._parsed: dict[str, datetime] = {}
         self._stamps = [self._parse(text, row) for row, text in enumerate(self._texts)]
+        self._at_wall: dict[datetime, set[datetime]] = defaultdict(set)
+        if layout.zones:
+            zone = self._apply_zones(layout.zones) or zone
         if not (layout.zone or zone) and not all(stamp.tzinfo for stamp in self._stamps):
             row = [stamp.tzinfo for stamp in self._stamps].index(None)
             raise self._refusal(
@@ -52,13 +61,34 @@ class Timing:
             series[self._layout.labels[row] if self._layout.labels else ""].append(row)
         found: dict[int, tuple[datetime, datetime]] = {}
         # The series of a long table mostly share their stamps.
-        known: dict[tuple[str, ...], list[tuple[datetime, datetime]]] = {}
+        known: dict[tuple[tuple[str, tzinfo | None], ...], list[tuple[datetime, datetime]]] = {}
         for rows in series.values():
-            key = tuple(self._texts[row] for row in rows)
+            key = tuple((self._texts[row], self._stamps[row].tzinfo) for row in rows)
             if self.stated or key not in known:
                 known[key] = self._of_series(rows, closing)
             found.update(zip(rows, known[key], strict=True))
         return [found[row] for row in range(len(found))]
+
+    def _apply_zones(self, cells: list[str]) -> tzinfo | None:
+        """Give each stamp its row's offset. Returns the named zone of the others, if there is one."""
+        zones = {cell: zone_of(cell) for cell in set(cells)}
+        named = None
+        for row, (stamp, cell) in enumerate(zip(self._stamps, cells, strict=True)):
+            if stamp.tzinfo:
+                continue
+            if isinstance(zone := zones[cell], timezone):
+                self._stamps[row] = stamp.replace(tzinfo=zone)
+                self._at_wall[stamp].add(self._stamps[row])
+                continue
+            if not (zone or self._settings.timezone):
+                cause = f"is on the clock '{cell[:40]}', which is unknown or ambiguous"
+                raise self._refusal(row, cause, "Set the source's timezone, such as Europe/London.")
+            zone = zone or ZoneInfo(self._settings.timezone or "UTC")
+            if named not in (None, zone):
+                cause = f"is in {zone}, but earlier rows are in {named}"
+                raise self._refusal(row, cause, "Give offsets from UTC, or each zone its own file.")
+            named = zone
+        return named
 
     def _of_series(self, rows: Sequence[int], closing: bool) -> list[tuple[datetime, datetime]]:
         resolve = clock.closing_instants if closing else clock.instants
@@ -80,15 +110,25 @@ class Timing:
         text, written = (self._end_texts or self._texts)[row], self._stamps[row]
         if is_clock(text):
             today = self._parse(f"{written:%Y-%m-%d} {text}", row)
-            today = today.replace(tzinfo=today.tzinfo or written.tzinfo)
+            today = self._on_clock_of(written, today)
             end = clock.stated_end(start, today, self._zone) or clock.stated_end(
                 start, today + DAY, self._zone
             )
         else:
-            end = clock.stated_end(start, self._parse(text, row), self._zone)
+            stated = self._parse(text, row)
+            end = clock.stated_end(
+                start, self._on_clock_of(written, stated) if self._at_wall else stated, self._zone
+            )
         if end is None:
             raise self._refusal(row, f"is not before its row's end, '{text[:40]}'", "Correct one of them.")
         return end
+
+    def _on_clock_of(self, start: datetime, end: datetime) -> datetime:
+        """An end has its start's offset, unless the next row shows that the clock has changed."""
+        if end.tzinfo or not start.tzinfo:
+            return end
+        own = end.replace(tzinfo=start.tzinfo)
+        return min((one for one in (own, *self._at_wall.get(end, ())) if one > start), default=own)
 
     def _stamps_close(self) -> bool:
         """Whether each stamp is the end of its row."""

@@ -73,8 +73,8 @@ def test_a_long_table_has_a_series_for_each_meter():
         ("load_kwh", ("load_kwh", 200, "kW")),
         ("load_kw", ("load_kw", 50, "kW")),
         ("pv_w", ("pv_w", 50, "")),
-        ("price_kwh", ("price_kwh", 50, "")),
-        ("spot (SEK/MWh)", ("spot (SEK/MWh)", 50, "")),
+        ("price_kwh", ("price_kwh", None, "")),
+        ("spot (SEK/MWh)", ("spot (SEK/MWh)", None, "")),
     ],
 )
 def test_only_a_unit_that_is_plainly_stated_is_converted(heading, expected):
