@@ -1,10 +1,37 @@
-"""What flexops adds to Airflow itself."""
+"""What flexops adds to Airflow itself: the gate as a deadline, each run's report, and the list of sites."""
+
+from typing import Any
 
 from airflow.plugins_manager import AirflowPlugin
 
 from flexops.orchestration.deadline import Gate
+from flexops.orchestration.links import PREFIX, TAB, ReportLink, page_path
+
+
+async def pages(*request: Any) -> None:
+    """Loaded at the first request: every Airflow process reads this file, and polars hangs after a fork."""
+    from flexops.orchestration.pages import app
+
+    await app(*request)
 
 
 class FlexopsPlugin(AirflowPlugin):
     name = "flexops"
     deadline_references = [Gate]  # noqa: RUF012
+    global_operator_extra_links = [ReportLink()]  # noqa: RUF012
+    fastapi_apps = [{"name": "flexops", "app": pages, "url_prefix": PREFIX}]  # noqa: RUF012
+    external_views = [  # noqa: RUF012
+        {
+            "name": "Report",
+            "destination": "dag_run",
+            "url_route": TAB,
+            "href": page_path("runs/{DAG_ID}/{RUN_ID}"),
+        },
+        {
+            "name": "Sites",
+            "destination": "nav",
+            "nav_top_level": True,
+            "url_route": "flexops-sites",
+            "href": page_path("sites"),
+        },
+    ]

@@ -6,8 +6,9 @@ from typing import Any
 from airflow.providers.standard.operators.empty import EmptyOperator
 from airflow.sdk import Param, PokeReturnValue, TriggerRule, task
 
-from flexops.orchestration.factory import REHEARSE, REPLAY_TIMEOUT, URGENT, WAITING, hourly, site_dag
+from flexops.orchestration.factory import REHEARSE, REPLAY_TIMEOUT, URGENT, WAITING, hourly, idle, site_dag
 from flexops.orchestration.keys import hourly_key
+from flexops.orchestration.notices import tell_of_shortfall
 from flexops.orchestration.sites import Found
 from flexops.orchestration.steps import Key, hourly_step, log, market_token, require_accepted, step
 from flexops.orchestration.turn import has_turn
@@ -31,13 +32,15 @@ def observe(key: Key) -> None:
         log.info(real_time.observe(run))
 
 
-@task(execution_timeout=timedelta(minutes=10))
-def reschedule(key: Key) -> None:
+@task(execution_timeout=timedelta(minutes=10), on_success_callback=tell_of_shortfall)
+def reschedule(key: Key) -> str | None:
     """Deliver what is activated, keep room for what is awarded, and minimise cost."""
+    from flexops.orchestration import shortfall
     from flexops.pipeline import real_time
 
     with hourly_step(key) as run:
         log.info(real_time.reschedule(run))
+        return shortfall.foreseen(run)
 
 
 @task
@@ -102,5 +105,7 @@ def real_time_dag(found: Found) -> None:
 
         key: Any = start()
         orders = listen(key)
-        orders >> listened >> observe(key) >> reschedule(key) >> [publish(key), bid(key)] >> finish
+        published = publish(key) if site.control.webhook else idle("publish", "the site has no webhook")
+        bids = bid(key) if site.reserve else idle("bid", "the site sells no reserve")
+        orders >> listened >> observe(key) >> reschedule(key) >> [published, bids] >> finish
         orders >> finish

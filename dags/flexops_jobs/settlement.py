@@ -7,6 +7,7 @@ from airflow.sdk.exceptions import AirflowSkipException
 
 from flexops.orchestration.factory import REHEARSE, REPLAY_TIMEOUT, WAITING, daily, site_dag
 from flexops.orchestration.keys import settlement_key
+from flexops.orchestration.notices import tell_of_shortfall
 from flexops.orchestration.sites import Found
 from flexops.orchestration.steps import Key, log, market_token, step
 from flexops.orchestration.turn import has_turn
@@ -25,13 +26,29 @@ def close_day(key: Key) -> None:
         log.info(readings.close_day(run, market_token(run)))
 
 
-@task
-def settle(key: Key) -> None:
+@task(on_success_callback=tell_of_shortfall)
+def settle(key: Key) -> str | None:
     """Delivery against the baseline as submitted, income and penalties, and each member's bill."""
+    from flexops.orchestration import shortfall
     from flexops.pipeline import settle
 
     with step(key) as run:
-        log.info(settle.settle(run).summary)
+        result = settle.settle(run)
+    log.info(result.summary)
+    return shortfall.settled(result)
+
+
+@task(on_failure_callback=None)
+def report(key: Key | None) -> None:
+    """Write the day's page, whatever became of the other tasks. It has no say in the run's state."""
+    from flexops.pipeline import readings, report
+
+    if key is None:
+        raise AirflowSkipException
+    with step(key) as run:
+        if not readings.was_run(run):
+            raise AirflowSkipException
+        log.info(report.write_report(run))
 
 
 def settlement_dag(found: Found) -> None:
@@ -68,4 +85,4 @@ def settlement_dag(found: Found) -> None:
             return PokeReturnValue(True, key)
 
         key: Any = start()
-        close_day(key) >> settle(key)
+        close_day(key) >> settle(key) >> report(key).as_teardown()

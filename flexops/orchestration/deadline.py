@@ -1,20 +1,20 @@
 """The alert that is raised when a live run has not succeeded shortly before its gate."""
 
-import logging
 from dataclasses import asdict, dataclass
 from datetime import datetime, time, timedelta
+from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 from zoneinfo import ZoneInfo
 
 from airflow.sdk.definitions.callback import AsyncCallback
 from airflow.sdk.definitions.deadline import BaseDeadlineReference, DeadlineAlert
+from asgiref.sync import sync_to_async
 
+from flexops.orchestration.notices import Notice, notify
 from flexops.orchestration.occasion import day_to_plan, mode_of
 from flexops.orchestration.settings import ALERT
 from flexops.site.schema import Site
 from flexops.site.time import DAY, instant
-
-log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -48,16 +48,14 @@ def gate_alert(site: Site) -> DeadlineAlert:
         name="gate",
         reference=Gate(site.timezone, gate),
         interval=-timedelta(minutes=site.schedule.alert_minutes),
-        callback=AsyncCallback(warn_of_gate, {"gate": f"{gate} {site.timezone}"}),
+        callback=AsyncCallback(warn_of_gate, {"site": site.name, "timezone": site.timezone, "gate": gate}),
     )
 
 
-async def warn_of_gate(gate: str, context: dict[str, Any]) -> None:
-    run = context["dag_run"]
-    log.critical(
-        "%s: run %s of %s has not succeeded, and its gate is at %s. Look at its tasks now.",
-        ALERT,
-        run["dag_run_id"],
-        run["dag_id"],
-        gate,
-    )
+async def warn_of_gate(site: str, timezone: str, gate: str, context: dict[str, Any]) -> None:
+    run = SimpleNamespace(**context["dag_run"])
+    run.logical_date = datetime.fromisoformat(run.logical_date or run.run_after)
+    advice = f"It has not succeeded, and its gate is at {gate} {timezone}. Look at its tasks now."
+    notice = Notice(ALERT, site, day_to_plan(run, ZoneInfo(timezone)), run.dag_id, run.dag_run_id, advice)
+    # In a thread, so that a slow notifier holds up no other site's alert.
+    await sync_to_async(notify, thread_sensitive=False)(notice)

@@ -5,11 +5,14 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from datetime import date, datetime, time, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from airflow.providers.standard.operators.empty import EmptyOperator
 from airflow.sdk import DAG, CronTriggerTimetable, Param, get_parsing_context, task
 
+from flexops.orchestration.notices import tell_of_broken_site, tell_of_failure
 from flexops.orchestration.settings import SITES_VARIABLE, SOLVER_POOL
 from flexops.orchestration.sites import Broken, Found, dag_id, discover, owner_of
 from flexops.orchestration.steps import final
@@ -60,7 +63,11 @@ def site_dag(
         doc_md=inspect.cleandoc(doc or ""),
         catchup=False,
         max_active_runs=1,
-        default_args={**TASK_DEFAULTS, **(defaults or {})},
+        default_args={
+            **TASK_DEFAULTS,
+            "on_failure_callback": partial(tell_of_failure, site),
+            **(defaults or {}),
+        },
         tags={"flexops", job},
         **settings,
     )
@@ -88,6 +95,11 @@ def solving(site: Site) -> dict[str, Any]:
     return {"pool": SOLVER_POOL, "execution_timeout": max(planning_span(site) * 0.6, STEP_TIMEOUT)}
 
 
+def idle(task_id: str, why: str) -> EmptyOperator:
+    """In place of a task that this site has no use for. The scheduler passes it without a worker."""
+    return EmptyOperator(task_id=task_id, doc_md=f"Does nothing: {why}.")
+
+
 def _site_error(broken: Broken) -> None:
     # Airflow's own import errors belong to a file, and would take every site's DAGs down with them.
     as_code = re.sub(r"(?m)^", "    ", broken.error)
@@ -101,7 +113,7 @@ def _site_error(broken: Broken) -> None:
         tags={"flexops", "site_error"},
     ):
 
-        @task
+        @task(on_failure_callback=partial(tell_of_broken_site, broken.folder.name, broken.error))
         def read_site_file() -> None:
             """Fails every hour with the site file's error, until it is mended."""
             raise final(broken.error)

@@ -87,6 +87,7 @@ result = {
     "modules": modules,
     "for_a_task": list(BundleDagBag(bundled("dags"), bundle_path=bundled("dags")).dags),
     "dags": {name: each.description for name, each in bag.dags.items()},
+    "empty": sorted(t.task_id for t in dags[1].tasks if t.inherits_from_empty_operator),
     "limits": [[dag.catchup, dag.max_active_runs] for dag in dags],
     "ticks": {
         day: [ticks(job, day) for job in ("day_ahead", "real_time", "settlement")]
@@ -137,6 +138,7 @@ result = {
     "no-windows": outcome("day_ahead.no-windows"),
     "reserve": outcome("day_ahead.no-windows", failing("reserve.offer_reserve")),
     "submit": outcome("day_ahead.no-windows", failing("day_ahead.send")),
+    "report": outcome("day_ahead.no-windows", failing("report.write_report")),
     "listen": outcome("real_time.plain", failing("real_time.listen")),
     "bid": outcome("real_time.plain", failing("real_time.bid")),
     "stale": outcome("real_time.plain", resumed_late, rehearse=False),
@@ -200,6 +202,20 @@ def test_bad_input_is_not_retried_and_nothing_is_offered(rehearsed):
     tasks = rehearsed["no-data"]
     assert ["failed", 1] in (tasks["ingest"], tasks["validate"])
     assert (tasks["offer"][0], tasks["run"]) == ("upstream_failed", "failed")
+
+
+def test_the_report_is_written_after_a_failure_and_does_not_hide_it(rehearsed, home):
+    for fault in ("plain", "no-data", "submit"):
+        assert (rehearsed[fault]["report"][0], rehearsed[fault]["run"]) == ("success", "failed")
+    assert list(home.folder.glob("out/rehearsals/reports/site=no-data/day=*/day.html"))
+
+
+def test_a_report_that_cannot_be_written_fails_no_run(rehearsed):
+    assert (rehearsed["report"]["report"][0], rehearsed["report"]["run"]) == ("failed", "success")
+
+
+def test_an_hourly_task_that_a_site_has_no_use_for_takes_no_worker(parsed):
+    assert parsed["empty"] == ["finish", "listened", "publish"]
 
 
 def test_a_site_without_windows_completes(rehearsed):
