@@ -25,8 +25,8 @@ def plan(
     warn(inputs.validate(run))
     say(day_ahead.baseline(run))
     if not baseline_only:
-        for window in run.site.flexibility.windows:
-            say(day_ahead.curve(run, window.id))
+        for summary in day_ahead.curves(run):
+            say(summary)
         say(day_ahead.offer(run))
         if run.site.reserve:
             say(reserve.offer_reserve(run))

@@ -16,7 +16,7 @@ def widened(matrix: sparse.csr_array, columns: int) -> sparse.csr_array:
     return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], columns))
 
 
-def _fitted(x: Floats, columns: int) -> Floats:
+def fitted(x: Floats, columns: int) -> Floats:
     return x[:columns] if len(x) >= columns else np.pad(x, (0, columns - len(x)))
 
 
@@ -27,8 +27,12 @@ class Linear:
     matrix: sparse.csr_array
     constant: Floats
 
+    @classmethod
+    def of(cls, coefficients: Floats) -> "Linear":
+        return cls(sparse.csr_array(coefficients[None]), np.zeros(1))
+
     def __call__(self, x: Floats) -> Floats:
-        return np.asarray(self.matrix @ _fitted(x, self.matrix.shape[1]) + self.constant)
+        return np.asarray(self.matrix @ fitted(x, self.matrix.shape[1]) + self.constant)
 
     def __add__(self, other: "Linear") -> "Linear":
         columns = max(self.matrix.shape[1], other.matrix.shape[1])

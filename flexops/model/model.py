@@ -3,18 +3,22 @@
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
-from flexops.model.block import Block, total
-from flexops.model.community import build_community, operate_member
-from flexops.model.linear import Linear
+from flexops.model.block import Block, is_number, total
+from flexops.model.community import Meter, build_community, operate_member
+from flexops.model.decomposition import Decomposition
+from flexops.model.linear import Linear, Pins
 from flexops.model.optimiser import Optimiser
 from flexops.model.problem import Owner, Problem
 from flexops.model.program import Program
-from flexops.model.schedule import Readout
+from flexops.model.schedule import Readout, Schedule
 from flexops.model.services import keep_services, mark_stores_as_needed, services_due
 from flexops.site.time import Floats
 
 EXACT_UP_TO = 1000
 """A site with more assets * periods than this is large: it is solved to a proven gap, not exactly."""
+LARGE_GAP, DECOMPOSED_GAP = 0.001, 0.005
+DIRECT_UP_TO = 300
+"""With more members than this, a site is solved a panel of them at a time."""
 
 
 def start_kwh(problem: Problem) -> dict[Owner, float]:
@@ -45,8 +49,37 @@ class Model:
             self.program.add(self.community.block)
         self.cost_eur = self.program.linear(self.community.eur_per_hour).sum(problem.horizon.hours)
         self.net_kw = self.program.linear(self.community.net_kw)
-        self.optimiser = Optimiser(self.program, problem.site.solver.name)
+        solver = problem.site.solver.name
+        self.is_decomposed = len(problem.site.members) > DIRECT_UP_TO
+        self.optimiser = (
+            Decomposition(self.program, solver, self._alike())
+            if self.is_decomposed
+            else Optimiser(self.program, solver)
+        )
         self.schedule = Readout(self.community, self.program)
+
+    def _alike(self) -> list[str]:
+        """The members by tariff, then by their assets, then by the least that they can draw."""
+
+        def likeness(meter: Meter) -> tuple[list[str], float]:
+            return sorted(asset.type for asset in meter.member.assets), self.program.span(meter.net_kw)[
+                0
+            ].sum()
+
+        return [
+            meter.member.id for group in self.community.groups for meter in sorted(group.meters, key=likeness)
+        ]
+
+    def start_near(self, schedule: Schedule) -> None:
+        """Say what the meters do in a schedule that later ones will resemble."""
+        pins = Pins()
+        for meter in self.community.meters:
+            net_kw = schedule.meters[meter.member.id].net_kw
+            for side, values in ((meter.import_kw, net_kw), (meter.export_kw, -net_kw)):
+                free = np.array([not is_number(term) for term in side])
+                columns = self.program.pins(side[free], 0).columns
+                pins.columns.update(zip(columns, values[free].clip(min=0).tolist(), strict=True))
+        self.optimiser.start_near(pins)
 
     @property
     def discomfort_eur(self) -> Linear:
@@ -72,6 +105,11 @@ class Model:
     @property
     def size(self) -> int:
         return sum(len(member.assets) for member in self.problem.site.members) * len(self.problem.horizon)
+
+    @property
+    def default_gap(self) -> float:
+        """The share by which a result may fall short of the best."""
+        return DECOMPOSED_GAP if self.is_decomposed else LARGE_GAP * self.is_large
 
     @property
     def is_large(self) -> bool:

@@ -16,9 +16,9 @@ import numpy as np
 
 from flexops.model.backend import Backend, InfeasibleError, OutOfTimeError, Vertex
 from flexops.model.cbc import Cbc
+from flexops.model.compiled import Compiled
 from flexops.model.highs import Highs
 from flexops.model.linear import Indices, Linear, Pins
-from flexops.model.program import Program
 from flexops.site.time import Floats
 
 BACKENDS: dict[str, type[Backend]] = {"highs": Highs, "cbc": Cbc}
@@ -37,6 +37,10 @@ class Status(StrEnum):
     OPTIMAL = "optimal"
     WITHIN_GAP = "within_gap"
     TIME_LIMIT = "time_limit"
+
+
+def status_of(gap: float, allowed: float) -> Status:
+    return Status.OPTIMAL if gap <= EXACT else Status.WITHIN_GAP if gap <= allowed else Status.TIME_LIMIT
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,8 @@ class Solution:
     """Under these pins, every schedule is exactly as good as this one."""
     has_all_ties: bool
     """Whether no other schedule is."""
+    duals: Floats
+    """The relaxation's price for each row."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +80,7 @@ class _Answer:
 class Optimiser:
     """Solves one program for many objectives. What it learns from each speeds up the next."""
 
-    def __init__(self, program: Program, solver: str) -> None:
+    def __init__(self, program: Compiled, solver: str) -> None:
         self.program = program
         self.backend = BACKENDS[solver]()
         self._contested = np.empty(0, np.intp)
@@ -84,9 +90,7 @@ class Optimiser:
     ) -> Solution:
         """`hint` is a valid schedule that is probably good."""
         began = time.monotonic()
-        self._objective, self._deadline = objective, began + effort.seconds
-        self._cost = _SCALE * objective.coefficients(self.program.matrices.columns)
-
+        self._aim(objective, effort.seconds)
         root = self._relax(pins or Pins())
         allowed = max(EXACT, effort.gap, effort.relative_gap * abs(root.value))
         root = self._cut(root, allowed)
@@ -100,14 +104,20 @@ class Optimiser:
         if best is None or best.value - bound > allowed:
             best, bound = self._search(root, best, allowed, effort.search_seconds)
 
-        gap, tight = best.value - bound, best.value - root.value <= EXACT
-        status = (
-            Status.OPTIMAL if gap <= EXACT else Status.WITHIN_GAP if gap <= allowed else Status.TIME_LIMIT
-        )
+        status, tight = status_of(best.value - bound, allowed), best.value - root.value <= EXACT
         ties = self._ties(root if tight else best)
+        seconds, duals = time.monotonic() - began, root.vertex.row_duals / _SCALE
         return Solution(
-            best.vertex.x, best.value, min(bound, best.value), status, time.monotonic() - began, ties, tight
+            best.vertex.x, best.value, min(bound, best.value), status, seconds, ties, tight, duals
         )
+
+    def relax(self, objective: Linear, seconds: float, pins: Pins) -> Floats:
+        """The optimum of the linear program with its cuts, which no valid schedule beats."""
+        self._aim(objective, seconds)
+        return self._cut(self._relax(pins), np.inf).vertex.x
+
+    def start_near(self, pins: Pins) -> None:
+        """Take note of some columns' values in a schedule that later ones will resemble."""
 
     def decisions(self, x: Floats, choices: Indices | None = None) -> Pins:
         """Hold every switch as it is in x, and these either/or choices or else all of them."""
@@ -116,6 +126,10 @@ class Optimiser:
             int(column): float(round(x[column])) for column in np.flatnonzero(self.program.matrices.whole)
         }
         return Pins(switches) | self.program.choices.decide(choices, x)
+
+    def _aim(self, objective: Linear, seconds: float) -> None:
+        self._objective, self._deadline = objective, time.monotonic() + seconds
+        self._cost = _SCALE * objective.coefficients(self.program.matrices.columns)
 
     def _relax(self, pins: Pins) -> _Answer:
         lp = self.program.matrices.pinned(pins)
@@ -137,12 +151,9 @@ class Optimiser:
     def _dive(self, answer: _Answer) -> _Answer:
         choices = self.program.choices
         while len(clashes := choices.clashes(x := answer.vertex.x)):
-            batch = clashes[: max(_DIVE_BATCH, len(clashes) // 2)]
-            attempts = (
-                choices.decide(batch, x),
-                choices.decide(batch[:1], x),
-                choices.decide(batch[:1], x, against=True),
-            )
+            most = max(_DIVE_BATCH, len(clashes) // 2)
+            attempts = [choices.decide(clashes[:count], x) for count in dict.fromkeys([most, most // 5, 1])]
+            attempts.append(choices.decide(clashes[:1], x, against=True))
             for decided in attempts:
                 with suppress(InfeasibleError):
                     answer = self._relax(answer.pins | decided)

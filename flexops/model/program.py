@@ -1,7 +1,6 @@
 """Pyomo blocks compiled to matrices, once. Planners add blocks; solvers see only what is new."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -12,15 +11,19 @@ from pyomo.repn.linear import LinearRepnVisitor
 from scipy import sparse
 
 from flexops.model.block import Block, Either, is_number
-from flexops.model.choices import Choices
-from flexops.model.linear import Linear, Matrices, Pins
+from flexops.model.compiled import Compiled
+from flexops.model.linear import Linear, Pins
 from flexops.site.time import Floats
 
+NOBODY = -1
 
-class Program:
+
+class Program(Compiled):
     def __init__(self) -> None:
-        self.matrices = Matrices()
-        self.choices = Choices()
+        super().__init__()
+        self.member_of_column = np.empty(0, np.intp)
+        """A number for each member, and `NOBODY` for the community's own columns."""
+        self._members: dict[str, int] = {"": NOBODY}
         self._column: dict[int, int] = {}
         self._blocks: list[Block] = []  # Keeps variables alive, since they are known by their id.
         self._visitor = LinearRepnVisitor({})
@@ -29,25 +32,20 @@ class Program:
         """Compile a block and its children, and give the rows that they take."""
         self._blocks.append(block)
         first_row, blocks = self.matrices.rows, list(block.walk())
-        self._add_variables(_components(blocks, pyo.Var))
+        variables = [_components([part], pyo.Var) for part in blocks]
+        self._add_variables([variable for own in variables for variable in own])
+        members = [self._members.setdefault(part.owner[0], len(self._members) - 1) for part in blocks]
+        self.member_of_column = np.append(
+            self.member_of_column, np.repeat(members, [len(own) for own in variables])
+        )
         if constraints := [row.to_bounded_expression() for row in _components(blocks, pyo.Constraint)]:
             lower, body, upper = zip(*constraints, strict=True)
             self.require(self.linear(body), _bounds(lower, -np.inf), _bounds(upper, np.inf))
         self._add_choices([either for part in blocks for either in part.eithers])
         return range(first_row, self.matrices.rows)
 
-    def require(self, body: Linear, lower: Floats | float = -np.inf, upper: Floats | float = np.inf) -> range:
-        first_row = self.matrices.rows
-        self.matrices = self.matrices.with_rows(body, lower, upper)
-        return range(first_row, self.matrices.rows)
-
-    @contextmanager
-    def meanwhile(self, rows: range) -> Iterator[None]:
-        """Let these rows bind only until the `with` block ends."""
-        try:
-            yield
-        finally:
-            self.matrices = self.matrices.without_rows(rows)
+    def number_of(self, member: str) -> int:
+        return self._members[member]
 
     def span(self, expressions: Iterable[Any]) -> tuple[Floats, Floats]:
         """The least and the most that each can be, by its variables' bounds alone."""

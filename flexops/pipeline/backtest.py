@@ -4,10 +4,8 @@ import gc
 import hashlib
 import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
 from datetime import date
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +19,7 @@ from flexops.pipeline.run import END_OF_TIME, Mode, Run
 from flexops.pipeline.settle import settle
 from flexops.pipeline.strategy import FIRM, HINDSIGHT
 from flexops.pipeline.timeline import rows_of, was_run_live
+from flexops.pipeline.workers import workers
 from flexops.site.time import DAY
 from flexops.store.address import beneath
 from flexops.store.parquet import Store
@@ -46,14 +45,14 @@ def backtest(
     if live := [day for day in (*days, last + DAY) if was_run_live(base, day)]:
         raise InputError(f"{out} holds {live[0]} as it was run live. Give the backtest a folder of its own.")
 
-    with _workers(min(jobs, len(runs))) as workers:
+    with workers(min(jobs, len(runs))) as pool:
         # A day reads weeks back and a day ahead, and follows from all before it. Any change voids all.
         versions = [source.version(base.folder) for source in base.site.sources]
         story = hashlib.sha256(repr((base.site, versions, first)).encode()).digest()
         for day in days:
             _require_records(base, day)
             todo = [(run.moved(day, base.site.settling_time(day)), out, story, day == first) for run in runs]
-            yield day, list(workers.map(_play, *zip(*todo, strict=True)))
+            yield day, list(pool.map(_play, *zip(*todo, strict=True)))
 
 
 def _under(run: Run, strategy: str) -> Run:
@@ -64,11 +63,6 @@ def _under(run: Run, strategy: str) -> Run:
     if under.site.reserve is None and strategy == HINDSIGHT:
         raise InputError(f"{run.site.name} has no reserve section, which the strategy {strategy} needs.")
     return under
-
-
-def _workers(jobs: int) -> Executor:
-    # polars and HiGHS both hang in a forked process.
-    return ProcessPoolExecutor(jobs, get_context("spawn")) if jobs > 1 else ThreadPoolExecutor(1)
 
 
 def _require_records(run: Run, day: date) -> None:

@@ -1,8 +1,11 @@
 """The day-ahead steps after validation: baseline, a curve for each window, the offers, and sending them."""
 
+import os
 from collections.abc import Iterator, Mapping
+from functools import partial
 
 from flexops.market.curve_book import curve_book, curve_offer, offers_frame
+from flexops.model.model import DIRECT_UP_TO
 from flexops.model.problem import Owner, Problem
 from flexops.pipeline.inputs import read_estimated, read_inputs
 from flexops.pipeline.run import Run
@@ -22,11 +25,13 @@ from flexops.pipeline.stages import (
 )
 from flexops.pipeline.submit import Submission, submit
 from flexops.pipeline.timeline import expected_start
+from flexops.pipeline.workers import workers
 from flexops.planning.baseline import plan_baseline
 from flexops.planning.curve import plan_curve
 from flexops.planning.tables import SCENARIO_TABLES, Tables, baseline_tables, curve_tables, states_frame
 from flexops.planning.together import Sale, exclusive_groups
 
+_SIDE_BY_SIDE_FROM = 30
 _DERIVED_TABLES = ("offers", "reserve_offers", "curves", "step_schedules", "step_profiles", "solves")
 _WATT_HOUR = 0.001
 
@@ -104,6 +109,15 @@ def curve(run: Run, window_id: str) -> str:
     summary = f"up to {top.energy_kwh:.2f} kWh, from {top.price_eur_per_kwh:.4f} EUR/kWh"
     warning = "" if found.finished else " Time ran out: these are the steps found so far."
     return f"{window_id}: {summary if top.energy_kwh else 'no flexibility'}.{warning}"
+
+
+def curves(run: Run) -> Iterator[str]:
+    """Every window, as Airflow would map them: side by side, where that outweighs starting processes."""
+    windows = [window.id for window in run.site.flexibility.windows]
+    # A decomposed site fills the cores by itself.
+    worthwhile = _SIDE_BY_SIDE_FROM <= len(run.site.members) <= DIRECT_UP_TO
+    with workers(min(len(windows), os.cpu_count() or 1) if worthwhile else 1) as pool:
+        yield from pool.map(partial(curve, run), windows)
 
 
 def offer(run: Run) -> str:

@@ -23,7 +23,7 @@ from flexops.planning.hedge import Hedge, least_hedge
 from flexops.site.services import Service
 from flexops.site.time import Floats
 
-LARGE_SITE_GAP = 0.001
+_FLATNESS_EUR = 1e-7
 
 # The edges of the bands of distance, as shares of the members' contracted power. Each is 26 % above the last.
 _BAND_EDGES = 2 ** (np.arange(-30, 1) / 3)
@@ -48,11 +48,12 @@ def plan_baseline(problem: Problem, budget: Budget) -> Baseline:
 def _plan(problem: Problem, budget: Budget) -> Baseline:
     hedge = least_hedge(problem, budget)
     model = hedge.model(problem)
+    unevenness = _unevenness(model)
     cheapest = _cheapest(model, budget, hedge.example)
     x = cheapest.x
     # Any cheapest schedule is a valid baseline, so the tie-break may fail without harm.
     with suppress(OutOfTimeError, InfeasibleError):
-        x = _flattest(model, cheapest, budget).x
+        x = _flattest(model, cheapest, unevenness, budget).x
     result = replace(cheapest, value=model.cost_eur.value(x), seconds=budget.seconds - budget.left)
     return Baseline(
         model.hedged(x) if isinstance(model, TwoStage) else model.schedule(x),
@@ -62,7 +63,7 @@ def _plan(problem: Problem, budget: Budget) -> Baseline:
 
 
 def _cheapest(model: Model, budget: Budget, hint: Floats | None) -> Solution:
-    effort = budget.effort(model.problem.site, relative_gap=LARGE_SITE_GAP * model.is_large)
+    effort = budget.effort(model.problem.site, relative_gap=model.default_gap)
     return model.optimiser.minimise(model.cost_eur, effort, hint=hint)
 
 
@@ -76,9 +77,14 @@ def _extra_eur(
     return None
 
 
-def _flattest(model: Model, cheapest: Solution, budget: Budget) -> Solution:
+def _flattest(model: Model, cheapest: Solution, unevenness: Linear, budget: Budget) -> Solution:
     optimiser, site = model.optimiser, model.problem.site
-    unevenness = _unevenness(model)
+    if model.is_decomposed:
+        # Panels have no exact ties, so flatness is bought at a price too low to show in the cost.
+        flatter = optimiser.minimise(
+            model.cost_eur + _FLATNESS_EUR * unevenness, budget.effort(site, gap=np.inf), hint=cheapest.x
+        )
+        return flatter if model.cost_eur.value(flatter.x) <= cheapest.value else cheapest
     if cheapest.status is Status.OPTIMAL and not cheapest.has_all_ties and not model.is_large:
         # Other either/or decisions may be just as cheap. Find the flattest ones, then their exact ties.
         with model.program.meanwhile(
@@ -86,9 +92,7 @@ def _flattest(model: Model, cheapest: Solution, budget: Budget) -> Solution:
         ):
             x = optimiser.minimise(unevenness, budget.effort(site)).x
         cheapest = optimiser.minimise(model.cost_eur, budget.effort(site), optimiser.decisions(x))
-    return optimiser.minimise(
-        unevenness, budget.effort(site, relative_gap=LARGE_SITE_GAP * model.is_large), cheapest.ties
-    )
+    return optimiser.minimise(unevenness, budget.effort(site, relative_gap=model.default_gap), cheapest.ties)
 
 
 def _unevenness(model: Model) -> Linear:

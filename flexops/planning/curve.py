@@ -9,6 +9,7 @@ import numpy as np
 from flexops.assets.asset import Terms
 from flexops.model.backend import OutOfTimeError
 from flexops.model.block import Block, terms
+from flexops.model.model import LARGE_GAP
 from flexops.model.optimiser import EXACT, Solution
 from flexops.model.problem import Problem
 from flexops.model.schedule import Schedule
@@ -19,8 +20,6 @@ from flexops.planning.hedge import model_around
 from flexops.planning.window import hold_unmovable, hours_of, offered_kwh, stay_near_baseline
 from flexops.site.market import Window
 from flexops.site.time import Floats
-
-LARGE_SITE_ERROR = 0.001
 
 
 @dataclass(frozen=True)
@@ -123,7 +122,7 @@ class _Search:
         if error is None:
             # On/off decisions can make a small site as hard as a large one.
             slow = sum(solve.seconds for solve in self.solves) > self.site.solver.search_seconds
-            error = LARGE_SITE_ERROR if self.model.is_large or slow else 0
+            error = self.model.default_gap or LARGE_GAP * slow
         scale = abs(self.baseline.solve.cost_eur) + self.site.flexibility.max_price * most_kwh
         return max(2 * EXACT, error * scale)
 

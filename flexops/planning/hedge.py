@@ -59,7 +59,9 @@ def model_around(problem: Problem, baseline: Schedule, *, separate_bills: bool =
     """
     bound = replace(problem.under_contract, concessions=concessions_for(baseline.shortfalls))
     if not isinstance(baseline, Hedged):
-        return Model(bound, separate_bills=separate_bills)
+        model = Model(bound, separate_bills=separate_bills)
+        model.start_near(baseline)
+        return model
     concessions = {outcome.scenario: concessions_for(outcome.shortfalls) for outcome in baseline.outcomes}
     model = TwoStage(bound, concessions, separate_bills=separate_bills)
     model.deviate_no_more_than(baseline.outcomes)
