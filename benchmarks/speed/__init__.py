@@ -1,0 +1,1 @@
+"""flexops side by side with other ways to plan a community. Run `make bench`."""

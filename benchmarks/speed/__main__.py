@@ -1,0 +1,67 @@
+"""Time, peak memory, cost and proven gap of each contender, one after the other. Run nothing else meanwhile.
+
+python -m benchmarks.speed --homes 50,250
+python -m benchmarks.speed --site FOLDER --day 2024-05-15 --only plan,floor
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import psutil
+
+from benchmarks.speed.community import DAY, generate
+
+CONTENDERS = {
+    "plan": "flexops: the whole plan",
+    "baseline": "flexops: the baseline",
+    "reschedule": "flexops: one reschedule",
+    "floor": "the floor",
+    "pypsa": "PyPSA: the baseline",
+    "oemof": "oemof-solph: the baseline",
+    "textbook": "the textbook sweep",
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--homes", default="", help="sizes of generated communities")
+    parser.add_argument("--site", type=Path, action="append", default=[])
+    parser.add_argument("--day", default=str(DAY), help="for --site")
+    parser.add_argument("--only", default=",".join(CONTENDERS), help="reschedule and textbook need plan")
+    given = parser.parse_args()
+    with TemporaryDirectory() as scratch:
+        sizes = filter(None, (given.homes or ("" if given.site else "50")).split(","))
+        sites = [(generate(int(n), Path(scratch, f"generated-{n}")), str(DAY)) for n in sizes]
+        print("| Site | Contender | Seconds | Peak GB | Baseline EUR | Proven gap | |\n" + "|---" * 7 + "|")
+        for number, (site, day) in enumerate([*sites, *((site, given.day) for site in given.site)]):
+            (out := Path(scratch, str(number))).mkdir()
+            for name in (name for name in CONTENDERS if name in given.only.split(",")):
+                print(f"| {site.name} | {CONTENDERS[name]} | {_measured(name, site, day, out)} |", flush=True)
+
+
+def _measured(name: str, site: Path, day: str, out: Path) -> str:
+    """Memory is the most that the contender's processes held together."""
+    command = [sys.executable, "-m", "benchmarks.speed.contenders", name, str(site), day, str(out)]
+    with (out / "log").open("w") as log:
+        process, peak = psutil.Popen(command, stdout=log, stderr=subprocess.STDOUT), 0
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                family = process.children(recursive=True) + ([] if name == "plan" else [process])
+                peak = max(peak, sum(member.memory_info().rss for member in family))
+            time.sleep(0.25)
+    if process.returncode:
+        return f"| | | | failed: {(out / 'log').read_text().strip().splitlines()[-1]}"
+    result = json.loads((out / f"{name}.json").read_text())
+    cost = "" if result["cost_eur"] is None else f"{result['cost_eur']:.2f}"
+    gap = f"{max(result['gap'], 0):.2%}" if "gap" in result else ""
+    return f"{result['seconds']:.1f} | {peak / 1e9:.2f} | {cost} | {gap} | {result.get('note', '')}"
+
+
+if __name__ == "__main__":
+    main()
