@@ -2,21 +2,29 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test test-fast stack-test lint constraints
+.PHONY: demo test test-fast long-test bench stack-test lint constraints
 
 demo: .venv/.run
 	$(BIN)/flexops demo
 
 test: .venv/.dev
-	$(BIN)/pytest
+	$(PYTEST) -m "not long"
 
 test-fast: .venv/.dev
-	$(BIN)/pytest -m "not slow"
+	$(PYTEST) -m "not slow"
+
+long-test: .venv/.dev
+	$(BIN)/pytest -m long
 
 # Needs Debian's postgresql and redis-server packages, but not their services.
 stack-test: .venv/.stack
 	$(BIN)/pytest -m stack --capture=no tests/stack
+
+# For example: make bench ARGS="--homes 50,250"
+bench: .venv/.bench
+	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -41,4 +49,8 @@ $(BIN)/uv:
 
 .venv/.stack: .venv/.dev
 	$(INSTALL) --constraint constraints.txt --editable ".[celery]"
+	@touch $@
+
+.venv/.bench: .venv/.dev
+	$(INSTALL) --constraint constraints.txt --editable ".[bench]"
 	@touch $@

@@ -42,6 +42,7 @@ def plan(flexops, tmp_path):
 
 
 @pytest.mark.parametrize("case", SMALL)
+@pytest.mark.slow
 def test_both_solvers_give_the_known_cost_and_one_baseline(plan, case):
     day, cost = SMALL[case]
     profiles = []

@@ -81,6 +81,7 @@ def test_a_car_plugged_in_for_half_a_period_works_at_twice_the_mean_power():
 
 
 @STEPS
+@pytest.mark.slow
 def test_it_charges_at_its_most_efficient_power(solver, step_minutes):
     made = first_hours(day(curved(battery(soc_start=0, soc_end=0.288)), solver, step_minutes), 2)
     assert planned(made)[0] == pytest.approx(3 * 0.2)

@@ -31,6 +31,7 @@ def test_a_cold_tank_is_heated_at_once_and_reported(solver, discomfort):
     assert shortfall.forced is (discomfort is None)
 
 
+@pytest.mark.slow
 def test_an_on_off_element_heats_in_whole_periods(solver):
     schedule, plan = planned(tank(on_off=True, power_kw=2, draw_kw=0.125), solver)
     assert set(np.round(plan.power_kw, 6)) == {0, 2}

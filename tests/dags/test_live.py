@@ -200,6 +200,7 @@ def played(airflow):
     return airflow.runs("real_time.four-homes", "backfill")
 
 
+@pytest.mark.long
 def test_a_whole_day_runs_through_all_three_dags(airflow, played):
     assert [run["state"] for run in played] == ["success"] * len(Horizon.of_day(PLAYED, ZONE, 60))
     assert airflow.ended("settlement.four-homes", "backfill") == ["success"]
@@ -210,6 +211,7 @@ def test_a_whole_day_runs_through_all_three_dags(airflow, played):
     assert result["delivered_kwh"] > 0 and result["awarded_kwh"] > 0
 
 
+@pytest.mark.long
 def test_backfilled_hours_run_in_order_even_if_they_start_together(airflow, played):
     assert played[-1]["start_date"] < played[-2]["end_date"]
     for before, run in pairwise(played):
@@ -217,6 +219,7 @@ def test_backfilled_hours_run_in_order_even_if_they_start_together(airflow, play
 
 
 @pytest.mark.usefixtures("played")
+@pytest.mark.long
 def test_backfills_give_the_tables_of_a_backtest(airflow):
     planned = ("baseline", "offers", "reserve_offers", "awards", "activations", "energy_bids")
     for table in (*planned, "states", "dispatch", "readings", "delivery", "capacity", "bills", "results"):

@@ -24,6 +24,7 @@ def expected(made):
 
 @pytest.mark.parametrize("offered_kwh", [firm, expected])
 @pytest.mark.parametrize("assets", [[battery(), car()], [pv(3)]])
+@pytest.mark.slow
 def test_an_estimated_member_adds_nothing_to_the_reserve(offered_kwh, assets):
     alone = offered_kwh(problem(fields(SOUND, reserve=OFFERED)))
     both = problem(fields(SOUND, home(*assets), reserve=OFFERED))
