@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 import yaml
 
-from flexops.site.time import Floats, Horizon
+from flexops.site.time import Horizon
 
 DAY = date(2024, 5, 15)
 _ZONE = "Europe/Lisbon"
@@ -49,7 +49,7 @@ def _home(number: int, series: dict[str, Any]) -> dict[str, Any]:
     def between(low: float, high: float) -> float:
         return round(float(rng.uniform(low, high)), 2)
 
-    def named(suffix: str, values: Floats) -> str:
+    def named(suffix: str, values: Any) -> str:
         series[f"{name}_{suffix}"] = values
         return f"{name}_{suffix}"
 
@@ -58,7 +58,7 @@ def _home(number: int, series: dict[str, Any]) -> dict[str, Any]:
         losses = {"charge_efficiency": efficiency, "discharge_efficiency": efficiency}
         return {"type": kind, "capacity_kwh": between(least_kwh, most_kwh)} | losses
 
-    assets = []
+    assets: list[dict[str, Any]] = []
     if rng.random() < 0.8:
         sun = np.sin(np.pi * (_HOUR - 6.5) / 14).clip(min=0) ** 2 * ((_HOUR > 6.5) & (_HOUR < 20.5))
         assets.append(

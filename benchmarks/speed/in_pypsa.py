@@ -12,7 +12,7 @@ from flexops.site.time import Floats
 def solve(site: Homes) -> dict[str, float]:
     began, n = time.monotonic(), pypsa.Network()
     n.set_snapshots(range(site.periods))
-    n.snapshot_weightings.loc[:, :] = site.hours
+    n.snapshot_weightings = n.snapshot_weightings * site.hours
 
     def add(kind: str, names: list[str], **fields: object) -> None:
         for name, value in fields.items():

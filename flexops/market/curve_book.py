@@ -1,7 +1,8 @@
 """Curves as a BSP takes them. Rounding never promises more, or asks less, than was computed."""
 
 import math
-from collections.abc import Iterable, Mapping
+from bisect import bisect_right
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 
 import polars as pl
@@ -50,14 +51,28 @@ def curve_offer(window: Window, curve: Iterable[tuple[float, float]], horizon: H
     )
 
 
-def offers_frame(offers: Iterable[CurveOffer], groups: Mapping[str, str]) -> pl.DataFrame:
-    """`groups` names the exclusive group of each window that is in one."""
+def offers_frame(
+    offers: Iterable[CurveOffer],
+    groups: Mapping[str, str],
+    thresholds: Mapping[str, Sequence[float]] | None = None,
+) -> pl.DataFrame:
+    """`groups` names the exclusive group of each window that is in one.
+
+    With each window's `thresholds`, an offered step keeps the number that it has on its curve.
+    """
+
+    def numbered(offer: CurveOffer) -> Iterable[tuple[int, Step]]:
+        if thresholds is None:
+            return enumerate(offer.steps)
+        prices = [round_up(price) for price in thresholds[offer.window]]
+        return ((bisect_right(prices, step.price_eur_per_kwh) - 1, step) for step in offer.steps)
+
     rows = [
         offer.model_dump(exclude={"steps"})
         | step.model_dump()
         | {"step": number, "exclusive_group": groups.get(offer.window)}
         for offer in offers
-        for number, step in enumerate(offer.steps)
+        for number, step in numbered(offer)
     ]
     return pl.DataFrame(rows, infer_schema_length=None)
 

@@ -145,11 +145,15 @@ def offer(run: Run) -> str:
     groups = exclusive_groups(problem, planned.schedule, tops, budget(run))
     exclusive = sorted(sorted(window.id for window in group) for group in groups if len(group) > 1)
     names = {window: f"group-{number}" for number, group in enumerate(exclusive, 1) for window in group}
+    thresholds = {window.id: steps["price_eur_per_kwh"].to_list() for window, steps in curves.items()}
     with writing(run, basis):
         # The reserve was what the old offers left over. Void it first, in case this process dies.
         reserve = run.store.get_work(*run.place, "reserve")
         run.store.drop_work(*run.place, "reserve")
-        if not write_sealed(run, {"offers": offers_frame(offers, names)}, "offers", problem) and reserve:
+        if (
+            not write_sealed(run, {"offers": offers_frame(offers, names, thresholds)}, "offers", problem)
+            and reserve
+        ):
             run.store.put_work(*run.place, "reserve", reserve)
 
     notes = [f"Only one of {', '.join(group)} can be accepted." for group in exclusive]

@@ -22,10 +22,13 @@ from flexops.planning.concessions import with_concessions
 from flexops.planning.energy_bids import Bids, price_bids
 from flexops.planning.standby import SIGNS, Hours, if_called, spare_later_needs
 from flexops.planning.steady import steadied
+from flexops.site.schema import Site
 from flexops.site.time import Floats
 
 # As multiples of a price that no ordinary saving reaches.
 _DELIVERY, _MARGIN, _TOLERANCE, _END_TARGET = 100, 8, 3, 2
+# The share of a margin that a forecast error uses up, on average.
+_MARGIN_NEEDED = 0.25
 # Only breaks ties, which would otherwise send stores to and fro for nothing.
 _DRIFT_EUR_PER_KWH = 1e-5
 
@@ -115,6 +118,17 @@ def _keep_room(model: Model, commitments: Commitments, budget: Budget) -> Linear
     return model.program.linear(lacking)
 
 
+def _margin_price(commitments: Commitments, site: Site, dear: float) -> Floats:
+    """A reserve bid's price included its margin. A curve's did not, so that is kept only where it pays."""
+    price = np.zeros(len(commitments.horizon))
+    for order in commitments.calls:
+        fine = site.flexibility.shortfall_price
+        at_stake = order.price_eur_per_kwh + (order.price_eur_per_kwh if fine is None else fine)
+        worth = _MARGIN * dear if order.product == "reserve" else _MARGIN_NEEDED * at_stake
+        price = np.maximum(price, worth * commitments.during(order))
+    return price
+
+
 def _deliver(model: Model, commitments: Commitments, dear: float) -> tuple[Linear, Linear]:
     """The shortfall in each period, and the price of every promise that is missed."""
     m, hours = Block(model.problem), model.problem.horizon.hours
@@ -129,7 +143,8 @@ def _deliver(model: Model, commitments: Commitments, dear: float) -> tuple[Linea
         return short
 
     undelivered = shortfall("delivery", sign * change, np.abs(called), busy)
-    missed = _MARGIN * shortfall("margin", sign * change, np.abs(called) + margin, busy & (margin > 0))
+    thin = shortfall("margin", sign * change, np.abs(called) + margin, busy & (margin > 0))
+    missed = _margin_price(commitments, m.problem.site, dear) / dear * thin
     for i, order in enumerate(order for order in commitments.calls if order.shape == "free"):
         if (inside := commitments.during(order)).any():
             owed_kw = (order.energy_kwh - commitments.delivered_kwh.get(order, 0)) / (hours * inside.sum())

@@ -142,7 +142,7 @@ def _in_a_day(marked: NDArray[np.bool_], day: Integers, trailing: bool) -> Integ
     """The marked rows in each row's day or, where later rows are not yet known, in the 24 hours to it."""
     if trailing:
         return np.convolve(marked, np.ones(QUARTERS_A_DAY, np.int64))[: len(marked)].astype(np.int64)
-    return np.bincount(day - day.min(), marked)[day - day.min()].astype(np.int64)
+    return np.asarray(np.bincount(day - day.min(), marked)[day - day.min()], np.int64)
 
 
 def _layer(readings: pl.DataFrame, names: list[str], span: Span) -> Layer:

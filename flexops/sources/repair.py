@@ -115,7 +115,7 @@ def _is_fresh(history: History, horizon: Horizon, as_of: datetime, days: int) ->
     rows = rows_of(history, horizon)
     recent = history.known(slice(rows.start - days * QUARTERS_A_DAY, rows.stop), as_of)
     needs_none = [nature.role is Role.DIRECTION for nature in history.natures.values()]
-    return np.asarray((~np.isnan(recent).all(0) & (days > 0)) | needs_none)
+    return np.asarray((~np.isnan(recent).all(0) & (days > 0)) | np.array(needs_none))
 
 
 def _bridges(history: History, horizon: Horizon, as_of: datetime, minutes: int) -> Floats:

@@ -33,6 +33,7 @@ def test_plan_writes_the_tables_and_shows_the_curve(tmp_path, flexops, solver):
     assert table(out, "step_schedules").group_by("step").agg(pl.sum("power_kw")).sort("step")[
         "power_kw"
     ].to_list() == pytest.approx([-4, -1, 0])
+    assert table(out, "offers")["step", "energy_kwh"].rows() == [(1, 3), (2, 4)]
     assert set(table(out, "solves")["solver"]) == {solver}
     assert not (out / "outbox").exists()
 

@@ -36,6 +36,11 @@ def test_a_call_is_delivered_with_its_margin_whatever_the_price(solver):
     assert plan.shortfall_kw == pytest.approx(0, abs=1e-6)
 
 
+def test_a_curve_is_not_overdelivered_at_a_loss():
+    plan = planned(battery(wear_eur_per_kwh=0.03), [order("up", 0, 1, 3, "curves")], margin=1)
+    assert plan.schedule.net_kw[:4] == pytest.approx(8 - 3)
+
+
 def test_what_cannot_be_delivered_is_a_shortfall_and_there_is_still_a_schedule():
     plan = planned(battery(), [order("up", 0, 2, 4)])
     assert plan.shortfall_kw.sum() / 4 == pytest.approx(8 - 5)
