@@ -23,7 +23,7 @@ class Storage:
     @property
     def floor(self) -> Floats:
         """The least state of charge at the end of each period."""
-        floor = np.full(len(self.charge_kw), self.asset.soc_min)
+        floor = np.full(len(self.charge_kw), self.asset.soc_min, float)
         floor[-1] = max(
             self.asset.soc_min, self.asset.soc_start if self.asset.soc_end is None else self.asset.soc_end
         )

@@ -86,7 +86,7 @@ def with_stand_ins(
     foreseen = wanted & guess.is_not_null()
     stale = (
         f"it cannot be forecast, with no sound value known from the {limits.max_age_days} days before "
-        "(repair.max_age_days)"
+        "(repair.max_age_days); `flexops read` shows where a file ends"
     )
     return guesses.with_columns(
         value=pl.when(filled).then(bridge).when(foreseen).then(guess).otherwise(_VALUE),
