@@ -19,6 +19,8 @@ EXACT_UP_TO = 1000
 LARGE_GAP, DECOMPOSED_GAP = 0.001, 0.005
 DIRECT_UP_TO = 300
 """With more members than this, a site is solved a panel of them at a time."""
+CURVES_DIRECT_UP_TO = 100
+"""Curves take many solves and need no exact ties, so for them that pays sooner."""
 
 
 def start_kwh(problem: Problem) -> dict[Owner, float]:
@@ -37,6 +39,7 @@ class Model:
         separate_bills: bool = False,
         elastic: bool = False,
         program: Program | None = None,
+        for_curves: bool = False,
     ) -> None:
         """Models that share a `program` are solved as one."""
         self.problem = problem
@@ -50,7 +53,7 @@ class Model:
         self.cost_eur = self.program.linear(self.community.eur_per_hour).sum(problem.horizon.hours)
         self.net_kw = self.program.linear(self.community.net_kw)
         solver = problem.site.solver.name
-        self.is_decomposed = len(problem.site.members) > DIRECT_UP_TO
+        self.is_decomposed = len(problem.site.members) > (CURVES_DIRECT_UP_TO if for_curves else DIRECT_UP_TO)
         self.optimiser = (
             Decomposition(self.program, solver, self._alike())
             if self.is_decomposed

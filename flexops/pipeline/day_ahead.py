@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 
 from flexops.market.curve_book import curve_book, curve_offer, offers_frame
-from flexops.model.model import DIRECT_UP_TO
+from flexops.model.model import CURVES_DIRECT_UP_TO
 from flexops.model.problem import Owner, Problem
 from flexops.pipeline.inputs import read_estimated, read_inputs
 from flexops.pipeline.run import Run
@@ -115,7 +115,7 @@ def curves(run: Run) -> Iterator[str]:
     """Every window, as Airflow would map them: side by side, where that outweighs starting processes."""
     windows = [window.id for window in run.site.flexibility.windows]
     # A decomposed site fills the cores by itself.
-    worthwhile = _SIDE_BY_SIDE_FROM <= len(run.site.members) <= DIRECT_UP_TO
+    worthwhile = _SIDE_BY_SIDE_FROM <= len(run.site.members) <= CURVES_DIRECT_UP_TO
     with workers(min(len(windows), os.cpu_count() or 1) if worthwhile else 1) as pool:
         yield from pool.map(partial(curve, run), windows)
 

@@ -53,7 +53,9 @@ class _Search:
     def __init__(self, problem: Problem, baseline: Baseline, window: Window, budget: Budget) -> None:
         self.site, self.baseline, self.window, self.budget = problem.site, baseline, window, budget
         separate_bills = self.site.flexibility.no_member_pays_more
-        self.model = model = model_around(problem, baseline.schedule, separate_bills=separate_bills)
+        self.model = model = model_around(
+            problem, baseline.schedule, separate_bills=separate_bills, for_curves=True
+        )
         hold_unmovable(model, baseline.schedule)
 
         m = Block(model.problem)

@@ -52,14 +52,16 @@ def least_hedge(problem: Problem, budget: Budget) -> Hedge:
     return Hedge(concessions, least.value, least.x)
 
 
-def model_around(problem: Problem, baseline: Schedule, *, separate_bills: bool = False) -> Model:
+def model_around(
+    problem: Problem, baseline: Schedule, *, separate_bills: bool = False, for_curves: bool = False
+) -> Model:
     """It holds all that the baseline was held to, so nothing in it is cheaper than the baseline.
 
     Without the scenarios, giving up the hedge would pass for flexibility at a negative cost.
     """
     bound = replace(problem.under_contract, concessions=concessions_for(baseline.shortfalls))
     if not isinstance(baseline, Hedged):
-        model = Model(bound, separate_bills=separate_bills)
+        model = Model(bound, separate_bills=separate_bills, for_curves=for_curves and not separate_bills)
         model.start_near(baseline)
         return model
     concessions = {outcome.scenario: concessions_for(outcome.shortfalls) for outcome in baseline.outcomes}

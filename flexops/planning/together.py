@@ -51,7 +51,7 @@ def exclusive_groups(
     if len(groups) < 2:
         return groups
 
-    model = model_around(problem, baseline)
+    model = model_around(problem, baseline, for_curves=True)
     hold_unmovable(model, baseline)
     proven: set[Group] = set()
     for _ in range(MAX_PROOFS):

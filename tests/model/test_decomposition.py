@@ -1,5 +1,7 @@
 """The method for large sites, forced on one that the direct method solves exactly."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,9 +9,11 @@ from flexops.errors import InputError
 from flexops.market.orders import Order
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Commitments
+from flexops.planning.firm import CurveSales, plan_firm
 from flexops.planning.reschedule import reschedule
+from flexops.site.market import Reserve
 from tests.planning.test_curve import assert_balanced
-from tests.sites import at, baseline_of, curve_of, hourly, net_cost, problem, random_site, window
+from tests.sites import at, baseline_of, curve_of, hourly, net_cost, problem, random_site, reserve, window
 
 
 def street(solver="highs", **first_home):
@@ -39,6 +43,7 @@ def street(solver="highs", **first_home):
 def in_panels(monkeypatch):
     def switch():
         monkeypatch.setattr("flexops.model.model.DIRECT_UP_TO", 3)
+        monkeypatch.setattr("flexops.model.model.CURVES_DIRECT_UP_TO", 3)
         monkeypatch.setattr("flexops.model.decomposition.PANEL_MEMBERS", 8)
 
     return switch
@@ -78,6 +83,17 @@ def test_panels_deliver_a_call_at_the_cost_of_one_program(in_panels):
     plan = reschedule(made, promised, Budget(60)).schedule
     assert plan.net_kw[19] <= net_kw[19] - 5 + 1e-5
     assert plan.cost_eur == pytest.approx(exact.cost_eur, rel=0.005)
+
+
+@pytest.mark.slow
+def test_panels_offer_nearly_the_reserve_of_one_program(in_panels):
+    plain = street()
+    made = replace(plain, site=plain.site.model_copy(update={"reserve": Reserve(**reserve())}))
+    baseline, none = baseline_of(made).schedule, dict.fromkeys(("up", "down"), np.zeros(24))
+    exact = plan_firm(made, baseline, CurveSales({}, []), none, Budget(60))
+    in_panels()
+    offer = plan_firm(made, baseline, CurveSales({}, []), none, Budget(60))
+    assert sum(offer.kw.values()).sum() == pytest.approx(sum(exact.kw.values()).sum(), rel=0.05)
 
 
 def test_a_member_without_a_plan_is_still_named(in_panels):

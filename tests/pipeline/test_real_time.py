@@ -109,10 +109,8 @@ def test_a_day_with_one_call_earns_what_hand_arithmetic_says(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(("day", "hours"), [(date(2024, 3, 31), 23), (date(2024, 10, 27), 25)])
 def test_a_day_with_a_clock_change_is_run_and_settled_whole(tmp_path, day, hours):
-    called = reserve(up_price=1, direction=1)
-    site = fields(
-        home(battery(capacity_kwh=400, soc_end=0), load_kw=8), reserve=called, timezone="Europe/Berlin"
-    )
+    called = reserve(up_price=3, direction=1)
+    site = fields(home(battery(capacity_kwh=400), load_kw=8), reserve=called, timezone="Europe/Berlin")
     run = Run.settlement(write_site(tmp_path / "site", site), day, tmp_path / "out", Mode.REPLAY)
     assert replay.prepare_day(run) == f"Played {hours} hours."
     close_day(run)
