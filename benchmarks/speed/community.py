@@ -21,8 +21,9 @@ def generate(homes: int, folder: Path) -> Path:
     by_day, peak = (_HOUR >= 8) & (_HOUR < 22), (_HOUR >= 18) & (_HOUR < 21)
     series: dict[str, Any] = {
         "time": [start.isoformat() for start in Horizon.of_day(DAY, ZoneInfo(_ZONE), 15).local],
-        "two_rate": np.where(by_day, 0.19, 0.107),
-        "three_rate": np.where(peak, 0.26, np.where(by_day, 0.17, 0.105)),
+        "usual": np.select([peak, by_day], [0.24, 0.175], 0.11),
+        "sharp": np.select([peak, by_day], [0.30, 0.166], 0.099),
+        "gentle": np.select([peak, by_day], [0.23, 0.18], 0.12),
     }
     windows = [
         {"id": "noon", "start": "11:00", "end": "14:00", "direction": "down"},
@@ -32,7 +33,7 @@ def generate(homes: int, folder: Path) -> Path:
         "name": f"generated-{homes}",
         "timezone": _ZONE,
         "sources": [{"type": "file", "path": "series.csv"}],
-        "tariff": {"buy": "two_rate", "sell": 0.045},
+        "tariff": {"buy": "usual", "sell": 0.045},
         "pool": {"price": 0.08, "fee": 0.0106},
         "members": [_home(number, series) for number in range(1, homes + 1)],
         "flexibility": {"tolerance_kw": homes / 4, "max_price": 0.3, "windows": windows},
@@ -80,7 +81,7 @@ def _home(number: int, series: dict[str, Any]) -> dict[str, Any]:
         assets.append({"id": car} | store("ev", 39, 85) | limits | diary)
     shape = 1 + 0.6 * np.exp(-((_HOUR - 8) ** 2) / 2) + 1.5 * np.exp(-((_HOUR - 20) ** 2) / 5)
     load = named("load", between(0.2, 0.9) * shape * rng.gamma(8, 1 / 8, 96))
-    tariff = {0: {"buy": "three_rate"}, 12: {"buy": 0.165}}.get(number % 25, {})
+    tariff = {0: {"buy": "sharp"}, 12: {"buy": "gentle"}}.get(number % 25, {})
     return {
         "id": name,
         "contracted_kw": float(rng.choice([13.8, 17.25])),

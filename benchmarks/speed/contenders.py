@@ -29,7 +29,7 @@ from flexops.planning.standby import SIGNS
 from flexops.site.time import HOUR
 
 _OTHERS = {"floor": "floor", "pypsa": "in_pypsa", "oemof": "in_oemof"}
-_TEXTBOOK_SECONDS = 120
+_TEXTBOOK_SECONDS = 90
 
 
 def plan(run: Run) -> dict[str, Any]:

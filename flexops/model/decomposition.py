@@ -33,7 +33,8 @@ R = TypeVar("R")
 
 PANEL_MEMBERS = 32
 _PRICING_MEMBERS = 8
-_ROUNDS = 5
+_ROUNDS = 4
+_STALLED = 0.6
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ class Decomposition(Optimiser):
         if self._lp is not self.program.matrices:
             self._split()
         cost, constant = objective.coefficients(self._lp.columns), float(objective.constant.sum())
-        anchor, best, bound = fitted(anchor, self._lp.columns), None, -np.inf
+        anchor, best, bound, gap = fitted(anchor, self._lp.columns), None, -np.inf, np.inf
         try:
             for _ in range(_ROUNDS):
                 try:
@@ -116,7 +117,9 @@ class Decomposition(Optimiser):
                 if objective.value(best) - bound > allowed:
                     least, anchor = self._bound(cost, prices, pins)
                     bound = max(bound, least + constant)
-                if objective.value(best) - bound <= allowed:
+                before, gap = gap, objective.value(best) - bound
+                # What stays after a correction is mostly the either/or choices' own gap.
+                if gap <= allowed or gap > _STALLED * before:
                     break
         except OutOfTimeError:
             if best is None:

@@ -31,6 +31,7 @@ _SCALE = 1000
 _DUAL_ZERO = 1e-6
 _CUT_ROUNDS = 6
 _DIVE_BATCH = 25
+_PRICING_GAIN = 0.01
 
 
 class Status(StrEnum):
@@ -114,7 +115,7 @@ class Optimiser:
     def relax(self, objective: Linear, seconds: float, pins: Pins) -> Floats:
         """The optimum of the linear program with its cuts, which no valid schedule beats."""
         self._aim(objective, seconds)
-        return self._cut(self._relax(pins), np.inf).vertex.x
+        return self._cut(self._relax(pins), _PRICING_GAIN).vertex.x
 
     def start_near(self, pins: Pins) -> None:
         """Take note of some columns' values in a schedule that later ones will resemble."""

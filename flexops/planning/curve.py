@@ -79,7 +79,9 @@ class _Search:
                 line, solution = self._solve(price, self._allowed(most_kwh) / 2, known)
                 envelope.add(line, price, solution.bound)
                 most_kwh = max(most_kwh, line.energy_kwh)
-                price = envelope.next_price(self._allowed(most_kwh))
+                # Where a solve leaves a gap of its own, more prices cannot make the curve any surer.
+                own_gap = max(solve.cost_eur - solve.bound_eur for solve in self.solves)
+                price = envelope.next_price(max(self._allowed(most_kwh), 1.5 * own_gap))
         return self._curve(
             envelope.steps(), envelope.error() if self.solves else None, finished=price is None
         )
