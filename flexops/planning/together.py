@@ -94,6 +94,9 @@ def _merged(groups: list[Group], windows: Group) -> list[Group]:
 def _works(model: Model, baseline: Schedule, sales: Mapping[Window, Sale], budget: Budget) -> bool:
     """Whether the sales can be delivered together, for no more than they earn."""
     effort = replace(budget.effort(model.problem.site, gap=_CENT, relative_gap=0.01), seconds=budget.left / 2)
+    if model.is_decomposed:
+        # If a panel cannot deliver its share, the whole program is tried, which may take far too long.
+        effort = replace(effort, seconds=min(effort.seconds, 2 * model.problem.site.solver.search_seconds))
     try:
         with model.program.meanwhile(deliver(model, baseline, sales)):
             cost = model.optimiser.minimise(model.cost_eur, effort).value
