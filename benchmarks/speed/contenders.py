@@ -53,7 +53,8 @@ def plan(run: Run) -> dict[str, Any]:
     errors = (
         run.store.read("curves", *run.place).group_by("window").agg(gap=pl.max("error_eur") / scale)["gap"]
     )
-    return {"seconds": seconds, "cost_eur": solve["cost_eur"], "gap": max(solve["gap"], *errors)}
+    proven = {} if errors.has_nulls() else {"gap": max([solve["gap"], *errors])}
+    return {"seconds": seconds, "cost_eur": solve["cost_eur"]} | proven
 
 
 def baseline(problem: Problem) -> dict[str, Any]:

@@ -76,4 +76,6 @@ def solve(site: Homes) -> dict[str, float]:
     highs.addRows(len(side), side, side, matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
     began = time.monotonic()
     highs.run()
+    if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        raise SystemExit("The compact LP has no optimum on this site.")
     return {"seconds": time.monotonic() - began, "cost_eur": highs.getInfo().objective_function_value}

@@ -35,6 +35,8 @@ PANEL_MEMBERS = 32
 _PRICING_MEMBERS = 8
 _ROUNDS = 4
 _STALLED = 0.6
+# For each panel with on/off decisions. It searches for longer only while it has no schedule at all.
+_SEARCH_SECONDS = 3
 
 
 @dataclass(frozen=True)
@@ -183,7 +185,7 @@ class Decomposition(Optimiser):
                 for side in ("row_lower", "row_upper")
             }
             part.matrices = replace(part.matrices, **bounds)
-            effort = Effort(self._left, search_seconds=0, relative_gap=0.001)
+            effort = Effort(self._left, _SEARCH_SECONDS * part.matrices.whole.any(), relative_gap=0.001)
             return panel.optimiser.minimise(Linear.of(weights * cost[panel.columns]), effort, panel.own(pins))
 
         x, prices = np.zeros(lp.columns), np.zeros(lp.rows)

@@ -82,8 +82,11 @@ class _Search:
                 # Where a solve leaves a gap of its own, more prices cannot make the curve any surer.
                 own_gap = max(solve.cost_eur - solve.bound_eur for solve in self.solves)
                 price = envelope.next_price(max(self._allowed(most_kwh), 1.5 * own_gap))
+        proven = bool(self.solves) and all(
+            np.isfinite(s.bound_eur) for s in (self.baseline.solve, *self.solves)
+        )
         return self._curve(
-            envelope.steps(), envelope.error() if self.solves else None, finished=price is None
+            envelope.steps(), envelope.error() if proven else None, finished=proven and price is None
         )
 
     def on_a_grid(self) -> Curve:
