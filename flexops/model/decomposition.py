@@ -185,7 +185,9 @@ class Decomposition(Optimiser):
                 for side in ("row_lower", "row_upper")
             }
             part.matrices = replace(part.matrices, **bounds)
-            effort = Effort(self._left, _SEARCH_SECONDS * part.matrices.whole.any(), relative_gap=0.001)
+            effort = Effort(
+                self._left, _SEARCH_SECONDS if part.matrices.whole.any() else 0, relative_gap=0.001
+            )
             return panel.optimiser.minimise(Linear.of(weights * cost[panel.columns]), effort, panel.own(pins))
 
         x, prices = np.zeros(lp.columns), np.zeros(lp.rows)
