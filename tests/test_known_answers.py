@@ -18,6 +18,8 @@ from tests.sites import (
     yardstick,
 )
 
+pytestmark = pytest.mark.slow
+
 SMALL = {
     "four-homes": ("2024-05-15", 5.9115),
     "four-homes-cross-sector": ("2024-05-15", 10.0925),
@@ -42,7 +44,6 @@ def plan(flexops, tmp_path):
 
 
 @pytest.mark.parametrize("case", SMALL)
-@pytest.mark.slow
 def test_both_solvers_give_the_known_cost_and_one_baseline(plan, case):
     day, cost = SMALL[case]
     profiles = []
@@ -54,7 +55,6 @@ def test_both_solvers_give_the_known_cost_and_one_baseline(plan, case):
     assert profiles[0] == pytest.approx(profiles[1], abs=1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "least", "most"), [("faia-50", 185.4778, 185.478), ("faia-250", 1044.2598, 1047)]
 )
@@ -79,7 +79,6 @@ def test_at_zero_tolerance_the_first_papers_community_offers_no_up_flexibility(p
     assert set(table("offers")["direction"]) == {"down"}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_random_sites_agree_with_the_textbook_model(tmp_path, seed):
     textbook, (site, series) = yardstick(), random_site(seed)
@@ -93,7 +92,6 @@ def test_random_sites_agree_with_the_textbook_model(tmp_path, seed):
         assert net_cost(curve, price) == pytest.approx(theirs["objective_eur"], abs=1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "day", "cost"),
     [
@@ -113,7 +111,6 @@ def test_a_plants_cost_and_curves_agree_with_the_textbook_model(plan, case, day,
         assert ours == pytest.approx(best, abs=steps["error_eur"].max() + 1e-5 * cost)
 
 
-@pytest.mark.slow
 def test_in_winter_the_chp_turns_down_at_the_papers_cost_whatever_the_notice_and_cannot_go_up(
     flexops, tmp_path
 ):

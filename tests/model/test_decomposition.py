@@ -15,6 +15,8 @@ from flexops.site.market import Reserve
 from tests.planning.test_curve import assert_balanced
 from tests.sites import at, baseline_of, curve_of, hourly, net_cost, problem, random_site, reserve, window
 
+pytestmark = pytest.mark.slow
+
 
 def street(solver="highs", **first_home):
     """Homes of every kind and two tariffs, from several random sites."""
@@ -49,7 +51,7 @@ def in_panels(monkeypatch):
     return switch
 
 
-@pytest.mark.parametrize("solver", ["highs", pytest.param("cbc", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("solver", ["highs", "cbc"])
 def test_panels_agree_with_one_program_and_their_bounds_hold(in_panels, solver):
     exact = baseline_of(street())
     exact_curve = curve_of(street(), baseline=exact)
@@ -85,7 +87,6 @@ def test_panels_deliver_a_call_at_the_cost_of_one_program(in_panels):
     assert plan.cost_eur == pytest.approx(exact.cost_eur, rel=0.005)
 
 
-@pytest.mark.slow
 def test_panels_offer_nearly_the_reserve_of_one_program(in_panels):
     plain = street()
     made = replace(plain, site=plain.site.model_copy(update={"reserve": Reserve(**reserve())}))

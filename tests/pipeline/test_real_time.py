@@ -15,6 +15,8 @@ from flexops.pipeline.settle import settle
 from flexops.site.time import DAY as ONE_DAY
 from tests.sites import DAY, at, battery, fields, home, hourly, reserve, window, write_site
 
+pytestmark = pytest.mark.slow
+
 STORE = battery(capacity_kwh=40, wear_eur_per_kwh=0.02)
 
 
@@ -95,7 +97,6 @@ def test_stores_are_not_emptied_at_midnight_and_tomorrow_starts_from_what_today_
     assert table(tomorrow, "start_state")["stored_kwh"].item() == pytest.approx(10)
 
 
-@pytest.mark.slow
 def test_a_day_with_one_call_earns_what_hand_arithmetic_says(tmp_path):
     run = Run.settlement(site_in(tmp_path), DAY, tmp_path / "out", Mode.REPLAY)
     replay.prepare_day(run)
@@ -106,7 +107,6 @@ def test_a_day_with_one_call_earns_what_hand_arithmetic_says(tmp_path):
     assert result.income_eur == pytest.approx(22 * 10 * 0.01 + 5 * 0.5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("day", "hours"), [(date(2024, 3, 31), 23), (date(2024, 10, 27), 25)])
 def test_a_day_with_a_clock_change_is_run_and_settled_whole(tmp_path, day, hours):
     called = reserve(up_price=3, direction=1)

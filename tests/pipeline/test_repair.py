@@ -12,6 +12,8 @@ from flexops.pipeline.knowledge import outlook, past_errors
 from flexops.pipeline.run import Mode, Run
 from tests.sites import DAY, at, battery, fields, home, hourly, pv, window
 
+pytestmark = pytest.mark.slow
+
 PRICED = fields(home(), tariff={"buy": "spot"})
 ONE = hourly(1)
 SUN = hourly(h8_17=2)

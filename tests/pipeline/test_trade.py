@@ -19,6 +19,8 @@ from flexops.pipeline.submit import submit
 from tests.market.bsp import faulty_line, order_fields
 from tests.sites import DAY, fields, home, window, write_site
 
+pytestmark = pytest.mark.slow
+
 MINUTE = timedelta(minutes=1)
 BUSY = (503, {"Retry-After": "600"}, b"")
 BIDS = {"up": [(0.1, 4), (0.2, 6)], "down": [(0.01, 2)]}

@@ -18,6 +18,8 @@ from flexops.site.market import Expected
 from flexops.site.schema import Site
 from tests.sites import battery, car, fields, home, hourly, problem, pv
 
+pytestmark = pytest.mark.slow
+
 JULY = date(2019, 7, 7)
 PRICES = ("capacity_price", "reference_price", "up_price", "down_price", "direction", "shortfall_price")
 
@@ -92,7 +94,6 @@ def test_a_narrower_band_never_offers_more(bands):
     assert totals[-1] < totals[0]
 
 
-@pytest.mark.slow
 def test_one_schedule_comes_within_one_percent_of_the_papers_schedule_for_each_scenario():
     made = papers_community(soc_min=0.2, soc_max=0.8, scenarios=200)
     series = {name: values[::4] for name, values in made.inputs.series.items()}

@@ -31,6 +31,8 @@ from tests.sites import (
     window,
 )
 
+pytestmark = pytest.mark.slow
+
 WORN = battery(wear_eur_per_kwh=0.1)
 
 

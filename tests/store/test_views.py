@@ -9,6 +9,8 @@ import pytest
 from flexops.store.parquet import Store, schema
 from flexops.store.views import connect, select
 
+pytestmark = pytest.mark.slow
+
 DAY = date(2024, 10, 27)
 NAMES = [
     "007",

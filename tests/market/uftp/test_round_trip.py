@@ -26,6 +26,8 @@ from flexops.site.file import load_site
 from tests.market.schemas import require_valid
 from tests.sites import DAY, battery, fields, home, window, write_site
 
+pytestmark = pytest.mark.slow
+
 uftp = pytest.importorskip("shapeshifter_uftp")
 wire = pytest.importorskip("flexops.market.uftp.wire")
 
@@ -182,7 +184,6 @@ def day(dso, served, tmp_path, monkeypatch):
     dso.sites = list
 
 
-@pytest.mark.slow
 def test_a_request_is_planned_offered_ordered_and_delivered(day, dso):
     dso.sites, started = list, []
     with listening(day.folder, day.out, "127.0.0.1", 0, started.append, lambda: dso.now) as (dso.inbox,):
@@ -246,7 +247,6 @@ def test_a_changed_plan_revokes_and_replaces_until_something_is_ordered(day, dso
     assert "has ordered" in day.offer().reason and len(dso.all(uftp.FlexOffer)) == 2
 
 
-@pytest.mark.slow
 def test_http_200_is_no_receipt_and_a_late_response_is(day, dso):
     day.site(market={"timeout_seconds": 0.1}, flexibility={"windows": [window(18, 20, "up")]})
     dso.verdict, gate = lambda _: "silence", day.run().site.gate(DAY)
