@@ -7,7 +7,6 @@ CASES holds the sites denmark-battery, denmark-2025 and finland-2018. Settings w
 """
 
 import argparse
-import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -18,9 +17,8 @@ from typing import Any
 
 import polars as pl
 
-from flexops.core.time import DAY
 from flexops.pipeline.replay.backtest import backtest, strategy_runs
-from flexops.pipeline.runs import ReplayRuns
+from flexops.pipeline.replay.spans import days_to_replay
 from flexops.site.control import SimulatorErrors
 from flexops.site.file import load_site
 from flexops.site.products import Flexibility
@@ -77,28 +75,21 @@ CASES = {
 
 
 def replay(cases: Path, out: Path, name: str, strategy: str, span: Span) -> dict[str, Any]:
-    """The span's totals. What storage gains over it counts at the mean reference price."""
-    case, began = CASES[name], time.process_time()
+    """The span's totals. Its seconds are the strategy's own, without those of its reference."""
+    case, each_day = CASES[name], days_to_replay(*span)
     site, folder = case.change(load_site(cases / case.folder)), out / name / f"{strategy}-{span[0]}"
-    rows = pl.DataFrame([row for _, (row,) in backtest(site, *span, folder, [strategy])])
-    seconds = time.process_time() - began
-
-    assert site.reserve
-    runs, price = strategy_runs(site, folder, strategy), site.reserve.reference_price
-    each_day = [span[0] + i * DAY for i in range(len(rows))]
-    feeds = {day: ReplayRuns(site, folder).settlement(day).feed for day in each_day}
-    spot = [feed.past(site.quarters(day).end, 1, price) for day, feed in feeds.items()]
-    assets = (asset for member in site.members for asset in member.assets if asset.holds_electricity)
-    gained_kwh = rows["stored_kwh"][-1] - sum(asset.start_state()["stored_kwh"] for asset in assets)
-    totals = rows.drop("strategy").sum().row(0, named=True)
-    totals["net_cost_eur"] -= gained_kwh * sum(day.mean() for day in spot) / len(spot)
+    rows = pl.DataFrame([row for _, (row,) in backtest(site, each_day, folder, [strategy])])
+    runs, totals = (
+        strategy_runs(site, folder, strategy),
+        rows.select(pl.selectors.numeric().sum()).row(0, named=True),
+    )
 
     tables = [runs.settlement(day).rows("delivery").filter(product="curves") for day in each_day]
     for window, activated, delivered in (
         pl.concat(tables).group_by("window").agg(pl.sum("called_kwh", "delivered_kwh")).rows()
     ):
         totals |= {f"{window}_called": activated, f"{window}_delivered": delivered}
-    return totals | {"case": name, "strategy": strategy, "days": len(rows), "seconds": seconds}
+    return totals | {"case": name, "strategy": strategy, "days": len(rows)}
 
 
 def figures(rows: list[dict[str, Any]]) -> pl.DataFrame:
@@ -106,14 +97,15 @@ def figures(rows: list[dict[str, Any]]) -> pl.DataFrame:
         return (100 * pl.col(part) / pl.col(whole)).fill_nan(None)
 
     totals = pl.DataFrame(rows, infer_schema_length=None).group_by("case", "strategy").sum()
-    without = pl.col("net_cost_eur").filter(strategy="none").first().over("case")
     windows = [name.removesuffix("_called") for name in totals.columns if name.endswith("_called")]
     return totals.sort("case", "strategy").select(
         "case",
         "strategy",
         "days",
         "net_cost_eur",
-        gain_eur=without - pl.col("net_cost_eur"),
+        "gain_eur",
+        "stored_eur",
+        "scheduling_eur",
         activated_kwh="called_kwh",
         delivered=share("delivered_kwh", "called_kwh"),
         on_target=share("on_target_quarters", "activated_quarters"),
@@ -147,7 +139,7 @@ def main() -> None:
         rows = list(pool.map(replay, *zip(*work, strict=True)))
     with pl.Config(tbl_cols=-1, tbl_rows=-1, tbl_width_chars=200, float_precision=2):
         print(figures(rows))
-    print("Shares are in %. Seconds are the processor's, and mean nothing after resuming.")
+    print("Shares are in %.")
 
 
 if __name__ == "__main__":

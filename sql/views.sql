@@ -1,8 +1,48 @@
 -- DuckDB views over the Parquet tables. `flexops sql` runs this once each table is a view of its own name,
 -- with `site`, `day`, `timezone` and a local twin of each timestamp. docs/reference/tables.md is made from the comments.
 
+-- Rounding twice sheds floating-point error, and adding zero leaves no -0.0.
+CREATE MACRO cents(eur) AS round(round(eur, 7), 2) + 0.0;
+
+-- A view without a comment is not listed. Days that were settled before there was a `basis` get it from how they were run.
+CREATE VIEW _settled_days AS
+SELECT
+    results.* REPLACE (coalesce(
+        basis,
+        CASE
+            WHEN rehearsed OR only_sandbox THEN 'sandbox'
+            WHEN live OR only_sandbox IS NOT NULL THEN 'live'
+            ELSE 'replay'
+        END
+    ) AS basis)
+FROM results
+LEFT JOIN (
+    SELECT site, day, bool_or(mode = 'live') AS live, bool_or(mode = 'rehearsal') AS rehearsed FROM outlook GROUP BY ALL
+) USING (site, day)
+LEFT JOIN (SELECT site, day, bool_and(destination = 'sandbox') AS only_sandbox FROM receipts GROUP BY ALL) USING (site, day);
+
+-- A day without its results is still being settled. A meter buys or sells in a quarter-hour, and never both.
+CREATE VIEW _billed_days AS
+SELECT
+    bills.* EXCLUDE (basis), _settled_days.basis, provisional, traded.* EXCLUDE (site, day, member), measured_share,
+    reference_eur - coalesce(reference_own_eur, 0) AS reference_bill_eur
+FROM bills
+JOIN _settled_days USING (site, day)
+LEFT JOIN (
+    SELECT
+        site, day, member, sum(buy_kw) / 4 AS bought_kwh, sum(sell_kw) / 4 AS sold_kwh,
+        sum(pool_in_kw) / 4 AS pool_in_kwh, sum(pool_out_kw) / 4 AS pool_out_kwh,
+        sum(if(buy_kw > 0, retail_eur, 0)) AS bought_eur, -sum(if(sell_kw > 0, retail_eur, 0)) AS sold_eur,
+        sum(if(pool_in_kw > 0, pool_eur, 0)) AS pool_in_eur, -sum(if(pool_out_kw > 0, pool_eur, 0)) AS pool_out_eur
+    FROM trades GROUP BY ALL
+) AS traded USING (site, day, member)
+LEFT JOIN (SELECT site, day, member, sum(own_cost_eur) AS reference_own_eur FROM reference GROUP BY ALL) USING (site, day, member)
+LEFT JOIN (
+    SELECT site, day, member, avg((origin = 'measured')::INT) AS measured_share FROM readings GROUP BY ALL
+) USING (site, day, member);
+
 CREATE VIEW member_costs AS
-SELECT site, day, member, sum(cost_eur) AS cost_eur, max(net_kw) AS peak_kw
+SELECT site, day, member, cents(sum(cost_eur)) AS cost_eur, max(net_kw) AS peak_kw
 FROM meters
 GROUP BY ALL;
 COMMENT ON VIEW member_costs IS 'Each member''s day in the baseline.';
@@ -10,7 +50,7 @@ COMMENT ON COLUMN member_costs.cost_eur IS 'The planned cost without flexibility
 COMMENT ON COLUMN member_costs.peak_kw IS 'The highest planned net consumption.';
 
 CREATE VIEW daily_baseline AS
-SELECT site, day, count(DISTINCT member) AS members, sum(cost_eur) AS cost_eur
+SELECT site, day, count(DISTINCT member) AS members, cents(sum(cost_eur)) AS cost_eur
 FROM meters
 GROUP BY ALL;
 COMMENT ON VIEW daily_baseline IS 'Each planned day in one row.';
@@ -19,12 +59,14 @@ COMMENT ON COLUMN daily_baseline.cost_eur IS 'The planned cost without flexibili
 
 CREATE VIEW daily_results AS
 SELECT
-    site, day, net_cost_eur, income_eur, capacity_eur, reserve_eur, curves_eur, penalty_eur, billed_eur,
-    gain_eur, called_kwh, delivered_kwh, delivered_kwh / nullif(called_kwh, 0) AS delivered_share,
+    site, day, cents(net_cost_eur) AS net_cost_eur, cents(income_eur) AS income_eur, cents(capacity_eur) AS capacity_eur,
+    cents(reserve_eur) AS reserve_eur, cents(curves_eur) AS curves_eur, cents(penalty_eur) AS penalty_eur,
+    billed_eur, cents(gain_eur) AS gain_eur, called_kwh, delivered_kwh, delivered_kwh / nullif(called_kwh, 0) AS delivered_share,
     awarded_kwh, withheld_kwh, grid_co2_kg, provisional,
-    imbalance_eur, stray_kwh, excess_kwh, activated_quarters, on_target_quarters,
-    on_target_quarters / nullif(activated_quarters, 0) AS on_target_share
-FROM results;
+    cents(imbalance_eur) AS imbalance_eur, stray_kwh, excess_kwh, activated_quarters, on_target_quarters,
+    on_target_quarters / nullif(activated_quarters, 0) AS on_target_share,
+    cents(stored_eur) AS stored_eur, basis
+FROM _settled_days;
 COMMENT ON VIEW daily_results IS 'Each settled day in one row.';
 COMMENT ON COLUMN daily_results.delivered_share IS 'From 0 to 1; empty if nothing was activated.';
 COMMENT ON COLUMN daily_results.on_target_share IS 'From 0 to 1; empty if nothing was activated.';
@@ -43,24 +85,50 @@ SELECT
     sum(called_kwh) AS called_kwh, sum(delivered_kwh) AS delivered_kwh,
     sum(called_kwh - delivered_kwh) AS shortfall_kwh,
     sum(delivered_kwh) / nullif(sum(called_kwh), 0) AS delivered_share,
-    sum(income_eur) AS income_eur, sum(penalty_eur) AS penalty_eur
+    cents(sum(income_eur)) AS income_eur, cents(sum(penalty_eur)) AS penalty_eur, basis
 FROM delivery
+LEFT JOIN (SELECT site, day, basis FROM _settled_days) USING (site, day)
 GROUP BY ALL;
 COMMENT ON VIEW daily_delivery IS 'What was activated and delivered each day, by product, window and direction.';
 COMMENT ON COLUMN daily_delivery.start IS 'The start of the first activation.';
 COMMENT ON COLUMN daily_delivery.shortfall_kwh IS 'Activated and not delivered.';
 COMMENT ON COLUMN daily_delivery.delivered_share IS 'From 0 to 1; empty if nothing was activated.';
 
+CREATE VIEW daily_bills AS
+SELECT
+    site, day, member, basis, provisional, measured_share,
+    round(bought_kwh, 3) AS bought_kwh, round(sold_kwh, 3) AS sold_kwh,
+    round(pool_in_kwh, 3) AS pool_in_kwh, round(pool_out_kwh, 3) AS pool_out_kwh,
+    cents(retail_eur) AS retail_eur, cents(pool_eur) AS pool_eur, cents(fee_eur) AS fee_eur,
+    cents(flexibility_eur) AS flexibility_eur, bill_eur, cents(reference_bill_eur) AS reference_bill_eur,
+    cents(gain_eur) AS gain_eur
+FROM _billed_days;
+COMMENT ON VIEW daily_bills IS 'Each member''s bill for each day that is wholly settled.';
+COMMENT ON COLUMN daily_bills.measured_share IS 'The share of its readings that came from its meter, from 0 to 1.';
+COMMENT ON COLUMN daily_bills.bought_kwh IS 'From the retailer.';
+COMMENT ON COLUMN daily_bills.sold_kwh IS 'To the retailer.';
+COMMENT ON COLUMN daily_bills.pool_in_kwh IS 'From other members.';
+COMMENT ON COLUMN daily_bills.pool_out_kwh IS 'To other members.';
+COMMENT ON COLUMN daily_bills.reference_bill_eur IS 'What it would have paid without flexibility.';
+
 CREATE VIEW monthly_bills AS
 SELECT
     site, date_trunc('month', day)::DATE AS month, member, count(*) AS days,
-    sum(bills.retail_eur) AS retail_eur, sum(pool_eur) AS pool_eur, sum(bills.fee_eur) AS fee_eur,
-    sum(flexibility_eur) AS flexibility_eur, round(sum(bill_eur), 2) AS bill_eur,
-    sum(bills.gain_eur) AS gain_eur, bool_or(provisional) AS provisional
--- A day without its results is still being settled.
-FROM bills JOIN results USING (site, day)
+    cents(sum(retail_eur)) AS retail_eur, cents(sum(pool_eur)) AS pool_eur, cents(sum(fee_eur)) AS fee_eur,
+    cents(sum(flexibility_eur)) AS flexibility_eur, cents(sum(bill_eur)) AS bill_eur,
+    cents(sum(gain_eur)) AS gain_eur, bool_or(provisional) AS provisional, basis,
+    cents(sum(reference_bill_eur)) AS reference_bill_eur, avg(measured_share) AS measured_share,
+    round(sum(bought_kwh), 3) AS bought_kwh, round(sum(sold_kwh), 3) AS sold_kwh,
+    round(sum(pool_in_kwh), 3) AS pool_in_kwh, round(sum(pool_out_kwh), 3) AS pool_out_kwh,
+    cents(sum(bought_eur)) AS bought_eur, cents(sum(sold_eur)) AS sold_eur,
+    cents(sum(pool_in_eur)) AS pool_in_eur, cents(sum(pool_out_eur)) AS pool_out_eur
+FROM _billed_days
 GROUP BY ALL;
-COMMENT ON VIEW monthly_bills IS 'Each member''s bill for each month, over the days that are wholly settled.';
+COMMENT ON VIEW monthly_bills IS 'Each member''s bill for each month and basis, over the days that are wholly settled.';
+COMMENT ON COLUMN monthly_bills.bought_eur IS 'Paid to the retailer.';
+COMMENT ON COLUMN monthly_bills.sold_eur IS 'Received from the retailer.';
+COMMENT ON COLUMN monthly_bills.pool_in_eur IS 'Paid to other members.';
+COMMENT ON COLUMN monthly_bills.pool_out_eur IS 'Received from other members.';
 COMMENT ON COLUMN monthly_bills.month IS 'Its first day.';
 COMMENT ON COLUMN monthly_bills.days IS 'How many days are in the bill.';
 
@@ -86,15 +154,18 @@ COMMENT ON COLUMN gate_margins.on_time IS 'Whether it was received by the gate.'
 
 CREATE VIEW backtest_totals AS
 SELECT
-    site, strategy, count(*) AS days, sum(net_cost_eur) AS net_cost_eur, sum(income_eur) AS income_eur,
-    CASE WHEN count(idle_eur) = count(*) THEN sum(idle_eur - net_cost_eur) END AS saving_eur,
+    site, strategy, count(*) AS days, cents(sum(net_cost_eur)) AS net_cost_eur, cents(sum(income_eur)) AS income_eur,
+    -- Older files have no gain, and left stored energy out of the saving.
+    CASE WHEN count(coalesce(gain_eur, idle_eur)) = count(*) THEN cents(sum(coalesce(gain_eur, idle_eur - net_cost_eur))) END
+        AS saving_eur,
     sum(called_kwh) AS called_kwh, sum(delivered_kwh) AS delivered_kwh,
     sum(awarded_kwh) AS awarded_kwh, sum(withheld_kwh) AS withheld_kwh,
-    sum(imbalance_eur) AS imbalance_eur, sum(stray_kwh) AS stray_kwh, sum(excess_kwh) AS excess_kwh,
-    sum(activated_quarters)::BIGINT AS activated_quarters, sum(on_target_quarters)::BIGINT AS on_target_quarters
+    cents(sum(imbalance_eur)) AS imbalance_eur, sum(stray_kwh) AS stray_kwh, sum(excess_kwh) AS excess_kwh,
+    sum(activated_quarters)::BIGINT AS activated_quarters, sum(on_target_quarters)::BIGINT AS on_target_quarters,
+    saving_eur AS gain_eur, cents(sum(scheduling_eur)) AS scheduling_eur, 'replay' AS basis
 FROM backtest
 LEFT JOIN (SELECT site, day, net_cost_eur AS idle_eur FROM backtest WHERE strategy = 'none') USING (site, day)
 GROUP BY ALL;
 COMMENT ON VIEW backtest_totals IS 'Each strategy over all the days that it replayed.';
 COMMENT ON COLUMN backtest_totals.days IS 'How many days it replayed.';
-COMMENT ON COLUMN backtest_totals.saving_eur IS 'Against the strategy `none`; empty unless that replayed each day.';
+COMMENT ON COLUMN backtest_totals.saving_eur IS 'The former name of `gain_eur`.';

@@ -9,7 +9,7 @@ from airflow.sdk.exceptions import AirflowSkipException
 from flexops.airflow.deadline import gate_alert
 from flexops.airflow.factory import REHEARSE, daily, planning_span, site_dag, solving
 from flexops.airflow.keys import day_ahead_key
-from flexops.airflow.steps import Key, log, require_accepted, step, tell
+from flexops.airflow.steps import Key, day_step, log, require_accepted, tell
 from flexops.pipeline.order import DAY_AHEAD
 from flexops.site.schema import Site
 
@@ -19,7 +19,7 @@ def ingest(key: Key) -> None:
     """Read the day's load, PV and prices from the site's sources, and keep them as used."""
     from flexops.pipeline.steps import inputs
 
-    with step(key) as run:
+    with day_step(key) as run:
         tell(inputs.ingest(run))
 
 
@@ -28,7 +28,7 @@ def validate(key: Key) -> None:
     """Check the inputs. An error stops the day before any solve; warnings travel with it."""
     from flexops.pipeline.steps import inputs
 
-    with step(key) as run:
+    with day_step(key) as run:
         validated = inputs.validate(run)
     for warning in validated.warnings:
         log.warning(warning)
@@ -40,7 +40,7 @@ def baseline(key: Key) -> list[str]:
     """Stage 1: the cheapest schedule with no flexibility sold. Returns the windows to price."""
     from flexops.pipeline.steps import day_ahead
 
-    with step(key) as run:
+    with day_step(key) as run:
         tell(day_ahead.baseline(run))
         return [window.id for window in run.site.flexibility.windows]
 
@@ -51,7 +51,7 @@ def curve(key: Key, window: str) -> None:
     from flexops.pipeline.steps import day_ahead
 
     get_current_context()["window"] = window  # type: ignore[typeddict-unknown-key]
-    with step(key) as run:
+    with day_step(key) as run:
         tell(day_ahead.curve(run, window))
 
 
@@ -60,7 +60,7 @@ def offer(key: Key) -> None:
     """Gather the curves that finished, check that they can be delivered together, and write the tables."""
     from flexops.pipeline.steps import day_ahead
 
-    with step(key) as run:
+    with day_step(key) as run:
         tell(day_ahead.offer(run))
 
 
@@ -69,7 +69,7 @@ def submit(key: Key) -> None:
     """Send the curves, exactly once. A backfill sends nothing; a rejection or a closed gate fails the run."""
     from flexops.pipeline.steps import day_ahead
 
-    with step(key) as run:
+    with day_step(key) as run:
         require_accepted(day_ahead.send(run))
 
 
@@ -78,7 +78,7 @@ def reserve(key: Key) -> None:
     """The mFRR capacity to offer in each hour, from what the curves leave."""
     from flexops.pipeline.steps import reserve
 
-    with step(key) as run:
+    with day_step(key) as run:
         tell(reserve.offer_reserve(run))
 
 
@@ -87,7 +87,7 @@ def submit_reserve(key: Key) -> None:
     """Send the reserve offer, once the BSP holds the curves that it is net of."""
     from flexops.pipeline.steps import reserve
 
-    with step(key) as run:
+    with day_step(key) as run:
         require_accepted(reserve.send(run))
 
 
@@ -98,7 +98,7 @@ def report(key: Key | None) -> None:
 
     if key is None:
         raise AirflowSkipException
-    with step(key) as run:
+    with day_step(key) as run:
         tell(report.write_report(run))
 
 

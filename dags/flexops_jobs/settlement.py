@@ -9,30 +9,33 @@ from flexops.airflow.backfill_order import has_turn
 from flexops.airflow.factory import REHEARSE, REPLAY_TIMEOUT, WAITING, daily, site_dag
 from flexops.airflow.keys import settlement_key
 from flexops.airflow.notices import tell_of_shortfall
-from flexops.airflow.steps import Key, log, step, tell
+from flexops.airflow.steps import Key, day_step, log, tell
 from flexops.core.time import DAY
 from flexops.site.schema import Site
 
 
-@task
+@task(execution_timeout=REPLAY_TIMEOUT)
 def close_day(key: Key) -> None:
-    """Fetch the day's last orders, and complete its readings. A day that was never run is skipped."""
-    from flexops.pipeline.steps import readings
+    """Fetch the last orders, complete the readings, and replay the reference. A day never run is skipped."""
+    from flexops.pipeline.steps import closing
 
-    with step(key) as run:
-        if not readings.was_run(run):
+    with day_step(key) as run:
+        if not closing.was_run(run):
             log.info("%s was neither planned nor run, so there is nothing to settle.", run.day)
             raise AirflowSkipException
-        tell(readings.close_day(run))
+        tell(closing.close_day(run))
 
 
-@task(on_success_callback=tell_of_shortfall)
+@task(on_success_callback=tell_of_shortfall, execution_timeout=REPLAY_TIMEOUT)
 def settle(key: Key) -> str | None:
     """Delivery against the baseline as submitted, income and penalties, and each member's bill."""
     from flexops.airflow import shortfall
-    from flexops.pipeline.steps import settle
+    from flexops.pipeline.steps import closing, settle
 
-    with step(key) as run:
+    with day_step(key) as run:
+        if not run.store.has("holdings", *run.place):
+            # It was closed before an upgrade, against another reference.
+            tell(closing.close_day(run))
         result = settle.settle(run)
     tell(result)
     return shortfall.settled(result)
@@ -41,20 +44,21 @@ def settle(key: Key) -> str | None:
 @task(on_failure_callback=None)
 def report(key: Key | None) -> None:
     """Write the day's page, whatever became of the other tasks. It has no say in the run's state."""
-    from flexops.pipeline.steps import readings, report
+    from flexops.pipeline.steps import closing, report
 
     if key is None:
         raise AirflowSkipException
-    with step(key) as run:
-        if not readings.was_run(run):
+    with day_step(key) as run:
+        if not closing.was_run(run):
             raise AirflowSkipException
         tell(report.write_report(run))
 
 
 def settlement_dag(site: Site) -> None:
-    """Settles the local day before.
+    """Settles the local day before, and first any earlier day whose late data has come.
 
     A backfill takes its days in order, and first replays any hours that have not been run.
+    It skips a day that was run live.
     A manual run may name a `day`, to settle it again, and may `rehearse`, to settle a rehearsed day.
     """
     with site_dag(
@@ -73,7 +77,7 @@ def settlement_dag(site: Site) -> None:
 
         @task.sensor(**WAITING, execution_timeout=REPLAY_TIMEOUT)
         def start() -> PokeReturnValue:
-            """Fix the delivery day. A backfill waits for the day before, and replays the hours left."""
+            """Fix the delivery day, and settle outdated days again. A backfill waits, and replays."""
             if not has_turn(every=DAY):
                 return PokeReturnValue(False)
             return PokeReturnValue(True, settlement_key(site))

@@ -38,13 +38,17 @@ def hourly_key(site: Site) -> Key:
 
 @no_vain_retry()
 def settlement_key(site: Site) -> Key:
-    """A backfill first replays the hours that have not been run."""
-    runs = _runs(site)
-    run = runs.settlement(purpose.day_to_settle(_dag_run(), site.zone, datetime.now(UTC)))
+    """A live run first settles outdated days again, and a backfill replays the hours that are left."""
+    from flexops.pipeline.replay.days import replay_rest_of_day
+    from flexops.pipeline.replay.late_data import runs_to_settle, settle_late_days
+
+    runs, day = _runs(site), purpose.day_to_settle(_dag_run(), site.zone, datetime.now(UTC))
+    if runs.mode is Mode.LIVE:
+        tell(settle_late_days(runs, day))
+        runs = runs_to_settle(runs, day)
+    run = runs.settlement(day)
     log.info("Settling %s for %s (%s).", site.name, run.day, run.mode)
     if runs.mode is Mode.REPLAY:
-        from flexops.pipeline.replay.days import replay_rest_of_day
-
         tell(replay_rest_of_day(runs, run.day))
     return run.key.model_dump(mode="json")
 

@@ -11,7 +11,12 @@ from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 from airflow.sdk import Connection
-from airflow.sdk.exceptions import AirflowFailException, AirflowNotFoundException, AirflowTaskTimeout
+from airflow.sdk.exceptions import (
+    AirflowFailException,
+    AirflowNotFoundException,
+    AirflowSkipException,
+    AirflowTaskTimeout,
+)
 
 from flexops.core.errors import InputError
 from flexops.pipeline.key import Mode, RunKey
@@ -32,6 +37,18 @@ def step(key: Key) -> Iterator["Run"]:
 
     with no_vain_retry():
         yield open_run(RunKey.model_validate(key), _password_of)
+
+
+@contextmanager
+def day_step(key: Key) -> Iterator["Run"]:
+    """As `step`, but a backfill skips a day that was run live."""
+    from flexops.pipeline.record import is_on_record
+
+    with step(key) as run:
+        if is_on_record(run, run.day):
+            log.info("%s is left as it was run live.", run.day)
+            raise AirflowSkipException
+        yield run
 
 
 @contextmanager

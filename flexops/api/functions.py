@@ -13,6 +13,7 @@ from flexops.api.results import Backtest, Plan, tables_of
 from flexops.core.errors import InputError
 from flexops.core.time import parse_day
 from flexops.pipeline.replay import backtest as replays
+from flexops.pipeline.replay.spans import days_to_replay
 from flexops.pipeline.runs import ReplayRuns
 from flexops.pipeline.steps.plan_day import plan_day
 from flexops.site import file
@@ -51,19 +52,22 @@ def backtest(
     last: date | str,
     *,
     strategies: Sequence[str] = ("none", "firm"),
+    weeks: int | None = None,
     out: str | Path | None = None,
     solver: SolverName | None = None,
 ) -> Backtest:
     """Plan, operate and settle the days from `first` to `last`, both included, as `flexops backtest` does.
 
-    The tables are also kept in `out` if that is given, and a second call then resumes.
+    `weeks` samples that many weeks from them. The tables are also kept in `out` if that is given, and a
+    second call then resumes.
     """
     loaded = _site(site, solver)
     names = list(dict.fromkeys([strategies] if isinstance(strategies, str) else strategies))
     if not names:
         raise InputError("strategies is empty. Name at least one, such as firm.")
     with _folder(out) as folder:
-        days = [day for day, _ in replays.backtest(loaded, _day(first), _day(last), folder, names)]
+        days = days_to_replay(_day(first), _day(last), weeks)
+        list(replays.backtest(loaded, days, folder, names))
 
         def rows(table: str, strategy: str, day: date) -> pl.DataFrame:
             if table == "backtest":

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import model_validator
 
 from flexops.assets.asset import Asset, Equations, Firmness, Limit, Operation, Sensor, State
-from flexops.assets.physics import Advance, Motion, Step, World
+from flexops.assets.physics import Advance, Motion, OwnControl, Step, World
 from flexops.core.fields import EVERY_DAY, FieldError, Positive, TimeOfDay, Weekdays
 from flexops.core.time import DAY, MINUTE, Floats, Periods
 
@@ -95,6 +95,13 @@ class Appliance(Asset):
             return Motion(self.power_kw * ran / (end - begin), {MINUTES_RUN: done})
 
         return advance
+
+    def own_control(self, world: World) -> OwnControl:
+        """It starts as soon as it may."""
+        return lambda step, state, rest_kw: self.power_kw
+
+    def state_in_kwh(self, world: World) -> State:
+        return {MINUTES_RUN: self.power_kw / 60}
 
     def _timetable(self, periods: Periods) -> tuple[Floats, Floats, Floats]:
         """For each period: the minutes that it may run, 1 if the run before it goes on, and the time left."""

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from flexops.assets.physics import Advance, World
+from flexops.assets.physics import Advance, OwnControl, World
 from flexops.assets.physics import State as State
 from flexops.core.fields import Name, Quantity, Section
 from flexops.core.time import Floats, Periods
@@ -151,12 +151,14 @@ class Asset(Section):
     example: ClassVar[Mapping[str, Any]]
     """Typical fields for a home, with numbers or bands in place of series. The contract is tested on it."""
     holds_electricity: ClassVar[bool] = False
-    """Whether bills count its stored energy."""
+    """Whether the `readings` table counts its stored energy."""
     burns_gas: ClassVar[bool] = False
     heat_role: ClassVar[HeatRole | None] = None
     """Its part in the member's heat network. Its heat is then in proportion to its set-point."""
     can_pause: ClassVar[bool] = True
     """Whether it can leave its plan for a while. If not, it gives no room."""
+    follows_meter: ClassVar[bool] = False
+    """Whether its `own_control` answers the other assets, and so decides after them."""
     conditions: ClassVar[tuple[str, ...]] = ()
     """What a sensor may read that is no state: it is true of the moment, and nothing carries it over."""
 
@@ -179,6 +181,14 @@ class Asset(Section):
     def physics_with_errors(self, world: World, efficiency_error: float, capacity_error: float) -> Advance:
         """That of a device which is not as the site file says. Its state is what its own gauge shows."""
         return self.physics(world)
+
+    def own_control(self, world: World) -> OwnControl:
+        """How it runs where nothing schedules it: the strategy `unmanaged`."""
+        return lambda step, state, rest_kw: None
+
+    def state_in_kwh(self, world: World) -> State:
+        """The electricity that one more of each state variable saves later. Bills value a state by it."""
+        return {name: float(name == STORED) for name in self.start_state()}
 
     def power_at(self, setpoint_kw: float) -> float:
         """The electric power of a set-point that it can follow."""
@@ -204,6 +214,11 @@ class Asset(Section):
     @property
     def can_be_capped(self) -> bool:
         """Whether a set-point keeps it from generating more than was forecast."""
+        return False
+
+    @property
+    def wears_for_free(self) -> bool:
+        """Whether it cycles a battery at no stated cost. A backtest names that among its assumptions."""
         return False
 
     def steadied(self) -> Self:

@@ -6,7 +6,7 @@ from pydantic import model_validator
 
 from flexops.assets.asset import Equations, Operation
 from flexops.assets.cells import Cells
-from flexops.assets.physics import Advance, World
+from flexops.assets.physics import Advance, OwnControl, World
 from flexops.core.fields import Efficiency, FieldError, NonNegative, Positive, Quantity, Role, Section
 
 
@@ -23,6 +23,8 @@ class Life(Section):
 
 class Battery(Cells):
     """Charges or discharges at up to one rating."""
+
+    follows_meter: ClassVar[bool] = True
 
     example: ClassVar = {"capacity_kwh": 10, "power_kw": 5, "wear_eur_per_kwh": 0.01}
 
@@ -55,3 +57,7 @@ class Battery(Cells):
     def physics(self, world: World) -> Advance:
         rating = world.values(self.power_kw)
         return self.cell_physics(rating, rating)
+
+    def own_control(self, world: World) -> OwnControl:
+        """It stores its own meter's surplus, and covers that meter's load."""
+        return lambda step, state, rest_kw: -rest_kw

@@ -81,6 +81,10 @@ class Cells(Storage):
                 raise FieldError(f"{cause} Check both points.", "efficiency", i, "efficiency")
         return self
 
+    @property
+    def wears_for_free(self) -> bool:
+        return not (self.wear_eur_per_kwh or self.cycle_ageing)
+
     def cycle(
         self,
         m: Equations,

@@ -19,7 +19,7 @@ from flexops.assets.asset import (
     Terms,
 )
 from flexops.assets.cells import Cells
-from flexops.assets.physics import Advance, Motion, State, Step, World
+from flexops.assets.physics import Advance, Motion, OwnControl, State, Step, World
 from flexops.core.fields import (
     EVERY_DAY,
     FieldError,
@@ -134,6 +134,10 @@ class EV(Cells):
     def least_running_share(self) -> float:
         return float(self.on_off)
 
+    @property
+    def wears_for_free(self) -> bool:
+        return bool(self.discharge_kw) and super().wears_for_free
+
     def charger_kw(self, m: Equations) -> Floats:
         return self.charge_kw * self.diary(m)[0]
 
@@ -177,6 +181,10 @@ class EV(Cells):
             return charger(step, state, setpoint_kw)
 
         return on_or_off if self.on_off else charger
+
+    def own_control(self, world: World) -> OwnControl:
+        """It charges on arrival, until it is full."""
+        return lambda step, state, rest_kw: self.charge_kw
 
     def _as_announced(self, m: World) -> tuple[Floats, Floats, Floats]:
         """For each period: the share plugged in, the driving power, and the energy wanted at its end."""

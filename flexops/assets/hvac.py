@@ -20,8 +20,9 @@ from flexops.assets.asset import (
     target_periods,
     thermometer,
 )
-from flexops.assets.physics import Advance, Motion, Step, World, clamp
+from flexops.assets.physics import Advance, Motion, OwnControl, Step, World, clamp
 from flexops.core.fields import FieldError, NonNegative, Positive, Quantity, Role
+from flexops.core.time import Floats
 
 
 class HVAC(Asset):
@@ -108,7 +109,7 @@ class HVAC(Asset):
     def physics(self, world: World) -> Advance:
         """Where comfort has no price, a thermostat overrides the set-point to end each period within it."""
         resistance, kwh_per_k, price = self.resistance_k_per_kw, self.kwh_per_k, self.discomfort_eur_per_k_h
-        unheated_c = (world.values(self.outdoor_c) + resistance * world.values(self.gains_kw)).tolist()
+        unheated_c = self._unheated_c(world).tolist()
         low_c, high_c = world.values(self.comfort_min_c).tolist(), world.values(self.comfort_max_c).tolist()
         lag_hours = resistance * self.capacity_kwh_per_k
         warming, chilling = (resistance * cop / self.count for cop in (self.heating_cop, self.cooling_cop))
@@ -130,6 +131,23 @@ class HVAC(Asset):
             return Motion(abs(signed), {STORED: kwh_per_k * end_c}, signed, cost_eur=cost)
 
         return advance
+
+    def own_control(self, world: World) -> OwnControl:
+        """Its thermostat does the least that keeps it comfortable, whatever discomfort costs."""
+        thermostat = self.model_copy(update={"discomfort_eur_per_k_h": None}).physics(world)
+        return lambda step, state, rest_kw: thermostat(step, state, None).controlled_kw
+
+    def state_in_kwh(self, world: World) -> State:
+        """Warmth is worth having while the room needs heating, and a burden while it needs cooling."""
+        unheated_c = self._unheated_c(world).mean()
+        if self.heating_kw and unheated_c < world.values(self.comfort_min_c).mean():
+            return {STORED: 1 / self.heating_cop}
+        if self.cooling_kw and unheated_c > world.values(self.comfort_max_c).mean():
+            return {STORED: -1 / self.cooling_cop}
+        return {STORED: 0}
+
+    def _unheated_c(self, world: World) -> Floats:
+        return world.values(self.outdoor_c) + self.resistance_k_per_kw * world.values(self.gains_kw)
 
     def power_at(self, setpoint_kw: float) -> float:
         return abs(setpoint_kw)

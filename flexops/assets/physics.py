@@ -1,6 +1,7 @@
 """The language of an asset's forward physics: plain floats, one step at a time, and no solver."""
 
 from collections.abc import Callable, Mapping
+from math import inf
 from types import MappingProxyType
 from typing import NamedTuple, Protocol
 
@@ -59,6 +60,14 @@ class Motion(NamedTuple):
 
 Advance = Callable[[Step, State, float | None], Motion]
 """From a state, under a set-point. With None the asset is left to itself; infinite ones find its reach."""
+
+OwnControl = Callable[[Step, State, float], float | None]
+"""The set-point that a device gives itself, from its state and the rest of its meter's power in kW."""
+
+
+def at_full_heat(advance: Advance, step: Step, state: State) -> Motion:
+    """At whichever end of its range moves the most heat."""
+    return max(advance(step, state, -inf), advance(step, state, inf), key=lambda motion: abs(motion.heat_kw))
 
 
 def clamp(value: float, least: float, most: float) -> float:

@@ -18,7 +18,7 @@ from flexops.assets.asset import (
     State,
     thermometer,
 )
-from flexops.assets.physics import Advance, Motion, Step, World, clamp
+from flexops.assets.physics import Advance, Motion, OwnControl, Step, World, clamp
 from flexops.core.fields import (
     EVERY_DAY,
     FieldError,
@@ -144,6 +144,11 @@ class WaterHeater(Asset):
             return Motion(power, {STORED: stored}, cost_eur=cost)
 
         return advance
+
+    def own_control(self, world: World) -> OwnControl:
+        """Its thermostat holds `start_c`, or `comfort_c` if that is warmer."""
+        held_kwh = max(self.start_c, self.comfort_c) * self.kwh_per_k
+        return lambda step, state, rest_kw: self.power_kw if state[STORED] < held_kwh else 0.0
 
     @property
     def least_running_share(self) -> float:

@@ -6,6 +6,7 @@ import typer
 
 from flexops.cli.airflow import PASS_THROUGH, airflow
 from flexops.cli.backtest import backtest
+from flexops.cli.bills import bills
 from flexops.cli.check import check
 from flexops.cli.demo import demo
 from flexops.cli.inbox import inbox, uftp_key
@@ -34,6 +35,7 @@ for command in (
     plan,
     report,
     backtest,
+    bills,
     lead_time,
     sql,
     up,

@@ -1,30 +1,16 @@
 """`flexops backtest`."""
 
 import os
-from collections import defaultdict
 from datetime import date
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
-from rich import box
-from rich.console import Console
-from rich.table import Table
 
 from flexops.cli.options import Out, SitePath, Solver, parse_day
-from flexops.cli.show import say
+from flexops.cli.show import say, warn
 
-_SUMS = (
-    "net_cost_eur",
-    "called_kwh",
-    "delivered_kwh",
-    "awarded_kwh",
-    "withheld_kwh",
-    "imbalance_eur",
-    "stray_kwh",
-    "excess_kwh",
-    "activated_quarters",
-    "on_target_quarters",
-)
+_STRATEGIES = "Of unmanaged, none, firm, expected, expected:0.3-0.7 and hindsight."
+_WEEKS = "Replay only this many weeks, spread evenly across the days."
 
 
 def backtest(
@@ -34,77 +20,29 @@ def backtest(
     ],
     last: Annotated[date, typer.Option("--to", parser=parse_day, metavar="YYYY-MM-DD", help="The last day.")],
     out: Out,
-    strategies: Annotated[
-        str, typer.Option(metavar="A,B,…", help="Of none, firm, expected, expected:0.3-0.7 and hindsight.")
-    ] = "none,firm",
+    strategies: Annotated[str, typer.Option(metavar="A,B,…", help=_STRATEGIES)] = "none,firm",
+    weeks: Annotated[int | None, typer.Option(min=1, help=_WEEKS)] = None,
     solver: Solver = None,
     jobs: Annotated[int, typer.Option(min=1, help="Strategies to replay at once.")] = os.cpu_count() or 1,
 ) -> None:
-    """Plan, operate and settle past days. Run it again to resume."""
+    """Replay past days, to see what scheduling and selling are worth. Run it again to resume."""
+    from flexops.cli.show_backtest import show_backtest
     from flexops.pipeline.replay import backtest as steps
+    from flexops.pipeline.replay.spans import days_to_replay
     from flexops.report.backtest import write_page
+    from flexops.report.benefit import Benefit
     from flexops.site.file import load_site
     from flexops.store.parquet import Store
 
     loaded = load_site(site).solved_by(solver and solver.value)
-    names = [name.strip().lower() for name in strategies.split(",")]
-    totals: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
-    for day, rows in steps.backtest(loaded, first, last, out, names, jobs):
+    names, days = [name.strip().lower() for name in strategies.split(",")], days_to_replay(first, last, weeks)
+    for number, (day, rows) in enumerate(steps.backtest(loaded, days, out, names, jobs), 1):
         costs = ", ".join(f"{row['strategy']} {row['net_cost_eur']:.2f}" for row in rows)
-        say(f"{day} ({(day - first).days + 1}/{(last - first).days + 1}): {costs} EUR")
-        for row in rows:
-            for name in _SUMS:
-                totals[row["strategy"]][name] += row[name] or 0
-            totals[row["strategy"]]["stored_kwh"] = row["stored_kwh"]
-    Console().print(_comparison(totals))
-    selling = {
-        name: total
-        for name, total in totals.items()
-        if any(total[key] for key in ("called_kwh", "stray_kwh", "imbalance_eur"))
-    }
-    if selling:
-        Console().print(_deviations(selling))
-    if selling and loaded.reserve:
-        say("Assumed: the site moves no price, and a new baseline costs nothing beyond its tariff.")
-    say(f"Costs do not value what is left in storage. The tables are in {out}.")
-    say(f"The report is at {write_page(Store(out), loaded, first, last, names)}")
+        say(f"{day} ({number}/{len(days)}): {costs} EUR")
 
-
-def _comparison(totals: dict[str, Any]) -> Table:
-    table = Table("Strategy", box=box.SIMPLE_HEAD, collapse_padding=True)
-    for heading in (
-        "Net cost EUR",
-        "Gain EUR",
-        "Activated kWh",
-        "Delivered",
-        "Withheld",
-        "Left in storage kWh",
-    ):
-        table.add_column(heading, justify="right")
-    for strategy, total in totals.items():
-        table.add_row(
-            strategy,
-            f"{total['net_cost_eur']:.2f}",
-            f"{totals['none']['net_cost_eur'] - total['net_cost_eur']:.2f}" if "none" in totals else "",
-            f"{total['called_kwh']:.1f}",
-            f"{total['delivered_kwh'] / total['called_kwh']:.1%}" if total["called_kwh"] else "",
-            f"{total['withheld_kwh'] / total['awarded_kwh']:.1%}" if total["awarded_kwh"] else "",
-            f"{total['stored_kwh']:.1f}",
-        )
-    return table
-
-
-def _deviations(totals: dict[str, Any]) -> Table:
-    table = Table("Strategy", box=box.SIMPLE_HEAD)
-    for heading in ("On target", "Excess kWh", "Stray kWh", "Imbalance cost EUR"):
-        table.add_column(heading, justify="right")
-    for strategy, total in totals.items():
-        activated = total["activated_quarters"]
-        table.add_row(
-            strategy,
-            f"{total['on_target_quarters'] / activated:.1%}" if activated else "",
-            f"{total['excess_kwh']:.1f}",
-            f"{total['stray_kwh']:.1f}",
-            f"{total['imbalance_eur']:z.2f}",
-        )
-    return table
+    benefit = Benefit.stored(Store(out), loaded, days, names)
+    warnings = [*steps.foresight_warnings(loaded, days, out), *benefit.warnings]
+    show_backtest(benefit)
+    warn(warnings)
+    say(f"The tables are in {out}.")
+    say(f"The report is at {write_page(Store(out), benefit, warnings)}")

@@ -7,9 +7,9 @@ from flexops.cli.show import say
 def report(site: SitePath, day: Day, out: Out) -> None:
     """Write a day's page from its stored tables."""
     from flexops.core.errors import InputError
+    from flexops.pipeline.record import was_run_live
     from flexops.pipeline.runs import LiveRuns, ReplayRuns
     from flexops.pipeline.steps.report import write_report
-    from flexops.pipeline.timeline import was_run_live
     from flexops.pipeline.wording import describe
     from flexops.site.file import load_site
     from flexops.store.tables import TABLES

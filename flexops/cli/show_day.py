@@ -12,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from flexops.cli.show import say, warn
+from flexops.core.basis import Basis
 from flexops.core.time import HOUR
 from flexops.pipeline.run import Run
 from flexops.pipeline.steps.trade import standing_position, stored_orders
@@ -46,6 +47,7 @@ def show_day(run: Run) -> None:
         f"{row['reserve_eur']:.2f}, curves {row['curves_eur']:.2f}, less penalties {row['penalty_eur']:.2f}"
         + (f" and imbalance {row['imbalance_eur']:z.2f}" if row["imbalance_eur"] else "")
     )
+    say(f"Basis     {row['basis']}. {Basis(row['basis']).caveat}".rstrip())
     if row["activated_quarters"]:
         say(
             f"On target in {row['on_target_quarters']} of {row['activated_quarters']} quarter-hours; "

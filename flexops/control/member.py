@@ -1,15 +1,11 @@
 """The physics behind one meter: each asset's own, and the local control that makes heat meet demand."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from math import inf
 
 from flexops.assets.asset import Asset, HeatRole
-from flexops.assets.physics import Advance, Motion, State, Step, World
-from flexops.core.fields import Quantity
-from flexops.core.time import Floats, Periods
-from flexops.model.problem import Owner, Problem, States
-from flexops.site.inputs import Inputs
+from flexops.assets.physics import Advance, Motion, Step, World, at_full_heat
+from flexops.model.problem import Owner, Problem, States, Surroundings
 from flexops.site.schema import Member
 
 Setpoints = Mapping[Owner, float | None]
@@ -17,21 +13,6 @@ Setpoints = Mapping[Owner, float | None]
 Motions = dict[Owner, Motion]
 
 _BALANCED_KW = 1e-6
-
-
-@dataclass(frozen=True)
-class Surroundings:
-    """Implements `World`."""
-
-    inputs: Inputs
-    start: State
-
-    @property
-    def periods(self) -> Periods:
-        return self.inputs.periods
-
-    def values(self, quantity: Quantity) -> Floats:
-        return self.inputs.values(quantity)
 
 
 class MemberPhysics:
@@ -105,7 +86,7 @@ class MemberPhysics:
             if abs(lacking := lacking_kw()) < _BALANCED_KW:
                 return
             advance, state = self.alone[owner], states[owner]
-            full = max(advance(step, state, -inf), advance(step, state, inf), key=lambda m: abs(m.heat_kw))
+            full = at_full_heat(advance, step, state)
             if full.heat_kw:
                 share = (motions[owner].heat_kw + lacking) / full.heat_kw
                 if round_up:

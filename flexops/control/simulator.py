@@ -1,4 +1,4 @@
-"""A site without hardware: each asset's own physics, minute by minute, under the tracker or open loop."""
+"""A simulated site: each asset's own physics, minute by minute, under the tracker, open loop or unmanaged."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -13,6 +13,7 @@ from flexops.control.disturbances import Disturbances
 from flexops.control.member import MemberPhysics, Motions, Setpoints
 from flexops.control.plan import QUARTER_MINUTES, QuarterPlan
 from flexops.control.tracker import Commands, DeviceReading, Readings, track
+from flexops.control.unmanaged import LocalControl
 from flexops.core.time import Floats
 from flexops.model.problem import Owner, Problem, States
 from flexops.site.control import SimulatorErrors
@@ -80,6 +81,14 @@ def follow(
         for home in homes:
             for minute in range(period * length, (period + 1) * length):
                 home.run(minute, setpoints)
+    return _trace(homes)
+
+
+def unmanaged(problem: Problem, errors: SimulatorErrors = NO_ERRORS) -> Trace:
+    """With no plan: each device under its own control."""
+    homes = [_Home(problem, member, errors) for member in problem.members]
+    for home, member in zip(homes, problem.members, strict=True):
+        home.run_alone(LocalControl(problem, member))
     return _trace(homes)
 
 
@@ -193,6 +202,10 @@ class _Home:
                 self._asked_kwh[owner] += abs(asked) / 60
                 self._refused_kwh[owner] += self._missed_kw(owner, asked, motion.controlled_kw, minute) / 60
         return net_kw
+
+    def run_alone(self, control: LocalControl) -> None:
+        for minute, load_kw in enumerate(self._load_kw):
+            self.run(minute, control.setpoints(self._step(minute), self._states, load_kw))
 
     def traces(self) -> tuple[MeterTrace, dict[Owner, AssetTrace]]:
         def sums(values: list[float]) -> Floats:

@@ -59,3 +59,9 @@ class SimulatedPlant:
 
     def post(self, planned_at: datetime, plan: Mapping[str, pl.DataFrame]) -> None:
         return None
+
+
+class UnsteeredModel(SimulatedPlant):
+    """The model of real hardware, which gets set-points and no tracker."""
+
+    is_simulated = False

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import Self
 from zoneinfo import ZoneInfo
 
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from flexops.core.time import Floats
 from flexops.forecast.known import by_priority, cutoff, known_at
 from flexops.site.series import SeriesTraits
-from flexops.sources.source import Known, Source, Span
+from flexops.sources.source import Source, Span, Timing
 
 QUARTER_SECONDS = 900
 QUARTERS_A_DAY = 96
@@ -25,12 +25,12 @@ Integers = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class Layer:
-    """What the sources with one `known` give: a row for each quarter-hour, and a column for each series."""
+    """What the sources with one timing give: a row for each quarter-hour, and a column for each series."""
 
     values: Floats
     known_at: Integers
     gives: NDArray[np.bool_]
-    known: Known
+    timing: Timing
 
 
 @dataclass(frozen=True)
@@ -64,12 +64,13 @@ class History:
         day = clock // QUARTERS_A_DAY
         for kind, _, own in by_priority(readings, sources):
             layer = _layer(own.with_columns(known_at=known_at(kind, own, zone)), list(traits), span, kind)
+            is_measured = isinstance(kind, timedelta)
             for values, trait in zip(layer.values.T, traits.values(), strict=True):
                 absurd = (values < trait.low) | (values > trait.high)
                 if trait.metered and absurd.any():
-                    absurd |= _in_a_day(absurd, day, kind == "after") > _ABSURD_QUARTERS
+                    absurd |= _in_a_day(absurd, day, is_measured) > _ABSURD_QUARTERS
                 values[absurd] = np.nan
-                if trait.zero_is_unpublished and kind != "after":
+                if trait.zero_is_unpublished and not is_measured:
                     values[~np.isin(day, day[np.abs(values) > 0])] = np.nan
             layers.append(layer)
         return cls(span[0].astimezone(UTC), zone, clock, traits, layers)
@@ -93,7 +94,7 @@ class History:
                 layer.values.take(columns, 1),
                 layer.known_at.take(columns, 1),
                 layer.gives[columns],
-                layer.known,
+                layer.timing,
             )
             for layer in self.layers
             if layer.gives[columns].any()
@@ -129,7 +130,7 @@ def _in_a_day(marked: NDArray[np.bool_], day: Integers, trailing: bool) -> Integ
     return np.asarray(np.bincount(day - day.min(), marked)[day - day.min()], np.int64)
 
 
-def _layer(readings: pl.DataFrame, names: list[str], span: Span, kind: Known) -> Layer:
+def _layer(readings: pl.DataFrame, names: list[str], span: Span, kind: Timing) -> Layer:
     """A quarter-hour that is partly covered, or whose repeats disagree, has no value."""
     seconds = int((span[1] - span[0]).total_seconds())
     numbered = readings.select(

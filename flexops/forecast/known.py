@@ -2,43 +2,50 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from datetime import datetime, time
+from datetime import datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
 import polars as pl
 
 from flexops.core.time import DAY, Horizon, instant
 from flexops.forecast.align import align
-from flexops.sources.source import Known, Source
+from flexops.sources.source import Source, Timing
 
 
 def by_priority(
     readings: pl.DataFrame, sources: Sequence[Source]
-) -> Iterator[tuple[Known, bool, pl.DataFrame]]:
-    """Readings in the order in which they count: their `known`, whether they are a fallback's, and the rows.
+) -> Iterator[tuple[Timing, bool, pl.DataFrame]]:
+    """Readings in the order in which they count: their timing, whether they are a fallback's, and the rows.
 
     What is learned later is trusted more, and comes first. The fallbacks follow, each alone, as listed.
     """
     clocks = sorted({source.known for source in sources if isinstance(source.known, time)}, reverse=True)
-    order: list[Known] = ["after", *clocks, "ahead"]
+    delays = sorted(
+        {source.timing for source in sources if isinstance(source.timing, timedelta)}, reverse=True
+    )
+    order: list[Timing] = [*delays, *clocks, "ahead"]
     groups = [
-        (kind, False, [i for i, source in enumerate(sources) if source.known == kind and not source.fallback])
+        (
+            kind,
+            False,
+            [i for i, source in enumerate(sources) if source.timing == kind and not source.fallback],
+        )
         for kind in order
     ]
-    groups += [(source.known, True, [i]) for i, source in enumerate(sources) if source.fallback]
+    groups += [(source.timing, True, [i]) for i, source in enumerate(sources) if source.fallback]
     for kind, is_fallback, indices in groups:
         if not (own := readings.filter(pl.col("source").is_in(indices))).is_empty():
             yield kind, is_fallback, own
 
 
-def known_at(kind: Known, intervals: pl.DataFrame, zone: ZoneInfo) -> pl.Series:
+def known_at(kind: Timing, intervals: pl.DataFrame, zone: ZoneInfo) -> pl.Series:
     """When the value from each `start` to its `end` is known, in seconds since 1970."""
     if isinstance(kind, time):
         days = intervals["start"].dt.convert_time_zone(zone.key).dt.date()
         published = {day: int(instant(day - DAY, kind, zone).timestamp()) for day in days.unique()}
         return days.replace_strict(published, return_dtype=pl.Int64)
-    if kind == "after":
-        return intervals["end"].dt.epoch("s")
+    if isinstance(kind, timedelta):
+        return intervals["end"].dt.epoch("s") + int(kind.total_seconds())
     return pl.repeat(-(2**62), intervals.height, dtype=pl.Int64, eager=True)
 
 
@@ -48,7 +55,7 @@ def cutoff(as_of: datetime | None) -> float:
 
 
 def align_known(
-    readings: pl.DataFrame, kind: Known, horizon: Horizon, as_of: datetime | None
+    readings: pl.DataFrame, kind: Timing, horizon: Horizon, as_of: datetime | None
 ) -> pl.DataFrame:
     """The `inputs` table, with no value yet where the origin is `forecast`. A gap that was due stays."""
     now = cutoff(as_of)

@@ -4,7 +4,7 @@ A period that nothing may stand in for keeps its fault, for the checks to report
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import numpy as np
 import polars as pl
@@ -35,7 +35,8 @@ def first_given(
     tariffs = pl.col("series").is_in([name for name, trait in traits.items() if trait.zero_is_unpublished])
     layers = []
     for kind, fallback, own in by_priority(readings, sources):
-        zero = tariffs & (_VALUE.abs().max().over("series") == 0).fill_null(False) & (kind != "after")
+        is_published = not isinstance(kind, timedelta)
+        zero = tariffs & (_VALUE.abs().max().over("series") == 0).fill_null(False) & is_published
         aligned = align_known(own, kind, horizon, as_of).with_columns(fallback=fallback, zero=zero)
         layers.append(aligned.with_columns(note=pl.when("zero").then(pl.lit(_UNPUBLISHED)).otherwise(_NOTE)))
     if not layers:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from flexops.assets.asset import Asset, State
+from flexops.core.fields import Quantity
 from flexops.core.time import Floats, Horizon, Periods
 from flexops.site.grid_services import GridService
 from flexops.site.inputs import Inputs
@@ -15,6 +16,21 @@ Owner = tuple[str, str | None]
 States = Mapping[Owner, State]
 Concessions = Mapping[tuple[Owner, str], Floats]
 """How far a limit, named by its owner and field, gives way in each period."""
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """Implements `World`."""
+
+    inputs: Inputs
+    start: State
+
+    @property
+    def periods(self) -> Periods:
+        return self.inputs.periods
+
+    def values(self, quantity: Quantity) -> Floats:
+        return self.inputs.values(quantity)
 
 
 @dataclass(frozen=True)

@@ -23,5 +23,9 @@ def raise_flags(run: Run, step: str, flags: Sequence[Flag], *, hourly: bool = Tr
 
 def named(owners: Collection[Owner]) -> str:
     """The first few assets, for a flag's message."""
-    names = ", ".join(f"{member}/{asset}" for member, asset in list(owners)[:_NAMES_SHOWN])
-    return names + (f" and {len(owners) - _NAMES_SHOWN} more" if len(owners) > _NAMES_SHOWN else "")
+    return listed([f"{member}/{asset}" for member, asset in owners])
+
+
+def listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
+    return ", ".join(names[:_NAMES_SHOWN]) + more

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import ClassVar, Self
 
+from flexops.core.basis import SANDBOX
 from flexops.core.clock import Clock
 from flexops.devices.plant import Hardware, Plant, SimulatedPlant
 from flexops.market.uftp.records import with_requests
@@ -17,7 +18,7 @@ from flexops.pipeline.key import Mode, RunKey
 from flexops.pipeline.markets.market import Market
 from flexops.pipeline.markets.remote import RemoteMarket
 from flexops.pipeline.markets.replayed import ReplayedMarket
-from flexops.pipeline.markets.sent import SANDBOX, SentBooks
+from flexops.pipeline.markets.sent import SentBooks
 from flexops.pipeline.markets.transports import PasswordOf, to_market, to_rehearsal_sandbox
 from flexops.pipeline.run import Run
 from flexops.site.control import CONTROL_STEP_MINUTES
@@ -116,7 +117,7 @@ class ReplayRuns(Runs):
     mode = Mode.REPLAY
 
     def _market(self, store: Store, feed: Feed, clock: Clock) -> Market:
-        return ReplayedMarket(SentBooks.to_own_market(self.site, store), feed)
+        return ReplayedMarket(self.site, store, feed)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from flexops.core.time import DAY
 from flexops.model.problem import States
-from flexops.pipeline.key import Mode
 from flexops.pipeline.run import Run
 from flexops.planning.tables import states_from
 from flexops.store.conform import conformed, no_rows
@@ -52,6 +51,12 @@ def last_reschedule(run: Run, before: datetime) -> datetime | None:
     return times[-1] if len(times) and times[-1] >= since else None
 
 
+def reschedule_times(run: Run) -> list[datetime]:
+    """Those of the run's day, in order."""
+    start = run.site.quarters(run.day).start
+    return [at for at in run.rows("outlook")["planned_at"].unique().sort() if at >= start]
+
+
 def states_at(run: Run, at: datetime) -> States:
     return states_from(rows_between(run, "states", at, at + _INSTANT, by="at"))
 
@@ -61,15 +66,6 @@ def expected_start(run: Run) -> States:
     states = run.rows("states", run.day - DAY).filter(pl.col("at") < run.at)
     latest = states.filter(pl.col("at") == pl.col("at").max())
     return states_from(latest, *DAY_END)
-
-
-def was_run_live(run: Run, day: date) -> bool:
-    return Mode.LIVE.value in run.rows("outlook", day)["mode"].to_list()
-
-
-def is_on_record(run: Run, *days: date) -> bool:
-    """Whether one of these days was run live and this run is not: a record that it may not change."""
-    return run.mode is not Mode.LIVE and any(was_run_live(run, day) for day in days)
 
 
 def _inside(stamps: pl.Series, start: datetime, end: datetime) -> NDArray[np.bool_]:

@@ -8,10 +8,11 @@ import numpy as np
 from flexops.core.flag import Flag
 from flexops.pipeline.markets.market import Submission
 from flexops.pipeline.replay.days import DaysPlanned, HoursReplayed
+from flexops.pipeline.replay.late_data import SettledAgain
+from flexops.pipeline.steps.closing import Closed
 from flexops.pipeline.steps.day_ahead import BaselinePlanned, CurveFound, OffersMade
 from flexops.pipeline.steps.inputs import Ingested, Validated
 from flexops.pipeline.steps.lead_time import Studied
-from flexops.pipeline.steps.readings import Closed
 from flexops.pipeline.steps.real_time import LeftAlone, Listened, Published, Replanned
 from flexops.pipeline.steps.report import Reported
 from flexops.pipeline.steps.reserve import ReserveOffered
@@ -157,10 +158,16 @@ def _settled(day: Settled) -> str:
         )
     if day.withheld_kwh:
         parts.append(f"Withheld {day.withheld_kwh:.2f} of {day.awarded_kwh:.2f} kWh awarded.")
-    if day.called_kwh or day.awarded_kwh:
+    if day.called_kwh or day.awarded_kwh or day.gain_eur:
         outcome = f"{'gain' if day.gain_eur >= 0 else 'lose'} {abs(day.gain_eur):.2f} EUR"
         parts.append(f"Flexibility earned {day.income_eur:.2f} EUR after penalties; members {outcome}.")
-    return _flagged(" ".join(parts), day.flags)
+    return _flagged(" ".join([*parts, day.basis.caveat]).rstrip(), day.flags)
+
+
+@describe.register
+def _settled_again(result: SettledAgain) -> str:
+    days = ", ".join(map(str, result.days))
+    return _flagged(f"Settled again: {days}." if days else "No earlier day has new data.", result.flags)
 
 
 @describe.register

@@ -27,7 +27,7 @@ class Attention:
 
 ERROR, WARNING, NOTE = Severity
 _FLAGS = dict.fromkeys(("shortfall", "unplanned", "baselines_differ"), ERROR) | dict.fromkeys(
-    ("filled", "fallback", "provisional"), NOTE
+    ("filled", "fallback", "provisional", "settled_again"), NOTE
 )
 """Any other kind is a warning."""
 _NEAR_SHARE = 0.02

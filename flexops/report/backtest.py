@@ -1,41 +1,36 @@
-"""The page of a backtest: what each strategy gained, how steadily, and how reliably it delivered."""
+"""The page of a backtest: what scheduling and selling are worth, on which assumptions, and how steadily."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date
 from pathlib import Path
-from typing import Any
 
 import plotly.graph_objects as go
 import polars as pl
 
+from flexops.core.basis import Basis
 from flexops.core.time import DAY
+from flexops.report.assumptions import assumptions
+from flexops.report.benefit import Benefit
 from flexops.report.charts import COLOURS, DASHES, chart, plain
 from flexops.report.page import Grid, KeyFigure, counted, long_date, render
-from flexops.site.schema import Site
-from flexops.site.strategy import HINDSIGHT, NONE
+from flexops.report.yearly import CONFIDENCE
+from flexops.site.strategy import HINDSIGHT, NONE, UNMANAGED
 from flexops.store.parquet import Store
 
-_SUMS = (
-    "net_cost_eur",
-    "gain_eur",
-    "income_eur",
-    "called_kwh",
-    "delivered_kwh",
-    "awarded_kwh",
-    "withheld_kwh",
-    "imbalance_eur",
-    "stray_kwh",
-    "excess_kwh",
-    "activated_quarters",
-    "on_target_quarters",
-)
-_SHARES = {
-    "delivered": ("delivered_kwh", "called_kwh"),
-    "withheld": ("withheld_kwh", "awarded_kwh"),
-    "on_target": ("on_target_quarters", "activated_quarters"),
+_MONEY = {
+    "Net cost (EUR)": "net_cost_eur",
+    "More left in store (EUR)": "stored_eur",
+    "Gain (EUR)": "gain_eur",
+    "Income (EUR)": "income_eur",
+    "Activated (kWh)": "called_kwh",
 }
-_RELIABILITY = {"Delivered (%)": "delivered", "Reserve withheld (%)": "withheld"}
-_DELIVERED = {"Delivered (kWh)": "delivered_kwh"}
+_STRATEGIES = {
+    "Strategy": "strategy",
+    **_MONEY,
+    "Delivered (%)": "delivered",
+    "Reserve withheld (%)": "withheld",
+}
+_DAYS = {"Day": "day", "Strategy": "strategy", **_MONEY, "Delivered (kWh)": "delivered_kwh"}
 _DEVIATIONS = {
     "Strategy": "strategy",
     "On target (%)": "on_target",
@@ -43,109 +38,127 @@ _DEVIATIONS = {
     "Stray (kWh)": "stray_kwh",
     "Imbalance cost (EUR)": "imbalance_eur",
 }
+_SELLS = ~pl.col("strategy").is_in([NONE, UNMANAGED])
 _MOST_TICKS = 7
 
 
-def write_page(store: Store, site: Site, first: date, last: date, strategies: Sequence[str]) -> Path | str:
-    """Of days that these strategies have all replayed. It is filed under the last."""
-    days, names = [first + i * DAY for i in range((last - first).days + 1)], list(dict.fromkeys(strategies))
-    rows = pl.concat(
-        store.read("backtest", site.name, day, name).with_columns(day=day) for day in days for name in names
-    )
-    without = pl.col("net_cost_eur").filter(pl.col("strategy") == NONE).first().over("day")
-    rows = rows.with_columns(gain_eur=without - pl.col("net_cost_eur"))
-    totals = (
-        rows.group_by("strategy", maintain_order=True)
-        .agg(pl.col(_SUMS).sum(), pl.last("stored_kwh"), worst_eur=pl.min("gain_eur"))
-        .with_columns(
-            pl.when(pl.col(whole) > 0).then(100 * pl.col(part) / pl.col(whole)).alias(name)
-            for name, (part, whole) in _SHARES.items()
-        )
-    )
-    has_gain = NONE in names and len(names) > 1
-    daily, noun = ("gain_eur", "Gain over no flexibility") if has_gain else ("net_cost_eur", "Net cost")
-    selling = rows.filter(pl.col("strategy") != NONE)
-    shown = selling if has_gain else rows
-    figures = [
-        _by_day(f"{noun}, added up", "EUR", shown, names, pl.col(daily).cum_sum(), bars=False),
-        _by_day(f"{noun}, each day", "EUR", shown, names, pl.col(daily)),
-    ]
-    if len(selling):
-        undelivered = pl.col("called_kwh") - pl.col("delivered_kwh")
-        figures += [
-            _by_day("Delivered", "kWh", selling, names, pl.col("delivered_kwh")),
-            _by_day("Activated and not delivered", "kWh", selling, names, undelivered),
-        ]
+def write_page(store: Store, benefit: Benefit, warnings: Sequence[str] = ()) -> Path | str:
+    """It is filed under the last day."""
+    site, days, totals = benefit.site, benefit.days, benefit.totals
+    parts = benefit.selling_parts()
     page = render(
         "backtest.html",
         site=site.name,
         title="Backtest",
-        subtitle=f"{long_date(first)} to {long_date(last)} · {counted(len(days), 'day')}",
-        answers=_answers(totals, len(days), has_gain),
-        strategies=_grid(totals, {"Strategy": "strategy"}, has_gain, _RELIABILITY),
-        deviations=Grid(
-            list(_DEVIATIONS), totals.filter(pl.col("strategy") != NONE).select(_DEVIATIONS.values()).rows()
-        ),
-        figures=figures[:2] + [figure for figure in figures[2:] if any(any(bars.y) for bars in figure.data)],
-        days=_grid(
-            rows.cast({"day": pl.String}), {"Day": "day", "Strategy": "strategy"}, has_gain, _DELIVERED
-        ),
+        subtitle=f"{long_date(days[0])} to {long_date(days[-1])} · {counted(len(days), 'day')}"
+        f"{', in sample weeks' * _has_gaps(days)} · {Basis.REPLAY.caveat}",
+        answers=[_scheduling(benefit), _selling(benefit), _a_year(benefit), *_delivered(benefit)],
+        warnings=warnings,
+        assumptions=assumptions(benefit),
+        selling=benefit.selling,
+        parts=Grid(["Part", "EUR"], parts, ["Gain", sum(eur for _, eur in parts)]),
+        strategies=_grid(totals, _STRATEGIES),
+        deviations=_grid(totals.filter(_SELLS & site.sells), _DEVIATIONS),
+        figures=_figures(benefit),
+        days=_grid(benefit.rows.cast({"day": pl.String}), _DAYS),
     )
-    return store.write_page(f"backtest-{first}", site.name, last, page)
+    return store.write_page(f"backtest-{days[0]}", site.name, days[-1], page)
 
 
-def _grid(rows: pl.DataFrame, keys: dict[str, str], has_gain: bool, more: dict[str, str]) -> Grid:
-    columns = keys | {"Net cost (EUR)": "net_cost_eur"} | ({"Gain (EUR)": "gain_eur"} if has_gain else {})
-    columns |= {"Income (EUR)": "income_eur", "Activated (kWh)": "called_kwh"} | more
-    columns |= {"Left in storage (kWh)": "stored_kwh"}
+def _grid(rows: pl.DataFrame, columns: Mapping[str, str]) -> Grid:
     return Grid(list(columns), rows.select(columns.values()).rows())
 
 
-def _answers(totals: pl.DataFrame, days: int, has_gain: bool) -> list[KeyFigure]:
-    by_name: dict[str, dict[str, Any]] = {
-        row["strategy"]: row for row in totals.sort("net_cost_eur").to_dicts()
-    }
-    # Nobody can follow hindsight, so it is a yardstick and never the winner.
-    best = next((row for name, row in by_name.items() if name != HINDSIGHT), None) or by_name[HINDSIGHT]
-    cost = f"Its net cost is {best['net_cost_eur']:z,.2f} EUR."
-    answers = [KeyFigure("Cheapest strategy" if len(by_name) > 1 else "Strategy", best["strategy"], cost)]
-    if best["strategy"] == NONE:
-        return answers
-    if has_gain:
-        detail = f"{best['gain_eur'] / days:z,.2f} EUR a day; {best['worst_eur']:z,.2f} EUR on the worst."
-        answers.append(KeyFigure("Gain over no flexibility", f"{best['gain_eur']:z,.2f} EUR", detail))
-    else:
-        detail = "After penalties. Add the strategy none to see the gain."
-        answers.append(KeyFigure("Income", f"{best['income_eur']:z,.2f} EUR", detail))
-    if best["delivered"] is None:
-        answers.append(KeyFigure("Delivered", "—", "Nothing was activated."))
-    else:
-        detail = f"Of the {best['called_kwh']:,.1f} kWh activated."
-        answers.append(KeyFigure("Delivered", f"{best['delivered']:.1f}%", detail))
-    ideal = by_name.get(HINDSIGHT)
-    if has_gain and ideal and ideal is not best and ideal["gain_eur"] > 0:
-        detail = f"Of the {ideal['gain_eur']:,.2f} EUR gained by knowing each day beforehand."
-        answers.append(
-            KeyFigure("Share of hindsight's gain", f"{best['gain_eur'] / ideal['gain_eur']:.0%}", detail)
+def _scheduling(benefit: Benefit) -> KeyFigure:
+    if not (daily := benefit.scheduling_by_day):
+        return KeyFigure("Scheduling is worth", "—", "Add the strategy none or unmanaged to see it.")
+    eur = sum(daily.values())
+    detail = f"Against unmanaged devices, with nothing sold: {eur / len(daily):z,.2f} EUR a day."
+    return KeyFigure("Scheduling is worth", f"{eur:z,.2f} EUR", detail)
+
+
+def _selling(benefit: Benefit) -> KeyFigure:
+    if not (sold := benefit.selling):
+        why = (
+            "Add the strategy firm to see it."
+            if benefit.site.sells
+            else "The site offers no curve or reserve."
         )
-    return answers
+        return KeyFigure("Selling adds", "—", why)
+    detail = (
+        f"The gain of {sold['strategy']} over none: {sold['gain_eur'] / len(benefit.days):z,.2f} EUR a day, "
+        f"and {sold['worst_eur']:z,.2f} EUR on the worst."
+    )
+    for ideal in benefit.totals.filter(pl.col("gain_eur") > 0, strategy=HINDSIGHT)["gain_eur"]:
+        detail += f" That is {sold['gain_eur'] / ideal:z.0%} of hindsight's." * (
+            sold["strategy"] != HINDSIGHT
+        )
+    return KeyFigure(
+        "Selling adds", f"{sold['gain_eur']:z,.2f} EUR", detail, "warning" * (sold["gain_eur"] < 0)
+    )
+
+
+def _a_year(benefit: Benefit) -> KeyFigure:
+    if (year := benefit.a_year) is None:
+        return KeyFigure("In a year", "—", benefit.why_no_year)
+    detail = (
+        f"From {year.low_eur:z,.0f} to {year.high_eur:z,.0f} EUR, at {CONFIDENCE:.0%} confidence from "
+        f"{year.weeks} weeks. Another year's prices may differ more."
+    )
+    return KeyFigure("In a year, together", f"{year.eur:z,.0f} EUR", detail)
+
+
+def _delivered(benefit: Benefit) -> list[KeyFigure]:
+    if not (sold := benefit.selling) or sold["delivered"] is None:
+        return []
+    return [
+        KeyFigure(
+            "Delivered", f"{sold['delivered']:.1f}%", f"Of the {sold['called_kwh']:,.1f} kWh activated."
+        )
+    ]
+
+
+def _figures(benefit: Benefit) -> list[go.Figure]:
+    sellers = benefit.rows.filter(_SELLS & benefit.site.sells)
+
+    def each(value: pl.Expr) -> dict[str, list[float]]:
+        groups = sellers.group_by("strategy", maintain_order=True).agg(value.round(3))
+        return dict(groups.rows())
+
+    gains = {f"Selling: {name}": eur for name, eur in each(pl.col("gain_eur")).items()}
+    if benefit.scheduling_by_day:
+        gains["Scheduling"] = list(benefit.scheduling_by_day.values())
+    added_up = {name: pl.Series(eur).cum_sum().round(2).to_list() for name, eur in gains.items()}
+    charts = [
+        ("Gain, added up", "EUR", added_up, False),
+        ("Gain, each day", "EUR", gains, True),
+        ("Delivered", "kWh", each(pl.col("delivered_kwh")), True),
+        ("Activated and not delivered", "kWh", each(pl.col("called_kwh") - pl.col("delivered_kwh")), True),
+    ]
+    return [_by_day(benefit.days, *one) for one in charts if any(map(any, one[2].values()))]
 
 
 def _by_day(
-    title: str, unit: str, rows: pl.DataFrame, names: list[str], value: pl.Expr, bars: bool = True
+    days: list[date], title: str, unit: str, series: Mapping[str, list[float]], bars: bool
 ) -> go.Figure:
     figure = chart(title, "Delivery day", f"{'Energy' if unit == 'kWh' else 'Amount'} ({unit})", 330)
-    days = rows["day"].n_unique()
-    for i, name in enumerate(sorted(names, key=lambda name: name == NONE)):
-        if len(own := rows.filter(strategy=name).select(pl.col("day").cast(pl.String), value=value.round(3))):
-            trace = {"x": own["day"].to_list(), "y": own["value"].to_list(), "name": plain(name)}
-            colour = COLOURS[i % len(COLOURS)]
-            if bars:
-                figure.add_bar(**trace, marker_color=colour)
-            else:
-                line = {"color": colour, "dash": DASHES[i % len(DASHES)]}
-                figure.add_scatter(**trace, line=line, mode="lines" if days > 31 else "lines+markers")
-    step_ms = -(-days // _MOST_TICKS) * DAY.total_seconds() * 1000
-    figure.update_xaxes(type="date", dtick=step_ms, tickformat="%-d %b", hoverformat="%a %-d %b %Y")
+    # Sample weeks stand side by side, so their days are labels and not dates.
+    x = [f"{day.day} {day:%b %Y}" if _has_gaps(days) else day.isoformat() for day in days]
+    for i, (name, values) in enumerate(series.items()):
+        trace, colour = {"x": x, "y": values, "name": plain(name)}, COLOURS[i % len(COLOURS)]
+        if bars:
+            figure.add_bar(**trace, marker_color=colour)
+        else:
+            line = {"color": colour, "dash": DASHES[i % len(DASHES)]}
+            figure.add_scatter(**trace, line=line, mode="lines" if len(days) > 31 else "lines+markers")
+    if _has_gaps(days):
+        figure.update_xaxes(type="category", dtick=7 * -(-len(days) // 28), tickangle=0)
+    else:
+        step_ms = -(-len(days) // _MOST_TICKS) * DAY.total_seconds() * 1000
+        figure.update_xaxes(type="date", dtick=step_ms, tickformat="%-d %b", hoverformat="%a %-d %b %Y")
     figure.update_yaxes(rangemode="nonnegative" if unit == "kWh" else "tozero", hoverformat=",.2f")
     return figure.update_layout(showlegend=True, hovermode="x unified")
+
+
+def _has_gaps(days: list[date]) -> bool:
+    return (days[-1] - days[0]).days >= len(days)

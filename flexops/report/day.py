@@ -45,6 +45,7 @@ def day_page(
         subtitle=_subtitle(stored, status),
         answers=[_offer(status), _margin(status, site, now), _worth(status), _attention(status)],
         status=status,
+        caveat=stored.basis.caveat,
         settled=status.stage is DayProgress.SETTLED,
         **parts,
     )
@@ -79,7 +80,8 @@ def _margin(status: DayStatus, site: Site, now: datetime) -> KeyFigure:
 def _worth(status: DayStatus) -> KeyFigure:
     if status.worth is None:
         return KeyFigure("Worth", "—", "Nothing is on offer or sold.")
-    return KeyFigure(f"Worth, as {status.worth.basis}", f"{status.worth.eur:z,.2f} EUR", status.worth.detail)
+    question = f"{'Simulated worth' if status.worth.is_simulated else 'Worth'}, as {status.worth.stage}"
+    return KeyFigure(question, f"{status.worth.eur:z,.2f} EUR", status.worth.detail)
 
 
 def _attention(status: DayStatus) -> KeyFigure:

@@ -1,11 +1,14 @@
 """A site's day as far as the store holds it."""
 
 from datetime import date
+from functools import cached_property
 
 import polars as pl
 
+from flexops.core.basis import Basis
 from flexops.core.errors import FlexopsError
 from flexops.site.schema import Site
+from flexops.store.basis import stored_basis
 from flexops.store.parquet import Store, schema
 
 
@@ -28,6 +31,16 @@ class StoredDay:
     def has(self, table: str) -> bool:
         """Whether it was written, be it with no rows."""
         return self.store.has(table, self.site.name, self.day)
+
+    @cached_property
+    def basis(self) -> Basis:
+        if settled := self["results"]["basis"].drop_nulls().to_list():
+            return Basis(settled[0])
+        try:
+            return stored_basis(self.store, self.site.name, self.day, in_sandbox=self.site.sells_to_sandbox)
+        except FlexopsError:
+            # The damaged table is named where it is read.
+            return Basis.REPLAY
 
     def reschedules(self) -> pl.DataFrame:
         """The `outlook` table as planned on the day itself. The day before also plans into it."""

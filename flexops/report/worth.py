@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from flexops.core.basis import Basis
 from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.fields import Quantity, Series
 from flexops.report.stored import StoredDay
@@ -15,27 +16,29 @@ _VALUE = pl.col("energy_kwh") * pl.col("price_eur_per_kwh")
 @dataclass(frozen=True)
 class Worth:
     eur: float
-    basis: str
+    stage: str
     """`offered`, `awarded` or `settled`."""
     detail: str
+    is_simulated: bool
 
 
 def worth_of(stored: StoredDay) -> Worth | None:
-    """Always income, so that the three bases compare."""
+    """Always income, so that the three stages compare."""
+    is_simulated = stored.basis is not Basis.LIVE
     for row in stored["results"].to_dicts():
         outcome = f"Members {'gain' if row['gain_eur'] >= 0 else 'lose'} {abs(row['gain_eur']):,.2f} EUR"
         charges = "penalties and imbalance" if row["imbalance_eur"] else "penalties"
         detail = (
             f"Income after {charges}. {outcome} net of extra costs.{' Provisional.' * row['provisional']}"
         )
-        return Worth(row["income_eur"], "settled", detail)
+        return Worth(row["income_eur"], "settled", detail, is_simulated)
     if len(awards := stored["awards"]):
         detail = "Income if all is delivered, before costs and reserve activations."
-        return Worth(awards.select(_VALUE.sum()).item(), "awarded", detail)
+        return Worth(awards.select(_VALUE.sum()).item(), "awarded", detail, is_simulated)
     curves, reserve = _curves_eur(stored["offers"]), _capacity_eur(stored)
     if len(stored["offers"]) or reserve:
         detail = "Income if all is bought at its asking price, before costs and reserve activations."
-        return Worth(curves + reserve, "offered", detail)
+        return Worth(curves + reserve, "offered", detail, is_simulated)
     return None
 
 

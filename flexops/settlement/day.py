@@ -10,6 +10,7 @@ from flexops.core.time import Floats, Horizon
 from flexops.settlement.delivery import Delivery, deliver, ordered_kw
 from flexops.settlement.deviations import deviations
 from flexops.settlement.frames import Meters, by_member, starts
+from flexops.settlement.holdings import stored_eur
 from flexops.settlement.income import capacity_income, energy_income
 from flexops.settlement.pool import Prices, trade
 from flexops.settlement.sharing import no_loser_shares, whole_cents
@@ -24,6 +25,7 @@ def settle_day(
     inputs: Inputs,
     readings: pl.DataFrame,
     reference: pl.DataFrame,
+    holdings: pl.DataFrame,
     orders: Orders,
     standing: Standing,
 ) -> dict[str, pl.DataFrame]:
@@ -47,22 +49,24 @@ def settle_day(
     capacity = capacity_income(site, horizon, orders.awards, standing.bid_kw)
     income = sum(float((frame["income_eur"] - frame["penalty_eur"]).sum()) for frame in (energy, capacity))
     deviated = deviations(site.reserve, inputs, standing, delivery, change)
-    income -= (imbalance_eur := float(deviated["imbalance_eur"].sum()))
+    income -= float(deviated["imbalance_eur"].sum())
 
     prices = Prices.of(site, members, inputs)
     trades = trade(real.net_kw, prices, horizon.hours)
-    reference_eur = trade(without.net_kw, prices, horizon.hours).cost_eur + without.own_cost_eur
-    stored_eur = (real.stored_kwh - without.stored_kwh) * prices.buy.mean(axis=1)
-    break_even = reference_eur - real.own_cost_eur + stored_eur
+    unsold_eur = trade(without.net_kw, prices, horizon.hours).cost_eur
+    # Driving that a battery could not cover was charged on the road.
+    on_the_road_eur = (real.uncovered_kwh - without.uncovered_kwh) * prices.buy.mean(axis=1)
+    kept_eur = stored_eur(holdings, ids) - on_the_road_eur
+    extra_own_eur = real.own_cost_eur - without.own_cost_eur
+    unsold_cents = whole_cents(unsold_eur)
+    break_even_cents = unsold_cents + whole_cents(kept_eur - extra_own_eur)
 
-    shares, promised = np.full(len(ids), income / len(ids)), None
-    has_bids = any(kw.any() for kw in standing.bid_kw.values())
-    if site.billing.sharing == "no_loser" and (
-        orders.awards or orders.activations or has_bids or imbalance_eur
-    ):
+    shares, most_cents = np.full(len(ids), income / len(ids)), None
+    if site.billing.sharing == "no_loser":
         helped_kwh = horizon.hours * (real.net_kw - without.net_kw) @ np.sign(delivery.net_kw.round(9))
-        shares, promised = no_loser_shares(income, trades.cost_eur - break_even, helped_kwh), break_even
-    billed = whole_cents(trades.cost_eur - shares, promised) / 100
+        extra_cost_eur = trades.cost_eur - unsold_eur + extra_own_eur - kept_eur
+        shares, most_cents = no_loser_shares(income, extra_cost_eur, helped_kwh), break_even_cents
+    billed_cents = whole_cents(trades.cost_eur - shares, most_cents)
 
     bills = pl.DataFrame(
         {
@@ -71,14 +75,14 @@ def settle_day(
             "pool_eur": trades.pool_eur.sum(axis=1),
             "fee_eur": trades.fee_eur.sum(axis=1),
             "flexibility_eur": shares,
-            "bill_eur": billed,
+            "bill_eur": billed_cents / 100,
             "own_cost_eur": real.own_cost_eur,
-            "stored_eur": stored_eur,
-            "reference_eur": reference_eur,
-            "gain_eur": (break_even - billed).round(7) + 0.0,
+            "stored_eur": kept_eur,
+            "reference_eur": unsold_cents / 100 + without.own_cost_eur,
+            "gain_eur": (break_even_cents - billed_cents) / 100,
         }
     )
-    results = _results(energy, capacity, deviated, bills, income)
+    results = _results(energy, capacity, deviated, bills, income, float(extra_own_eur.sum()))
     if site.co2:
         grid_kg = inputs.values(site.co2.grid_kg_per_kwh) @ trades.buy_kw.sum(axis=0) * horizon.hours
         results = results.with_columns(grid_co2_kg=float(grid_kg))
@@ -106,13 +110,23 @@ def _breaches(site: Site, horizon: Horizon, delivery: Delivery, change_kw: Float
 
 
 def _results(
-    energy: pl.DataFrame, capacity: pl.DataFrame, deviated: pl.DataFrame, bills: pl.DataFrame, income: float
+    energy: pl.DataFrame,
+    capacity: pl.DataFrame,
+    deviated: pl.DataFrame,
+    bills: pl.DataFrame,
+    income: float,
+    extra_own_eur: float,
 ) -> pl.DataFrame:
     def total(frame: pl.DataFrame, *names: str) -> float:
         return float(sum(frame[name].to_numpy().sum() for name in names))
 
+    gain, kept = round(total(bills, "gain_eur"), 2) + 0.0, total(bills, "stored_eur")
     row = {
-        **{name: total(bills, name) for name in ("retail_eur", "fee_eur", "own_cost_eur", "gain_eur")},
+        **{name: total(bills, name) for name in ("retail_eur", "fee_eur", "own_cost_eur")},
+        "gain_eur": gain,
+        "stored_eur": kept,
+        "extra_own_cost_eur": extra_own_eur,
+        "extra_energy_eur": income - extra_own_eur + kept - gain,
         "capacity_eur": total(capacity, "income_eur"),
         "reserve_eur": total(energy.filter(product="reserve"), "income_eur"),
         "curves_eur": total(energy.filter(product="curves"), "income_eur"),

@@ -18,9 +18,8 @@ class Meters:
     net_kw: Floats
     """A column for each period."""
     own_cost_eur: Floats
-    """For the whole day."""
-    stored_kwh: Floats
-    """At the day's end."""
+    uncovered_kwh: Floats
+    """These two are for the whole day."""
 
     @classmethod
     def of(cls, table: str, frame: pl.DataFrame, members: Sequence[str], horizon: Horizon) -> Self:
@@ -32,11 +31,11 @@ class Meters:
                 start, member = missing.row(0)
                 cause = f"has no row for {member} at {horizon.label(horizon.starts.index(start))}"
             raise FlexopsError(f"The {table} table {cause}. Read the day's meters again.")
-        net, own, stored = (
-            frame[name].to_numpy().reshape(len(members), -1)
-            for name in ("net_kw", "own_cost_eur", "stored_kwh")
+        net, own, uncovered = (
+            frame[name].fill_null(0).to_numpy().reshape(len(members), -1)
+            for name in ("net_kw", "own_cost_eur", "uncovered_kwh")
         )
-        return cls(net, own.sum(axis=1), stored[:, -1])
+        return cls(net, own.sum(axis=1), uncovered.sum(axis=1))
 
 
 def starts(horizon: Horizon) -> pl.Series:

@@ -23,18 +23,18 @@ def no_loser_shares(income_eur: float, extra_cost_eur: Floats, helped_kwh: Float
     return np.asarray(extra_cost_eur + gain * weights)
 
 
-def whole_cents(eur: Floats, most_eur: Floats | None = None) -> NDArray[np.int64]:
+def whole_cents(eur: Floats, most_cents: NDArray[np.int64] | None = None) -> NDArray[np.int64]:
     """Cents that add up to the rounded total, by largest remainder; of equals, the first pays.
 
-    None exceeds its `most_eur`, if whole cents allow that.
+    None exceeds its `most_cents`, unless those add up to less than the total.
     """
     exact = 100 * eur
     total = np.floor(exact.sum() + 0.5 + _NOISE)
-    most = np.full(len(eur), np.inf) if most_eur is None else np.floor(100 * most_eur + _NOISE)
+    most = np.full(len(eur), np.inf) if most_cents is None else most_cents.astype(float)
     if most.sum() < total:
         most[:] = np.inf
-    cents = np.minimum(np.floor(exact), most)
+    cents = np.minimum(np.floor(exact + _NOISE), most)
     while (left := int(total - cents.sum())) > 0:
         room = np.flatnonzero(cents < most)
         cents[room[(cents - exact)[room].round(6).argsort(kind="stable")[:left]]] += 1
-    return cents.astype(np.int64)
+    return np.asarray(cents, np.int64)

@@ -236,6 +236,27 @@ class Site(Section):
     def zone(self) -> ZoneInfo:
         return ZoneInfo(self.timezone)
 
+    @property
+    def assets(self) -> dict[tuple[str, str | None], Asset]:
+        """By their member's id and their own."""
+        return {(member.id, asset.id): asset for member in self.members for asset in member.assets}
+
+    @property
+    def sells(self) -> bool:
+        """Whether it offers flexibility. A market may ask for windows of its own."""
+        return bool(self.reserve or self.flexibility.windows or self.market)
+
+    @property
+    def sells_to_sandbox(self) -> bool:
+        return self.sells and self.market is None
+
+    @property
+    def curve_price(self) -> float:
+        """At which curves clear where there is no market."""
+        return (
+            self.flexibility.max_price / 2 if self.sandbox.curve_price is None else self.sandbox.curve_price
+        )
+
     def horizon(self, day: date) -> Horizon:
         return Horizon.of_day(day, self.zone, self.step_minutes)
 

@@ -1,13 +1,20 @@
-"""The ways of selling that a backtest compares, each as a change to the site."""
+"""The ways of running a site that a backtest compares, each as a change to the site."""
 
 import re
 
 from flexops.core.errors import InputError
 from flexops.core.fields import suggestion
+from flexops.site.billing import Billing
 from flexops.site.products import Flexibility
 from flexops.site.schema import Site
 
-NONE, FIRM, EXPECTED, HINDSIGHT = STRATEGIES = ("none", "firm", "expected", "hindsight")
+UNMANAGED, NONE, FIRM, EXPECTED, HINDSIGHT = STRATEGIES = (
+    "unmanaged",
+    "none",
+    "firm",
+    "expected",
+    "hindsight",
+)
 
 
 def under_strategy(site: Site, strategy: str) -> Site:
@@ -15,8 +22,10 @@ def under_strategy(site: Site, strategy: str) -> Site:
     name, _, band = strategy.partition(":")
     if name not in STRATEGIES or (band and name != EXPECTED):
         raise InputError(f"There is no strategy called {strategy}. {suggestion(name, STRATEGIES)}")
-    if name == NONE:
-        return site.model_copy(update={"reserve": None, "flexibility": Flexibility()})
+    if name in (UNMANAGED, NONE):
+        # With nothing sold there is nothing to share, and each member pays its own way.
+        unsold = {"reserve": None, "flexibility": Flexibility(), "market": None}
+        return site.model_copy(update=unsold | {"billing": Billing(sharing="equal")})
     if site.reserve is None:
         if name == EXPECTED:
             raise InputError(f"{site.name} has no reserve section, which the strategy {strategy} needs.")

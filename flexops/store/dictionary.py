@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from flexops.store.files import LONGEST_NAME
 from flexops.store.tables import FORMAT_VERSION, TABLES
+from flexops.store.tables.columns import Table
 from flexops.store.views import connect, views
 
 _OPENING = f"""\
@@ -18,7 +19,8 @@ Results are Parquet files at `DIR/<table>/site=<name>/day=<YYYY-MM-DD>/*.parquet
 - A file appears whole or not at all, and a rerun replaces it.
 - Each file's metadata holds `flexops.format_version`, now {FORMAT_VERSION}. A newer format is refused.
 - `DIR/sites/*.parquet` holds each `site`, by its full name, and its `timezone`.
-- `DIR/_work` and `DIR/_locks` belong to running tasks, and are not tables.
+- `DIR/_work` and `DIR/_locks` belong to tasks, and `DIR/_live` marks the days that were planned live.
+  None of them holds tables.
 
 In [`flexops sql`](../how-to/bi.md) each table also has `site`, `day` and `timezone`, and each timestamp
 has a twin on the site's clock, such as `start_local`. The [views](#views) come after the tables.
@@ -48,21 +50,24 @@ def dictionary() -> str:
 
 
 def _views() -> Iterator[str]:
-    """A column without a comment means what it does in the first table that the view reads it from."""
+    """A column without a comment means what it does in the first table that it reads, or in another view."""
     with connect(None) as db:
+        texts = dict(db.sql("FROM duckdb_views() SELECT view_name, sql").fetchall())
+
+        def tables_in(view: str) -> Iterator[Table]:
+            for name in re.findall(r'(?:FROM|JOIN)[ (]+(?:[\w"]+\.)*"?(\w+)', texts[view]):
+                yield from [TABLES[name]] if name in TABLES else tables_in(name) if name in texts else ()
+
+        said: dict[str, str] = {}
         for view, meaning in views(db).items():
             yield f"## `{view}`\n\n{meaning}\n\n| Column | Type | Meaning |\n|---|---|---|"
-            [(text,)] = db.execute("FROM duckdb_views() SELECT sql WHERE view_name = ?", [view]).fetchall()
-            tables = [
-                TABLES[name]
-                for name in re.findall(r'(?:FROM|JOIN)[ (]+(?:[\w"]+\.)*"?(\w+)', text)
-                if name in TABLES
-            ]
-            known = _PLACE | {c.name: c.meaning for table in reversed(tables) for c in table.columns}
+            tables = reversed(list(tables_in(view)))
+            known = said | _PLACE | {c.name: c.meaning for table in tables for c in table.columns}
             known |= {f"{name}_local": f"`{name}` on the site's clock." for name in known}
             columns = "FROM duckdb_columns() SELECT column_name, data_type, comment WHERE table_name = ?"
             for name, kind, comment in db.execute(f"{columns} ORDER BY column_index", [view]).fetchall():
                 yield f"| `{name}` | {_KINDS.get(kind, kind.lower())} | {comment or known[name]} |"
+                said |= {name: comment} if comment else {}
             yield ""
 
 

@@ -1,6 +1,7 @@
 """Tables as ROOT/<table>/site=<name>/day=<YYYY-MM-DD>/<part>.parquet, each file whole or absent."""
 
 import io
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from datetime import date
 from functools import lru_cache
@@ -19,7 +20,9 @@ from flexops.store.volume import volume
 _VERSION_KEY = "flexops.format_version"
 WORK = "_work"
 LOCKS = "_locks"
+_LIVE = "_live"
 _REPORTS = "reports"
+_STATEMENTS = "statements"
 _SITES = "sites"
 _LOCK_SECONDS = 180
 
@@ -93,6 +96,26 @@ class Store:
         data = self.volume.read(_page(page, site, day))
         return None if data is None else data.decode()
 
+    def replace_statements(self, site: str, month: date, pages: Mapping[tuple[str, str], str]) -> str:
+        """Replace a month's statements, which are by basis and member, and give their folder."""
+        folder = f"{_STATEMENTS}/site={file_name(site)}/month={month:%Y-%m}"
+        files = {
+            f"{folder}/{basis}/{file_name(member)}.html": html for (basis, member), html in pages.items()
+        }
+        for key, html in files.items():
+            self.volume.write(key, html.encode())
+        for key in self.volume.keys(folder):
+            if key.endswith(".html") and key not in files:
+                self.volume.remove(key)
+        return beneath(self.root, folder)
+
+    def mark_live(self, site: str, day: date) -> None:
+        if not self.is_marked_live(site, day):
+            self._replace(_live_mark(site, day), b"live")
+
+    def is_marked_live(self, site: str, day: date) -> bool:
+        return self._bytes(_live_mark(site, day)) is not None
+
     def put_work(self, site: str, day: date, name: str, data: bytes) -> None:
         """Keep scratch bytes, outside the tables, for a later task of the same day."""
         self._replace(_work(site, day, name), data)
@@ -164,6 +187,10 @@ def folder_key(table: str, site: str, day: date) -> str:
 
 def _work(site: str, day: date, name: str) -> str:
     return f"{folder_key(WORK, site, day)}/{file_name(name)}"
+
+
+def _live_mark(site: str, day: date) -> str:
+    return f"{_LIVE}/site={file_name(site)}/{day:%Y-%m-%d}"
 
 
 def _part(table: str, site: str, day: date, part: str) -> str:

@@ -9,9 +9,9 @@ from flexops.assets.cells import Cells
 from flexops.assets.ev import EV
 from flexops.assets.physics import Step
 from flexops.assets.storage import Storage
-from flexops.control.member import Surroundings
 from flexops.model.block import Block
 from flexops.model.model import Model
+from flexops.model.problem import Surroundings
 from flexops.solver.optimiser import Effort
 from tests.sites import at, baseline_of, battery, car, fields, home, hourly, problem
 

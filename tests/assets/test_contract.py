@@ -12,12 +12,12 @@ from pyomo.core.expr import identify_variables
 import flexops
 from flexops.assets import ASSET_TYPES
 from flexops.assets.physics import Step
-from flexops.control.member import Surroundings
 from flexops.control.simulator import follow
 from flexops.core.kinds import type_names
 from flexops.devices.state import read_state
 from flexops.model.block import Block
 from flexops.model.model import Model
+from flexops.model.problem import Surroundings
 from flexops.model.program import Program
 from flexops.solver.optimiser import Effort, Optimiser
 from tests.sites import DAY, at, baseline_of, fields, home, hourly, problem, reserve, window, write_site

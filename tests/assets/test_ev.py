@@ -6,8 +6,8 @@ import pytest
 
 from flexops.assets import EV
 from flexops.assets.ev import Stay
-from flexops.control.member import Surroundings
 from flexops.core.time import HOUR
+from flexops.model.problem import Surroundings
 from flexops.site.inputs import Inputs
 from tests.sites import at, baseline_of, car, fields, home, hourly, problem
 

@@ -24,7 +24,7 @@ from datetime import date
 from unittest.mock import patch
 from flexops.airflow import deadline, notices
 from flexops.core.flag import Flag
-from flexops.pipeline.steps.readings import Closed
+from flexops.pipeline.steps.closing import Closed
 from flexops.pipeline.steps.settle import Settled
 
 logged = []
@@ -38,8 +38,8 @@ def run(job, **conf):
 def settle(delivered_kwh, **conf):
     day = Settled(0, 0, 0, 0, 5, delivered_kwh, *[0] * 7, [])
     with (
-        patch("flexops.pipeline.steps.readings.was_run", return_value=True),
-        patch("flexops.pipeline.steps.readings.close_day", return_value=Closed({}, [])),
+        patch("flexops.pipeline.steps.closing.was_run", return_value=True),
+        patch("flexops.pipeline.steps.closing.close_day", return_value=Closed({}, [])),
         patch("flexops.pipeline.steps.settle.settle", return_value=day),
     ):
         return run("settlement", day="2024-05-15", **conf)

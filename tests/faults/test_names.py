@@ -14,7 +14,7 @@ from flexops.market.sandbox.server import serve
 from flexops.pipeline.key import Mode
 from flexops.pipeline.markets.rules import sandbox_rules
 from flexops.pipeline.steps import real_time
-from flexops.pipeline.steps.readings import close_day
+from flexops.pipeline.steps.closing import close_day
 from flexops.pipeline.steps.settle import settle
 from tests.faults.day import tops
 from tests.faults.worker import play

@@ -56,7 +56,7 @@ def test_worth_is_the_offer_then_the_award_then_the_settled_income(tmp_path):
 
     def worth():
         found = day_status(*day.place, EARLY).worth
-        return pytest.approx(found.eur), found.basis
+        return pytest.approx(found.eur), found.stage
 
     day = Day(tmp_path, reserve=reserve(capacity_price="capacity"), step_minutes=30)
     day.put("offers", step("a", 0.1, 5), step("a", 0.2, 10), step("b", 0.1, 30, "g"), step("c", 0.1, 40, "g"))

@@ -3,6 +3,7 @@
 from datetime import timedelta
 
 import numpy as np
+import polars as pl
 
 from flexops.core.bids import Standing
 from flexops.core.orders import Order, Orders
@@ -37,12 +38,19 @@ def in_quarters(values):
     return np.repeat(np.array(values, float), 96 // len(values))
 
 
-def meters(horizon, net_kw, own=0.0, stored=0.0):
-    """`net_kw` is by member. `own` is spent in the first period, and `stored` held in the last."""
+def meters(horizon, net_kw, own=0.0):
+    """`net_kw` is by member. `own` is spent in the first period."""
     net = np.array([np.repeat(kw, len(horizon) // len(kw)) for kw in net_kw.values()], float)
     columns = {"net_kw": net, "own_cost_eur": np.zeros_like(net), "stored_kwh": np.ones_like(net)}
-    columns["own_cost_eur"][:, 0], columns["stored_kwh"][:, -1] = own, stored
-    return by_member(list(net_kw), horizon, columns)
+    columns["own_cost_eur"][:, 0] = own
+    return by_member(list(net_kw), horizon, columns | {"uncovered_kwh": np.zeros_like(net)})
+
+
+def holdings(members, stored):
+    """Each ends with `stored` kWh more than the reference, at 0.20 EUR."""
+    level = dict.fromkeys(("opening", "reference_opening", "reference_closing"), 0.0)
+    prices = {"opening_price": 0.2, "closing_price": 0.2}
+    return pl.DataFrame({"member": members, "closing": np.zeros(len(members)) + stored} | level | prices)
 
 
 def settled(
@@ -56,8 +64,9 @@ def settled(
     return settle_day(
         site,
         Inputs(QUARTERS, {}),
-        meters(QUARTERS, real, own, stored),
+        meters(QUARTERS, real, own),
         meters(QUARTERS, reference),
+        holdings(list(real), stored),
         Orders(awards=tuple(awards), activations=tuple(activations)),
         Standing(day_ahead_kw, day_ahead_kw if gate_kw is None else in_quarters(gate_kw), bid_kw),
     )

@@ -23,7 +23,7 @@ def test_costs_are_made_good_then_half_a_gain_follows_help_and_a_loss_falls_equa
     ],
 )
 def test_cents_go_to_the_largest_remainders_that_can_bear_them(eur, most, cents):
-    assert whole_cents(np.array(eur), most and np.array(most)).tolist() == cents
+    assert whole_cents(np.array(eur), most and np.floor(100 * np.array(most) + 1e-9)).tolist() == cents
 
 
 def test_cents_add_up_and_a_gain_of_a_cent_each_leaves_no_loser():
@@ -31,7 +31,7 @@ def test_cents_add_up_and_a_gain_of_a_cent_each_leaves_no_loser():
     for size in rng.integers(1, 60, 200):
         eur = rng.normal(0, 5, size)
         most = eur + 0.01 * size * rng.dirichlet(np.full(size, 0.1))
-        plain, capped = whole_cents(eur), whole_cents(eur, most)
+        plain, capped = whole_cents(eur), whole_cents(eur, np.floor(100 * most))
         assert plain.sum() == capped.sum() == round(100 * eur.sum())
         assert (np.abs(plain - 100 * eur) < 1).all()
         assert (capped <= 100 * most + 1e-6).all()

@@ -16,7 +16,8 @@ from flexops.market.reserve_books import energy_books, reserve_book
 from flexops.pipeline.feed import Feed
 from flexops.pipeline.markets.market import Position, Submission
 from flexops.pipeline.markets.rules import rules_of
-from flexops.pipeline.markets.sent import SentBooks, standing
+from flexops.site.schema import Site
+from flexops.store.parquet import Store
 
 # With hindsight, an hourly run knows all that its standing bids will be activated for.
 _REST_OF_HOUR = timedelta(minutes=45)
@@ -24,8 +25,8 @@ _REST_OF_HOUR = timedelta(minutes=45)
 
 @dataclass(frozen=True)
 class ReplayedMarket:
-    sent: SentBooks
-    """What live runs sent, if any did."""
+    site: Site
+    store: Store
     feed: Feed
 
     sends: ClassVar[bool] = False
@@ -34,24 +35,19 @@ class ReplayedMarket:
         return Submission(book.product, SendStatus.REPLAY, gate, hour=book.own_hour)
 
     def last_sent(self, day: date, product: str) -> Book | None:
-        return self.sent.last(day, product)
+        return None
 
     def position(self, day: date) -> Position:
-        gate, now = self.sent.site.gate(day), self.feed.at
+        gate, now = self.site.gate(day), self.feed.at
         if now < gate:
             return Position(Orders())
-        books, bids = standing(self.sent.daily(day)), self.standing_bids(day)
-        if self._was_traded(day):
-            return Position(None, books, bids=bids)
-        books = books or self._planned_books(day)
+        books, bids = self._planned_books(day), self.standing_bids(day)
         heard = now + _REST_OF_HOUR if self.feed.is_hindsight else now
         return Position(clear([*books, *bids], rules_of(self.feed), gate, heard), books, bids=bids)
 
     def standing_bids(self, day: date) -> Sequence[EnergyBook]:
-        if self._was_traded(day):
-            return self.sent.standing_bids(day)
         bids, baselines = (self._bid_by_now(table, day) for table in ("energy_bids", "gate_baselines"))
-        return energy_books(self.sent.site, day, bids, baselines)
+        return energy_books(self.site, day, bids, baselines)
 
     def _bid_by_now(self, table: str, day: date) -> pl.DataFrame:
         """A day that is replayed again still has the later bids of the replay before."""
@@ -61,13 +57,9 @@ class ReplayedMarket:
             return rows.filter((pl.col("bid_at") <= self.feed.at).fill_null(True))
         return rows
 
-    def _was_traded(self, day: date) -> bool:
-        """Made-up orders never take the place of a real market's."""
-        return self.sent.site.market is not None and bool(standing(self.sent.daily(day)))
-
     def _planned_books(self, day: date) -> list[Book]:
         """The books that the stored plan would have sent."""
-        site, baseline, books = self.sent.site, self._rows("baseline", day), list[Book]()
+        site, baseline, books = self.site, self._rows("baseline", day), list[Book]()
         if len(baseline) and len(offers := self._rows("offers", day)):
             books.append(curve_book(site, day, baseline, offers))
         if len(baseline) and site.reserve and len(offers := self._rows("reserve_offers", day)):
@@ -75,4 +67,4 @@ class ReplayedMarket:
         return books
 
     def _rows(self, table: str, day: date) -> pl.DataFrame:
-        return self.sent.store.rows(table, self.sent.site.name, day)
+        return self.store.rows(table, self.site.name, day)

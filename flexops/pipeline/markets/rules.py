@@ -17,9 +17,8 @@ from flexops.site.file import load_site
 
 def rules_of(feed: Feed) -> ClearingRules:
     site = feed.site
-    price = site.sandbox.curve_price
     return ClearingRules(
-        curve_price=site.flexibility.max_price / 2 if price is None else price,
+        curve_price=site.curve_price,
         capacity_share=site.sandbox.capacity_share,
         bid_gate_minutes=site.schedule.bid_gate_minutes,
         recorded=partial(_recorded, feed.in_hindsight()) if site.reserve else None,
@@ -57,5 +56,5 @@ def _recorded(feed: Feed, day: date) -> RecordedPrices:
 def _publication_time(history: History, series: str) -> time | None:
     """The latest clock time that is the `known` of a source of the series."""
     column = list(history.traits).index(series)
-    known = (layer.known for layer in history.layers if layer.gives[column])
+    known = (layer.timing for layer in history.layers if layer.gives[column])
     return max((clock for clock in known if isinstance(clock, time)), default=None)

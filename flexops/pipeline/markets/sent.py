@@ -7,15 +7,13 @@ from typing import Self
 
 import polars as pl
 
+from flexops.core.basis import SANDBOX
 from flexops.core.time import Horizon
 from flexops.market.offers import Book, EnergyBook
 from flexops.market.outbox import Entry, Outbox, SendStatus
 from flexops.pipeline.markets.market import Submission
 from flexops.site.schema import Site
 from flexops.store.parquet import Store, schema
-
-SANDBOX = "sandbox"
-"""The sandbox is not named by its URL, since its port may change from one start to the next."""
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,13 @@
 """A backtest: each strategy replays the same past days through the same steps, in a store of its own."""
 
 import gc
+import json
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from datetime import date
-from itertools import repeat
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,43 +15,72 @@ import polars as pl
 
 from flexops.core.errors import InputError
 from flexops.core.time import DAY
+from flexops.pipeline.foresight import foresight_flags
+from flexops.pipeline.record import was_run_live
 from flexops.pipeline.replay.days import hours_of, replay_hour
 from flexops.pipeline.run import Run
 from flexops.pipeline.runs import ReplayRuns, StrategyRuns
+from flexops.pipeline.steps.closing import store_day
 from flexops.pipeline.steps.plan_day import plan_day
-from flexops.pipeline.steps.readings import close_day
+from flexops.pipeline.steps.readings import ModelledDay, as_modelled, replayed_day, unmanaged_day
 from flexops.pipeline.steps.settle import settle
-from flexops.pipeline.timeline import was_run_live
+from flexops.pipeline.steps.trade import fetch_orders
 from flexops.pipeline.workers import workers
+from flexops.settlement.holdings import Midnights, states_in
 from flexops.site.digest import digest_of
 from flexops.site.schema import Site
-from flexops.site.strategy import FIRM, HINDSIGHT, under_strategy
+from flexops.site.strategy import FIRM, HINDSIGHT, NONE, UNMANAGED, under_strategy
 from flexops.store.address import beneath, state_folder
 from flexops.store.parquet import Store
 
 Row = dict[str, Any]
 
 
+@dataclass(frozen=True)
+class _Day:
+    day: date
+    is_first: bool
+    """Of a run of days."""
+    inputs_digest: str
+    reference: StrategyRuns | None
+    """None where the site sells nothing, and each strategy that plans is its own reference."""
+
+
 def backtest(
-    site: Site, first: date, last: date, out: str | Path, strategies: Sequence[str], jobs: int = 1
+    site: Site, days: Sequence[date], out: str | Path, strategies: Sequence[str], jobs: int = 1
 ) -> Iterator[tuple[date, list[Row]]]:
-    """Each day's rows of the `backtest` table, as they are finished. Finished days are not replayed again."""
-    if last < first:
-        raise InputError(f"The last day, {last}, is before the first, {first}. Swap them.")
-    own = ReplayRuns(site, out)
-    each = [strategy_runs(site, out, strategy) for strategy in dict.fromkeys(strategies)]
-    days = [first + i * DAY for i in range((last - first).days + 1)]
-    if live := [day for day in (*days, last + DAY) if was_run_live(own.settlement(day), day)]:
+    """Each day's rows of the `backtest` table, as they are finished. Finished days are not replayed again.
+
+    `none` is replayed as the reference even if it is not named. Naming it brings `unmanaged` too.
+    """
+    own, named = ReplayRuns(site, out), list(dict.fromkeys(strategies))
+    implied = [UNMANAGED, NONE] if {NONE, UNMANAGED} & set(named) else [NONE] * site.sells
+    each = {name: strategy_runs(site, out, name) for name in (*named, *implied)}
+    touched = sorted({*days, *(day + DAY for day in days)})
+    if live := [day for day in touched if was_run_live(own.settlement(day), day)]:
         raise InputError(f"{out} holds {live[0]} as it was run live. Give the backtest a folder of its own.")
 
-    with workers(min(jobs, len(each))) as pool:
-        # A day reads weeks back and a day ahead, and follows from all before it. Any change voids all.
-        versions = [source.version(site.folder) for source in site.sources]
-        inputs_digest = digest_of(site, versions, first)
+    planning = [runs for name, runs in each.items() if name != UNMANAGED]
+    others = [runs for name, runs in each.items() if name != NONE]
+    # A day reads weeks back and a day ahead, and follows from all before it. Any change voids all.
+    versions, digest = [source.version(site.folder) for source in site.sources], ""
+    with workers(min(jobs, len(planning))) as pool:
         for day in days:
             _require_records(own.settlement(day))
-            shared = (repeat(argument) for argument in (day, out, inputs_digest, day == first))
-            yield day, list(pool.map(_replay_in_memory, each, *shared))
+            if is_first := day - DAY not in days:
+                digest = digest_of(site, versions, day).decode()
+            job = _Day(day, is_first, digest, each.get(NONE))
+            # The others can be settled only once their reference is.
+            operated = list(pool.map(partial(_once, _operate, job), planning))
+            settled = list(pool.map(partial(_once, _settle, job), others))
+            seconds = dict.fromkeys(each, 0.0)
+            for runs, took in zip(planning + others, operated + settled, strict=True):
+                seconds[runs.strategy] += took
+            yield day, [_stored_row(own, each, name, day, seconds[name]) for name in named]
+
+
+def foresight_warnings(site: Site, days: Sequence[date], out: str | Path) -> list[str]:
+    return [flag.message for flag in foresight_flags(ReplayRuns(site, out).settlement(days[-1]))]
 
 
 def strategy_runs(site: Site, out: str | Path, strategy: str) -> StrategyRuns:
@@ -69,9 +100,20 @@ def _require_records(run: Run) -> None:
         )
 
 
-def _replay_in_memory(runs: StrategyRuns, day: date, out: str | Path, digest: bytes, is_first: bool) -> Row:
+def _once(work: Callable[[StrategyRuns, _Day], None], job: _Day, runs: StrategyRuns) -> float:
+    """Do it in memory, unless it was done on these inputs. Give the seconds that it took."""
     with _fewer_garbage_collections(), runs.in_memory() as buffered:
-        return _replay_day(buffered, day, out, digest, is_first)
+        store, marker = (
+            buffered.settlement(job.day).store,
+            (runs.site.name, job.day, f"backtest{work.__name__}"),
+        )
+        done = json.loads(store.get_work(*marker) or "{}")
+        if done.get("inputs") != job.inputs_digest:
+            began = time.monotonic()
+            work(buffered, job)
+            done = {"inputs": job.inputs_digest, "seconds": time.monotonic() - began}
+            store.put_work(*marker, json.dumps(done).encode())
+        return float(done["seconds"])
 
 
 @contextmanager
@@ -88,22 +130,49 @@ def _fewer_garbage_collections() -> Iterator[None]:
         gc.set_threshold(*usual)
 
 
-def _replay_day(runs: StrategyRuns, day: date, out: str | Path, inputs_digest: bytes, is_first: bool) -> Row:
-    run, totals = runs.settlement(day), Store(out, runs.site.timezone)
-    table, marker = ("backtest", *run.place), f"backtest-{runs.strategy}"
-    if run.store.get_work(*run.place, marker) == inputs_digest and totals.has(*table, runs.strategy):
-        return totals.read(*table, runs.strategy).row(0, named=True)
-
-    began = time.monotonic()
-    if is_first:
-        plan_day(runs.day_ahead(day), bids_from=hours_of(runs, day)[1])
-    for hour in hours_of(runs, day):
+def _operate(runs: StrategyRuns, job: _Day) -> None:
+    runs.settlement(job.day).store.drop_work(runs.site.name, job.day, f"backtest{_settle.__name__}")
+    if job.is_first:
+        plan_day(runs.day_ahead(job.day), bids_from=hours_of(runs, job.day)[1])
+    for hour in hours_of(runs, job.day):
         replay_hour(runs, hour)
-    close_day(run)
-    figures = {name: value for name, value in vars(settle(run)).items() if name != "flags"}
-    left_kwh = run.rows("readings").filter(pl.col("start") == pl.col("start").max())["stored_kwh"].sum()
-    row = figures | {"strategy": runs.strategy, "stored_kwh": left_kwh, "seconds": time.monotonic() - began}
-    row["uncovered_kwh"] = run.rows("readings")["uncovered_kwh"].sum()
-    totals.write(*table, pl.DataFrame([row]), runs.strategy)
-    run.store.put_work(*run.place, marker, inputs_digest)
-    return totals.read(*table, runs.strategy).row(0, named=True)
+    if runs.strategy == NONE:
+        _settle(runs, replace(job, reference=None))
+
+
+def _settle(runs: StrategyRuns, job: _Day) -> None:
+    run, reference = (
+        runs.settlement(job.day),
+        job.reference and _stored_day(job.reference.settlement(job.day)),
+    )
+    if runs.strategy == UNMANAGED:
+        real = unmanaged_day(run, reference.states.opening if reference and job.is_first else None)
+    else:
+        fetch_orders(run, job.day)
+        real = replayed_day(run)
+    # An earlier backtest's bills were never anybody's, so replacing them is no change.
+    for table in ("results", "bills", "bill_changes"):
+        run.store.drop(table, *run.place)
+    store_day(run, real, reference or real)
+    settle(run)
+
+
+def _stored_day(run: Run) -> ModelledDay:
+    holdings = run.rows("holdings")
+    states = Midnights(states_in(holdings, "opening"), states_in(holdings, "closing"))
+    return ModelledDay(as_modelled(run.store.read("readings", *run.place)), states)
+
+
+def _stored_row(own: ReplayRuns, each: dict[str, StrategyRuns], name: str, day: date, seconds: float) -> Row:
+    run, totals = each[name].settlement(day), Store(own.out, own.site.timezone)
+    readings, row = run.rows("readings"), run.store.read("results", *run.place).row(0, named=True)
+    row |= {
+        "strategy": name,
+        "seconds": seconds,
+        "stored_kwh": readings.filter(pl.col("start") == pl.col("start").max())["stored_kwh"].sum(),
+        "uncovered_kwh": readings["uncovered_kwh"].sum(),
+    }
+    if UNMANAGED in each:
+        row["scheduling_eur"] = 0.0 - each[UNMANAGED].settlement(day).rows("results")["gain_eur"].item()
+    totals.write("backtest", *run.place, pl.DataFrame([row]), name)
+    return totals.read("backtest", *run.place, name).row(0, named=True)

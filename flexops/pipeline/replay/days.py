@@ -7,11 +7,13 @@ from flexops.core.errors import InputError
 from flexops.core.flag import Flag
 from flexops.core.time import DAY, HOUR, Horizon
 from flexops.pipeline.flags import raise_flags
+from flexops.pipeline.record import is_on_record
 from flexops.pipeline.runs import Runs
 from flexops.pipeline.steps import real_time
+from flexops.pipeline.steps.closing import is_outdated
 from flexops.pipeline.steps.plan_day import plan_day
 from flexops.pipeline.steps.promises import next_hour
-from flexops.pipeline.timeline import is_on_record
+from flexops.pipeline.timeline import reschedule_times
 
 
 @dataclass(frozen=True)
@@ -46,11 +48,11 @@ def plan_what_is_due(runs: Runs, at: datetime) -> DaysPlanned:
 
 
 def replay_rest_of_day(runs: Runs, day: date) -> HoursReplayed:
-    """From the first hour that has not been run."""
+    """From the first hour that has not been run, or all again if late data has outdated the day."""
     run, hours = runs.settlement(day), hours_of(runs, day)
     if is_on_record(run, day):
         return HoursReplayed()
-    done = set(run.rows("outlook")["planned_at"])
+    done = [] if is_outdated(run) else reschedule_times(run)
     first = next((i for i, hour in enumerate(hours) if hour not in done), len(hours))
     for hour in hours[first:]:
         replay_hour(runs, hour)

@@ -11,6 +11,7 @@ from flexops.core.flag import Flag
 from flexops.forecast.history import History
 from flexops.forecast.repair import first_given, is_lacking, with_stand_ins
 from flexops.pipeline.flags import raise_flags
+from flexops.pipeline.record import claim_day
 from flexops.pipeline.run import Run
 from flexops.pipeline.steps.estimates import estimate, estimated_members, may_estimate
 from flexops.quality.findings import Finding, check_inputs
@@ -47,6 +48,7 @@ class Validated:
 def ingest(run: Run) -> Ingested:
     """Write the `inputs` table."""
     site = run.site
+    claim_day(run)
     try:
         inputs = _known_or_repaired(run)
     except InputError:

@@ -7,6 +7,7 @@ from functools import wraps
 from typing import TypeVar
 
 import numpy as np
+import polars as pl
 
 from flexops.core.bids import PeriodBids
 from flexops.core.direction import DIRECTIONS, Direction
@@ -16,6 +17,7 @@ from flexops.core.time import DAY, HOUR, Floats, Horizon
 from flexops.model.problem import Owner, Problem
 from flexops.pipeline.flags import raise_flags
 from flexops.pipeline.markets.market import Submission
+from flexops.pipeline.record import is_on_record
 from flexops.pipeline.run import Run
 from flexops.pipeline.steps import uncertainty
 from flexops.pipeline.steps.bids import period_bids, withheld_flags
@@ -30,7 +32,7 @@ from flexops.pipeline.steps.trade import (
     store_bids,
     stored_orders,
 )
-from flexops.pipeline.timeline import days_between, is_on_record, last_reschedule, rows_between, states_at
+from flexops.pipeline.timeline import days_between, last_reschedule, rows_between, states_at
 from flexops.planning.budget import Budget
 from flexops.planning.real_time import reschedule as planner
 from flexops.planning.tables import solves_frame
@@ -174,6 +176,9 @@ def _may_bid(run: Run) -> bool:
 def _last_plan_kw(run: Run, horizon: Horizon) -> dict[Owner, Floats]:
     """Each asset's power until the next hour is over, as an earlier run planned it; NaN after that."""
     rows = rows_between(run, "dispatch", run.at, min(next_hour(run) + HOUR, horizon.end))
+    if not run.site.sells:
+        # Each day starts afresh, so that a reference day follows from its opening state alone.
+        rows = rows.filter(pl.col("planned_at") >= run.site.quarters(run.day).start)
     last: dict[Owner, Floats] = defaultdict(lambda: np.full(len(horizon), np.nan))
     for t, member, asset, kw, planned_at in by_period(
         rows, horizon, "member", "asset", "power_kw", "planned_at"

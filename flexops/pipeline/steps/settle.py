@@ -6,11 +6,15 @@ from typing import Any
 
 import polars as pl
 
+from flexops.core.basis import Basis
 from flexops.core.fields import Series
 from flexops.core.flag import Flag
 from flexops.core.orders import Orders
-from flexops.pipeline.flags import raise_flags
+from flexops.pipeline.flags import listed, raise_flags
+from flexops.pipeline.record import basis_of, require_not_on_record
 from flexops.pipeline.run import Run
+from flexops.pipeline.steps.bill_changes import note_changes
+from flexops.pipeline.steps.readings import modelled_series
 from flexops.pipeline.steps.trade import standing_position, stored_orders
 from flexops.settlement.day import settle_day
 from flexops.site.schema import Site
@@ -33,30 +37,33 @@ class Settled:
     excess_kwh: float
     activated_quarters: int
     on_target_quarters: int
+    basis: Basis
     flags: list[Flag]
 
 
 def settle(run: Run) -> Settled:
     """Settle the day on what is known now, replacing any earlier settlement of it."""
+    require_not_on_record(run)
     site, day, store = run.site, run.day, run.store
     readings, reference = (store.read(table, *run.place) for table in ("readings", "reference"))
-    known, orders = run.feed.forecast(site.quarters(day)), stored_orders(run, day)
-    standing = standing_position(run, site.quarters(day))
-    tables = settle_day(site, known.inputs, readings, reference, orders, standing)
+    known, orders = run.feed.in_hindsight().forecast(site.quarters(day)), stored_orders(run, day)
+    standing, basis = standing_position(run, site.quarters(day)), basis_of(run)
+    tables = settle_day(site, known.inputs, readings, reference, run.rows("holdings"), orders, standing)
 
     billed = _billed_series(site, orders, has_baseline=not tables["quarter_hours"].is_empty())
-    forecast = billed & {name for name, marks in known.unknown.items() if marks.any()}
-    doubts = _doubts(forecast, readings)
-    results = tables.pop("results").with_columns(provisional=bool(doubts))
-    flags = doubts + _breached(tables["breaches"])
+    forecast = {name for name, marks in known.unknown.items() if marks.any()}
+    doubts = _doubts(forecast & billed, forecast & modelled_series(site) if site.sells else (), readings)
+    tables["bills"] = tables["bills"].with_columns(basis=pl.lit(basis.value))
+    results = tables.pop("results").with_columns(provisional=bool(doubts), basis=pl.lit(basis.value))
     with store.locked(*run.place):
+        flags = doubts + _breached(tables["breaches"]) + note_changes(run, tables["bills"])
         store.drop("results", *run.place)
         for table, frame in tables.items():
             store.write(table, *run.place, frame)
         raise_flags(run, "settle", flags, hourly=False)
         store.write("results", *run.place, results)
 
-    row: dict[str, Any] = {**results.row(0, named=True), "flags": flags}
+    row: dict[str, Any] = {**results.row(0, named=True), "basis": basis, "flags": flags}
     return Settled(**{field.name: row[field.name] for field in fields(Settled)})
 
 
@@ -73,11 +80,14 @@ def _billed_series(site: Site, orders: Orders, has_baseline: bool) -> set[str]:
     return {price.series for price in prices if isinstance(price, Series)}
 
 
-def _doubts(forecast: Collection[str], readings: pl.DataFrame) -> list[Flag]:
-    causes = [f"prices are forecast ({', '.join(sorted(forecast))})"] if forecast else []
+def _doubts(prices: Collection[str], inputs: Collection[str], readings: pl.DataFrame) -> list[Flag]:
+    """These prices, and these inputs of the reference, are still forecasts."""
+    causes = [f"prices are forecast ({listed(sorted(prices))})"] if prices else []
     if estimated := (readings["origin"] == "estimated").sum():
         causes.append(f"{estimated} of {readings.height} readings are estimated")
-    message = f"Provisional: {' and '.join(causes)}. Settle again when the real values are in."
+    elif inputs:
+        causes.append(f"the reference rests on forecasts ({listed(sorted(inputs))})")
+    message = f"Provisional: {' and '.join(causes)}. It is settled again when the real values are in."
     return [Flag("provisional", message)] if causes else []
 
 

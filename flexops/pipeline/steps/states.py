@@ -8,21 +8,21 @@ import polars as pl
 
 from flexops.assets.asset import STORED, Asset, State
 from flexops.control.disturbances import Disturbances
-from flexops.control.member import Surroundings
 from flexops.core.errors import InputError
 from flexops.core.fields import Quantity, Series
 from flexops.core.flag import Flag
 from flexops.core.time import HOUR, MINUTE, Floats, Horizon
 from flexops.devices.gauge import Gauge, watched
 from flexops.devices.state import Measured
-from flexops.model.problem import Owner, States
+from flexops.model.problem import Owner, States, Surroundings
 from flexops.pipeline.feed import Feed, Forecast
 from flexops.pipeline.flags import named
+from flexops.pipeline.record import is_on_record
 from flexops.pipeline.run import Run
 from flexops.pipeline.steps.dispatch import store_states
 from flexops.pipeline.steps.readings import read_until
 from flexops.pipeline.steps.trade import fetch_orders
-from flexops.pipeline.timeline import is_on_record, last_reschedule, rows_between
+from flexops.pipeline.timeline import last_reschedule, rows_between
 from flexops.planning.tables import states_from
 from flexops.site.inputs import Inputs
 from flexops.store.conform import no_rows
@@ -37,9 +37,7 @@ class Observed:
 
 def observe_states(run: Run) -> Observed:
     """Extend `readings` to now, and store the state that the reschedule starts from. It raises no flag."""
-    assets: dict[Owner, Asset] = {
-        (member.id, asset.id): asset for member in run.site.members for asset in member.assets
-    }
+    assets = run.site.assets
     since = last_reschedule(run, run.at)
     flags = _last_orders_of_the_day_before(run, since)
     modelled = dict(read_until(run, run.at))

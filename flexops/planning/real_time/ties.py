@@ -20,7 +20,8 @@ def tie_break(
     """First the last plan, then the baseline, and then whatever is done soonest, which makes it one run."""
     flows, periods, means = model.flows, model.problem.periods, model.problem.inputs.means
     moved_kwh = np.sign(flows.kw.factors) * periods.hours[flows.period] * flows.kw
-    eur = moved_kwh.sum(_LATER * periods.hours.cumsum()[flows.period])
+    hours_ahead = periods.hours.cumsum()[flows.period]
+    eur = moved_kwh.sum(_LATER * np.where(_can_wait(model), periods.hours.sum() - hours_ahead, hours_ahead))
 
     def distance_kwh(kw: Linear, wanted: Floats, hours: Floats) -> Linear:
         known = np.isfinite(wanted)
@@ -40,3 +41,15 @@ def tie_break(
         power = model.program.linear(term for plan in operations.values() for term in plan.power_kw)
         eur += _FROM_LAST_PLAN * distance_kwh(power, last.ravel(), np.tile(periods.hours, len(operations)))
     return eur
+
+
+def _can_wait(model: CaseModel) -> NDArray[np.bool_]:
+    """Of the flows, a battery's charging where there is no sun to miss.
+
+    It buys last, or it would cycle for nothing whenever the forecast that it bought for is withdrawn.
+    """
+    assets = model.problem.site.assets
+    operations = model.community.operations
+    has_sun = any(operation.unattended_kw is not None for operation in operations.values())
+    waits = np.array([assets[owner].follows_meter and not has_sun for owner in operations], np.bool_)
+    return np.asarray(waits[model.flows.owner] & (model.flows.kw.factors > 0))

@@ -18,9 +18,17 @@ from flexops.store.tables.columns import (
     TIMESTAMP,
     Column,
     Table,
+    optional,
     table,
 )
-from flexops.store.tables.settlement import DEVIATION_TOTALS
+from flexops.store.tables.settlement import (
+    BASIS,
+    DEVIATION_TOTALS,
+    GAIN,
+    GAIN_PARTS,
+    INCOME_PARTS,
+    PROVISIONAL,
+)
 
 _PLANNED_AT = Column("planned_at", TIMESTAMP, "The reschedule that planned it.")
 _UNCOVERED = Column("uncovered_kwh", NUMBER, "Driving that the cars' batteries could not cover.", "kWh", True)
@@ -104,14 +112,16 @@ TABLES: dict[str, Table] = {
         Column("stored_kwh", NUMBER, "Held in the member's batteries and cars at the period's end.", "kWh"),
         Column("origin", TEXT, "`measured`, `simulated`, or `estimated` where inputs had to be forecast."),
         _UNCOVERED,
+        Column("modelled_kw", NUMBER, "`net_kw` by the model alone, whatever the meter says.", "kW", True),
     ),
     "reference": table(
-        "What each meter would have done without flexibility: the baseline's set-points on the real day.",
+        "What each meter would have done without flexibility: the strategy `none`, on its own state.",
         START,
         MEMBER,
         Column("net_kw", NUMBER, "Net consumption at the meter.", "kW"),
         OWN_COST,
         Column("stored_kwh", NUMBER, "Held in the member's batteries and cars at the period's end.", "kWh"),
+        _UNCOVERED,
     ),
     "flags": table(
         "Whatever a person should know about how the day was run.",
@@ -122,7 +132,7 @@ TABLES: dict[str, Table] = {
     ),
     "backtest": table(
         "A row for each day and strategy of a backtest.",
-        Column("strategy", TEXT, "`none`, `firm`, `hindsight`, or `expected` with its band."),
+        Column("strategy", TEXT, "`unmanaged`, `none`, `firm`, `hindsight`, or `expected` with its band."),
         Column("net_cost_eur", NUMBER, "Energy, wear and penalties, less flexibility income.", "EUR"),
         Column("income_eur", NUMBER, "Flexibility income, less penalties and imbalance.", "EUR"),
         Column("called_kwh", NUMBER, "The energy activated.", "kWh"),
@@ -133,5 +143,10 @@ TABLES: dict[str, Table] = {
         Column("seconds", NUMBER, "The time taken to replay the day.", "s"),
         *DEVIATION_TOTALS,
         _UNCOVERED,
+        *map(optional, (GAIN, *INCOME_PARTS, *GAIN_PARTS, PROVISIONAL)),
+        Column(
+            "scheduling_eur", NUMBER, "What `none` gains over `unmanaged`, if either was named.", "EUR", True
+        ),
+        BASIS,
     ),
 }

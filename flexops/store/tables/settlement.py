@@ -1,6 +1,7 @@
 """The day as it was paid for."""
 
 from flexops.store.tables.columns import (
+    ASSET,
     BOOLEAN,
     DIRECTION,
     INTEGER,
@@ -8,6 +9,7 @@ from flexops.store.tables.columns import (
     NUMBER,
     START,
     TEXT,
+    TIMESTAMP,
     WINDOW,
     Column,
     Table,
@@ -30,6 +32,28 @@ _OWN = _eur("own_cost", "Wear, discomfort and fuel, which are not billed.")
 _IMBALANCE = _eur("imbalance", "Paid for deviation that is not delivery; negative if it earned.")
 _EXCESS = Column("excess_kwh", NUMBER, "Metered beyond an order, in its direction.", "kWh")
 _STRAY = Column("stray_kwh", NUMBER, "The size of the deviation under a bid that was not activated.", "kWh")
+
+BASIS = Column(
+    "basis",
+    TEXT,
+    "`live` is real money. `sandbox` and `replay` are simulated. The views infer it for older files.",
+    nullable=True,
+)
+INCOME_PARTS = (
+    _eur("capacity", "Earned for reserve capacity."),
+    _eur("reserve", "Earned for reserve energy."),
+    _eur("curves", "Earned for curves."),
+    _eur("penalty", "Charged for shortfalls and withheld capacity."),
+)
+GAIN = _eur("gain", "The sum of the members' gains over the reference: income and stored, less both extras.")
+GAIN_PARTS = (
+    optional(_eur("stored", "The sum of the members' `stored_eur`.")),
+    optional(_eur("extra_own_cost", "Wear, discomfort and fuel beyond the reference's.")),
+    optional(_eur("extra_energy", "Retail and fees beyond the reference's, with the rounding to cents.")),
+)
+PROVISIONAL = Column(
+    "provisional", BOOLEAN, "True if a price, a reading or the reference rests on a forecast."
+)
 
 DEVIATION_TOTALS = (
     *map(optional, (_IMBALANCE, _STRAY, _EXCESS)),
@@ -120,26 +144,42 @@ TABLES: dict[str, Table] = {
         _eur("flexibility", "Credited from the flexibility result; negative if charged."),
         _eur("bill", "To pay, in whole cents: retail, pool and fee, less flexibility."),
         _OWN,
-        _eur(
-            "stored",
-            "The worth of what the member's batteries and cars hold at midnight beyond the reference.",
-        ),
-        _eur("reference", "The bill and own costs without flexibility."),
-        _eur("gain", "Reference and stored, less bill and own cost."),
+        _eur("stored", "What its `holdings` gained over the reference's, less extra driving left uncovered."),
+        _eur("reference", "The bill, in whole cents, and the own costs under the strategy `none`."),
+        _eur("gain", "Reference and stored, less bill and own cost, in whole cents."),
+        BASIS,
+    ),
+    "bill_changes": table(
+        "Each bill that changed when its day was settled again.",
+        Column("at", TIMESTAMP, "When it was settled again."),
+        MEMBER,
+        _eur("previous_bill", "To pay, until then."),
+        _eur("bill", "To pay, from then."),
+        _eur("previous_gain", "The gain, until then."),
+        _eur("gain", "The gain, from then."),
+    ),
+    "holdings": table(
+        "What each asset held at the day's two midnights, with and without flexibility.",
+        MEMBER,
+        ASSET,
+        Column("variable", TEXT, "`stored_kwh`, or another state variable such as `minutes_run`."),
+        Column("opening", NUMBER, "Its value when the day began."),
+        Column("closing", NUMBER, "Its value when the day ended."),
+        Column("reference_opening", NUMBER, "The reference's, when the day began."),
+        Column("reference_closing", NUMBER, "The reference's, when the day ended."),
+        Column("opening_price", NUMBER, "The closing price of the day before.", "EUR/unit"),
+        Column("closing_price", NUMBER, "The cost of replacing it, at the day's mean prices.", "EUR/unit"),
     ),
     "results": table(
         "The community's day in one row. It is written last, so a day that has it is wholly settled.",
         _RETAIL,
         _FEE,
         _OWN,
-        _eur("capacity", "Earned for reserve capacity."),
-        _eur("reserve", "Earned for reserve energy."),
-        _eur("curves", "Earned for curves."),
-        _eur("penalty", "Charged for shortfalls and withheld capacity."),
+        *INCOME_PARTS,
         _eur("income", "Capacity, reserve and curves, less penalties and imbalance."),
         _eur("net_cost", "Retail, fees and own costs, less income."),
         _eur("billed", "The sum of the bills: retail and fees less income, to the cent."),
-        _eur("gain", "The sum of the members' gains over the reference."),
+        GAIN,
         Column("called_kwh", NUMBER, "The energy activated.", "kWh"),
         _DELIVERED,
         _AWARDED,
@@ -147,7 +187,9 @@ TABLES: dict[str, Table] = {
         Column(
             "grid_co2_kg", NUMBER, "From energy bought; gas is not metered. Empty without `co2`.", "kg", True
         ),
-        Column("provisional", BOOLEAN, "True if a price was forecast or a reading estimated."),
+        PROVISIONAL,
         *DEVIATION_TOTALS,
+        *GAIN_PARTS,
+        BASIS,
     ),
 }

@@ -11,8 +11,8 @@ from flexops.pipeline.key import Mode
 from flexops.pipeline.markets.rules import sandbox_rules
 from flexops.pipeline.replay import days as replay
 from flexops.pipeline.steps import real_time
+from flexops.pipeline.steps.closing import close_day
 from flexops.pipeline.steps.plan_day import plan_day
-from flexops.pipeline.steps.readings import close_day
 from flexops.pipeline.steps.settle import settle
 from tests.runs import runs
 from tests.sites import DAY, at, battery, fields, home, hourly, reserve, window, write_site

@@ -1,0 +1,47 @@
+"""One member's devices with no plan: each follows its own thermostat or charger, and sees no price."""
+
+from flexops.assets.physics import Step, at_full_heat
+from flexops.control.member import MemberPhysics, Setpoints
+from flexops.model.problem import Owner, Problem, States, Surroundings
+from flexops.site.schema import Member
+
+
+class LocalControl:
+    def __init__(self, problem: Problem, member: Member) -> None:
+        self._physics, self._limit_kw = MemberPhysics(problem, member), member.contracted_kw
+        self._demand_kw = problem.inputs.values(member.heat_demand_kw).tolist()
+        apart = {owner: asset for owner, asset in self._physics.assets.items() if asset.heat_role is None}
+        # Chargers take what the connection has left, and batteries then answer all the rest.
+        order = sorted(apart, key=lambda owner: (apart[owner].follows_meter, apart[owner].holds_electricity))
+        self._controls = {
+            owner: apart[owner].own_control(
+                Surroundings(problem.inputs, problem.start_of(owner, apart[owner]))
+            )
+            for owner in order
+        }
+
+    def setpoints(self, step: Step, states: States, load_kw: float) -> Setpoints:
+        setpoints = self._heat_led(step, states)
+        net_kw = load_kw + sum(self._power_kw(step, states, owner, kw) for owner, kw in setpoints.items())
+        for owner, control in self._controls.items():
+            kw = control(step, states[owner], net_kw)
+            if kw and kw > 0 and self._physics.assets[owner].holds_electricity:
+                kw = min(kw, max(self._limit_kw - net_kw, 0.0))
+            setpoints[owner] = kw
+            net_kw += self._power_kw(step, states, owner, kw)
+        return setpoints
+
+    def _heat_led(self, step: Step, states: States) -> dict[Owner, float | None]:
+        """Heat pumps and CHP units follow the demand, and boilers give what they cannot."""
+        setpoints: dict[Owner, float | None] = {}
+        lacking_kw = self._demand_kw[step.period]
+        for owner in self._physics.rivals:
+            full = at_full_heat(self._physics.alone[owner], step, states[owner])
+            share = min(lacking_kw / full.heat_kw, 1.0)
+            if share >= self._physics.assets[owner].least_running_share:
+                setpoints[owner] = share * full.controlled_kw
+                lacking_kw -= share * full.heat_kw
+        return setpoints
+
+    def _power_kw(self, step: Step, states: States, owner: Owner, setpoint_kw: float | None) -> float:
+        return self._physics.alone[owner](step, states[owner], setpoint_kw).power_kw

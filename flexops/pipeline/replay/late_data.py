@@ -1,0 +1,52 @@
+"""Settling earlier days again, once the data that they lacked has come."""
+
+from dataclasses import dataclass, field
+from datetime import date
+
+from flexops.core.errors import FlexopsError
+from flexops.core.flag import Flag
+from flexops.core.time import DAY
+from flexops.pipeline.flags import raise_flags
+from flexops.pipeline.record import was_run_live
+from flexops.pipeline.replay.days import replay_rest_of_day
+from flexops.pipeline.runs import ReplayRuns, Runs
+from flexops.pipeline.steps.closing import close_day, is_outdated, was_run
+from flexops.pipeline.steps.report import write_report
+from flexops.pipeline.steps.settle import settle
+
+LOOK_BACK_DAYS = 62
+
+
+@dataclass(frozen=True)
+class SettledAgain:
+    days: list[date] = field(default_factory=list)
+    flags: list[Flag] = field(default_factory=list)
+
+
+def runs_to_settle(live: Runs, day: date) -> Runs:
+    """A day that was only replayed stays a replay, since no market knows of its orders."""
+    run = live.settlement(day)
+    return ReplayRuns(live.site, live.out) if was_run(run) and not was_run_live(run, day) else live
+
+
+def settle_late_days(live: Runs, before: date) -> SettledAgain:
+    """The oldest first, since each opens with what the day before left. One that fails stops no other."""
+    done = SettledAgain()
+    for day in (before - back * DAY for back in range(LOOK_BACK_DAYS, 0, -1)):
+        runs = runs_to_settle(live, day)
+        run, flags = runs.settlement(day), []
+        try:
+            # A backtest's days belong together, and its command replays them.
+            if not is_outdated(run) or run.store.has("backtest", *run.place):
+                continue
+            if runs is not live:
+                replay_rest_of_day(runs, day)
+            close_day(run)
+            settle(run)
+            done.days.append(day)
+        except FlexopsError as error:
+            flags = [Flag("unsettled", f"{day} could not be settled again: {str(error).splitlines()[0]}")]
+        raise_flags(run, "settle-again", flags, hourly=False)
+        write_report(run)
+        done.flags.extend(flags)
+    return done

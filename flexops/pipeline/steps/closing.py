@@ -1,0 +1,113 @@
+"""Closing a day: its last orders, its readings, and what it would have been without flexibility."""
+
+import hashlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from flexops.core.basis import Basis
+from flexops.core.flag import Flag
+from flexops.core.time import DAY
+from flexops.model.problem import Problem
+from flexops.pipeline.flags import raise_flags
+from flexops.pipeline.foresight import foresight_flags
+from flexops.pipeline.key import Mode
+from flexops.pipeline.record import basis_of, require_not_on_record
+from flexops.pipeline.replay.reference import reference_day
+from flexops.pipeline.run import Run
+from flexops.pipeline.steps.readings import ModelledDay, breaches_in, modelled_day, with_meters
+from flexops.pipeline.steps.trade import fetch_orders
+from flexops.pipeline.timeline import last_reschedule
+from flexops.settlement.holdings import holdings_frame
+
+_DATA, _OPENING = "closed-on-data", "closed-on-opening"
+_NO_CHANGE_KW = 1e-6
+
+
+@dataclass(frozen=True)
+class Closed:
+    readings: dict[str, int]
+    """How many there are of each origin."""
+    flags: list[Flag]
+
+
+def was_run(run: Run) -> bool:
+    """Whether there is anything to settle."""
+    return any(run.store.has(table, *run.place) for table in ("baseline", "outlook"))
+
+
+def close_day(run: Run) -> Closed:
+    """All is worked out anew, so that data which came late counts as if it had not."""
+    require_not_on_record(run)
+    flags = fetch_orders(run, run.day)
+    real = modelled_day(run)
+    return store_day(run, replace(real, flags=flags + real.flags), reference_day(run, real))
+
+
+def store_day(run: Run, real: ModelledDay, reference: ModelledDay) -> Closed:
+    """Write `readings`, `reference` and `holdings`."""
+    day, digests = run.site.quarters(run.day), {_DATA: _data_digest(run), _OPENING: _opening_digest(run)}
+    readings, without = _at_the_meters(run, real.rows, reference.rows)
+    problem = Problem(run.site, run.feed.in_hindsight().forecast(day).inputs)
+    holdings = holdings_frame(problem, real.states, reference.states, run.rows("holdings", run.day - DAY))
+    flags = real.flags + _unseen_breaches(run, readings)
+    flags += foresight_flags(run) if basis_of(run) is Basis.REPLAY else []
+    with run.store.locked(*run.place):
+        for table, frame in {"readings": readings, "reference": without, "holdings": holdings}.items():
+            run.store.write(table, *run.place, frame)
+        raise_flags(run, "close", flags, hourly=False)
+        for name, digest in digests.items():
+            run.store.put_work(*run.place, name, digest)
+    return Closed(dict(sorted(readings["origin"].value_counts().rows())), flags)
+
+
+def is_outdated(run: Run) -> bool:
+    """Whether a settled day has got data that it lacked, or follows a day that now ends otherwise."""
+    if (results := run.rows("results")).is_empty():
+        return False
+    if run.store.get_work(*run.place, _OPENING) not in (None, _opening_digest(run)):
+        return True
+    return bool(results["provisional"].item()) and run.store.get_work(*run.place, _DATA) != _data_digest(run)
+
+
+def _at_the_meters(
+    run: Run, real: pl.DataFrame, reference: pl.DataFrame
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The two differ only by what flexibility changed in the assets, so nobody's own use is refunded."""
+    real, reference = (rows.sort("start", "member") for rows in (real, reference))
+    readings = with_meters(run, run.site.quarters(run.day), real)
+    change_kw, is_measured = real["net_kw"] - reference["net_kw"], readings["origin"] == "measured"
+    if run.mode is not Mode.LIVE:
+        # A recorded meter never saw what was simulated, so it stands for the reference.
+        is_changed = is_measured & (change_kw.abs() > _NO_CHANGE_KW)
+        readings = readings.with_columns(
+            net_kw=readings["net_kw"] + change_kw * is_measured,
+            origin=pl.when(is_changed).then(pl.lit("simulated")).otherwise("origin"),
+        )
+    without = pl.when(is_measured).then(readings["net_kw"] - change_kw).otherwise("net_kw")
+    return readings, reference.with_columns(net_kw=without)
+
+
+def _unseen_breaches(run: Run, readings: pl.DataFrame) -> list[Flag]:
+    """The hourly runs saw neither the last stretch nor data that came late."""
+    day = run.site.quarters(run.day)
+    is_late = (
+        any(member.meter for member in run.site.members) or "estimated" in run.rows("readings")["origin"]
+    )
+    since = day.start if is_late else max(last_reschedule(run, day.end) or day.start, day.start)
+    return list(breaches_in(run.site, replace(day, start=since), readings.filter(pl.col("start") >= since)))
+
+
+def _data_digest(run: Run) -> bytes:
+    day, feed = run.site.quarters(run.day), run.feed.in_hindsight()
+    known = feed.forecast(day)
+    given = {name: np.where(known.unknown[name], np.nan, kw) for name, kw in known.inputs.series.items()}
+    metered = feed.measured(day, sorted({member.meter for member in run.site.members if member.meter}))
+    values = [values for _, values in sorted(given.items())] + list(metered.values())
+    return hashlib.sha256(np.nan_to_num(values, nan=np.inf).tobytes()).digest()
+
+
+def _opening_digest(run: Run) -> bytes:
+    before = run.rows("holdings", run.day - DAY).select("closing", "reference_closing", "closing_price")
+    return hashlib.sha256((before.to_numpy().round(6) + 0.0).tobytes()).digest()

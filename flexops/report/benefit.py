@@ -1,0 +1,109 @@
+"""What a backtest found: the worth of scheduling and of selling. The terminal and the page both show this."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
+from typing import Any
+
+import polars as pl
+
+from flexops.report.yearly import Yearly, lacking, yearly
+from flexops.site.schema import Site
+from flexops.site.strategy import HINDSIGHT, NONE, UNMANAGED
+from flexops.store.parquet import Store
+
+_SHARES = {
+    "delivered": ("delivered_kwh", "called_kwh"),
+    "withheld": ("withheld_kwh", "awarded_kwh"),
+    "on_target": ("on_target_quarters", "activated_quarters"),
+}
+_SELLING = (
+    ("Reserve capacity", "capacity_eur", 1),
+    ("Reserve activations", "reserve_eur", 1),
+    ("Curves", "curves_eur", 1),
+    ("Wear, fuel and discomfort", "extra_own_cost_eur", -1),
+    ("Fines", "penalty_eur", -1),
+    ("Imbalance", "imbalance_eur", -1),
+    ("Energy bought and sold", "extra_energy_eur", -1),
+    ("Energy and heat left in store", "stored_eur", 1),
+)
+
+
+@dataclass(frozen=True)
+class Benefit:
+    site: Site
+    rows: pl.DataFrame
+    """Of the `backtest` table, with their `day`."""
+
+    @classmethod
+    def stored(cls, store: Store, site: Site, days: Sequence[date], strategies: Sequence[str]) -> "Benefit":
+        names = dict.fromkeys(strategies)
+        parts = (
+            store.read("backtest", site.name, d, name).with_columns(day=d) for d in days for name in names
+        )
+        return cls(site, pl.concat(parts))
+
+    @cached_property
+    def days(self) -> list[date]:
+        return self.rows["day"].unique(maintain_order=True).to_list()
+
+    @cached_property
+    def totals(self) -> pl.DataFrame:
+        """A row for each strategy. Its shares are in per cent."""
+        sums = pl.selectors.numeric().exclude("stored_kwh").sum()
+        return (
+            self.rows.group_by("strategy", maintain_order=True)
+            .agg(sums, pl.last("stored_kwh"), worst_eur=pl.min("gain_eur"))
+            .with_columns(
+                pl.when(pl.col(whole) > 0).then(100 * pl.col(part) / pl.col(whole)).alias(name)
+                for name, (part, whole) in _SHARES.items()
+            )
+        )
+
+    @cached_property
+    def selling(self) -> dict[str, Any] | None:
+        """The totals of the strategy that sold best. Nobody can follow hindsight, so it counts only alone."""
+        sellers = self.totals.filter(~pl.col("strategy").is_in([NONE, UNMANAGED])).to_dicts()
+        ranked = sorted(sellers, key=lambda row: (row["strategy"] == HINDSIGHT, -row["gain_eur"]))
+        return ranked[0] if ranked and self.site.sells else None
+
+    @cached_property
+    def scheduling_by_day(self) -> dict[date, float]:
+        return dict(self.rows.drop_nulls("scheduling_eur").select("day", "scheduling_eur").rows())
+
+    @cached_property
+    def selling_by_day(self) -> dict[date, float]:
+        own = self.rows.filter(strategy=self.selling["strategy"]) if self.selling else self.rows.clear()
+        return dict(own.select("day", "gain_eur").rows())
+
+    @property
+    def total_by_day(self) -> dict[date, float]:
+        parts = self.scheduling_by_day, self.selling_by_day
+        return {day: sum(part.get(day, 0) for part in parts) for day in self.days}
+
+    def selling_parts(self) -> list[tuple[str, float]]:
+        """In whole cents that add up to the gain. The energy takes the rounding."""
+        if not (sold := self.selling):
+            return []
+        eur = {column: round(sign * sold[column], 2) for _, column, sign in _SELLING}
+        eur["extra_energy_eur"] += sold["gain_eur"] - sum(eur.values())
+        return [(name, round(eur[column], 2)) for name, column, _ in _SELLING if round(eur[column], 2)]
+
+    @property
+    def warnings(self) -> list[str]:
+        guessed = self.rows.filter("provisional")["day"].unique(maintain_order=True)
+        if guessed.is_empty():
+            return []
+        share = f"{len(guessed)} of the {len(self.days)} days, from {guessed[0]}"
+        return [f"On {share}, forecasts filled gaps in the data. Those days are provisional."]
+
+    @property
+    def a_year(self) -> Yearly | None:
+        return yearly(self.total_by_day)
+
+    @property
+    def why_no_year(self) -> str:
+        seasons = lacking(self.total_by_day)
+        which = "each season" if len(seasons) == 4 else " and from ".join(seasons)
+        return f"That needs two whole weeks from {which}. Try --weeks 12 across a year."
