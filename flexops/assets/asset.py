@@ -158,7 +158,7 @@ class Asset(Section):
     can_pause: ClassVar[bool] = True
     """Whether it can leave its plan for a while. If not, it gives no room."""
     follows_meter: ClassVar[bool] = False
-    """Whether its `own_control` answers the other assets, and so decides after them."""
+    """Whether its job is to even out the rest of its meter. Its `own_control` then decides last."""
     conditions: ClassVar[tuple[str, ...]] = ()
     """What a sensor may read that is no state: it is true of the moment, and nothing carries it over."""
 

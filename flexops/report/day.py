@@ -80,7 +80,7 @@ def _margin(status: DayStatus, site: Site, now: datetime) -> KeyFigure:
 def _worth(status: DayStatus) -> KeyFigure:
     if status.worth is None:
         return KeyFigure("Worth", "—", "Nothing is on offer or sold.")
-    question = f"{'Simulated worth' if status.worth.is_simulated else 'Worth'}, as {status.worth.stage}"
+    question = f"Worth, as {status.worth.stage}{' (simulated)' * status.worth.is_simulated}"
     return KeyFigure(question, f"{status.worth.eur:z,.2f} EUR", status.worth.detail)
 
 

@@ -23,6 +23,7 @@ import asyncio, logging, os
 from datetime import date
 from unittest.mock import patch
 from flexops.airflow import deadline, notices
+from flexops.core.basis import Basis
 from flexops.core.flag import Flag
 from flexops.pipeline.steps.closing import Closed
 from flexops.pipeline.steps.settle import Settled
@@ -36,7 +37,7 @@ def run(job, **conf):
     return dag.test(run_conf=conf).state
 
 def settle(delivered_kwh, **conf):
-    day = Settled(0, 0, 0, 0, 5, delivered_kwh, *[0] * 7, [])
+    day = Settled(0, 0, 0, 0, 5, delivered_kwh, *[0] * 7, Basis.LIVE, [])
     with (
         patch("flexops.pipeline.steps.closing.was_run", return_value=True),
         patch("flexops.pipeline.steps.closing.close_day", return_value=Closed({}, [])),

@@ -9,6 +9,7 @@ from polars.testing import assert_frame_equal
 
 from flexops.market.outbox import Outbox
 from flexops.store.parquet import Store
+from flexops.store.tables import TABLES
 from tests.release.interface import contents
 
 
@@ -36,7 +37,15 @@ def test_every_table_and_view_keeps_its_types_and_values(release, exported):
     types, totals = exported(release)
     columns, stored = release.json("interface")["columns"], release.json("totals")
     assert within(columns, types) == columns
-    near = {name: total and pytest.approx(total, rel=1e-12, abs=1e-7) for name, total in stored.items()}
+
+    def leeway(name):
+        """Views round each row's money to cents."""
+        table, _, column = name.partition(".")
+        return 0.005 * stored[table] if table not in TABLES and column.endswith("_eur") else 1e-7
+
+    near = {
+        name: total and pytest.approx(total, rel=1e-12, abs=leeway(name)) for name, total in stored.items()
+    }
     assert within(stored, totals) == near
 
 

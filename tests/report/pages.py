@@ -54,5 +54,5 @@ def table(page, name):
     body = re.search(f'<table aria-label="{name}">.*?<tbody>(.*?)</table>', page, re.S)[1]
     return [
         [html.unescape(cell) for cell in re.findall("<td.*?>(.*?)</td>", row)]
-        for row in body.split("<tr>")[1:]
+        for row in body.split("<tr")[1:]
     ]

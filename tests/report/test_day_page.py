@@ -59,7 +59,7 @@ def test_the_chosen_step_is_the_awarded_one_and_otherwise_the_top(tmp_path):
     assert answers(page) == {
         "Did the offer leave?": "Yes",
         "Margin to the gate": "1 h 56 min",
-        "Worth, as awarded": "0.60 EUR",
+        "Worth, as awarded (simulated)": "0.60 EUR",
         "Needs attention": "Nothing",
     }
 

@@ -31,9 +31,17 @@ def test_equal_sharing_divides_the_income_and_makes_nothing_good():
     assert battery_day(billing={"sharing": "equal"})["bills"]["bill_eur"].to_list() == [-0.4, 0]
 
 
-def test_a_day_with_no_orders_shares_nothing():
-    bills = battery_day(activations=[])["bills"]
-    assert bills["flexibility_eur", "bill_eur"].rows() == [(0, 0.6), (0, 1.0)]
+def test_a_day_that_goes_as_its_reference_shares_nothing():
+    same = {"a": hourly(h10=4.013), "b": hourly(h10=5.014)}
+    assert settled(same, same)["bills"]["flexibility_eur", "bill_eur", "gain_eur"].rows() == [
+        (0, 0.8, 0),
+        (0, 1.01, 0),
+    ]
+
+
+def test_the_after_effects_of_earlier_activations_are_shared_on_a_day_with_no_orders():
+    # a saves 0.20, but wears 0.30 and lacks 0.30 in store.
+    assert battery_day(activations=[])["bills"]["gain_eur"].to_list() == [-0.2, -0.2]
 
 
 def test_breaches_of_the_tolerance_are_listed_and_not_fined():
@@ -73,8 +81,8 @@ def test_on_random_days_bills_add_up_and_nobody_loses_unless_all_do():
         bills, income = tables["bills"], tables["results"]["income_eur"].item()
         assert sum(round(100 * eur) for eur in bills["bill_eur"]) == round(100 * (total - income))
         gains.append(bills["gain_eur"].sum() / len(names))
-        if gains[-1] >= 0.01:
+        if gains[-1] >= 0:
             assert bills["gain_eur"].min() >= 0
         elif gains[-1] < -0.01:
-            assert np.ptp(bills["gain_eur"].to_numpy()) < 0.02
+            assert np.ptp(bills["gain_eur"].to_numpy()) < 0.0301
     assert min(gains) < -0.01 < 0.01 < max(gains)

@@ -50,9 +50,16 @@ def out(tmp_path_factory):
     sent = {"revision": [1, 2, 3], "receipt_id": ["r", "s", None], "seconds_before_gate": [600, 90, None]}
     write(store, "receipts", product="curves", **sent)
     write(store, "receipts", part="r", product=["reserve"], receipt_id=None, seconds_before_gate=None)
-    write(store, "backtest", strategy=["none", "firm"], net_cost_eur=[10, 7])
-    write(store, "backtest", day=date(2024, 10, 28), strategy=["none", "x"], net_cost_eur=[20, 21])
-    write(store, "backtest", day=date(2024, 10, 29), strategy=["x"])
+    write(store, "backtest", strategy=["none", "firm"], net_cost_eur=[10, 7], gain_eur=[0, 2.999])
+    write(
+        store,
+        "backtest",
+        day=date(2024, 10, 28),
+        strategy=["none", "x"],
+        net_cost_eur=[20, 21],
+        gain_eur=None,
+    )
+    write(store, "backtest", day=date(2024, 10, 29), strategy=["x"], gain_eur=None)
     write(Store(folder), "baseline", "old", net_kw=[1])
     [old] = (folder / "baseline").rglob("*.parquet")
     pl.read_parquet(old.read_bytes()).drop("co2_kg").write_parquet(old)
@@ -82,6 +89,25 @@ def test_the_views_sum_the_tables(rows):
 def test_a_half_settled_day_is_in_no_monthly_bill(rows):
     found = rows("SELECT month, days, bill_eur, provisional FROM monthly_bills")
     assert found == [(date(2024, 10, 1), 2, 0.51, True)]
+
+
+def test_days_from_before_there_was_a_basis_get_it_from_how_they_were_run(tmp_path):
+    store = Store(tmp_path, "UTC")
+    ways = [
+        ("replay", None),
+        ("rehearsal", "sandbox"),
+        ("live", "sandbox"),
+        ("live", "https://bsp"),
+        ("live", None),
+    ]
+    for number, (mode, destination) in enumerate(ways, 1):
+        write(store, "results", day=(day := date(2024, 10, number)), basis=[None])
+        write(store, "outlook", day=day, mode=[mode])
+        if destination:
+            write(store, "receipts", day=day, destination=[destination])
+    with connect(store) as db:
+        found = select(db, "SELECT basis FROM daily_results ORDER BY day")["basis"].to_list()
+    assert found == ["replay", "sandbox", "sandbox", "live", "live"]
 
 
 def test_the_gate_margin_is_that_of_the_revision_that_stands(rows):

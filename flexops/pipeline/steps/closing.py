@@ -14,9 +14,9 @@ from flexops.pipeline.flags import raise_flags
 from flexops.pipeline.foresight import foresight_flags
 from flexops.pipeline.key import Mode
 from flexops.pipeline.record import basis_of, require_not_on_record
-from flexops.pipeline.replay.reference import reference_day
 from flexops.pipeline.run import Run
 from flexops.pipeline.steps.readings import ModelledDay, breaches_in, modelled_day, with_meters
+from flexops.pipeline.steps.reference import reference_day
 from flexops.pipeline.steps.trade import fetch_orders
 from flexops.pipeline.timeline import last_reschedule
 from flexops.settlement.holdings import holdings_frame
@@ -66,7 +66,8 @@ def is_outdated(run: Run) -> bool:
     """Whether a settled day has got data that it lacked, or follows a day that now ends otherwise."""
     if (results := run.rows("results")).is_empty():
         return False
-    if run.store.get_work(*run.place, _OPENING) not in (None, _opening_digest(run)):
+    # A day from before there was a basis has no digests, and opened with nothing from the day before.
+    if results["basis"].item() and run.store.get_work(*run.place, _OPENING) != _opening_digest(run):
         return True
     return bool(results["provisional"].item()) and run.store.get_work(*run.place, _DATA) != _data_digest(run)
 
@@ -109,5 +110,10 @@ def _data_digest(run: Run) -> bytes:
 
 
 def _opening_digest(run: Run) -> bytes:
-    before = run.rows("holdings", run.day - DAY).select("closing", "reference_closing", "closing_price")
-    return hashlib.sha256((before.to_numpy().round(6) + 0.0).tobytes()).digest()
+    before = run.day - DAY
+    held = run.rows("holdings", before).select("closing", "reference_closing", "closing_price")
+    digest = hashlib.sha256((held.to_numpy().round(6) + 0.0).tobytes())
+    # A replay's forecasts would have drawn on all that came late for earlier days. A live day's could not.
+    for name in (_DATA, _OPENING) if basis_of(run) is Basis.REPLAY else ():
+        digest.update(run.store.get_work(run.site.name, before, name) or b"")
+    return digest.digest()

@@ -169,6 +169,12 @@ class _Hour:
             )
             for direction, envelope in self.standby.envelopes.items()
         }
+        if self.problem.site.reserve is None:
+            # With no reserve to keep room for, a battery may follow its meter as far as that pays.
+            free = [owner for owner, asset in self.problem.site.assets.items() if asset.follows_meter]
+            setpoints = {
+                way: dict.fromkeys(free, np.full(near.sum(), sign * np.inf)) for way, sign in SIGNS.items()
+            }
         worth = {direction: self._worth(direction, objective, solution) for direction in SIGNS}
         return Room(setpoints, worth, int(near.sum()))
 

@@ -158,3 +158,11 @@ def test_a_battery_that_is_offline_is_flagged_and_not_bid(tmp_path):
     day = replayed(recorded(tmp_path / "site", site), "firm")
     assert day.flags.filter(kind="missing_reading")["at"].n_unique() == 24
     assert flexops.query(tmp_path / "site/out", "FROM energy_bids WHERE power_kw > 0").is_empty()
+
+
+def test_with_nothing_sold_a_battery_does_not_export_what_a_load_that_stayed_away_was_to_use(tmp_path):
+    load = np.where(np.arange(QUARTERS) >= PAST + 24, 0.2, 2.0)
+    site = fields(home(battery(), load_kw="load"), tariff={"buy": NIGHT, "sell": 0})
+    readings = replayed(recorded(tmp_path / "site", site, load=load), "none").readings
+    assert readings["net_kw"].min() > -1e-3
+    assert readings.filter(pl.col("start").is_between(at(6), at(12)))["net_kw"].max() < 1e-3

@@ -88,7 +88,7 @@ def test_the_offer_leaves_before_the_gate_and_is_flagged(tmp_path, prices, sandb
     assert set(run.store.read("inputs", *run.place)["origin"]) == {"substituted"}
     assert run.store.read("flags", *run.place)["kind"].to_list() == ["source_down", "substituted"]
 
-    hour = runs(run.site.file, run.store.root).hourly(at(6))
+    hour = runs(run.site.file, run.store.root, Mode.REHEARSAL).hourly(at(6))
     real_time.observe(hour), real_time.reschedule(hour)
     assert "source_down" in run.store.read("flags", *run.place).filter(step="reschedule")["kind"]
 

@@ -53,7 +53,8 @@ def test_a_day_of_any_length_is_settled_as_by_hand(tmp_path, day, hours):
     assert describe(result) == (
         f"Bills total {hours - 1.6:.2f} EUR. Delivered 3.00 of 4.00 kWh activated. On target in 0 of 4 "
         "quarter-hours. Withheld 4.00 of 8.00 kWh awarded. "
-        "Flexibility earned 1.00 EUR after penalties; members gain 1.60 EUR."
+        "Flexibility earned 1.00 EUR after penalties; members gain 1.60 EUR. "
+        "Simulated: a replay of past prices, so no money is due."
     )
     assert run.store.read("trades", *run.place).height == 4 * hours
 
@@ -65,9 +66,9 @@ def test_estimated_readings_are_provisional_until_settled_again_on_real_ones(tmp
     assert run.store.read("flags", *run.place)["kind"].to_list() == ["provisional"]
 
     read_meters(run, hourly(1), hourly(1))
-    assert describe(settle(run)) == "Bills total 4.80 EUR."
+    assert "changed the bills by -4.80 EUR in all" in describe(settle(run))
     assert run.store.read("results", *run.place)["billed_eur", "provisional"].rows() == [(4.8, False)]
-    assert not run.store.has("flags", *run.place)
+    assert run.rows("flags")["kind"].to_list() == ["settled_again"]
 
 
 @pytest.mark.parametrize(("buy", "provisional"), [("spot", True), (0.2, False)])

@@ -96,7 +96,7 @@ def test_a_rehearsal_is_never_taken_for_what_the_market_holds(run, market):
     send(run(Mode.REHEARSAL), 5)
     send(run(Mode.REPLAY), 6)
     assert receipts(live, "destination", "revision") == [(market.url, 1), ("sandbox", 1), ("sandbox", 2)]
-    assert standing_book(run(Mode.REPLAY)) == book(live.site.name, 4, FUTURE)
+    assert standing_book(live) == book(live.site.name, 4, FUTURE)
 
 
 def test_a_site_without_a_market_goes_live_at_the_sandbox(run, sandbox):

@@ -17,7 +17,7 @@ from flexops.market.transport import Unreachable
 from flexops.pipeline.key import Mode
 from flexops.pipeline.markets.rules import sandbox_rules
 from flexops.pipeline.runs import RehearsalRuns
-from flexops.pipeline.steps import reserve, trade
+from flexops.pipeline.steps import real_time, reserve, trade
 from flexops.pipeline.steps.trade import submit
 from flexops.site.strategy import under_strategy
 from tests.market.bsp import faulty_line, order_fields
@@ -207,9 +207,8 @@ def test_the_submitted_baseline_survives_a_new_plan_and_a_lost_outbox(planned, t
     run = planned(Mode.REHEARSAL)
     run.store.write("baseline", *run.place, run.store.read("baseline", *run.place).with_columns(net_kw=99))
     shutil.rmtree(tmp_path / run.mode / "outbox")
-    for reader in (run, reopened(run, mode=Mode.REPLAY)):
-        assert len(orders_at(reader, hour(run, 0)).awards) == 2
-        assert trade.submitted_baseline(run, DAY)[-1] == 23
+    assert len(orders_at(run, hour(run, 0)).awards) == 2
+    assert trade.submitted_baseline(run, DAY)[-1] == 23
 
 
 def test_books_on_different_baselines_are_flagged(planned):
@@ -220,12 +219,10 @@ def test_books_on_different_baselines_are_flagged(planned):
     assert trade.submitted_baseline(run, DAY)[0] == 99
 
 
-def test_a_replay_makes_up_no_orders_for_a_day_that_a_real_market_took(planned, line):
+def test_a_replay_makes_up_no_orders_for_a_day_that_a_real_market_took_before_days_were_marked(planned, line):
     run = planned(Mode.LIVE, date(2200, 5, 15), market={"url": line.url})
-    replay = reopened(run, mode=Mode.REPLAY)
-    bid(replay, 3)
-    assert orders_at(replay, hour(run, 20)).activations == ()
-    assert bid_kw(replay, run.day) == {}
+    shutil.rmtree(f"{run.store.root}/_live", ignore_errors=True)
+    assert real_time.listen(at(reopened(run, mode=Mode.REPLAY), hour(run, 20))) == real_time.LeftAlone()
 
 
 @pytest.mark.parametrize("mode", [Mode.REHEARSAL, Mode.REPLAY])

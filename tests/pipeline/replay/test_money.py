@@ -1,0 +1,292 @@
+"""Who pays what, from the site file to the bill."""
+
+import json
+from datetime import timedelta
+
+import numpy as np
+import polars as pl
+import pytest
+import yaml
+from polars.testing import assert_frame_equal
+
+import flexops
+from flexops.market.sandbox.server import serve
+from flexops.pipeline.key import Mode
+from flexops.pipeline.markets.rules import sandbox_rules
+from flexops.pipeline.replay.days import replay_rest_of_day
+from flexops.pipeline.replay.late_data import settle_late_days
+from flexops.pipeline.steps import inputs, real_time
+from flexops.pipeline.steps.closing import close_day
+from flexops.pipeline.steps.settle import settle
+from flexops.pipeline.wording import describe
+from tests.runs import runs
+from tests.sites import DAY, at, battery, car, fields, home, hourly, pv, reserve, tank, window
+
+pytestmark = pytest.mark.slow
+
+NEXT = DAY + timedelta(1)
+PAST = 7 * 24
+SHORT = {"control": {"horizon_hours": 3}}
+NIGHT = {"bands": [{"start": "00:00", "end": "06:00", "value": 0.1}], "otherwise": 0.3}
+
+
+def recorded(folder, site, source=None, **series):
+    """Hourly series from a week before `DAY`. By default they are known once they are over."""
+    folder.mkdir(exist_ok=True)
+    if series:
+        stamps = [at(hour - PAST).isoformat() for hour in range(len(next(iter(series.values()))))]
+        pl.DataFrame({"time": stamps} | series).write_csv(folder / "series.csv")
+        site = site | {"sources": [{"path": "series.csv", "known": "after"} | (source or {})]}
+    (folder / "site.yaml").write_text(yaml.safe_dump(site))
+    return folder
+
+
+def week_then(usual, *days):
+    return np.concatenate([np.full(PAST, float(usual)), *days])
+
+
+def by_member(bills, column, **chosen):
+    return dict(bills.filter(**chosen).select("member", column).rows())
+
+
+def settled(own, day=DAY):
+    if own.mode is Mode.REPLAY:
+        replay_rest_of_day(own, day)
+    close_day(run := own.settlement(day))
+    settle(run)
+    return run
+
+
+def operate_live(own, hours, before=lambda hour: None):
+    for hour in hours:
+        before(hour)
+        run = own.hourly(at(hour))
+        real_time.observe(run), real_time.reschedule(run)
+
+
+def random_site(seed):
+    rng, hours = np.random.default_rng(seed), PAST + 48
+    spot = rng.uniform(0.02, 0.2, hours)
+    series = {"spot": spot, "need": rng.choice([-1.0, 0, 1], hours), "sun": np.tile(hourly(h9_16=3), 9)}
+    series |= {"up": spot + rng.exponential(0.4, hours), "down": spot - rng.exponential(0.1, hours)}
+    trip = {"leave": "08:00", "back": "17:00", "kwh": 8}
+    kinds = [
+        [battery(charge_efficiency=0.9, wear_eur_per_kwh=0.02), pv("sun")],
+        [car(trips=[trip])],
+        [tank(draws=[{"at": "07:00", "litres": 90}], loss_w_per_k=2)],
+        [],
+    ]
+    members = [home(battery(capacity_kwh=30, wear_eur_per_kwh=rng.uniform(0, 0.03)), id="owner")]
+    for name in "ab":
+        series[f"{name}_load"] = rng.uniform(0.2, 2, hours)
+        members.append(home(*kinds[rng.integers(4)], id=name, load_kw=f"{name}_load"))
+        if rng.random() < 0.6:
+            series[f"{name}_meter"] = series[f"{name}_load"] + 5 * (rng.random(hours) < 0.1)
+            members[-1] |= {"meter": f"{name}_meter", "tariff": {"buy": rng.uniform(0.15, 0.3)}}
+    prices = {"reference_price": "spot", "up_price": "up", "down_price": "down", "direction": "need"}
+    quarterly = {"period_minutes": 15, "baseline": "gate", "imbalance_price": "spot"}
+    top = {"reserve": reserve(**prices, **quarterly if seed % 2 else {}, capacity_price=0.03)}
+    top |= {"flexibility": {"windows": [window(18, 20, "up")]}} if seed % 3 == 0 else {}
+    top |= {"pool": {"price": 0.1, "fee": 0.01}} if rng.random() < 0.5 else {}
+    return fields(
+        *members, tariff={"buy": {"series": "spot", "add": 0.1}, "sell": "spot"}, **SHORT, **top
+    ), series
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_on_random_sites_nobody_is_worse_off_than_under_none_on_a_day_with_a_gain(tmp_path, seed):
+    site, series = random_site(seed)
+    found = flexops.backtest(recorded(tmp_path / "site", site, **series), DAY, NEXT, out=tmp_path / "out")
+    assert found.results["gain_eur"].max() > 0.5
+    for day in (DAY, NEXT):
+        none, firm = (found.bills.filter(day=day, strategy=name) for name in ("none", "firm"))
+        result = found.results.filter(day=day, strategy="firm").row(0, named=True)
+        better = (
+            none["bill_eur"]
+            + none["own_cost_eur"]
+            - firm["bill_eur"]
+            - firm["own_cost_eur"]
+            + firm["stored_eur"]
+        )
+        assert firm["gain_eur"].to_list() == pytest.approx(better.to_list(), abs=0.01)
+        assert (firm["gain_eur"].min() >= 0) if result["gain_eur"] >= 0 else (firm["gain_eur"].max() <= 0.01)
+        owed = result["retail_eur"] + result["fee_eur"] - result["income_eur"]
+        assert firm["bill_eur"].sum() == pytest.approx(owed, abs=0.00501)
+        assert firm["gain_eur"].sum() == pytest.approx(
+            found.backtest.filter(day=day, strategy="firm")["gain_eur"].item()
+        )
+
+    # Over both days, only what is left at the end is valued.
+    cost = dict(found.backtest.group_by("strategy").agg(pl.sum("net_cost_eur")).rows())
+    left = f"SELECT sum((closing - reference_closing) * closing_price) FROM holdings WHERE day = '{NEXT}'"
+    expected = cost["none"] - cost["firm"] + flexops.query(tmp_path / "out", left).item()
+    assert found.backtest["gain_eur"].sum() == pytest.approx(expected, abs=0.03)
+
+
+def test_a_members_own_use_is_its_own_cost(tmp_path):
+    members = (
+        home(battery(), id="owner"),
+        home(id="sauna", load_kw=1, meter="meter"),
+        home(id="idle", load_kw=1),
+    )
+    site = fields(*members, reserve=reserve(), **SHORT)
+    folder = recorded(tmp_path / "site", site, meter=week_then(1, hourly(1, h18_20=11)))
+    bills = flexops.backtest(folder, DAY, DAY, strategies=["firm"]).bills
+    paid, gained = by_member(bills, "bill_eur"), by_member(bills, "gain_eur")
+    assert by_member(bills, "reference_eur")["sauna"] == pytest.approx(8.8)
+    assert paid["sauna"] - paid["idle"] == pytest.approx(4, abs=0.011)
+    assert min(gained.values()) > 0
+    assert paid["idle"] < 4.8
+
+
+def test_what_the_owner_earns_by_rescheduling_is_not_shared(tmp_path):
+    # The day's peak comes in the morning, as the plan of the day before could not know.
+    members = (
+        home(battery(soc_start=0, power_kw=10, wear_eur_per_kwh=0.01), id="owner"),
+        home(id="idle", load_kw=1),
+    )
+    site = fields(
+        *members,
+        tariff={"buy": "spot", "sell": "spot"},
+        reserve=reserve(capacity_price=0.001, baseline="gate"),
+    )
+    usual = hourly(0.05, h18=0.3)
+    spot = np.concatenate([np.tile(usual, 7), hourly(0.05, h8=0.3), usual])
+    found = flexops.backtest(recorded(tmp_path / "site", site, {"known": "14:00"}, spot=spot), DAY, DAY)
+    assert by_member(found.bills, "bill_eur", strategy="none")["owner"] == -2.5
+    assert by_member(found.bills, "bill_eur", strategy="firm")["owner"] <= -2.5
+    none, firm = found.backtest.to_dicts()
+    assert firm["gain_eur"] == pytest.approx(none["net_cost_eur"] - firm["net_cost_eur"], abs=0.02)
+    assert none["scheduling_eur"] == 2.4
+
+
+def test_a_backfill_carries_the_reference_from_day_to_day_as_a_backtest_does(tmp_path):
+    site, series = random_site(1)
+    folder = recorded(tmp_path / "site", site, **series)
+    bills = flexops.backtest(folder, DAY, NEXT, strategies=["firm"]).bills.filter(day=NEXT)
+    *_, run = (settled(runs(folder, tmp_path / "out"), day) for day in (DAY, NEXT))
+    assert (run.rows("holdings")["opening"] - run.rows("holdings")["reference_opening"]).abs().max() > 1
+    assert_frame_equal(run.rows("bills"), bills.drop("strategy", "day"), abs_tol=1e-6)
+
+
+def test_a_live_meter_is_billed_as_read_and_a_trip_that_no_plan_knew_of_is_not_refunded(tmp_path):
+    """The car loses 12 kWh at noon, and is filled again. Nothing is sold, so nothing may be shared."""
+    members = home(car(soc_end=0.5), id="driver", meter="meter"), home(id="idle", load_kw=1)
+    control = {"control": {"state": {"path": "now.json"}}}
+    site = fields(*members, flexibility={"windows": [window(18, 20, "up")]}, **control)
+    folder = recorded(tmp_path / "site", site, meter=week_then(0, hourly(h14_17=4, h20=5)))
+
+    def report(hour):
+        kwh = {12: 8, 14: 8, 15: 12}.get(hour, 20)
+        row = {"member": "driver", "asset": "car", "time": at(hour).isoformat(), "stored_kwh": kwh}
+        (folder / "now.json").write_text(json.dumps([row]))
+
+    operate_live(own := runs(folder, tmp_path / "out", Mode.LIVE), (0, 12, 14, 15, 17), report)
+    run = settled(own)
+    assert run.rows("dispatch")["setpoint_kw"].sum() / 4 == pytest.approx(12)
+    assert run.rows("bills")["member", "bill_eur", "gain_eur"].rows() == [
+        ("driver", 3.4, 0),
+        ("idle", 4.8, 0),
+    ]
+
+
+def test_the_reference_of_a_live_meter_is_that_meter_less_what_flexibility_changed(tmp_path):
+    site = fields(home(battery(), load_kw=6, meter="meter"), flexibility={"windows": [window(18, 20, "up")]})
+    folder = recorded(tmp_path / "site", site, meter=week_then(6, hourly(6, h3=9, h23=4)))
+    operate_live(own := runs(folder, tmp_path / "out", Mode.LIVE), [0])
+    run = own.settlement(DAY)
+    last_hour = pl.when(pl.col("start") >= at(23)).then(-2).otherwise(0)
+    run.store.write("dispatch", *run.place, run.rows("dispatch").with_columns(setpoint_kw=last_hour))
+    settled(own)
+    assert run.rows("reference")["net_kw"].to_list() == pytest.approx(np.repeat(hourly(6, h3=9), 4))
+    # It saved 2 kWh at 0.20, and its battery lacks as much.
+    assert run.rows("bills")["bill_eur", "stored_eur", "gain_eur"].row(0) == pytest.approx((29, -0.4, 0))
+
+
+LOAD = hourly(1, h6_9=4, h17_21=5)
+
+
+def household(folder, *days, source=None, sells=True):
+    members = home(battery(charge_efficiency=0.9), load_kw="load"), home(id="other", load_kw=1)
+    top = {"reserve": reserve()} if sells else {}
+    return recorded(
+        folder, fields(*members, tariff={"buy": NIGHT}, **SHORT, **top), source, load=week_then(1, *days)
+    )
+
+
+def test_live_days_whose_load_came_late_are_settled_again_by_themselves(tmp_path):
+    site = fields(home(load_kw="load"), home(id="other", load_kw=1))
+    own = runs(folder := recorded(tmp_path / "site", site, load=week_then(1)), tmp_path / "out", Mode.LIVE)
+    operate_live(own, (0, 12, 23))
+    run = settled(own)
+    assert run.rows("results")["retail_eur", "provisional", "basis"].row(0) == (
+        pytest.approx(9.6),
+        True,
+        "live",
+    )
+    assert settle_late_days(own, NEXT).days == []
+
+    recorded(folder, site, load=week_then(1, LOAD))
+    assert describe(settle_late_days(own, NEXT)) == f"Settled again: {DAY}."
+    assert run.rows("results")["retail_eur", "provisional"].row(0) == (pytest.approx(0.2 * (49 + 24)), False)
+    assert run.rows("bill_changes")["member", "previous_bill_eur", "bill_eur"].rows() == [("home", 4.8, 9.8)]
+    assert "changed the bills by +5.00 EUR" in run.store.read_page("day", *run.place)
+    assert settle_late_days(own, NEXT).days == []
+    assert len(settled(own).rows("bill_changes")) == 1
+
+
+def test_replayed_days_that_are_settled_again_give_what_timely_data_would_have(tmp_path):
+    timely = runs(household(tmp_path / "timely", LOAD, LOAD), tmp_path / "timely/out")
+    late = runs(household(tmp_path / "late", np.full(24, np.nan), LOAD), tmp_path / "late/out")
+    for own in (timely, late):
+        first, second = (settled(own, day) for day in (DAY, NEXT))
+    assert [run.rows("results")["provisional"].item() for run in (first, second)] == [True, False]
+
+    household(tmp_path / "late", LOAD, LOAD)
+    live = runs(tmp_path / "late", tmp_path / "late/out", Mode.LIVE)
+    assert settle_late_days(live, NEXT + timedelta(1)).days == [DAY, NEXT]
+    for day in (DAY, NEXT):
+        ours, theirs = (own.settlement(day).rows("bills") for own in (late, timely))
+        assert_frame_equal(ours, theirs, abs_tol=1e-6)
+
+
+def test_a_late_source_blinds_the_plans_and_not_the_bills(tmp_path):
+    folder = household(tmp_path / "site", LOAD, source={"delay_hours": 36}, sells=False)
+    own = runs(folder, tmp_path / "out")
+    known = own.hourly(at(0)).feed.forecast(own.site.quarters(DAY - timedelta(2))).unknown["load"]
+    assert known.tolist() == [False] * 48 + [True] * 48
+    run = settled(own)
+    assert run.rows("meter_outlook").filter(member="home", start=at(19))["net_kw"].item() == pytest.approx(1)
+    assert run.rows("readings").filter(member="home", start=at(19))["net_kw"].item() > 4
+    assert not run.rows("results")["provisional"].item()
+
+
+def test_nothing_but_a_live_run_replaces_a_live_days_plan(tmp_path, flexops):
+    folder, out = recorded(tmp_path / "site", fields(home(load_kw=1))), tmp_path / "out"
+    inputs.ingest(runs(folder, out, Mode.LIVE).day_ahead(DAY))
+    before = {file: file.read_bytes() for file in out.rglob("*.parquet")}
+    for command in (("plan", "--day", DAY), ("backtest", "--from", DAY, "--to", DAY)):
+        done = flexops(command[0], folder, *command[1:], "--out", out)
+        assert (done.status, "as it was run live" in done.err) == (2, True)
+    replay = runs(folder, out)
+    assert replay_rest_of_day(replay, DAY).hours == 0
+    for step in (close_day, settle):
+        with pytest.raises(Exception, match="only a live run"):
+            step(replay.settlement(DAY))
+    assert {file: file.read_bytes() for file in out.rglob("*.parquet")} == before
+
+
+def test_a_months_bills_keep_their_bases_apart(tmp_path, monkeypatch):
+    site = fields(home(load_kw=1), flexibility={"windows": [window(18, 20, "up")]}, **SHORT)
+    folder, out = recorded(tmp_path / "site", site), tmp_path / "out"
+    settled(runs(folder, out), DAY - timedelta(5))
+    with serve(rules_of=sandbox_rules(lambda _: folder)) as sandbox:
+        for name, value in sandbox.environment.items():
+            monkeypatch.setenv(name, value)
+        operate_live(own := runs(folder, out, Mode.LIVE), [0])
+        assert "sandbox, so no money is due" in describe(settle(settled(own)))
+    recorded(folder, site | {"market": {"url": "http://127.0.0.1:9"}})
+    operate_live(own := runs(folder, out, Mode.LIVE), [72])
+    settled(own, DAY + timedelta(3))
+    found = flexops.query(out, "SELECT basis, days, bought_kwh, bill_eur FROM monthly_bills ORDER BY 1")
+    assert found.rows() == [(basis, 1, 24, 4.8) for basis in ("live", "replay", "sandbox")]
