@@ -41,6 +41,7 @@ class _Day:
     day: date
     is_first: bool
     """Of a run of days."""
+    is_sampled: bool
     inputs_digest: str
     reference: StrategyRuns | None
     """None where the site sells nothing, and each strategy that plans is its own reference."""
@@ -60,6 +61,7 @@ def backtest(
     if live := [day for day in touched if was_run_live(own.settlement(day), day)]:
         raise InputError(f"{out} holds {live[0]} as it was run live. Give the backtest a folder of its own.")
 
+    is_sampled = (days[-1] - days[0]).days >= len(days)
     planning = [runs for name, runs in each.items() if name != UNMANAGED]
     others = [runs for name, runs in each.items() if name != NONE]
     # A day reads weeks back and a day ahead, and follows from all before it. Any change voids all.
@@ -68,8 +70,8 @@ def backtest(
         for day in days:
             _require_records(own.settlement(day))
             if is_first := day - DAY not in days:
-                digest = digest_of(site, versions, day).decode()
-            job = _Day(day, is_first, digest, each.get(NONE))
+                digest = digest_of(site, versions, day, is_sampled).decode()
+            job = _Day(day, is_first, is_sampled, digest, each.get(NONE))
             # The others can be settled only once their reference is.
             operated = list(pool.map(partial(_once, _operate, job), planning))
             settled = list(pool.map(partial(_once, _settle, job), others))
@@ -147,6 +149,9 @@ def _settle(runs: StrategyRuns, job: _Day) -> None:
     )
     if runs.strategy == UNMANAGED:
         real = unmanaged_day(run, reference.states.opening if reference and job.is_first else None)
+        if job.is_first and job.is_sampled:
+            # Its cars are always full. Filling them at the start of every sample would bias the year.
+            real = unmanaged_day(run, real.states.closing)
     else:
         fetch_orders(run, job.day)
         real = replayed_day(run)
