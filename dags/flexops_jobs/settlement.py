@@ -71,6 +71,9 @@ def settlement_dag(site: Site) -> None:
             "day": Param(
                 None, "The delivery day; yesterday if empty.", type=["null", "string"], format="date"
             ),
+            "current_site": Param(
+                False, "On the site file as it is now, and not as it was run.", type="boolean"
+            ),
             "rehearse": REHEARSE,
         },
     ):

@@ -31,6 +31,10 @@ def day_to_settle(dag_run: Any, zone: ZoneInfo, now: datetime) -> date:
     return day
 
 
+def asks_for_current_site(dag_run: Any) -> bool:
+    return bool(_asked(dag_run, "current_site"))
+
+
 def time_to_reschedule(dag_run: Any, zone: ZoneInfo, now: datetime) -> datetime:
     """A live run is for now, whenever it was due: set-points for any other time would be wrong."""
     mode, asked = mode_of(dag_run), _asked(dag_run, "at")

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from flexops.assets.physics import Advance, OwnControl, World
+from flexops.assets.physics import Advance, OwnControl, World, clamp
 from flexops.assets.physics import State as State
 from flexops.core.fields import Name, Quantity, Section
 from flexops.core.time import Floats, Periods
@@ -206,6 +206,13 @@ class Asset(Section):
     def sensors(self) -> Sequence[Sensor]:
         """How the state is measured. Of several for one variable, the first that has a reading counts."""
         return ()
+
+    def nearest_possible(self, state: State) -> State:
+        """Within what its sensors can read. A battery may have been made smaller since it was full."""
+        ranges = {one.variable: (one.scale * one.least, one.scale * one.most) for one in self.sensors()}
+        return {
+            name: clamp(value, *ranges[name]) if name in ranges else value for name, value in state.items()
+        }
 
     def ratings_kw(self) -> Mapping[str, float]:
         """Electric ratings that are plain numbers, by field. Validation looks for a slip into watts."""

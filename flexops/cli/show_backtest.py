@@ -42,7 +42,8 @@ def show_backtest(benefit: Benefit) -> None:
         for name, eur in benefit.selling_parts():
             say(f"{eur:z10.2f}  {name}")
     if year := benefit.a_year:
-        say(f"In a year, together: {year.eur:z.0f} EUR, from {year.low_eur:z.0f} to {year.high_eur:z.0f}.")
+        span = f"from {year.low_eur:z.0f} to {year.high_eur:z.0f}"
+        say(f"In a year, {benefit.year_covers}: {year.eur:z.0f} EUR, {span}.")
     else:
         say(f"No yearly figure. {benefit.why_no_year}")
     say(f"\n{Basis.REPLAY.caveat} Assumed:")

@@ -13,6 +13,7 @@ from flexops.core.basis import SANDBOX
 from flexops.core.clock import Clock
 from flexops.devices.plant import Hardware, Plant, SimulatedPlant
 from flexops.market.uftp.records import with_requests
+from flexops.pipeline.as_run import site_as_run
 from flexops.pipeline.feed import Feed
 from flexops.pipeline.key import Mode, RunKey
 from flexops.pipeline.markets.market import Market
@@ -88,6 +89,12 @@ class LiveRuns(Runs):
 
     def settlement(self, day: date) -> Run:
         return self.at(day, datetime.now(UTC))
+
+    def at(self, day: date, at: datetime, clock: Clock | None = None) -> Run:
+        """A day that is over is settled on the site as it was run."""
+        is_over = at >= self.site.quarters(day).end
+        site = site_as_run(self._store(), self.site, day) if is_over else self.site
+        return Runs.at(replace(self, site=site), day, at, clock)
 
     def _clock(self, at: datetime) -> Clock:
         return Clock()

@@ -65,7 +65,13 @@ def expected_start(run: Run) -> States:
     """The state that the day before was expected to leave, as far as was known at the run's time."""
     states = run.rows("states", run.day - DAY).filter(pl.col("at") < run.at)
     latest = states.filter(pl.col("at") == pl.col("at").max())
-    return states_from(latest, *DAY_END)
+    return possible(run, states_from(latest, *DAY_END))
+
+
+def possible(run: Run, states: States) -> States:
+    """For the assets as the site file now has them."""
+    assets = run.site.assets
+    return {owner: assets[owner].nearest_possible(own) for owner, own in states.items() if owner in assets}
 
 
 def _inside(stamps: pl.Series, start: datetime, end: datetime) -> NDArray[np.bool_]:

@@ -105,7 +105,7 @@ def _a_year(benefit: Benefit) -> KeyFigure:
         f"From {year.low_eur:z,.0f} to {year.high_eur:z,.0f} EUR, at {CONFIDENCE:.0%} confidence from "
         f"{year.weeks} weeks. Another year's prices may differ more."
     )
-    return KeyFigure("In a year, together", f"{year.eur:z,.0f} EUR", detail)
+    return KeyFigure(f"In a year, {benefit.year_covers}", f"{year.eur:z,.0f} EUR", detail)
 
 
 def _delivered(benefit: Benefit) -> list[KeyFigure]:

@@ -103,6 +103,10 @@ class Benefit:
         return yearly(self.total_by_day)
 
     @property
+    def year_covers(self) -> str:
+        return "selling" if not self.scheduling_by_day else "together" if self.selling else "scheduling"
+
+    @property
     def why_no_year(self) -> str:
         seasons = lacking(self.total_by_day)
         which = "each season" if len(seasons) == 4 else " and from ".join(seasons)

@@ -1,5 +1,6 @@
 """The day's page: the answers first, then each part of the day that the store holds."""
 
+from collections.abc import Iterator
 from datetime import UTC, date, datetime
 
 from flexops.core.time import HOUR
@@ -43,7 +44,13 @@ def day_page(
         site=site.name,
         title=long_date(day),
         subtitle=_subtitle(stored, status),
-        answers=[_offer(status), _margin(status, site, now), _worth(status), _attention(status)],
+        answers=[
+            _offer(status),
+            _margin(status, site, now),
+            _worth(status),
+            *_gain(stored),
+            _attention(status),
+        ],
         status=status,
         caveat=stored.basis.caveat,
         settled=status.stage is DayProgress.SETTLED,
@@ -82,6 +89,12 @@ def _worth(status: DayStatus) -> KeyFigure:
         return KeyFigure("Worth", "—", "Nothing is on offer or sold.")
     question = f"Worth, as {status.worth.stage}{' (simulated)' * status.worth.is_simulated}"
     return KeyFigure(question, f"{status.worth.eur:z,.2f} EUR", status.worth.detail)
+
+
+def _gain(stored: StoredDay) -> Iterator[KeyFigure]:
+    for row in stored["results"].to_dicts():
+        detail = f"Over the same day with nothing sold.{' Provisional.' * row['provisional']}"
+        yield KeyFigure("Members' gain", f"{row['gain_eur']:z,.2f} EUR", detail)
 
 
 def _attention(status: DayStatus) -> KeyFigure:

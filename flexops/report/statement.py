@@ -92,7 +92,7 @@ def _page(site: Site, bill: Row, days: pl.DataFrame, changes: pl.DataFrame, days
         unbilled_eur=round(bill["gain_eur"] - saved, 2),
         days=days.to_dicts(),
         provisional=days.filter("provisional")["day"].to_list(),
-        changes=changes.filter(pl.col("bill_eur") != pl.col("previous_bill_eur")).to_dicts(),
+        first_bills=dict(changes.group_by("day").agg(pl.first("previous_bill_eur")).rows()),
     )
 
 

@@ -26,11 +26,8 @@ def worth_of(stored: StoredDay) -> Worth | None:
     """Always income, so that the three stages compare."""
     is_simulated = stored.basis is not Basis.LIVE
     for row in stored["results"].to_dicts():
-        outcome = f"Members {'gain' if row['gain_eur'] >= 0 else 'lose'} {abs(row['gain_eur']):,.2f} EUR"
         charges = "penalties and imbalance" if row["imbalance_eur"] else "penalties"
-        detail = (
-            f"Income after {charges}. {outcome} net of extra costs.{' Provisional.' * row['provisional']}"
-        )
+        detail = f"Income after {charges}, before extra costs."
         return Worth(row["income_eur"], "settled", detail, is_simulated)
     if len(awards := stored["awards"]):
         detail = "Income if all is delivered, before costs and reserve activations."

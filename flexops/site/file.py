@@ -14,7 +14,7 @@ from flexops.core.fields import FieldError, Section, Series
 from flexops.core.text import decode, folded, read_bytes
 from flexops.site.document import Document, Place
 from flexops.site.roster import Roster, with_members
-from flexops.site.schema import Site
+from flexops.site.schema import Site, Written
 from flexops.sources.files.settings import TableSettings
 
 SITE_FILE = "site.yaml"
@@ -45,7 +45,12 @@ def site_file(path: Path) -> Path:
 def load_site(path: str | Path) -> Site:
     """Read and check a site, given its folder or its file."""
     file = site_file(Path(path))
-    return parse_site(_text(file), str(file)).read_from(file)
+    text = _text(file)
+    return site_from(Written(text, _roster_bytes(text, str(file))), file)
+
+
+def site_from(written: Written, file: Path) -> Site:
+    return _site(written.text, str(file), written.members).read_from(file, written)
 
 
 def parse_site(text: str, name: str = SITE_FILE) -> Site:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, NamedTuple, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from pydantic import AfterValidator, Field, PrivateAttr, model_validator
@@ -128,6 +128,14 @@ def _step(minutes: int) -> int:
     return minutes
 
 
+class Written(NamedTuple):
+    """A site file as it was read."""
+
+    text: str
+    members: bytes
+    """Its spreadsheet of members, if it has one."""
+
+
 class Site(Section):
     """A community or a plant that is planned and sold as one."""
 
@@ -178,6 +186,7 @@ class Site(Section):
     solver: Solver = Solver()
     """Which solver runs, and for how long."""
     _file: Path = PrivateAttr(Path())
+    _written: Written | None = PrivateAttr(None)
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -212,9 +221,9 @@ class Site(Section):
                     cause = f"is {clock:%H:%M}, inside a period of {self.step_minutes} minutes."
                     raise FieldError(f"{cause} Move it, or shorten step_minutes.", *place, i, edge)
 
-    def read_from(self, file: Path) -> Self:
+    def read_from(self, file: Path, written: Written) -> Self:
         site = self.model_copy()
-        site._file = file
+        site._file, site._written = file, written
         return site
 
     def solved_by(self, solver: str | None) -> Self:
@@ -226,6 +235,10 @@ class Site(Section):
     @property
     def file(self) -> Path:
         return self._file
+
+    @property
+    def written(self) -> Written | None:
+        return self._written
 
     @property
     def folder(self) -> Path:

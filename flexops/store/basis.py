@@ -9,7 +9,7 @@ from flexops.store.parquet import Store
 def was_live(store: Store, site: str, day: date, *, in_rehearsal: bool = False) -> bool:
     """Whether a live run planned or rescheduled it."""
     modes = _modes(store, site, day)
-    if "live" in modes or store.is_marked_live(site, day):
+    if "live" in modes or store.live_mark(site, day) is not None:
         return True
     # Days from before there were marks show it by their receipts, which a rehearsal leaves too.
     return not (in_rehearsal or "rehearsal" in modes) and store.has("receipts", site, day)

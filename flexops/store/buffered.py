@@ -15,6 +15,7 @@ from flexops.core.errors import FlexopsError
 from flexops.store.conform import with_every_column
 from flexops.store.files import file_name
 from flexops.store.parquet import LOCKS, WORK, Store, as_bytes, folder_key
+from flexops.store.tables import TABLES
 
 
 class BufferedStore(Store):
@@ -47,6 +48,12 @@ class BufferedStore(Store):
         with locked():
             self._flush(journal)
             self.volume.remove(journal)
+
+    def overlook(self, site: str, day: date) -> None:
+        """Act as if a day had no tables. Its files stay."""
+        for folder in (folder_key(table, site, day) for table in TABLES):
+            self._listed[folder] = []
+            self._whole.pop(folder, None)
 
     def rows(self, table: str, site: str, day: date) -> pl.DataFrame:
         if (folder := folder_key(table, site, day)) not in self._whole:

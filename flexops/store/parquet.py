@@ -109,12 +109,14 @@ class Store:
                 self.volume.remove(key)
         return beneath(self.root, folder)
 
-    def mark_live(self, site: str, day: date) -> None:
-        if not self.is_marked_live(site, day):
-            self._replace(_live_mark(site, day), b"live")
+    def mark_live(self, site: str, day: date, kept: bytes | None = None) -> None:
+        """Note that a day is run live, and keep these bytes with it in place of any earlier ones."""
+        before = self.live_mark(site, day)
+        if before is None or kept not in (None, before):
+            self._replace(_live_mark(site, day), kept or b"")
 
-    def is_marked_live(self, site: str, day: date) -> bool:
-        return self._bytes(_live_mark(site, day)) is not None
+    def live_mark(self, site: str, day: date) -> bytes | None:
+        return self._bytes(_live_mark(site, day))
 
     def put_work(self, site: str, day: date, name: str, data: bytes) -> None:
         """Keep scratch bytes, outside the tables, for a later task of the same day."""
@@ -123,8 +125,11 @@ class Store:
     def get_work(self, site: str, day: date, name: str) -> bytes | None:
         return self._bytes(_work(site, day, name))
 
-    def drop_work(self, site: str, day: date, name: str | None = None) -> None:
-        for key in self._keys(folder_key(WORK, site, day)) if name is None else [_work(site, day, name)]:
+    def drop_work(self, site: str, day: date, name: str | None = None, *, starting: str = "") -> None:
+        """One piece, or else all whose names start so."""
+        folder = folder_key(WORK, site, day)
+        every = (key for key in self._keys(folder) if key.startswith(f"{folder}/{starting}"))
+        for key in list(every) if name is None else [_work(site, day, name)]:
             self._replace(key, None)
 
     @property

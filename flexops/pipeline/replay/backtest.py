@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from flexops.pipeline.replay.days import hours_of, replay_hour
 from flexops.pipeline.run import Run
 from flexops.pipeline.runs import ReplayRuns, StrategyRuns
 from flexops.pipeline.steps.closing import store_day
+from flexops.pipeline.steps.dispatch import PLAN_TABLES
 from flexops.pipeline.steps.plan_day import plan_day
 from flexops.pipeline.steps.readings import ModelledDay, as_modelled, replayed_day, unmanaged_day
 from flexops.pipeline.steps.settle import settle
@@ -34,6 +36,8 @@ from flexops.store.address import beneath, state_folder
 from flexops.store.parquet import Store
 
 Row = dict[str, Any]
+
+_OPERATED, _SETTLED = "backtest-operated", "backtest-settled"
 
 
 @dataclass(frozen=True)
@@ -71,10 +75,14 @@ def backtest(
             _require_records(own.settlement(day))
             if is_first := day - DAY not in days:
                 digest = digest_of(site, versions, day, is_sampled).decode()
+                for runs in planning:
+                    _start_over_if_overwritten(
+                        runs, list(takewhile(days.__contains__, _days_from(day))), digest
+                    )
             job = _Day(day, is_first, is_sampled, digest, each.get(NONE))
             # The others can be settled only once their reference is.
-            operated = list(pool.map(partial(_once, _operate, job), planning))
-            settled = list(pool.map(partial(_once, _settle, job), others))
+            operated = list(pool.map(partial(_once, _operate, _OPERATED, job), planning))
+            settled = list(pool.map(partial(_once, _settle, _SETTLED, job), others))
             seconds = dict.fromkeys(each, 0.0)
             for runs, took in zip(planning + others, operated + settled, strict=True):
                 seconds[runs.strategy] += took
@@ -102,16 +110,29 @@ def _require_records(run: Run) -> None:
         )
 
 
-def _once(work: Callable[[StrategyRuns, _Day], None], job: _Day, runs: StrategyRuns) -> float:
+def _days_from(first: date) -> Iterator[date]:
+    return (first + i * DAY for i in count())
+
+
+def _start_over_if_overwritten(runs: StrategyRuns, days: Sequence[date], digest: str) -> None:
+    """Another backtest of a later day has replaced the plans that the day before it had made for it."""
+    store, site = Store(runs.out), runs.site.name
+    marks = (store.get_work(site, day, _OPERATED) for day in days)
+    if any(mark and json.loads(mark)["inputs"] != digest for mark in marks):
+        for day in days:
+            store.drop_work(site, day, _OPERATED)
+
+
+def _once(work: Callable[[StrategyRuns, _Day], None], name: str, job: _Day, runs: StrategyRuns) -> float:
     """Do it in memory, unless it was done on these inputs. Give the seconds that it took."""
     with _fewer_garbage_collections(), runs.in_memory() as buffered:
-        store, marker = (
-            buffered.settlement(job.day).store,
-            (runs.site.name, job.day, f"backtest{work.__name__}"),
-        )
+        store, marker = buffered.settlement(job.day).store, (runs.site.name, job.day, name)
         done = json.loads(store.get_work(*marker) or "{}")
         if done.get("inputs") != job.inputs_digest:
             began = time.monotonic()
+            if job.is_first and buffered.buffer and store.get_work(runs.site.name, job.day - DAY, name):
+                # It is another backtest's. Only a backfill's state is carried on.
+                buffered.buffer.overlook(runs.site.name, job.day - DAY)
             work(buffered, job)
             done = {"inputs": job.inputs_digest, "seconds": time.monotonic() - began}
             store.put_work(*marker, json.dumps(done).encode())
@@ -133,9 +154,16 @@ def _fewer_garbage_collections() -> Iterator[None]:
 
 
 def _operate(runs: StrategyRuns, job: _Day) -> None:
-    runs.settlement(job.day).store.drop_work(runs.site.name, job.day, f"backtest{_settle.__name__}")
+    run = runs.settlement(job.day)
+    run.store.drop_work(*run.place, _SETTLED)
     if job.is_first:
-        plan_day(runs.day_ahead(job.day), bids_from=hours_of(runs, job.day)[1])
+        if not run.store.has("outlook", runs.site.name, job.day - DAY):
+            for table in ("energy_bids", "gate_baselines", *PLAN_TABLES):
+                run.store.drop(table, *run.place)
+        try:
+            plan_day(runs.day_ahead(job.day), bids_from=hours_of(runs, job.day)[1])
+        except InputError as error:
+            raise InputError(f"{error}\nIf the records begin about then, start the backtest later.") from None
     for hour in hours_of(runs, job.day):
         replay_hour(runs, hour)
     if runs.strategy == NONE:

@@ -6,6 +6,7 @@ from datetime import date
 from flexops.core.errors import FlexopsError
 from flexops.core.flag import Flag
 from flexops.core.time import DAY
+from flexops.pipeline.as_run import drop_forecasts, keep_site
 from flexops.pipeline.flags import raise_flags
 from flexops.pipeline.record import was_run_live
 from flexops.pipeline.replay.days import replay_rest_of_day
@@ -13,6 +14,8 @@ from flexops.pipeline.runs import ReplayRuns, Runs
 from flexops.pipeline.steps.closing import close_day, is_outdated, was_run
 from flexops.pipeline.steps.report import write_report
 from flexops.pipeline.steps.settle import settle
+from flexops.store.basis import was_live
+from flexops.store.parquet import Store
 
 LOOK_BACK_DAYS = 62
 
@@ -25,17 +28,28 @@ class SettledAgain:
 
 def runs_to_settle(live: Runs, day: date) -> Runs:
     """A day that was only replayed stays a replay, since no market knows of its orders."""
-    run = live.settlement(day)
-    return ReplayRuns(live.site, live.out) if was_run(run) and not was_run_live(run, day) else live
+    replay = ReplayRuns(live.site, live.out)
+    run = replay.settlement(day)
+    return replay if was_run(run) and not was_run_live(run, day) else live
+
+
+def use_current_site(live: Runs, day: date) -> None:
+    """From now on, settle this day on the site file as it is, and not as it was run."""
+    store = Store(live.out)
+    if was_live(store, live.site.name, day):
+        keep_site(store, live.site, day)
 
 
 def settle_late_days(live: Runs, before: date) -> SettledAgain:
     """The oldest first, since each opens with what the day before left. One that fails stops no other."""
     done = SettledAgain()
+    # A week of them, in case no settlement ran for some days.
+    for back in range(LOOK_BACK_DAYS + 1, LOOK_BACK_DAYS + 8):
+        drop_forecasts(Store(live.out), live.site, before - back * DAY)
     for day in (before - back * DAY for back in range(LOOK_BACK_DAYS, 0, -1)):
         runs = runs_to_settle(live, day)
-        run, flags = runs.settlement(day), []
         try:
+            run = runs.settlement(day)
             # A backtest's days belong together, and its command replays them.
             if not is_outdated(run) or run.store.has("backtest", *run.place):
                 continue
@@ -44,9 +58,12 @@ def settle_late_days(live: Runs, before: date) -> SettledAgain:
             close_day(run)
             settle(run)
             done.days.append(day)
+            flags = []
         except FlexopsError as error:
+            run = ReplayRuns(live.site, live.out).at(day, live.settlement(before).at)
             flags = [Flag("unsettled", f"{day} could not be settled again: {str(error).splitlines()[0]}")]
         raise_flags(run, "settle-again", flags, hourly=False)
-        write_report(run)
         done.flags.extend(flags)
+        if not flags:
+            write_report(run)
     return done

@@ -23,7 +23,9 @@ def note_changes(run: Run, bills: pl.DataFrame) -> list[Flag]:
         (pl.col(name) - pl.col(f"previous_{name}")).abs() >= 0.005 for name in _AMOUNTS
     )
     before = last.rename({name: f"previous_{name}" for name in _AMOUNTS})
-    new = bills.join(before, "member", maintain_order="left").filter(differs).with_columns(at=run.at)
+    # A member who came or went had, or has, a bill of nothing.
+    both = bills.select("member", *_AMOUNTS).join(before, "member", how="full", coalesce=True).fill_null(0)
+    new = both.filter(differs & (len(stored) > 0)).sort("member").with_columns(at=run.at)
     if len(new):
         changes = pl.concat([changes, conformed("bill_changes", new)])
         run.store.write("bill_changes", *run.place, changes)

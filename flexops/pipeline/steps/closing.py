@@ -1,16 +1,20 @@
 """Closing a day: its last orders, its readings, and what it would have been without flexibility."""
 
 import hashlib
+import json
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from flexops.core.basis import Basis
+from flexops.core.errors import InputError
 from flexops.core.flag import Flag
 from flexops.core.time import DAY
 from flexops.model.problem import Problem
-from flexops.pipeline.flags import raise_flags
+from flexops.pipeline.flags import listed, raise_flags
 from flexops.pipeline.foresight import foresight_flags
 from flexops.pipeline.key import Mode
 from flexops.pipeline.record import basis_of, require_not_on_record
@@ -40,6 +44,11 @@ def was_run(run: Run) -> bool:
 def close_day(run: Run) -> Closed:
     """All is worked out anew, so that data which came late counts as if it had not."""
     require_not_on_record(run)
+    if lost := _series_with(run, operator.lt):
+        raise InputError(
+            f"{run.day} was settled on values of {listed(lost)} that the sources no longer hold, so its "
+            "bills stand. Put those values back to settle it again."
+        )
     flags = fetch_orders(run, run.day)
     real = modelled_day(run)
     return store_day(run, replace(real, flags=flags + real.flags), reference_day(run, real))
@@ -47,7 +56,10 @@ def close_day(run: Run) -> Closed:
 
 def store_day(run: Run, real: ModelledDay, reference: ModelledDay) -> Closed:
     """Write `readings`, `reference` and `holdings`."""
-    day, digests = run.site.quarters(run.day), {_DATA: _data_digest(run), _OPENING: _opening_digest(run)}
+    day, digests = (
+        run.site.quarters(run.day),
+        {_DATA: json.dumps(_known_counts(run)).encode(), _OPENING: _opening_digest(run)},
+    )
     readings, without = _at_the_meters(run, real.rows, reference.rows)
     problem = Problem(run.site, run.feed.in_hindsight().forecast(day).inputs)
     holdings = holdings_frame(problem, real.states, reference.states, run.rows("holdings", run.day - DAY))
@@ -66,10 +78,16 @@ def is_outdated(run: Run) -> bool:
     """Whether a settled day has got data that it lacked, or follows a day that now ends otherwise."""
     if (results := run.rows("results")).is_empty():
         return False
-    # A day from before there was a basis has no digests, and opened with nothing from the day before.
+    # A day from before there was a basis has neither record, and opened with nothing from the day before.
     if results["basis"].item() and run.store.get_work(*run.place, _OPENING) != _opening_digest(run):
         return True
-    return bool(results["provisional"].item()) and run.store.get_work(*run.place, _DATA) != _data_digest(run)
+    if not results["provisional"].item():
+        return False
+    if run.store.get_work(*run.place, _DATA) is not None:
+        return bool(_series_with(run, operator.gt))
+    # Nor was its site file kept, so it waits for all its data, and for good if the members have changed.
+    is_same_site = set(run.rows("bills")["member"]) == {member.id for member in run.site.members}
+    return is_same_site and set(_known_counts(run).values()) <= {len(run.site.quarters(run.day))}
 
 
 def _at_the_meters(
@@ -100,13 +118,20 @@ def _unseen_breaches(run: Run, readings: pl.DataFrame) -> list[Flag]:
     return list(breaches_in(run.site, replace(day, start=since), readings.filter(pl.col("start") >= since)))
 
 
-def _data_digest(run: Run) -> bytes:
+def _known_counts(run: Run) -> dict[str, int]:
+    """How many of the day's quarter-hours each series has on record."""
     day, feed = run.site.quarters(run.day), run.feed.in_hindsight()
-    known = feed.forecast(day)
-    given = {name: np.where(known.unknown[name], np.nan, kw) for name, kw in known.inputs.series.items()}
+    counts = {name: int((~unknown).sum()) for name, unknown in feed.forecast(day).unknown.items()}
     metered = feed.measured(day, sorted({member.meter for member in run.site.members if member.meter}))
-    values = [values for _, values in sorted(given.items())] + list(metered.values())
-    return hashlib.sha256(np.nan_to_num(values, nan=np.inf).tobytes()).digest()
+    return counts | {name: int(np.isfinite(kw).sum()) for name, kw in metered.items()}
+
+
+def _series_with(run: Run, compare: Callable[[int, int], bool]) -> list[str]:
+    """Those that now have fewer values, or more, than when the day was closed."""
+    if (kept := run.store.get_work(*run.place, _DATA)) is None:
+        return []
+    then, now = json.loads(kept), _known_counts(run)
+    return sorted(name for name in now.keys() & then.keys() if compare(now[name], then[name]))
 
 
 def _opening_digest(run: Run) -> bytes:

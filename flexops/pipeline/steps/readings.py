@@ -23,7 +23,7 @@ from flexops.pipeline.steps.in_force import (
     reserve_orders_kw,
     setpoints_in_force,
 )
-from flexops.pipeline.timeline import last_reschedule, replace_between, reschedule_times, states_at
+from flexops.pipeline.timeline import last_reschedule, possible, replace_between, reschedule_times, states_at
 from flexops.planning.tables import by_period, states_from
 from flexops.settlement.holdings import Midnights, states_in
 from flexops.site.inputs import Inputs
@@ -78,14 +78,7 @@ def modelled_day(run: Run) -> ModelledDay:
         if start in times and (start == day.start or not run.plant.is_simulated):
             found = _whole(run, states_at(run, start))
             if not run.plant.is_simulated:
-                corrections[start] = {
-                    owner: {
-                        name: found[owner][name] - value
-                        for name, value in own.items()
-                        if name in found[owner]
-                    }
-                    for owner, own in state.items()
-                }
+                corrections[start] = changes_between(state, found)
             state = found
         starts[start] = state
         stretches.append(modelled(run, replace(day, start=start, end=end), state))
@@ -124,6 +117,13 @@ def modelled(run: Run, horizon: Horizon, start: States) -> Stretch:
         trace = follow(problem, setpoints_in_force(run, horizon), run.site.simulator)
     rows = _rows(run.site, trace, horizon, origin)
     return Stretch(rows, trace.states_after(-1), list(_not_followed(trace, horizon)))
+
+
+def changes_between(before: States, after: States) -> States:
+    return {
+        owner: {name: after[owner][name] - value for name, value in own.items() if name in after[owner]}
+        for owner, own in before.items()
+    }
 
 
 def as_modelled(readings: pl.DataFrame) -> pl.DataFrame:
@@ -173,7 +173,7 @@ def _since_last_reschedule(run: Run, until: datetime) -> tuple[Horizon, States]:
 
 
 def _whole(run: Run, states: States) -> States:
-    return Problem(run.site, Inputs(run.site.quarters(run.day), {}), states).whole_start
+    return Problem(run.site, Inputs(run.site.quarters(run.day), {}), possible(run, states)).whole_start
 
 
 def _as_it_was(run: Run, horizon: Horizon, start: States) -> tuple[Problem, str]:

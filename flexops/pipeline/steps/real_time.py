@@ -15,6 +15,8 @@ from flexops.core.flag import Flag
 from flexops.core.orders import Order
 from flexops.core.time import DAY, HOUR, Floats, Horizon
 from flexops.model.problem import Owner, Problem
+from flexops.pipeline.as_run import keep_as_run
+from flexops.pipeline.feed import Forecast
 from flexops.pipeline.flags import raise_flags
 from flexops.pipeline.markets.market import Submission
 from flexops.pipeline.record import is_on_record
@@ -115,8 +117,14 @@ def observe(run: Run) -> Observed:
 @_unless_on_record
 def reschedule(run: Run) -> Replanned:
     """Plan from now, and bid the periods of the next hour whose gate is still open."""
+    keep_as_run(run, known := run.feed.forecast(horizon_of(run)))
+    return plan_hour(run, known)
+
+
+def plan_hour(run: Run, known: Forecast | None) -> Replanned:
+    """On this forecast, or else on the feed's."""
     horizon = horizon_of(run)
-    known, commitments = run.feed.forecast(horizon), commitments_of(run, horizon)
+    known, commitments = known or run.feed.forecast(horizon), commitments_of(run, horizon)
     problem = Problem(uncertainty.informed(run, known), known.inputs, states_at(run, run.at))
     promised = run.site.reserve or run.site.services or commitments.activations
     allowed_for = (

@@ -1,9 +1,10 @@
-"""The reference: the day under the strategy `none`, which reschedules as the site does and sells nothing.
+"""The reference: the day under the strategy `none`, which reschedules as the site did and sells nothing.
 
-It keeps its own state from day to day. What the sensors found that no model foresaw, such as a car's trip,
-happened to it too.
+It keeps its own state from day to day. It plans on the forecasts that the site had, and what the sensors
+found that no model foresaw, such as a car's trip, happened to it too. So only selling sets the two apart.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
 from itertools import pairwise
@@ -12,16 +13,16 @@ from tempfile import TemporaryDirectory
 import polars as pl
 
 from flexops.assets.asset import STORED, Asset
-from flexops.assets.physics import clamp
 from flexops.core.time import DAY
 from flexops.devices.plant import Plant, SimulatedPlant, UnsteeredModel
 from flexops.model.problem import Owner, States
+from flexops.pipeline.as_run import forecast_as_run
 from flexops.pipeline.record import basis_of
 from flexops.pipeline.run import Run
 from flexops.pipeline.runs import StrategyRuns
 from flexops.pipeline.steps import real_time
 from flexops.pipeline.steps.dispatch import store_states
-from flexops.pipeline.steps.readings import ModelledDay, modelled
+from flexops.pipeline.steps.readings import ModelledDay, changes_between, modelled
 from flexops.pipeline.timeline import reschedule_times, states_at
 from flexops.settlement.holdings import Midnights, states_in
 from flexops.site.strategy import NONE, under_strategy
@@ -38,58 +39,75 @@ class _ReferenceRuns(StrategyRuns):
 
 
 def reference_day(run: Run, real: ModelledDay) -> ModelledDay:
-    """It is replayed in memory, each hour on what was known by then."""
-    day, times = run.site.quarters(run.day), reschedule_times(run)
-    if not (run.site.sells and times):
+    """It is replayed in memory. Until the day's first reschedule, it does as the site did."""
+    if not run.site.sells:
         return real
-    assets = run.site.assets
-    corrections = dict(real.corrections)
-    if (carried := _carried_over(run)) is None:
-        # The two part at the first reschedule.
-        state, corrections[times[0]] = real.states_at[times[0]], {}
-    else:
-        state = {owner: {**own, **carried.get(owner, {})} for owner, own in real.states.opening.items()}
-        times = sorted({day.start, *times})
+    day, times, assets = run.site.quarters(run.day), reschedule_times(run), run.site.assets
+    left = _left_by_the_day_before(run)
 
-    parts, opening = [real.rows.filter(pl.col("start") < times[0])], real.states.opening
+    def beside(states: States) -> States:
+        """As far from the site as the day before left it."""
+        known = {owner: own for owner, own in left.items() if owner in states}
+        reference = {**states, **{owner: own.reference for owner, own in known.items()}}
+        moved = changes_between({owner: own.real for owner, own in known.items()}, states)
+        return _corrected(assets, reference, moved)[0]
+
+    if not times:
+        return ModelledDay(real.rows, Midnights(*map(beside, real.states)))
+    parts, state = [real.rows.filter(pl.col("start") < times[0])], beside(real.states_at[times[0]])
     with TemporaryDirectory(prefix="flexops-") as nowhere:
         site, store = under_strategy(run.site, NONE), BufferedStore(nowhere)
         runs = _ReferenceRuns(site, nowhere, NONE, run.store.state, store, run.plant.is_simulated)
         for start, end in pairwise([*times, day.end]):
-            state, lacking_kwh = _corrected(assets, state, corrections.get(start, {}))
-            opening = state if start == day.start else opening
+            corrections = real.corrections.get(start, {}) if start > times[0] else {}
+            state, lacking_kwh = _corrected(assets, state, corrections)
             hour, state = runs.hourly(start), _with_conditions(run, start, assets, state)
             store_states(hour, {"simulated": state})
-            real_time.reschedule(hour)
+            known = forecast_as_run(run, real_time.horizon_of(hour))
+            is_whole = known is not None and site.series().keys() <= known.inputs.series.keys()
+            real_time.plan_hour(hour, known if is_whole else None)
             stretch = modelled(hour, replace(day, start=start, end=end), state)
-            # What comes before the opening belongs to neither day.
-            parts.append(stretch.rows if start == day.start else _uncovered(stretch.rows, start, lacking_kwh))
+            parts.append(_uncovered(stretch.rows, start, lacking_kwh))
             state = stretch.end
-    return ModelledDay(pl.concat(parts), Midnights(opening, state))
+    return ModelledDay(pl.concat(parts), Midnights(beside(real.states.opening), state))
 
 
-def _carried_over(run: Run) -> States | None:
-    """None unless the day before was settled on the same basis: a live day owes a simulated one nothing."""
+@dataclass(frozen=True)
+class _Left:
+    real: Mapping[str, float]
+    reference: Mapping[str, float]
+
+
+def _left_by_the_day_before(run: Run) -> dict[Owner, _Left]:
+    """Nothing unless that was settled on the same basis: a live day owes a simulated one nothing."""
     before = run.day - DAY
     if run.rows("results", before)["basis"].to_list() != [basis_of(run)]:
-        return None
-    return states_in(run.rows("holdings", before), "reference_closing")
+        return {}
+    real, reference = (
+        states_in(run.rows("holdings", before), name) for name in ("closing", "reference_closing")
+    )
+    assets = run.site.assets
+    # An asset may have been replaced by one of another type.
+    same = (
+        owner
+        for owner in real
+        if owner in assets and real[owner].keys() == assets[owner].start_state().keys()
+    )
+    return {owner: _Left(real[owner], reference[owner]) for owner in same}
 
 
-def _corrected(assets: dict[Owner, Asset], states: States, by: States) -> tuple[States, dict[str, float]]:
+def _corrected(assets: Mapping[Owner, Asset], states: States, by: States) -> tuple[States, dict[str, float]]:
     """With what each member's batteries and cars lacked for it, in kWh."""
-    corrected, lacking_kwh = {owner: dict(state) for owner, state in states.items()}, dict[str, float]()
+    corrected, lacking_kwh = dict(states), dict[str, float]()
     for owner, changes in by.items():
-        ranges = {s.variable: (s.scale * s.least, s.scale * s.most) for s in assets[owner].sensors()}
-        for name in changes.keys() & ranges.keys() - set(assets[owner].conditions):
-            wanted = states[owner][name] + changes[name]
-            corrected[owner][name] = clamp(wanted, *ranges[name])
-            if name == STORED and assets[owner].holds_electricity:
-                lacking_kwh[owner[0]] = lacking_kwh.get(owner[0], 0) + corrected[owner][name] - wanted
+        wanted = {name: value + changes.get(name, 0) for name, value in states[owner].items()}
+        corrected[owner] = assets[owner].nearest_possible(wanted)
+        if assets[owner].holds_electricity:
+            lacking_kwh[owner[0]] = lacking_kwh.get(owner[0], 0) + corrected[owner][STORED] - wanted[STORED]
     return corrected, lacking_kwh
 
 
-def _with_conditions(run: Run, at: datetime, assets: dict[Owner, Asset], states: States) -> States:
+def _with_conditions(run: Run, at: datetime, assets: Mapping[Owner, Asset], states: States) -> States:
     """A car is at its charger or away, whatever the strategy."""
     seen = states_at(run, at)
     return {

@@ -87,7 +87,7 @@ def _doubts(prices: Collection[str], inputs: Collection[str], readings: pl.DataF
         causes.append(f"{estimated} of {readings.height} readings are estimated")
     elif inputs:
         causes.append(f"the reference rests on forecasts ({listed(sorted(inputs))})")
-    message = f"Provisional: {' and '.join(causes)}. It is settled again when the real values are in."
+    message = f"Provisional: {' and '.join(causes)}. It is settled again if the real values come."
     return [Flag("provisional", message)] if causes else []
 
 

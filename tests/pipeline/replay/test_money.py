@@ -14,7 +14,7 @@ from flexops.market.sandbox.server import serve
 from flexops.pipeline.key import Mode
 from flexops.pipeline.markets.rules import sandbox_rules
 from flexops.pipeline.replay.days import replay_rest_of_day
-from flexops.pipeline.replay.late_data import settle_late_days
+from flexops.pipeline.replay.late_data import settle_late_days, use_current_site
 from flexops.pipeline.steps import inputs, real_time
 from flexops.pipeline.steps.closing import close_day
 from flexops.pipeline.steps.settle import settle
@@ -233,6 +233,52 @@ def test_live_days_whose_load_came_late_are_settled_again_by_themselves(tmp_path
     assert "changed the bills by +5.00 EUR" in run.store.read_page("day", *run.place)
     assert settle_late_days(own, NEXT).days == []
     assert len(settled(own).rows("bill_changes")) == 1
+
+
+def test_a_day_is_settled_again_on_its_own_members_and_tariff_and_never_on_less_data(tmp_path):
+    site = fields(home(load_kw="load"), home(id="leaver", load_kw=1, meter="meter"))
+    folder = recorded(
+        tmp_path / "site", site, load=week_then(1, np.full(24, np.nan)), meter=week_then(1, hourly(2))
+    )
+    operate_live(runs(folder, tmp_path / "out", Mode.LIVE), [0])
+    run = settled(runs(folder, tmp_path / "out", Mode.LIVE))
+
+    since = fields(home(load_kw="load"), home(id="joiner", load_kw=3), tariff={"buy": 0.5})
+    recorded(folder, since, load=week_then(1, LOAD), meter=week_then(1, np.full(24, np.nan)))
+    (flag,) = settle_late_days(runs(folder, tmp_path / "out", Mode.LIVE), NEXT).flags
+    assert "values of meter that the sources no longer hold" in flag.message
+    assert by_member(run.rows("bills"), "bill_eur") == {"home": 4.8, "leaver": 9.6}
+
+    recorded(folder, since, load=week_then(1, LOAD), meter=week_then(1, hourly(2)))
+    settle_late_days(own := runs(folder, tmp_path / "out", Mode.LIVE), NEXT)
+    assert by_member(run.rows("bills"), "bill_eur") == {"home": 9.8, "leaver": 9.6}
+
+    use_current_site(own, DAY)
+    changes = settled(own).rows("bill_changes").tail(3)["member", "previous_bill_eur", "bill_eur"]
+    assert changes.rows() == [("home", 9.8, 24.5), ("joiner", 0, 36), ("leaver", 9.6, 0)]
+
+
+def test_neither_late_prices_nor_an_outage_count_against_flexibility(tmp_path):
+    members = home(battery(soc_start=0), id="owner"), home(id="idle", load_kw=1)
+    top = {"tariff": {"buy": "spot", "sell": "spot"}, "flexibility": {"windows": [window(18, 20, "up")]}}
+    site, usual = fields(*members, **top), np.tile(hourly(0.05, h18=0.3), 7)
+    folder = recorded(tmp_path / "site", site, {"known": "14:00"}, spot=usual)
+    operate_live(own := runs(folder, tmp_path / "out", Mode.LIVE), (0, 6, 36))
+    real = np.concatenate([usual, hourly(0.05, h9=0.5), hourly(0.05, h7=0.5)])
+    recorded(folder, site, {"known": "14:00"}, spot=real)
+    for day in (DAY, NEXT):
+        assert settled(own, day).rows("bills")["gain_eur", "flexibility_eur"].rows() == [(0, 0), (0, 0)]
+
+
+def test_a_backtest_gives_the_same_whatever_an_earlier_one_left_in_its_folder(tmp_path):
+    def cost(capacity_kwh, first, out):
+        site = fields(home(battery(capacity_kwh=capacity_kwh), load_kw=2), tariff={"buy": NIGHT}, **SHORT)
+        found = flexops.backtest(recorded(tmp_path / "site", site), first, NEXT, strategies=["firm"], out=out)
+        return found.backtest["net_cost_eur"].to_list()
+
+    both = cost(100, DAY, tmp_path / "used")
+    assert cost(10, NEXT, tmp_path / "used") == pytest.approx(cost(10, NEXT, tmp_path / "new"))
+    assert cost(100, DAY, tmp_path / "used") == pytest.approx(both)
 
 
 def test_replayed_days_that_are_settled_again_give_what_timely_data_would_have(tmp_path):
