@@ -1,6 +1,7 @@
 """Time, peak memory, cost and proven gap of each contender, one after the other. Run nothing else meanwhile.
 
 python -m benchmarks.speed --homes 50,250
+python -m benchmarks.speed --homes 1000 --reserve --only plan,hourly,tracker
 python -m benchmarks.speed --site FOLDER --day 2024-05-15 --only plan,floor
 """
 
@@ -21,11 +22,16 @@ CONTENDERS = {
     "plan": "flexops: the whole plan",
     "baseline": "flexops: the baseline",
     "reschedule": "flexops: one reschedule",
+    "offer": "flexops: the reserve offer",
+    "hourly": "flexops: one hourly run with bids",
+    "tracker": "flexops: one cycle of the tracker",
+    "day": "flexops: a replayed day of firm",
     "floor": "the floor",
     "pypsa": "PyPSA: the baseline",
     "oemof": "oemof-solph: the baseline",
     "textbook": "the textbook sweep",
 }
+_OF_RESERVE = ("offer", "hourly", "tracker", "day")
 
 
 def main() -> None:
@@ -33,15 +39,27 @@ def main() -> None:
     parser.add_argument("--homes", default="", help="sizes of generated communities")
     parser.add_argument("--site", type=Path, action="append", default=[])
     parser.add_argument("--day", default=str(DAY), help="for --site")
-    parser.add_argument("--only", default=",".join(CONTENDERS), help="reschedule and textbook need plan")
+    parser.add_argument("--reserve", action="store_true", help="generated communities sell it, and no curves")
+    parser.add_argument("--resale", action="store_true", help="their tariffs reward resale through the pool")
+    parser.add_argument(
+        "--only", help=f"some of {', '.join(CONTENDERS)}. Most need plan, and tracker needs hourly"
+    )
     given = parser.parse_args()
+    chosen = (
+        given.only.split(",")
+        if given.only
+        else [c for c in CONTENDERS if given.reserve or c not in _OF_RESERVE]
+    )
     with TemporaryDirectory() as scratch:
         sizes = filter(None, (given.homes or ("" if given.site else "50")).split(","))
-        sites = [(generate(int(n), Path(scratch, f"generated-{n}")), str(DAY)) for n in sizes]
+        sites = [
+            (generate(int(n), Path(scratch, f"generated-{n}"), given.reserve, given.resale), str(DAY))
+            for n in sizes
+        ]
         print("| Site | Contender | Seconds | Peak GB | Baseline EUR | Proven gap | |\n" + "|---" * 7 + "|")
         for number, (site, day) in enumerate([*sites, *((site, given.day) for site in given.site)]):
             (out := Path(scratch, str(number))).mkdir()
-            for name in (name for name in CONTENDERS if name in given.only.split(",")):
+            for name in (name for name in CONTENDERS if name in chosen):
                 print(f"| {site.name} | {CONTENDERS[name]} | {_measured(name, site, day, out)} |", flush=True)
 
 
@@ -58,7 +76,7 @@ def _measured(name: str, site: Path, day: str, out: Path) -> str:
     if process.returncode:
         return f"| | | | failed: {(out / 'log').read_text().strip().splitlines()[-1]}"
     result = json.loads((out / f"{name}.json").read_text())
-    cost = "" if result["cost_eur"] is None else f"{result['cost_eur']:.2f}"
+    cost = "" if result.get("cost_eur") is None else f"{result['cost_eur']:.2f}"
     gap = f"{max(result['gap'], 0):.2%}" if "gap" in result else ""
     return f"{result['seconds']:.1f} | {peak / 1e9:.2f} | {cost} | {gap} | {result.get('note', '')}"
 

@@ -16,8 +16,8 @@ _ZONE = "Europe/Lisbon"
 _HOUR = np.arange(96) / 4
 
 
-def generate(homes: int, folder: Path) -> Path:
-    """Home n is the same in a community of any size."""
+def generate(homes: int, folder: Path, reserve: bool = False, resale: bool = False) -> Path:
+    """Home n is the same in a community of any size. With `resale`, a third buy well below the others."""
     by_day, peak = (_HOUR >= 8) & (_HOUR < 22), (_HOUR >= 18) & (_HOUR < 21)
     series: dict[str, Any] = {
         "time": [start.isoformat() for start in Horizon.of_day(DAY, ZoneInfo(_ZONE), 15).local],
@@ -29,15 +29,25 @@ def generate(homes: int, folder: Path) -> Path:
         {"id": "noon", "start": "11:00", "end": "14:00", "direction": "down"},
         {"id": "evening", "start": "19:00", "end": "22:00", "direction": "up"},
     ]
+    members = [_home(number, series) for number in range(1, homes + 1)]
     site = {
         "name": f"generated-{homes}",
         "timezone": _ZONE,
         "sources": [{"type": "file", "path": "series.csv"}],
         "tariff": {"buy": "usual", "sell": 0.045},
         "pool": {"price": 0.08, "fee": 0.0106},
-        "members": [_home(number, series) for number in range(1, homes + 1)],
+        "members": members,
         "flexibility": {"tolerance_kw": homes / 4, "max_price": 0.3, "windows": windows},
     }
+    if resale:
+        series["cheap"] = series["usual"] - 0.04
+        for member in members[::3]:
+            member["tariff"] = {"buy": "cheap"}
+    if reserve:
+        need = np.repeat(np.random.default_rng(0).choice([-1.0, 0, 1], 24), 4)
+        series |= {"need": need, "up": 0.06 + 0.2 * (need > 0), "down": 0.06 - 0.1 * (need < 0)}
+        prices = {"capacity_price": 0.015, "reference_price": 0.06, "up_price": "up", "down_price": "down"}
+        site |= {"flexibility": {}, "reserve": prices | {"direction": "need", "shortfall_price": 0.15}}
     folder.mkdir(parents=True, exist_ok=True)
     pl.DataFrame(series).write_csv(folder / "series.csv", float_precision=4)
     (folder / "site.yaml").write_text(yaml.safe_dump(site, sort_keys=False))

@@ -14,6 +14,7 @@ from typing import Any
 
 import polars as pl
 
+from benchmarks.speed import operation
 from benchmarks.speed.homes import Homes
 from flexops.core.orders import Order
 from flexops.core.time import HOUR
@@ -48,9 +49,7 @@ def plan(run: Run) -> dict[str, Any]:
     seconds = time.monotonic() - began
     solve = run.store.read("solves", *run.place, "baseline").row(0, named=True)
     scale = abs(solve["cost_eur"]) + run.site.flexibility.max_price * pl.max("energy_kwh")
-    errors = (
-        run.store.read("curves", *run.place).group_by("window").agg(gap=pl.max("error_eur") / scale)["gap"]
-    )
+    errors = run.rows("curves").group_by("window").agg(gap=pl.max("error_eur") / scale)["gap"]
     proven = {} if errors.has_nulls() else {"gap": max([solve["gap"], *errors])}
     return {"seconds": seconds, "cost_eur": solve["cost_eur"]} | proven
 
@@ -83,6 +82,8 @@ def hourly(run: Run, problem: Problem) -> dict[str, Any]:
 def contend(name: str, run: Run) -> dict[str, Any]:
     if name == "plan":
         return plan(run)
+    if name in ("offer", "hourly", "tracker", "day"):
+        return dict(getattr(operation, name)(run))
     problem = Problem(run.site, run.feed.in_hindsight().forecast(run.site.horizon(run.day)).inputs)
     if name == "baseline":
         return baseline(problem)

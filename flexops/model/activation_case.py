@@ -16,12 +16,18 @@ from numpy.typing import NDArray
 from flexops.assets.asset import Terms
 from flexops.core.time import Floats
 from flexops.model.block import Block
-from flexops.model.model import Model
+from flexops.model.model import DIRECT_UP_TO, Model
 from flexops.model.problem import Owner, Problem
-from flexops.solver.linear import Indices, Linear
+from flexops.solver import descent
+from flexops.solver.linear import Indices, Linear, Pins
+from flexops.solver.optimiser import Optimiser
 
+_LEAST_SIZE_KW = 0.01
 # On a site of 50 homes in quarter-hours, the settings that suit copies of a small one take 70 % longer.
 _SMALL_COLUMNS = 20_000
+
+CASES_DIRECT_UP_TO = 8000
+"""With more assets * periods than this, a program that has activation cases is solved in subproblems."""
 
 ByState = Mapping[Owner, Mapping[str, Floats]]
 """A value in each period, for each asset's state variables."""
@@ -71,6 +77,7 @@ class CaseModel(Model):
 
     def __init__(self, problem: Problem) -> None:
         root = _Untied(problem)
+        self._cases: list[ActivationCase] = []
         super().__init__(problem, block=root)
         program, periods = self.program, len(problem.periods)
         blocks = [block for block in root.walk() if isinstance(block, _Untied)]
@@ -82,7 +89,10 @@ class CaseModel(Model):
         self._template = program.relaxed(np.zeros(program.matrices.columns, bool))
 
         # These have a row for each state and period, and `_anchors` one more for each state's first value.
-        self._expected = program.variables(-np.inf, np.full(len(self._links) * periods, np.inf))
+        members = np.repeat([program.number_of(owner[0]) for owner, *_ in self._links], periods).astype(
+            np.intp
+        )
+        self._expected = program.variables(-np.inf, np.full(len(members), np.inf), members)
         firsts = Linear.of_numbers(np.array([first for block in blocks for first in block.firsts], float))
         self._anchors = Linear.stacked([self._expected, firsts])
         self._balances = range(0)
@@ -96,9 +106,35 @@ class CaseModel(Model):
 
     def add_case(self, exact: NDArray[np.bool_]) -> ActivationCase:
         """Integers and either/or choices hold only in the `exact` periods."""
-        if len(self._period_of_column) <= _SMALL_COLUMNS:
-            self.optimiser.backend.expect_copies()
-        return ActivationCase(self.program.append(self._template.relaxed(~exact[self._period_of_column])))
+        copy = self._template.relaxed(~exact[self._period_of_column])
+        self._cases.append(ActivationCase(self.program.append(copy)))
+        return self._cases[-1]
+
+    def new_optimiser(self) -> Optimiser:
+        """For the program with the cases that it has by now."""
+        solver = self.problem.site.solver.name
+        members = len(self.problem.site.members)
+        is_small = self.size <= CASES_DIRECT_UP_TO if self._cases else members <= DIRECT_UP_TO
+        if is_small or members <= descent.SUBPROBLEM_MEMBERS:
+            whole = Optimiser(self.program, solver)
+            if self._cases and len(self._period_of_column) <= _SMALL_COLUMNS:
+                whole.backend.expect_copies()
+            return whole
+        # A subproblem takes on a share of each promise, in proportion to the power that it can move.
+        sizes = {
+            self.program.number_of(meter.member.id): _LEAST_SIZE_KW
+            + np.ptp(self._span_kw(meter), axis=0).mean()
+            for meter in self.community.meters
+        }
+        optimiser = descent.Descent(self.program, solver, {number: sizes[number] for number in self._alike()})
+        at_rest = self._meters_at_rest()
+        columns = Linear.of_columns(np.array(list(at_rest.columns), np.intp))
+        copies = (
+            zip(case(columns).columns.tolist(), at_rest.columns.values(), strict=True)
+            for case in (PLAN, *self._cases)
+        )
+        optimiser.start_near(Pins({column: kw for copy in copies for column, kw in copy}))
+        return optimiser
 
     def relax_plan(self, exact: NDArray[np.bool_]) -> None:
         """The plan's own either/or choices hold only in the `exact` periods, too."""

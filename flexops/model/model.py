@@ -1,5 +1,7 @@
 """A site's model: built once, extended by planners, and solved as often as they like."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
@@ -72,14 +74,27 @@ class Model:
 
     def start_near(self, schedule: Schedule) -> None:
         """Say what the meters do in a schedule that later ones will resemble."""
+        self.optimiser.start_near(
+            self._meters_at({id: meter.net_kw for id, meter in schedule.meters.items()})
+        )
+
+    def _meters_at_rest(self) -> Pins:
+        """With the load and the sun alone."""
+        net_kw = {}
+        for meter in self.community.meters:
+            sun = (plan.unattended_kw for _, plan in meter.operations if plan.unattended_kw is not None)
+            net_kw[meter.member.id] = sum(sun, self.problem.inputs.values(meter.member.load_kw))
+        return self._meters_at(net_kw)
+
+    def _meters_at(self, net_kw: Mapping[str, Floats]) -> Pins:
         pins = Pins()
         for meter in self.community.meters:
-            net_kw = schedule.meters[meter.member.id].net_kw
-            for side, values in ((meter.import_kw, net_kw), (meter.export_kw, -net_kw)):
+            own_kw = net_kw[meter.member.id]
+            for side, values in ((meter.import_kw, own_kw), (meter.export_kw, -own_kw)):
                 free = np.array([not is_number(term) for term in side])
                 columns = self.program.pins(side[free], 0).columns
                 pins.columns.update(zip(columns, values[free].clip(min=0).tolist(), strict=True))
-        self.optimiser.start_near(pins)
+        return pins
 
     @property
     def discomfort_eur(self) -> Linear:
@@ -98,12 +113,13 @@ class Model:
     @property
     def span_kw(self) -> tuple[Floats, Floats]:
         """Bounds on the community's net power, from the assets' ratings."""
-        spans = [
-            np.clip(self.program.span(meter.net_kw), -meter.member.contracted_kw, meter.member.contracted_kw)
-            for meter in self.community.meters
-        ]
-        least, most = np.sum(spans, axis=0)
+        least, most = np.sum([self._span_kw(meter) for meter in self.community.meters], axis=0)
         return least, most
+
+    def _span_kw(self, meter: Meter) -> Floats:
+        return np.clip(
+            self.program.span(meter.net_kw), -meter.member.contracted_kw, meter.member.contracted_kw
+        )
 
     @property
     def size(self) -> int:

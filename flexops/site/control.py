@@ -42,6 +42,8 @@ class Control(Section):
 
     horizon_hours: Annotated[int, Field(ge=1, le=168)] | None = None
     """How far each reschedule looks ahead. If left out, 24 hours, and at least to the end of the day."""
+    solve_seconds: Annotated[float, Field(gt=0, le=480)] = 300
+    """How long a reschedule may solve for. After that, a coarser plan or the last one is used."""
     state: StateSource | None = None
     """The measured state; the simulator's if left out."""
     webhook: Webhook | None = None

@@ -22,13 +22,13 @@ class Compiled:
     member_of_column: Indices = field(default_factory=lambda: np.empty(0, np.intp))
     """A number for each member, and `NOBODY` for the community's own columns."""
 
-    def variables(self, lower: Floats | float, upper: Floats) -> Linear:
-        """New columns of the community's own, one for each upper bound that is above its lower one."""
+    def variables(self, lower: Floats | float, upper: Floats, members: Indices | int = NOBODY) -> Linear:
+        """New columns, one for each upper bound that is above its lower one."""
         least = np.broadcast_to(lower, upper.shape).astype(float)
         free = np.flatnonzero(least < upper)
         columns = self.matrices.columns + np.arange(len(free))
         self.matrices = self.matrices.with_columns(least[free], upper[free], np.zeros(len(free), bool))
-        self.member_of_column = np.append(self.member_of_column, np.full(len(free), NOBODY))
+        self.member_of_column = np.append(self.member_of_column, np.broadcast_to(members, upper.shape)[free])
         return Linear(free, columns, np.ones(len(free)), np.where(least < upper, 0.0, upper))
 
     def append(self, other: "Compiled") -> Indices:

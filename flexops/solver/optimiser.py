@@ -38,6 +38,7 @@ class SolveStatus(StrEnum):
     OPTIMAL = "optimal"
     WITHIN_GAP = "within_gap"
     TIME_LIMIT = "time_limit"
+    UNPROVEN = "unproven"
 
 
 def status_of(gap: float, allowed: float) -> SolveStatus:

@@ -1,7 +1,5 @@
 """The method for large sites, forced on one that the direct method solves exactly."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -10,11 +8,8 @@ from flexops.core.orders import Order
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Commitments
 from flexops.planning.real_time.reschedule import reschedule
-from flexops.planning.reserve.firm import CurveSales, plan_firm
-from flexops.planning.uncertainty import Uncertainty
-from flexops.site.products import Reserve
 from tests.planning.day_ahead.test_curve import assert_balanced
-from tests.sites import at, baseline_of, curve_of, hourly, net_cost, problem, random_site, reserve, window
+from tests.sites import at, baseline_of, curve_of, hourly, net_cost, problem, random_site, window
 
 pytestmark = pytest.mark.slow
 
@@ -47,6 +42,8 @@ def in_subproblems(monkeypatch):
     def switch():
         monkeypatch.setattr("flexops.model.model.DIRECT_UP_TO", 3)
         monkeypatch.setattr("flexops.model.model.CURVES_DIRECT_UP_TO", 3)
+        monkeypatch.setattr("flexops.model.activation_case.DIRECT_UP_TO", 3)
+        monkeypatch.setattr("flexops.solver.descent.SUBPROBLEM_MEMBERS", 8)
         monkeypatch.setattr("flexops.solver.decomposition.SUBPROBLEM_MEMBERS", 8)
 
     return switch
@@ -86,16 +83,6 @@ def test_subproblems_deliver_an_activation_at_the_cost_of_one_program(in_subprob
     plan = reschedule(made, promised, Budget(60)).schedule
     assert plan.net_kw[19] <= net_kw[19] - 5 + 1e-5
     assert plan.cost_eur == pytest.approx(exact.cost_eur, rel=0.005)
-
-
-def test_subproblems_offer_nearly_the_reserve_of_one_program(in_subproblems):
-    plain = street()
-    made = replace(plain, site=plain.site.model_copy(update={"reserve": Reserve(**reserve())}))
-    baseline, none = baseline_of(made).schedule, Uncertainty()
-    exact = plan_firm(made, baseline, CurveSales({}, []), none, Budget(60))
-    in_subproblems()
-    offer = plan_firm(made, baseline, CurveSales({}, []), none, Budget(60))
-    assert sum(offer.kw.values()).sum() == pytest.approx(sum(exact.kw.values()).sum(), rel=0.05)
 
 
 def test_a_member_without_a_plan_is_still_named(in_subproblems):

@@ -19,6 +19,7 @@ from flexops.core.time import HOUR, Floats, Horizon
 from flexops.model.problem import Owner
 from flexops.model.room import Targets
 from flexops.pipeline.run import Run
+from flexops.pipeline.steps.promises import next_hour
 from flexops.pipeline.timeline import days_between, rows_between
 
 _TARGETS = [field.name for field in fields(Targets)]
@@ -44,6 +45,22 @@ def setpoints_in_force(run: Run, horizon: Horizon) -> dict[Owner, Floats]:
     for t, member, asset, kw in by_period(rows, horizon, "member", "asset", "setpoint_kw"):
         setpoints[member, asset][t] = nan if kw is None else kw
     return dict(setpoints)
+
+
+def last_plan_kw(run: Run, horizon: Horizon) -> dict[Owner, Floats]:
+    """Each asset's power until the next hour is over, as an earlier run planned it; NaN after that."""
+    rows = rows_between(run, "dispatch", run.at, min(next_hour(run) + HOUR, horizon.end))
+    if not run.site.sells:
+        # Each day starts afresh, so that a reference day follows from its opening state alone.
+        rows = rows.filter(pl.col("planned_at") >= run.site.quarters(run.day).start)
+    last: dict[Owner, Floats] = defaultdict(lambda: np.full(len(horizon), np.nan))
+    for t, member, asset, kw, planned_at in by_period(
+        rows, horizon, "member", "asset", "power_kw", "planned_at"
+    ):
+        # A day that is replayed again still has the later plans of the replay before.
+        if planned_at < run.at:
+            last[member, asset][t] = kw
+    return last
 
 
 def plans_in_force(run: Run, horizon: Horizon) -> list[QuarterPlan]:

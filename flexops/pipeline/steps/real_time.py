@@ -1,20 +1,18 @@
 """The hourly steps: listen to the BSP, observe the site, reschedule, publish the set-points, and bid."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import wraps
 from typing import TypeVar
 
 import numpy as np
-import polars as pl
 
 from flexops.core.bids import PeriodBids
 from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.flag import Flag
 from flexops.core.orders import Order
-from flexops.core.time import DAY, HOUR, Floats, Horizon
-from flexops.model.problem import Owner, Problem
+from flexops.core.time import DAY, HOUR, Horizon
+from flexops.model.problem import Problem
 from flexops.pipeline.as_run import keep_as_run
 from flexops.pipeline.feed import Forecast
 from flexops.pipeline.flags import raise_flags
@@ -24,7 +22,7 @@ from flexops.pipeline.run import Run
 from flexops.pipeline.steps import uncertainty
 from flexops.pipeline.steps.bids import period_bids, withheld_flags
 from flexops.pipeline.steps.dispatch import plan_tables, store_plan
-from flexops.pipeline.steps.in_force import by_period
+from flexops.pipeline.steps.in_time import plan_in_time
 from flexops.pipeline.steps.promises import commitments_of, next_hour
 from flexops.pipeline.steps.states import Observed, distrusted, observe_states
 from flexops.pipeline.steps.trade import (
@@ -34,16 +32,15 @@ from flexops.pipeline.steps.trade import (
     store_bids,
     stored_orders,
 )
-from flexops.pipeline.timeline import days_between, last_reschedule, rows_between, states_at
-from flexops.planning.budget import Budget
-from flexops.planning.real_time import reschedule as planner
+from flexops.pipeline.timeline import days_between, last_reschedule, states_at
+from flexops.planning.commitments import Commitments
+from flexops.planning.real_time.reschedule import Rescheduled
 from flexops.planning.tables import solves_frame
 from flexops.site.schema import Site
 
 T = TypeVar("T")
 
-_SECONDS = 300
-_NOTICEABLE_KWH = 0.001
+_NOTICEABLE_KWH, _NOTICEABLE_SHARE = 0.001, 0.001
 
 
 @dataclass(frozen=True)
@@ -131,9 +128,7 @@ def plan_hour(run: Run, known: Forecast | None) -> Replanned:
         replace(uncertainty.of_operation(run, known), distrusted=distrusted(run)) if promised else None
     )
 
-    planned = planner.reschedule(
-        problem, commitments, Budget(_SECONDS), allowed_for, last_kw=_last_plan_kw(run, horizon)
-    )
+    planned, flags = plan_in_time(run, problem, commitments, allowed_for)
 
     columns = commitments.baseline_kw, commitments.activated_kw, planned.shortfall_kw
     quarters = store_plan(run, planned.schedule, planned.targets, planned.room, known.inputs, *columns)
@@ -142,9 +137,8 @@ def plan_hour(run: Run, known: Forecast | None) -> Replanned:
     periods = period_bids(run, known.inputs, planned, quarters)
     if periods:
         store_bids(run, next_hour(run), periods)
-    flags = [Flag("source_down", problem) for problem in run.feed.problems()] + _plan_flags(
-        run.site, horizon, planned
-    )
+    flags += [Flag("source_down", problem) for problem in run.feed.problems()]
+    flags += _plan_flags(run.site, commitments, planned)
     flags += withheld_flags(run, periods, commitments, problem.start)
     raise_flags(run, "reschedule", flags)
     return Replanned(float(planned.schedule.net_kw[0]), _most_kw(periods), flags)
@@ -181,30 +175,18 @@ def _may_bid(run: Run) -> bool:
     return run.site.reserve is not None and bool(open_periods(run, next_hour(run)))
 
 
-def _last_plan_kw(run: Run, horizon: Horizon) -> dict[Owner, Floats]:
-    """Each asset's power until the next hour is over, as an earlier run planned it; NaN after that."""
-    rows = rows_between(run, "dispatch", run.at, min(next_hour(run) + HOUR, horizon.end))
-    if not run.site.sells:
-        # Each day starts afresh, so that a reference day follows from its opening state alone.
-        rows = rows.filter(pl.col("planned_at") >= run.site.quarters(run.day).start)
-    last: dict[Owner, Floats] = defaultdict(lambda: np.full(len(horizon), np.nan))
-    for t, member, asset, kw, planned_at in by_period(
-        rows, horizon, "member", "asset", "power_kw", "planned_at"
-    ):
-        # A day that is replayed again still has the later plans of the replay before.
-        if planned_at < run.at:
-            last[member, asset][t] = kw
-    return last
-
-
 def _most_kw(periods: Sequence[PeriodBids]) -> dict[Direction, float]:
     powers = {d: [kw for period in periods for _, kw in period.steps.get(d, ())] for d in DIRECTIONS}
     return {direction: max(kw) for direction, kw in powers.items() if kw}
 
 
-def _plan_flags(site: Site, horizon: Horizon, planned: planner.Rescheduled) -> list[Flag]:
-    flags = []
-    if (kwh := planned.shortfall_kw.sum() * horizon.hours) > _NOTICEABLE_KWH:
+def _plan_flags(site: Site, commitments: Commitments, planned: Rescheduled) -> list[Flag]:
+    flags, horizon = [], commitments.horizon
+    # Subproblems stop a hair short, which the tracker makes up.
+    least_kwh = max(
+        _NOTICEABLE_KWH, _NOTICEABLE_SHARE * np.abs(commitments.activated_kw).sum() * horizon.hours
+    )
+    if (kwh := planned.shortfall_kw.sum() * horizon.hours) > least_kwh:
         first = horizon.label(int(np.argmax(planned.shortfall_kw > 1e-6)))
         flags.append(
             Flag("shortfall", f"{kwh:.3f} kWh of what was activated cannot be delivered, from {first}.")

@@ -8,9 +8,11 @@ import numpy as np
 import polars as pl
 
 from flexops.core.direction import SIGNS, ByDirection
+from flexops.core.flag import Flag
 from flexops.market.outbox import SendStatus
 from flexops.market.reserve_books import reserve_book
 from flexops.model.problem import Problem
+from flexops.pipeline.flags import raise_flags
 from flexops.pipeline.markets.market import Submission
 from flexops.pipeline.run import Run
 from flexops.pipeline.steps import uncertainty
@@ -60,6 +62,10 @@ def offer_reserve(run: Run, bids_from: datetime | None = None) -> ReserveOffered
         offer = replace(offer, kw={direction: bid * kw for direction, kw in offer.kw.items()})
     with writing(run, basis):
         _store_offer(run, problem, offer)
+        late = Flag(
+            "out_of_time", "Time ran out before any reserve was proven, so none is offered. Plan earlier."
+        )
+        raise_flags(run, "reserve", [late] * offer.ran_out_of_time, hourly=False)
 
     share = utilisation(run.site) if reserve.method == "expected" else None
     return ReserveOffered(reserve.method, offer.kw, share)

@@ -67,6 +67,9 @@ def reschedule(
     price = penalty_price(firm, commitments)
 
     def plan(conceded: Problem) -> Rescheduled:
+        # Building a model cannot be interrupted, so none is begun in vain.
+        if budget.left <= 0:
+            raise OutOfTimeError
         priced = replace(conceded, end_targets=problem.end_targets, end_price=END_TARGET * price)
         return _Hour(priced, commitments, uncertainty, budget, price).plan(last_kw or {}, gap)
 
@@ -99,9 +102,6 @@ class _Hour:
             exact=self.near,
             run_hours=run_hours,
         )
-        # A decomposition gives no duals, without which there are no bids.
-        direct = bool(self.standby.envelopes) and model.is_decomposed
-        self.optimiser = Optimiser(model.program, problem.site.solver.name) if direct else model.optimiser
 
     def plan(self, last_kw: Mapping[Owner, Floats], gap: float) -> Rescheduled:
         problem, model, standby, budget = self.problem, self.model, self.standby, self.budget
@@ -110,7 +110,8 @@ class _Hour:
         effort = budget.effort(problem.site, gap=max(_GAP_EUR, gap * self._turnover_eur()), relative_gap=gap)
         if not model.program.matrices.integer.any():
             effort = replace(effort, search_seconds=min(effort.search_seconds, 1))
-        solution = self.optimiser.minimise(objective, effort)
+        optimiser = model.new_optimiser()
+        solution = optimiser.minimise(objective, effort)
 
         spread, x = problem.inputs.spread, solution.x
         schedule = self._expected(model.schedule(x), model.expected_states(x)).spread(problem)
@@ -126,7 +127,7 @@ class _Hour:
             schedule,
             spread(standby.delivery.shortfall_kw(x)),
             targets(problem, self.commitments, schedule.net_kw),
-            self._room(objective, solution),
+            self._room(optimiser, objective, solution),
             biddable,
             [Solve.of(solution, "reschedule", problem.site)],
         )
@@ -155,9 +156,7 @@ class _Hour:
         }
         return replace(schedule, assets=assets)
 
-    def _room(self, objective: Linear, solution: Solution) -> Room:
-        if not len(solution.duals):
-            return Room()
+    def _room(self, optimiser: Optimiser, objective: Linear, solution: Solution) -> Room:
         model, near, x = self.model, self.near, solution.x
         operations = model.community.operations
         controlled = model.program.linear(
@@ -175,10 +174,12 @@ class _Hour:
             setpoints = {
                 way: dict.fromkeys(free, np.full(near.sum(), sign * np.inf)) for way, sign in SIGNS.items()
             }
-        worth = {direction: self._worth(direction, objective, solution) for direction in SIGNS}
+        worth = {direction: self._worth(direction, optimiser, objective, solution) for direction in SIGNS}
         return Room(setpoints, worth, int(near.sum()))
 
-    def _worth(self, direction: Direction, objective: Linear, solution: Solution) -> ByState:
+    def _worth(
+        self, direction: Direction, optimiser: Optimiser, objective: Linear, solution: Solution
+    ) -> ByState:
         """Losses and wear make a kWh dearer to replace than to get rid of, so each direction has its own.
 
         Where activations are expected both ways, the plan does not rest on that kink, and one dual serves.
@@ -193,7 +194,7 @@ class _Hour:
             # An activation comes unannounced, so these hours cannot prepare for it.
             pins = Pins(model.decided(PLAN, solution.x, near), model.pushed(last, push))
             with suppress(InfeasibleError, OutOfTimeError):
-                worth = model.worth(self.optimiser.duals(objective, self.budget.left, pins))
+                worth = model.worth(optimiser.duals(objective, self.budget.left, pins))
                 return {
                     owner: {name: np.full(last + 1, values[last]) for name, values in own.items()}
                     for owner, own in worth.items()

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from flexops.core.time import Floats
 from flexops.model.activation_case import CaseModel
 from flexops.model.problem import Owner
-from flexops.solver.linear import Linear
+from flexops.solver.compiled import NOBODY
+from flexops.solver.linear import Indices, Linear
 
 # In EUR for each kWh, the last also for each hour. They are too low to outweigh a price.
 _FROM_LAST_PLAN, _FROM_BASELINE, _LATER = 2e-5, 1e-5, 1e-7
@@ -23,14 +24,18 @@ def tie_break(
     hours_ahead = periods.hours.cumsum()[flows.period]
     eur = moved_kwh.sum(_LATER * np.where(_can_wait(model), periods.hours.sum() - hours_ahead, hours_ahead))
 
-    def distance_kwh(kw: Linear, wanted: Floats, hours: Floats) -> Linear:
+    def distance_kwh(kw: Linear, wanted: Floats, hours: Floats, members: Indices) -> Linear:
         known = np.isfinite(wanted)
-        above, below = (model.program.variables(0, np.full(known.sum(), np.inf)) for _ in range(2))
+        above, below = (
+            model.program.variables(0, np.full(known.sum(), np.inf), members[known]) for _ in range(2)
+        )
         model.program.require(kw[known] - above + below - wanted[known], 0, 0)
         return (above + below).sum(hours[known])
 
     if baseline_kw is not None:
-        eur += _FROM_BASELINE * distance_kwh(model.net_kw, means(baseline_kw), periods.hours)
+        eur += _FROM_BASELINE * distance_kwh(
+            model.net_kw, means(baseline_kw), periods.hours, np.full(len(periods), NOBODY)
+        )
     if last_kw:
         operations = model.community.operations
         last = np.full((len(operations), len(periods)), np.nan)
@@ -38,8 +43,11 @@ def tie_break(
             # What follows the weather has no plan to keep to.
             if owner in last_kw and operation.unattended_kw is None:
                 last[i, near] = means(last_kw[owner])[near]
+        members = np.repeat([model.program.number_of(member) for member, _ in operations], len(periods))
         power = model.program.linear(term for plan in operations.values() for term in plan.power_kw)
-        eur += _FROM_LAST_PLAN * distance_kwh(power, last.ravel(), np.tile(periods.hours, len(operations)))
+        eur += _FROM_LAST_PLAN * distance_kwh(
+            power, last.ravel(), np.tile(periods.hours, len(operations)), members
+        )
     return eur
 
 

@@ -102,6 +102,7 @@ class CapacityOffer:
     solves: Sequence[Solve] = ()
     min_price: ByDirection | None = None
     """Below this, in EUR for each kW and hour, an award would cost more than it earns."""
+    ran_out_of_time: bool = False
 
 
 def biddable(kw: Floats, reserve: Reserve) -> Floats:
@@ -136,16 +137,25 @@ def plan_firm(
             )
             solves.append(solution := capacity.settle())
             most_kw = capacity.most_kw
+        # In the paper's market it only matters whether the offer pays, and no plan beats the baseline.
+        if reserve.is_papers_market and solution.value < baseline.cost_eur:
+            return CapacityOffer(most_kw, _records(solves, problem))
         # The last outcome, with no curve accepted, shows what standing by costs.
         income = sum(float(prices[direction] @ kw) for direction, kw in most_kw.items())
         cost = max(solution.value + income - capacity.cost_without_offer(), 0)
-    except (InfeasibleError, OutOfTimeError):
+    except InfeasibleError:
         return nothing
-    records = [Solve.of(solve, "reserve", problem.site) for solve in solves]
+    except OutOfTimeError:
+        return replace(nothing, ran_out_of_time=True)
+    records = _records(solves, problem)
     if reserve.is_papers_market:
         return CapacityOffer(most_kw if cost < income else nothing.kw, records)
     share = cost / income if income else 0
     return CapacityOffer(most_kw, records, {d: share * price + _FREEDOM_PRICE for d, price in prices.items()})
+
+
+def _records(solutions: Sequence[Solution], problem: Problem) -> list[Solve]:
+    return [Solve.of(solution, "reserve", problem.site) for solution in solutions]
 
 
 def _capacity(
@@ -222,6 +232,7 @@ class _Capacity:
         for direction, kw in self._kw.items():
             spare = self._standby.envelopes[direction].room_kw - kw[hour]
             program.require(spare[most_kw[direction][hour] > 0], lower=0)
+        self._optimiser = model.new_optimiser()
 
     def settle(self) -> Solution:
         """Lower `most_kw` to what holds and pays. An hour that falls below the least offer is dropped."""
@@ -251,7 +262,7 @@ class _Capacity:
             if self._reserve.is_papers_market:
                 pins |= _at_zero(envelope.room_kw[dropped[self._hours.of_period]])
         effort = Effort(self._budget.left, search_seconds=0, gap=0.01, relative_gap=0.01)
-        return self._model.optimiser.minimise(objective, effort, pins)
+        return self._optimiser.minimise(objective, effort, pins)
 
 
 def _at_zero(variables: Linear) -> Pins:

@@ -11,7 +11,7 @@ from flexops.model.block import NEGLIGIBLE
 from flexops.model.problem import Owner
 from flexops.planning.budget import Budget
 from flexops.solver.linear import Linear
-from flexops.solver.optimiser import Effort, Optimiser
+from flexops.solver.optimiser import Effort
 
 # So low that no promise and no comfort is given up for it.
 _EUR_PER_UNIT_HELD = 1e-5
@@ -46,7 +46,7 @@ def later_needs(model: CaseModel, missed_eur: Linear, budget: Budget, *, promise
     stored = program.linear(np.concatenate([operations[owner].state[name] for owner, name in names.items()]))
     is_energy = np.repeat([name == STORED for name in names.values()], len(model.problem.periods))
     bounds = dict(zip((-1, 1), stored.range(program.matrices.lower, program.matrices.upper), strict=True))
-    optimiser = Optimiser(program, model.problem.site.solver.name)
+    optimiser = model.new_optimiser()
 
     def extreme(sign: int) -> Floats:
         # A counter, such as of hours run, may have no extreme.

@@ -105,7 +105,9 @@ TABLES: dict[str, Table] = {
         optional(WINDOW),
         Column("price_eur_per_kwh", NUMBER, "The flexibility price solved for.", "EUR/kWh", True),
         Column("solver", TEXT, "`highs` or `cbc`."),
-        Column("status", TEXT, "`optimal`, `within_gap` or `time_limit`."),
+        Column(
+            "status", TEXT, "`optimal`, `within_gap`, `time_limit`, or `unproven` if no bound was sought."
+        ),
         Column("cost_eur", NUMBER, "The cost of the plan found, less its flexibility income.", "EUR"),
         Column("bound_eur", NUMBER, "No plan costs less; empty if nothing was proven.", "EUR", True),
         Column("gap", NUMBER, "The distance from the cost to the bound, as a share.", "", True),
