@@ -1,13 +1,27 @@
-"""Airflow's scheduler, with the slowest libraries loaded, so that each task forked from it starts sooner.
+"""Airflow's scheduler, with the slowest modules loaded, so that each task forked from it starts sooner.
 
-polars and HiGHS stay out: their threads would not survive the fork.
+polars stays out, with all that imports it: it starts threads, which would not survive the fork.
 """
 
+from importlib import import_module
+
+PRELOADED = (
+    "airflow.providers.standard.decorators.python",
+    "airflow.providers.standard.decorators.sensor",
+    "flexops.airflow.factory",
+    "flexops.airflow.keys",
+    "flexops.control.simulator",
+    "flexops.market.uftp.records",
+    "flexops.planning.real_time.reschedule",
+    "jinja2",
+    "plotly.basedatatypes",
+    "requests",
+    "tenacity",
+)
+
 if __name__ == "__main__":
-    import pyomo.core
-    import pyomo.repn.linear  # noqa: F401
-    import requests  # noqa: F401
-    import scipy.sparse  # noqa: F401
     from airflow.__main__ import main
 
+    for module in PRELOADED:
+        import_module(module)
     main()  # type: ignore[no-untyped-call]
