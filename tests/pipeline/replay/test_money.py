@@ -206,11 +206,10 @@ def test_the_reference_of_a_live_meter_is_that_meter_less_what_flexibility_chang
 LOAD = hourly(1, h6_9=4, h17_21=5)
 
 
-def household(folder, *days, source=None, sells=True):
+def household(folder, *days, source=None):
     members = home(battery(charge_efficiency=0.9), load_kw="load"), home(id="other", load_kw=1)
-    top = {"reserve": reserve()} if sells else {}
     return recorded(
-        folder, fields(*members, tariff={"buy": NIGHT}, **SHORT, **top), source, load=week_then(1, *days)
+        folder, fields(*members, tariff={"buy": NIGHT}, **SHORT), source, load=week_then(1, *days)
     )
 
 
@@ -297,7 +296,7 @@ def test_replayed_days_that_are_settled_again_give_what_timely_data_would_have(t
 
 
 def test_a_late_source_blinds_the_plans_and_not_the_bills(tmp_path):
-    folder = household(tmp_path / "site", LOAD, source={"delay_hours": 36}, sells=False)
+    folder = household(tmp_path / "site", LOAD, source={"delay_hours": 36})
     own = runs(folder, tmp_path / "out")
     known = own.hourly(at(0)).feed.forecast(own.site.quarters(DAY - timedelta(2))).unknown["load"]
     assert known.tolist() == [False] * 48 + [True] * 48
