@@ -2,8 +2,13 @@
 
 from flexops.pipeline.key import Mode
 from flexops.pipeline.markets.sent import standing
+from flexops.pipeline.replay.days import replay_rest_of_day
 from flexops.pipeline.runs import open_run, runs_of
+from flexops.pipeline.steps import real_time
+from flexops.pipeline.steps.closing import close_day
+from flexops.pipeline.steps.settle import settle
 from flexops.site.file import load_site
+from tests.sites import DAY, at
 
 
 def runs(folder, out, mode=Mode.REPLAY):
@@ -21,3 +26,18 @@ def moved(run, day, at):
 
 def standing_book(run, product="curves"):
     return next(iter(standing([run.market.sent.outbox(run.day, product)])), None)
+
+
+def settled(own, day=DAY):
+    if own.mode is Mode.REPLAY:
+        replay_rest_of_day(own, day)
+    close_day(run := own.settlement(day))
+    settle(run)
+    return run
+
+
+def operate_live(own, hours, before=lambda hour: None):
+    for hour in hours:
+        before(hour)
+        run = own.hourly(at(hour))
+        real_time.observe(run), real_time.reschedule(run)

@@ -18,6 +18,7 @@ from flexops.site.inputs import Inputs
 from flexops.site.schema import Site
 
 DAY = date(2024, 5, 15)
+PAST = 7 * 24
 SHARED = Path(__file__).parents[2] / "shared"
 SOLVERS = ("highs", "cbc")
 LOSSLESS = {"charge_efficiency": 1, "discharge_efficiency": 1}
@@ -163,3 +164,14 @@ def reserve(**more):
 
 def at(hour, day=DAY):
     return datetime(day.year, day.month, day.day, tzinfo=UTC) + timedelta(hours=hour)
+
+
+def recorded(folder, site, source=None, **series):
+    """Hourly series from a week before `DAY`. By default they are known once they are over."""
+    folder.mkdir(exist_ok=True)
+    if series:
+        stamps = [at(hour - PAST).isoformat() for hour in range(len(next(iter(series.values()))))]
+        pl.DataFrame({"time": stamps} | series).write_csv(folder / "series.csv")
+        site = site | {"sources": [{"path": "series.csv", "known": "after"} | (source or {})]}
+    (folder / "site.yaml").write_text(yaml.safe_dump(site))
+    return folder

@@ -1,10 +1,11 @@
 """Local clock times as periods in UTC."""
 
 from bisect import bisect_right
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
 from functools import cached_property
+from itertools import groupby
 from typing import Self
 from zoneinfo import ZoneInfo
 
@@ -27,6 +28,12 @@ def parse_day(text: str) -> date:
     if not 1971 <= day.year <= 2200:
         raise ValueError(f"{text} is not between 1971 and 2200.")
     return day
+
+
+def unbroken(days: Iterable[date]) -> list[list[date]]:
+    """These days in order, split wherever one is left out."""
+    numbered = groupby(enumerate(sorted(days)), key=lambda pair: pair[1] - pair[0] * DAY)
+    return [[day for _, day in span] for _, span in numbered]
 
 
 def instant(day: date, clock: time, zone: ZoneInfo) -> datetime:

@@ -1,7 +1,6 @@
 """The page of a backtest: what scheduling and selling are worth, on which assumptions, and how steadily."""
 
 from collections.abc import Mapping, Sequence
-from datetime import date
 from pathlib import Path
 
 import plotly.graph_objects as go
@@ -51,7 +50,7 @@ def write_page(store: Store, benefit: Benefit, warnings: Sequence[str] = ()) -> 
         site=site.name,
         title="Backtest",
         subtitle=f"{long_date(days[0])} to {long_date(days[-1])} · {counted(len(days), 'day')}"
-        f"{', in sample weeks' * _has_gaps(days)} · {Basis.REPLAY.caveat}",
+        f"{', in sample weeks' * benefit.is_sampled} · {Basis.REPLAY.caveat}",
         answers=[_scheduling(benefit), _selling(benefit), _a_year(benefit), *_delivered(benefit)],
         warnings=warnings,
         assumptions=assumptions(benefit),
@@ -135,15 +134,16 @@ def _figures(benefit: Benefit) -> list[go.Figure]:
         ("Delivered", "kWh", each(pl.col("delivered_kwh")), True),
         ("Activated and not delivered", "kWh", each(pl.col("called_kwh") - pl.col("delivered_kwh")), True),
     ]
-    return [_by_day(benefit.days, *one) for one in charts if any(map(any, one[2].values()))]
+    return [_by_day(benefit, *one) for one in charts if any(map(any, one[2].values()))]
 
 
 def _by_day(
-    days: list[date], title: str, unit: str, series: Mapping[str, list[float]], bars: bool
+    benefit: Benefit, title: str, unit: str, series: Mapping[str, list[float]], bars: bool
 ) -> go.Figure:
+    days = benefit.days
     figure = chart(title, "Delivery day", f"{'Energy' if unit == 'kWh' else 'Amount'} ({unit})", 330)
     # Sample weeks stand side by side, so their days are labels and not dates.
-    x = [f"{day.day} {day:%b %Y}" if _has_gaps(days) else day.isoformat() for day in days]
+    x = [f"{day.day} {day:%b %Y}" if benefit.is_sampled else day.isoformat() for day in days]
     for i, (name, values) in enumerate(series.items()):
         trace, colour = {"x": x, "y": values, "name": plain(name)}, COLOURS[i % len(COLOURS)]
         if bars:
@@ -151,14 +151,10 @@ def _by_day(
         else:
             line = {"color": colour, "dash": DASHES[i % len(DASHES)]}
             figure.add_scatter(**trace, line=line, mode="lines" if len(days) > 31 else "lines+markers")
-    if _has_gaps(days):
+    if benefit.is_sampled:
         figure.update_xaxes(type="category", dtick=7 * -(-len(days) // 28), tickangle=0)
     else:
         step_ms = -(-len(days) // _MOST_TICKS) * DAY.total_seconds() * 1000
         figure.update_xaxes(type="date", dtick=step_ms, tickformat="%-d %b", hoverformat="%a %-d %b %Y")
     figure.update_yaxes(rangemode="nonnegative" if unit == "kWh" else "tozero", hoverformat=",.2f")
     return figure.update_layout(showlegend=True, hovermode="x unified")
-
-
-def _has_gaps(days: list[date]) -> bool:
-    return (days[-1] - days[0]).days >= len(days)

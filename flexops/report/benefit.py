@@ -8,6 +8,7 @@ from typing import Any
 
 import polars as pl
 
+from flexops.core.time import unbroken
 from flexops.report.yearly import Yearly, lacking, yearly
 from flexops.site.schema import Site
 from flexops.site.strategy import HINDSIGHT, NONE, UNMANAGED
@@ -47,6 +48,10 @@ class Benefit:
     @cached_property
     def days(self) -> list[date]:
         return self.rows["day"].unique(maintain_order=True).to_list()
+
+    @cached_property
+    def is_sampled(self) -> bool:
+        return len(unbroken(self.days)) > 1
 
     @cached_property
     def totals(self) -> pl.DataFrame:

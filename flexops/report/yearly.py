@@ -1,13 +1,13 @@
 """A year's figure from sample weeks: a stratified mean by season, with its Student's t interval."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from datetime import date
 from math import sqrt
 from statistics import fmean, variance
 from typing import NamedTuple
 
-from flexops.core.time import DAY
+from flexops.core.time import unbroken
 
 CONFIDENCE = 0.9
 _SEASONS = ("December to February", "March to May", "June to August", "September to November")
@@ -44,15 +44,10 @@ def lacking(daily_eur: Mapping[date, float]) -> list[str]:
 
 def _weeks_by_season(daily_eur: Mapping[date, float]) -> dict[str, list[float]]:
     totals = defaultdict(list)
-    for week in _whole_weeks(sorted(daily_eur)):
+    for week in _whole_weeks(daily_eur):
         totals[_SEASONS[week[3].month % 12 // 3]].append(sum(daily_eur[day] for day in week))
     return totals
 
 
-def _whole_weeks(days: list[date]) -> Iterator[list[date]]:
-    week: list[date] = []
-    for day in days:
-        week = [*week, day] if week and week[-1] + DAY == day else [day]
-        if len(week) == 7:
-            yield week
-            week = []
+def _whole_weeks(days: Iterable[date]) -> list[list[date]]:
+    return [span[i : i + 7] for span in unbroken(days) for i in range(0, len(span) - 6, 7)]

@@ -25,7 +25,10 @@ from flexops.deploy.home import Home
 from flexops.examples import write_example
 from flexops.market.json_api import BOOKS
 from flexops.market.sandbox.server import Sandbox, serve
+from flexops.pipeline.key import Mode
 from flexops.store.parquet import Store
+from tests.runs import operate_live, runs, settled
+from tests.sites import DAY, at, fields, home, recorded
 
 pytestmark = pytest.mark.slow
 
@@ -36,6 +39,7 @@ ZONE = ZoneInfo("Europe/Lisbon")
 TODAY = datetime.now(ZONE).date()
 PLAYED, PLANNED, REHEARSED = (TODAY - timedelta(days) for days in (7, 12, 20))
 JOBS = ("day_ahead", "real_time", "settlement")
+PLAIN = fields(home(load_kw=1), name="plain")
 LIVE_SANDBOX, REHEARSAL_SANDBOX = "FLEXOPS_SANDBOX_URL", "FLEXOPS_REHEARSAL_SANDBOX_URL"
 
 
@@ -124,6 +128,7 @@ def write_sites(sites, market):
     text = file.read_text().replace("Europe/Lisbon", f"Etc/GMT{-hours_ahead:+}")
     text = text.replace("alert_minutes: 30", "alert_minutes: 120").replace("id: noon", f'id: "{MARKUP}"')
     file.write_text(f"{text}\nmarket: {{url: '{market.url}', connection: bsp}}\n")
+    recorded(sites / "plain", PLAIN)
     (sites / "broken").mkdir()
     (sites / "broken/site.yaml").write_text("nmae: broken")
     if FAIA.exists():
@@ -227,6 +232,31 @@ def test_backfills_give_the_tables_of_a_backtest(airflow):
             Store(airflow.root / out).read(table, "four-homes", PLAYED) for out in ("out", "backtest")
         )
         assert_frame_equal(ours, theirs, abs_tol=1e-6)
+
+
+@pytest.mark.long
+def test_backfills_leave_a_live_day_alone_and_it_is_settled_on_a_new_tariff_only_if_asked(airflow):
+    folder, out, day = airflow.root / "sites/plain", airflow.root / "out", DAY
+    operate_live(live := runs(folder, out, Mode.LIVE), [0])
+    run = settled(live)
+    recorded(folder, PLAIN | {"tariff": {"buy": 0.5}})
+
+    def stored():
+        return {file: file.read_bytes() for file in out.glob(f"*/site=plain/day={day}/*") if file.is_file()}
+
+    before = stored()
+    for job in ("day_ahead", "settlement"):
+        airflow.api(f"/api/v2/dags/{job}.plain", {"is_paused": False}, "PATCH")
+        airflow.backfill(f"{job}.plain", at(-48), at(48), at_once=1)
+        assert set(airflow.ended(f"{job}.plain", "backfill", 4)) == {"success"}
+        assert f"{day} is left as it was run live" in airflow.logs(f"dag_id={job}.plain/*/*/*.log")
+    assert stored() == before
+    assert run.rows("results", day + timedelta(1))["basis"].item() == "replay"
+
+    for name, current_site, eur in (("again", False, 24 * 0.2), ("anew", True, 24 * 0.5)):
+        airflow.trigger("settlement.plain", name, day=str(day), current_site=current_site)
+        assert airflow.ended("settlement.plain", name) == ["success"]
+        assert run.rows("bills")["bill_eur", "basis"].row(0) == (pytest.approx(eur), "live")
 
 
 def test_a_new_sites_first_morning_has_nothing_to_settle(airflow):

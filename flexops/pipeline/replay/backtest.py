@@ -8,14 +8,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
-from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from flexops.core.errors import InputError
-from flexops.core.time import DAY
+from flexops.core.time import DAY, unbroken
 from flexops.pipeline.foresight import foresight_flags
 from flexops.pipeline.record import was_run_live
 from flexops.pipeline.replay.days import hours_of, replay_hour
@@ -44,7 +43,7 @@ _OPERATED, _SETTLED = "backtest-operated", "backtest-settled"
 class _Day:
     day: date
     is_first: bool
-    """Of a run of days."""
+    """Of an unbroken span."""
     is_sampled: bool
     inputs_digest: str
     reference: StrategyRuns | None
@@ -65,28 +64,28 @@ def backtest(
     if live := [day for day in touched if was_run_live(own.settlement(day), day)]:
         raise InputError(f"{out} holds {live[0]} as it was run live. Give the backtest a folder of its own.")
 
-    is_sampled = (days[-1] - days[0]).days >= len(days)
+    spans = unbroken(days)
+    is_sampled = len(spans) > 1
     planning = [runs for name, runs in each.items() if name != UNMANAGED]
     others = [runs for name, runs in each.items() if name != NONE]
-    # A day reads weeks back and a day ahead, and follows from all before it. Any change voids all.
-    versions, digest = [source.version(site.folder) for source in site.sources], ""
+    versions = [source.version(site.folder) for source in site.sources]
     with workers(min(jobs, len(planning))) as pool:
-        for day in days:
-            _require_records(own.settlement(day))
-            if is_first := day - DAY not in days:
-                digest = digest_of(site, versions, day, is_sampled).decode()
-                for runs in planning:
-                    _start_over_if_overwritten(
-                        runs, list(takewhile(days.__contains__, _days_from(day))), digest
-                    )
-            job = _Day(day, is_first, is_sampled, digest, each.get(NONE))
-            # The others can be settled only once their reference is.
-            operated = list(pool.map(partial(_once, _operate, _OPERATED, job), planning))
-            settled = list(pool.map(partial(_once, _settle, _SETTLED, job), others))
-            seconds = dict.fromkeys(each, 0.0)
-            for runs, took in zip(planning + others, operated + settled, strict=True):
-                seconds[runs.strategy] += took
-            yield day, [_stored_row(own, each, name, day, seconds[name]) for name in named]
+        for span in spans:
+            # A day reads weeks back and a day ahead, and follows from all before it. Any change voids all.
+            digest = digest_of(site, versions, span[0], is_sampled).decode()
+            for day in span:
+                _require_records(own.settlement(day))
+                if is_first := day == span[0]:
+                    for runs in planning:
+                        _start_over_if_overwritten(runs, span, digest)
+                job = _Day(day, is_first, is_sampled, digest, each.get(NONE))
+                # The others can be settled only once their reference is.
+                operated = list(pool.map(partial(_once, _operate, _OPERATED, job), planning))
+                settled = list(pool.map(partial(_once, _settle, _SETTLED, job), others))
+                seconds = dict.fromkeys(each, 0.0)
+                for runs, took in zip(planning + others, operated + settled, strict=True):
+                    seconds[runs.strategy] += took
+                yield day, [_stored_row(own, each, name, day, seconds[name]) for name in named]
 
 
 def foresight_warnings(site: Site, days: Sequence[date], out: str | Path) -> list[str]:
@@ -108,10 +107,6 @@ def _require_records(run: Run) -> None:
         raise InputError(
             f"{run.site.file}: no source holds {absent[0]} for {run.day}. Backtest days that are on record."
         )
-
-
-def _days_from(first: date) -> Iterator[date]:
-    return (first + i * DAY for i in count())
 
 
 def _start_over_if_overwritten(runs: StrategyRuns, days: Sequence[date], digest: str) -> None:

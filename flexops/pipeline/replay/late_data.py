@@ -18,6 +18,7 @@ from flexops.store.basis import was_live
 from flexops.store.parquet import Store
 
 LOOK_BACK_DAYS = 62
+_STEP = "settle-again"
 
 
 @dataclass(frozen=True)
@@ -42,28 +43,33 @@ def use_current_site(live: Runs, day: date) -> None:
 
 def settle_late_days(live: Runs, before: date) -> SettledAgain:
     """The oldest first, since each opens with what the day before left. One that fails stops no other."""
-    done = SettledAgain()
+    done, store = SettledAgain(), Store(live.out, live.site.timezone)
     # A week of them, in case no settlement ran for some days.
     for back in range(LOOK_BACK_DAYS + 1, LOOK_BACK_DAYS + 8):
-        drop_forecasts(Store(live.out), live.site, before - back * DAY)
+        drop_forecasts(store, live.site, before - back * DAY)
     for day in (before - back * DAY for back in range(LOOK_BACK_DAYS, 0, -1)):
-        runs = runs_to_settle(live, day)
+        # A backtest's days belong together, and its command replays them.
+        if not store.has("results", live.site.name, day) or store.has("backtest", live.site.name, day):
+            continue
         try:
-            run = runs.settlement(day)
-            # A backtest's days belong together, and its command replays them.
-            if not is_outdated(run) or run.store.has("backtest", *run.place):
-                continue
-            if runs is not live:
-                replay_rest_of_day(runs, day)
-            close_day(run)
-            settle(run)
-            done.days.append(day)
-            flags = []
+            if _settled_again(live, day):
+                done.days.append(day)
         except FlexopsError as error:
+            flag = Flag("unsettled", f"{day} could not be settled again: {str(error).splitlines()[0]}")
+            done.flags.append(flag)
             run = ReplayRuns(live.site, live.out).at(day, live.settlement(before).at)
-            flags = [Flag("unsettled", f"{day} could not be settled again: {str(error).splitlines()[0]}")]
-        raise_flags(run, "settle-again", flags, hourly=False)
-        done.flags.extend(flags)
-        if not flags:
-            write_report(run)
+            raise_flags(run, _STEP, [flag], hourly=False)
     return done
+
+
+def _settled_again(live: Runs, day: date) -> bool:
+    runs = runs_to_settle(live, day)
+    if not is_outdated(run := runs.settlement(day)):
+        return False
+    if runs is not live:
+        replay_rest_of_day(runs, day)
+    close_day(run)
+    settle(run)
+    raise_flags(run, _STEP, [], hourly=False)
+    write_report(run)
+    return True

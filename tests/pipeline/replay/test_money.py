@@ -6,7 +6,6 @@ from datetime import timedelta
 import numpy as np
 import polars as pl
 import pytest
-import yaml
 from polars.testing import assert_frame_equal
 
 import flexops
@@ -15,30 +14,18 @@ from flexops.pipeline.key import Mode
 from flexops.pipeline.markets.rules import sandbox_rules
 from flexops.pipeline.replay.days import replay_rest_of_day
 from flexops.pipeline.replay.late_data import settle_late_days, use_current_site
-from flexops.pipeline.steps import inputs, real_time
+from flexops.pipeline.steps import inputs
 from flexops.pipeline.steps.closing import close_day
 from flexops.pipeline.steps.settle import settle
 from flexops.pipeline.wording import describe
-from tests.runs import runs
-from tests.sites import DAY, at, battery, car, fields, home, hourly, pv, reserve, tank, window
+from tests.runs import operate_live, runs, settled
+from tests.sites import DAY, PAST, at, battery, car, fields, home, hourly, pv, recorded, reserve, tank, window
 
 pytestmark = pytest.mark.slow
 
 NEXT = DAY + timedelta(1)
-PAST = 7 * 24
 SHORT = {"control": {"horizon_hours": 3}}
 NIGHT = {"bands": [{"start": "00:00", "end": "06:00", "value": 0.1}], "otherwise": 0.3}
-
-
-def recorded(folder, site, source=None, **series):
-    """Hourly series from a week before `DAY`. By default they are known once they are over."""
-    folder.mkdir(exist_ok=True)
-    if series:
-        stamps = [at(hour - PAST).isoformat() for hour in range(len(next(iter(series.values()))))]
-        pl.DataFrame({"time": stamps} | series).write_csv(folder / "series.csv")
-        site = site | {"sources": [{"path": "series.csv", "known": "after"} | (source or {})]}
-    (folder / "site.yaml").write_text(yaml.safe_dump(site))
-    return folder
 
 
 def week_then(usual, *days):
@@ -47,21 +34,6 @@ def week_then(usual, *days):
 
 def by_member(bills, column, **chosen):
     return dict(bills.filter(**chosen).select("member", column).rows())
-
-
-def settled(own, day=DAY):
-    if own.mode is Mode.REPLAY:
-        replay_rest_of_day(own, day)
-    close_day(run := own.settlement(day))
-    settle(run)
-    return run
-
-
-def operate_live(own, hours, before=lambda hour: None):
-    for hour in hours:
-        before(hour)
-        run = own.hourly(at(hour))
-        real_time.observe(run), real_time.reschedule(run)
 
 
 def random_site(seed):
@@ -232,6 +204,19 @@ def test_live_days_whose_load_came_late_are_settled_again_by_themselves(tmp_path
     assert "changed the bills by +5.00 EUR" in run.store.read_page("day", *run.place)
     assert settle_late_days(own, NEXT).days == []
     assert len(settled(own).rows("bill_changes")) == 1
+
+
+def test_a_damaged_day_keeps_no_other_from_being_settled_again(tmp_path):
+    site, later = fields(home(load_kw="load"), **SHORT), DAY + timedelta(3)
+    own = runs(folder := recorded(tmp_path / "site", site, load=week_then(1)), tmp_path / "out", Mode.LIVE)
+    operate_live(own, (0, 72))
+    settled(own), settled(own, later)
+    (file,) = tmp_path.glob(f"out/outlook/*/day={DAY}/*.parquet")
+    file.write_bytes(b"PAR1")
+    recorded(folder, site, load=week_then(1, *[LOAD] * 4))
+    again = settle_late_days(own, later + timedelta(1))
+    assert again.days == [later]
+    assert [str(file) in flag.message for flag in again.flags] == [True]
 
 
 def test_a_day_is_settled_again_on_its_own_members_and_tariff_and_never_on_less_data(tmp_path):
