@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from flexops.assets.asset import Terms
 from flexops.core.time import Floats
 from flexops.model.block import Block
+from flexops.model.expressions import compiled
 from flexops.model.model import DIRECT_UP_TO, Model
 from flexops.model.problem import Owner, Problem
 from flexops.solver import descent
@@ -82,10 +83,10 @@ class CaseModel(Model):
         program, periods = self.program, len(problem.periods)
         blocks = [block for block in root.walk() if isinstance(block, _Untied)]
         self._links = [(block.owner, *link) for block in blocks for link in block.states]
-        self._ends = program.linear(term for _, ends, _ in self._links for term in ends)
-        self._starts = program.linear(term for _, _, starts in self._links for term in starts)
-        self.eur_per_hour = program.linear(self.community.eur_per_hour)
-        self._period_of_column = program.periods_of_columns()
+        self._ends = compiled(term for _, ends, _ in self._links for term in ends)
+        self._starts = compiled(term for _, _, starts in self._links for term in starts)
+        self.eur_per_hour = compiled(self.community.eur_per_hour)
+        self._period_of_column = program.period_of_column
         self._template = program.relaxed(np.zeros(program.matrices.columns, bool))
 
         # These have a row for each state and period, and `_anchors` one more for each state's first value.
@@ -100,7 +101,7 @@ class CaseModel(Model):
     @cached_property
     def flows(self) -> Flows:
         operations = self.community.operations.values()
-        power = self.program.linear(term for operation in operations for term in operation.power_kw)
+        power = compiled(term for operation in operations for term in operation.power_kw)
         owner, period = np.divmod(power.rows, len(self.problem.periods))
         return Flows(power.factors * Linear.of_columns(power.columns), owner, period)
 
@@ -213,7 +214,7 @@ class CaseModel(Model):
                 if terms is ends:
                     named.setdefault(owner, {})[name] = link, 1.0
                     continue
-                state, linked = self.program.linear(terms), self.program.linear(ends)
+                state, linked = compiled(terms), compiled(ends)
                 if len(state.columns) and np.array_equal(state.columns, linked.columns):
                     named.setdefault(owner, {})[name] = link, state.factors[0] / linked.factors[0]
         return named

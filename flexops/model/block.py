@@ -1,37 +1,21 @@
-"""A Pyomo block whose variables and constraints are written for all periods at once."""
+"""A block of equations, whose variables and constraints are written for all periods at once."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-import pyomo.core as pyo
 from numpy.typing import NDArray
 
 from flexops.assets.asset import Asset, Limit, Operation, State, Terms, target_periods
 from flexops.core.fields import Quantity
 from flexops.core.time import Floats, Horizon, Periods
+from flexops.model.expressions import Variable, is_number, terms
 from flexops.model.problem import Owner, Problem
 
 NEGLIGIBLE = 1e-6
-# Up to this many terms, plain addition beats setting up Pyomo's quick sum.
-_FEW = 6
 
-
-def terms(items: Iterable[Any]) -> Terms:
-    return np.fromiter(items, dtype=object)
-
-
-def total(parts: Iterable[Terms], periods: int) -> Terms:
-    """The sum in each period."""
-    parts = list(parts)
-    if len(parts) <= _FEW:
-        return sum(parts, np.zeros(periods).astype(object))
-    return terms(map(pyo.quicksum, zip(*parts, strict=True)))
-
-
-def is_number(term: Any) -> bool:
-    return isinstance(term, float | int)
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -46,13 +30,18 @@ class Kept:
     shortfall: Terms | None
 
 
-@dataclass(frozen=True)
-class Either:
-    """Two variables of which at most one is above zero, and their difference if that is given."""
+class Rows(NamedTuple):
+    body: Terms
+    lower: Floats
+    upper: Floats
 
-    first: Any
-    second: Any
-    difference: Any = None
+
+class Either(NamedTuple):
+    """Pairs of variables of which at most one is above zero, and their differences if those are given."""
+
+    first: Terms
+    second: Terms
+    difference: Terms | None = None
 
 
 class Block:
@@ -64,7 +53,8 @@ class Block:
 
     def __init__(self, problem: Problem, owner: Owner = ("", None), *, elastic: bool = False) -> None:
         self.problem, self.owner, self.elastic = problem, owner, elastic
-        self.pyomo = pyo.Block(concrete=True)
+        self.declared: dict[str, Terms] = {}
+        self.rows: dict[str, Rows] = {}
         self.children: list[Block] = []
         self.eithers: list[Either] = []
         self.limits: list[Kept] = []
@@ -109,13 +99,11 @@ class Block:
     def variables(self, name: str, lower: Floats | float = 0, upper: Floats | float = np.inf) -> Terms:
         """One for each period, or for each bound. Where the bounds meet there is only a number."""
         shape = np.broadcast(lower, upper).shape or len(self.periods)
-        lows, highs = (np.broadcast_to(bound, shape).astype(float).tolist() for bound in (lower, upper))
-        free = [t for t, (low, high) in enumerate(zip(lows, highs, strict=True)) if low != high]
-        result = terms(lows)
-        if free:
-            declared = self._declare(name, pyo.Var(free, bounds=lambda _, t: (lows[t], highs[t])))
-            result[free] = terms(declared.values())
-        return result
+        lows, highs = (np.full(shape, bound, float).tolist() for bound in (lower, upper))
+        each = enumerate(zip(lows, highs, strict=True))
+        declared = terms([low if low == high else Variable(t, low, high) for t, (low, high) in each])
+        _name(self.declared, name, declared)
+        return declared.copy()
 
     def variable(self, name: str, lower: float = 0, upper: float = np.inf) -> Terms:
         """One decision for the whole horizon."""
@@ -125,7 +113,7 @@ class Block:
         result = self.variables(name, 0, np.asarray(allowed, float))
         for variable in result:
             if not is_number(variable):
-                variable.domain = pyo.Binary
+                variable.is_switch = True
         return result
 
     def before(self, terms: Terms, start: float) -> Terms:
@@ -141,28 +129,24 @@ class Block:
         self.within(name, left - right, -np.inf, 0)
 
     def within(self, name: str, body: Terms, lower: Floats | float, upper: Floats | float) -> None:
-        lows, highs = (np.broadcast_to(bound, body.shape).tolist() for bound in (lower, upper))
-        rows = [
-            t
-            for t, term in enumerate(body)
-            if not (is_number(term) and lows[t] - NEGLIGIBLE <= term <= highs[t] + NEGLIGIBLE)
-        ]
-        if rows:
-            self._declare(name, pyo.Constraint(rows, rule=lambda _, t: (lows[t], body[t], highs[t])))
+        lows, highs = (np.full(body.shape, bound, float) for bound in (lower, upper))
+        known = _numbers_in(body)
+        open_ = ~((lows - NEGLIGIBLE <= known) & (known <= highs + NEGLIGIBLE))
+        _name(self.rows, name, Rows(body[open_], lows[open_], highs[open_]))
 
     def either(self, first: Terms, second: Terms) -> None:
-        pairs = zip(first, second, strict=True)
-        self.eithers += [Either(a, b) for a, b in pairs if not (is_number(a) or is_number(b))]
+        open_ = np.isnan(_numbers_in(first)) & np.isnan(_numbers_in(second))
+        self.eithers.append(Either(first[open_], second[open_]))
 
     def split(self, names: tuple[str, str], difference: Terms, safe: float) -> tuple[Terms, Terms]:
         """The positive and the negative part of each term. A number up to `safe` needs no variables."""
-        known = np.array([term if is_number(term) and abs(term) <= safe else np.nan for term in difference])
-        open_ = np.isnan(known)
+        known = _numbers_in(difference)
+        open_ = ~(np.abs(known) <= safe)
         positive, negative = (
             self.variables(name, np.where(open_, 0, part), np.where(open_, np.inf, part))
             for name, part in zip(names, (known.clip(min=0), (-known).clip(min=0)), strict=True)
         )
-        self.eithers += map(Either, positive[open_], negative[open_], difference[open_])
+        self.eithers.append(Either(positive[open_], negative[open_], difference[open_]))
         return positive, negative
 
     def keep_above(self, limit: Limit, variables: Terms, floor: Floats | float) -> None:
@@ -188,7 +172,7 @@ class Block:
         self.costs.append(eur_per_hour)
 
     def _keep(self, limit: Limit, variables: Terms, bound: Floats | float, sign: int) -> None:
-        bound = np.where([is_number(term) for term in variables], np.nan, bound)
+        bound = np.where(np.isnan(_numbers_in(variables)), bound, np.nan)
         binding = ~np.isnan(bound)
         shortfall = None
         if self.elastic or limit.eur_per_unit_hour is not None:
@@ -200,12 +184,19 @@ class Block:
         else:
             widened = bound - sign * self.problem.concessions.get((self.owner, limit.field), 0.0)
             for variable, value in zip(variables[binding], widened[binding].tolist(), strict=True):
-                if sign > 0:
-                    variable.lower = max(value, variable.lower)
-                else:
-                    variable.upper = min(value, variable.upper)
+                if sign > 0 and value > variable.least:
+                    variable.least = value
+                elif sign < 0 and value < variable.most:
+                    variable.most = value
         self.limits.append(Kept(self.owner, limit, variables, bound, sign, shortfall))
 
-    def _declare(self, name: str, component: Any) -> Any:
-        self.pyomo.add_component(name, component)
-        return component
+
+def _numbers_in(some: Terms) -> Floats:
+    """NaN where a term has variables."""
+    return np.array([term if is_number(term) else np.nan for term in some], float)
+
+
+def _name(named: dict[str, _T], name: str, item: _T) -> None:
+    if name in named:
+        raise ValueError(f"The equations already have something called {name}.")
+    named[name] = item

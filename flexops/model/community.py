@@ -11,7 +11,8 @@ import numpy as np
 
 from flexops.assets.asset import Asset, Firmness, Limit, Operation, Terms
 from flexops.core.time import Floats
-from flexops.model.block import Block, total
+from flexops.model.block import Block
+from flexops.model.expressions import total
 from flexops.model.problem import Owner
 from flexops.site.schema import Member
 

@@ -7,8 +7,9 @@ from pyomo.common.gc_manager import PauseGC
 
 from flexops.assets.asset import Firmness
 from flexops.core.time import Floats
-from flexops.model.block import Block, is_number, total
+from flexops.model.block import Block
 from flexops.model.community import Meter, build_community
+from flexops.model.expressions import compiled, is_number, total
 from flexops.model.grid_services import keep_services, services_due
 from flexops.model.problem import Problem
 from flexops.model.program import Program
@@ -47,8 +48,8 @@ class Model:
             if services_due(problem):
                 keep_services(self.community.block, self.community.net_kw)
             self.program.add(self.community.block)
-        self.cost_eur = self.program.linear(self.community.eur_per_hour).sum(problem.periods.hours)
-        self.net_kw = self.program.linear(self.community.net_kw)
+        self.cost_eur = compiled(self.community.eur_per_hour).sum(problem.periods.hours)
+        self.net_kw = compiled(self.community.net_kw)
         solver = problem.site.solver.name
         self.is_decomposed = len(problem.site.members) > (CURVES_DIRECT_UP_TO if for_curves else DIRECT_UP_TO)
         self.optimiser = (
@@ -56,7 +57,7 @@ class Model:
             if self.is_decomposed
             else Optimiser(self.program, solver)
         )
-        self.schedule = Readout(self.community, self.program)
+        self.schedule = Readout(self.community)
 
     def _alike(self) -> list[int]:
         """The members by tariff, then by their assets, then by the least that they can draw."""
@@ -108,7 +109,7 @@ class Model:
             for k in limits
             if k.limit.firmness in kinds and k.limit.eur_per_unit_hour and k.shortfall is not None
         ]
-        return self.program.linear(total(rates, len(self.problem.periods)))
+        return compiled(total(rates, len(self.problem.periods)))
 
     @property
     def span_kw(self) -> tuple[Floats, Floats]:

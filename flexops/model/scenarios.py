@@ -14,6 +14,7 @@ from flexops.core.fields import Bands, Quantity, Role, Series
 from flexops.core.time import Floats
 from flexops.model.block import Block
 from flexops.model.emissions import emissions_kg
+from flexops.model.expressions import compiled
 from flexops.model.model import Model
 from flexops.model.problem import Concessions, Problem
 from flexops.model.schedule import Schedule, Shortfall
@@ -85,7 +86,7 @@ class TwoStage(Model):
             part.equal("deviation", model.community.net_kw - self.community.net_kw, above - below)
             distance = distance + self._probability[name] * (above + below)
         self.program.add(m)
-        return self.program.linear(distance).sum(m.horizon.hours)
+        return compiled(distance).sum(m.horizon.hours)
 
     def deviate_no_more_than(self, outcomes: Sequence[Outcome]) -> None:
         for outcome in outcomes:

@@ -10,8 +10,8 @@ from flexops.assets.asset import STORED, Operation, Terms
 from flexops.core.time import Floats
 from flexops.model.block import NEGLIGIBLE
 from flexops.model.community import Community, Group
+from flexops.model.expressions import compiled
 from flexops.model.problem import Owner, Problem, States
-from flexops.model.program import Program
 from flexops.solver.linear import Linear
 
 
@@ -106,8 +106,8 @@ class Schedule:
 class Readout:
     """Reads a community's schedule from any number of solutions, compiling each expression once."""
 
-    def __init__(self, community: Community, program: Program) -> None:
-        self._community, self._program = community, program
+    def __init__(self, community: Community) -> None:
+        self._community = community
         self._compiled: dict[int, Linear] = {}
 
     def __call__(self, x: Floats) -> Schedule:
@@ -124,7 +124,7 @@ class Readout:
 
     def _values(self, terms: Terms, x: Floats) -> Floats:
         if id(terms) not in self._compiled:
-            self._compiled[id(terms)] = self._program.linear(terms)
+            self._compiled[id(terms)] = compiled(terms)
         return self._compiled[id(terms)](x)
 
     def _asset(self, kind: str, operation: Operation, x: Floats) -> AssetSchedule:

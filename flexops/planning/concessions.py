@@ -9,8 +9,9 @@ import numpy as np
 from flexops.assets.asset import Firmness
 from flexops.core.errors import InputError
 from flexops.core.time import Floats
-from flexops.model.block import NEGLIGIBLE, Block, terms
+from flexops.model.block import NEGLIGIBLE, Block
 from flexops.model.community import CONTRACTED
+from flexops.model.expressions import compiled, terms
 from flexops.model.grid_services import owner_of, services_due
 from flexops.model.model import Model
 from flexops.model.problem import Concessions, Owner, Problem
@@ -81,7 +82,7 @@ def _least_shortfall(problem: Problem, member: Member, budget: Budget) -> Schedu
         ]
         if missed:
             # Unequal weights settle who falls short when two assets compete for one connection.
-            amounts = model.program.linear(np.concatenate(missed))
+            amounts = compiled(np.concatenate(missed))
             amount = amounts.sum(np.linspace(1.01, 1, len(amounts.constant)))
             solution = model.optimiser.minimise(amount, Effort(budget.left, alone.solver.search_seconds))
             model.program.require(amount, upper=solution.value * (1 + 1e-9))
@@ -99,11 +100,11 @@ def _unserved(problem: Problem, budget: Budget) -> list[Shortfall]:
         m.at_most(f"worst_{i}", terms(kw - worst[i] for kw in over[due]), 0)
     model.program.add(m)
     for missed in (worst, np.concatenate(excess)):
-        amount = model.program.linear(missed).sum(np.linspace(1.01, 1, len(missed)))
+        amount = compiled(missed).sum(np.linspace(1.01, 1, len(missed)))
         solution = model.optimiser.minimise(amount, budget.effort(problem.site))
         model.program.require(amount, upper=solution.value + NEGLIGIBLE / 10)
     return [
-        Shortfall(owner_of(service), service.field, "kW", True, model.program.linear(over)(solution.x))
+        Shortfall(owner_of(service), service.field, "kW", True, compiled(over)(solution.x))
         for service, over in zip(services, excess, strict=True)
     ]
 

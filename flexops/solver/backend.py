@@ -38,6 +38,9 @@ class Backend(Protocol):
     def expect_copies(self) -> None:
         """A hint that the program is several copies of one, and is solved only a few times."""
 
+    def release_memory(self) -> None:
+        """Keep only the basis, since many other programs are solved before this one is again."""
+
     def relax(self, lp: Matrices, cost: Floats, seconds: float) -> Vertex:
         """The simplex method on the linear relaxation, from the last basis. The matrix may only grow."""
 

@@ -73,6 +73,9 @@ class Cbc:
     def expect_copies(self) -> None:
         """Its defaults stay."""
 
+    def release_memory(self) -> None:
+        """It holds none between solves."""
+
     def relax(self, lp: Matrices, cost: Floats, seconds: float) -> Vertex:
         deadline = time.monotonic() + seconds
         write_mps(self._folder / "model.mps", lp, cost, integer=False)

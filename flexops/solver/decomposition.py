@@ -97,6 +97,7 @@ class Decomposition(Subproblems):
                 x[part.columns] = part.optimiser.relax(
                     Linear.of(priced[part.columns]), self._left, part.own(pins)
                 )
+                part.optimiser.backend.release_memory()
 
         in_parallel(respond, self._batches)
         with suppress(InfeasibleError):

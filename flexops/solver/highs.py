@@ -1,5 +1,8 @@
 """HiGHS, in this process. It keeps its basis from one solve to the next."""
 
+from collections.abc import Mapping
+from typing import NamedTuple
+
 import highspy
 import numpy as np
 
@@ -10,20 +13,22 @@ from flexops.solver.linear import Matrices
 
 _Status = highspy.HighsModelStatus
 _NO_SOLUTION = (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
+_PRESOLVE_PAYS_COLUMNS = 10_000
 
 
 class Session:
     """A HiGHS object that is told only what has changed."""
 
-    def __init__(self) -> None:
+    def __init__(self, options: Mapping[str, float | bool]) -> None:
         self.highs = highspy.Highs()
         self.highs.silent()
-        self.highs.setOptionValue("threads", 1)
-        self._loaded = Matrices()
-        self._cost = np.empty(0)
+        for name, value in {"threads": 1, **options}.items():
+            self.highs.setOptionValue(name, value)
+        self.loaded = Matrices()
+        self.cost = np.empty(0)
 
     def load(self, lp: Matrices, cost: Floats) -> None:
-        highs, old = self.highs, self._loaded
+        highs, old = self.highs, self.loaded
         columns, rows = old.columns, old.rows
         if lp.columns > columns:
             highs.addVars(lp.columns - columns, lp.lower[columns:], lp.upper[columns:])
@@ -33,17 +38,20 @@ class Session:
             highs.addRows(lp.rows - rows, *bounds, new.nnz, new.indptr, new.indices, new.data)
 
         moved = np.flatnonzero((lp.lower[:columns] != old.lower) | (lp.upper[:columns] != old.upper))
+        if (lp.lower[moved] == lp.upper[moved]).sum() > max(columns / 3, _PRESOLVE_PAYS_COLUMNS):
+            # Presolve, which a basis turns off, now leaves so little that a cold start is the faster.
+            highs.clearSolver()
         highs.changeColsBounds(len(moved), moved, lp.lower[moved], lp.upper[moved])
         moved = np.flatnonzero(
             (lp.row_lower[:rows] != old.row_lower) | (lp.row_upper[:rows] != old.row_upper)
         )
         highs.changeRowsBounds(len(moved), moved, lp.row_lower[moved], lp.row_upper[moved])
-        moved = np.flatnonzero(cost != np.pad(self._cost, (0, lp.columns - columns)))
+        moved = np.flatnonzero(cost != np.pad(self.cost, (0, lp.columns - columns)))
         highs.changeColsCost(len(moved), moved, cost[moved])
-        self._loaded, self._cost = lp, cost
+        self.loaded, self.cost = lp, cost
 
     def make_integer(self) -> None:
-        integer = np.flatnonzero(self._loaded.integer)
+        integer = np.flatnonzero(self.loaded.integer)
         self.highs.changeColsIntegrality(len(integer), integer, np.ones(len(integer), np.uint8))
 
     def run(self, seconds: float) -> highspy.HighsModelStatus:
@@ -53,19 +61,38 @@ class Session:
         return _Status(self.highs.getModelStatus())
 
 
+class _Released(NamedTuple):
+    lp: Matrices
+    cost: Floats
+    basis: highspy.HighsBasis
+
+
 class Highs:
     name = "highs"
 
     def __init__(self) -> None:
-        self._session = Session()
+        self._options: dict[str, int] = {}
+        self._kept: Session | _Released | None = None
 
     def expect_copies(self) -> None:
         """Devex pricing and scaling by the largest entry solve those in about 60 % of the time."""
-        self._session.highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
-        self._session.highs.setOptionValue("simplex_scale_strategy", 4)
+        self._options = {"simplex_dual_edge_weight_strategy": 1, "simplex_scale_strategy": 4}
+
+    def release_memory(self) -> None:
+        if isinstance(session := self._kept, Session):
+            self._kept = _Released(session.loaded, session.cost, session.highs.getBasis())
+
+    def _session(self) -> Session:
+        if isinstance(kept := self._kept, Session):
+            return kept
+        self._kept = session = Session(self._options)
+        if kept and kept.basis.valid:
+            session.load(kept.lp, kept.cost)
+            session.highs.setBasis(kept.basis)
+        return session
 
     def relax(self, lp: Matrices, cost: Floats, seconds: float) -> Vertex:
-        session = self._session
+        session = self._session()
         session.load(lp, cost)
         status = session.run(seconds)
         if status not in (_Status.kOptimal, _Status.kTimeLimit, *_NO_SOLUTION):
@@ -81,18 +108,15 @@ class Highs:
     def search(
         self, mip: Matrices, cost: Floats, start: Floats | None, gap: float, seconds: float
     ) -> Incumbent:
-        session = Session()
+        session = Session({"mip_rel_gap": 0.0, "mip_abs_gap": gap, "mip_allow_restart": False})
         highs = session.highs
         session.load(mip, cost)
         session.make_integer()
-        highs.setOptionValue("mip_rel_gap", 0.0)
-        highs.setOptionValue("mip_abs_gap", gap)
         if start is not None:
             highs.setSolution(len(start), np.arange(len(start)), start)
             # With a good schedule in hand the work is proof, and these only delay it.
             for heuristic in ("rins", "rens", "root_reduced_cost", "feasibility_jump"):
                 highs.setOptionValue(f"mip_heuristic_run_{heuristic}", False)
-        highs.setOptionValue("mip_allow_restart", False)
         if (status := session.run(seconds)) != _Status.kTimeLimit:
             _check(status)
         solution = highs.getSolution()

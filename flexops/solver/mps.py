@@ -15,7 +15,7 @@ _FAR = 1e12
 
 def write_mps(path: Path, lp: Matrices, cost: Floats, *, integer: bool) -> None:
     unbounded = np.isinf(lp.row_lower) & np.isinf(lp.row_upper)
-    session = Session()
+    session = Session({})
     session.load(replace(lp, row_upper=np.where(unbounded, _FAR, lp.row_upper)), cost)
     if integer:
         session.make_integer()

@@ -20,7 +20,7 @@ from flexops.core.time import Floats
 from flexops.solver.backend import InfeasibleError
 from flexops.solver.compiled import NOBODY, Compiled
 from flexops.solver.linear import Indices, Linear, Matrices, Pins
-from flexops.solver.optimiser import Effort, Optimiser, Solution
+from flexops.solver.optimiser import Effort, Optimiser
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -111,7 +111,7 @@ class Subproblems(Optimiser):
         anchor = np.where(own, 0, anchor)
         everyone = self._links @ anchor
 
-        def solve(subproblem: Part, weights: Floats) -> Solution:
+        def solve(subproblem: Part, weights: Floats) -> tuple[Floats, Floats]:
             others = everyone - self._links[:, subproblem.columns] @ (weights * anchor[subproblem.columns])
             # A subproblem that imports more than its share would leave the others a negative import, and
             # could then not cut its own. Adding the same to their import and export changes no net power.
@@ -128,17 +128,19 @@ class Subproblems(Optimiser):
             effort = Effort(
                 self._left, _SEARCH_SECONDS if program.matrices.integer.any() else 0, relative_gap=0.001
             )
-            return subproblem.optimiser.minimise(
+            found = subproblem.optimiser.minimise(
                 Linear.of(weights * cost[subproblem.columns]), effort, subproblem.own(pins)
             )
+            subproblem.optimiser.backend.release_memory()
+            return found.x, found.duals
 
         x, prices = np.zeros(lp.columns), np.zeros(lp.rows)
-        for (subproblem, weights), found in zip(
+        for (subproblem, weights), (found, duals) in zip(
             self._subproblems, in_parallel(lambda pair: solve(*pair), self._subproblems), strict=True
         ):
             share = 1 / weights.max()
-            x[subproblem.columns] += share * weights * found.x
-            prices[subproblem.rows] += share * found.duals[: len(subproblem.rows)]
+            x[subproblem.columns] += share * weights * found
+            prices[subproblem.rows] += share * duals[: len(subproblem.rows)]
 
         # One subproblem's surplus can still meet another's need.
         columns = self._community.columns

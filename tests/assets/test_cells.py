@@ -10,6 +10,7 @@ from flexops.assets.ev import EV
 from flexops.assets.physics import Step
 from flexops.assets.storage import Storage
 from flexops.model.block import Block
+from flexops.model.expressions import compiled
 from flexops.model.model import Model
 from flexops.model.problem import Surroundings
 from flexops.solver.optimiser import Effort
@@ -50,7 +51,7 @@ def followed(made, kw):
     over, under = m.variables("over_kw"), m.variables("under_kw")
     m.equal("error", model.community.operations["home", asset.id].power_kw - setpoints, over - under)
     model.program.add(m)
-    distance = model.program.linear(over + under).sum(np.linspace(2, 1, len(setpoints)))
+    distance = compiled(over + under).sum(np.linspace(2, 1, len(setpoints)))
     schedule = model.schedule(model.optimiser.minimise(distance + 1e-4 * model.cost_eur, Effort(60, 5)).x)
     plan, own_eur = schedule.assets["home", asset.id], schedule.meters["home"].own_cost_eur
 

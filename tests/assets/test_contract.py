@@ -6,7 +6,6 @@ from itertools import chain, pairwise
 
 import numpy as np
 import pytest
-from pyomo.core import Constraint
 from pyomo.core.expr import identify_variables
 
 import flexops
@@ -16,6 +15,7 @@ from flexops.control.simulator import follow
 from flexops.core.kinds import type_names
 from flexops.devices.state import read_state
 from flexops.model.block import Block
+from flexops.model.expressions import compiled
 from flexops.model.model import Model
 from flexops.model.problem import Surroundings
 from flexops.model.program import Program
@@ -96,7 +96,7 @@ def test_the_equations_allow_the_reach_of_the_physics_and_no_more(kind):
     operation = m.operate("home", asset)
     m.variable("so_that_no_program_is_empty", 0, 1)
     program.add(m)
-    output = program.linear(operation.power_kw if operation.heat_kw is None else operation.heat_kw).sum()
+    output = compiled(operation.power_kw if operation.heat_kw is None else operation.heat_kw).sum()
     ends = [
         sign * Optimiser(program, "highs").minimise(sign * output, Effort(60, 10)).value for sign in (1, -1)
     ]
@@ -119,9 +119,9 @@ def test_only_before_ties_one_hour_to_another(kind):
     m = Untied(day)
     operation = m.operate("home", day.members[0].assets[0])
     block = m.children[0]
-    named = {row.name: [row.body] for row in block.pyomo.component_data_objects(Constraint)}
+    named = {name: rows.body for name, rows in block.rows.items()}
     named |= {"power_kw": operation.power_kw, **operation.state, "cost": chain(*block.costs)}
-    hours = ((name, {v.index() for v in identify_variables(term)}) for name in named for term in named[name])
+    hours = ((name, {v.period for v in identify_variables(term)}) for name in named for term in named[name])
     tied = {name for name, own in hours if len(own) > 1}
     assert not tied, "Count it in a state variable: an hourly run sees only its own slice of the day."
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from flexops.core.errors import FlexopsError
 from flexops.core.time import Floats
-from flexops.model.block import Block, total
+from flexops.model.block import Block
+from flexops.model.expressions import compiled, total
 from flexops.model.grid_services import services_due
 from flexops.model.model import Model
 from flexops.model.problem import Problem
@@ -114,5 +115,5 @@ def _unevenness(model: Model) -> Linear:
     model.program.add(m)
 
     prices = np.add.outer(np.arange(len(widths)), np.sqrt(np.arange(1, periods + 1) / (periods + 1)))
-    distance = model.program.linear(np.concatenate([*above, *below])).sum(np.tile(prices.ravel(), 2))
+    distance = compiled(np.concatenate([*above, *below])).sum(np.tile(prices.ravel(), 2))
     return distance + model.net_kw.sum(2 * len(widths))

@@ -8,7 +8,8 @@ import numpy as np
 
 from flexops.assets.asset import Terms
 from flexops.core.time import Floats
-from flexops.model.block import Block, terms
+from flexops.model.block import Block
+from flexops.model.expressions import compiled, terms
 from flexops.model.model import LARGE_GAP
 from flexops.model.problem import Problem
 from flexops.model.schedule import Schedule
@@ -62,7 +63,7 @@ class _Search:
         self.offered = offered_kwh(m, model.community.net_kw, baseline.schedule, window)
         stay_near_baseline(m, model.community.net_kw, baseline.schedule, [window])
         model.program.add(m)
-        self.energy_kwh = model.program.linear(self.offered)
+        self.energy_kwh = compiled(self.offered)
 
         self.solves: list[Solve] = []
         self.nothing: CostLine[Floats | None] = CostLine(0, baseline.solve.cost_eur, None)
@@ -93,7 +94,7 @@ class _Search:
         """The papers' way: no member may net more than in the baseline, which ties schedules to one price."""
         flexibility, program = self.site.flexibility, self.model.program
         bills, shares = self._bills_and_shares()
-        extra_eur, share_kwh = program.linear(bills), program.linear(shares)
+        extra_eur, share_kwh = compiled(bills), compiled(shares)
         grid = np.arange(0, flexibility.max_price - 1e-9, flexibility.price_step).round(9)
         steps, finished = [(0.0, self.nothing)], False
         with suppress(OutOfTimeError):

@@ -9,6 +9,7 @@ import numpy as np
 from flexops.core.direction import SIGNS, Direction
 from flexops.core.time import HOUR, Floats
 from flexops.model.activation_case import PLAN, ByState, CaseModel
+from flexops.model.expressions import compiled
 from flexops.model.problem import Owner, Problem
 from flexops.model.room import Room, Targets
 from flexops.model.schedule import Schedule
@@ -159,9 +160,7 @@ class _Hour:
     def _room(self, optimiser: Optimiser, objective: Linear, solution: Solution) -> Room:
         model, near, x = self.model, self.near, solution.x
         operations = model.community.operations
-        controlled = model.program.linear(
-            term for plan in operations.values() for term in plan.controlled_kw[near]
-        )
+        controlled = compiled(term for plan in operations.values() for term in plan.controlled_kw[near])
         setpoints = {
             direction: dict(
                 zip(operations, envelope.case(controlled)(x).reshape(-1, near.sum()), strict=True)

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from flexops.core.time import Floats
 from flexops.model.activation_case import CaseModel
+from flexops.model.expressions import compiled
 from flexops.model.problem import Owner
 from flexops.solver.compiled import NOBODY
 from flexops.solver.linear import Indices, Linear
@@ -44,7 +45,7 @@ def tie_break(
             if owner in last_kw and operation.unattended_kw is None:
                 last[i, near] = means(last_kw[owner])[near]
         members = np.repeat([model.program.number_of(member) for member, _ in operations], len(periods))
-        power = model.program.linear(term for plan in operations.values() for term in plan.power_kw)
+        power = compiled(term for plan in operations.values() for term in plan.power_kw)
         eur += _FROM_LAST_PLAN * distance_kwh(
             power, last.ravel(), np.tile(periods.hours, len(operations)), members
         )

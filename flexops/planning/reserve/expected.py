@@ -14,7 +14,8 @@ from flexops.assets.asset import Terms
 from flexops.core.errors import FlexopsError
 from flexops.core.fields import Role
 from flexops.core.time import HOUR, Floats, Horizon
-from flexops.model.block import Block, terms, total
+from flexops.model.block import Block
+from flexops.model.expressions import compiled, total
 from flexops.model.problem import Problem
 from flexops.model.program import Program
 from flexops.planning.budget import Budget
@@ -129,23 +130,19 @@ def _schedule(problem: Problem, surplus_kw: Floats, budget: Budget) -> tuple[Flo
         for battery in sorted(member.assets, key=lambda asset: asset.id):
             m.operate(member.id, battery)
     program.add(m)
-    charge, discharge = (_flow(m, name) for name in ("charge_kw", "discharge_kw"))
-    _, most_kw = program.linear(discharge).range(program.matrices.lower, program.matrices.upper)
+    charge, discharge = (
+        total((battery.declared[name] for battery in m.children), len(m.horizon))
+        for name in ("charge_kw", "discharge_kw")
+    )
+    _, most_kw = compiled(discharge).range(program.matrices.lower, program.matrices.upper)
 
     offer = Block(problem)
     up = _mean_surplus(offer, surplus_kw, discharge, most_kw)
     program.add(offer)
 
     effort = budget.effort(problem.site, relative_gap=RELATIVE_GAP)
-    x = Optimiser(program, problem.site.solver.name).minimise(program.linear(up + charge).sum(-1), effort).x
-    return program.linear(charge)(x), program.linear(discharge)(x)
-
-
-def _flow(m: Block, name: str) -> Terms:
-    """The sum of one of the batteries' variables. An hour with no rating has none."""
-    hours = len(m.horizon)
-    flows = (dict(battery.pyomo.component(name).items()) for battery in m.children)
-    return total((terms(flow.get(t, 0.0) for t in range(hours)) for flow in flows), hours)
+    x = Optimiser(program, problem.site.solver.name).minimise(compiled(up + charge).sum(-1), effort).x
+    return compiled(charge)(x), compiled(discharge)(x)
 
 
 def _mean_surplus(m: Block, surplus_kw: Floats, discharge: Terms, most_kw: Floats) -> Terms:

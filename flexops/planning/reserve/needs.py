@@ -8,6 +8,7 @@ from flexops.assets.asset import STORED, Firmness
 from flexops.core.time import Floats
 from flexops.model.activation_case import CaseModel
 from flexops.model.block import NEGLIGIBLE
+from flexops.model.expressions import compiled
 from flexops.model.problem import Owner
 from flexops.planning.budget import Budget
 from flexops.solver.linear import Linear
@@ -43,7 +44,7 @@ def later_needs(model: CaseModel, missed_eur: Linear, budget: Budget, *, promise
     }
     if not names:
         return None
-    stored = program.linear(np.concatenate([operations[owner].state[name] for owner, name in names.items()]))
+    stored = compiled(np.concatenate([operations[owner].state[name] for owner, name in names.items()]))
     is_energy = np.repeat([name == STORED for name in names.values()], len(model.problem.periods))
     bounds = dict(zip((-1, 1), stored.range(program.matrices.lower, program.matrices.upper), strict=True))
     optimiser = model.new_optimiser()

@@ -16,6 +16,7 @@ import numpy as np
 from flexops.core.orders import Order
 from flexops.core.time import DAY, HOUR, Floats
 from flexops.model.block import NEGLIGIBLE
+from flexops.model.expressions import compiled
 from flexops.model.model import Model
 from flexops.model.problem import Problem
 from flexops.planning.budget import Budget
@@ -117,7 +118,7 @@ class _Notice:
             self.model = model = Model(problem)
             for owner, state in self._study.reference.state_at(self._rejoin).items():
                 for name, terms in model.community.operations[owner].state.items():
-                    last = model.program.linear(terms[-1:])
+                    last = compiled(terms[-1:])
                     model.program.require(last, state[name] - NEGLIGIBLE, state[name] + NEGLIGIBLE)
         return self._minimise(SAME_EUR / 2)
 
