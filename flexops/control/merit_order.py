@@ -3,8 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from math import inf
-from operator import itemgetter
-from typing import NamedTuple
+from operator import attrgetter
 
 from flexops.assets.physics import clamp
 from flexops.control.plan import AssetPlan, MeterPlan, QuarterPlan
@@ -33,7 +32,10 @@ class Meter:
     devices: list[Device]
 
 
-class Move(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Move:
+    """The stages of `merit_order` trim and price it in place, since a large fleet has many thousands."""
+
     beyond_firm: bool
     price_eur_per_kwh: float
     power_kw: float
@@ -43,7 +45,7 @@ class Move(NamedTuple):
     meter: Meter
 
 
-_by_merit = itemgetter(0, 1)
+_by_merit = attrgetter("beyond_firm", "price_eur_per_kwh")
 
 
 def supply(plan: QuarterPlan, direction: Direction) -> list[tuple[float, float]]:
@@ -79,7 +81,9 @@ def merit_order(
     sign, pool = SIGNS[direction], plan.pool
     moves: list[Move] = []
     for meter in meters:
-        own = [move for device in meter.devices for move in _moves(device, meter, direction, firm_only)]
+        own: list[Move] = []
+        for device in meter.devices:
+            own += _moves(device, meter, direction, firm_only)
         if own:
             own.sort(key=_by_merit)
             prices = (pool.fee, 0.0) if pool else (meter.plan.buy_price, meter.plan.sell_price)
@@ -103,21 +107,22 @@ def _moves(device: Device, meter: Meter, direction: Direction, firm_only: bool) 
         if (kw := (edge - at) / per_kw) > NOTHING_KW:
             yield Move(not firm, price, kw, per_kw, whole, device, meter)
             at = edge
-    if not firm_only:
-        yield from _unforeseen(
-            device, meter, at, SIGNS[direction], _UNPRICED_EUR_PER_KWH if price == -inf else price
-        )
+    if not firm_only and (move := _unforeseen(device, meter, at, SIGNS[direction], price)):
+        yield move
 
 
-def _unforeseen(device: Device, meter: Meter, at: float, sign: int, price: float) -> Iterator[Move]:
+def _unforeseen(device: Device, meter: Meter, at: float, sign: int, price: float) -> Move | None:
     """On to its present reach, which is more than was planned if it is fuller or the sun is brighter."""
-    asset, ends = device.plan.asset, [device.lowest_kw, device.highest_kw]
-    if asset.power_at(-1) > 0:
+    asset, lowest, highest = device.plan.asset, device.lowest_kw, device.highest_kw
+    power_at = asset.power_at
+    if power_at(-1) > 0:
         # Its power is least at zero, so it keeps to the side that it is on.
-        ends = [end if end * at >= 0 else 0.0 for end in ends]
-    end = max(ends, key=lambda kw: sign * asset.power_at(kw))
-    if (kw := sign * (asset.power_at(end) - asset.power_at(at))) > NOTHING_KW:
-        yield Move(True, price, kw, (end - at) / kw, asset.least_running_share > 0, device, meter)
+        lowest, highest = (end if end * at >= 0 else 0.0 for end in (lowest, highest))
+    end = highest if sign * power_at(highest) > sign * power_at(lowest) else lowest
+    if not (kw := sign * (power_at(end) - power_at(at))) > NOTHING_KW:
+        return None
+    price = _UNPRICED_EUR_PER_KWH if price == -inf else price
+    return Move(True, price, kw, (end - at) / kw, asset.least_running_share > 0, device, meter)
 
 
 def _within(moves: list[Move], left_kw: float) -> Iterator[Move]:
@@ -132,7 +137,8 @@ def _within(moves: list[Move], left_kw: float) -> Iterator[Move]:
             stuck.add(move.device)
         else:
             if left_kw > NOTHING_KW:
-                yield move._replace(power_kw=left_kw)
+                move.power_kw = left_kw
+                yield move
             return
 
 
@@ -140,22 +146,28 @@ def _at_tariff(moves: Iterable[Move], net_kw: float, sign: int, buy: float, sell
     """With the price of the energy added, which changes where the moves take a meter through zero."""
     to_zero_kw = -sign * net_kw
     before, after = (sell, buy) if sign > 0 else (-buy, -sell)
-    for beyond_firm, price, kw, per_kw, whole, device, meter in moves:
-        first_kw = clamp(to_zero_kw, 0.0, kw)
+    for move in moves:
+        kw, first_kw = move.power_kw, to_zero_kw
         to_zero_kw -= kw
-        if whole or not NOTHING_KW < first_kw < kw - NOTHING_KW:
-            tariff = after + (before - after) * (first_kw / kw if whole else first_kw > kw / 2)
-            yield Move(beyond_firm, price + tariff, kw, per_kw, whole, device, meter)
+        if not NOTHING_KW < first_kw < kw - NOTHING_KW:
+            move.price_eur_per_kwh += before if first_kw > kw / 2 else after
+        elif move.all_or_nothing:
+            move.price_eur_per_kwh += after + (before - after) * first_kw / kw
         else:
-            yield Move(beyond_firm, price + before, first_kw, per_kw, whole, device, meter)
-            yield Move(beyond_firm, price + after, kw - first_kw, per_kw, whole, device, meter)
+            price = move.price_eur_per_kwh + before
+            yield Move(
+                move.beyond_firm, price, first_kw, move.setpoint_per_kw, False, move.device, move.meter
+            )
+            move.price_eur_per_kwh += after
+            move.power_kw -= first_kw
+        yield move
 
 
 def _in_sequence(moves: Iterable[Move]) -> Iterator[Move]:
     """Keeps one member's moves in their order where feeding in pays more than buying costs."""
-    dearest = False, -inf
+    beyond_firm, dearest = False, -inf
     for move in moves:
-        if move[:2] < dearest:
-            move = move._replace(price_eur_per_kwh=dearest[1])
-        dearest = move.beyond_firm, move.price_eur_per_kwh
+        if move.beyond_firm == beyond_firm and move.price_eur_per_kwh < dearest:
+            move.price_eur_per_kwh = dearest
+        beyond_firm, dearest = move.beyond_firm, move.price_eur_per_kwh
         yield move
