@@ -4,6 +4,7 @@ from datetime import date
 
 from flexops.core.basis import Basis
 from flexops.core.errors import InputError
+from flexops.pipeline.as_run import keep_as_planned
 from flexops.pipeline.key import Mode
 from flexops.pipeline.run import Run
 from flexops.store.basis import stored_basis, was_live
@@ -22,7 +23,7 @@ def claim_day(run: Run) -> None:
     """Call it before a day's first table is written."""
     require_not_on_record(run)
     if run.mode is Mode.LIVE:
-        run.store.mark_live(*run.place)
+        keep_as_planned(run)
 
 
 def require_not_on_record(run: Run) -> None:

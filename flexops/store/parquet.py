@@ -109,7 +109,7 @@ class Store:
                 self.volume.remove(key)
         return beneath(self.root, folder)
 
-    def mark_live(self, site: str, day: date, kept: bytes | None = None) -> None:
+    def mark_live(self, site: str, day: date, kept: bytes | None) -> None:
         """Note that a day is run live, and keep these bytes with it in place of any earlier ones."""
         before = self.live_mark(site, day)
         if before is None or kept not in (None, before):

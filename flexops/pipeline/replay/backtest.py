@@ -32,6 +32,7 @@ from flexops.site.digest import digest_of
 from flexops.site.schema import Site
 from flexops.site.strategy import FIRM, HINDSIGHT, NONE, UNMANAGED, under_strategy
 from flexops.store.address import beneath, state_folder
+from flexops.store.buffered import BufferedStore
 from flexops.store.parquet import Store
 
 Row = dict[str, Any]
@@ -125,13 +126,19 @@ def _once(work: Callable[[StrategyRuns, _Day], None], name: str, job: _Day, runs
         done = json.loads(store.get_work(*marker) or "{}")
         if done.get("inputs") != job.inputs_digest:
             began = time.monotonic()
-            if job.is_first and buffered.buffer and store.get_work(runs.site.name, job.day - DAY, name):
-                # It is another backtest's. Only a backfill's state is carried on.
-                buffered.buffer.overlook(runs.site.name, job.day - DAY)
+            if job.is_first and buffered.buffer:
+                _start_afresh(buffered.buffer, runs.site.name, job.day, name)
             work(buffered, job)
             done = {"inputs": job.inputs_digest, "seconds": time.monotonic() - began}
             store.put_work(*marker, json.dumps(done).encode())
         return float(done["seconds"])
+
+
+def _start_afresh(store: BufferedStore, site: str, day: date, marker: str) -> None:
+    """Unless the day before was run live or backfilled. An hour's state may rest on plans two days old."""
+    if store.get_work(site, day - DAY, marker) or not store.has("states", site, day - DAY):
+        for before in (day - DAY, day - 2 * DAY):
+            store.overlook(site, before)
 
 
 @contextmanager

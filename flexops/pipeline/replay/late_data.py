@@ -6,7 +6,7 @@ from datetime import date
 from flexops.core.errors import FlexopsError
 from flexops.core.flag import Flag
 from flexops.core.time import DAY
-from flexops.pipeline.as_run import drop_forecasts, keep_site
+from flexops.pipeline.as_run import drop_earlier_sites, drop_forecasts, keep_site
 from flexops.pipeline.flags import raise_flags
 from flexops.pipeline.record import was_run_live
 from flexops.pipeline.replay.days import replay_rest_of_day
@@ -39,6 +39,7 @@ def use_current_site(live: Runs, day: date) -> None:
     store = Store(live.out)
     if was_live(store, live.site.name, day):
         keep_site(store, live.site, day)
+        drop_earlier_sites(store, live.site, day)
 
 
 def settle_late_days(live: Runs, before: date) -> SettledAgain:

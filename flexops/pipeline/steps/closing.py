@@ -2,8 +2,6 @@
 
 import hashlib
 import json
-import operator
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +12,7 @@ from flexops.core.errors import InputError
 from flexops.core.flag import Flag
 from flexops.core.time import DAY
 from flexops.model.problem import Problem
+from flexops.pipeline.as_run import sites_by_reschedule
 from flexops.pipeline.flags import listed, raise_flags
 from flexops.pipeline.foresight import foresight_flags
 from flexops.pipeline.key import Mode
@@ -24,8 +23,9 @@ from flexops.pipeline.steps.reference import reference_day
 from flexops.pipeline.steps.trade import fetch_orders
 from flexops.pipeline.timeline import last_reschedule
 from flexops.settlement.holdings import holdings_frame
+from flexops.site.file import load_site
 
-_DATA, _OPENING = "closed-on-data", "closed-on-opening"
+_DATA, _OPENING = "closed-on-values", "closed-on-opening"
 _NO_CHANGE_KW = 1e-6
 
 
@@ -44,12 +44,12 @@ def was_run(run: Run) -> bool:
 def close_day(run: Run) -> Closed:
     """All is worked out anew, so that data which came late counts as if it had not."""
     require_not_on_record(run)
-    if lost := _series_with(run, operator.lt):
+    if lost := _lost_and_gained(run)[0]:
         raise InputError(
             f"{run.day} was settled on values of {listed(lost)} that the sources no longer hold, so its "
             "bills stand. Put those values back to settle it again."
         )
-    flags = fetch_orders(run, run.day)
+    flags = fetch_orders(run, run.day) + _changed_members(run)
     real = modelled_day(run)
     return store_day(run, replace(real, flags=flags + real.flags), reference_day(run, real))
 
@@ -58,7 +58,7 @@ def store_day(run: Run, real: ModelledDay, reference: ModelledDay) -> Closed:
     """Write `readings`, `reference` and `holdings`."""
     day, digests = (
         run.site.quarters(run.day),
-        {_DATA: json.dumps(_known_counts(run)).encode(), _OPENING: _opening_digest(run)},
+        {_DATA: json.dumps(_on_record(run)).encode(), _OPENING: _opening_digest(run)},
     )
     readings, without = _at_the_meters(run, real.rows, reference.rows)
     problem = Problem(run.site, run.feed.in_hindsight().forecast(day).inputs)
@@ -84,10 +84,10 @@ def is_outdated(run: Run) -> bool:
     if not results["provisional"].item():
         return False
     if run.store.get_work(*run.place, _DATA) is not None:
-        return bool(_series_with(run, operator.gt))
+        return bool(_lost_and_gained(run)[1])
     # Nor was its site file kept, so it waits for all its data, and for good if the members have changed.
     is_same_site = set(run.rows("bills")["member"]) == {member.id for member in run.site.members}
-    return is_same_site and set(_known_counts(run).values()) <= {len(run.site.quarters(run.day))}
+    return is_same_site and not any("0" in marks for marks in _on_record(run).values())
 
 
 def _at_the_meters(
@@ -118,20 +118,44 @@ def _unseen_breaches(run: Run, readings: pl.DataFrame) -> list[Flag]:
     return list(breaches_in(run.site, replace(day, start=since), readings.filter(pl.col("start") >= since)))
 
 
-def _known_counts(run: Run) -> dict[str, int]:
-    """How many of the day's quarter-hours each series has on record."""
-    day, feed = run.site.quarters(run.day), run.feed.in_hindsight()
-    counts = {name: int((~unknown).sum()) for name, unknown in feed.forecast(day).unknown.items()}
-    metered = feed.measured(day, sorted({member.meter for member in run.site.members if member.meter}))
-    return counts | {name: int(np.isfinite(kw).sum()) for name, kw in metered.items()}
-
-
-def _series_with(run: Run, compare: Callable[[int, int], bool]) -> list[str]:
-    """Those that now have fewer values, or more, than when the day was closed."""
-    if (kept := run.store.get_work(*run.place, _DATA)) is None:
+def _changed_members(run: Run) -> list[Flag]:
+    each = [{member.id for member in site.members} for site in (run.site, *sites_by_reschedule(run).values())]
+    if not (changed := sorted(set.union(*each) - set.intersection(*each))):
         return []
-    then, now = json.loads(kept), _known_counts(run)
-    return sorted(name for name in now.keys() & then.keys() if compare(now[name], then[name]))
+    message = (
+        f"{listed(changed)} joined or left during the day. The whole day is billed to the members that its "
+        "last reschedule had."
+    )
+    return [Flag("members_changed", message)]
+
+
+def _on_record(run: Run) -> dict[str, str]:
+    """For each series, a 1 for each of the day's quarter-hours that has a value, and otherwise a 0."""
+    day, feed = run.site.quarters(run.day), run.feed.in_hindsight()
+    try:
+        known = {name: ~unknown for name, unknown in feed.forecast(day).unknown.items()}
+        metered = feed.measured(day, sorted({member.meter for member in run.site.members if member.meter}))
+    except InputError as error:
+        if run.mode is not Mode.LIVE or run.site.written == load_site(run.site.file).written:
+            raise
+        raise InputError(
+            f"{run.day} is settled on the site file as it was run, which the sources no longer fit. Put back "
+            f"what it read, or settle it with current_site. {error}"
+        ) from None
+    known |= {name: np.isfinite(kw) for name, kw in metered.items()}
+    return {name: "".join(np.where(marks, "1", "0")) for name, marks in known.items()}
+
+
+def _lost_and_gained(run: Run) -> tuple[list[str], list[str]]:
+    """The series that lack a value which they had when the day was closed, and those that have a new one."""
+    then, now = json.loads(run.store.get_work(*run.place, _DATA) or "{}"), _on_record(run)
+    changes = {
+        name: set(zip(then[name], now[name], strict=False)) for name in sorted(now.keys() & then.keys())
+    }
+    lost, gained = (
+        [name for name in changes if change in changes[name]] for change in (("1", "0"), ("0", "1"))
+    )
+    return lost, gained
 
 
 def _opening_digest(run: Run) -> bytes:

@@ -1,7 +1,8 @@
 """The reference: the day under the strategy `none`, which reschedules as the site did and sells nothing.
 
-It keeps its own state from day to day. It plans on the forecasts that the site had, and what the sensors
-found that no model foresaw, such as a car's trip, happened to it too. So only selling sets the two apart.
+It keeps its own state from day to day. It plans on the file and the forecasts that the site had, and is as
+wrong about its state as the site was. What the sensors found that no model foresaw, such as a car's trip,
+happened to it too. So only selling sets the two apart.
 """
 
 from collections.abc import Mapping
@@ -16,15 +17,16 @@ from flexops.assets.asset import STORED, Asset
 from flexops.core.time import DAY
 from flexops.devices.plant import Plant, SimulatedPlant, UnsteeredModel
 from flexops.model.problem import Owner, States
-from flexops.pipeline.as_run import forecast_as_run
+from flexops.pipeline.as_run import forecast_as_run, sites_by_reschedule
 from flexops.pipeline.record import basis_of
 from flexops.pipeline.run import Run
 from flexops.pipeline.runs import StrategyRuns
 from flexops.pipeline.steps import real_time
 from flexops.pipeline.steps.dispatch import store_states
 from flexops.pipeline.steps.readings import ModelledDay, changes_between, modelled
-from flexops.pipeline.timeline import reschedule_times, states_at
+from flexops.pipeline.timeline import states_at
 from flexops.settlement.holdings import Midnights, states_in
+from flexops.site.schema import Site
 from flexops.site.strategy import NONE, under_strategy
 from flexops.store.buffered import BufferedStore
 
@@ -42,8 +44,8 @@ def reference_day(run: Run, real: ModelledDay) -> ModelledDay:
     """It is replayed in memory. Until the day's first reschedule, it does as the site did."""
     if not run.site.sells:
         return real
-    day, times, assets = run.site.quarters(run.day), reschedule_times(run), run.site.assets
-    left = _left_by_the_day_before(run)
+    day, sites, assets = run.site.quarters(run.day), sites_by_reschedule(run), run.site.assets
+    left, times = _left_by_the_day_before(run), list(sites)
 
     def beside(states: States) -> States:
         """As far from the site as the day before left it."""
@@ -56,20 +58,35 @@ def reference_day(run: Run, real: ModelledDay) -> ModelledDay:
         return ModelledDay(real.rows, Midnights(*map(beside, real.states)))
     parts, state = [real.rows.filter(pl.col("start") < times[0])], beside(real.states_at[times[0]])
     with TemporaryDirectory(prefix="flexops-") as nowhere:
-        site, store = under_strategy(run.site, NONE), BufferedStore(nowhere)
-        runs = _ReferenceRuns(site, nowhere, NONE, run.store.state, store, run.plant.is_simulated)
+        store, is_tracked = BufferedStore(nowhere), run.plant.is_simulated
+
+        def run_at(site: Site, at: datetime) -> Run:
+            unsold = under_strategy(site, NONE)
+            return _ReferenceRuns(unsold, nowhere, NONE, run.store.state, store, is_tracked).hourly(at)
+
         for start, end in pairwise([*times, day.end]):
             corrections = real.corrections.get(start, {}) if start > times[0] else {}
             state, lacking_kwh = _corrected(assets, state, corrections)
-            hour, state = runs.hourly(start), _with_conditions(run, start, assets, state)
-            store_states(hour, {"simulated": state})
-            known = forecast_as_run(run, real_time.horizon_of(hour))
-            is_whole = known is not None and site.series().keys() <= known.inputs.series.keys()
-            real_time.plan_hour(hour, known if is_whole else None)
-            stretch = modelled(hour, replace(day, start=start, end=end), state)
+            believed = states_at(run, start)
+            state = _with_conditions(assets, state, believed)
+            _reschedule(
+                run, run_at(sites[start], start), believed, changes_between(real.states_at[start], state)
+            )
+            stretch = modelled(run_at(run.site, start), replace(day, start=start, end=end), state)
             parts.append(_uncovered(stretch.rows, start, lacking_kwh))
             state = stretch.end
     return ModelledDay(pl.concat(parts), Midnights(beside(real.states.opening), state))
+
+
+def _reschedule(real: Run, hour: Run, believed: States, lead: States) -> None:
+    """From the state that the site believed itself in, plus the reference's lead over it."""
+    assets = hour.site.assets
+    believed = {owner: state for owner, state in believed.items() if owner in assets}
+    state, _ = _corrected(assets, believed, {owner: lead[owner] for owner in believed if owner in lead})
+    store_states(hour, {"simulated": state})
+    known = forecast_as_run(real, real_time.horizon_of(hour))
+    is_whole = known is not None and hour.site.series().keys() <= known.inputs.series.keys()
+    real_time.plan_hour(hour, known if is_whole else None)
 
 
 @dataclass(frozen=True)
@@ -107,9 +124,8 @@ def _corrected(assets: Mapping[Owner, Asset], states: States, by: States) -> tup
     return corrected, lacking_kwh
 
 
-def _with_conditions(run: Run, at: datetime, assets: Mapping[Owner, Asset], states: States) -> States:
+def _with_conditions(assets: Mapping[Owner, Asset], states: States, seen: States) -> States:
     """A car is at its charger or away, whatever the strategy."""
-    seen = states_at(run, at)
     return {
         owner: {name: value for name, value in states.get(owner, {}).items() if name not in asset.conditions}
         | {name: value for name, value in seen.get(owner, {}).items() if name in asset.conditions}

@@ -16,6 +16,7 @@ from flexops.pipeline.replay.days import replay_rest_of_day
 from flexops.pipeline.replay.late_data import settle_late_days, use_current_site
 from flexops.pipeline.steps import inputs
 from flexops.pipeline.steps.closing import close_day
+from flexops.pipeline.steps.plan_day import plan_day
 from flexops.pipeline.steps.settle import settle
 from flexops.pipeline.wording import describe
 from tests.runs import operate_live, runs, settled
@@ -222,24 +223,62 @@ def test_a_damaged_day_keeps_no_other_from_being_settled_again(tmp_path):
 def test_a_day_is_settled_again_on_its_own_members_and_tariff_and_never_on_less_data(tmp_path):
     site = fields(home(load_kw="load"), home(id="leaver", load_kw=1, meter="meter"))
     folder = recorded(
-        tmp_path / "site", site, load=week_then(1, np.full(24, np.nan)), meter=week_then(1, hourly(2))
+        tmp_path / "site",
+        site,
+        load=week_then(1, np.full(24, np.nan)),
+        meter=week_then(1, hourly(np.nan, h0_8=4)),
     )
     operate_live(runs(folder, tmp_path / "out", Mode.LIVE), [0])
     run = settled(runs(folder, tmp_path / "out", Mode.LIVE))
 
     since = fields(home(load_kw="load"), home(id="joiner", load_kw=3), tariff={"buy": 0.5})
-    recorded(folder, since, load=week_then(1, LOAD), meter=week_then(1, np.full(24, np.nan)))
+    recorded(folder, since, load=week_then(1, LOAD), meter=week_then(1, hourly(1, h0_8=np.nan)))
     (flag,) = settle_late_days(runs(folder, tmp_path / "out", Mode.LIVE), NEXT).flags
     assert "values of meter that the sources no longer hold" in flag.message
     assert by_member(run.rows("bills"), "bill_eur") == {"home": 4.8, "leaver": 9.6}
 
-    recorded(folder, since, load=week_then(1, LOAD), meter=week_then(1, hourly(2)))
+    recorded(folder, since, load=week_then(1, LOAD), meter=week_then(1, hourly(1, h0_8=4)))
     settle_late_days(own := runs(folder, tmp_path / "out", Mode.LIVE), NEXT)
     assert by_member(run.rows("bills"), "bill_eur") == {"home": 9.8, "leaver": 9.6}
 
     use_current_site(own, DAY)
     changes = settled(own).rows("bill_changes").tail(3)["member", "previous_bill_eur", "bill_eur"]
     assert changes.rows() == [("home", 9.8, 24.5), ("joiner", 0, 36), ("leaver", 9.6, 0)]
+
+
+def test_late_load_and_a_car_bought_at_noon_cost_a_neighbour_nothing(tmp_path):
+    def write(*assets, load):
+        members = home(battery(soc_start=0), *assets, id="owner", load_kw="load"), home(id="idle", load_kw=1)
+        site = fields(*members, tariff={"buy": NIGHT}, flexibility={"windows": [window(18, 20, "up")]})
+        return runs(recorded(tmp_path / "site", site, load=week_then(1, load)), tmp_path / "out", Mode.LIVE)
+
+    operate_live(write(load=np.full(24, np.nan)), (0, 6))
+    operate_live(write(car(soc_end=0.9), load=np.full(24, np.nan)), (12, 18))
+    bills = settled(write(car(soc_end=0.9), load=LOAD)).rows("bills")
+    assert bills["gain_eur", "flexibility_eur"].rows() == [(0, 0), (0, 0)]
+    assert by_member(bills, "bill_eur")["idle"] == pytest.approx(6 * 0.1 + 18 * 0.3)
+
+
+def test_a_day_that_was_only_planned_keeps_its_tariff_and_converts_its_unit_once(tmp_path):
+    site = fields(home(load_kw={"series": "load", "scale": 0.001}))
+    folder = recorded(tmp_path / "site", site, load=1000 * week_then(1))
+    plan_day(runs(folder, tmp_path / "out", Mode.LIVE).day_ahead(DAY), until="baseline")
+    since = fields(home(load_kw="load"), tariff={"buy": 0.5})
+    recorded(folder, since, {"unit": "W"}, load=1000 * week_then(1, LOAD))
+    assert settled(runs(folder, tmp_path / "out", Mode.LIVE)).rows("bills")["bill_eur"].item() == 9.8
+
+    recorded(folder, fields(home(load_kw="use")), use=week_then(1, LOAD))
+    with pytest.raises(flexops.InputError, match=r"site file as it was run.*current_site.*series load"):
+        settled(runs(folder, tmp_path / "out", Mode.LIVE))
+
+
+def test_a_member_who_joins_during_a_day_is_flagged(tmp_path):
+    for hour, members in ((0, [home(load_kw=1)]), (22, [home(load_kw=1), home(id="joiner", load_kw=1)])):
+        own = runs(recorded(tmp_path / "site", fields(*members, **SHORT)), tmp_path / "out", Mode.LIVE)
+        operate_live(own, [hour])
+    assert (
+        "joiner joined or left" in settled(own).rows("flags").filter(kind="members_changed")["message"].item()
+    )
 
 
 def test_neither_late_prices_nor_an_outage_count_against_flexibility(tmp_path):
@@ -255,14 +294,16 @@ def test_neither_late_prices_nor_an_outage_count_against_flexibility(tmp_path):
 
 
 def test_a_backtest_gives_the_same_whatever_an_earlier_one_left_in_its_folder(tmp_path):
-    def cost(capacity_kwh, first, out):
+    def cost(capacity_kwh, first, out, last=NEXT):
         site = fields(home(battery(capacity_kwh=capacity_kwh), load_kw=2), tariff={"buy": NIGHT}, **SHORT)
-        found = flexops.backtest(recorded(tmp_path / "site", site), first, NEXT, strategies=["firm"], out=out)
+        found = flexops.backtest(recorded(tmp_path / "site", site), first, last, strategies=["firm"], out=out)
         return found.backtest["net_cost_eur"].to_list()
 
     both = cost(100, DAY, tmp_path / "used")
     assert cost(10, NEXT, tmp_path / "used") == pytest.approx(cost(10, NEXT, tmp_path / "new"))
     assert cost(100, DAY, tmp_path / "used") == pytest.approx(both)
+    later = NEXT + timedelta(2)
+    assert cost(100, later, tmp_path / "used", later) == pytest.approx(both[:1])
 
 
 def test_replayed_days_that_are_settled_again_give_what_timely_data_would_have(tmp_path):
