@@ -24,7 +24,8 @@ LARGE_GAP, DECOMPOSED_GAP = 0.001, 0.005
 DIRECT_UP_TO = 300
 """With more members than this, a site is solved in subproblems of a few dozen."""
 CURVES_DIRECT_UP_TO = 100
-"""Curves take many solves and need no exact ties, so for them that pays sooner."""
+"""Curves take many solves and need no exact ties, so for them that pays sooner. So it does with resale."""
+_RESALE_EUR_PER_KWH, _RESALE_SHARE = 0.005, 0.1
 
 
 class Model:
@@ -51,13 +52,27 @@ class Model:
         self.cost_eur = compiled(self.community.eur_per_hour).sum(problem.periods.hours)
         self.net_kw = compiled(self.community.net_kw)
         solver = problem.site.solver.name
-        self.is_decomposed = len(problem.site.members) > (CURVES_DIRECT_UP_TO if for_curves else DIRECT_UP_TO)
+        members = len(problem.site.members)
+        self.is_decomposed = members > DIRECT_UP_TO or (
+            members > CURVES_DIRECT_UP_TO and (for_curves or (not separate_bills and self._rewards_resale()))
+        )
         self.optimiser = (
             Decomposition(self.program, solver, self._alike())
             if self.is_decomposed
             else Optimiser(self.program, solver)
         )
         self.schedule = Readout(self.community)
+
+    def _rewards_resale(self) -> bool:
+        """Whether many meters could buy, and sell on at a profit to the fifth that pays most.
+
+        The relaxation then has them import and export at once, which takes many cuts to undo.
+        """
+        if not (pool := self.problem.site.pool):
+            return False
+        buy = np.array([meter.buy_price for meter in self.community.meters])
+        margin = np.quantile(buy, 0.8, axis=0) - buy - self.problem.inputs.values(pool.fee)
+        return bool((margin > _RESALE_EUR_PER_KWH).mean() > _RESALE_SHARE)
 
     def _alike(self) -> list[int]:
         """The members by tariff, then by their assets, then by the least that they can draw."""

@@ -5,11 +5,24 @@ import pytest
 
 from flexops.core.errors import InputError
 from flexops.core.orders import Order
+from flexops.model.model import Model
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Commitments
 from flexops.planning.real_time.reschedule import reschedule
 from tests.planning.day_ahead.test_curve import assert_balanced
-from tests.sites import at, baseline_of, curve_of, hourly, net_cost, problem, random_site, window
+from tests.sites import (
+    at,
+    baseline_of,
+    battery,
+    curve_of,
+    fields,
+    home,
+    hourly,
+    net_cost,
+    problem,
+    random_site,
+    window,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -69,6 +82,13 @@ def test_subproblems_agree_with_one_program_and_their_bounds_hold(in_subproblems
         change = step.schedule.net_kw - exact.schedule.net_kw
         assert 3 * change[11:14].min() >= step.energy_kwh - 1e-5
         assert np.abs(np.delete(change, range(11, 14))).max() <= 4 + 1e-5
+
+
+@pytest.mark.parametrize(("cheap", "is_decomposed"), [(0.195, False), (0.15, True)])
+def test_tariffs_that_reward_resale_bring_subproblems_sooner(monkeypatch, cheap, is_decomposed):
+    monkeypatch.setattr("flexops.model.model.CURVES_DIRECT_UP_TO", 3)
+    members = [home(battery(), id=f"h{i}", tariff={"buy": cheap if i < 2 else 0.2}) for i in range(6)]
+    assert Model(problem(fields(*members, pool={"price": 0.1, "fee": 0.01}))).is_decomposed == is_decomposed
 
 
 def test_subproblems_deliver_an_activation_at_the_cost_of_one_program(in_subproblems):
