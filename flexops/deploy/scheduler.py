@@ -11,8 +11,14 @@ PRELOADED = (
     "flexops.airflow.factory",
     "flexops.airflow.keys",
     "flexops.control.simulator",
+    "flexops.market.json_api",
+    "flexops.market.nordic.pool",
+    "flexops.market.sender",
     "flexops.market.uftp.records",
     "flexops.planning.real_time.reschedule",
+    "flexops.planning.reserve.firm",
+    "flexops.planning.studies.lead_time",
+    "flexops.sources.services.client",
     "jinja2",
     "plotly.basedatatypes",
     "requests",
@@ -22,6 +28,9 @@ PRELOADED = (
 if __name__ == "__main__":
     from airflow.__main__ import main
 
+    from flexops.site.schema import Site
+
     for module in PRELOADED:
         import_module(module)
+    Site.model_rebuild()
     main()  # type: ignore[no-untyped-call]

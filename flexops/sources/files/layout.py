@@ -127,16 +127,22 @@ def _naming_columns(sheet: Sheet, layout: Layout, values: dict[int, str]) -> lis
         naming = [named]
     else:
         naming = []
-    keys = list(zip(*map(sheet.column, [*(layout.start or layout.end), *naming]), strict=True))
     first = next(iter(sheet.records([0])))
-    for i, heading in values.items():
+    worded = [
+        i
+        for i, heading in values.items()
+        if i not in naming and (_LABELS & set(words_of(heading)) or any(map(str.isalpha, first[i])))
+    ]
+    if not worded:
+        return naming
+    keys = list(zip(*map(sheet.column, [*(layout.start or layout.end), *naming]), strict=True))
+    for i in worded:
         distinct = len(set(keys))
         if distinct > 0.75 * len(keys) or len(naming) == len(values) - 1:
             break
-        if i not in naming and (_LABELS & set(words_of(heading)) or any(map(str.isalpha, first[i]))):
-            longer = [(*key, cell) for key, cell in zip(keys, sheet.column(i), strict=True)]
-            if len(set(longer)) > 1.3 * distinct:
-                keys, naming = longer, [*naming, i]
+        longer = [(*key, cell) for key, cell in zip(keys, sheet.column(i), strict=True)]
+        if len(set(longer)) > 1.3 * distinct:
+            keys, naming = longer, [*naming, i]
     return naming
 
 
