@@ -27,11 +27,14 @@ def plan_in_time(
     run: Run, problem: Problem, commitments: Commitments, allowed_for: Uncertainty | None
 ) -> tuple[Rescheduled, list[Flag]]:
     seconds, last_kw = run.site.control.solve_seconds, last_plan_kw(run, problem.horizon)
-    budget = Budget(seconds)
+    budget, share = Budget(seconds), Budget(_FULL_PLAN_SHARE * seconds)
+    cause = f"The reschedule did not finish within control.solve_seconds, {seconds:g} s."
     with suppress(OutOfTimeError):
-        return reschedule(
-            problem, commitments, Budget(_FULL_PLAN_SHARE * seconds), allowed_for, last_kw=last_kw
-        ), []
+        planned = reschedule(problem, commitments, share, allowed_for, last_kw=last_kw)
+        stopped = Flag(
+            "out_of_time", f"{cause} The best plan so far is used, which may cost more or bid less."
+        )
+        return planned, [stopped] * (share.left <= 0)
 
     try:
         # With no room to prove, the program holds one copy of the site instead of up to seven.
@@ -42,7 +45,6 @@ def plan_in_time(
         planned = _last_plan(run, problem, commitments)
         instead = "The last plan is carried on, and left to the tracker to correct"
     bids = ", and nothing is bid for the next hour" if run.site.reserve else ""
-    cause = f"The reschedule did not finish within control.solve_seconds, {seconds:g} s."
     return planned, [Flag("out_of_time", f"{cause} {instead}{bids}.")]
 
 

@@ -8,6 +8,7 @@ from flexops.pipeline.steps import in_time
 from flexops.pipeline.steps import reserve as reserve_step
 from flexops.pipeline.steps.plan_day import plan_day
 from flexops.planning.budget import Budget
+from flexops.planning.real_time.reschedule import reschedule
 from tests.runs import runs
 from tests.sites import DAY, at, battery, car, fields, home, hourly, pv, reserve, write_site
 
@@ -55,6 +56,17 @@ def test_a_full_plan_that_does_not_finish_gives_way_to_a_coarser_one(tmp_path, m
         replay_hour(own, at(hour))
     assert delivered_and_bid(own).is_empty()
     assert "A coarser plan" in own.settlement(DAY).rows("flags").filter(kind="out_of_time")["message"][0]
+
+
+def test_a_plan_that_is_valid_when_time_is_up_is_used_and_flagged(tmp_path, monkeypatch):
+    def late(problem, commitments, budget, *rest, **named):
+        return reschedule(problem, commitments, Budget(60), *rest, **named)
+
+    monkeypatch.setattr(in_time, "reschedule", late)
+    replay_hour(own := site(tmp_path, **NO_TIME), at(1))
+    run = own.settlement(DAY)
+    assert "best plan so far" in run.rows("flags").filter(kind="out_of_time")["message"].item()
+    assert len(run.rows("energy_bids"))
 
 
 def test_a_site_that_was_never_rescheduled_carries_on_its_day_ahead_plan(tmp_path):
