@@ -85,7 +85,7 @@ def target_periods(periods: Periods, daily: bool) -> NDArray[np.bool_]:
 
 
 class Equations(World, Protocol):
-    """One asset's Pyomo block. Assets see only this, so reading a site file imports no solver."""
+    """One asset's block of equations. Assets see only this, so reading a site file imports no solver."""
 
     def variables(self, name: str, lower: Floats | float = 0, upper: Floats | float = ...) -> Terms:
         """A decision for each period, within physical bounds: from zero up, unless others are given."""
