@@ -83,6 +83,8 @@ def contend(name: str, run: Run) -> dict[str, Any]:
     if name == "plan":
         return plan(run)
     if name in ("offer", "hourly", "tracker", "day"):
+        if run.site.reserve is None:
+            sys.exit(f"{run.site.name} sells no reserve.")
         return dict(getattr(operation, name)(run))
     problem = Problem(run.site, run.feed.in_hindsight().forecast(run.site.horizon(run.day)).inputs)
     if name == "baseline":

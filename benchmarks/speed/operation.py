@@ -64,7 +64,7 @@ def tracker(run: Run) -> dict[str, Any]:
 
     vars(simulator)["track"] = timed
     simulator.simulate(problem, plans_in_force(run, quarter), [_ORDER_KW_A_MEMBER * len(run.site.members)])
-    return {"seconds": median(cycles), "note": f"{1000 * median(cycles):.0f} ms"}
+    return {"seconds": median(cycles)}
 
 
 def day(run: Run) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A site's model: built once, extended by planners, and solved as often as they like."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
@@ -20,7 +21,7 @@ from flexops.solver.optimiser import Optimiser
 
 EXACT_UP_TO = 1000
 """A site with more assets * periods than this is large: it is solved to a proven gap, not exactly."""
-LARGE_GAP, DECOMPOSED_GAP = 0.001, 0.005
+LARGE_GAP, DECOMPOSED_GAP, RESALE_GAP = 0.001, 0.005, 0.01
 DIRECT_UP_TO = 300
 """With more members than this, a site is solved in subproblems of a few dozen."""
 CURVES_DIRECT_UP_TO = 100
@@ -54,7 +55,7 @@ class Model:
         solver = problem.site.solver.name
         members = len(problem.site.members)
         self.is_decomposed = members > DIRECT_UP_TO or (
-            members > CURVES_DIRECT_UP_TO and (for_curves or (not separate_bills and self._rewards_resale()))
+            members > CURVES_DIRECT_UP_TO and (for_curves or (not separate_bills and self._rewards_resale))
         )
         self.optimiser = (
             Decomposition(self.program, solver, self._alike())
@@ -63,6 +64,7 @@ class Model:
         )
         self.schedule = Readout(self.community)
 
+    @cached_property
     def _rewards_resale(self) -> bool:
         """Whether many meters could buy, and sell on at a profit to the fifth that pays most.
 
@@ -144,7 +146,10 @@ class Model:
     @property
     def default_gap(self) -> float:
         """The share by which a result may fall short of the best."""
-        return DECOMPOSED_GAP if self.is_decomposed else LARGE_GAP * self.is_large
+        if self.is_decomposed:
+            return DECOMPOSED_GAP
+        # Branching on thousands of meters' choices runs out of time, and gains next to nothing.
+        return (RESALE_GAP if self._rewards_resale else LARGE_GAP) if self.is_large else 0
 
     @property
     def is_large(self) -> bool:

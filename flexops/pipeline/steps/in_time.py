@@ -43,7 +43,9 @@ def plan_in_time(
         instead = "A coarser plan delivers what was ordered, but keeps no margin"
     except OutOfTimeError:
         planned = _last_plan(run, problem, commitments)
-        instead = "The last plan is carried on, and left to the tracker to correct"
+        instead = "The last plan is carried on"
+        if run.plant.is_simulated:
+            instead += ", and left to the tracker to correct"
     bids = ", and nothing is bid for the next hour" if run.site.reserve else ""
     return planned, [Flag("out_of_time", f"{cause} {instead}{bids}.")]
 
@@ -54,4 +56,8 @@ def _last_plan(run: Run, problem: Problem, commitments: Commitments) -> Reschedu
     schedule = carried_on(problem, setpoints_in_force(run, horizon))
     near = min((next_hour(run) + HOUR - run.at) // horizon.step, len(horizon))
     held = targets(problem.under_contract, commitments, schedule.net_kw)
-    return Rescheduled(schedule, np.zeros(len(horizon)), held, Room(quarters=near))
+    # Without a tracker, an order that came after the last plan is not delivered.
+    ordered_kw = commitments.activated_kw * (not run.plant.is_simulated)
+    change_kw = np.nan_to_num(schedule.net_kw - commitments.baseline_kw)
+    lacking_kw = (np.abs(ordered_kw) - np.sign(ordered_kw) * change_kw).clip(0, np.abs(ordered_kw))
+    return Rescheduled(schedule, lacking_kw, held, Room(quarters=near))

@@ -1,10 +1,13 @@
 """An hourly run that runs out of time still leaves a plan, and the orders that stand are still delivered."""
 
+from dataclasses import replace
+
 import polars as pl
 import pytest
 
+from flexops.devices.plant import UnsteeredModel
 from flexops.pipeline.replay.days import replay_hour
-from flexops.pipeline.steps import in_time
+from flexops.pipeline.steps import in_time, real_time
 from flexops.pipeline.steps import reserve as reserve_step
 from flexops.pipeline.steps.plan_day import plan_day
 from flexops.planning.budget import Budget
@@ -47,6 +50,16 @@ def test_with_no_time_at_all_the_last_plan_is_carried_on_and_the_tracker_deliver
         "The last plan is carried on"
         in own.settlement(DAY).rows("flags").filter(kind="out_of_time")["message"][0]
     )
+
+
+def test_hardware_has_no_tracker_so_an_order_that_the_last_plan_lacks_is_flagged_as_short(tmp_path):
+    replay_hour(site(tmp_path), at(1))
+    run = replace(site(tmp_path, **NO_TIME).hourly(at(2)), plant=UnsteeredModel())
+    real_time.listen(run), real_time.observe(run)
+    flags = {flag.kind: flag.message for flag in real_time.reschedule(run).flags}
+    ordered_kwh = run.rows("activations")["energy_kwh"].sum()
+    assert ordered_kwh > 1 and flags["shortfall"].startswith(f"{ordered_kwh:.3f} kWh")
+    assert "tracker" not in flags["out_of_time"]
 
 
 def test_a_full_plan_that_does_not_finish_gives_way_to_a_coarser_one(tmp_path, monkeypatch):
