@@ -5,10 +5,11 @@ INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/pyth
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 # The tests run the CBC that .venv holds, whatever is on PATH. To try another: make test-cbc CBC=/usr/bin/cbc
 CBC := $(CURDIR)/$(BIN)/cbc
+HOME_ASSISTANT := .venv/home-assistant
 
-.PHONY: demo test test-fast test-cbc long-test bench stack-test lint constraints
+.PHONY: demo test test-fast test-cbc long-test bench stack-test device-test lint constraints
 
-test test-fast test-cbc long-test stack-test: export FLEXOPS_CBC = $(CBC)
+test test-fast test-cbc long-test stack-test device-test: export FLEXOPS_CBC = $(CBC)
 
 demo: .venv/.run
 	$(BIN)/flexops demo
@@ -28,6 +29,10 @@ long-test: .venv/.dev
 # Needs Debian's postgresql and redis-server packages, but not their services.
 stack-test: .venv/.stack
 	$(BIN)/pytest -m stack --capture=no tests/stack
+
+# Needs Debian's mosquitto package, but not its service.
+device-test: .venv/.dev $(HOME_ASSISTANT)/.installed
+	FLEXOPS_TEST_HOME_ASSISTANT=$(CURDIR)/$(HOME_ASSISTANT)/bin/python $(BIN)/pytest tests/home_assistant
 
 # For example: make bench ARGS="--homes 50,250"
 bench: .venv/.bench
@@ -61,4 +66,11 @@ $(BIN)/uv:
 
 .venv/.bench: .venv/.dev
 	$(INSTALL) --constraint constraints.txt --editable ".[bench]"
+	@touch $@
+
+# The last release for Python 3.11, with what its HTTP and MQTT integrations would install as they start.
+$(HOME_ASSISTANT)/.installed: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(HOME_ASSISTANT)
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(HOME_ASSISTANT)/bin/python \
+		homeassistant==2024.3.3 'josepy<2' ifaddr==0.2.0 paho-mqtt==1.6.1 janus==1.0.0
 	@touch $@

@@ -132,6 +132,11 @@ services:
       <<: *probe
       test: [CMD, python, -c, "import socket; socket.create_connection(('127.0.0.1', 8083))"]
 
+  # A `flexops control` for each site that has a link. With none, it idles.
+  controllers:
+    <<: *flexops
+    command: [controllers]
+
   # Only for sites on UFTP or the Nordic market: docker compose --profile inbox up
   inbox:
     <<: *flexops

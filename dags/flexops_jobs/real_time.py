@@ -10,7 +10,7 @@ from flexops.airflow.backfill_order import has_turn
 from flexops.airflow.factory import REHEARSE, REPLAY_TIMEOUT, URGENT, WAITING, hourly, idle, site_dag
 from flexops.airflow.keys import hourly_key
 from flexops.airflow.notices import tell_of_shortfall
-from flexops.airflow.steps import Key, hourly_step, log, require_accepted, tell
+from flexops.airflow.steps import Key, final, hourly_step, log, require_accepted, tell
 from flexops.site.schema import Site
 
 
@@ -45,11 +45,14 @@ def reschedule(key: Key) -> str | None:
 
 @task
 def publish(key: Key) -> None:
-    """Post the set-points to the site's webhook, if it has one."""
+    """Post the set-points to the site's webhook, if it has one. With no usable reading at all, it fails."""
     from flexops.pipeline.steps import real_time
 
     with hourly_step(key) as run:
-        tell(real_time.publish(run))
+        published = real_time.publish(run)
+    if published.is_blind:
+        raise final(published.flags[0].message)
+    tell(published)
 
 
 @task
@@ -99,7 +102,9 @@ def real_time_dag(site: Site) -> None:
 
         key: Any = start()
         orders = listen(key)
-        published = publish(key) if site.control.webhook else idle("publish", "the site has no webhook")
+        published = (
+            publish(key) if site.control.posts_plans else idle("publish", "no webhook takes its plans")
+        )
         bids = bid(key) if site.reserve else idle("bid", "the site sells no reserve")
         orders >> listened >> observe(key) >> reschedule(key) >> [published, bids] >> finish
         orders >> finish

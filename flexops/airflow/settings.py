@@ -2,7 +2,7 @@
 
 import os
 
-from flexops.pipeline.key import Mode
+from flexops.pipeline.key import REHEARSALS, Mode
 from flexops.store.address import beneath
 
 SITES_VARIABLE = "FLEXOPS_SITES"
@@ -10,8 +10,6 @@ OUT_VARIABLE = "FLEXOPS_OUT"
 SOLVER_POOL = "solver"
 ALERT = "GATE AT RISK"
 """How an alert starts, in the triggerer's log."""
-REHEARSALS = "rehearsals"
-"""The part of the output folder that rehearsals write to, so that they never replace what was sold."""
 
 
 def out_of(mode: Mode) -> str:

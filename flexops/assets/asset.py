@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from flexops.assets.physics import Advance, OwnControl, World, clamp
 from flexops.assets.physics import State as State
+from flexops.core.device import Device
 from flexops.core.fields import Name, Quantity, Section
 from flexops.core.time import Floats, Periods
 
@@ -21,6 +22,7 @@ Terms = NDArray[Any]
 """A Pyomo expression or a number for each period. Arithmetic works period by period."""
 STORED = "stored_kwh"
 """The state variable of an asset that holds energy. Tables have a column for it."""
+_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,17 @@ class Sensor:
     scale: float = 1
     is_switch: bool = False
     """Whether it reads yes or no, as 1 or 0."""
+
+    def value_of(self, reading: float) -> float:
+        """One outside the planning limits is kept true; one that the asset cannot have is a ValueError."""
+        possible = clamp(reading, self.least, self.most)
+        if self.scale * abs(reading - possible) <= _ROUNDING:
+            return self.scale * possible
+        if self.name == "soc":
+            mend = f" Did you mean {reading / 100:g}?" if 1 < reading <= 100 else ""
+            raise ValueError(f"soc is {reading:g}, but it is a share from 0 to 1.{mend}")
+        span = f"from {self.least:g} to {self.most:g}"
+        raise ValueError(f"{self.name} is {reading:g}, but it must be {span}. Check the unit.")
 
 
 def thermometer(kwh_per_k: float, coldest_c: float, hottest_c: float) -> tuple[Sensor, ...]:
@@ -159,12 +172,16 @@ class Asset(Section):
     """Whether it can leave its plan for a while. If not, it gives no room."""
     follows_meter: ClassVar[bool] = False
     """Whether its job is to even out the rest of its meter. Its `own_control` then decides last."""
+    only_generates: ClassVar[bool] = False
+    """Whether its power is never positive, so that a device may give it without a sign."""
     conditions: ClassVar[tuple[str, ...]] = ()
     """What a sensor may read that is no state: it is true of the moment, and nothing carries it over."""
 
     id: Name
     """Unique within its member."""
     type: str
+    device: Device | None = None
+    """How it is reached, where the site has a `control.link`."""
 
     @abstractmethod
     def operate(self, m: Equations) -> Operation:
@@ -207,6 +224,14 @@ class Asset(Section):
         """How the state is measured. Of several for one variable, the first that has a reading counts."""
         return ()
 
+    def state_from(self, readings: Mapping[str, float]) -> State:
+        """By its own sensors alone: a battery's temperature says nothing of its charge."""
+        state: dict[str, float] = {}
+        for sensor in self.sensors():
+            if sensor.name in readings and sensor.variable not in state:
+                state[sensor.variable] = sensor.value_of(readings[sensor.name])
+        return state
+
     def nearest_possible(self, state: State) -> State:
         """Within what its sensors can read. A battery may have been made smaller since it was full."""
         ranges = {one.variable: (one.scale * one.least, one.scale * one.most) for one in self.sensors()}
@@ -222,6 +247,10 @@ class Asset(Section):
     def can_be_capped(self) -> bool:
         """Whether a set-point keeps it from generating more than was forecast."""
         return False
+
+    @property
+    def takes_setpoints(self) -> bool:
+        return True
 
     @property
     def wears_for_free(self) -> bool:

@@ -15,6 +15,7 @@ class CHP(HeatSource):
     """Power and heat are fixed shares of the gas burnt. Its heat must be used or stored."""
 
     burns_gas: ClassVar[bool] = True
+    only_generates: ClassVar[bool] = True
 
     example: ClassVar = {"power_kw": 3, "min_load": 0.5}
 

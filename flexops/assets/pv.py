@@ -11,6 +11,8 @@ from flexops.core.fields import Positive, Quantity, Role
 class PV(Asset):
     """Generates what the sun allows, or less if it may be curtailed."""
 
+    only_generates: ClassVar[bool] = True
+
     example: ClassVar = {
         "power_kw": {"bands": [{"start": "09:00", "end": "16:00", "value": 3}], "otherwise": 0}
     }
@@ -25,6 +27,10 @@ class PV(Asset):
 
     @property
     def can_be_capped(self) -> bool:
+        return self.curtailable
+
+    @property
+    def takes_setpoints(self) -> bool:
         return self.curtailable
 
     def ratings_kw(self) -> Mapping[str, float]:

@@ -8,7 +8,9 @@ from flexops.cli.airflow import PASS_THROUGH, airflow
 from flexops.cli.backtest import backtest
 from flexops.cli.bills import bills
 from flexops.cli.check import check
+from flexops.cli.control import control
 from flexops.cli.demo import demo
+from flexops.cli.devices import devices
 from flexops.cli.inbox import inbox, uftp_key
 from flexops.cli.init import init
 from flexops.cli.lead_time import lead_time
@@ -39,6 +41,8 @@ for command in (
     lead_time,
     sql,
     up,
+    control,
+    devices,
     sandbox,
     inbox,
     uftp_key,

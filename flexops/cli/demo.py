@@ -11,7 +11,6 @@ def demo() -> None:
     """Rehearse tomorrow on a generated example: plan, offer, hourly control and bills, by the real DAGs."""
     from rich.console import Console
 
-    from flexops.airflow.settings import REHEARSALS
     from flexops.airflow.sites import dag_id
     from flexops.cli.show import show_plan
     from flexops.cli.show_day import HOUR_HEADINGS, hour_line, show_day
@@ -19,6 +18,7 @@ def demo() -> None:
     from flexops.deploy.home import Home
     from flexops.deploy.rehearsal import rehearsal_of
     from flexops.examples import DEFAULT_EXAMPLE, write_example
+    from flexops.pipeline.key import REHEARSALS
     from flexops.pipeline.runs import RehearsalRuns
     from flexops.site.file import load_site
 

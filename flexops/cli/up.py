@@ -54,6 +54,9 @@ def up(
                 f"{one.name}: plans {one.folder} at {plan_at:%H:%M} "
                 f"{one.timezone}, and sends to {market.destination if market else 'the sandbox'}"
             )
+            if link := one.control.link:
+                does = "steers" if one.control.may_write else "only watches"
+                typer.echo(f"{one.name}: {does} its devices over {link.name}")
         for fault in broken:
             typer.echo(f"{fault.error}\nThis site will not run until that is mended.", err=True)
 

@@ -10,7 +10,7 @@ from flexops.control.member import MemberPhysics, Motions
 from flexops.core.time import Floats
 from flexops.model.problem import Owner, Problem
 from flexops.model.schedule import AssetSchedule, MeterSchedule, Schedule
-from flexops.site.schema import Member
+from flexops.site.members import Member
 
 
 def carried_on(problem: Problem, setpoints_kw: Mapping[Owner, Floats]) -> Schedule:

@@ -6,7 +6,7 @@ from math import inf
 from flexops.assets.asset import Asset, HeatRole
 from flexops.assets.physics import Advance, Motion, Step, World, at_full_heat
 from flexops.model.problem import Owner, Problem, States, Surroundings
-from flexops.site.schema import Member
+from flexops.site.members import Member
 
 Setpoints = Mapping[Owner, float | None]
 """An asset whose set-point is None or absent is left to itself."""

@@ -12,7 +12,7 @@ from flexops.core.direction import DIRECTIONS, Direction
 from flexops.model.problem import Owner, Problem, States
 from flexops.model.room import Room, Targets
 from flexops.model.schedule import Schedule
-from flexops.site.schema import Member
+from flexops.site.members import Member
 
 _HOURS = QUARTER_MINUTES / 60
 _NO_ROOM_KW = 1e-5

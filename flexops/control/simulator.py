@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import isnan
+from types import MappingProxyType
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from flexops.control.unmanaged import LocalControl
 from flexops.core.time import Floats
 from flexops.model.problem import Owner, Problem, States
 from flexops.site.control import SimulatorErrors
-from flexops.site.schema import Member
+from flexops.site.members import Member
 
 NOTICE_MINUTES = 7.5
 """How long before its quarter-hour an order is known."""
@@ -98,13 +99,15 @@ def simulate(
     orders_kw: Sequence[float],
     errors: SimulatorErrors = NO_ERRORS,
     on_their_way: Sequence[Commands] = (),
+    left_alone_kw: Mapping[Owner, Floats] | None = None,
 ) -> Trace:
     """Closed loop, over a horizon in quarter-hours. The problem holds what really happened.
 
     Where commands are late, `on_their_way` are the last ones of the time before, and `plans` and `orders_kw`
-    should go on for one quarter-hour more.
+    should go on for one quarter-hour more. Where `left_alone_kw` is not NaN, an asset holds that set-point
+    whatever the tracker wants.
     """
-    homes = [_Home(problem, member, errors) for member in problem.members]
+    homes = [_Home(problem, member, errors, left_alone_kw or {}) for member in problem.members]
     delay, minutes = errors.command_delay_minutes, len(problem.horizon) * QUARTER_MINUTES
     at_first = Commands(plans[0].setpoints_kw, 0.0)
     sent = list(on_their_way[-delay:]) if delay else []
@@ -130,7 +133,13 @@ def simulate(
 class _Home:
     """One member's real devices, and the record of what they did."""
 
-    def __init__(self, problem: Problem, member: Member, errors: SimulatorErrors) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        member: Member,
+        errors: SimulatorErrors,
+        left_alone_kw: Mapping[Owner, Floats] = MappingProxyType({}),
+    ) -> None:
         disturbances = Disturbances(errors, member.id, problem.horizon)
         self.id, self._length = member.id, problem.horizon.step_minutes
         self._nominal = self._real = MemberPhysics(problem, member, disturbances.nominal_physics)
@@ -150,6 +159,9 @@ class _Home:
         self._appliances = [owner for owner, asset in assets.items() if not asset.can_pause]
         # A cap on PV is no demand, and what gives only heat follows the heat control.
         self._told = {o for o, a in assets.items() if not a.can_be_capped and a.power_at(1)}
+        self._left_alone_kw = {
+            owner: left_alone_kw[owner].tolist() for owner in assets if owner in left_alone_kw
+        }
         self._asked_kwh: defaultdict[Owner, float] = defaultdict(float)
         self._refused_kwh: defaultdict[Owner, float] = defaultdict(float)
         self._record: list[Motions] = []
@@ -164,15 +176,17 @@ class _Home:
     ) -> float:
         """Give the meter's power, and add its devices' readings, `over` minutes into the plan's quarter."""
         offline = self._offline[minute]
-        if offline or self._appliances or not self._record:
-            now = self._real.advance(self._step(minute), self._states, {} if offline else in_force)
+        alone = self._alone(minute)
+        if offline or self._appliances or not self._record or self._left_alone_kw:
+            setpoints = {} if offline else self._with(alone, in_force)
+            now = self._real.advance(self._step(minute), self._states, setpoints)
         else:
             # The tracker takes these powers off the meter again, so the last minute's serve as well.
             now = self._record[-1]
         if not offline:
             hours = (QUARTER_MINUTES - max(over, 0)) / 60
             rest = Step(minute // self._length, hours, hours)
-            for owner in self._steered:
+            for owner in (owner for owner in self._steered if owner not in alone):
                 lowest, highest = self._nominal.reach(rest, self._states, plan.setpoints_kw, owner)
                 devices[owner] = DeviceReading(now[owner].power_kw, lowest, highest)
                 is_away = lowest == highest and self._real.assets[owner].conditions
@@ -181,7 +195,7 @@ class _Home:
                     beyond_kwh = abs(planned - clamp(planned, lowest, highest)) / 60
                     self._asked_kwh[owner] += beyond_kwh
                     self._refused_kwh[owner] += beyond_kwh
-            for owner in self._appliances:
+            for owner in (owner for owner in self._appliances if owner not in alone):
                 so_far = (
                     sum(motions[owner].power_kw for motions in self._record[minute - max(over, 0) :]) / 60
                 )
@@ -190,8 +204,7 @@ class _Home:
 
     def run(self, minute: int, setpoints: Setpoints) -> float:
         """Give the meter's mean power in this minute."""
-        if self._offline[minute]:
-            setpoints = {}
+        setpoints = {} if self._offline[minute] else self._with(self._alone(minute), setpoints)
         motions = self._real.advance(self._step(minute), self._states, setpoints)
         self._record.append(motions)
         net_kw = self._load_kw[minute]
@@ -223,6 +236,15 @@ class _Home:
             cost_eur += sums([motion.cost_eur for motion in motions])
             uncovered_kwh += sums([motion.uncovered_kwh for motion in motions])
         return MeterTrace(net_kw, cost_eur, uncovered_kwh), assets
+
+    def _alone(self, minute: int) -> Setpoints:
+        period = minute // self._length
+        return {owner: kw[period] for owner, kw in self._left_alone_kw.items() if not isnan(kw[period])}
+
+    def _with(self, alone: Setpoints, setpoints: Setpoints) -> Setpoints:
+        return (
+            {owner: alone.get(owner, setpoints.get(owner)) for owner in self._states} if alone else setpoints
+        )
 
     def _missed_kw(self, owner: Owner, asked_kw: float, followed_kw: float, minute: int) -> float:
         if owner not in self._appliances:

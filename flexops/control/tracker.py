@@ -28,7 +28,7 @@ class DeviceReading(NamedTuple):
 
 
 class Readings(NamedTuple):
-    minute: int
+    minute: float
     """How much of the quarter-hour is over; negative before it begins."""
     energy_kwh: float
     """The community's, in this quarter-hour."""
@@ -84,7 +84,7 @@ def _taken_kw_minutes(plan: QuarterPlan, readings: Readings, sent: Sequence[Comm
     """The quarter-hour's energy by the time that the commands act, with those still on their way."""
     metered = max(readings.minute, 0)
     taken = 60 * readings.energy_kwh
-    if on_their_way := readings.minute + readings.delay_minutes - metered:
+    if on_their_way := round(readings.minute + readings.delay_minutes - metered):
         taken += sum(commands.net_kw for commands in sent[-on_their_way:])
     # An appliance runs for a part of the quarter-hour, so it counts as its planned mean throughout.
     for owner, planned_kw in plan.running_appliances_kw.items():

@@ -3,7 +3,7 @@
 from flexops.assets.physics import Step, at_full_heat
 from flexops.control.member import MemberPhysics, Setpoints
 from flexops.model.problem import Owner, Problem, States, Surroundings
-from flexops.site.schema import Member
+from flexops.site.members import Member
 
 
 class LocalControl:

@@ -60,3 +60,8 @@ def tidy(cell: str) -> str:
 def folded(name: str) -> str:
     """For comparing names whatever their letter case, spacing and way of writing accents."""
     return " ".join(unicodedata.normalize("NFC", name).casefold().split())
+
+
+def printable(text: str) -> str:
+    """For a message that quotes what a device sent: one line, and not too long."""
+    return "".join(letter if letter.isprintable() else " " for letter in text[:500])

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 
 MINUTE = timedelta(minutes=1)
+QUARTER = timedelta(minutes=15)
 HOUR = timedelta(hours=1)
 DAY = timedelta(days=1)
 MIDNIGHT = time(0)
@@ -34,6 +35,12 @@ def unbroken(days: Iterable[date]) -> list[list[date]]:
     """These days in order, split wherever one is left out."""
     numbered = groupby(enumerate(sorted(days)), key=lambda pair: pair[1] - pair[0] * DAY)
     return [[day for _, day in span] for _, span in numbered]
+
+
+def quarter_of(at: datetime) -> datetime:
+    """The start of the quarter-hour that holds this instant, in UTC."""
+    at = at.astimezone(UTC)
+    return at.replace(minute=at.minute - at.minute % 15, second=0, microsecond=0)
 
 
 def instant(day: date, clock: time, zone: ZoneInfo) -> datetime:

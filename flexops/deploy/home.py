@@ -65,8 +65,12 @@ class Home:
         served = {SITES_VARIABLE: str(sites.resolve()), OUT_VARIABLE: absolute(out)}
         _write_private(self._settings, served | dict(variables))
 
+    @property
+    def is_configured(self) -> bool:
+        return self._settings.exists()
+
     def environment(self, inherited: Mapping[str, str] = os.environ) -> dict[str, str]:
-        if not self._settings.exists():
+        if not self.is_configured:
             raise InputError(f"{self.folder} is no flexops home yet. Run `flexops up` first, or give --home.")
         no_proxy = ",".join(filter(None, [inherited.get("no_proxy") or inherited.get("NO_PROXY"), LOOPBACK]))
         return {

@@ -10,9 +10,9 @@ from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
 from functools import lru_cache, partial
 from pathlib import Path
-from threading import Event, Thread
 
 from flexops.airflow.sites import dag_id, discover
+from flexops.core.repeating import repeating
 from flexops.deploy.home import AIRFLOW
 from flexops.market.nordic.activations import answer_activations
 from flexops.market.nordic.exchange import Exchange
@@ -63,12 +63,11 @@ def listening(
                 DsoConnection.to(market)
             inbox = Inbox(found, state_folder(out), now, starter("day_ahead"))
             places.append(stack.enter_context(hosted(inbox.app(), "inbox", host, port)) + PATH)
-            stack.enter_context(repeating(inbox.deliver))
+            stack.enter_context(repeating(inbox.deliver, _POLL_SECONDS, log, "inbox"))
 
         for folder, pools in _exchanges(found()).items():
-            stack.enter_context(
-                repeating(partial(answer_activations, Exchange(folder), pools, now, starter("real_time")))
-            )
+            answer = partial(answer_activations, Exchange(folder), pools, now, starter("real_time"))
+            stack.enter_context(repeating(answer, _POLL_SECONDS, log, "inbox"))
             places.append(str(folder / "in"))
         yield places
 
@@ -78,7 +77,7 @@ def trigger(dag: str, environment: Mapping[str, str] | None = None) -> None:
         command = [*AIRFLOW, "dags", "trigger", dag]
         subprocess.run(command, env=environment, capture_output=True, timeout=_TRIGGER_SECONDS, check=True)
     except (subprocess.SubprocessError, OSError) as error:
-        log.error("The market has spoken, but %s could not be triggered. Trigger it now. %s", dag, error)
+        log.error("%s is needed at once, but could not be triggered. Trigger it now. %s", dag, error)
 
 
 def _exchanges(found: list[Site]) -> dict[Path, list[NordicMarket]]:
@@ -87,27 +86,3 @@ def _exchanges(found: list[Site]) -> dict[Path, list[NordicMarket]]:
         if isinstance(market := one.market, NordicMarket):
             markets[(one.folder / market.folder).resolve()].append(market)
     return markets
-
-
-@contextmanager
-def repeating(job: Callable[[], None], seconds: float = _POLL_SECONDS) -> Iterator[None]:
-    stop = Event()
-
-    def repeat() -> None:
-        reported = None
-        while not stop.wait(seconds):
-            try:
-                job()
-                reported = None
-            except Exception as error:  # A folder that is away for a moment must not end the listening.
-                if repr(error) != reported:
-                    log.exception("The inbox failed, and keeps trying.")
-                reported = repr(error)
-
-    thread = Thread(target=repeat, name="inbox", daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        stop.set()
-        thread.join()

@@ -16,6 +16,7 @@ from flexops.airflow.settings import ALERT
 from flexops.airflow.sites import dag_id, owner_of
 from flexops.core.errors import FlexopsError, InputError
 from flexops.deploy.components import COMPONENTS, prepare_database
+from flexops.deploy.controllers import controlling
 from flexops.deploy.home import LOOPBACK, Home
 from flexops.deploy.inbox import listening, trigger
 from flexops.deploy.processes import Processes, supervised
@@ -73,7 +74,8 @@ def launch(home: Home, sites: Path, out: str | Path, port: int, inbox_port: int 
             for name, command in _components(task_port).items():
                 processes.start(name, command)
             _await_health(url, task_url, processes, home)
-            yield Deployment(url, sandbox, processes, triggerer_log, inbox)
+            with controlling(sites, out, home.environment(), home.log("control")):
+                yield Deployment(url, sandbox, processes, triggerer_log, inbox)
 
 
 def sandbox_for(

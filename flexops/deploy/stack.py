@@ -1,12 +1,15 @@
 """One service of a Celery stack: `python -m flexops.deploy.stack SERVICE`, the image's entry point.
 
-SERVICE is `init`, `sandbox HOST PORT REHEARSAL_PORT`, or one of Airflow's components. Anything else is run as
-a command that sees the stack's Airflow. Addresses and secrets come from the environment: docker/compose.yaml.
+SERVICE is `init`, `sandbox HOST PORT REHEARSAL_PORT`, `controllers`, or one of Airflow's components. Anything
+else is run as a command that sees the stack's Airflow. Addresses and secrets come from the environment:
+docker/compose.yaml.
 """
 
 import os
+import signal
 import sys
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -25,6 +28,8 @@ def run(service: str, *arguments: str) -> None:
     environment = os.environ | home.paths
     if service == "sandbox":
         _serve_sandboxes(home, *arguments)
+    elif service == "controllers":
+        _control_sites(environment)
     elif service == "init":
         # Every other service waits for this one, so what is missing stops the start and not the first run.
         for name in (*_SHARED_KEYS, SITES_VARIABLE):
@@ -40,7 +45,7 @@ def run(service: str, *arguments: str) -> None:
         try:
             os.execvpe(command[0], command, environment)
         except OSError as error:
-            services = ", ".join(["init", "sandbox", *COMPONENTS])
+            services = ", ".join(["init", "sandbox", "controllers", *COMPONENTS])
             raise InputError(f"{service}: {error.strerror}. Name a command, or one of {services}.") from None
 
 
@@ -54,6 +59,16 @@ def _serve_sandboxes(home: Home, host: str, port: str, rehearsal_port: str) -> N
         sandbox_for(sites, home.folder / "rehearsals.db", token, host, int(rehearsal_port)),
     ):
         # Polars's signal handler makes an endless wait deaf to Ctrl+C.
+        while True:
+            time.sleep(0.5)
+
+
+def _control_sites(environment: Mapping[str, str]) -> None:
+    from flexops.deploy.controllers import controlling
+
+    sites, out = Path(_required(SITES_VARIABLE)), _required(OUT_VARIABLE)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt), controlling(sites, out, environment):
         while True:
             time.sleep(0.5)
 

@@ -1,92 +1,60 @@
-"""One HTTP exchange with the plant, bounded in time, size and attempts."""
+"""What the controller asks of a link to a site's devices, whichever kind it is."""
 
-import os
-import time
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from datetime import datetime
+from typing import NamedTuple
 
-from tenacity import Retrying, retry_if_exception_type, stop_after_attempt, wait_exponential
-
-from flexops.core.errors import FlexopsError, InputError
-from flexops.net.http import (
-    RequestFailed,
-    Response,
-    ResponseTooLarge,
-    TimedOut,
-    UntrustedCertificate,
-    UnusableAddress,
-    request,
-)
-from flexops.net.tokens import checked_token
-
-ATTEMPTS = 3
-TIMEOUT_SECONDS = 5.0
-PAUSE_SECONDS = 0.5
-MAX_BYTES = 10_000_000
+from flexops.core.signals import Command, DeviceStatus, Reading
+from flexops.model.problem import Owner
 
 
-class _TransientFailure(FlexopsError):
-    """A failure that another attempt may not meet."""
+class Lease(NamedTuple):
+    """How long a command holds."""
+
+    given_at: datetime
+    until: datetime
+
+    @property
+    def seconds(self) -> int:
+        return round((self.until - self.given_at).total_seconds())
 
 
-def exchange(url: str, token_env: str | None, body: bytes | None = None) -> bytes:
-    """GET, or POST a JSON body. A failure is a FlexopsError that never quotes the reply or the token."""
-    token = None
-    if token_env:
-        if not os.environ.get(token_env):
-            raise InputError(f"{url} needs a token, but {token_env} is not set. Set it in the environment.")
-        token = checked_token(os.environ[token_env], token_env)
-    attempts = Retrying(
-        retry=retry_if_exception_type(_TransientFailure),
-        stop=stop_after_attempt(ATTEMPTS),
-        wait=wait_exponential(PAUSE_SECONDS),
-        reraise=True,
-    )
-    try:
-        return attempts(_attempt, url, token, body)
-    except _TransientFailure as error:
-        raise FlexopsError(
-            f"{url} {error}, in the last of {ATTEMPTS} attempts. Check that it is up."
-        ) from None
+class Claim(NamedTuple):
+    """A controller's word that the site is its own, left where any other controller would look."""
+
+    controller: str
+    until: datetime
 
 
-def _attempt(url: str, token: str | None, body: bytes | None) -> bytes:
-    headers = {} if body is None else {"Content-Type": "application/json"}
-    if token:
-        headers["Authorization"] = f"Bearer {token}"
-    try:
-        response = request(
-            url,
-            deadline=time.monotonic() + TIMEOUT_SECONDS,
-            max_bytes=MAX_BYTES,
-            body=body,
-            headers=headers,
-            token=token,
-            # Of a refusal, and of set-points that were taken, the status says all.
-            read_body_of=range(200, 300) if body is None else (),
-        )
-    except TimedOut:
-        raise _TransientFailure(f"did not answer within {TIMEOUT_SECONDS:g} s") from None
-    except ResponseTooLarge:
-        raise FlexopsError(
-            f"{url} sent more than {MAX_BYTES // 10**6} MB. Send only the latest readings."
-        ) from None
-    except UntrustedCertificate:
-        raise FlexopsError(f"{url} has no trusted TLS connection. Check its certificate.") from None
-    except UnusableAddress:
-        raise InputError(f"{url} is not a usable address. Check its host and port.") from None
-    except RequestFailed:
-        raise _TransientFailure("could not be reached, or broke off") from None
-    _check_status(url, response)
-    return response.body
+PlannedPowers = Mapping[Owner, Sequence[tuple[datetime, float]]]
+"""Each asset's power in kW, in each quarter-hour from the present one."""
 
 
-def _check_status(url: str, response: Response) -> None:
-    status = response.status
-    if response.is_transient_error:
-        raise _TransientFailure(f"answered {status}")
-    if 300 <= status < 400:
-        raise FlexopsError(
-            f"{url} answered {status}, a redirect, which is never followed. Give the final url."
-        )
-    if status >= 400:
-        mend = "Check token_env and its token." if status in (401, 403) else "Check the url."
-        raise FlexopsError(f"{url} answered {status}. {mend}")
+class Link(ABC):
+    """A call that cannot reach the other side raises a `FlexopsError`, and is not tried again."""
+
+    @abstractmethod
+    def read(self, now: datetime) -> Mapping[Owner, Reading]:
+        """The latest from each meter and asset, however old."""
+
+    @abstractmethod
+    def write(
+        self, commands: Mapping[Owner, Command], renewed: Collection[Owner], lease: Lease
+    ) -> Mapping[Owner, str]:
+        """Send new commands, and extend those that stand. Give the cause of each that was refused."""
+
+    @abstractmethod
+    def claim(self, claim: Claim) -> None: ...
+
+    @property
+    @abstractmethod
+    def claimed(self) -> Claim | None:
+        """The last claim that anyone made, as of the last `read`."""
+
+    def publish(self, statuses: Sequence[DeviceStatus], plan: PlannedPowers, is_written: bool) -> None:
+        """Show the plan where the owner looks, if there is such a place. It moves nothing."""
+        return
+
+    def close(self) -> None:
+        return

@@ -5,12 +5,13 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from unicodedata import normalize
 
-from flexops.assets.asset import Asset, Sensor, State
+from flexops.assets.asset import Asset, State
 from flexops.core.errors import FlexopsError, InputError
 from flexops.core.fields import suggestion
-from flexops.devices.link import MAX_BYTES, exchange
+from flexops.core.text import printable
+from flexops.devices.exchange import ATTEMPTS, MAX_BYTES, exchange
 from flexops.devices.state_rows import StateRow, read_rows
-from flexops.model.problem import States
+from flexops.model.problem import Owner, States
 from flexops.site.control import StateSource
 from flexops.site.schema import Site
 from flexops.sources.files.stamps import read_stamp
@@ -29,6 +30,8 @@ class Measured:
     states: States
     """By member and asset. An asset without a usable reading is left out."""
     problems: list[str]
+    unsound: frozenset[Owner] = frozenset()
+    """The assets that may be neither driven nor bid."""
 
 
 def read_state(site: Site, folder: Path, at: datetime) -> Measured:
@@ -36,20 +39,20 @@ def read_state(site: Site, folder: Path, at: datetime) -> Measured:
     if (state := site.control.state) is None:
         return Measured({}, [])
     try:
-        rows = read_rows(_fetch(state, folder), state.url or str(state.path), *_sensor_names(site))
+        rows = read_rows(fetch_state(state, folder), state.url or str(state.path), *sensor_names(site))
     except FlexopsError as error:
-        return Measured({}, [_printable(str(error))])
+        return Measured({}, [printable(str(error))])
 
     assets = {member.id: {asset.id: asset for asset in member.assets} for member in site.members}
     keys = [(member, asset) for member, own in assets.items() for asset in own]
-    spellings = {_composed(key): key for key in keys}
+    spellings = {composed(key): key for key in keys}
     usable: dict[Key, dict[datetime, State]] = {}
     untimely: dict[Key, tuple[datetime, str]] = {}
     disputed: set[tuple[Key, datetime]] = set()
     problems = [] if rows else [f"{state.url or state.path}: there are no readings."]
     for row in rows:
         key = row.member, row.asset
-        key = spellings.get(_composed(key), key)
+        key = spellings.get(composed(key), key)
         try:
             if row.fault and not row.time:
                 raise ValueError(row.fault)
@@ -82,7 +85,9 @@ def read_state(site: Site, folder: Path, at: datetime) -> Measured:
             )
     if len(problems) > _SHOWN:
         problems[_SHOWN:] = [f"… and {len(problems) - _SHOWN} more problems with the measured state."]
-    return Measured(states, [_printable(problem) for problem in problems])
+    unsound = {spellings.get(composed((row.member, row.asset))) for row in rows} - states.keys()
+    stateful = (key for key in keys if key in unsound and assets[key[0]][key[1]].sensors())
+    return Measured(states, [printable(problem) for problem in problems], frozenset(stateful))
 
 
 def _latest(readings: dict[datetime, State]) -> State:
@@ -90,9 +95,9 @@ def _latest(readings: dict[datetime, State]) -> State:
     return {name: value for time in sorted(readings) for name, value in readings[time].items()}
 
 
-def _fetch(state: StateSource, folder: Path) -> bytes:
+def fetch_state(state: StateSource, folder: Path, attempts: int = ATTEMPTS) -> bytes:
     if state.url:
-        return exchange(state.url, state.token_env)
+        return exchange(state.url, state.token_env, attempts=attempts).body
     try:
         with (folder / str(state.path)).open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -105,7 +110,7 @@ def _fetch(state: StateSource, folder: Path) -> bytes:
     return raw
 
 
-def _composed(key: Key) -> Key:
+def composed(key: Key) -> Key:
     """An accent may be written as one character or as two."""
     return normalize("NFC", key[0]), normalize("NFC", key[1])
 
@@ -120,7 +125,7 @@ def _asset(member: str, asset: str, assets: dict[str, dict[str, Asset]]) -> Asse
     return own[asset]
 
 
-def _sensor_names(site: Site) -> tuple[list[str], set[str]]:
+def sensor_names(site: Site) -> tuple[list[str], set[str]]:
     """All of them, and those that read yes or no."""
     own = [sensor for member in site.members for asset in member.assets for sensor in asset.sensors()]
     names = list(dict.fromkeys([*_USUAL_SENSORS, *(sensor.name for sensor in own)]))
@@ -132,28 +137,7 @@ def _state(row: StateRow, asset: Asset) -> State:
         raise ValueError(row.fault)
     if not (sensors := asset.sensors()):
         raise ValueError(f"the type {asset.type} has no state to measure. Leave it out.")
-    # A battery may report its temperature too, which says nothing of its charge.
-    state: dict[str, float] = {}
-    for sensor in sensors:
-        if sensor.name in row.readings and sensor.variable not in state:
-            state[sensor.variable] = _value(sensor, row.readings[sensor.name])
-    if not state:
+    if not (state := asset.state_from(row.readings)):
         names = " or ".join(sensor.name for sensor in sensors)
         raise ValueError(f"there is no reading that fits the type {asset.type}. Give {names}.")
     return state
-
-
-def _value(sensor: Sensor, reading: float) -> float:
-    """One outside the planning limits is kept true; one that the asset cannot have is refused."""
-    possible = min(max(reading, sensor.least), sensor.most)
-    if sensor.scale * abs(reading - possible) <= _ROUNDING:
-        return sensor.scale * possible
-    if sensor.name == "soc":
-        mend = f" Did you mean {reading / 100:g}?" if 1 < reading <= 100 else ""
-        raise ValueError(f"soc is {reading:g}, but it is a share from 0 to 1.{mend}")
-    span = f"from {sensor.least:g} to {sensor.most:g}"
-    raise ValueError(f"{sensor.name} is {reading:g}, but it must be {span}. Check the unit.")
-
-
-def _printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else " " for letter in text[:500])

@@ -15,7 +15,7 @@ from flexops.sources.files.numbers import read_numbers
 from flexops.sources.files.sheet import find_header
 from flexops.sources.files.stamps import is_time_heading
 
-_SWITCH_WORDS = {
+SWITCH_WORDS = {
     **dict.fromkeys(("true", "yes", "on", "1"), 1.0),
     **dict.fromkeys(("false", "no", "off", "0"), 0.0),
     # As Home Assistant and data frames write a value that they lack.
@@ -68,8 +68,8 @@ def read_rows(
 def _yes_or_no(cell: str) -> tuple[float | None, str | None]:
     """Its value, or its fault."""
     word = re.sub(r"(?<=\d)[.,]0+$", "", cell.strip().lower())
-    if word in _SWITCH_WORDS:
-        return _SWITCH_WORDS[word], None
+    if word in SWITCH_WORDS:
+        return SWITCH_WORDS[word], None
     return None, f"is '{cell[:40]}', but it must be true or false, yes or no, on or off, or 1 or 0"
 
 

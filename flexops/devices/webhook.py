@@ -2,16 +2,16 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Any
 
 import polars as pl
 
 from flexops.core.errors import FlexopsError
-from flexops.devices.link import exchange
+from flexops.devices.exchange import exchange
+from flexops.devices.messages import STAMP, stamp
 from flexops.site.control import CONTROL_STEP_MINUTES, Webhook
 
-_STAMP = "%Y-%m-%dT%H:%M:%SZ"
 _STEP = ("from_setpoint_kw", "to_setpoint_kw", "power_kw", "price_eur_per_kwh", "firm", "all_or_nothing")
 _LISTS = {
     "setpoints": ("dispatch", ("member", "asset", "setpoint_kw", "power_kw", "stored_kwh")),
@@ -23,12 +23,17 @@ _LISTS = {
 
 
 def post_plan(
-    webhook: Webhook, site_name: str, planned_at: datetime, tables: Mapping[str, pl.DataFrame]
+    webhook: Webhook,
+    site_name: str,
+    planned_at: datetime,
+    until: datetime,
+    tables: Mapping[str, pl.DataFrame],
 ) -> str | None:
     """Post the rows of a plan's tables. Return what went wrong, if anything: the plan stands either way."""
     plan = {
         "site": site_name,
-        "planned_at": planned_at.astimezone(UTC).strftime(_STAMP),
+        "planned_at": stamp(planned_at),
+        "valid_until": stamp(until),
         "step_minutes": CONTROL_STEP_MINUTES,
         **{
             key: _listed(tables[table], columns)
@@ -47,7 +52,7 @@ def _listed(rows: pl.DataFrame, columns: Sequence[str]) -> list[dict[str, Any]]:
     order = [name for name in ("start", "member", "asset", "direction", "step") if name in rows.columns]
     return (
         rows.sort(order)
-        .select(pl.col("start").dt.convert_time_zone("UTC").dt.strftime(_STAMP), *columns)
+        .select(pl.col("start").dt.convert_time_zone("UTC").dt.strftime(STAMP), *columns)
         .with_columns(pl.col(pl.Float64).fill_nan(None).round(4))
         .to_dicts()
     )

@@ -112,7 +112,9 @@ def by_row(values: Floats) -> pl.Series:
 def _is_fresh(history: History, horizon: Horizon, as_of: datetime | None, days: int) -> NDArray[np.bool_]:
     rows = rows_of(history, horizon)
     recent = history.known(slice(rows.start - days * QUARTERS_A_DAY, rows.stop), as_of)
-    needs_none = [trait.role is Role.DIRECTION for trait in history.traits.values()]
+    needs_none = [
+        trait.role is Role.DIRECTION or trait.first_guess is not None for trait in history.traits.values()
+    ]
     return np.asarray((~np.isnan(recent).all(0) & (days > 0)) | np.array(needs_none))
 
 

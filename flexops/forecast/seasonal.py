@@ -67,6 +67,9 @@ def forecast(history: History, horizon: Horizon, as_of: datetime | None) -> tupl
             guess = _predict(part, method, rows, as_of, OLDEST_DAYS if callable(method) else days)
             values[:, columns] = np.where(unknown[:, columns], guess, values[:, columns])
     values = filled_from_peers(history.traits.values(), values)
+    for column, trait in enumerate(history.traits.values()):
+        if trait.first_guess is not None:
+            values[np.isnan(values[:, column]), column] = trait.first_guess
     return _periods(values, horizon).mean(1), _periods(unknown, horizon).max(1)
 
 

@@ -14,7 +14,7 @@ from flexops.core.time import Floats
 from flexops.model.block import Block
 from flexops.model.expressions import total
 from flexops.model.problem import Owner
-from flexops.site.schema import Member
+from flexops.site.members import Member
 
 HEAT_DEMAND = Limit("heat_demand_kw", "kW", Firmness.CONNECTION)
 HEAT_DUMPED = Limit("min_load", "kW", Firmness.CONNECTION)

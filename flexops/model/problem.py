@@ -8,7 +8,8 @@ from flexops.core.fields import Quantity
 from flexops.core.time import Floats, Horizon, Periods
 from flexops.site.grid_services import GridService
 from flexops.site.inputs import Inputs
-from flexops.site.schema import Member, Site
+from flexops.site.members import Member
+from flexops.site.schema import Site
 
 Owner = tuple[str, str | None]
 """A member, and one of its assets or None for the meter itself."""
@@ -47,7 +48,7 @@ class Problem:
     services: Sequence[GridService] = ()
     """The contracts to keep. They bind plans and not hardware, so a planner asks for them."""
     estimated: frozenset[str] = frozenset()
-    """The members whose inputs are a guess. They offer nothing."""
+    """The members whose inputs are a guess, or whose devices cannot be relied on. They offer nothing."""
 
     @property
     def under_contract(self) -> "Problem":

@@ -18,8 +18,8 @@ from flexops.model.expressions import compiled
 from flexops.model.model import Model
 from flexops.model.problem import Concessions, Problem
 from flexops.model.schedule import Schedule, Shortfall
+from flexops.site.members import Member
 from flexops.site.scenarios import Scenario
-from flexops.site.schema import Member
 from flexops.solver.linear import Linear
 
 # A baseline is a solver's answer, so it holds only to the solver's tolerance.

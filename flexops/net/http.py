@@ -53,6 +53,14 @@ class Response:
         return self.body.decode(errors="replace")
 
     @property
+    def date(self) -> datetime | None:
+        """When it was sent, by the server's own clock."""
+        try:
+            return parsedate_to_datetime(self.headers.get("Date", "")).replace(tzinfo=UTC)
+        except ValueError:
+            return None
+
+    @property
     def is_transient_error(self) -> bool:
         """Whether the status says that the same request may succeed later."""
         return self.status in (408, 429) or self.status >= 500

@@ -4,7 +4,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, timedelta
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import compress
 from pathlib import Path
 from typing import Self
@@ -21,13 +21,15 @@ from flexops.forecast.history import History
 from flexops.forecast.seasonal import OLDEST_DAYS, anchor_of, forecast, known_values, past_errors
 from flexops.quality.plausibility import series_traits
 from flexops.site.inputs import Inputs
+from flexops.site.recorded import recorded_series
 from flexops.site.schema import Site
 from flexops.site.series import SeriesTraits
 from flexops.sources.readings import read_sources
+from flexops.sources.record import Record
 from flexops.sources.services.client import token_of
 from flexops.sources.services.fetch import WebSourceReader
 from flexops.sources.services.web_source import WebSource
-from flexops.sources.source import Span
+from flexops.sources.source import Source, Span
 
 _WEEK = timedelta(weeks=1)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -53,11 +55,20 @@ class Feed:
     web: WebSourceReader
     as_of: datetime | None
     """Values known by this time are read, and the rest are forecast. If None, all on record are read."""
+    record: Path
+    """The folder that holds the controller's readings."""
 
     @classmethod
     def of(cls, site: Site, day: date, at: datetime, state: Path, *, live: bool = False) -> Self:
         """Web sources' replies are archived under `state`. A `live` feed asks them anew."""
-        return cls(site, day, WebSourceReader(state / "archive", site.zone, at, live), at)
+        return cls(site, day, WebSourceReader(state / "archive", site.zone, at, live), at, state)
+
+    @cached_property
+    def sources(self) -> tuple[Source, ...]:
+        """The site's and, where it has a link, its own readings."""
+        if not (gives := tuple(recorded_series(self.site))):
+            return self.site.sources
+        return *self.site.sources, Record(state=self.record.absolute(), site=self.site.name, gives=gives)
 
     @property
     def at(self) -> datetime:
@@ -144,7 +155,7 @@ class Feed:
         def read(source: WebSource) -> pl.DataFrame:
             return self.web.read(source, span, self.as_of, problems.get(source))
 
-        return read_sources(self.site.sources, folder, zone, needed, span, named_by, read)
+        return read_sources(self.sources, folder, zone, needed, span, named_by, read)
 
     def _history(
         self, wanted: Mapping[str, SeriesTraits], start: datetime, end: datetime, days_back: int = OLDEST_DAYS
@@ -160,12 +171,12 @@ class Feed:
             self.web.chosen(source, span, self.as_of)
             if isinstance(source, WebSource)
             else source.version(folder)
-            for source in site.sources
+            for source in self.sources
         )
-        key = folder, site.timezone, site.sources, versions, tuple(wanted.items()), span
+        key = folder, site.timezone, self.sources, versions, tuple(wanted.items()), span
         if (history := _histories.pop(key, None)) is None:
             readings = self._read(wanted, span, self._field, problems)
-            history = History.of(readings, site.sources, wanted, span, site.zone)
+            history = History.of(readings, self.sources, wanted, span, site.zone)
         _histories[key] = history
         if len(_histories) > _KEPT:
             _histories.popitem(last=False)

@@ -5,6 +5,9 @@ from enum import StrEnum
 
 from pydantic import BaseModel, ConfigDict
 
+REHEARSALS = "rehearsals"
+"""The part of the output folder that rehearsals write to, so that they never replace what was sold."""
+
 
 class Mode(StrEnum):
     LIVE = "live"

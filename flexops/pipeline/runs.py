@@ -4,26 +4,27 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime
 from functools import partial
 from pathlib import Path
 from typing import ClassVar, Self
 
 from flexops.core.basis import SANDBOX
 from flexops.core.clock import Clock
+from flexops.core.time import quarter_of
 from flexops.devices.plant import Hardware, Plant, SimulatedPlant
 from flexops.market.uftp.records import with_requests
 from flexops.pipeline.as_run import site_as_run
 from flexops.pipeline.feed import Feed
-from flexops.pipeline.key import Mode, RunKey
+from flexops.pipeline.key import REHEARSALS, Mode, RunKey
 from flexops.pipeline.markets.market import Market
 from flexops.pipeline.markets.remote import RemoteMarket
 from flexops.pipeline.markets.replayed import ReplayedMarket
 from flexops.pipeline.markets.sent import SentBooks
 from flexops.pipeline.markets.transports import PasswordOf, to_market, to_rehearsal_sandbox
 from flexops.pipeline.run import Run
-from flexops.site.control import CONTROL_STEP_MINUTES
 from flexops.site.file import load_site
+from flexops.site.recorded import with_recorded_meters
 from flexops.site.schema import Site
 from flexops.site.strategy import HINDSIGHT
 from flexops.store.buffered import BufferedStore
@@ -44,8 +45,7 @@ class Runs(ABC):
 
     def hourly(self, at: datetime) -> Run:
         """A reschedule from the start of the quarter-hour that holds `at`."""
-        start = at.astimezone(UTC).replace(second=0, microsecond=0)
-        start -= timedelta(minutes=start.minute % CONTROL_STEP_MINUTES)
+        start = quarter_of(at)
         return self.at(start.astimezone(self.site.zone).date(), start)
 
     def settlement(self, day: date) -> Run:
@@ -55,7 +55,9 @@ class Runs(ABC):
         store, clock = self._store(), clock or self._clock(at)
         feed = self._feed(store, day, at)
         market = self._market(store, feed, clock)
-        return Run(self._site(store, day, at), day, at, clock, feed, market, self._plant(), store, self.mode)
+        return Run(
+            self._site(store, day, at), day, at, clock, feed, market, self._plant(store), store, self.mode
+        )
 
     def _store(self) -> Store:
         return Store(self.out, self.site.timezone)
@@ -69,7 +71,7 @@ class Runs(ABC):
     def _feed(self, store: Store, day: date, at: datetime) -> Feed:
         return Feed.of(self.site, day, at, store.state)
 
-    def _plant(self) -> Plant:
+    def _plant(self, store: Store) -> Plant:
         return SimulatedPlant()
 
     @abstractmethod
@@ -94,7 +96,7 @@ class LiveRuns(Runs):
         """A day that is over is settled on the site as it was run."""
         is_over = at >= self.site.quarters(day).end
         site = site_as_run(self._store(), self.site, day) if is_over else self.site
-        return Runs.at(replace(self, site=site), day, at, clock)
+        return Runs.at(replace(self, site=with_recorded_meters(site)), day, at, clock)
 
     def _clock(self, at: datetime) -> Clock:
         return Clock()
@@ -102,8 +104,8 @@ class LiveRuns(Runs):
     def _feed(self, store: Store, day: date, at: datetime) -> Feed:
         return Feed.of(self.site, day, at, store.state, live=True)
 
-    def _plant(self) -> Plant:
-        return Hardware(self.site)
+    def _plant(self, store: Store) -> Plant:
+        return Hardware(self.site, store.state)
 
     def _market(self, store: Store, feed: Feed, clock: Clock) -> Market:
         connect = partial(to_market, self.site, store.state, clock, self.password_of)
@@ -113,6 +115,11 @@ class LiveRuns(Runs):
 @dataclass(frozen=True)
 class RehearsalRuns(Runs):
     mode = Mode.REHEARSAL
+
+    def _feed(self, store: Store, day: date, at: datetime) -> Feed:
+        """With the live site's readings for its history."""
+        feed = super()._feed(store, day, at)
+        return replace(feed, record=store.state.parent) if store.state.name == REHEARSALS else feed
 
     def _market(self, store: Store, feed: Feed, clock: Clock) -> Market:
         connect = partial(to_rehearsal_sandbox, self.site, clock)

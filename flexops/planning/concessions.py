@@ -17,7 +17,7 @@ from flexops.model.model import Model
 from flexops.model.problem import Concessions, Owner, Problem
 from flexops.model.schedule import Schedule, Shortfall
 from flexops.planning.budget import Budget
-from flexops.site.schema import Member
+from flexops.site.members import Member
 from flexops.solver.backend import InfeasibleError
 from flexops.solver.optimiser import Effort
 

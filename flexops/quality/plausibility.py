@@ -3,10 +3,12 @@
 import math
 import weakref
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache
 
 from flexops.core.fields import Role, Series
 from flexops.quality.suites import SUITES, load_suite
+from flexops.site.recorded import recorded_series
 from flexops.site.schema import Site, Use
 from flexops.site.series import Metered, SeriesTraits
 
@@ -53,6 +55,11 @@ def _traits(site: Site) -> dict[str, SeriesTraits]:
             unpublished,
             first.metered if use.role in _METERED else None,
         )
+    for series, _, _, _, guess in recorded_series(site):
+        if guess is not None:
+            found[series.series] = replace(
+                found[series.series], first_guess=(guess - series.add) / series.scale
+            )
     return found
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from datetime import UTC, date, datetime
 
 from flexops.core.time import HOUR
-from flexops.report import assets, curves, delivery, deviations, ledger, quality
+from flexops.report import assets, curves, delivery, deviations, devices, ledger, quality
 from flexops.report.attention import Severity
 from flexops.report.charts import TimeAxis
 from flexops.report.page import KeyFigure, counted, long_date, render, short_time, span
@@ -24,7 +24,9 @@ def day_page(
 ) -> str:
     """`now` and `replay` are as for `day_status`."""
     stored, axis, now = StoredDay(store, site, day), TimeAxis(site.quarters(day)), now or datetime.now(UTC)
+    linked = devices.devices_day(stored, now)
     parts = {
+        "devices": linked,
         "windows": curves.windows(stored, axis),
         "community": delivery.community(stored, axis),
         "reserve": delivery.reserve(stored, axis),
@@ -49,6 +51,7 @@ def day_page(
             _margin(status, site, now),
             _worth(status),
             *_gain(stored),
+            *([linked.answer] if linked else []),
             _attention(status),
         ],
         status=status,

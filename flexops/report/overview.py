@@ -6,6 +6,7 @@ from datetime import UTC, date, datetime
 
 from flexops.core.time import DAY
 from flexops.report.attention import ERROR, WARNING
+from flexops.report.devices import link_health
 from flexops.report.page import KeyFigure, counted, render, span
 from flexops.report.status import DayProgress, DayStatus, OfferStatus, day_status
 from flexops.site.schema import Site
@@ -20,6 +21,7 @@ class Row:
     today: DayStatus | None = None
     tomorrow: DayStatus | None = None
     error: str | None = None
+    devices: KeyFigure | None = None
 
     @property
     def days(self) -> list[DayStatus]:
@@ -27,7 +29,7 @@ class Row:
 
     @property
     def rank(self) -> int:
-        severities = {status.severity for status in self.days}
+        severities = {*(status.severity for status in self.days), self.devices and self.devices.tone}
         return 0 if self.error or ERROR in severities else 1 if WARNING in severities else 2
 
 
@@ -35,7 +37,8 @@ def site_row(store: Store, site: Site, now: datetime | None = None) -> Row:
     """Today is the site's own."""
     now = now or datetime.now(UTC)
     today = now.astimezone(site.zone).date()
-    return Row(site.name, day_status(store, site, today, now), day_status(store, site, today + DAY, now))
+    first, second = (day_status(store, site, day, now) for day in (today, today + DAY))
+    return Row(site.name, first, second, devices=link_health(store, site, now))
 
 
 def overview_page(rows: Iterable[Row], link_of: Callable[[str, date], str | None]) -> str:

@@ -14,7 +14,7 @@ from flexops.assets.asset import STORED, HeatRole
 from flexops.assets.physics import Step, at_full_heat
 from flexops.core.time import Floats
 from flexops.model.problem import Owner, Problem, States, Surroundings
-from flexops.site.schema import Member
+from flexops.site.members import Member
 
 _KEY = ("member", "asset", "variable")
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from flexops.core.time import Floats
 from flexops.site.inputs import Inputs
-from flexops.site.schema import Member, Site
+from flexops.site.members import Member
+from flexops.site.schema import Site
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,8 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from flexops.core.fields import FieldError, Positive, Section, Share, Url
+from flexops.core.kinds import by_type
+from flexops.site.links import LINK_TYPES, Http, LinkSettings
 
 CONTROL_STEP_MINUTES = 15
 
@@ -38,7 +40,7 @@ class Webhook(Section):
 
 
 class Control(Section):
-    """Rescheduling."""
+    """Rescheduling, and the link to the devices."""
 
     horizon_hours: Annotated[int, Field(ge=1, le=168)] | None = None
     """How far each reschedule looks ahead. If left out, 24 hours, and at least to the end of the day."""
@@ -48,6 +50,45 @@ class Control(Section):
     """The measured state; the simulator's if left out."""
     webhook: Webhook | None = None
     """Set-points always go to the `dispatch` table, and also here."""
+    link: Annotated[LinkSettings, by_type(LINK_TYPES)] | None = None
+    """How `flexops control` reaches the devices, by its `type`: `home_assistant`, `mqtt` or `http`."""
+    write: bool | None = None
+    """Whether devices may be written to. If left out, a link only watches, and a webhook gets its plans."""
+    cycle_seconds: Annotated[float, Field(ge=0.2, le=60)] = 10
+    """How often the controller reads the devices and runs the tracker."""
+    expiry_seconds: Annotated[int, Field(ge=2, le=900)] = 60
+    """How long a command holds unless it is renewed."""
+    stale_seconds: Positive = 60
+    """No device is steered from an older reading."""
+    response_seconds: Positive = 60
+    """How long a device may take to follow a command, and to show it."""
+    plan_expiry_minutes: Annotated[float, Field(gt=60)] = 135
+    """An older plan steers nothing, as when Airflow is down."""
+
+    @model_validator(mode="after")
+    def _can_be_run(self) -> Self:
+        if isinstance(self.link, Http):
+            if not self.state or (self.write and not self.webhook):
+                missing = "webhook" if self.state else "state"
+                raise FieldError("is missing, and a link of type http needs it. Add it.", missing)
+        elif self.link and self.state:
+            raise FieldError(f"is read through the link of type {self.link.type}. Remove it.", "state")
+        if self.write and not (self.link or self.webhook):
+            raise FieldError("is true, but there is no link or webhook to write to. Add one.", "write")
+        for name in ("expiry_seconds", "stale_seconds", "response_seconds"):
+            if (seconds := getattr(self, name)) < 3 * self.cycle_seconds:
+                least = f"three cycles, or {3 * self.cycle_seconds:g}"
+                raise FieldError(f"is {seconds:g}, but it must be at least {least}. Raise it.", name)
+        return self
+
+    @property
+    def may_write(self) -> bool:
+        return bool(self.webhook and not self.link) if self.write is None else self.write
+
+    @property
+    def posts_plans(self) -> bool:
+        """To the webhook, unless that takes the controller's commands."""
+        return bool(self.webhook) and self.may_write and not isinstance(self.link, Http)
 
 
 class SimulatorErrors(Section):

@@ -9,6 +9,7 @@ from typing import Any, get_args
 
 from flexops.assets import ASSET_TYPES
 from flexops.core.fields import EVERY_DAY, Role, Section
+from flexops.site.links import LINK_TYPES
 from flexops.site.markets import MARKET_TYPES
 from flexops.site.schema import Site
 from flexops.sources import SOURCE_TYPES
@@ -22,7 +23,9 @@ A field marked ~ may vary: it takes a number, a series or bands."""
 
 def reference() -> str:
     kinds = dict.fromkeys(
-        kind for root in (Site, *ASSET_TYPES, *SOURCE_TYPES, *MARKET_TYPES) for kind in _sections(root)
+        kind
+        for root in (Site, *ASSET_TYPES, *SOURCE_TYPES, *MARKET_TYPES, *LINK_TYPES)
+        for kind in _sections(root)
     )
     return "\n\n".join([_INTRODUCTION, *map(_table, kinds)]) + "\n"
 

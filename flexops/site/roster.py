@@ -12,8 +12,8 @@ from flexops.core.errors import InputError
 from flexops.core.fields import Section, one_of
 from flexops.core.kinds import type_names
 from flexops.site.document import MAX_VALUES, Document, Origin, Place
+from flexops.site.members import Member
 from flexops.site.roster_rows import Cell, Row, read_rows
-from flexops.site.schema import Member
 
 _TYPES = type_names(ASSET_TYPES)
 _YES, _NO = ("yes", "true", "x", "1"), ("no", "false", "0")

@@ -9,7 +9,6 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
-from flexops.assets import ASSET_TYPES
 from flexops.assets.asset import Asset
 from flexops.core.fields import (
     FieldError,
@@ -30,23 +29,14 @@ from flexops.site.control import CONTROL_STEP_MINUTES, Control, SimulatorErrors
 from flexops.site.grid_services import GridService
 from flexops.site.lead_time import LeadTime
 from flexops.site.markets import MARKET_TYPES, MarketSettings
+from flexops.site.members import Member, Tariff, refuse_repeats
 from flexops.site.products import Flexibility, Reserve, SandboxSettings, Window
 from flexops.site.repair import Repair
 from flexops.site.scenarios import Scenario, require_the_forecast
 from flexops.site.timetable import Timetable
+from flexops.site.wiring import Connected, as_linked, connected, require_wired
 from flexops.sources import SOURCE_TYPES
 from flexops.sources.source import Source
-
-
-class Tariff(Section):
-    """A retailer's prices, in EUR/kWh."""
-
-    buy: Annotated[Quantity | None, Role.BUY] = None
-    """Paid for energy from the retailer."""
-    sell: Annotated[Quantity | None, Role.SELL] = None
-    """Received for energy fed in; nothing if left out."""
-    gas: Annotated[Quantity | None, Role.GAS] = None
-    """Paid for fuel."""
 
 
 class Pool(Section):
@@ -56,30 +46,6 @@ class Pool(Section):
     """Paid by the buyer to the seller."""
     fee: Annotated[Quantity, Role.POOL_FEE] = 0
     """Paid by the buyer to the grid."""
-
-
-class Member(Section):
-    """One meter, and all that is behind it."""
-
-    id: Name
-    """Unique within the site."""
-    contracted_kw: Positive
-    """The most that the meter may import or export."""
-    load_kw: Annotated[Quantity, Role.LOAD] = 0
-    """The consumption that cannot be moved."""
-    heat_demand_kw: Annotated[Quantity, Role.HEAT] = 0
-    """The heat that its boilers, CHP units, heat pumps and heat stores must supply, exactly."""
-    meter: str | None = None
-    """The series of the meter's measured net power in kW, for settlement; the simulator's if left out."""
-    tariff: Tariff = Tariff()
-    """Overrides the site's tariff, field by field."""
-    assets: tuple[Annotated[Asset, by_type(ASSET_TYPES)], ...] = ()
-    """Each with an `id` and a `type`."""
-
-    @model_validator(mode="after")
-    def _assets_are_distinct(self) -> Self:
-        _refuse_repeats(self.assets, "assets")
-        return self
 
 
 class Solver(Section):
@@ -174,7 +140,7 @@ class Site(Section):
     schedule: Timetable = Timetable()
     """When planning starts and the gate closes."""
     control: Control = Control()
-    """Rescheduling, measured state and set-points."""
+    """Rescheduling, and the link to the devices."""
     lead_time: LeadTime | None = None
     """The weekly lead-time study; on demand only if left out."""
     billing: Billing = Billing()
@@ -192,10 +158,10 @@ class Site(Section):
     def _is_whole(self) -> Self:
         if not self.members:
             raise FieldError("is empty. A site needs at least one member.", "members")
-        _refuse_repeats(self.members, "members")
-        _refuse_repeats(self.flexibility.windows, "flexibility", "windows")
-        _refuse_repeats(self.services, "services")
-        _refuse_repeats(self.scenarios, "scenarios")
+        refuse_repeats(self.members, "members")
+        refuse_repeats(self.flexibility.windows, "flexibility", "windows")
+        refuse_repeats(self.services, "services")
+        refuse_repeats(self.scenarios, "scenarios")
         require_the_forecast(self.scenarios)
         for i, member in enumerate(self.members):
             if self.tariff_of(member).buy is None:
@@ -212,6 +178,10 @@ class Site(Section):
             self.market.require_sellable(self.timezone, self.flexibility, self.reserve)
         if self.lead_time:
             self.lead_time.require_whole_periods(self.step_minutes)
+        if link := self.control.link:
+            require_wired(link, self.members)
+            # The section is frozen once it is read, and this is part of reading it.
+            object.__setattr__(self, "members", tuple(as_linked(link, member) for member in self.members))
         return self
 
     def _refuse_split_periods(self, spans: Sequence[Window | GridService], *place: str) -> None:
@@ -253,6 +223,11 @@ class Site(Section):
     def assets(self) -> dict[tuple[str, str | None], Asset]:
         """By their member's id and their own."""
         return {(member.id, asset.id): asset for member in self.members for asset in member.assets}
+
+    @property
+    def connected(self) -> list[Connected]:
+        """What its link reaches."""
+        return list(connected(self.control.link, self.members))
 
     @property
     def sells(self) -> bool:
@@ -334,11 +309,3 @@ def _uses(
     for name, role in section.roles().items() if section else ():
         if (quantity := getattr(section, name)) is not None:
             yield Use(quantity, role, prefix + name, member, asset)
-
-
-def _refuse_repeats(items: Sequence[Asset | Member | Window | GridService | Scenario], *place: str) -> None:
-    seen: set[str] = set()
-    for i, item in enumerate(items):
-        if item.id in seen:
-            raise FieldError(f"is {item.id}, which is already taken. Give each its own.", *place, i, "id")
-        seen.add(item.id)

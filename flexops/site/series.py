@@ -40,3 +40,5 @@ class SeriesTraits:
     zero_is_unpublished: bool = False
     metered: Metered | None = None
     """Given if the series says something of members alone, and so can be estimated."""
+    first_guess: float | None = None
+    """Stands in while there is nothing to forecast from. Only what a controller records has one."""

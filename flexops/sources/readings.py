@@ -10,6 +10,7 @@ import polars as pl
 from flexops.core.errors import InputError
 from flexops.core.fields import suggestion
 from flexops.sources.columns import COLUMNS
+from flexops.sources.record import Record
 from flexops.sources.services.web_source import WebSource
 from flexops.sources.source import LocalSource, Source, Span
 
@@ -52,7 +53,25 @@ def read_sources(
 
         rest = [f"… and {len(absent) - _SHOWN} more."] if len(absent) > _SHOWN else []
         raise InputError("\n".join([*map(explain, absent[:_SHOWN]), *rest]))
-    return readings.filter(pl.col("series").is_in(list(names))).with_columns(pl.col("series").replace(names))
+    named = readings.filter(pl.col("series").is_in(list(names))).with_columns(pl.col("series").replace(names))
+    return _exports_first(named, sources) if sources and isinstance(sources[-1], Record) else named
+
+
+def _exports_first(readings: pl.DataFrame, sources: Sequence[Source]) -> pl.DataFrame:
+    """The record yields to a file of measurements, for the time that this spans: a meter's own word bills."""
+    *others, record = sources
+    rivals = [i for i, source in enumerate(others) if source.timing == record.timing and not source.fallback]
+    spans = (
+        readings.filter(pl.col("source").is_in(rivals), pl.col("value").is_not_null())
+        .group_by("series")
+        .agg(first=pl.min("start"), last=pl.max("end"))
+    )
+    is_covered = (pl.col("end") > pl.col("first")) & (pl.col("start") < pl.col("last"))
+    return (
+        readings.join(spans, on="series", how="left", maintain_order="left")
+        .filter(~(is_covered.fill_null(False) & (pl.col("source") == len(others))))
+        .drop("first", "last")
+    )
 
 
 def _match(offered: list[str], needed: list[str]) -> dict[str, str]:

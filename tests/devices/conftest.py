@@ -4,7 +4,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from flexops.devices import link
+from benchmarks.control.broker import MOSQUITTO, Broker
+from flexops.devices import exchange
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -32,7 +33,7 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture
 def plant(monkeypatch):
     """Gives its `replies` in turn, and repeats the last: "hang", "drop" or a (status, body)."""
-    monkeypatch.setattr(link, "PAUSE_SECONDS", 0)
+    monkeypatch.setattr(exchange, "PAUSE_SECONDS", 0)
     monkeypatch.setenv("PLANT_TOKEN", "s3cret")
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.url, server.requests = f"http://127.0.0.1:{server.server_port}/plant", []
@@ -41,3 +42,18 @@ def plant(monkeypatch):
         yield server
         server.closed.set()
         server.shutdown()
+
+
+@pytest.fixture
+def start_broker(tmp_path):
+    if not MOSQUITTO:
+        pytest.skip("needs Mosquitto: apt-get install mosquitto")
+    started = []
+
+    def start(*settings):
+        started.append(Broker(tmp_path, settings or ["allow_anonymous true"]))
+        return started[-1]
+
+    yield start
+    for broker in started:
+        broker.kill()

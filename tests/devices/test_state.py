@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from flexops.devices import link
+from flexops.devices import exchange
 from flexops.devices.state import read_state
 from flexops.site.schema import Site
 from tests.sites import battery, car, fields, home, pv, tank
@@ -133,7 +133,7 @@ def test_a_failing_endpoint_is_a_problem_after_few_attempts(plant, tmp_path, rep
 
 
 def test_a_silent_endpoint_is_given_up(plant, tmp_path, monkeypatch):
-    monkeypatch.setattr(link, "TIMEOUT_SECONDS", 0.05)
+    monkeypatch.setattr(exchange, "TIMEOUT_SECONDS", 0.05)
     plant.replies = ["hang"]
     assert "did not answer" in read_state(site(url=plant.url), tmp_path, AT).problems[0]
 

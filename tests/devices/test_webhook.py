@@ -15,7 +15,13 @@ ROWS = [
 
 def post(plant):
     dispatch = pl.DataFrame([row | {"start": AT, "planned_at": AT} for row in ROWS])
-    return post_plan(Webhook(url=plant.url, token_env="PLANT_TOKEN"), "homes", AT, {"dispatch": dispatch})
+    return post_plan(
+        Webhook(url=plant.url, token_env="PLANT_TOKEN"),
+        "homes",
+        AT,
+        AT.replace(hour=14),
+        {"dispatch": dispatch},
+    )
 
 
 def test_the_same_plan_is_posted_until_it_is_taken(plant):
@@ -26,6 +32,7 @@ def test_the_same_plan_is_posted_until_it_is_taken(plant):
     assert json.loads(body) == {
         "site": "homes",
         "planned_at": "2024-05-15T12:00:00Z",
+        "valid_until": "2024-05-15T14:00:00Z",
         "step_minutes": 15,
         "setpoints": [row | {"start": "2024-05-15T12:00:00Z"} for row in ROWS],
     }

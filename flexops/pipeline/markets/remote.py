@@ -55,13 +55,26 @@ class RemoteMarket:
     def standing_bids(self, day: date) -> list[EnergyBook]:
         return self.sent.standing_bids(day)
 
+    def orders_now(self, day: date) -> Orders:
+        """Asked once, and with nothing written: for one who asks every few seconds."""
+        return (
+            self._checked_orders(day, self.connect(), _ATTEMPT_SECONDS) if self._has_sent(day) else Orders()
+        )
+
+    def _has_sent(self, day: date) -> bool:
+        sent = self.sent
+        # Receipts without an outbox mean that the outbox was lost, not that nothing was sold.
+        has_outbox = any(box.file.exists() for box in sent.daily(day) + sent.hourly(day))
+        return has_outbox or not sent.store.rows("receipts", sent.site.name, day).is_empty()
+
     def _ask(self, day: date) -> tuple[Orders | None, str | None]:
         """The orders if they came, and what went wrong."""
         sent = self.sent
-        outboxes = sent.daily(day) + sent.hourly(day)
-        # Receipts without an outbox mean that the outbox was lost, not that nothing was sold.
-        receipts = sent.store.rows("receipts", sent.site.name, day)
-        if receipts.is_empty() and not any(box.file.exists() for box in outboxes):
+        outboxes, receipts = (
+            sent.daily(day) + sent.hourly(day),
+            sent.store.rows("receipts", sent.site.name, day),
+        )
+        if not self._has_sent(day):
             return Orders(), None
         patience = SendingGate(self.clock.now() + _PATIENCE, self.clock.now, _ATTEMPTS)
         try:

@@ -13,7 +13,7 @@ from flexops.model.problem import Problem, States
 from flexops.pipeline.markets.market import Submission
 from flexops.pipeline.run import Run
 from flexops.pipeline.steps import uncertainty
-from flexops.pipeline.steps.inputs import read_estimated, read_inputs
+from flexops.pipeline.steps.inputs import read_inputs, read_unoffered
 from flexops.pipeline.steps.seals import (
     budget,
     claim,
@@ -89,7 +89,7 @@ def baseline(run: Run) -> BaselinePlanned:
 
 def _validated(run: Run, start: States) -> Problem:
     with reading(run):
-        return Problem(run.site, read_inputs(run), start, estimated=read_estimated(run))
+        return Problem(run.site, read_inputs(run), start, estimated=read_unoffered(run))
 
 
 def curve(run: Run, window_id: str) -> CurveFound:

@@ -1,17 +1,17 @@
 """Putting a plan in force: its set-points, targets and priced room, and its first and last states."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
 import polars as pl
 
+from flexops.control.gauge import Gauge
 from flexops.control.plan import QuarterPlan
 from flexops.control.pricing import price_room
 from flexops.control.tables import meter_outlook_frame, room_frame
 from flexops.core.time import Floats, Horizon
-from flexops.devices.gauge import Gauge
 from flexops.model.problem import Owner, Problem, States
 from flexops.model.room import Room, Targets
 from flexops.model.schedule import Schedule
@@ -58,7 +58,8 @@ def store_plan(
     plans = price_room(Problem(run.site, inputs, states_from(states)), schedule, targets, room)
 
     if schedule.assets:
-        followed = schedule if run.plant.is_simulated else _with_pv_capped(schedule, activated_kw > 0)
+        is_tracked = run.plant.is_simulated or run.site.control.link
+        followed = schedule if is_tracked else _with_pv_capped(schedule, activated_kw > 0)
         _replace_ahead(run, "dispatch", horizon, assets_frame(followed, horizon))
         _replace_states(run, _with_day_end(run, states, schedule, horizon))
     _replace_ahead(run, "room", horizon, room_frame(plans))
@@ -83,6 +84,14 @@ def store_plan(
 def plan_tables(run: Run, end: datetime) -> dict[str, pl.DataFrame]:
     """The plan in force from now, for the plant."""
     return {table: rows_between(run, table, run.at, end) for table in PLAN_TABLES}
+
+
+def without_assets(tables: Mapping[str, pl.DataFrame], owners: Collection[Owner]) -> dict[str, pl.DataFrame]:
+    left_out = pl.DataFrame(list(owners), {"member": pl.String, "asset": pl.String}, orient="row")
+    return {
+        name: rows.join(left_out, on=left_out.columns, how="anti") if "asset" in rows.columns else rows
+        for name, rows in tables.items()
+    }
 
 
 def _with_pv_capped(schedule: Schedule, when: np.ndarray) -> Schedule:

@@ -30,7 +30,7 @@ def day_ahead_setpoints(run: Run, horizon: Horizon) -> dict[Owner, Floats]:
     repeats = run.site.step_minutes // horizon.step_minutes
     rows = rows_between(run, "schedules", horizon.start - (repeats - 1) * horizon.step, horizon.end)
     setpoints: dict[Owner, Floats] = defaultdict(lambda: np.full(len(horizon), nan))
-    for t, member, asset, kw in by_period(rows, horizon, "member", "asset", "setpoint_kw"):
+    for t, member, asset, kw in in_periods(rows, horizon, "member", "asset", "setpoint_kw"):
         setpoints[member, asset][max(t, 0) : t + repeats] = nan if kw is None else kw
     return dict(setpoints)
 
@@ -42,7 +42,7 @@ def setpoints_in_force(run: Run, horizon: Horizon) -> dict[Owner, Floats]:
     setpoints = defaultdict(
         lambda: np.full(len(horizon), nan), {} if is_whole else day_ahead_setpoints(run, horizon)
     )
-    for t, member, asset, kw in by_period(rows, horizon, "member", "asset", "setpoint_kw"):
+    for t, member, asset, kw in in_periods(rows, horizon, "member", "asset", "setpoint_kw"):
         setpoints[member, asset][t] = nan if kw is None else kw
     return dict(setpoints)
 
@@ -54,7 +54,7 @@ def last_plan_kw(run: Run, horizon: Horizon) -> dict[Owner, Floats]:
         # Each day starts afresh, so that a reference day follows from its opening state alone.
         rows = rows.filter(pl.col("planned_at") >= run.site.quarters(run.day).start)
     last: dict[Owner, Floats] = defaultdict(lambda: np.full(len(horizon), np.nan))
-    for t, member, asset, kw, planned_at in by_period(
+    for t, member, asset, kw, planned_at in in_periods(
         rows, horizon, "member", "asset", "power_kw", "planned_at"
     ):
         # A day that is replayed again still has the later plans of the replay before.
@@ -67,7 +67,7 @@ def plans_in_force(run: Run, horizon: Horizon) -> list[QuarterPlan]:
     """One for each quarter-hour. What no reschedule reached has set-points alone."""
 
     def read(table: str, *columns: str) -> Iterator[tuple[Any, ...]]:
-        return by_period(rows_between(run, table, horizon.start, horizon.end), horizon, *columns)
+        return in_periods(rows_between(run, table, horizon.start, horizon.end), horizon, *columns)
 
     room: dict[tuple[int, Owner], dict[Direction, list[RoomStep]]] = defaultdict(dict)
     for t, member, asset, direction, _, *step in read("room", *ROOM_COLUMNS):
@@ -124,7 +124,7 @@ def _place_of_commands(run: Run, at: datetime) -> tuple[str, date, str]:
     return run.site.name, at.astimezone(run.site.zone).date(), f"commands-{at:%d-%H%M}"
 
 
-def by_period(rows: pl.DataFrame, horizon: Horizon, *columns: str) -> Iterator[tuple[Any, ...]]:
+def in_periods(rows: pl.DataFrame, horizon: Horizon, *columns: str) -> Iterator[tuple[Any, ...]]:
     """Each row's period, and then these columns."""
     seconds = rows["start"].to_numpy().view(np.int64) // 10**6 - int(horizon.start.timestamp())
     periods = seconds // (60 * horizon.step_minutes)

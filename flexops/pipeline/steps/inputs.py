@@ -14,6 +14,7 @@ from flexops.pipeline.flags import raise_flags
 from flexops.pipeline.record import claim_day
 from flexops.pipeline.run import Run
 from flexops.pipeline.steps.estimates import estimate, estimated_members, may_estimate
+from flexops.pipeline.steps.readiness import UNREADY, unready_findings
 from flexops.quality.findings import Finding, check_inputs
 from flexops.quality.measures import as_inputs
 from flexops.quality.plausibility import series_traits
@@ -86,7 +87,7 @@ def _validate(run: Run) -> list[str]:
     flags = [Flag(found.check, found.message) for found in replaced if found.message]
     raise_flags(run, "validate", flags, hourly=False)
 
-    findings += replaced
+    findings += [*replaced, *unready_findings(run)]
     digest = _digest(site, aligned)
     rows = [asdict(finding) | {"digest": digest} for finding in findings]
     run.store.write("validation", site.name, run.day, pl.DataFrame(rows, schema=schema("validation")))
@@ -118,6 +119,12 @@ def read_estimated(run: Run) -> frozenset[str]:
     return estimated_members(run.site, _stored_inputs(run))
 
 
+def read_unoffered(run: Run) -> frozenset[str]:
+    """The members that offer nothing: the estimated ones, and those whose devices were not ready."""
+    unready = run.rows("validation").filter(check=UNREADY)["member"] if run.site.control.link else ()
+    return read_estimated(run) | frozenset(unready)
+
+
 def _known_or_repaired(run: Run) -> pl.DataFrame:
     site, horizon = run.site, run.site.horizon(run.day)
     uses, file = site.series(), _SiteFile(run)
@@ -126,12 +133,12 @@ def _known_or_repaired(run: Run) -> pl.DataFrame:
         return f"{file.where(uses[name])}: {uses[name].place}"
 
     readings = run.feed.readings(uses, (horizon.start, horizon.end), named_by)
-    inputs = first_given(readings, site.sources, series_traits(site), horizon, run.feed.as_of)
+    inputs = first_given(readings, run.feed.sources, series_traits(site), horizon, run.feed.as_of)
     lacking = inputs.filter(is_lacking().any().over("series"))
     if lacking.is_empty():
         return inputs
     # A web source may be late. A file without the day is more likely the wrong file, or the wrong day.
-    on_the_web = [i for i, source in enumerate(site.sources) if not isinstance(source, FileSource)]
+    on_the_web = [i for i, source in enumerate(run.feed.sources) if not isinstance(source, FileSource)]
     late = set(readings.filter(pl.col("source").is_in(on_the_web))["series"])
     mended = with_stand_ins(lacking, _history_of(run, lacking), horizon, run.feed.as_of, site.repair, late)
     return pl.concat([inputs.join(lacking, on="series", how="anti"), mended]).sort("series", "start")

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from flexops.control.breaches import breaches
+from flexops.control.measured import as_setpoints, at_measured_power, under_measured_sun
 from flexops.control.simulator import NO_ERRORS, Trace, follow, simulate, unmanaged
 from flexops.core.fields import Series
 from flexops.core.flag import Flag
@@ -17,6 +18,7 @@ from flexops.model.problem import Problem, States
 from flexops.pipeline.flags import raise_flags
 from flexops.pipeline.run import Run
 from flexops.pipeline.steps.in_force import (
+    in_periods,
     keep_on_their_way,
     on_their_way,
     plans_in_force,
@@ -107,8 +109,11 @@ def unmanaged_day(run: Run, first_opening: States | None) -> ModelledDay:
 
 
 def modelled(run: Run, horizon: Horizon, start: States) -> Stretch:
-    problem, origin = _as_it_was(run, horizon, start)
-    if not run.plant.is_simulated:
+    record = run.plant.recorded(horizon)
+    problem, origin = _as_it_was(run, horizon, start, is_linked=record is not None)
+    if record is not None:
+        trace = _as_measured(run, problem, record)
+    elif not run.plant.is_simulated:
         # Beside real hardware, the simulator only predicts.
         trace = follow(problem, setpoints_in_force(run, horizon), NO_ERRORS)
     elif last_reschedule(run, horizon.end):
@@ -176,11 +181,11 @@ def _whole(run: Run, states: States) -> States:
     return Problem(run.site, Inputs(run.site.quarters(run.day), {}), possible(run, states)).whole_start
 
 
-def _as_it_was(run: Run, horizon: Horizon, start: States) -> tuple[Problem, str]:
+def _as_it_was(run: Run, horizon: Horizon, start: States, *, is_linked: bool = False) -> tuple[Problem, str]:
     """The inputs, and the origin of readings that rest on them. The plant waits for no late source."""
     known = run.feed.in_hindsight().forecast(horizon)
     guessed = any(known.unknown[name].any() for name in modelled_series(run.site))
-    if run.plant.is_simulated:
+    if run.plant.is_simulated and not is_linked:
         # A condition was true of one moment. The series say what came after it.
         assets = run.site.assets
         start = {
@@ -191,6 +196,29 @@ def _as_it_was(run: Run, horizon: Horizon, start: States) -> tuple[Problem, str]
     elif run.site.control.state:
         guessed = True
     return Problem(run.site, known.inputs, start), "estimated" if guessed else "simulated"
+
+
+def _as_measured(run: Run, problem: Problem, record: pl.DataFrame) -> Trace:
+    """Linked hardware, or its model. What was not read was not steered either, and counts as at rest."""
+    horizon = problem.horizon
+    assets = {owner: asset for owner, asset in run.site.assets.items() if asset.power_at(1)}
+    power_kw = {o: np.full(len(horizon), np.nan if a.only_generates else 0.0) for o, a in assets.items()}
+    available_kw = {owner: np.full(len(horizon), np.nan) for owner in assets}
+    columns = record.select("start", "member", "asset", pl.col("power_kw", "available_kw").fill_null(np.nan))
+    for t, member, asset, *read in in_periods(columns, horizon, *columns.columns[1:]):
+        if (member, asset) in assets:
+            power_kw[member, asset][t], available_kw[member, asset][t] = read
+
+    problem = under_measured_sun(problem, available_kw)
+    planned_kw = setpoints_in_force(run, horizon)
+    taken_kw = as_setpoints(problem, power_kw, planned_kw)
+    if run.plant.is_simulated:
+        plans = plans_in_force(run, horizon)
+        trace = simulate(problem, plans, reserve_orders_kw(run, horizon), left_alone_kw=taken_kw)
+    else:
+        known_kw = {o: np.where(np.isnan(kw), planned_kw.get(o, kw), kw) for o, kw in taken_kw.items()}
+        trace = follow(problem, planned_kw | known_kw)
+    return at_measured_power(trace, power_kw)
 
 
 def _tracked(run: Run, problem: Problem) -> Trace:

@@ -21,7 +21,7 @@ from flexops.pipeline.record import is_on_record
 from flexops.pipeline.run import Run
 from flexops.pipeline.steps import uncertainty
 from flexops.pipeline.steps.bids import period_bids, withheld_flags
-from flexops.pipeline.steps.dispatch import plan_tables, store_plan
+from flexops.pipeline.steps.dispatch import plan_tables, store_plan, without_assets
 from flexops.pipeline.steps.in_time import plan_in_time
 from flexops.pipeline.steps.promises import commitments_of, next_hour
 from flexops.pipeline.steps.states import Observed, distrusted, observe_states
@@ -68,6 +68,8 @@ class Replanned:
 class Published:
     posted: bool
     flags: list[Flag]
+    is_blind: bool = False
+    """Nothing was posted, since no asset had a usable reading."""
 
 
 def horizon_of(run: Run) -> Horizon:
@@ -145,8 +147,15 @@ def plan_hour(run: Run, known: Forecast | None) -> Replanned:
 
 
 def publish(run: Run) -> Published:
-    """Hand the set-points to the plant."""
-    posting = run.plant.post(run.at, plan_tables(run, horizon_of(run).end))
+    """Hand the set-points to the plant, but none that rests on a reading that cannot be believed."""
+    tables, unsound = plan_tables(run, horizon_of(run).end), distrusted(run)
+    if unsound and not run.plant.is_simulated and run.site.control.posts_plans and not run.site.control.link:
+        if unsound >= run.site.assets.keys():
+            flags = [Flag("webhook", "No set-points were posted, since no asset has a usable reading.")]
+            raise_flags(run, "publish", flags)
+            return Published(False, flags, is_blind=True)
+        tables = without_assets(tables, unsound)
+    posting = run.plant.post(run.at, tables)
     if posting is None:
         return Published(False, [])
     flags = [Flag("webhook", posting.problem)] if posting.problem else []

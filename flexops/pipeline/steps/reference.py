@@ -6,7 +6,7 @@ happened to it too. So only selling sets the two apart.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from itertools import pairwise
 from tempfile import TemporaryDirectory
@@ -15,7 +15,7 @@ import polars as pl
 
 from flexops.assets.asset import STORED, Asset
 from flexops.core.time import DAY
-from flexops.devices.plant import Plant, SimulatedPlant, UnsteeredModel
+from flexops.devices.plant import Plant, SimulatedPlant, SteeredModel, UnsteeredModel
 from flexops.model.problem import Owner, States
 from flexops.pipeline.as_run import forecast_as_run, sites_by_reschedule
 from flexops.pipeline.record import basis_of
@@ -29,15 +29,22 @@ from flexops.settlement.holdings import Midnights, states_in
 from flexops.site.schema import Site
 from flexops.site.strategy import NONE, under_strategy
 from flexops.store.buffered import BufferedStore
+from flexops.store.parquet import Store
 
 
 @dataclass(frozen=True)
 class _ReferenceRuns(StrategyRuns):
-    is_tracked: bool = True
-    """Only if the site itself is, or the tracker's own savings would count against flexibility."""
+    plant: Plant = field(default_factory=SimulatedPlant)
 
-    def _plant(self) -> Plant:
-        return SimulatedPlant() if self.is_tracked else UnsteeredModel()
+    def _plant(self, store: Store) -> Plant:
+        return self.plant
+
+
+def _model_of(run: Run) -> Plant:
+    """It has a tracker only if the site has, or the tracker's own savings would count against flexibility."""
+    if run.plant.is_simulated:
+        return SimulatedPlant()
+    return SteeredModel(run.plant) if run.site.control.link else UnsteeredModel()
 
 
 def reference_day(run: Run, real: ModelledDay) -> ModelledDay:
@@ -58,11 +65,11 @@ def reference_day(run: Run, real: ModelledDay) -> ModelledDay:
         return ModelledDay(real.rows, Midnights(*map(beside, real.states)))
     parts, state = [real.rows.filter(pl.col("start") < times[0])], beside(real.states_at[times[0]])
     with TemporaryDirectory(prefix="flexops-") as nowhere:
-        store, is_tracked = BufferedStore(nowhere), run.plant.is_simulated
+        store, plant = BufferedStore(nowhere), _model_of(run)
 
         def run_at(site: Site, at: datetime) -> Run:
             unsold = under_strategy(site, NONE)
-            return _ReferenceRuns(unsold, nowhere, NONE, run.store.state, store, is_tracked).hourly(at)
+            return _ReferenceRuns(unsold, nowhere, NONE, run.store.state, store, plant).hourly(at)
 
         for start, end in pairwise([*times, day.end]):
             corrections = real.corrections.get(start, {}) if start > times[0] else {}

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from flexops.core.errors import FlexopsError
 from flexops.model.problem import Problem
 from flexops.pipeline.run import Run
-from flexops.pipeline.steps.inputs import read_estimated, read_inputs
+from flexops.pipeline.steps.inputs import read_inputs, read_unoffered
 from flexops.planning.budget import Budget
 from flexops.planning.day_ahead.baseline import Baseline
 from flexops.planning.tables import SCENARIO_TABLES, Tables, baseline_from, states_from
@@ -28,7 +28,7 @@ Basis = Mapping[str, bytes | None]
 def stored_problem(run: Run) -> Problem:
     """The validated inputs, and the start state that the baseline was planned from."""
     return Problem(
-        run.site, read_inputs(run), states_from(run.rows("start_state")), estimated=read_estimated(run)
+        run.site, read_inputs(run), states_from(run.rows("start_state")), estimated=read_unoffered(run)
     )
 
 

@@ -1,18 +1,19 @@
 """The assets' state at a run: measured where that can be believed, and otherwise simulated or predicted."""
 
+import json
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import date, datetime
 
 import polars as pl
 
 from flexops.assets.asset import STORED, Asset, State
 from flexops.control.disturbances import Disturbances
+from flexops.control.gauge import Gauge, watched
 from flexops.core.errors import InputError
 from flexops.core.fields import Quantity, Series
 from flexops.core.flag import Flag
 from flexops.core.time import HOUR, MINUTE, Floats, Horizon
-from flexops.devices.gauge import Gauge, watched
 from flexops.devices.state import Measured
 from flexops.model.problem import Owner, States, Surroundings
 from flexops.pipeline.feed import Feed, Forecast
@@ -20,6 +21,7 @@ from flexops.pipeline.flags import named
 from flexops.pipeline.record import is_on_record
 from flexops.pipeline.run import Run
 from flexops.pipeline.steps.dispatch import store_states
+from flexops.pipeline.steps.readiness import new_members
 from flexops.pipeline.steps.readings import read_until
 from flexops.pipeline.steps.trade import fetch_orders
 from flexops.pipeline.timeline import last_reschedule, rows_between
@@ -58,8 +60,16 @@ def observe_states(run: Run) -> Observed:
         store_states(run, states, gauges)
         # Nothing reads the charge of a car that is unplugged, so that is not missed.
         silent = (o for o in states["predicted"] if STORED not in found.states.get(o, {}))
-        unread = _unread([owner for owner in silent if 0 not in found.states.get(owner, {}).values()])
-        flags += [Flag("missing_reading", problem) for problem in (*found.problems, *unread)]
+        unread = [owner for owner in silent if 0 not in found.states.get(owner, {}).values()]
+        if run.site.control.link:
+            # The controller knows better which sensors an asset should have.
+            new = new_members(run)
+            unsound, unread = {*found.unsound, *(owner for owner in assets if owner[0] in new)}, []
+        else:
+            # An asset that was never measured is meant to run on its predicted state.
+            unsound = {*found.unsound, *(o for o in unread if o in gauges)} if found.states else set(assets)
+        _keep_unsound(run, unsound)
+        flags += [Flag("missing_reading", problem) for problem in (*found.problems, *_unread(unread))]
         flags += [_frozen(owner, gauge) for owner, gauge in sorted(gauges.items()) if gauge.frozen]
 
     now = {owner: state for own in states.values() for owner, state in own.items()}
@@ -69,9 +79,23 @@ def observe_states(run: Run) -> Observed:
 
 
 def distrusted(run: Run) -> frozenset[Owner]:
-    """The assets whose gauge this run found frozen, or that are offline. No bid may rest on them."""
-    gauges = _stored_gauges(_state_rows(run, run.at))
-    return frozenset([*(owner for owner, gauge in gauges.items() if gauge.frozen), *_offline(run)])
+    """The assets that this run found frozen, silent or not under control. No bid may rest on them."""
+    frozen = (owner for owner, gauge in _stored_gauges(_state_rows(run, run.at)).items() if gauge.frozen)
+    unsound = (
+        [] if run.plant.is_simulated else json.loads(run.store.get_work(*_place_of_unsound(run)) or "[]")
+    )
+    return frozenset([*frozen, *map(tuple, unsound), *_offline(run)])
+
+
+def _keep_unsound(run: Run, owners: Collection[Owner]) -> None:
+    if owners:
+        run.store.put_work(*_place_of_unsound(run), json.dumps(sorted(owners)).encode())
+    else:
+        run.store.drop_work(*_place_of_unsound(run))
+
+
+def _place_of_unsound(run: Run) -> tuple[str, date, str]:
+    return *run.place, f"unsound-{run.at:%d-%H%M}"
 
 
 def _offline(run: Run) -> list[Owner]:

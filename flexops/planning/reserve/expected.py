@@ -21,8 +21,9 @@ from flexops.model.program import Program
 from flexops.planning.budget import Budget
 from flexops.planning.concessions import with_concessions
 from flexops.site.inputs import Inputs
+from flexops.site.members import Member
 from flexops.site.products import Expected
-from flexops.site.schema import Member, Site
+from flexops.site.schema import Site
 from flexops.solver.backend import OutOfTimeError
 from flexops.solver.optimiser import Optimiser
 

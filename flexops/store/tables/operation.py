@@ -103,6 +103,22 @@ TABLES: dict[str, Table] = {
         Column("sell_price", NUMBER, "Its tariff for energy fed in.", "EUR/kWh"),
         _PLANNED_AT,
     ),
+    "device_readings": table(
+        "What the controller read from each meter and asset in each quarter-hour, and what it told them.",
+        START,
+        MEMBER,
+        Column("asset", TEXT, "The asset's id; empty for the member's meter.", nullable=True),
+        Column("power_kw", NUMBER, "The mean while it was read; positive is consumption.", "kW", True),
+        Column("read_share", NUMBER, "The share of the quarter-hour with a sound reading."),
+        Column("steered_share", NUMBER, "The share in which it was under flexops's control."),
+        Column("command_kw", NUMBER, "The mean of its commands, whether sent or only shown.", "kW", True),
+        Column("available_kw", NUMBER, "What PV could have given; estimated while capped.", "kW", True),
+        Column("stored_kwh", NUMBER, "The last reading of the energy that it holds.", "kWh", True),
+        Column(
+            "plugged_share", NUMBER, "The share of the time that a car was at its charger.", nullable=True
+        ),
+        Column("fault", TEXT, "The last of `unavailable`, `stale`, `frozen` or `not following`.", "", True),
+    ),
     "readings": table(
         "What each meter did in each quarter-hour.",
         START,

@@ -15,7 +15,8 @@ import requests
 
 from flexops.core.clock import Clock
 from flexops.core.errors import InputError
-from flexops.deploy.inbox import listening, repeating
+from flexops.core.repeating import repeating
+from flexops.deploy.inbox import listening, log
 from flexops.market.answers import wait_until
 from flexops.market.curve_book import curve_book, curve_offer, offers_frame
 from flexops.market.outbox import SendStatus
@@ -170,7 +171,7 @@ def served(dso, tmp_path_factory):
 
     inbox = Inbox(lambda: dso.sites(), tmp_path_factory.mktemp("out"), lambda: dso.now, print)
     dso.sites = list
-    with hosted(inbox.app(), "inbox", "127.0.0.1", 0) as url, repeating(inbox.deliver, 0.01):
+    with hosted(inbox.app(), "inbox", "127.0.0.1", 0) as url, repeating(inbox.deliver, 0.01, log, "inbox"):
         yield inbox, url + PATH
 
 

@@ -1,0 +1,1 @@
+"""One controller against simulated homes on a real broker. The tests use these homes too."""

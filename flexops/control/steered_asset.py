@@ -1,0 +1,182 @@
+"""One real asset: who has the say over it, how far it can go, and what it is told."""
+
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from math import inf
+
+from flexops.assets.ev import PLUGGED
+from flexops.assets.physics import Advance, State, Step, clamp
+from flexops.control import commands
+from flexops.control.following import LET_GO, Following, Told
+from flexops.control.tracker import DeviceReading
+from flexops.control.watch import AssetWatch
+from flexops.core.signals import CHARGE_NOW, OVERRIDE, POWER, Condition, DeviceStatus, Range
+from flexops.site.control import Control
+from flexops.site.wiring import Connected
+
+_DRIVEN = (Condition.STEERED, Condition.CHARGE_NOW, Condition.BY_MODE)
+_BIDDABLE = (Condition.STEERED, Condition.NO_PLAN, Condition.UNPLUGGED)
+_CAP_BINDS_SHARE = 0.85
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What an asset may do for the rest of the quarter-hour."""
+
+    physics: Advance
+    step: Step
+    state: State
+    reach: Range
+    planned_kw: float | None
+    planned_meter_kw: float
+    spare_kw: Range
+    """The powers at which its member stays within the connection, all else being as it is."""
+
+
+class SteeredAsset:
+    def __init__(self, one: Connected, control: Control, saved: DeviceStatus | None) -> None:
+        assert one.asset
+        self.one, self.asset = one, one.asset
+        saved = saved or DeviceStatus(*one.owner, Condition.NO_PLAN)
+        self.watch = AssetWatch(one, timedelta(seconds=control.stale_seconds), saved.read_at)
+        self.following = Following(timedelta(seconds=control.response_seconds), saved.failed_kw)
+        self.following.problem = saved.problem if saved.failed_kw is not None else None
+        self.condition = Condition.NO_PLAN
+        self.told = LET_GO
+        self._told_at: datetime | None = None
+        self._scope: Scope | None = None
+        self._free_kw = 0.0
+        self._takes_commands, self._rest = one.takes_commands, timedelta(seconds=one.rest_seconds)
+
+    @property
+    def is_driven(self) -> bool:
+        return self.condition in _DRIVEN
+
+    def judge(self, now: datetime, *, has_meter: bool, has_plan: bool, is_written: bool) -> None:
+        """After its watch has read."""
+        watch, following, self._scope = self.watch, self.following, None
+        is_away, is_owners = watch.measured.get(PLUGGED) == 0, watch.reading.values.get(OVERRIDE)
+        if watch.trouble or is_away or is_owners or not is_written:
+            following.forget()
+        else:
+            following.check(now, watch.reading, watch.power_kw)
+        if is_away and not watch.trouble:
+            # The next car may follow, or this one once it is no longer full.
+            following.pardon()
+        causes = {
+            Condition.READ: not self._takes_commands,
+            Condition.OVERRIDDEN: is_owners,
+            Condition.UNPLUGGED: is_away,
+            Condition.NOT_FOLLOWING: following.is_paused(now),
+            Condition.NO_METER: not has_meter,
+            Condition.NO_PLAN: not has_plan,
+            Condition.CHARGE_NOW: watch.reading.values.get(CHARGE_NOW),
+            Condition.BY_MODE: self.one.takes_only_modes,
+        }
+        first = next((condition for condition, holds in causes.items() if holds), Condition.STEERED)
+        self.condition = watch.trouble.condition if watch.trouble else first
+
+    def offer(
+        self, now: datetime, scope: Scope, *, is_written: bool, is_urgent: bool
+    ) -> DeviceReading | None:
+        """What the tracker may do with it. One that is not offered counts as load."""
+        least, most = scope.reach
+        if self.asset.can_be_capped:
+            least, most = self._sun_kw(scope.reach.least, is_written), 0.0
+        accepted = commands.accepted_kw(self.one, self.watch.reading.accepts)
+        reach = Range(clamp(least, *accepted), clamp(most, *accepted))
+        self._scope = replace(scope, reach=reach)
+        if not self.asset.can_pause or self.one.takes_only_modes:
+            return None
+        if self.condition is Condition.CHARGE_NOW:
+            reach = Range(*[clamp(scope.spare_kw.most, *reach)] * 2)
+        elif not is_urgent and (kept_kw := self._resting_at(now, reach)) is not None:
+            reach = Range(kept_kw, kept_kw)
+        return DeviceReading(self.watch.power_kw, *reach)
+
+    def translate(self, now: datetime, setpoint_kw: float | None, *, is_urgent: bool) -> Told:
+        """The command nearest to this. It is the last one, unless the change is worth a write."""
+        if not self.is_driven or (scope := self._scope) is None:
+            return LET_GO
+        if not self.asset.can_pause:
+            return self._appliance(scope)
+        if self.one.takes_only_modes:
+            return self._by_mode(now, scope, is_urgent)
+        if not is_urgent and self._resting_at(now, scope.reach) is not None:
+            return self.told
+        if setpoint_kw is None:
+            return LET_GO
+        if self.asset.least_running_share:
+            setpoint_kw = scope.physics(scope.step, scope.state, setpoint_kw).controlled_kw
+        last_kw, deadband_kw = self.told.setpoint_kw, self.one.device.deadband_kw
+        if setpoint_kw and last_kw is not None and abs(setpoint_kw - last_kw) < deadband_kw:
+            return self.told
+        if self.one.kw_per_ampere and setpoint_kw >= 0:
+            must_run = setpoint_kw >= max(scope.planned_kw or 0, 2 * deadband_kw) - deadband_kw
+            accepts = self.watch.reading.accepts
+            return commands.at_current(self.one, accepts, setpoint_kw, must_run, scope.spare_kw.most)
+        return commands.at_power(self.one, setpoint_kw)
+
+    def tell(self, now: datetime, told: Told, is_written: bool) -> None:
+        if told != self.told:
+            self.told, self._told_at = told, now
+        if is_written and not self.watch.trouble:
+            self.following.tell(now, told, self.watch.power_kw)
+
+    def status(self) -> DeviceStatus:
+        watch, failed_kw = self.watch, self.following.failed_kw
+        is_sound = watch.trouble is None
+        sun_kw = self._scope.reach.least if self._scope else watch.power_kw
+        return DeviceStatus(
+            *self.one.owner,
+            self.condition,
+            watch.trouble.problem if watch.trouble else self.following.problem,
+            watch.read_at,
+            {**watch.reading.values, POWER: watch.power_kw} if is_sound else {},
+            watch.measured if is_sound else {},
+            -sun_kw if is_sound and self.asset.can_be_capped else None,
+            self.told.command if self._takes_commands else None,
+            self.condition in _BIDDABLE and failed_kw is None and not self.one.takes_only_modes,
+            failed_kw,
+        )
+
+    def _resting_at(self, now: datetime, reach: Range) -> float | None:
+        """Its last set-point, if it is too soon for another and that one is still safe."""
+        kw, play_kw = self.told.setpoint_kw, self.one.device.deadband_kw
+        if kw is None or self.condition is not Condition.STEERED or not self._is_resting(now):
+            return None
+        # A charger may run at its least current, though less would do.
+        most_kw = inf if self.one.kw_per_ampere and reach.most > play_kw else reach.most
+        return kw if reach.least - play_kw <= kw <= most_kw + play_kw else None
+
+    def _is_resting(self, now: datetime) -> bool:
+        return self._told_at is not None and now - self._told_at < self._rest
+
+    def _sun_kw(self, forecast_kw: float, is_written: bool) -> float:
+        """A cap hides what PV could give. That is then the forecast, or else what it gave before."""
+        power_kw, cap_kw = self.watch.power_kw, self.told.setpoint_kw
+        if cap_kw is None or not is_written or abs(power_kw) < _CAP_BINDS_SHARE * abs(cap_kw):
+            self._free_kw = power_kw
+            return power_kw
+        return min(power_kw, forecast_kw if forecast_kw < cap_kw else self._free_kw)
+
+    def _appliance(self, scope: Scope) -> Told:
+        """Held off only while it waits for its start, so that no programme is cut short."""
+        rating_kw = self.one.relay_kw
+        if self.condition is Condition.CHARGE_NOW:
+            return LET_GO
+        moment = scope.step._replace(hours=min(scope.step.hours, 1 / 3600))
+        if scope.physics(moment, scope.state, scope.planned_kw).power_kw > 0:
+            return commands.switched(True, rating_kw)
+        may_start = scope.physics(scope.step, scope.state, rating_kw).power_kw > 0
+        return commands.switched(False, rating_kw) if may_start else LET_GO
+
+    def _by_mode(self, now: datetime, scope: Scope, is_urgent: bool) -> Told:
+        planned_kw, meter_kw = scope.planned_kw or 0.0, scope.planned_meter_kw
+        if self.condition is Condition.CHARGE_NOW:
+            planned_kw = meter_kw = inf
+        elif self._is_resting(now) and not is_urgent:
+            return self.told
+        return commands.by_mode(
+            planned_kw, meter_kw, scope.reach, scope.spare_kw, self.one.device.deadband_kw
+        )

@@ -1,0 +1,195 @@
+"""One real meter and the assets behind it, as the tracker needs them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from math import copysign
+
+from flexops.assets.asset import STORED
+from flexops.assets.physics import State, Step
+from flexops.control.following import LET_GO
+from flexops.control.member import MemberPhysics
+from flexops.control.plan import MeterPlan, QuarterPlan
+from flexops.control.steered_asset import Scope, SteeredAsset
+from flexops.control.tracker import DeviceReading
+from flexops.control.unmanaged import LocalControl
+from flexops.control.watch import MeterWatch
+from flexops.core.signals import POWER, Condition, DeviceStatus, Range, Reading
+from flexops.model.problem import Owner, Problem, States
+from flexops.site.control import Control
+from flexops.site.wiring import Connected
+
+
+@dataclass(frozen=True, eq=False)
+class InForce:
+    """A reschedule's word for one quarter-hour."""
+
+    plan: QuarterPlan
+    planned_at: datetime
+    problem: Problem
+    """This quarter-hour's forecast, and the state that the reschedule began with."""
+    stored_kwh: Mapping[Owner, tuple[float, float]]
+    """As expected at the quarter-hour's start and end."""
+    distrusted: frozenset[Owner] = frozenset()
+
+
+class SteeredMember:
+    def __init__(
+        self, own: Sequence[Connected], control: Control, saved: Mapping[Owner, DeviceStatus]
+    ) -> None:
+        """The meter comes first in `own`."""
+        meter, *assets = own
+        self.member, before = meter.member, saved.get(meter.owner)
+        self.meter = MeterWatch(
+            meter, timedelta(seconds=control.stale_seconds), before.read_at if before else None
+        )
+        self.assets = {one.owner: SteeredAsset(one, control, saved.get(one.owner)) for one in assets}
+        self.states: dict[Owner, State] = {}
+        """Measured where they are, and otherwise carried on by the measured power."""
+        self.net_kw = 0.0
+        """The meter's, or a guess at it."""
+        self.is_urgent = False
+        self._response = timedelta(seconds=control.response_seconds)
+        self._in_force: InForce | None = None
+        self._conditions: States = {}
+        self._physics: MemberPhysics | None = None
+        self._at_quarters_start: States = {}
+        self._load: tuple[datetime, frozenset[Owner], float] | None = None
+        self._moved_at: datetime | None = None
+
+    def read(
+        self,
+        now: datetime,
+        since: Step,
+        readings: Mapping[Owner, Reading],
+        in_force: InForce | None,
+        is_written: bool,
+    ) -> None:
+        """`since` is the time from the last cycle to this one."""
+        self.meter.read(now, readings.get(self.meter.one.owner, Reading()))
+        for owner, steered in self.assets.items():
+            steered.watch.read(now, readings.get(owner, Reading()))
+        self._take_up(in_force)
+        self._carry_states(since)
+        is_evened_out = any(
+            one.asset.follows_meter and (one.told == LET_GO or not is_written) for one in self.assets.values()
+        )
+        self.meter.check_movement(now, sum(self._powers_kw().values()), is_evened_out)
+        has_meter = self.meter.trouble is None
+        for steered in self.assets.values():
+            steered.judge(now, has_meter=has_meter, has_plan=in_force is not None, is_written=is_written)
+        self.net_kw = self.meter.power_kw if has_meter else self._left_alone_kw()
+        self.is_urgent = abs(self.net_kw) > self.member.contracted_kw
+
+    def offer(
+        self,
+        now: datetime,
+        rest: Step,
+        plan: MeterPlan,
+        devices: dict[Owner, DeviceReading],
+        is_written: bool,
+    ) -> float:
+        """Give the meter's power for the tracker, and add the devices that it may move."""
+        assert self._physics
+        if self.meter.trouble:
+            return self.net_kw
+        net_kw, limit_kw = self._steady_net_kw(now, is_written), self.member.contracted_kw
+        setpoints = {asset.owner: asset.setpoint_kw for asset in plan.assets}
+        for owner, steered in self.assets.items():
+            if steered.is_driven:
+                others_kw = net_kw - steered.watch.power_kw
+                scope = Scope(
+                    self._physics.alone[owner],
+                    rest,
+                    self.states[owner],
+                    Range(*self._physics.reach(rest, self.states, setpoints, owner)),
+                    setpoints[owner],
+                    plan.net_kw,
+                    Range(-limit_kw - others_kw, limit_kw - others_kw),
+                )
+                if reading := steered.offer(now, scope, is_written=is_written, is_urgent=self.is_urgent):
+                    devices[owner] = reading
+        return net_kw
+
+    def statuses(self) -> list[DeviceStatus]:
+        meter = self.meter
+        condition, problem = meter.trouble or (Condition.READ, None)
+        values = {} if meter.trouble else {POWER: meter.power_kw}
+        own = DeviceStatus(*meter.one.owner, condition, problem, meter.read_at, values)
+        return [own, *(steered.status() for steered in self.assets.values())]
+
+    def _powers_kw(self) -> dict[Owner, float]:
+        return {owner: one.watch.power_kw for owner, one in self.assets.items() if not one.watch.trouble}
+
+    def _steady_net_kw(self, now: datetime, is_written: bool) -> float:
+        """The meter, with the load as it was before any command that the sensors have yet to show.
+
+        If one sensor lags another, each command would pass for a change of load, and the loop would swing.
+        """
+        powers_kw, read_at = self._powers_kw(), self.meter.reading.at or now
+        if not all(self.assets[owner].following.has_moved(now, kw) for owner, kw in powers_kw.items()):
+            self._moved_at = now
+        is_settling = is_written and self._moved_at is not None and read_at <= self._moved_at
+        since, read, load_kw = self._load or (now, None, 0.0)
+        if not is_settling or self.is_urgent or read != powers_kw.keys() or now - since > self._response:
+            load_kw = self.meter.power_kw - sum(powers_kw.values())
+            self._load = now, frozenset(powers_kw), load_kw
+        return load_kw + sum(powers_kw.values())
+
+    def _take_up(self, in_force: InForce | None) -> None:
+        """A new quarter-hour, a new plan, or a car that has come or gone."""
+        before, self._in_force = self._in_force, in_force
+        if in_force is None:
+            self._physics = None
+            return
+        problem, member = in_force.problem, self.member
+        if before is None or before.plan.start != in_force.plan.start:
+            self._at_quarters_start = dict(self.states)
+        if before is None or before.planned_at != in_force.planned_at:
+            for asset in member.assets:
+                self._start_from(problem.start_of(owner := (member.id, asset.id), asset), owner)
+        conditions = {
+            owner: {name: value for name, value in one.watch.measured.items() if name in one.asset.conditions}
+            for owner, one in self.assets.items()
+            if one.asset.conditions and not one.watch.trouble
+        }
+        if before is not in_force or conditions != self._conditions:
+            self._conditions = conditions
+            self._physics = MemberPhysics(Problem(problem.site, problem.inputs, conditions), member)
+
+    def _start_from(self, planned: State, owner: Owner) -> None:
+        """The plan's state is that of the quarter-hour's start, so what has happened since is added."""
+        now, then = self.states.get(owner, {}), self._at_quarters_start.get(owner, {})
+        self.states[owner] = {
+            name: value + (now[name] - then[name] if name in then else 0) for name, value in planned.items()
+        }
+
+    def _carry_states(self, since: Step) -> None:
+        if self._physics is None or self._in_force is None:
+            return
+        for owner, steered in self.assets.items():
+            watch, before = steered.watch, self.states[owner]
+            if not before:
+                continue
+            kw = (
+                0.0
+                if watch.trouble or abs(watch.power_kw) < steered.one.device.deadband_kw
+                else watch.power_kw
+            )
+            if steered.asset.power_at(-1) > 0:
+                # Heating and cooling both read as consumption.
+                kw = copysign(kw, self._in_force.plan.setpoints_kw[owner] or 1)
+            after = self._physics.alone[owner](since, before, kw).state if since.hours else before
+            steered.watch.check_gauge(after.get(STORED, 0) - before.get(STORED, 0))
+            self.states[owner] = {**after, **({} if watch.trouble else watch.measured)}
+
+    def _left_alone_kw(self) -> float:
+        """For want of a meter: the forecast, with each asset under its own control."""
+        if self._physics is None or self._in_force is None:
+            return 0.0
+        problem = Problem(self._in_force.problem.site, self._in_force.problem.inputs, self._conditions)
+        load_kw, minute = float(problem.inputs.values(self.member.load_kw)[0]), Step(0, 1 / 60, 1 / 4)
+        setpoints = LocalControl(problem, self.member).setpoints(minute, self.states, load_kw)
+        return load_kw + sum(
+            m.power_kw for m in self._physics.advance(minute, self.states, setpoints).values()
+        )

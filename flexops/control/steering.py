@@ -1,0 +1,106 @@
+"""The tracker at real devices: readings in, and a command for each asset out."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime, timedelta
+from itertools import groupby
+
+from flexops.assets.physics import Step
+from flexops.control.following import LET_GO, Told
+from flexops.control.steered_member import InForce, SteeredMember
+from flexops.control.tracker import Commands, DeviceReading, Readings, track
+from flexops.core.signals import DeviceStatus, Reading
+from flexops.core.time import HOUR, MINUTE, QUARTER, quarter_of
+from flexops.model.problem import Owner
+from flexops.site.schema import Site
+
+_WORTH_COVERING_KW = 0.1
+_ROUNDING_KW = 0.006
+
+
+class Steering:
+    def __init__(
+        self,
+        site: Site,
+        saved: Sequence[DeviceStatus] = (),
+        at: datetime | None = None,
+        energy_kwh: float = 0,
+    ) -> None:
+        """It carries on from an earlier controller's last cycle, if it is given that."""
+        before = {status.owner: status for status in saved}
+        groups = groupby(site.connected, lambda one: one.member.id)
+        self.members = {name: SteeredMember(list(own), site.control, before) for name, own in groups}
+        self.energy_kwh = energy_kwh
+        """The community's, in this quarter-hour."""
+        self._at, self._stale = at, timedelta(seconds=site.control.stale_seconds)
+        self._sent: list[Commands] = []
+
+    @property
+    def net_kw(self) -> float:
+        return sum(member.net_kw for member in self.members.values())
+
+    def cycle(
+        self,
+        now: datetime,
+        readings: Mapping[Owner, Reading],
+        in_force: InForce | None,
+        order_kw: float,
+        *,
+        is_written: bool,
+    ) -> list[DeviceStatus]:
+        """Unless `is_written`, the commands are only shown, and nothing is expected to follow them."""
+        start = quarter_of(now)
+        is_first = self._at is None or not start <= self._at <= now
+        last = start if is_first or self._at is None else self._at
+        since = Step(0, min(now - last, self._stale) / HOUR, (start + QUARTER - last) / HOUR)
+        for member in self.members.values():
+            member.read(now, since, readings, in_force, is_written)
+        # Time that nobody saw counts at the present power.
+        self.energy_kwh = (0 if is_first else self.energy_kwh) + self.net_kw * ((now - last) / HOUR)
+        self._at = now
+
+        if in_force is None:
+            self._sent, told = [], {}
+        else:
+            # Commands that are only shown make up nothing, so they are those of a fresh quarter-hour.
+            is_fresh = not is_written or (is_first and now - start < self._stale)
+            told = self._tracked(
+                now, in_force, order_kw, 0 if is_fresh else (now - start) / MINUTE, is_written
+            )
+        for member in self.members.values():
+            for owner, steered in member.assets.items():
+                steered.tell(now, told.get(owner, LET_GO), is_written)
+        return [status for member in self.members.values() for status in member.statuses()]
+
+    def _tracked(
+        self, now: datetime, in_force: InForce, order_kw: float, minute: float, is_written: bool
+    ) -> dict[Owner, Told]:
+        plan, hours_left = in_force.plan, (in_force.plan.start + QUARTER - now) / HOUR
+        rest = Step(0, hours_left, hours_left)
+        devices: dict[Owner, DeviceReading] = {}
+        meters_kw = {
+            meter.member: self.members[meter.member].offer(now, rest, meter, devices, is_written)
+            for meter in plan.meters
+        }
+        readings = Readings(minute, self.energy_kwh if minute else 0.0, meters_kw, devices)
+        ideal = track(plan, order_kw, readings, self._sent)
+        told = self._translated(now, ideal)
+
+        # Whole amperes, least currents and dead bands leave a difference, which the others then cover.
+        rounded, excess_kw = {}, 0.0
+        for owner, reading in devices.items():
+            asked_kw, told_kw = ideal.setpoints_kw[owner], told[owner].setpoint_kw
+            if asked_kw is not None and told_kw is not None and abs(told_kw - asked_kw) > _ROUNDING_KW:
+                rounded[owner] = reading._replace(lowest_kw=told_kw, highest_kw=told_kw)
+                excess_kw += told_kw - asked_kw
+        if abs(excess_kw) > _WORTH_COVERING_KW:
+            ideal = track(plan, order_kw, readings._replace(devices=devices | rounded), self._sent)
+            told = self._translated(now, ideal) | {owner: told[owner] for owner in rounded}
+        self._sent = [ideal]
+        return told
+
+    def _translated(self, now: datetime, ideal: Commands) -> dict[Owner, Told]:
+        return {
+            owner: steered.translate(now, ideal.setpoints_kw[owner], is_urgent=member.is_urgent)
+            for member in self.members.values()
+            for owner, steered in member.assets.items()
+        }

@@ -1,0 +1,104 @@
+"""One HTTP exchange with the plant, bounded in time, size and attempts."""
+
+import os
+import time
+
+from tenacity import Retrying, retry_if_exception_type, stop_after_attempt, wait_exponential
+
+from flexops.core.errors import FlexopsError, InputError
+from flexops.net.http import (
+    RequestFailed,
+    Response,
+    ResponseTooLarge,
+    TimedOut,
+    UntrustedCertificate,
+    UnusableAddress,
+    request,
+)
+from flexops.net.tokens import checked_token
+
+ATTEMPTS = 3
+TIMEOUT_SECONDS = 5.0
+PAUSE_SECONDS = 0.5
+MAX_BYTES = 10_000_000
+
+
+class _TransientFailure(FlexopsError):
+    """A failure that another attempt may not meet."""
+
+
+class _ServerError(_TransientFailure):
+    pass
+
+
+class Refused(FlexopsError):
+    """The server answered, and not with success."""
+
+
+def exchange(
+    url: str, token_env: str | None, body: bytes | None = None, attempts: int = ATTEMPTS
+) -> Response:
+    """GET, or POST a JSON body. A failure is a FlexopsError that never quotes the reply or the token."""
+    token = token_for(url, token_env) if token_env else None
+    retrying = Retrying(
+        retry=retry_if_exception_type(_TransientFailure),
+        stop=stop_after_attempt(attempts),
+        wait=wait_exponential(PAUSE_SECONDS),
+        reraise=True,
+    )
+    try:
+        return retrying(_attempt, url, token, body)
+    except _TransientFailure as error:
+        tries = f", in the last of {attempts} attempts" if attempts > 1 else ""
+        kind = Refused if isinstance(error, _ServerError) else FlexopsError
+        raise kind(f"{url} {error}{tries}. Check that it is up.") from None
+
+
+def token_for(url: str, token_env: str) -> str:
+    if not os.environ.get(token_env):
+        raise InputError(f"{url} needs a token, but {token_env} is not set. Set it in the environment.")
+    return checked_token(os.environ[token_env], token_env)
+
+
+def _attempt(url: str, token: str | None, body: bytes | None) -> Response:
+    headers = {} if body is None else {"Content-Type": "application/json"}
+    if token:
+        headers["Authorization"] = f"Bearer {token}"
+    try:
+        response = request(
+            url,
+            deadline=time.monotonic() + TIMEOUT_SECONDS,
+            max_bytes=MAX_BYTES,
+            body=body,
+            headers=headers,
+            token=token,
+            # Of a refusal, and of set-points that were taken, the status says all.
+            read_body_of=range(200, 300) if body is None else (),
+        )
+    except TimedOut:
+        raise _TransientFailure(f"did not answer within {TIMEOUT_SECONDS:g} s") from None
+    except ResponseTooLarge:
+        raise FlexopsError(
+            f"{url} sent more than {MAX_BYTES // 10**6} MB. Send only the latest readings."
+        ) from None
+    except UntrustedCertificate:
+        raise FlexopsError(f"{url} has no trusted TLS connection. Check its certificate.") from None
+    except UnusableAddress:
+        raise InputError(f"{url} is not a usable address. Check its host and port.") from None
+    except RequestFailed:
+        raise _TransientFailure("could not be reached, or broke off") from None
+    _check_status(url, response)
+    return response
+
+
+def _check_status(url: str, response: Response) -> None:
+    status = response.status
+    if response.is_transient_error:
+        raise _ServerError(f"answered {status}")
+    if 300 <= status < 400:
+        raise FlexopsError(
+            f"{url} answered {status}, a redirect, which is never followed. Give the final url."
+        )
+    if status >= 400:
+        mend = "Check token_env and its token." if status in (401, 403) else "Check the url."
+        raise Refused(f"{url} answered {status}. {mend}")

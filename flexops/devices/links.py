@@ -1,0 +1,21 @@
+"""Opening the link that a site names."""
+
+from flexops.core.errors import InputError
+from flexops.devices.bridge import BridgeLink
+from flexops.devices.home_assistant import HomeAssistantLink
+from flexops.devices.link import Link
+from flexops.devices.mqtt import MqttLink
+from flexops.site.links import HomeAssistant, Http, Mqtt
+from flexops.site.schema import Site
+
+
+def open_link(site: Site) -> Link:
+    """It need not be up. Only what no wait can mend, such as a missing token, is an error."""
+    match settings := site.control.link:
+        case HomeAssistant():
+            return HomeAssistantLink(settings, site)
+        case Mqtt():
+            return MqttLink(settings, site)
+        case Http():
+            return BridgeLink(site)
+    raise InputError(f"{site.file}: the site has no control.link. See docs/how-to/one-home.md for one.")

@@ -1,0 +1,1 @@
+"""The long-running process that runs the tracker against a site's real devices."""

@@ -1,0 +1,80 @@
+"""What the controller leaves behind: each quarter-hour's readings, its flags, and its last cycle."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from datetime import date, datetime, timedelta
+from itertools import groupby
+
+import polars as pl
+
+from flexops.core.errors import FlexopsError
+from flexops.core.flag import Flag
+from flexops.devices.status import Status, save_status
+from flexops.devices.tally import Tallies, Tally
+from flexops.site.schema import Site
+from flexops.sources.record import TABLE
+from flexops.store.parquet import Store, schema
+
+_STEP = "control"
+_MOST_FLAGS_A_DAY = 2000
+
+
+class Recorder:
+    """It writes to the state folder, which is on this machine. `publish` copies to a store that is not."""
+
+    def __init__(self, site: Site, store: Store, saved: Status | None) -> None:
+        self._site, self._store, self._local = site, store, Store(store.state, site.timezone)
+        longest_gap = timedelta(seconds=site.control.stale_seconds)
+        self._tallies = Tallies(saved.tallies if saved else (), saved.at if saved else None, longest_gap)
+        self._unpublished: list[date] = []
+        self._flags: list[tuple[datetime, Flag]] = []
+
+    def record(self, status: Status) -> None:
+        """Readings leave the status file only once the table has them, so a kill at any moment loses none."""
+        self._tallies.add(status.at, status.devices, status.is_written)
+        try:
+            for day, ended in groupby(self._tallies.ended(status.at), lambda one: self._day(one.start)):
+                self._store_rows(day, list(ended))
+        finally:
+            save_status(self._store.state, self._site.name, replace(status, tallies=list(self._tallies)))
+
+    def flag(self, now: datetime, flags: Iterable[Flag]) -> None:
+        self._flags += [(now, flag) for flag in flags]
+        del self._flags[_MOST_FLAGS_A_DAY:]
+
+    def publish(self) -> None:
+        """It may wait for S3, so it is for another thread than the cycle's."""
+        name = self._site.name
+        while self._unpublished:
+            day = self._unpublished[0]
+            self._store.write(TABLE, name, day, self._local.read(TABLE, name, day))
+            del self._unpublished[0]
+        while self._flags:
+            day = self._day(self._flags[0][0])
+            own = [one for one in self._flags[:] if self._day(one[0]) == day]
+            rows = pl.DataFrame([{"at": at, "step": _STEP} | vars(flag) for at, flag in own], schema("flags"))
+            kept = (
+                [self._store.read("flags", name, day, _STEP)]
+                if self._store.has("flags", name, day, _STEP)
+                else []
+            )
+            distinct = pl.concat([*kept, rows]).unique(["kind", "message"], keep="first", maintain_order=True)
+            self._store.write("flags", name, day, distinct.head(_MOST_FLAGS_A_DAY), _STEP)
+            del self._flags[: len(own)]
+
+    def _store_rows(self, day: date, ended: Sequence[Tally]) -> None:
+        new = pl.DataFrame([one.row() for one in ended], schema(TABLE))
+        try:
+            old = self._local.rows(TABLE, self._site.name, day)
+        except FlexopsError as error:
+            raise FlexopsError(
+                f"New readings are kept aside, since the old cannot be read. {error}"
+            ) from None
+        rows = pl.concat([old, new]).unique(["start", "member", "asset"], keep="first", maintain_order=True)
+        self._local.write(TABLE, self._site.name, day, rows.sort("start", maintain_order=True))
+        self._tallies.drop(ended)
+        if self._store.root != self._local.root:
+            self._unpublished.append(day)
+
+    def _day(self, at: datetime) -> date:
+        return at.astimezone(self._site.zone).date()

@@ -1,0 +1,41 @@
+"""When to ask Airflow for a reschedule between the hours."""
+
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+
+from flexops.control.drift import drift
+from flexops.control.steered_member import InForce
+from flexops.core.orders import Order
+from flexops.core.signals import DeviceStatus
+from flexops.core.time import HOUR, QUARTER
+
+
+class Replanning:
+    """It asks once for each order and seldom for anything else, so that a dead Airflow gets no queue."""
+
+    def __init__(self, patience: timedelta) -> None:
+        self._patience = patience
+        self._orders: frozenset[Order] = frozenset()
+        self._asked_at: datetime | None = None
+        self._amiss_since: datetime | None = None
+
+    def reason(
+        self,
+        now: datetime,
+        in_force: InForce | None,
+        statuses: Sequence[DeviceStatus],
+        unplanned: frozenset[Order],
+        is_written: bool,
+    ) -> str | None:
+        is_new, self._orders = not unplanned <= self._orders, unplanned
+        if is_new:
+            self._asked_at = now
+            return "the BSP has sent an order"
+        reason = "there is no plan" if in_force is None else drift(in_force, statuses) if is_written else None
+        self._amiss_since = (self._amiss_since or now) if reason else None
+        if self._amiss_since is None or (in_force and now - self._amiss_since < self._patience):
+            return None
+        if self._asked_at and now - self._asked_at < (QUARTER if in_force else HOUR):
+            return None
+        self._asked_at = now
+        return reason
