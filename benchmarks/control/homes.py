@@ -10,10 +10,10 @@ import json
 import random
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from threading import Event, Lock, Thread
 from typing import Any
 
@@ -24,7 +24,6 @@ from flexops.site.file import load_site
 from flexops.site.links import Mqtt
 from flexops.site.schema import Site
 
-LOAD_KW, SUN_KW = 1.0, 1.0
 _NOISE_KW = 0.02
 
 
@@ -38,7 +37,7 @@ class Device:
     power_kw: float = 0
     command: dict[str, Any] = field(default_factory=dict)
     """Empty while it is under its own control."""
-    expires: float = 0
+    expires: datetime | None = None
     commands_heard: int = 0
     is_dead: bool = False
     """It then does nothing, hears nothing and says nothing."""
@@ -52,17 +51,17 @@ class Device:
         if kind == "command":
             self.command = {} if message["mode"] == "own" else message
             self.commands_heard += 1
-        left = datetime.fromisoformat(message["valid_until"]) - datetime.now(UTC)
-        self.expires = time.monotonic() + min(message["seconds"], left.total_seconds() + 1)
+        at_most = datetime.now(UTC) + timedelta(seconds=message["seconds"])
+        self.expires = min(datetime.fromisoformat(message["valid_until"]), at_most)
 
-    def run(self, hours: float, rest_kw: float) -> None:
-        if self.is_dead or time.monotonic() >= self.expires:
+    def run(self, hours: float, rest_kw: float, sun_kw: float) -> None:
+        if self.is_dead or (self.expires and datetime.now(UTC) >= self.expires):
             self.command = {}
         own, told = self.fields, self.command.get("power_kw")
         if self.is_dead:
             self.power_kw = 0
         elif own["type"] == "pv":
-            self.power_kw = -SUN_KW if told is None else max(told, -SUN_KW)
+            self.power_kw = -sun_kw if told is None else max(told, -sun_kw)
         elif own["type"] == "water_heater":
             kw = own["power_kw"] * (self.level < own["start_c"]) if told is None else told
             self.power_kw = kw * (self.level < own["max_c"])
@@ -89,6 +88,8 @@ class Homes:
     def __init__(self, site: Site) -> None:
         self.devices: dict[tuple[str, str], Device] = {}
         self.meters_kw: dict[str, float] = {}
+        self.loads_kw = {member.id: 1.0 for member in site.members}
+        self.sun_kw = 1.0
         self._site, self._random, self._lock = site, random.Random(0), Lock()
         for member in site.members:
             for asset in member.assets:
@@ -118,8 +119,7 @@ class Homes:
 
         def run() -> None:
             while not stop.wait(report_seconds):
-                with self._lock:
-                    self._step(client, report_seconds / 3600)
+                self.step(client.publish, report_seconds / 3600)
 
         client.loop_start()
         (thread := Thread(target=run, daemon=True)).start()
@@ -131,22 +131,27 @@ class Homes:
             client.disconnect()
             client.loop_stop()
 
-    def _on_message(self, client: Client, _: Any, message: MQTTMessage) -> None:
-        topic, _, kind = message.topic.rpartition("/")
+    def hear(self, topic: str, payload: str | bytes | bytearray) -> None:
+        own, _, kind = topic.rpartition("/")
         with self._lock:
-            self._by_topic[topic].hear(kind, json.loads(message.payload))
+            self._by_topic[own].hear(kind, json.loads(payload))
 
-    def _step(self, client: Client, hours: float) -> None:
+    def step(self, publish: Callable[[str, str], object], hours: float) -> None:
         for member in self._site.members:
-            net_kw = LOAD_KW + self._random.uniform(-_NOISE_KW, _NOISE_KW)
-            for asset in sorted(member.assets, key=lambda asset: asset.type == "battery"):
-                (device := self.devices[member.id, asset.id]).run(hours, net_kw)
-                net_kw += device.power_kw
-                if not device.is_dead:
-                    client.publish(f"{device.topic}/state", json.dumps(device.state()))
-            self.meters_kw[member.id] = net_kw
             assert member.device
-            client.publish(f"{member.device.topic}/state", json.dumps({"power_kw": round(net_kw, 4)}))
+            devices = [self.devices[member.id, asset.id] for asset in member.assets]
+            with self._lock:
+                net_kw = self.loads_kw[member.id] + self._random.uniform(-_NOISE_KW, _NOISE_KW)
+                for device in sorted(devices, key=lambda device: device.fields["type"] == "battery"):
+                    device.run(hours, net_kw, self.sun_kw)
+                    net_kw += device.power_kw
+                self.meters_kw[member.id] = net_kw
+                states = {device.topic: device.state() for device in devices if not device.is_dead}
+            for topic, state in (*states.items(), (member.device.topic, {"power_kw": round(net_kw, 4)})):
+                publish(f"{topic}/state", json.dumps(state))
+
+    def _on_message(self, client: Client, _: Any, message: MQTTMessage) -> None:
+        self.hear(message.topic, message.payload)
 
 
 if __name__ == "__main__":

@@ -109,6 +109,8 @@ class SteeredAsset:
         if self.asset.least_running_share:
             setpoint_kw = scope.physics(scope.step, scope.state, setpoint_kw).controlled_kw
         last_kw, deadband_kw = self.told.setpoint_kw, self.one.device.deadband_kw
+        if last_kw is None and self.asset.can_be_capped:
+            last_kw = min(self.watch.power_kw, -deadband_kw)
         if setpoint_kw and last_kw is not None and abs(setpoint_kw - last_kw) < deadband_kw:
             return self.told
         if self.one.kw_per_ampere and setpoint_kw >= 0:

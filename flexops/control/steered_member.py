@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from math import copysign
+from typing import NamedTuple
 
 from flexops.assets.asset import STORED
 from flexops.assets.physics import State, Step
@@ -19,6 +20,8 @@ from flexops.model.problem import Owner, Problem, States
 from flexops.site.control import Control
 from flexops.site.wiring import Connected
 
+_MOVED_KW = 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class InForce:
@@ -31,6 +34,14 @@ class InForce:
     stored_kwh: Mapping[Owner, tuple[float, float]]
     """As expected at the quarter-hour's start and end."""
     distrusted: frozenset[Owner] = frozenset()
+
+
+class _Settled(NamedTuple):
+    """Readings that all showed the same commands."""
+
+    at: datetime
+    meter_kw: float
+    powers_kw: Mapping[Owner, float]
 
 
 class SteeredMember:
@@ -54,8 +65,7 @@ class SteeredMember:
         self._conditions: States = {}
         self._physics: MemberPhysics | None = None
         self._at_quarters_start: States = {}
-        self._load: tuple[datetime, frozenset[Owner], float] | None = None
-        self._moved_at: datetime | None = None
+        self._settled: _Settled | None = None
 
     def read(
         self,
@@ -126,15 +136,20 @@ class SteeredMember:
 
         If one sensor lags another, each command would pass for a change of load, and the loop would swing.
         """
-        powers_kw, read_at = self._powers_kw(), self.meter.reading.at or now
-        if not all(self.assets[owner].following.has_moved(now, kw) for owner, kw in powers_kw.items()):
-            self._moved_at = now
-        is_settling = is_written and self._moved_at is not None and read_at <= self._moved_at
-        since, read, load_kw = self._load or (now, None, 0.0)
-        if not is_settling or self.is_urgent or read != powers_kw.keys() or now - since > self._response:
-            load_kw = self.meter.power_kw - sum(powers_kw.values())
-            self._load = now, frozenset(powers_kw), load_kw
-        return load_kw + sum(powers_kw.values())
+        powers_kw, last = self._powers_kw(), self._settled
+        if not (is_written and last and not self.is_urgent and self._is_settling(now, last, powers_kw)):
+            self._settled = last = _Settled(now, self.meter.power_kw, powers_kw)
+        return last.meter_kw + sum(powers_kw.values()) - sum(last.powers_kw.values())
+
+    def _is_settling(self, now: datetime, last: _Settled, powers_kw: Mapping[Owner, float]) -> bool:
+        if now - last.at > self._response or last.powers_kw.keys() != powers_kw.keys():
+            return False
+        told = [owner for owner in powers_kw if self.assets[owner].told != LET_GO]
+        if not all(self.assets[owner].following.has_moved(now, powers_kw[owner]) for owner in told):
+            return True
+        moved_kw = sum(powers_kw[owner] - last.powers_kw[owner] for owner in told)
+        shown = (self.meter.power_kw - last.meter_kw) / moved_kw if abs(moved_kw) > _MOVED_KW else 1
+        return shown < 1 / 2 and now - last.at <= self._response / 2
 
     def _take_up(self, in_force: InForce | None) -> None:
         """A new quarter-hour, a new plan, or a car that has come or gone."""

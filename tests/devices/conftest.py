@@ -1,11 +1,14 @@
+import os
 import threading
 from contextlib import suppress
+from functools import partial
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
 from benchmarks.control.broker import MOSQUITTO, Broker
 from flexops.devices import exchange
+from tests.devices.bench import Bench
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -57,3 +60,9 @@ def start_broker(tmp_path):
     yield start
     for broker in started:
         broker.kill()
+
+
+@pytest.fixture
+def bench(tmp_path, time_machine, monkeypatch):
+    monkeypatch.setattr(os, "fsync", lambda _: None)
+    return partial(Bench, tmp_path, time_machine)

@@ -62,7 +62,7 @@ class LiveSite:
 
     def run_hour(self):
         """As the `real_time` DAG does."""
-        run = LiveRuns(self.site, self.out).hourly(datetime.now(UTC))
+        run = LiveRuns(load_site(self.folder), self.out).hourly(datetime.now(UTC))
         for step in (real_time.listen, real_time.observe, real_time.reschedule, real_time.bid):
             step(run)
         return run
@@ -72,7 +72,7 @@ class LiveSite:
         order = {"product": "reserve", "direction": "up", "energy_kwh": kw, "price_eur_per_kwh": 0.3}
         requests.post(
             f"{self.sandbox.url}/v1/sandbox/activations",
-            params={"site": self.site.name, "day": start.date()},
+            params={"site": self.site.name, "day": start.astimezone(self.site.zone).date()},
             json=order | {"start": start.isoformat(), "end": (start + timedelta(hours=1)).isoformat()},
             headers={"Authorization": f"Bearer {self.sandbox.token}"},
         ).raise_for_status()

@@ -16,7 +16,8 @@ class Replanning:
     def __init__(self, patience: timedelta) -> None:
         self._patience = patience
         self._orders: frozenset[Order] = frozenset()
-        self._asked_at: datetime | None = None
+        self._asked_at: dict[timedelta, datetime] = {}
+        """By the pause that each kind of reason keeps."""
         self._amiss_since: datetime | None = None
 
     def reason(
@@ -29,13 +30,13 @@ class Replanning:
     ) -> str | None:
         is_new, self._orders = not unplanned <= self._orders, unplanned
         if is_new:
-            self._asked_at = now
             return "the BSP has sent an order"
         reason = "there is no plan" if in_force is None else drift(in_force, statuses) if is_written else None
         self._amiss_since = (self._amiss_since or now) if reason else None
         if self._amiss_since is None or (in_force and now - self._amiss_since < self._patience):
             return None
-        if self._asked_at and now - self._asked_at < (QUARTER if in_force else HOUR):
+        pause = QUARTER if in_force else HOUR
+        if pause in self._asked_at and now - self._asked_at[pause] < pause:
             return None
-        self._asked_at = now
+        self._asked_at[pause] = now
         return reason
