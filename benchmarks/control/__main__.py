@@ -77,12 +77,9 @@ def main() -> None:
         status = load_status(out, site.name)
         assert status
         size = (controller_folder(out, site.name) / "status.json").stat().st_size
-        print(
-            f"The controller took {share:.1%} of one core and {peak / 1e6:.0f} MB, for {len(status.devices)} devices."
-        )
-        print(
-            f"{sum(one.condition.is_fault for one in status.devices)} have a fault. Its status is {size / 1e3:.0f} kB."
-        )
+        faults = sum(one.condition.is_fault for one in status.devices)
+        print(f"The controller took {share:.1%} of one core, and {peak / 1e6:.0f} MB.")
+        print(f"Of {len(status.devices)} devices, {faults} have a fault. The status is {size / 1e3:.0f} kB.")
 
 
 def _site(folder: Path, homes: int, port: int) -> Site:

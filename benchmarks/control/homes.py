@@ -2,8 +2,8 @@
 
     python -m benchmarks.control.homes SITE
 
-They know batteries, cars, water heaters and PV, by a physics of their own. Loads are about 1 kW, and the sun
-gives 1 kW to each roof.
+They know batteries, cars, water heaters and PV, by a physics of their own. Loads are about 1 kW, and
+there is no sun.
 """
 
 import json
@@ -158,6 +158,7 @@ if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit(__doc__)
     homes = Homes(load_site(sys.argv[1]))
+    homes.sun_kw = 0
     with suppress(KeyboardInterrupt), homes.running(2):
         while True:
             time.sleep(2)

@@ -18,4 +18,6 @@ def open_link(site: Site) -> Link:
             return MqttLink(settings, site)
         case Http():
             return BridgeLink(site)
-    raise InputError(f"{site.file}: the site has no control.link. See docs/how-to/one-home.md for one.")
+    raise InputError(
+        f"{site.file}: the site has no control.link. See docs/how-to/one-home.md or community.md for one."
+    )

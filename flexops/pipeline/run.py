@@ -42,6 +42,11 @@ class Run:
         )
 
     @property
+    def is_tracked(self) -> bool:
+        """Whether a tracker corrects the plan between runs, in the simulator or in the controller."""
+        return self.plant.is_simulated or self.site.control.link is not None
+
+    @property
     def place(self) -> tuple[str, date]:
         """The partition of every table that the run writes."""
         return self.site.name, self.day

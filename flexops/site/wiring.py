@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from flexops.assets.asset import Asset
-from flexops.assets.ev import EV
+from flexops.assets.ev import PLUGGED
 from flexops.core.device import WRITTEN, Device
 from flexops.core.fields import FieldError, Series
 from flexops.core.signals import name_of
@@ -51,6 +51,10 @@ class Connected:
         return bool(device.mode) and not (device.setpoint or device.current or device.switch)
 
     @property
+    def is_charger(self) -> bool:
+        return self.asset is not None and PLUGGED in self.asset.conditions
+
+    @property
     def is_relay(self) -> bool:
         return self.asset is not None and (self.asset.least_running_share == 1 or not self.asset.can_pause)
 
@@ -62,21 +66,16 @@ class Connected:
     @property
     def kw_per_ampere(self) -> float | None:
         """None unless it is a charger that is told a current."""
-        if not isinstance(car := self.asset, EV) or (self.by_entities and not self.device.current):
+        if not (self.asset and self.is_charger) or (self.by_entities and not self.device.current):
             return None
-        return (
-            (self.device.phases or (1 if car.charge_kw <= _SINGLE_PHASE_KW else 3)) * self.device.volts / 1000
-        )
+        usual = 1 if max(self.asset.ratings_kw().values()) <= _SINGLE_PHASE_KW else 3
+        return (self.device.phases or usual) * self.device.volts / 1000
 
     @property
     def rest_seconds(self) -> float:
         if self.device.rest_seconds is not None:
             return self.device.rest_seconds
         return _REST_SECONDS if self.is_relay or self.kw_per_ampere else 0
-
-    def sensor_entities(self) -> dict[str, str]:
-        """By the name of the asset's sensor."""
-        return {name: entity for field, name in _SENSOR_OF.items() if (entity := getattr(self.device, field))}
 
 
 def connected(link: LinkSettings | None, members: Sequence[Member]) -> Iterator[Connected]:
@@ -140,7 +139,7 @@ def _check_entities(one: Connected) -> None:
     sensors = {sensor.name for sensor in asset.sensors()} if asset else set()
     fits = {field: name in sensors for field, name in _SENSOR_OF.items()}
     fits |= dict.fromkeys((*WRITTEN, "lease", "override", "charge_now"), bool(asset) and one.is_electric)
-    fits["current"] = isinstance(asset, EV)
+    fits["current"] = one.is_charger
     for field, _ in device.entities():
         if not fits.get(field, True):
             kind = f"the type {asset.type}" if asset else "a meter"

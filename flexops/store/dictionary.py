@@ -19,8 +19,8 @@ Results are Parquet files at `DIR/<table>/site=<name>/day=<YYYY-MM-DD>/*.parquet
 - A file appears whole or not at all, and a rerun replaces it.
 - Each file's metadata holds `flexops.format_version`, now {FORMAT_VERSION}. A newer format is refused.
 - `DIR/sites/*.parquet` holds each `site`, by its full name, and its `timezone`.
-- `DIR/_work` and `DIR/_locks` belong to tasks, and `DIR/_live` marks the live days and keeps their site file.
-  None of them holds tables.
+- `DIR/_work` and `DIR/_locks` belong to tasks, and `DIR/_control` to the controller. `DIR/_live` marks the
+  live days and keeps their site file. None of them holds tables.
 
 In [`flexops sql`](../how-to/bi.md) each table also has `site`, `day` and `timezone`, and each timestamp
 has a twin on the site's clock, such as `start_local`. The [views](#views) come after the tables.

@@ -58,8 +58,7 @@ def store_plan(
     plans = price_room(Problem(run.site, inputs, states_from(states)), schedule, targets, room)
 
     if schedule.assets:
-        is_tracked = run.plant.is_simulated or run.site.control.link
-        followed = schedule if is_tracked else _with_pv_capped(schedule, activated_kw > 0)
+        followed = schedule if run.is_tracked else _with_pv_capped(schedule, activated_kw > 0)
         _replace_ahead(run, "dispatch", horizon, assets_frame(followed, horizon))
         _replace_states(run, _with_day_end(run, states, schedule, horizon))
     _replace_ahead(run, "room", horizon, room_frame(plans))

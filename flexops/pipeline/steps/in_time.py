@@ -44,7 +44,7 @@ def plan_in_time(
     except OutOfTimeError:
         planned = _last_plan(run, problem, commitments)
         instead = "The last plan is carried on"
-        if run.plant.is_simulated:
+        if run.is_tracked:
             instead += ", and left to the tracker to correct"
     bids = ", and nothing is bid for the next hour" if run.site.reserve else ""
     return planned, [Flag("out_of_time", f"{cause} {instead}{bids}.")]
@@ -57,7 +57,7 @@ def _last_plan(run: Run, problem: Problem, commitments: Commitments) -> Reschedu
     near = min((next_hour(run) + HOUR - run.at) // horizon.step, len(horizon))
     held = targets(problem.under_contract, commitments, schedule.net_kw)
     # Without a tracker, an order that came after the last plan is not delivered.
-    ordered_kw = commitments.activated_kw * (not run.plant.is_simulated)
+    ordered_kw = commitments.activated_kw * (not run.is_tracked)
     change_kw = np.nan_to_num(schedule.net_kw - commitments.baseline_kw)
     lacking_kw = (np.abs(ordered_kw) - np.sign(ordered_kw) * change_kw).clip(0, np.abs(ordered_kw))
     return Rescheduled(schedule, lacking_kw, held, Room(quarters=near))

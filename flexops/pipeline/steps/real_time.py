@@ -149,7 +149,7 @@ def plan_hour(run: Run, known: Forecast | None) -> Replanned:
 def publish(run: Run) -> Published:
     """Hand the set-points to the plant, but none that rests on a reading that cannot be believed."""
     tables, unsound = plan_tables(run, horizon_of(run).end), distrusted(run)
-    if unsound and not run.plant.is_simulated and run.site.control.posts_plans and not run.site.control.link:
+    if unsound and not run.is_tracked and run.site.control.posts_plans:
         if unsound >= run.site.assets.keys():
             flags = [Flag("webhook", "No set-points were posted, since no asset has a usable reading.")]
             raise_flags(run, "publish", flags)
