@@ -31,12 +31,17 @@ class BridgeLink(Link):
         assert state
         name = state.url or str(state.path)
         latest: dict[Owner, Reading] = {}
+        hint = ""
         for row in read_rows(fetch_state(state, self._site.folder, attempts=1), name, *self._fields):
             if owner := self._owners.get(composed((row.member, row.asset))):
                 reading, other = self._reading(row, now), latest.get(owner)
                 if not (other and other.at) or (reading.at and reading.at >= other.at):
                     latest[owner] = reading
-        return dict.fromkeys(self._owners.values(), Reading(fault=f"{name} has no row for it.")) | latest
+            elif not hint:
+                whose = "/".join(filter(None, (row.member, row.asset)))
+                hint = f" {row.place}: {row.fault or f'the site has no {whose}.'}"
+        absent = Reading(fault=printable(f"{name} has no row for it.{hint}"))
+        return dict.fromkeys(self._owners.values(), absent) | latest
 
     def write(
         self, commands: Mapping[Owner, Command], renewed: Collection[Owner], lease: Lease

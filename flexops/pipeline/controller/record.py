@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from datetime import date, datetime, timedelta
 from itertools import groupby
+from threading import Lock
 
 import polars as pl
 
@@ -26,6 +27,7 @@ class Recorder:
         self._site, self._store, self._local = site, store, Store(store.state, site.timezone)
         longest_gap = timedelta(seconds=site.control.stale_seconds)
         self._tallies = Tallies(saved.tallies if saved else (), saved.at if saved else None, longest_gap)
+        self._publishing = Lock()
         self._unpublished: list[date] = []
         self._flags: list[tuple[datetime, Flag]] = []
 
@@ -44,7 +46,10 @@ class Recorder:
 
     def publish(self) -> None:
         """It may wait for S3, so it is for another thread than the cycle's."""
-        name = self._site.name
+        with self._publishing:
+            self._publish(self._site.name)
+
+    def _publish(self, name: str) -> None:
         while self._unpublished:
             day = self._unpublished[0]
             self._store.write(TABLE, name, day, self._local.read(TABLE, name, day))
