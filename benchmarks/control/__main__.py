@@ -59,14 +59,12 @@ def main() -> None:
         for step in (real_time.observe, real_time.reschedule, real_time.bid):
             step(run)
         _wait(lambda: all(one.command for (_, name), one in homes.devices.items() if name == "battery"))
-        began, before, order_kw = (
-            time.monotonic(),
-            sum(controller.cpu_times()[:2]),
-            _ORDER_KW_A_HOME * given.homes,
-        )
-        target_kw = run.rows("outlook").filter(start=run.at)["activation_base_kw"].item() - order_kw
+        order_kw = _ORDER_KW_A_HOME * given.homes
+        base_kw = run.rows("outlook").filter(start=quarter_of(datetime.now(UTC)))["activation_base_kw"].item()
+        _wait(lambda: abs(homes.net_kw - base_kw) < 0.1 * order_kw)
+        began, before = time.monotonic(), sum(controller.cpu_times()[:2])
         _activate(sandbox, site, order_kw)
-        _wait(lambda: homes.net_kw < target_kw + 0.05 * order_kw)
+        _wait(lambda: homes.net_kw < base_kw - 0.95 * order_kw)
         print(f"An activation of {order_kw} kW reached the meters in {time.monotonic() - began:.0f} s.")
 
         peak = 0

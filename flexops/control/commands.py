@@ -25,9 +25,13 @@ def at_power(one: Connected, setpoint_kw: float | None) -> Told:
         return LET_GO
     assert one.asset
     kw = round(setpoint_kw, 2) + 0.0
-    command = Command(_mode(kw), kw, on=bool(kw) if one.is_relay or one.device.switch else None)
+    command = Command(
+        _mode(kw), kw, on=bool(kw) if one.is_relay or one.is_charger or one.device.switch else None
+    )
     power_kw = one.asset.power_at(kw)
-    return Told(command, kw, power_kw, 0.0 if one.asset.can_be_capped else power_kw)
+    return Told(
+        command, kw, power_kw, 0.0 if one.asset.can_be_capped else power_kw, one.is_charger and kw > 0
+    )
 
 
 def at_current(one: Connected, accepts: Range, wanted_kw: float, must_run: bool, spare_kw: float) -> Told:
@@ -40,7 +44,7 @@ def at_current(one: Connected, accepts: Range, wanted_kw: float, must_run: bool,
         is_wanted = must_run or wanted_kw >= least * per_ampere / 2
         amperes = least if is_wanted and least * per_ampere <= spare_kw else 0.0
     kw = round(amperes * per_ampere, 2)
-    return Told(Command(_mode(kw), kw, amperes, amperes > 0), kw, kw, kw)
+    return Told(Command(_mode(kw), kw, amperes, amperes > 0), kw, kw, kw, is_ceiling=True)
 
 
 def switched(on: bool, rating_kw: float) -> Told:

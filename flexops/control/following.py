@@ -20,6 +20,8 @@ class Told(NamedTuple):
     setpoint_kw: float | None = None
     least_kw: float = -inf
     most_kw: float = inf
+    is_ceiling: bool = False
+    """Then to take less is no reason to let it go, which could only raise its power."""
 
     def off_by_kw(self, power_kw: float) -> float:
         return max(self.least_kw - power_kw, power_kw - self.most_kw, 0.0)
@@ -37,6 +39,8 @@ class Following:
     def __init__(self, response: timedelta, failed_kw: float | None = None) -> None:
         self.failed_kw = failed_kw
         self.problem: str | None = None
+        self.takes_less = False
+        """Than the ceiling that it was given."""
         self._response, self._failures = response, 0
         self._paused_until: datetime | None = None
         self._told: deque[tuple[datetime, Told]] = deque()
@@ -66,7 +70,7 @@ class Following:
     def forget(self) -> None:
         """For while it gets no commands, or cannot be seen."""
         self._told.clear()
-        self._behind_since = None
+        self._behind_since, self.takes_less = None, False
 
     def pardon(self) -> None:
         self.failed_kw, self.problem, self._paused_until, self._failures = None, None, None, 0
@@ -77,6 +81,7 @@ class Following:
         for i in reversed(range(len(self._told))):
             told = self._told[i][1]
             if told.allows(power_kw) and (reading.held is None or reading.held.shows(told.command)):
+                self.takes_less = False
                 for _ in range(i):
                     self._told.popleft()
                 self._behind_since = self._told[1][0] if len(self._told) > 1 else None
@@ -104,6 +109,14 @@ class Following:
             if told.allows(-power_kw):
                 self.problem += " Check power_sign and setpoint_sign."
         self.failed_kw = power_kw
+        if (
+            told.is_ceiling
+            and power_kw < told.least_kw
+            and (not reading.held or reading.held.shows(told.command))
+        ):
+            self.problem, self.takes_less = "It takes less than it is allowed.", True
+            self._told = deque([self._told[-1]])
+            return
         self._paused_until = now + min(
             _FIRST_PAUSE * 2 ** min(self._failures, 10) * self._response, _LONGEST_PAUSE
         )

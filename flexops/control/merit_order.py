@@ -1,6 +1,6 @@
 """The ways to move the community's net power, cheapest first. The tracker and the bids share this order."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from math import inf
 from operator import attrgetter
@@ -8,6 +8,7 @@ from operator import attrgetter
 from flexops.assets.physics import clamp
 from flexops.control.plan import AssetPlan, MeterPlan, QuarterPlan
 from flexops.core.direction import SIGNS, Direction
+from flexops.model.problem import Owner
 
 NOTHING_KW = 1e-7
 _UNPRICED_EUR_PER_KWH = 10.0
@@ -48,7 +49,9 @@ class Move:
 _by_merit = attrgetter("beyond_firm", "price_eur_per_kwh")
 
 
-def supply(plan: QuarterPlan, direction: Direction) -> list[tuple[float, float]]:
+def supply(
+    plan: QuarterPlan, direction: Direction, unsold: Container[Owner] = ()
+) -> list[tuple[float, float]]:
     """The firm room as steps of (EUR/kWh, kW), cheapest first, within every connection and the cap.
 
     The price is what the community then pays more, tariffs included. It is negative if the move saves money.
@@ -57,7 +60,11 @@ def supply(plan: QuarterPlan, direction: Direction) -> list[tuple[float, float]]
         Meter(
             m,
             m.net_kw,
-            [Device(a, a.room[direction][0].from_setpoint_kw) for a in m.assets if a.room.get(direction)],
+            [
+                Device(a, a.room[direction][0].from_setpoint_kw)
+                for a in m.assets
+                if a.room.get(direction) and a.owner not in unsold
+            ],
         )
         for m in plan.meters
     ]

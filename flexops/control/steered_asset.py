@@ -38,7 +38,7 @@ class SteeredAsset:
         assert one.asset
         self.one, self.asset = one, one.asset
         saved = saved or DeviceStatus(*one.owner, Condition.NO_PLAN)
-        self.watch = AssetWatch(one, timedelta(seconds=control.stale_seconds), saved.read_at)
+        self.watch = AssetWatch(one, timedelta(seconds=control.stale_seconds), saved)
         self.following = Following(timedelta(seconds=control.response_seconds), saved.failed_kw)
         self.following.problem = saved.problem if saved.failed_kw is not None else None
         self.condition = Condition.NO_PLAN
@@ -54,9 +54,9 @@ class SteeredAsset:
 
     def judge(self, now: datetime, *, has_meter: bool, has_plan: bool, is_written: bool) -> None:
         """After its watch has read."""
-        watch, following, self._scope = self.watch, self.following, None
+        watch, following, self._scope, before = self.watch, self.following, None, self.condition
         is_away, is_owners = watch.measured.get(PLUGGED) == 0, watch.reading.values.get(OVERRIDE)
-        if watch.trouble or is_away or is_owners or not is_written:
+        if watch.fault or watch.is_asleep or is_away or is_owners or not is_written:
             following.forget()
         else:
             following.check(now, watch.reading, watch.power_kw)
@@ -64,6 +64,7 @@ class SteeredAsset:
             # The next car may follow, or this one once it is no longer full.
             following.pardon()
         causes = {
+            Condition.ASLEEP: watch.is_asleep,
             Condition.READ: not self._takes_commands,
             Condition.OVERRIDDEN: is_owners,
             Condition.UNPLUGGED: is_away,
@@ -74,7 +75,9 @@ class SteeredAsset:
             Condition.BY_MODE: self.one.takes_only_modes,
         }
         first = next((condition for condition, holds in causes.items() if holds), Condition.STEERED)
-        self.condition = watch.trouble.condition if watch.trouble else first
+        self.condition = watch.fault.condition if watch.fault else first
+        if self.condition is Condition.CHARGE_NOW and before is not Condition.CHARGE_NOW:
+            self._told_at = None
 
     def offer(
         self, now: datetime, scope: Scope, *, is_written: bool, is_urgent: bool
@@ -88,20 +91,26 @@ class SteeredAsset:
         self._scope = replace(scope, reach=reach)
         if not self.asset.can_pause or self.one.takes_only_modes:
             return None
-        if self.condition is Condition.CHARGE_NOW:
-            reach = Range(*[clamp(scope.spare_kw.most, *reach)] * 2)
-        elif not is_urgent and (kept_kw := self._resting_at(now, reach)) is not None:
+        if not is_urgent and (kept_kw := self._resting_at(now, reach)) is not None:
             reach = Range(kept_kw, kept_kw)
-        return DeviceReading(self.watch.power_kw, *reach)
+        elif self.condition is Condition.CHARGE_NOW:
+            kw = clamp(scope.spare_kw.most, *reach)
+            is_too_little = kw < self.asset.least_running_share * reach.most
+            reach = Range(*[reach.least if is_too_little else kw] * 2)
+        # What it leaves of its allowance is then no room for the tracker to count on.
+        power_kw = (self.told.setpoint_kw or 0.0) if self.following.takes_less else self.watch.power_kw
+        return DeviceReading(power_kw, *reach)
 
-    def translate(self, now: datetime, setpoint_kw: float | None, *, is_urgent: bool) -> Told:
+    def translate(
+        self, now: datetime, setpoint_kw: float | None, spare_kw: Range, *, is_urgent: bool
+    ) -> Told:
         """The command nearest to this. It is the last one, unless the change is worth a write."""
         if not self.is_driven or (scope := self._scope) is None:
             return LET_GO
         if not self.asset.can_pause:
             return self._appliance(scope)
         if self.one.takes_only_modes:
-            return self._by_mode(now, scope, is_urgent)
+            return self._by_mode(now, replace(scope, spare_kw=spare_kw), is_urgent)
         if not is_urgent and self._resting_at(now, scope.reach) is not None:
             return self.told
         if setpoint_kw is None:
@@ -116,13 +125,13 @@ class SteeredAsset:
         if self.one.kw_per_ampere and setpoint_kw >= 0:
             must_run = setpoint_kw >= max(scope.planned_kw or 0, 2 * deadband_kw) - deadband_kw
             accepts = self.watch.reading.accepts
-            return commands.at_current(self.one, accepts, setpoint_kw, must_run, scope.spare_kw.most)
+            return commands.at_current(self.one, accepts, setpoint_kw, must_run, spare_kw.most)
         return commands.at_power(self.one, setpoint_kw)
 
     def tell(self, now: datetime, told: Told, is_written: bool) -> None:
         if told != self.told:
             self.told, self._told_at = told, now
-        if is_written and not self.watch.trouble:
+        if is_written and not self.watch.fault:
             self.following.tell(now, told, self.watch.power_kw)
 
     def status(self) -> DeviceStatus:
@@ -132,20 +141,22 @@ class SteeredAsset:
         return DeviceStatus(
             *self.one.owner,
             self.condition,
-            watch.trouble.problem if watch.trouble else self.following.problem,
+            watch.fault.problem if watch.fault else self.following.problem or watch.doubt,
             watch.read_at,
             {**watch.reading.values, POWER: watch.power_kw} if is_sound else {},
             watch.measured if is_sound else {},
             -sun_kw if is_sound and self.asset.can_be_capped else None,
             self.told.command if self._takes_commands else None,
-            self.condition in _BIDDABLE and failed_kw is None and not self.one.takes_only_modes,
+            self.condition in _BIDDABLE
+            and failed_kw is None
+            and not (self.one.takes_only_modes or watch.doubt),
             failed_kw,
         )
 
     def _resting_at(self, now: datetime, reach: Range) -> float | None:
         """Its last set-point, if it is too soon for another and that one is still safe."""
         kw, play_kw = self.told.setpoint_kw, self.one.device.deadband_kw
-        if kw is None or self.condition is not Condition.STEERED or not self._is_resting(now):
+        if kw is None or not self._is_resting(now):
             return None
         # A charger may run at its least current, though less would do.
         most_kw = inf if self.one.kw_per_ampere and reach.most > play_kw else reach.most
@@ -164,7 +175,7 @@ class SteeredAsset:
 
     def _appliance(self, scope: Scope) -> Told:
         """Held off only while it waits for its start, so that no programme is cut short."""
-        rating_kw = self.one.relay_kw
+        rating_kw = max(self.asset.ratings_kw().values(), default=0)
         if self.condition is Condition.CHARGE_NOW:
             return LET_GO
         moment = scope.step._replace(hours=min(scope.step.hours, 1 / 3600))

@@ -1,6 +1,6 @@
 """One real meter and the assets behind it, as the tracker needs them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from math import copysign
@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from flexops.assets.asset import STORED
 from flexops.assets.physics import State, Step
-from flexops.control.following import LET_GO
-from flexops.control.member import MemberPhysics
+from flexops.control.following import LET_GO, Told
+from flexops.control.member import MemberPhysics, Setpoints
 from flexops.control.plan import MeterPlan, QuarterPlan
 from flexops.control.steered_asset import Scope, SteeredAsset
 from flexops.control.tracker import DeviceReading
@@ -51,9 +51,7 @@ class SteeredMember:
         """The meter comes first in `own`."""
         meter, *assets = own
         self.member, before = meter.member, saved.get(meter.owner)
-        self.meter = MeterWatch(
-            meter, timedelta(seconds=control.stale_seconds), before.read_at if before else None
-        )
+        self.meter = MeterWatch(meter, timedelta(seconds=control.stale_seconds), before)
         self.assets = {one.owner: SteeredAsset(one, control, saved.get(one.owner)) for one in assets}
         self.states: dict[Owner, State] = {}
         """Measured where they are, and otherwise carried on by the measured power."""
@@ -66,6 +64,7 @@ class SteeredMember:
         self._physics: MemberPhysics | None = None
         self._at_quarters_start: States = {}
         self._settled: _Settled | None = None
+        self._net_kw = 0.0
 
     def read(
         self,
@@ -85,10 +84,11 @@ class SteeredMember:
             one.asset.follows_meter and (one.told == LET_GO or not is_written) for one in self.assets.values()
         )
         self.meter.check_movement(now, sum(self._powers_kw().values()), is_evened_out)
-        has_meter = self.meter.trouble is None
         for steered in self.assets.values():
-            steered.judge(now, has_meter=has_meter, has_plan=in_force is not None, is_written=is_written)
-        self.net_kw = self.meter.power_kw if has_meter else self._left_alone_kw()
+            steered.judge(
+                now, has_meter=self.meter.fault is None, has_plan=in_force is not None, is_written=is_written
+            )
+        self.net_kw = self._left_alone_kw() if self.meter.trouble else self.meter.power_kw
         self.is_urgent = abs(self.net_kw) > self.member.contracted_kw
 
     def offer(
@@ -105,9 +105,12 @@ class SteeredMember:
             return self.net_kw
         net_kw, limit_kw = self._steady_net_kw(now, is_written), self.member.contracted_kw
         setpoints = {asset.owner: asset.setpoint_kw for asset in plan.assets}
+        # Those that are to charge now share what is left, in their order.
+        hurried = [one for one in self.assets.values() if one.condition is Condition.CHARGE_NOW]
+        self._net_kw, taken_kw = net_kw, net_kw - sum(one.watch.power_kw for one in hurried)
         for owner, steered in self.assets.items():
             if steered.is_driven:
-                others_kw = net_kw - steered.watch.power_kw
+                others_kw = taken_kw if steered in hurried else net_kw - steered.watch.power_kw
                 scope = Scope(
                     self._physics.alone[owner],
                     rest,
@@ -119,11 +122,32 @@ class SteeredMember:
                 )
                 if reading := steered.offer(now, scope, is_written=is_written, is_urgent=self.is_urgent):
                     devices[owner] = reading
+                if steered in hurried:
+                    taken_kw += (
+                        steered.asset.power_at(reading.highest_kw) if reading else steered.watch.power_kw
+                    )
         return net_kw
+
+    def translate(
+        self, now: datetime, setpoints_kw: Setpoints, offered: Container[Owner]
+    ) -> dict[Owner, Told]:
+        """Each may round up only as far as the connection allows, with those before it rounded."""
+        expected_kw = {owner: one.watch.power_kw for owner, one in self.assets.items() if one.is_driven}
+        net_kw, limit_kw, told = self._net_kw - sum(expected_kw.values()), self.member.contracted_kw, {}
+        for owner in expected_kw:
+            if owner in offered and (kw := setpoints_kw[owner]) is not None:
+                expected_kw[owner] = self.assets[owner].asset.power_at(kw)
+        for owner, kw in expected_kw.items():
+            steered, others_kw = self.assets[owner], net_kw + sum(expected_kw.values()) - kw
+            spare_kw = Range(-limit_kw - others_kw, limit_kw - others_kw)
+            told[owner] = steered.translate(now, setpoints_kw[owner], spare_kw, is_urgent=self.is_urgent)
+            if (told_kw := told[owner].setpoint_kw) is not None:
+                expected_kw[owner] = steered.asset.power_at(told_kw)
+        return told
 
     def statuses(self) -> list[DeviceStatus]:
         meter = self.meter
-        condition, problem = meter.trouble or (Condition.READ, None)
+        condition, problem = meter.fault or (Condition.READ, None)
         values = {} if meter.trouble else {POWER: meter.power_kw}
         own = DeviceStatus(*meter.one.owner, condition, problem, meter.read_at, values)
         return [own, *(steered.status() for steered in self.assets.values())]

@@ -1,8 +1,9 @@
 """The tracker at real devices: readings in, and a command for each asset out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from datetime import datetime, timedelta
 from itertools import groupby
+from math import isnan
 
 from flexops.assets.physics import Step
 from flexops.control.following import LET_GO, Told
@@ -33,6 +34,7 @@ class Steering:
         """The community's, in this quarter-hour."""
         self._at, self._stale = at, timedelta(seconds=site.control.stale_seconds)
         self._sent: list[Commands] = []
+        self._was_steering = False
 
     @property
     def net_kw(self) -> float:
@@ -56,7 +58,12 @@ class Steering:
             member.read(now, since, readings, in_force, is_written)
         # Time that nobody saw counts at the present power.
         self.energy_kwh = (0 if is_first else self.energy_kwh) + self.net_kw * ((now - last) / HOUR)
-        self._at = now
+        is_blind = in_force is None and any(member.meter.trouble for member in self.members.values())
+        self._at = None if is_blind else now
+        if in_force and not order_kw and not self._was_steering and not isnan(in_force.plan.net_kw):
+            # Only an order is worth making up what happened before the devices were steered.
+            self.energy_kwh = in_force.plan.net_kw * ((now - start) / HOUR)
+        self._was_steering = is_written and in_force is not None
 
         if in_force is None:
             self._sent, told = [], {}
@@ -83,24 +90,21 @@ class Steering:
         }
         readings = Readings(minute, self.energy_kwh if minute else 0.0, meters_kw, devices)
         ideal = track(plan, order_kw, readings, self._sent)
-        told = self._translated(now, ideal)
+        told = self._translated(now, ideal, devices)
 
         # Whole amperes, least currents and dead bands leave a difference, which the others then cover.
         rounded, excess_kw = {}, 0.0
         for owner, reading in devices.items():
-            asked_kw, told_kw = ideal.setpoints_kw[owner], told[owner].setpoint_kw
+            asked_kw, told_kw = ideal.setpoints_kw[owner], told.get(owner, LET_GO).setpoint_kw
             if asked_kw is not None and told_kw is not None and abs(told_kw - asked_kw) > _ROUNDING_KW:
                 rounded[owner] = reading._replace(lowest_kw=told_kw, highest_kw=told_kw)
                 excess_kw += told_kw - asked_kw
         if abs(excess_kw) > _WORTH_COVERING_KW:
             ideal = track(plan, order_kw, readings._replace(devices=devices | rounded), self._sent)
-            told = self._translated(now, ideal) | {owner: told[owner] for owner in rounded}
+            told = self._translated(now, ideal, devices) | {owner: told[owner] for owner in rounded}
         self._sent = [ideal]
         return told
 
-    def _translated(self, now: datetime, ideal: Commands) -> dict[Owner, Told]:
-        return {
-            owner: steered.translate(now, ideal.setpoints_kw[owner], is_urgent=member.is_urgent)
-            for member in self.members.values()
-            for owner, steered in member.assets.items()
-        }
+    def _translated(self, now: datetime, ideal: Commands, offered: Container[Owner]) -> dict[Owner, Told]:
+        each = (member.translate(now, ideal.setpoints_kw, offered) for member in self.members.values())
+        return {owner: told for own in each for owner, told in own.items()}

@@ -1,18 +1,20 @@
 """Whether the reading of a meter or an asset can be believed."""
 
 from datetime import datetime, timedelta
+from math import nan
 from typing import NamedTuple
 
 from flexops.assets.asset import STORED, State
 from flexops.assets.ev import PLUGGED
 from flexops.control.gauge import Gauge, watched
-from flexops.core.signals import POWER, Condition, Reading
+from flexops.core.signals import POWER, Condition, DeviceStatus, Reading
 from flexops.site.wiring import Connected
 
 _ABSURD_TIMES_CONTRACTED = 5
 _MOVED_KW = 0.3
 _BALANCED_KW = 0.02
-_STILL_FOR = timedelta(minutes=15)
+_STILL_FOR = _AGAIN_WITHIN = timedelta(minutes=15)
+_DUSK_KW, _LONGEST_NIGHT = 0.1, timedelta(hours=20)
 
 
 class Trouble(NamedTuple):
@@ -23,27 +25,56 @@ class Trouble(NamedTuple):
 class Watch:
     """`power_kw` and `measured` count only while there is no `trouble`."""
 
-    def __init__(self, one: Connected, stale: timedelta, read_at: datetime | None) -> None:
-        self.one, self.read_at = one, read_at
+    def __init__(self, one: Connected, stale: timedelta, saved: DeviceStatus | None) -> None:
+        self.one, self.read_at = one, saved.read_at if saved else None
         self.reading = Reading()
         self.trouble: Trouble | None = None
-        self.power_kw = 0.0
+        self.power_kw = 0.0 if saved and saved.condition is Condition.ASLEEP else nan
         self.measured: State = {}
-        self._stale = stale
+        self.is_asleep = False
+        self.is_shaky = False
+        """Whether it has failed again of late. To take it back at once would make its devices flap."""
+        self._stale, self._has_failed_again = stale, False
+        self._failed_at: datetime | None = None
 
     def read(self, now: datetime, reading: Reading) -> None:
-        self.reading, self.trouble = reading, None
+        was_sound, self.reading = self.trouble is None, reading
+        self.trouble = self._take(now, reading)
+        self.is_asleep = self.trouble is not None and self._may_sleep(now)
+        if self.is_asleep:
+            self.trouble, self.power_kw, self.reading = None, 0.0, Reading()
+        if self.trouble:
+            if was_sound:
+                self._has_failed_again = self._failed_at is not None and now - self._failed_at < _AGAIN_WITHIN
+            self._failed_at = now
+        self.is_shaky = self._has_failed_again and now - (self._failed_at or now) < self._stale
+
+    @property
+    def fault(self) -> Trouble | None:
+        """Why nothing may be steered by it."""
+        return self.trouble or (
+            Trouble(Condition.UNAVAILABLE, "Its readings come and go.") if self.is_shaky else None
+        )
+
+    def _take(self, now: datetime, reading: Reading) -> Trouble | None:
+        if reading.fault or reading.at is None:
+            return Trouble(Condition.UNAVAILABLE, reading.fault or "It has not reported.")
+        if now - reading.at > self._stale:
+            return Trouble(
+                Condition.STALE, f"Its last reading is over {self._stale.total_seconds():g} s old."
+            )
         try:
-            if reading.fault or reading.at is None:
-                raise ValueError(reading.fault or "It has not reported.")
-            if now - reading.at > self._stale:
-                seconds = self._stale.total_seconds()
-                self.trouble = Trouble(Condition.STALE, f"Its last reading is over {seconds:g} s old.")
-                return
             self.power_kw, self.measured = self._power_kw(), self._state()
-            self.read_at = reading.at
         except ValueError as error:
-            self.trouble = Trouble(Condition.UNAVAILABLE, str(error))
+            return Trouble(Condition.UNAVAILABLE, str(error))
+        self.read_at = reading.at
+        return None
+
+    def _may_sleep(self, now: datetime) -> bool:
+        """Many solar inverters go off the air for the night."""
+        asset = self.one.asset
+        is_solar = asset is not None and asset.only_generates and asset.heat_role is None
+        return is_solar and abs(self.power_kw) < _DUSK_KW and now - (self.read_at or now) < _LONGEST_NIGHT
 
     def _power_kw(self) -> float:
         one = self.one
@@ -67,10 +98,13 @@ class Watch:
 
 class AssetWatch(Watch):
     _gauge: Gauge | None = None
+    doubt: str | None = None
+    """Why a car's charge is predicted and not read. To let its charger go would be the greater risk."""
 
     def check_gauge(self, change_kwh: float) -> None:
         """After a change that its physics expects from its measured power."""
         assert self.one.asset
+        self.doubt = None
         if self.trouble or STORED not in self.measured:
             self._gauge = None
             return
@@ -78,7 +112,10 @@ class AssetWatch(Watch):
         if gauge and gauge.frozen:
             expected = f"should have brought it to {gauge.predicted_kwh:.2f} kWh"
             problem = f"It still reads {gauge.reading_kwh:.2f} kWh, though its power {expected}."
-            self.trouble = Trouble(Condition.FROZEN, problem)
+            if self.one.is_charger:
+                self.doubt, self.measured = problem, {n: v for n, v in self.measured.items() if n != STORED}
+            else:
+                self.trouble = Trouble(Condition.FROZEN, problem)
 
 
 class MeterWatch(Watch):

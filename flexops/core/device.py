@@ -63,7 +63,7 @@ class Device(Section):
     topic: Annotated[str, AfterValidator(_topic), Field(max_length=500)] | None = None
     """MQTT: what its `state`, `command` and `lease` topics begin with."""
     power: Entity | None = None
-    """Its measured power. A relay that has none is taken to draw its rating while it is on."""
+    """Its measured power."""
     soc: Entity | None = None
     """Its state of charge, in %."""
     temperature: Entity | None = None

@@ -84,6 +84,8 @@ class Condition(StrEnum):
     """It takes no power, so it follows the plan's direction alone."""
     NO_PLAN = "no plan"
     UNPLUGGED = "unplugged"
+    ASLEEP = "asleep"
+    """An inverter that fell silent at dusk."""
     OVERRIDDEN = "overridden"
     CHARGE_NOW = "charge now"
     NO_METER = "no meter"

@@ -37,10 +37,13 @@ class Entities:
     def require(self, *entities: str) -> None:
         missing = []
         for entity in (entity for entity in entities if entity not in self._states):
-            close = get_close_matches(entity, self._states, n=1, cutoff=0.8)
+            close = get_close_matches(entity, self._states, n=1, cutoff=0.9)
             missing.append(f"Home Assistant has no {entity}.{f' Did you mean {close[0]}?' if close else ''}")
         if missing:
             raise ValueError(" ".join(missing))
+
+    def has_value(self, entity: str) -> bool:
+        return self._states[entity].get("state") not in _NO_VALUE
 
     def state(self, entity: str) -> str:
         self.require(entity)

@@ -131,10 +131,8 @@ class HomeAssistantLink(Link):
         values = {name: float(entities.is_on(entity)) for name, entity in switches.items() if entity}
         if device.power:
             values[POWER] = entities.number(device.power, KW)
-        elif device.switch and one.asset:
-            values[POWER] = entities.is_on(device.switch) * one.relay_kw
-        # Nothing reads the charge of a car that has left.
-        if device.soc and values.get(PLUGGED) != 0:
+        # A car's charge comes from the car, which may be away or out of reach. It is then predicted.
+        if device.soc and (entities.has_value(device.soc) or not one.is_charger):
             values["soc"] = entities.number(device.soc, SHARE)
         if device.temperature:
             values["temperature_c"] = entities.celsius(device.temperature)

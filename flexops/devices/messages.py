@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from math import isfinite
 from typing import Any
 
-from flexops.assets.ev import PLUGGED
+from flexops.assets.asset import STORED
 from flexops.core.signals import CHARGE_NOW, OVERRIDE, POWER, Command, CommandMode, Reading
 from flexops.core.text import printable
 from flexops.devices.link import Claim, Lease
@@ -77,8 +77,8 @@ def _values(fields: dict[str, Any], one: Connected) -> dict[str, float]:
     switches = [OVERRIDE, CHARGE_NOW, *(sensor.name for sensor in sensors if sensor.is_switch)]
     names = dict.fromkeys([POWER, *(sensor.name for sensor in sensors), OVERRIDE, CHARGE_NOW])
     read = {name: _number(fields[name], name, switches) for name in names if name in fields}
-    # Nothing reads the charge of a car that has left.
-    needed = (POWER, OVERRIDE) if read.get(PLUGGED) == 0 else names
+    # A car's charge comes from the car, which may be away or out of reach. It is then predicted.
+    needed = [name for name in names if not (one.is_charger and name in ("soc", STORED))]
     if lacking := [name for name in needed if name in read and read[name] is None]:
         raise ValueError(f"Its {lacking[0]} is unavailable.")
     return {name: value for name, value in read.items() if value is not None}

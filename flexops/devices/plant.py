@@ -14,7 +14,7 @@ from flexops.devices.state import Measured, read_state
 from flexops.devices.status import load_status
 from flexops.devices.webhook import post_plan
 from flexops.site.schema import Site
-from flexops.sources.record import LEAST_READ_SHARE, recorded_between
+from flexops.sources.record import recorded_between
 
 
 @dataclass(frozen=True)
@@ -106,10 +106,9 @@ class Hardware:
     def recorded(self, horizon: Horizon) -> pl.DataFrame | None:
         if not (site := self.site).control.link:
             return None
-        rows = recorded_between(self.state, site.name, site.zone, horizon.start, horizon.end)
-        # A moment's reading does not stand for a quarter-hour.
-        counted = pl.when(pl.col("read_share") < LEAST_READ_SHARE).then("read_share").otherwise(1)
-        return rows.drop_nulls("power_kw").with_columns(pl.col("power_kw") * counted)
+        return recorded_between(self.state, site.name, site.zone, horizon.start, horizon.end).drop_nulls(
+            "power_kw"
+        )
 
     def unready(self) -> Mapping[str, str]:
         if not (site := self.site).control.link:

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from flexops.core.signals import DeviceStatus
+from flexops.core.signals import Condition, DeviceStatus
 from flexops.core.time import HOUR
 from flexops.devices.state import Measured
 from flexops.devices.status import Status
@@ -49,6 +49,8 @@ def _cause(one: Connected, status: DeviceStatus | None, now: datetime) -> str | 
         return None
     if one.asset and (not one.takes_commands or one.takes_only_modes):
         return "takes no set-points"
+    if status and status.condition is Condition.ASLEEP:
+        return None
     if status is None or status.read_at is None or now - status.read_at > HOUR:
         return "has had no sound reading in the last hour"
     return "does not follow its commands" if status.failed_kw is not None else None

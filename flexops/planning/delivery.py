@@ -125,7 +125,9 @@ def targets(problem: Problem, commitments: Commitments, net_kw: Floats) -> Targe
         during = commitments.during(order)
         (floor if order.sign > 0 else ceiling)[during] = promised[during]
     fixed = is_fixed(site, commitments)
-    held = is_held(site, commitments) & (fixed | has_gate_baseline(site))
+    # A period whose gate closed with no baseline has none to hold.
+    is_open = ~commitments.before(commitments.bidding.closed_until) if commitments.bidding else True
+    held = is_held(site, commitments) & (fixed | (has_gate_baseline(site) & (is_open | (activated != 0))))
     floor[held] = ceiling[held] = promised[held]
 
     base = np.where(fixed, commitments.baseline_kw + activated - commitments.reserve_activated_kw, net_kw)

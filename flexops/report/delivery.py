@@ -40,7 +40,9 @@ def community(stored: StoredDay, axis: TimeAxis) -> go.Figure | None:
         axis.steps(figure, "Baseline", planned, color=MUTED, dash="dot")
     if len(stored.reschedules()):
         axis.steps(figure, "Last plan", axis.values(plan, "net_kw"), color=SKY, width=1.5)
-    axis.steps(figure, "Metered", axis.values(stored["readings"], "net_kw"), color=BLUE)
+    readings, is_guess = stored["readings"], (pl.col("origin") == "estimated").all().over("start")
+    axis.steps(figure, "Metered", axis.values(readings.filter(~is_guess), "net_kw"), color=BLUE)
+    axis.steps(figure, "Estimated", axis.values(readings.filter(is_guess), "net_kw"), color=BLUE, dash="dash")
     if len(figure.data) == 1:
         figure.update_traces(line={"color": BLUE, "dash": "solid"})
     return figure if figure.data else None

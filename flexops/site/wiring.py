@@ -59,11 +59,6 @@ class Connected:
         return self.asset is not None and (self.asset.least_running_share == 1 or not self.asset.can_pause)
 
     @property
-    def relay_kw(self) -> float:
-        """What it draws while it is on; 0 if the site file does not say."""
-        return max(self.asset.ratings_kw().values(), default=0) if self.asset and self.is_relay else 0
-
-    @property
     def kw_per_ampere(self) -> float | None:
         """None unless it is a charger that is told a current."""
         if not (self.asset and self.is_charger) or (self.by_entities and not self.device.current):
@@ -134,7 +129,7 @@ def _check(one: Connected, link: LinkSettings | None) -> None:
 
 def _check_entities(one: Connected) -> None:
     device, asset = one.device, one.asset
-    if one.is_electric and not device.power and not (device.switch and one.relay_kw):
+    if one.is_electric and not device.power:
         raise FieldError("is missing. Name the entity that measures it, like sensor.grid_power.", "power")
     sensors = {sensor.name for sensor in asset.sensors()} if asset else set()
     fits = {field: name in sensors for field, name in _SENSOR_OF.items()}

@@ -35,7 +35,7 @@ def test_a_state_reads_alike_as_templates_and_scripts_write_it(payload):
         (b'{"power_kw": true}', "power_kw is true"),
         (b'{"power_kw": 1e999}', "power_kw is inf"),
         (b'{"power_kw": NaN}', "power_kw is unavailable"),
-        (b'{"power_kw": 1, "soc": "unknown", "plugged": true}', "soc is unavailable"),
+        (b'{"power_kw": 1, "plugged": "unknown"}', "plugged is unavailable"),
         (b'{"power_kw": 1, "override": null, "plugged": false}', "override is unavailable"),
         (b'{"power_kw": 1, "plugged": "may\\nbe"}', "plugged is may be, but it must be true or false"),
         (b'{"power_kw": 1, "time": "2024-05-15 12:00"}', "time is 2024-05-15 12:00, but it must be like"),

@@ -212,3 +212,57 @@ def test_a_dead_controller_takes_every_asset_out_of_the_bids(bench):
     assert (
         replanned.bid_kw == {} and "The controller last ran at 2024-05-15 12:00" in observed.flags[0].message
     )
+
+
+def test_two_owners_who_ask_to_charge_now_share_the_connection_and_stay_put(bench):
+    assets = car(charge_kw=11), car(id="van", charge_kw=11), tank(on_off=True)
+    own = planned(bench, linked(home(*assets, load_kw=1, contracted_kw=13.5)))
+    own.link.edits = {f"home/{asset['id']}": {"charge_now": True} for asset in assets}
+    assert own.run(600)[1:] == approx([12] * 59, abs=0.05)
+    assert [one.commands_heard for one in own.homes.devices.values()] == [1, 1, 1]
+
+
+def test_a_reading_that_comes_and_goes_is_flagged_and_makes_no_charger_flap(bench):
+    own = planned(bench, linked(home(car(charge_kw=11), load_kw=1)))
+    for _ in range(20):
+        own.link.edits = {"home/meter": {"power_kw": None}}
+        own.run(10)
+        own.link.edits = {}
+        own.run(20)
+    assert own.homes.devices["home", "car"].commands_heard <= 2
+    assert "missing_reading" in own.runs.hourly(own.now).rows("flags").filter(step="control")["kind"]
+    assert own.run(60) and is_steered(own, "home", "car")
+
+
+@pytest.mark.parametrize("trouble", ["slow gauge", "takes less"])
+def test_a_charger_keeps_its_limit_when_its_car_is_out_of_order(bench, trouble):
+    own = planned(
+        bench, linked(home(car(charge_kw=11, capacity_kwh=10, soc_start=0.1), load_kw=1, contracted_kw=9))
+    )
+    own.link.edits["home/car"] = {"charge_now": True} | ({"soc": 0.1} if trouble == "slow gauge" else {})
+    if trouble == "takes less":
+        own.homes.devices["home", "car"].fields["charge_kw"] = 3
+    own.run(20)
+    assert max(own.run(900)) <= 9 and own.seen("home", "car").command.amperes == 11
+    assert own.seen("home", "car").problem
+
+
+def test_an_inverter_that_sleeps_at_night_gives_nothing_and_is_no_fault(bench):
+    own = planned(bench, linked(home(pv(0), load_kw=1)))
+    own.homes.sun_kw = 0
+    own.run(10)
+    own.homes.devices["home", "pv"].is_dead = True
+    own.run(200)
+    own.restart()
+    assert own.run(10) and (own.seen("home", "pv").condition, own.seen("home", "pv").values) == (
+        "asleep",
+        {"power_kw": 0},
+    )
+
+
+def test_with_nothing_bid_no_sun_is_curtailed_and_a_battery_follows_its_meter(bench):
+    """A new site's first guess is 2 kW of load and no sun."""
+    own = bench(linked(home(battery(), pv("roof")), **SELLING))
+    own.plan()
+    own.homes.sun_kw = 0.5
+    assert own.run(120)[-1] == approx(0, abs=0.1) and own.seen("home", "pv").command == OWN_CONTROL

@@ -18,18 +18,19 @@ class Journal:
     def __init__(self, site: Site) -> None:
         self._site, self._patience = site, timedelta(seconds=site.control.response_seconds)
         self._last = Status(datetime.now(UTC), False, [])
-        self._due: dict[Flag, datetime] = {}
+        self._due: dict[str, datetime] = {}
 
     def note(self, status: Status) -> list[Flag]:
         """Give the flags that are due. One that lasts is given again, so that each day's table has it."""
         self._log(status)
         self._last = status
-        troubles = [Flag("controller", problem) for problem in status.problems]
-        troubles += [_flag(one) for one in status.devices if one.condition.is_fault]
-        self._due = {flag: self._due.get(flag, status.at + self._patience) for flag in troubles}
-        due = [flag for flag, at in self._due.items() if at <= status.at]
+        # A device's trouble lasts even if its cause keeps changing.
+        troubles = {problem: Flag("controller", problem) for problem in status.problems}
+        troubles |= {one.name: _flag(one) for one in status.devices if one.problem}
+        self._due = {key: self._due.get(key, status.at + self._patience) for key in troubles}
+        due = [key for key, at in self._due.items() if at <= status.at]
         self._due |= dict.fromkeys(due, status.at + QUARTER)
-        return due
+        return [troubles[key] for key in due]
 
     def _log(self, status: Status) -> None:
         name, last = self._site.name, self._last
@@ -59,5 +60,10 @@ class Journal:
 
 
 def _flag(one: DeviceStatus) -> Flag:
+    if not one.condition.is_fault:
+        return Flag(
+            "frozen_reading" if one.failed_kw is None else "not_followed",
+            f"{one.name} is in no bid. {one.problem}",
+        )
     kind = _KINDS.get(one.condition, "missing_reading")
     return Flag(kind, f"{one.name} is {one.condition}, so it is neither steered nor bid. {one.problem}")

@@ -1,6 +1,6 @@
 """The next hour's baselines and energy bids, from a plan's room and its merit order."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 
 from flexops.assets.ev import PLUGGED
 from flexops.control.merit_order import supply
@@ -8,7 +8,7 @@ from flexops.control.plan import QuarterPlan
 from flexops.core.bids import PeriodBids
 from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.flag import Flag
-from flexops.model.problem import States
+from flexops.model.problem import Owner, States
 from flexops.pipeline.flags import named
 from flexops.pipeline.run import Run
 from flexops.pipeline.steps.promises import next_hour
@@ -22,7 +22,7 @@ _NOTICEABLE_SHARE = 0.25
 
 
 def period_bids(
-    run: Run, inputs: Inputs, planned: Rescheduled, plans: Sequence[QuarterPlan]
+    run: Run, inputs: Inputs, planned: Rescheduled, plans: Sequence[QuarterPlan], unsold: Container[Owner]
 ) -> list[PeriodBids]:
     """One for each period whose gate is open."""
     if (reserve := run.site.reserve) is None:
@@ -34,7 +34,7 @@ def period_bids(
         if run.feed.is_hindsight:
             return in_hindsight(direction, room, list(quarters), reference, reserve)
         return at_cost(
-            direction, room, {t: supply(plans[t], direction) for t in quarters}, reference, reserve
+            direction, room, {t: supply(plans[t], direction, unsold) for t in quarters}, reference, reserve
         )
 
     periods = []

@@ -30,6 +30,7 @@ from flexops.planning.tables import by_period, states_from
 from flexops.settlement.holdings import Midnights, states_in
 from flexops.site.inputs import Inputs
 from flexops.site.schema import Site
+from flexops.sources.record import LEAST_READ_SHARE
 
 _NOTICEABLE_KWH = 0.25
 
@@ -199,17 +200,23 @@ def _as_it_was(run: Run, horizon: Horizon, start: States, *, is_linked: bool = F
 
 
 def _as_measured(run: Run, problem: Problem, record: pl.DataFrame) -> Trace:
-    """Linked hardware, or its model. What was not read was not steered either, and counts as at rest."""
+    """Linked hardware, or its model. What was not read was under its own control."""
     horizon = problem.horizon
-    assets = {owner: asset for owner, asset in run.site.assets.items() if asset.power_at(1)}
-    power_kw = {o: np.full(len(horizon), np.nan if a.only_generates else 0.0) for o, a in assets.items()}
-    available_kw = {owner: np.full(len(horizon), np.nan) for owner in assets}
-    columns = record.select("start", "member", "asset", pl.col("power_kw", "available_kw").fill_null(np.nan))
-    for t, member, asset, *read in in_periods(columns, horizon, *columns.columns[1:]):
-        if (member, asset) in assets:
-            power_kw[member, asset][t], available_kw[member, asset][t] = read
+    owners = [owner for owner, asset in run.site.assets.items() if asset.power_at(1)]
+    names = "power_kw", "available_kw", "read_share"
+    read = {owner: np.tile([[0], [np.nan], [0]], len(horizon)) for owner in owners}
+    columns = record.select("start", "member", "asset", pl.col(names).fill_null(np.nan))
+    for t, member, asset, *values in in_periods(columns, horizon, "member", "asset", *names):
+        if (member, asset) in read:
+            read[member, asset][:, t] = values
 
-    problem = under_measured_sun(problem, available_kw)
+    problem = under_measured_sun(problem, {owner: own[1] for owner, own in read.items()})
+    power_kw = {owner: own[0] for owner, own in read.items()}
+    if unread := {owner: own[2] for owner, own in read.items() if own[2].min() < LEAST_READ_SHARE}:
+        alone = unmanaged(problem).assets
+        for owner, share in unread.items():
+            mixed_kw = share * power_kw[owner] + (1 - share) * alone[owner].power_kw
+            power_kw[owner] = np.where(share < LEAST_READ_SHARE, mixed_kw, power_kw[owner])
     planned_kw = setpoints_in_force(run, horizon)
     taken_kw = as_setpoints(problem, power_kw, planned_kw)
     if run.plant.is_simulated:

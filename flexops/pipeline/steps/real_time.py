@@ -136,7 +136,7 @@ def plan_hour(run: Run, known: Forecast | None) -> Replanned:
     quarters = store_plan(run, planned.schedule, planned.targets, planned.room, known.inputs, *columns)
     part = f"reschedule-{run.at:%H%M}-{run.at:%d}"
     run.store.write("solves", *run.place, solves_frame(planned.solves), part)
-    periods = period_bids(run, known.inputs, planned, quarters)
+    periods = period_bids(run, known.inputs, planned, quarters, allowed_for.distrusted if allowed_for else ())
     if periods:
         store_bids(run, next_hour(run), periods)
     flags += [Flag("source_down", problem) for problem in run.feed.problems()]

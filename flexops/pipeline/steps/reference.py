@@ -61,7 +61,7 @@ def reference_day(run: Run, real: ModelledDay) -> ModelledDay:
         moved = changes_between({owner: own.real for owner, own in known.items()}, states)
         return _corrected(assets, reference, moved)[0]
 
-    if not times:
+    if not times or (run.site.control.link and _sold_nothing(run)):
         return ModelledDay(real.rows, Midnights(*map(beside, real.states)))
     parts, state = [real.rows.filter(pl.col("start") < times[0])], beside(real.states_at[times[0]])
     with TemporaryDirectory(prefix="flexops-") as nowhere:
@@ -83,6 +83,11 @@ def reference_day(run: Run, real: ModelledDay) -> ModelledDay:
             parts.append(_uncovered(stretch.rows, start, lacking_kwh))
             state = stretch.end
     return ModelledDay(pl.concat(parts), Midnights(beside(real.states.opening), state))
+
+
+def _sold_nothing(run: Run) -> bool:
+    """As on a linked site's first days. It then ran as `none` would, and no model of that is needed."""
+    return all(run.rows(table).is_empty() for table in ("submitted_baseline", "energy_bids", "activations"))
 
 
 def _reschedule(real: Run, hour: Run, believed: States, lead: States) -> None:

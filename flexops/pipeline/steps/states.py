@@ -67,7 +67,11 @@ def observe_states(run: Run) -> Observed:
             unsound, unread = {*found.unsound, *(owner for owner in assets if owner[0] in new)}, []
         else:
             # An asset that was never measured is meant to run on its predicted state.
-            unsound = {*found.unsound, *(o for o in unread if o in gauges)} if found.states else set(assets)
+            unsound = (
+                {*found.unsound, *(o for o in unread if o in gauges and o not in found.states)}
+                if found.states
+                else set(assets)
+            )
         _keep_unsound(run, unsound)
         flags += [Flag("missing_reading", problem) for problem in (*found.problems, *_unread(unread))]
         flags += [_frozen(owner, gauge) for owner, gauge in sorted(gauges.items()) if gauge.frozen]

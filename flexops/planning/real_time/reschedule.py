@@ -87,6 +87,7 @@ class _Hour:
         price: float,
     ) -> None:
         self.problem, self.commitments, self.budget = problem, commitments, budget
+        self._unsold = uncertainty.distrusted
         periods, bidding = problem.periods, commitments.bidding
         self.near: Mask = periods.share(periods.start, next_hour(problem) + HOUR) > 0
         self.model = model = CaseModel(problem)
@@ -167,12 +168,17 @@ class _Hour:
             )
             for direction, envelope in self.standby.envelopes.items()
         }
-        if self.problem.site.reserve is None:
-            # With no reserve to keep room for, a battery may follow its meter as far as that pays.
-            free = [owner for owner, asset in self.problem.site.assets.items() if asset.follows_meter]
-            setpoints = {
-                way: dict.fromkeys(free, np.full(near.sum(), sign * np.inf)) for way, sign in SIGNS.items()
-            }
+        # With no reserve to keep room for, a battery may follow its meter as far as that pays.
+        site, is_awarded = self.problem.site, any(kw.any() for kw in self.commitments.awarded_kw.values())
+        keeps_room = site.reserve is not None and (bool(self.standby.envelopes) or is_awarded)
+        free = [
+            o
+            for o, asset in site.assets.items()
+            if asset.follows_meter and (not keeps_room or o in self._unsold)
+        ]
+        for way, sign in SIGNS.items():
+            firm = setpoints.get(way, {}) if keeps_room else {}
+            setpoints[way] = firm | dict.fromkeys(free, np.full(near.sum(), sign * np.inf))
         worth = {direction: self._worth(direction, optimiser, objective, solution) for direction in SIGNS}
         return Room(setpoints, worth, int(near.sum()))
 
