@@ -58,7 +58,7 @@ def test_a_site_that_may_not_write_is_shown_its_commands_and_bids_nothing(bench)
     own.run(120)
     assert own.seen("a", "battery").command.power_kw == approx(-1, abs=0.03) and not own.status.is_written
     assert not any(one.commands_heard for one in own.homes.devices.values())
-    assert own.link.claimed is None
+    assert own.link.claimed is None and own.runs.hourly(own.now).rows("gate_baselines").is_empty()
 
 
 def test_a_replays_plan_moves_nothing(bench):

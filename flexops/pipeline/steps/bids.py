@@ -2,17 +2,20 @@
 
 from collections.abc import Container, Iterator, Sequence
 
+import numpy as np
+
 from flexops.assets.ev import PLUGGED
 from flexops.control.merit_order import supply
 from flexops.control.plan import QuarterPlan
 from flexops.core.bids import PeriodBids
 from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.flag import Flag
+from flexops.core.time import HOUR
 from flexops.model.problem import Owner, States
 from flexops.pipeline.flags import named
 from flexops.pipeline.run import Run
 from flexops.pipeline.steps.promises import next_hour
-from flexops.pipeline.steps.trade import open_periods
+from flexops.pipeline.steps.trade import open_periods, standing_position
 from flexops.planning.commitments import Commitments
 from flexops.planning.real_time.energy_bids import Steps, at_cost, in_hindsight
 from flexops.planning.real_time.reschedule import Rescheduled
@@ -42,6 +45,10 @@ def period_bids(
         quarters = range((start - run.at) // step, (start + run.site.bid_period - run.at) // step)
         baseline_kw = float(planned.schedule.net_kw[quarters].mean()) if reserve.baseline == "gate" else None
         periods.append(PeriodBids(start, baseline_kw, {d: steps(d, quarters) for d in planned.biddable}))
+    # A baseline alone would bind devices that cannot be steered, or a forecast that is a first guess.
+    is_idle = run.site.control.link and not any(any(period.steps.values()) for period in periods)
+    if is_idle and np.isnan(standing_position(run, inputs.horizon).day_ahead_kw[: 2 * HOUR // step]).all():
+        return [PeriodBids(period.start, None, {}) for period in periods]
     return periods
 
 
