@@ -101,7 +101,7 @@ SELECT
     round(pool_in_kwh, 3) AS pool_in_kwh, round(pool_out_kwh, 3) AS pool_out_kwh,
     cents(retail_eur) AS retail_eur, cents(pool_eur) AS pool_eur, cents(fee_eur) AS fee_eur,
     cents(flexibility_eur) AS flexibility_eur, bill_eur, cents(reference_bill_eur) AS reference_bill_eur,
-    cents(gain_eur) AS gain_eur
+    cents(gain_eur) AS gain_eur, cents(coalesce(fixed_eur, 0)) AS fixed_eur, cents(coalesce(peak_eur, 0)) AS peak_eur
 FROM _billed_days;
 COMMENT ON VIEW daily_bills IS 'Each member''s bill for each day that is wholly settled.';
 COMMENT ON COLUMN daily_bills.measured_share IS 'The share of its readings that came from its meter, from 0 to 1.';
@@ -121,7 +121,8 @@ SELECT
     round(sum(bought_kwh), 3) AS bought_kwh, round(sum(sold_kwh), 3) AS sold_kwh,
     round(sum(pool_in_kwh), 3) AS pool_in_kwh, round(sum(pool_out_kwh), 3) AS pool_out_kwh,
     cents(sum(bought_eur)) AS bought_eur, cents(sum(sold_eur)) AS sold_eur,
-    cents(sum(pool_in_eur)) AS pool_in_eur, cents(sum(pool_out_eur)) AS pool_out_eur
+    cents(sum(pool_in_eur)) AS pool_in_eur, cents(sum(pool_out_eur)) AS pool_out_eur,
+    cents(coalesce(sum(fixed_eur), 0)) AS fixed_eur, cents(coalesce(sum(peak_eur), 0)) AS peak_eur
 FROM _billed_days
 GROUP BY ALL;
 COMMENT ON VIEW monthly_bills IS 'Each member''s bill for each month and basis, over the days that are wholly settled.';

@@ -22,6 +22,8 @@ Terms = NDArray[Any]
 """A Pyomo expression or a number for each period. Arithmetic works period by period."""
 STORED = "stored_kwh"
 """The state variable of an asset that holds energy. Tables have a column for it."""
+RUNNING, LOCKED = "running", "locked_minutes"
+"""Those of an asset with least on or off times: 1 while it runs, and how long it must stay as it is."""
 _ROUNDING = 1e-3
 
 
@@ -128,6 +130,9 @@ class Equations(World, Protocol):
 
         Hourly plans price a miss by its energy, so say how many kWh it takes to raise the variables by 1.
         """
+
+    def commit(self, on: Terms, on_minutes: float, off_minutes: float) -> dict[str, Terms]:
+        """Least on and off times for switches, which no activation then moves. Gives their state."""
 
     def pay(self, eur_per_hour: Terms) -> None:
         """Add to the owner's cost."""
@@ -246,6 +251,15 @@ class Asset(Section):
     @property
     def can_be_capped(self) -> bool:
         """Whether a set-point keeps it from generating more than was forecast."""
+        return False
+
+    @property
+    def can_generate(self) -> bool:
+        return self.only_generates
+
+    @property
+    def only_serves_own_use(self) -> bool:
+        """Whether all that it gives must be used behind its own meter."""
         return False
 
     @property

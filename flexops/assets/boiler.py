@@ -25,10 +25,12 @@ class Boiler(HeatSource):
     """Heat for each kWh of gas, as the gas is billed."""
 
     def operate(self, m: Equations) -> Operation:
-        heat = self.output(m, self.heat_kw)
-        return Operation(np.zeros(len(heat)), heat_kw=heat, gas_kw=heat / self.efficiency, control_kw=heat)
+        heat, state = self.output(m, self.heat_kw)
+        return Operation(
+            np.zeros(len(heat)), state, heat_kw=heat, gas_kw=heat / self.efficiency, control_kw=heat
+        )
 
-    def physics(self, world: World) -> Advance:
+    def free_physics(self, world: World) -> Advance:
         def advance(step: Step, state: State, setpoint_kw: float | None) -> Motion:
             heat = self.nearest_output(setpoint_kw or 0.0, self.heat_kw)
             return Motion(0.0, control_kw=heat, heat_kw=heat, gas_kw=heat / self.efficiency)

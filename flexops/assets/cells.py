@@ -66,6 +66,8 @@ class Cells(Storage):
     """What deep discharges cost."""
     calendar_ageing: tuple[CalendarAgeing, ...] = ()
     """What time at a high charge costs."""
+    grid_export: bool = True
+    """If false, it only covers its member's own use, so nothing that it took from the grid is fed in."""
 
     @model_validator(mode="after")
     def _has_one_efficiency(self) -> Self:
@@ -80,6 +82,14 @@ class Cells(Storage):
                 cause = f"is {b.efficiency:g}, so more power would move less energy than at the point before."
                 raise FieldError(f"{cause} Check both points.", "efficiency", i, "efficiency")
         return self
+
+    @property
+    def can_generate(self) -> bool:
+        return True
+
+    @property
+    def only_serves_own_use(self) -> bool:
+        return not self.grid_export
 
     @property
     def wears_for_free(self) -> bool:

@@ -40,11 +40,11 @@ class CHP(HeatSource):
         return {"power_kw": self.power_kw}
 
     def operate(self, m: Equations) -> Operation:
-        power = self.output(m, self.power_kw)
+        power, state = self.output(m, self.power_kw)
         gas = power / self.electric_efficiency
-        return Operation(-power, heat_kw=self.heat_efficiency * gas, gas_kw=gas)
+        return Operation(-power, state, heat_kw=self.heat_efficiency * gas, gas_kw=gas)
 
-    def physics(self, world: World) -> Advance:
+    def free_physics(self, world: World) -> Advance:
         def advance(step: Step, state: State, setpoint_kw: float | None) -> Motion:
             output = self.nearest_output(-(setpoint_kw or 0.0), self.power_kw)
             gas = output / self.electric_efficiency

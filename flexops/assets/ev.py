@@ -85,6 +85,8 @@ class EV(Cells):
     type: Literal["ev"] = "ev"
     charge_kw: NonNegative = 7.4
     """The charger's rating."""
+    min_charge_kw: NonNegative = 0
+    """The least power at which it charges, such as 4.14 for 6 A on three phases."""
     discharge_kw: NonNegative = 0
     """The most that it feeds back; 0 for no V2G."""
     plugged: Annotated[Quantity, Role.PLUGGED] = 1
@@ -105,6 +107,9 @@ class EV(Cells):
     def _can_slow_down(self) -> Self:
         if self.taper and self.on_off:
             raise FieldError("needs less than full power, which on_off forbids. Remove one of them.", "taper")
+        if self.min_charge_kw > self.charge_kw:
+            cause = f"is {self.min_charge_kw:g}, above charge_kw of {self.charge_kw:g}."
+            raise FieldError(f"{cause} Lower it, or check its unit.", "min_charge_kw")
         return self
 
     def sensors(self) -> Sequence[Sensor]:
@@ -132,7 +137,11 @@ class EV(Cells):
 
     @property
     def least_running_share(self) -> float:
-        return float(self.on_off)
+        return 1.0 if self.on_off else self.min_charge_kw and self.min_charge_kw / self.charge_kw
+
+    @property
+    def can_generate(self) -> bool:
+        return bool(self.discharge_kw)
 
     @property
     def wears_for_free(self) -> bool:
@@ -161,10 +170,10 @@ class EV(Cells):
             spare = Limit("spare_kwh", "kWh", Firmness.TARGET, SPARE_EUR_PER_KWH_H)
             m.keep_above(spare, operation.state[STORED], np.where(plugged > 0, floor_kwh, np.nan))
 
-        if self.on_off:
+        if share := self.least_running_share:
             on = m.switches("on", charge_kw > 0)
             m.at_most("off", operation.power_kw, charge_kw * on)
-            m.at_most("full_power", charge_kw * on - discharge_kw * (1 - on), operation.power_kw)
+            m.at_most("least_power", share * charge_kw * on - discharge_kw * (1 - on), operation.power_kw)
         if any(stay.min_charge_minutes for stay in self.stays):
             self._charge_the_minimum(m, operation.power_kw, plugged)
         return operation
@@ -180,7 +189,15 @@ class EV(Cells):
                 setpoint_kw = inf if setpoint_kw >= on_kw / 2 else 0.0
             return charger(step, state, setpoint_kw)
 
-        return on_or_off if self.on_off else charger
+        least_kw = (self.min_charge_kw * plugged).tolist()
+
+        def not_too_slowly(step: Step, state: State, setpoint_kw: float | None) -> Motion:
+            if setpoint_kw and 0 < setpoint_kw < (kw := least_kw[step.period]):
+                on_kw = charger(step._replace(hours=step.hours_left), state, kw).power_kw
+                setpoint_kw = kw if setpoint_kw >= on_kw / 2 else 0.0
+            return charger(step, state, setpoint_kw)
+
+        return on_or_off if self.on_off else not_too_slowly if self.min_charge_kw else charger
 
     def own_control(self, world: World) -> OwnControl:
         """It charges on arrival, until it is full."""

@@ -37,10 +37,10 @@ class HeatPump(HeatSource):
         return self.carnot_efficiency * (hot_c + ZERO_C_IN_K) / lift_k
 
     def operate(self, m: Equations) -> Operation:
-        heat = self.output(m, self.heat_kw)
-        return Operation(heat / self.cop(m), heat_kw=heat)
+        heat, state = self.output(m, self.heat_kw)
+        return Operation(heat / self.cop(m), state, heat_kw=heat)
 
-    def physics(self, world: World) -> Advance:
+    def free_physics(self, world: World) -> Advance:
         cops = self.cop(world).tolist()
 
         def advance(step: Step, state: State, setpoint_kw: float | None) -> Motion:

@@ -9,7 +9,6 @@ from pydantic import model_validator
 
 from flexops.assets.asset import (
     STORED,
-    Asset,
     Equations,
     Firmness,
     Limit,
@@ -18,6 +17,7 @@ from flexops.assets.asset import (
     State,
     thermometer,
 )
+from flexops.assets.least_times import Switched
 from flexops.assets.physics import Advance, Motion, OwnControl, Step, World, clamp
 from flexops.core.fields import (
     EVERY_DAY,
@@ -50,7 +50,7 @@ class Draw(Section):
     """The days on which it happens."""
 
 
-class WaterHeater(Asset):
+class WaterHeater(Switched):
     """kWh per K * (temperature - temperature before) = hours * (power - standing loss - draw)"""
 
     example: ClassVar = {
@@ -88,6 +88,8 @@ class WaterHeater(Asset):
     def _comfort_is_allowed(self) -> Self:
         if self.comfort_c > self.max_c:
             raise FieldError(f"is {self.comfort_c:g}, above max_c of {self.max_c:g}. Lower it.", "comfort_c")
+        if self.has_least_times and not self.on_off:
+            raise FieldError("is needed with a least time. Set it to true.", "on_off")
         return self
 
     @property
@@ -95,7 +97,7 @@ class WaterHeater(Asset):
         return self.volume_l * WATER_KWH_PER_L_K
 
     def start_state(self) -> State:
-        return {STORED: self.start_c * self.kwh_per_k}
+        return {STORED: self.start_c * self.kwh_per_k, **super().start_state()}
 
     def sensors(self) -> Sequence[Sensor]:
         return thermometer(self.kwh_per_k, coldest_c=0, hottest_c=100)
@@ -105,7 +107,8 @@ class WaterHeater(Asset):
 
     def operate(self, m: Equations) -> Operation:
         kwh_per_k = self.kwh_per_k
-        power = self.power_kw * (m.switches("on") if self.on_off else m.variables("duty", 0, 1))
+        duty = m.switches("on") if self.on_off else m.variables("duty", 0, 1)
+        power = self.power_kw * duty
         temperature = m.variables("temperature_c", -np.inf, np.inf)
 
         before = m.before(temperature, m.start[STORED] / kwh_per_k)
@@ -120,9 +123,10 @@ class WaterHeater(Asset):
         m.keep_above(comfort, temperature, self.comfort_c)
         m.keep_below(Limit("max_c", "K", Firmness.NEED), temperature, self.max_c)
         m.end_above(Limit("start_c", "K", Firmness.TARGET), temperature, min(self.start_c, self.max_c))
-        return Operation(power_kw=power, state={STORED: kwh_per_k * temperature}, temperature_c=temperature)
+        state = {STORED: kwh_per_k * temperature, **self.committed(m, duty)}
+        return Operation(power, state, temperature_c=temperature)
 
-    def physics(self, world: World) -> Advance:
+    def free_physics(self, world: World) -> Advance:
         """Its thermostat stops at `max_c` and, if comfort has no price, ends each period at `comfort_c`."""
         kwh_per_k, rating, price = self.kwh_per_k, self.power_kw, self.discomfort_eur_per_k_h
         drawn_kw, ambient_c = self._drawn_kw(world).tolist(), world.values(self.ambient_c).tolist()

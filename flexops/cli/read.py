@@ -29,6 +29,8 @@ def read(
     decimal: Annotated[str | None, _option("point|comma", "How to read 1.234.")] = None,
     duplicates: Annotated[str | None, _option("first|last", "Which of two values holds.")] = None,
     sheet: Annotated[str | None, _option("NAME", "The workbook's sheet.")] = None,
+    counter: Annotated[bool, typer.Option("--counter", help="The values are running totals.")] = False,
+    on_change: Annotated[bool, typer.Option("--on-change", help="Each value holds until the next.")] = False,
 ) -> None:
     """Show how a file is understood, as CSV: start,end,series,value,unit."""
     import polars as pl
@@ -46,6 +48,8 @@ def read(
         "decimal": decimal,
         "duplicates": duplicates,
         "sheet": sheet,
+        "counter": counter,
+        "on_change": on_change,
     }
     try:
         source = FileSource.model_validate({"path": file, **settings})
@@ -74,7 +78,11 @@ def _without_text(readings: "pl.DataFrame", file: str) -> "pl.DataFrame":
     text = (pl.col("value").count().over("series") == 0) & (fault.count().over("series") > 0)
     numbers = readings.filter(~text)
     notes = readings.filter(text, fault.is_not_null()).unique("series", keep="first", maintain_order=True)
-    faults = pl.concat([notes, numbers.filter(fault.is_not_null())]).select(says).to_series()
+    # A doubt about the values of a series is told once.
+    told = fault.is_not_null() & (
+        pl.col("value").is_null() | pl.struct("series", "fault").is_first_distinct()
+    )
+    faults = pl.concat([notes, numbers.filter(told)]).select(says).to_series()
     if numbers.is_empty():
         raise InputError(faults[0] if len(faults) else f"{file}: no data. It holds no readings.")
     rest = [f"… and {len(faults) - _SHOWN} more cells."] if len(faults) > _SHOWN else []

@@ -86,9 +86,17 @@ def _show_delivery(run: Run) -> None:
 
 
 def _show_bills(bills: pl.DataFrame) -> None:
-    energy = pl.sum_horizontal("retail_eur", "pool_eur", "fee_eur").alias("energy_eur")
+    energy = pl.sum_horizontal("retail_eur", "pool_eur", "fee_eur", "fixed_eur", "peak_eur").alias(
+        "energy_eur"
+    )
     rows = bills.select("member", energy, "flexibility_eur", "bill_eur", "gain_eur").rows()
-    headings = ("Member", "Energy", "Flexibility credit", "To pay", "Gain")
+    headings = (
+        "Member",
+        "Energy and fees" if bills["fixed_eur"].sum() or bills["peak_eur"].sum() else "Energy",
+        "Flexibility credit",
+        "To pay",
+        "Gain",
+    )
     _show("Bills, in EUR", headings, [(member, amounts) for member, *amounts in rows])
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from math import inf
 
 from flexops.assets.asset import Asset, HeatRole
-from flexops.assets.physics import Advance, Motion, Step, World, at_full_heat
+from flexops.assets.physics import Advance, Motion, Step, World, at_full_heat, clamp
 from flexops.model.problem import Owner, Problem, States, Surroundings
 from flexops.site.members import Member
 
@@ -38,6 +38,9 @@ class MemberPhysics:
         self.rivals = [owner for owner in self._sources if roles[owner] is HeatRole.ELECTRIC]
         """The sources of heat that move the meter."""
         self._apart = [(owner, advance) for owner, advance in self.alone.items() if owner not in roles]
+        self._inverters = [
+            (one.power_kw, [(member.id, name) for name in one.assets]) for one in member.inverters
+        ]
         if roles:
             self._demand_kw = inputs.values(member.heat_demand_kw).tolist()
             self._gas_price = inputs.values(problem.site.tariff_of(member).gas or 0).tolist()
@@ -47,6 +50,8 @@ class MemberPhysics:
         motions = {
             owner: advance(step, states[owner], setpoints.get(owner)) for owner, advance in self._apart
         }
+        for rating_kw, owners in self._inverters:
+            self._clip(step, states, motions, rating_kw, owners)
         return motions | self._heat(step, states, setpoints, self._sources) if self._network else motions
 
     def probe(
@@ -69,6 +74,20 @@ class MemberPhysics:
             return ends[0].controlled_kw, ends[1].controlled_kw
         advance, state = self.alone[owner], states[owner]
         return advance(step, state, -inf).controlled_kw, advance(step, state, inf).controlled_kw
+
+    def _clip(
+        self, step: Step, states: States, motions: Motions, rating_kw: float, owners: Sequence[Owner]
+    ) -> None:
+        """At an inverter's rating its storage yields first, and then the sun is lost."""
+        for owner in sorted(owners, key=lambda owner: self.assets[owner].only_generates):
+            through_kw = sum(motions[own].power_kw for own in owners)
+            excess_kw, kw = through_kw - clamp(through_kw, -rating_kw, rating_kw), motions[owner].power_kw
+            if excess_kw * kw > 0:
+                allowed_kw = clamp(kw - excess_kw, min(kw, 0), max(kw, 0))
+                if self.assets[owner].only_generates:
+                    motions[owner] = motions[owner]._replace(power_kw=allowed_kw)
+                else:
+                    motions[owner] = self.alone[owner](step, states[owner], allowed_kw)
 
     def _heat(self, step: Step, states: States, setpoints: Setpoints, sources: Sequence[Owner]) -> Motions:
         """The stores even out what the set-points leave, and then the sources do, in this order.

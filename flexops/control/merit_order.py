@@ -9,6 +9,7 @@ from flexops.assets.physics import clamp
 from flexops.control.plan import AssetPlan, MeterPlan, QuarterPlan
 from flexops.core.direction import SIGNS, Direction
 from flexops.model.problem import Owner
+from flexops.site.members import PowerGroup
 
 NOTHING_KW = 1e-7
 _UNPRICED_EUR_PER_KWH = 10.0
@@ -31,6 +32,24 @@ class Meter:
     plan: MeterPlan
     net_kw: float
     devices: list[Device]
+    peak_kw: float = inf
+    """The power from now that would bring the quarter-hour's mean to the plan's `peak_kw`."""
+    may_set_peak: bool = True
+
+    def group_kw(self, group: PowerGroup) -> float:
+        """A device that is not here counts as load."""
+        powers = {d.plan.owner[1]: d.plan.asset.power_at(d.setpoint_kw) for d in self.devices}
+        own_kw = sum(kw for name, kw in powers.items() if name in group.assets)
+        if not group.with_load:
+            return own_kw
+        pv = (d.plan.owner[1] for d in self.devices if d.plan.asset.can_be_capped)
+        return own_kw + max(self.net_kw - sum(powers.values()) + sum(powers[name] for name in pv), 0)
+
+    def headroom_kw(self, sign: int) -> float:
+        limits = self.plan.limits
+        if sign < 0:
+            return limits.export_kw + self.net_kw
+        return (limits.import_kw if self.may_set_peak else min(limits.import_kw, self.peak_kw)) - self.net_kw
 
 
 @dataclass(slots=True, eq=False)
@@ -56,19 +75,10 @@ def supply(
 
     The price is what the community then pays more, tariffs included. It is negative if the move saves money.
     """
-    meters = [
-        Meter(
-            m,
-            m.net_kw,
-            [
-                Device(a, a.room[direction][0].from_setpoint_kw)
-                for a in m.assets
-                if a.room.get(direction) and a.owner not in unsold
-            ],
-        )
-        for m in plan.meters
-    ]
+    meters = [Meter(m, m.net_kw, list(_as_planned(m, direction, unsold)), m.peak_kw) for m in plan.meters]
     left_kw = plan.cap_kw - plan.net_kw if direction == "down" and plan.cap_kw < inf else inf
+    if direction == "up" and plan.connection:
+        left_kw = plan.connection.most_export_kw + plan.net_kw
     steps: list[tuple[float, float]] = []
     for move in merit_order(plan, meters, direction, firm_only=True):
         if (kw := min(move.power_kw, left_kw)) < NOTHING_KW:
@@ -79,6 +89,17 @@ def supply(
         else:
             steps.append((move.price_eur_per_kwh, kw))
     return steps
+
+
+def _as_planned(meter: MeterPlan, direction: Direction, unsold: Container[Owner]) -> Iterator[Device]:
+    """Only those that can move, unless the others' power counts in a limit."""
+    for plan in meter.assets:
+        first = next(iter(plan.room.get(direction) or next(iter(plan.room.values()), ())), None)
+        kw = first.from_setpoint_kw if first else plan.setpoint_kw or 0.0
+        if plan.room.get(direction) and plan.owner not in unsold:
+            yield Device(plan, kw)
+        elif meter.limits.groups:
+            yield Device(plan, kw, kw, kw)
 
 
 def merit_order(
@@ -94,7 +115,12 @@ def merit_order(
         if own:
             own.sort(key=_by_merit)
             prices = (pool.fee, 0.0) if pool else (meter.plan.buy_price, meter.plan.sell_price)
-            allowed = _within(own, meter.plan.contracted_kw - sign * meter.net_kw)
+            for group in meter.plan.limits.groups:
+                edge_kw = group.most_kw if sign > 0 else group.least_kw
+                own = list(_within(own, sign * (edge_kw - meter.group_kw(group)), group))
+            allowed = _within(own, meter.headroom_kw(sign))
+            if meter.peak_kw < inf:
+                allowed = _at_tariff(allowed, meter.net_kw - meter.peak_kw, sign, meter.plan.peak_price, 0.0)
             moves += _in_sequence(_at_tariff(allowed, meter.net_kw, sign, *prices))
     moves.sort(key=_by_merit)
     if pool:
@@ -132,21 +158,22 @@ def _unforeseen(device: Device, meter: Meter, at: float, sign: int, price: float
     return Move(True, price, kw, (end - at) / kw, asset.least_running_share > 0, device, meter)
 
 
-def _within(moves: list[Move], left_kw: float) -> Iterator[Move]:
+def _within(moves: list[Move], left_kw: float, group: PowerGroup | None = None) -> Iterator[Move]:
+    """The meter's moves or else only a group's, as far as this much room allows."""
     stuck = set()
     for move in moves:
         if move.device in stuck:
             continue
-        if move.power_kw <= left_kw + NOTHING_KW:
+        if group and move.device.plan.owner[1] not in group.assets:
+            yield move
+        elif move.power_kw <= left_kw + NOTHING_KW:
             left_kw -= move.power_kw
             yield move
         elif move.all_or_nothing:
             stuck.add(move.device)
-        else:
-            if left_kw > NOTHING_KW:
-                move.power_kw = left_kw
-                yield move
-            return
+        elif left_kw > NOTHING_KW:
+            move.power_kw, left_kw = left_kw, 0.0
+            yield move
 
 
 def _at_tariff(moves: Iterable[Move], net_kw: float, sign: int, buy: float, sell: float) -> Iterator[Move]:

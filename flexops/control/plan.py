@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
-from math import nan
+from math import inf, nan
 from typing import NamedTuple
 
 from flexops.assets.asset import Asset
 from flexops.core.direction import Direction
 from flexops.model.problem import Owner
+from flexops.site.members import Connection, Member, PowerGroup
 
 QUARTER_MINUTES = 15
 
@@ -36,15 +37,29 @@ class AssetPlan:
     """Outward from the set-point."""
 
 
+class MeterLimits(NamedTuple):
+    import_kw: float
+    export_kw: float
+    groups: Sequence[PowerGroup] = ()
+
+    @classmethod
+    def of(cls, member: Member) -> "MeterLimits":
+        return cls(member.contracted_kw, member.most_export_kw, member.power_groups)
+
+
 @dataclass(frozen=True)
 class MeterPlan:
     member: str
-    contracted_kw: float
+    limits: MeterLimits
     assets: Sequence[AssetPlan]
     net_kw: float = nan
     """NaN beyond the quarter-hours whose room was priced."""
     buy_price: float = 0
     sell_price: float = 0
+    peak_kw: float = inf
+    """A higher mean would add to its peak charge."""
+    peak_price: float = 0
+    """By this much for each kWh."""
 
 
 class PoolPrices(NamedTuple):
@@ -65,6 +80,7 @@ class QuarterPlan:
     activation_base_kw: float = nan
     """These four are as in `Targets`."""
     pool_fee: float | None = None
+    connection: Connection | None = None
 
     @cached_property
     def net_kw(self) -> float:

@@ -1,14 +1,17 @@
 """Each asset's room as priced steps, found by trying set-points on its nominal physics."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache, partial
 from math import inf, isnan
 from typing import NamedTuple
 
 from flexops.assets.physics import Step
 from flexops.control.member import MemberPhysics, Setpoints
-from flexops.control.plan import QUARTER_MINUTES, AssetPlan, MeterPlan, QuarterPlan, RoomStep
+from flexops.control.plan import QUARTER_MINUTES, AssetPlan, MeterLimits, MeterPlan, QuarterPlan, RoomStep
 from flexops.core.direction import DIRECTIONS, Direction
+from flexops.core.time import HOUR
+from flexops.model.peak_charge import free_up_to_kw
 from flexops.model.problem import Owner, Problem, States
 from flexops.model.room import Room, Targets
 from flexops.model.schedule import Schedule
@@ -38,7 +41,10 @@ def price_room(problem: Problem, schedule: Schedule, targets: Targets, room: Roo
         return []
     inputs = problem.inputs.between(horizon.start, horizon.start + quarters * horizon.step)
     near = Problem(site, inputs, problem.start)
-    meters = [_meter_plans(near, member, schedule, room) for member in near.members]
+    meters = [
+        _with_peak(problem, member, schedule, _meter_plans(near, member, schedule, room))
+        for member in near.members
+    ]
     fees = inputs.values(site.pool.fee).tolist() if site.pool else [None] * quarters
     return [
         QuarterPlan(
@@ -46,15 +52,29 @@ def price_room(problem: Problem, schedule: Schedule, targets: Targets, room: Roo
             [plans[t] for plans in meters],
             **{name: float(values[t]) for name, values in vars(targets).items()},
             pool_fee=fees[t],
+            connection=site.connection,
         )
         for t, start in enumerate(inputs.horizon.starts)
     ]
 
 
+def _with_peak(
+    problem: Problem, member: Member, schedule: Schedule, plans: list[MeterPlan]
+) -> list[MeterPlan]:
+    """One activation must bear all the charge that it adds, over its bid period or the averaging time."""
+    site = problem.site
+    if not (peak := site.tariff_of(member).peak):
+        return plans
+    free_kw = free_up_to_kw(problem, member, schedule.meters[member.id].net_kw).tolist()
+    hours = max(peak.minutes / 60, site.bid_period / HOUR if site.reserve else 0)
+    price = peak.price_per_kw / peak.count / hours
+    return [replace(plan, peak_kw=kw, peak_price=price) for plan, kw in zip(plans, free_kw, strict=False)]
+
+
 def _meter_plans(problem: Problem, member: Member, schedule: Schedule, room: Room) -> list[MeterPlan]:
     physics, tariff = MemberPhysics(problem, member), problem.site.tariff_of(member)
     buy, sell = (problem.inputs.values(price or 0).tolist() for price in (tariff.buy, tariff.sell))
-    net_kw = schedule.meters[member.id].net_kw
+    net_kw, limits = schedule.meters[member.id].net_kw, MeterLimits.of(member)
     states: States = {owner: problem.start_of(owner, asset) for owner, asset in physics.assets.items()}
     plans = []
     for t in range(len(problem.horizon)):
@@ -67,7 +87,7 @@ def _meter_plans(problem: Problem, member: Member, schedule: Schedule, room: Roo
         assets = [
             AssetPlan(owner, asset, setpoints[owner], rooms[owner]) for owner, asset in physics.assets.items()
         ]
-        plans.append(MeterPlan(member.id, member.contracted_kw, assets, float(net_kw[t]), buy[t], sell[t]))
+        plans.append(MeterPlan(member.id, limits, assets, float(net_kw[t]), buy[t], sell[t]))
         states = {
             owner: {name: float(values[t]) for name, values in schedule.assets[owner].state.items()}
             for owner in physics.assets

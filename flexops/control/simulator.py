@@ -111,22 +111,24 @@ def simulate(
     delay, minutes = errors.command_delay_minutes, len(problem.horizon) * QUARTER_MINUTES
     at_first = Commands(plans[0].setpoints_kw, 0.0)
     sent = list(on_their_way[-delay:]) if delay else []
-    energy_kwh = 0.0
+    members_kwh: dict[str, float] = {}
     # With nothing on its way, the tracker starts early, on the first minute's readings.
     for minute in range(len(sent) - delay, minutes):
         now = max(minute, 0)
         if now % QUARTER_MINUTES == 0:
-            energy_kwh = 0.0
+            members_kwh = {}
         quarter = min((minute + delay) // QUARTER_MINUTES, len(plans) - 1)
         over = min(minute - quarter * QUARTER_MINUTES, QUARTER_MINUTES - 1 - delay)
         in_force = (sent[now - 1 + (delay > 0)] if minute > 0 else at_first).setpoints_kw
         devices: dict[Owner, DeviceReading] = {}
         meters_kw = {home.id: home.read(now, over, plans[quarter], in_force, devices) for home in homes}
-        readings = Readings(over, energy_kwh if over > 0 else 0.0, meters_kw, devices, delay)
+        so_far_kwh = members_kwh if over > 0 else {}
+        readings = Readings(over, sum(so_far_kwh.values()), meters_kw, devices, delay, so_far_kwh)
         order_kw = orders_kw[quarter] if -over <= NOTICE_MINUTES else 0.0
         sent.append(track(plans[quarter], order_kw, readings, sent))
-        if minute >= 0:
-            energy_kwh += sum([home.run(minute, sent[minute].setpoints_kw) for home in homes]) / 60
+        for home in homes if minute >= 0 else ():
+            kw = home.run(minute, sent[minute].setpoints_kw)
+            members_kwh[home.id] = members_kwh.get(home.id, 0.0) + kw / 60
     return _trace(homes, sent)
 
 

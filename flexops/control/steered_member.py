@@ -89,7 +89,9 @@ class SteeredMember:
                 now, has_meter=self.meter.fault is None, has_plan=in_force is not None, is_written=is_written
             )
         self.net_kw = self._left_alone_kw() if self.meter.trouble else self.meter.power_kw
-        self.is_urgent = abs(self.net_kw) > self.member.contracted_kw
+        self.is_urgent = (
+            not -self.member.most_export_kw - _MOVED_KW <= self.net_kw <= self.member.contracted_kw
+        )
 
     def offer(
         self,
@@ -103,7 +105,7 @@ class SteeredMember:
         assert self._physics
         if self.meter.trouble:
             return self.net_kw
-        net_kw, limit_kw = self._steady_net_kw(now, is_written), self.member.contracted_kw
+        net_kw, limits = self._steady_net_kw(now, is_written), plan.limits
         setpoints = {asset.owner: asset.setpoint_kw for asset in plan.assets}
         # Those that are to charge now share what is left, in their order.
         hurried = [one for one in self.assets.values() if one.condition is Condition.CHARGE_NOW]
@@ -118,7 +120,7 @@ class SteeredMember:
                     Range(*self._physics.reach(rest, self.states, setpoints, owner)),
                     setpoints[owner],
                     plan.net_kw,
-                    Range(-limit_kw - others_kw, limit_kw - others_kw),
+                    Range(-limits.export_kw - others_kw, limits.import_kw - others_kw),
                 )
                 if reading := steered.offer(now, scope, is_written=is_written, is_urgent=self.is_urgent):
                     devices[owner] = reading
@@ -126,6 +128,9 @@ class SteeredMember:
                     taken_kw += (
                         steered.asset.power_at(reading.highest_kw) if reading else steered.watch.power_kw
                     )
+            elif limits.groups and steered.asset.can_generate and not steered.watch.trouble:
+                # It cannot be moved, but it takes its part of an inverter.
+                devices[owner] = DeviceReading(*[steered.watch.power_kw] * 3)
         return net_kw
 
     def translate(
@@ -139,7 +144,7 @@ class SteeredMember:
                 expected_kw[owner] = self.assets[owner].asset.power_at(kw)
         for owner, kw in expected_kw.items():
             steered, others_kw = self.assets[owner], net_kw + sum(expected_kw.values()) - kw
-            spare_kw = Range(-limit_kw - others_kw, limit_kw - others_kw)
+            spare_kw = Range(-self.member.most_export_kw - others_kw, limit_kw - others_kw)
             told[owner] = steered.translate(now, setpoints_kw[owner], spare_kw, is_urgent=self.is_urgent)
             if (told_kw := told[owner].setpoint_kw) is not None:
                 expected_kw[owner] = steered.asset.power_at(told_kw)

@@ -34,6 +34,7 @@ class Steering:
         """The community's, in this quarter-hour."""
         self._at, self._stale = at, timedelta(seconds=site.control.stale_seconds)
         self._sent: list[Commands] = []
+        self._members_kwh: dict[str, float] = {}
         self._was_steering = False
 
     @property
@@ -58,6 +59,11 @@ class Steering:
             member.read(now, since, readings, in_force, is_written)
         # Time that nobody saw counts at the present power.
         self.energy_kwh = (0 if is_first else self.energy_kwh) + self.net_kw * ((now - last) / HOUR)
+        for name, member in self.members.items():
+            # After a restart, the present power has to stand for all the quarter-hour so far.
+            since_when = last if name in self._members_kwh else start
+            before_kwh = 0.0 if is_first else self._members_kwh.get(name, 0.0)
+            self._members_kwh[name] = before_kwh + member.net_kw * ((now - since_when) / HOUR)
         is_blind = in_force is None and any(member.meter.trouble for member in self.members.values())
         self._at = None if is_blind else now
         if in_force and not order_kw and not self._was_steering and not isnan(in_force.plan.net_kw):
@@ -88,7 +94,14 @@ class Steering:
             meter.member: self.members[meter.member].offer(now, rest, meter, devices, is_written)
             for meter in plan.meters
         }
-        readings = Readings(minute, self.energy_kwh if minute else 0.0, meters_kw, devices)
+        readings = Readings(
+            minute,
+            self.energy_kwh if minute else 0.0,
+            meters_kw,
+            devices,
+            0,
+            self._members_kwh if minute else {},
+        )
         ideal = track(plan, order_kw, readings, self._sent)
         told = self._translated(now, ideal, devices)
 

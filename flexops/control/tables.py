@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from flexops.control.plan import QuarterPlan, RoomStep
+from flexops.control.plan import MeterPlan, QuarterPlan, RoomStep
 
 ROOM_COLUMNS = ("member", "asset", "direction", "step", *RoomStep._fields)
-METER_COLUMNS = ("member", "net_kw", "buy_price", "sell_price")
+METER_COLUMNS = ("member", "net_kw", "buy_price", "sell_price", "peak_kw", "peak_price")
 
 
 def room_frame(plans: Sequence[QuarterPlan]) -> pl.DataFrame:
@@ -27,7 +27,11 @@ def room_frame(plans: Sequence[QuarterPlan]) -> pl.DataFrame:
 
 
 def meter_outlook_frame(plans: Sequence[QuarterPlan]) -> pl.DataFrame:
-    rows = [[(m.member, m.net_kw, m.buy_price, m.sell_price) for m in plan.meters] for plan in plans]
+    def row(m: MeterPlan) -> tuple[Any, ...]:
+        peak = (m.peak_kw, m.peak_price) if m.peak_kw < np.inf else (None, None)
+        return m.member, m.net_kw, m.buy_price, m.sell_price, *peak
+
+    rows = [list(map(row, plan.meters)) for plan in plans]
     return _frame(plans, rows, METER_COLUMNS)
 
 

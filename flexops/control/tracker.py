@@ -1,13 +1,14 @@
 """The tracker: a pure function from the plan, the order and the readings to each device's set-point."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import inf, isnan
+from types import MappingProxyType
 from typing import NamedTuple
 
 from flexops.assets.physics import clamp
 from flexops.control.merit_order import NOTHING_KW, Device, Meter, Move, merit_order
-from flexops.control.plan import QUARTER_MINUTES, MeterPlan, QuarterPlan
+from flexops.control.plan import QUARTER_MINUTES, MeterLimits, MeterPlan, QuarterPlan
 from flexops.core.direction import SIGNS, Direction
 from flexops.model.problem import Owner
 
@@ -37,6 +38,8 @@ class Readings(NamedTuple):
     """Of those that answer."""
     delay_minutes: int = 0
     """The age of the commands that the devices say they are following."""
+    members_kwh: Mapping[str, float] = MappingProxyType({})
+    """Each meter's, in this quarter-hour. It matters only under a peak charge."""
 
 
 class Commands(NamedTuple):
@@ -65,19 +68,31 @@ def track(plan: QuarterPlan, order_kw: float, readings: Readings, sent: Sequence
     if order_kw and not isnan(plan.activation_base_kw):
         floor = ceiling = plan.activation_base_kw + order_kw
     cap = from_now(plan.cap_kw, inf)
-    most = min(from_now(ceiling, inf), cap)
-    least = min(from_now(floor, -inf), most)
+    # A fuse takes no account of the quarter-hour's mean.
+    fed_in = -plan.connection.most_export_kw if plan.connection else -inf
+    cap = max(min(cap, plan.connection.import_kw), fed_in) if plan.connection else cap
+    most = max(min(from_now(ceiling, inf), cap), fed_in)
+    least = min(max(from_now(floor, -inf), fed_in), most)
+    peaks_kw = {
+        m.member: max(m.peak_kw + _unused_kw_minutes(m, readings) / spread, 0)
+        for m in plan.meters
+        if m.peak_kw < inf
+    }
 
     last = sent[-1].setpoints_kw if sent else {}
     switched = sent[-1].switched if sent and minute > 0 else frozenset()
-    cycle = _Cycle(plan, readings, last, switched, 0.5 / spread)
+    cycle = _Cycle(plan, readings, last, switched, 0.5 / spread, peaks_kw, order_kw > 0)
     cycle.steer(least, most, cap)
     if switched and cycle.breaks_a_limit(cap):
-        cycle = _Cycle(plan, readings, last, frozenset(), 0.5 / spread)
+        cycle = _Cycle(plan, readings, last, frozenset(), 0.5 / spread, peaks_kw, order_kw > 0)
         cycle.steer(least, most, cap)
     return Commands(
         cycle.setpoints_kw(), cycle.net_kw, switched | cycle.switching() if minute > 0 else switched
     )
+
+
+def _unused_kw_minutes(meter: MeterPlan, readings: Readings) -> float:
+    return meter.peak_kw * max(readings.minute, 0) - 60 * readings.members_kwh.get(meter.member, 0.0)
 
 
 def _taken_kw_minutes(plan: QuarterPlan, readings: Readings, sent: Sequence[Commands]) -> float:
@@ -103,6 +118,9 @@ class _Cycle:
     locked: frozenset[Owner]
     half_minute: float
     """As a share of the time over which a debt is spread."""
+    peaks_kw: Mapping[str, float]
+    may_set_peak: bool
+    """Only an order pays for that."""
     meters: list[Meter] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -114,8 +132,7 @@ class _Cycle:
 
     def steer(self, least_kw: float, most_kw: float, cap_kw: float) -> None:
         for meter in self.meters:
-            if abs(meter.net_kw) > (limit := meter.plan.contracted_kw):
-                self._move([meter], clamp(meter.net_kw, -limit, limit) - meter.net_kw, is_limit=True)
+            self._keep_limits(meter)
         if least_kw < most_kw:
             self._undo_errors(least_kw, most_kw)
         net_kw = self.net_kw
@@ -124,7 +141,7 @@ class _Cycle:
         )
 
     def breaks_a_limit(self, cap_kw: float) -> bool:
-        excess = (abs(meter.net_kw) - meter.plan.contracted_kw for meter in self.meters)
+        excess = (-meter.headroom_kw(sign) for meter in self.meters for sign in (1, -1))
         return max(self.net_kw - cap_kw, *excess) > _NO_ERROR_KW
 
     def setpoints_kw(self) -> dict[Owner, float | None]:
@@ -164,7 +181,23 @@ class _Cycle:
                 device.lowest_kw = device.highest_kw = device.setpoint_kw
             net_kw += own.asset.power_at(device.setpoint_kw) - reading.power_kw
             devices.append(device)
-        return Meter(plan, net_kw, devices)
+        return Meter(plan, net_kw, devices, self.peaks_kw.get(plan.member, inf), self.may_set_peak)
+
+    def _keep_limits(self, meter: Meter) -> None:
+        limits = meter.plan.limits
+        for group in limits.groups:
+            kw = meter.group_kw(group)
+            if change_kw := clamp(kw, group.least_kw, group.most_kw) - kw:
+                own = [device for device in meter.devices if device.plan.owner[1] in group.assets]
+                part = Meter(replace(meter.plan, limits=MeterLimits(inf, inf)), meter.net_kw, own)
+                # Only the storage need yield to its own rule, and nothing be turned up for it.
+                part.devices = [d for d in own if d.plan.asset.can_generate] if group.with_load else own
+                self._move([part], change_kw, is_limit=True)
+                # An inverter clips whatever is left.
+                meter.net_kw = part.net_kw if group.with_load else meter.net_kw + change_kw
+        most_kw = min(limits.import_kw, meter.peak_kw)
+        if not -limits.export_kw <= meter.net_kw <= most_kw:
+            self._move([meter], clamp(meter.net_kw, -limits.export_kw, most_kw) - meter.net_kw, is_limit=True)
 
     def _undo_errors(self, least_kw: float, most_kw: float) -> None:
         """Back toward the plan, within the firm room, for as long as that is no dearer than the grid."""
@@ -179,7 +212,9 @@ class _Cycle:
             for move in self._gradual(merit_order(self.plan, meters, direction, firm_only=True)):
                 if need_kw < NOTHING_KW or move.price_eur_per_kwh > _NO_DEARER_EUR_PER_KWH:
                     break
-                need_kw -= _make(move, min(move.power_kw, need_kw), direction)
+                # A peak that the plan expected and that did not come is not worth setting.
+                most_kw = max(-move.meter.net_kw, 0) if change_kw > 0 and move.meter.peak_kw < inf else inf
+                need_kw -= _make(move, min(move.power_kw, need_kw, most_kw), direction)
 
     def _move(self, meters: Sequence[Meter], change_kw: float, *, is_limit: bool) -> None:
         if abs(change_kw) < _ON_TARGET_KW:

@@ -9,6 +9,7 @@ from flexops.site.members import Member
 class LocalControl:
     def __init__(self, problem: Problem, member: Member) -> None:
         self._physics, self._limit_kw = MemberPhysics(problem, member), member.contracted_kw
+        self._export_kw = member.export_kw
         self._demand_kw = problem.inputs.values(member.heat_demand_kw).tolist()
         apart = {owner: asset for owner, asset in self._physics.assets.items() if asset.heat_role is None}
         # Chargers take what the connection has left, and batteries then answer all the rest.
@@ -29,6 +30,15 @@ class LocalControl:
                 kw = min(kw, max(self._limit_kw - net_kw, 0.0))
             setpoints[owner] = kw
             net_kw += self._power_kw(step, states, owner, kw)
+        # An inverter keeps to the feed-in limit by itself.
+        for owner in self._controls if self._export_kw is not None else ():
+            if (
+                self._physics.assets[owner].can_be_capped
+                and (excess_kw := -net_kw - (self._export_kw or 0)) > 0
+            ):
+                free_kw = self._power_kw(step, states, owner, None)
+                setpoints[owner] = capped_kw = min(free_kw + excess_kw, 0.0)
+                net_kw += capped_kw - free_kw
         return setpoints
 
     def _heat_led(self, step: Step, states: States) -> dict[Owner, float | None]:

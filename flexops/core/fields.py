@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections.abc import Iterable
-from datetime import time
+from datetime import date, time
 from enum import StrEnum
 from functools import cache
 from typing import Annotated, Any, Self
@@ -19,8 +19,12 @@ from pydantic import (
     model_validator,
 )
 
+from flexops.core.calendar import EVERY_MONTH, Holidays, Months, is_holiday
+
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 EVERY_DAY = frozenset(range(7))
+HOLIDAY = 7
+"""As a tariff's type of day, after the seven weekdays."""
 _DAY_SETS = {"daily": EVERY_DAY, "weekdays": frozenset(range(5)), "weekends": frozenset({5, 6})}
 
 
@@ -89,6 +93,12 @@ def _weekdays(value: Any) -> frozenset[int]:
     return frozenset(days)
 
 
+def _day_types(value: Any) -> frozenset[int]:
+    words = [value] if isinstance(value, str) else list(value)
+    others = [word for word in words if str(word).lower() not in ("holiday", "holidays")]
+    return _weekdays(others) | ({HOLIDAY} if len(others) < len(words) else set())
+
+
 def _share(value: float) -> float:
     if not 0 <= value <= 1:
         mend = f" Did you mean {value / 100:g}?" if 1 < value <= 100 else ""
@@ -152,15 +162,31 @@ class Series(Section):
     """Is added after scaling, as a retailer's margin is."""
 
 
-class Band(Section):
-    """A value that holds between two clock times."""
+class Hours(Section):
+    """Times that recur, by clock, day and month."""
 
-    start: TimeOfDay
+    start: TimeOfDay = time(0)
     """Included."""
-    end: TimeOfDay
-    """Excluded. An end before the start runs overnight."""
-    days: Weekdays = EVERY_DAY
-    """The days on which the band starts."""
+    end: TimeOfDay = time(0)
+    """Excluded. An end before the start runs overnight, and one at the start makes a whole day."""
+    days: Annotated[frozenset[int], BeforeValidator(_day_types)] = EVERY_DAY
+    """The days on which it starts. A public holiday is no weekday, but one of the `holidays`."""
+    months: Months = EVERY_MONTH
+    """The months in which it starts."""
+
+    def starts_on(self, day: date, calendar: tuple[str, ...]) -> bool:
+        kind = HOLIDAY if calendar and is_holiday(day, calendar) else day.weekday()
+        return day.month in self.months and (kind in self.days or self.days >= EVERY_DAY)
+
+
+def require_calendar(times: Iterable[Hours], calendar: tuple[str, ...]) -> None:
+    if not calendar and any(HOLIDAY in one.days for one in times):
+        raise FieldError("is missing, though some days are holidays. Name a country, like BE.", "holidays")
+
+
+class Band(Hours):
+    """A value that holds at certain times."""
+
     value: float
     """In the unit of the field."""
 
@@ -172,11 +198,14 @@ class Bands(Section):
     """The times that differ from `otherwise`."""
     otherwise: float
     """The value outside every band."""
+    holidays: Holidays = ()
+    """Public holidays: a country or region such as `BE` or `DE-BY`, dates, or a list of both."""
 
     @model_validator(mode="after")
     def _has_a_band(self) -> Self:
         if not self.bands:
             raise FieldError("is empty. Add a band, or write a plain number.", "bands")
+        require_calendar(self.bands, self.holidays)
         return self
 
 

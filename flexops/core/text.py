@@ -1,6 +1,7 @@
 """Bytes as people's programs save them, read as text."""
 
 import codecs
+import re
 import unicodedata
 from pathlib import Path
 
@@ -12,6 +13,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Read as Windows-1252, Cyrillic and Greek are words of nothing but accents, and Polish has signs for letters.
+_GARBLED = re.compile(r"(?<![^\W\d_])[À-ÿ\xa8\xb8²³¯¿ªº]{2,}(?![^\W\d_])|[À-ÿ]{5}|[£¥¯¼¾³¹¿][^\W\d_]")
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
@@ -37,6 +40,18 @@ def decode(raw: bytes, name: str) -> str:
         raise InputError(f"{name}: this is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
     # Files that were joined keep their byte-order marks, and DOS programs end with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def refuse_other_code_page(raw: bytes, text: str, name: str) -> None:
+    """`text` is the part of what `decode` gave whose spelling matters, line for line."""
+    if raw.isascii() or b"\0" in raw:
+        return
+    for number, (written, line) in enumerate(zip(raw.splitlines(), text.split("\n"), strict=False), 1):
+        if _GARBLED.search(line) and "\ufffd" in written.decode("utf-8", "replace"):
+            raise InputError(
+                f"{name} line {number}: '{line.strip()[:40]}' is garbled, because the file's encoding is "
+                "Windows-1251 or another code page that is not read. Save it as UTF-8."
+            )
 
 
 def read_bytes(file: Path, limit: int) -> bytes:

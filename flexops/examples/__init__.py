@@ -16,6 +16,7 @@ DEFAULT_EXAMPLE = "four-homes"
 EXAMPLES: dict[str, Callable[[date, date], dict[str, str]]] = {
     "four-homes": four_homes.series,
     "fifty-homes": fifty_homes.series,
+    "flemish-homes": four_homes.in_flanders,
     "meter-export": meter_export.series,
     "offices": offices.series,
     "plant-chp": plant.with_chp,

@@ -1,6 +1,7 @@
-"""Generated load, PV and prices for four homes near Porto. Nothing here was measured."""
+"""Generated load, PV and prices for four homes near Porto, or three near Antwerp. Nothing here was measured."""
 
 from datetime import date
+from functools import partial
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -8,8 +9,7 @@ import numpy as np
 from flexops.core.time import Floats, Horizon
 from flexops.examples.days import Files, balancing, clear_sky, csv_files, habit, spot_price
 
-ZONE = ZoneInfo("Europe/Lisbon")
-LATITUDE, LONGITUDE = 41.15, -8.61
+PORTO, ANTWERP = (41.15, -8.61), (51.22, 4.40)
 MEAN_LOAD_KW = {"flat_load": 0.25, "cottage_load": 0.4, "townhouse_load": 0.55, "farm_load": 0.9}
 PEAK_KW = {"cottage_pv": 3.0, "farm_pv": 7.0}
 
@@ -21,12 +21,22 @@ _CHANCE_OF_A_NEW_DIRECTION = 0.4
 
 
 def series(first: date, last: date) -> dict[str, str]:
-    return csv_files(_day, ZONE, first, last)
+    return csv_files(partial(_day, PORTO), ZoneInfo("Europe/Lisbon"), first, last)
 
 
-def _day(horizon: Horizon, random: np.random.Generator) -> Files:
+def in_flanders(first: date, last: date) -> dict[str, str]:
+    return csv_files(_flemish_day, ZoneInfo("Europe/Brussels"), first, last)
+
+
+def _flemish_day(horizon: Horizon, random: np.random.Generator) -> Files:
+    files = _day(ANTWERP, horizon, random)
+    homes = {name: kw for name, kw in files["series.csv"].items() if not name.startswith("cottage")}
+    return {**files, "series.csv": homes}
+
+
+def _day(place: tuple[float, float], horizon: Horizon, random: np.random.Generator) -> Files:
     hours = len(horizon)
-    usual, sun = habit(horizon), clear_sky(horizon, LATITUDE, LONGITUDE) * random.uniform(0.45, 1)
+    usual, sun = habit(horizon), clear_sky(horizon, *place) * random.uniform(0.45, 1)
     loads = {name: kw * usual * random.lognormal(0, 0.2, hours) for name, kw in MEAN_LOAD_KW.items()}
     outputs = {name: kw * sun * random.uniform(0.9, 1, hours) for name, kw in PEAK_KW.items()}
 

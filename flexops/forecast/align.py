@@ -3,6 +3,7 @@
 import polars as pl
 
 from flexops.core.time import Horizon
+from flexops.forecast.gaps import gap_notes
 
 _KEY = ["series", "period"]
 _VALUE, _FROM, _TO = pl.col("value"), pl.col("from"), pl.col("to")
@@ -23,23 +24,28 @@ def align(readings: pl.DataFrame, horizon: Horizon) -> pl.DataFrame:
     )
     periods = pl.DataFrame({"start": horizon.starts}).with_row_index("period").cast({"period": pl.Int64})
     whole = pl.col("seconds").fill_null(0) == step
-    return (
-        _extents(readings, horizon)
+    aligned = (
+        readings.select("series")
+        .unique()
         .join(periods, how="cross")
         .join(_averages(pieces.filter(_VALUE.is_not_null()), step), on=_KEY, how="left")
         .join(blanks, on=_KEY, how="left")
-        .select(
-            "series",
-            "start",
-            value=pl.when(whole).then(_VALUE),
-            repeats=pl.col("repeats").fill_null(0).cast(pl.Int64),
-            spread=pl.col("spread").fill_null(0),
-            note=pl.when(whole).then("note").otherwise(pl.coalesce("blank_note", "gap_note")),
-            file=pl.when(whole).then("file").otherwise(pl.coalesce("blank_file", "file", "gap_file")),
-            line=pl.when(whole).then("line").otherwise("blank_line"),
-        )
-        .sort("series", "start")
     )
+    gaps = aligned.filter(~whole, pl.col("blank_note").is_null()).select("series", "start")
+    if gaps.is_empty():
+        aligned = aligned.with_columns(gap_file=pl.lit(None, pl.String), gap_note=pl.lit(None, pl.String))
+    else:
+        aligned = aligned.join(gap_notes(readings, gaps, horizon), on=["series", "start"], how="left")
+    return aligned.select(
+        "series",
+        "start",
+        value=pl.when(whole).then(_VALUE),
+        repeats=pl.col("repeats").fill_null(0).cast(pl.Int64),
+        spread=pl.col("spread").fill_null(0),
+        note=pl.when(whole).then("note").otherwise(pl.coalesce("blank_note", "gap_note")),
+        file=pl.when(whole).then("file").otherwise(pl.coalesce("blank_file", "file", "gap_file")),
+        line=pl.when(whole).then("line").otherwise("blank_line"),
+    ).sort("series", "start")
 
 
 def _pieces(readings: pl.DataFrame, horizon: Horizon) -> pl.DataFrame:
@@ -78,20 +84,5 @@ def _averages(pieces: pl.DataFrame, step: int) -> pl.DataFrame:
             pl.col("spread", "note", "file", "line").last(),
             value=pl.col("part").sum(),
             repeats=repeat.sum(),
-        )
-    )
-
-
-def _extents(readings: pl.DataFrame, horizon: Horizon) -> pl.DataFrame:
-    """Each series, with what to say of a period that no row covers."""
-    first, last = (
-        edge.dt.convert_time_zone(horizon.zone.key).dt.strftime("%Y-%m-%d %H:%M")
-        for edge in (pl.col("first"), pl.col("last"))
-    )
-    return (
-        readings.group_by("series")
-        .agg(gap_file=pl.col("file").first(), first=pl.col("start").min(), last=pl.col("end").max())
-        .select(
-            "series", "gap_file", gap_note=pl.format("a row is missing (rows run from {} to {})", first, last)
         )
     )

@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 
 from flexops.core.time import Floats
 from flexops.forecast.known import by_priority, cutoff, known_at
+from flexops.forecast.stalls import Stall, stuck_sensors, unpublished_prices
 from flexops.site.series import SeriesTraits
 from flexops.sources.source import Source, Span, Timing
 
 QUARTER_SECONDS = 900
 QUARTERS_A_DAY = 96
-_ABSURD_QUARTERS = 12
+ABSURD_QUARTERS = 12
 """A meter with more absurd values than this in a day is wrong in its plausible ones too."""
 
 Integers = NDArray[np.int64]
@@ -31,6 +32,21 @@ class Layer:
     known_at: Integers
     gives: NDArray[np.bool_]
     timing: Timing
+    sources: frozenset[int]
+    as_read: Floats
+    """With the values that are not plausible."""
+    stalls: Sequence[Stall] = ()
+
+    def only(self, columns: list[int], names: Collection[str]) -> Self:
+        values = self.values.take(columns, 1)
+        return replace(
+            self,
+            values=values,
+            known_at=self.known_at.take(columns, 1),
+            gives=self.gives[columns],
+            as_read=values if self.as_read is self.values else self.as_read.take(columns, 1),
+            stalls=[stall for stall in self.stalls if stall.series in names],
+        )
 
 
 @dataclass(frozen=True)
@@ -61,18 +77,9 @@ class History:
         local = starts.dt.convert_time_zone(zone.key).dt.replace_time_zone(None)
         clock = local.dt.epoch("s").to_numpy() // QUARTER_SECONDS
         layers = []
-        day = clock // QUARTERS_A_DAY
         for kind, _, own in by_priority(readings, sources):
             layer = _layer(own.with_columns(known_at=known_at(kind, own, zone)), list(traits), span, kind)
-            is_measured = isinstance(kind, timedelta)
-            for values, trait in zip(layer.values.T, traits.values(), strict=True):
-                absurd = (values < trait.low) | (values > trait.high)
-                if trait.metered and absurd.any():
-                    absurd |= _in_a_day(absurd, day, is_measured) > _ABSURD_QUARTERS
-                values[absurd] = np.nan
-                if trait.zero_is_unpublished and not is_measured:
-                    values[~np.isin(day, day[np.abs(values) > 0])] = np.nan
-            layers.append(layer)
+            layers.append(_believed(layer, traits, clock // QUARTERS_A_DAY, span[0].astimezone(UTC)))
         return cls(span[0].astimezone(UTC), zone, clock, traits, layers)
 
     def row(self, at: datetime) -> int:
@@ -89,16 +96,7 @@ class History:
     def _only(self, names: Sequence[str]) -> Self:
         index = {name: i for i, name in enumerate(self.traits)}
         columns = [index[name] for name in names]
-        layers = [
-            Layer(
-                layer.values.take(columns, 1),
-                layer.known_at.take(columns, 1),
-                layer.gives[columns],
-                layer.timing,
-            )
-            for layer in self.layers
-            if layer.gives[columns].any()
-        ]
+        layers = [layer.only(columns, set(names)) for layer in self.layers if layer.gives[columns].any()]
         return replace(self, traits={name: self.traits[name] for name in names}, layers=layers)
 
     def without(self, names: Collection[str], rows: slice) -> Self:
@@ -116,11 +114,59 @@ class History:
         has_better_source = np.zeros(len(self.traits), dtype=bool)
         for layer in self.layers:
             usable = layer.known_at[rows] <= now
+            if layer.stalls:
+                usable &= ~self.stalled(layer, rows, as_of)
             if has_better_source.any():
                 usable &= ~has_better_source if final else np.isnan(values)
             np.copyto(values, layer.values[rows], where=usable)
             has_better_source |= layer.gives
         return values
+
+    def as_read(self, rows: slice, as_of: datetime | None) -> Floats:
+        """As `known`, whether or not it can be believed."""
+        layers = [replace(layer, values=layer.as_read, stalls=()) for layer in self.layers]
+        return replace(self, layers=layers).known(rows, as_of)
+
+    def stalled(self, layer: Layer, rows: slice, as_of: datetime | None) -> NDArray[np.bool_]:
+        """Rows by series: those that are known by then to be part of a stall."""
+        marks = np.zeros((rows.stop - rows.start, len(self.traits)), dtype=bool)
+        columns = {name: i for i, name in enumerate(self.traits)}
+        for stall in layer.stalls:
+            if stall.holds(cutoff(as_of)):
+                first, stop = (max(edge - rows.start, 0) for edge in (stall.rows.start, stall.rows.stop))
+                marks[first:stop, columns[stall.series]] = True
+        return marks
+
+    def stuck(self, as_of: datetime | None) -> dict[str, tuple[datetime, float]]:
+        """The sensors whose latest reading is part of a stall, with its start and its value."""
+        now, names, found = cutoff(as_of), list(self.traits), {}
+        for layer in self.layers:
+            for stall in (stall for stall in layer.stalls if stall.on_record and stall.holds(now)):
+                column, later = names.index(stall.series), slice(stall.rows.stop, None)
+                if np.isnan(layer.values[later, column][layer.known_at[later, column] <= now]).all():
+                    since = self.start + timedelta(seconds=int(stall.rows.start) * QUARTER_SECONDS)
+                    found[stall.series] = since, float(layer.values[stall.rows.start, column])
+        return found
+
+
+def _believed(layer: Layer, traits: Mapping[str, SeriesTraits], day: Integers, start: datetime) -> Layer:
+    """Without the values that are not plausible, and with its stalls."""
+    is_measured = isinstance(layer.timing, timedelta)
+    believed, stalls = layer.values, list[Stall]()
+    for column, (name, trait) in enumerate(traits.items()):
+        values = layer.values[:, column]
+        refused = (values < trait.low) | (values > trait.high)
+        if trait.metered and refused.any():
+            refused |= _in_a_day(refused, day, is_measured) > ABSURD_QUARTERS
+        if trait.zero_is_unpublished and not is_measured:
+            refused |= (values == 0) & ~np.isin(day, day[(np.abs(values) > 0) & ~refused])
+            stalls += unpublished_prices(name, values, layer.known_at[:, column], start)
+        if refused.any():
+            believed = believed.copy() if believed is layer.values else believed
+            believed[refused, column] = np.nan
+    if is_measured:
+        stalls += stuck_sensors(believed, layer.known_at, list(traits.items()))
+    return replace(layer, values=believed, stalls=stalls)
 
 
 def _in_a_day(marked: NDArray[np.bool_], day: Integers, trailing: bool) -> Integers:
@@ -159,4 +205,5 @@ def _layer(readings: pl.DataFrame, names: list[str], span: Span, kind: Timing) -
     mean[cell[(covered[cell] > 1 + 1e-9) & (np.abs(value - mean[cell]) > 1e-9)]] = np.nan
     latest = np.full(size, np.iinfo(np.int64).min)
     np.maximum.at(latest, cell, known[piece])
-    return Layer(mean.reshape(-1, len(names)), latest.reshape(-1, len(names)), gives, kind)
+    values, sources = mean.reshape(-1, len(names)), frozenset(readings["source"].unique())
+    return Layer(values, latest.reshape(-1, len(names)), gives, kind, sources, as_read=values)

@@ -3,7 +3,8 @@
 A period that nothing may stand in for keeps its fault, for the checks to report.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 
 from flexops.core.fields import Role
 from flexops.core.time import Floats, Horizon
-from flexops.forecast.history import QUARTERS_A_DAY, History
+from flexops.forecast.history import ABSURD_QUARTERS, QUARTERS_A_DAY, History
 from flexops.forecast.known import align_known, by_priority
 from flexops.forecast.seasonal import forecast, rows_of
 from flexops.site.repair import Repair
@@ -30,6 +31,7 @@ def first_given(
     traits: Mapping[str, SeriesTraits],
     horizon: Horizon,
     as_of: datetime | None,
+    history: Callable[[], History],
 ) -> pl.DataFrame:
     """Each period from the first source that has it, by series and start. Nothing is forecast yet."""
     tariffs = pl.col("series").is_in([name for name, trait in traits.items() if trait.zero_is_unpublished])
@@ -38,6 +40,12 @@ def first_given(
         is_published = not isinstance(kind, timedelta)
         zero = tariffs & (_VALUE.abs().max().over("series") == 0).fill_null(False) & is_published
         aligned = align_known(own, kind, horizon, as_of).with_columns(fallback=fallback, zero=zero)
+        # Zeros that are not yet published reach over an end of the day. Only then is the history needed.
+        at_an_end = pl.col("start").is_in([horizon.starts[0], horizon.starts[-1]])
+        if is_published and aligned.filter(tariffs, at_an_end, _VALUE == 0, ~pl.col("zero")).height:
+            names = aligned["series"].unique(maintain_order=True).to_list()
+            stalled = _stalled(history().only(names), set(own["source"]), horizon, as_of)
+            aligned = aligned.with_columns(zero=pl.col("zero") | (stalled & _VALUE.eq_missing(0)))
         layers.append(aligned.with_columns(note=pl.when("zero").then(pl.lit(_UNPUBLISHED)).otherwise(_NOTE)))
     if not layers:
         return align_known(readings, "ahead", horizon, as_of)
@@ -67,8 +75,12 @@ def with_stand_ins(
     as_of: datetime | None,
     limits: Repair,
     late: Collection[str],
+    why_unknown: Callable[[list[str]], Mapping[str, str]],
 ) -> pl.DataFrame:
-    """`history` holds the table's series in its order. The `late` ones come from a web source."""
+    """`history` holds the table's series in its order. The `late` ones come from a web source.
+
+    `why_unknown` gives the cause, where it finds one, for series that cannot be forecast.
+    """
     unpublished = _NOTE.eq_missing(_UNPUBLISHED) & (_ORIGIN == "given")
     gap, not_due = _VALUE.is_null() & (_ORIGIN == "given"), _ORIGIN == "forecast"
     forecasts, _ = forecast(history, horizon, as_of)
@@ -86,15 +98,27 @@ def with_stand_ins(
         f"it cannot be forecast, with no sound value known from the {limits.max_age_days} days before "
         "(repair.max_age_days); `flexops read` shows where a file ends"
     )
+    unknown = guesses.filter(not_due & ~foreseen)["series"].unique(maintain_order=True).to_list()
+    causes = dict(why_unknown(unknown)) if unknown else {}
+    cause = pl.col("series").replace_strict(causes, default=stale, return_dtype=pl.String)
+    # A whole day of zeros is left for the check that names it.
+    is_blank = unpublished & (_VALUE.abs().max().over("series") > 0)
     return guesses.with_columns(
-        value=pl.when(filled).then(bridge).when(foreseen).then(guess).otherwise(_VALUE),
+        value=pl.when(filled).then(bridge).when(foreseen).then(guess).when(~is_blank).then(_VALUE),
         origin=pl.when(filled)
         .then(pl.lit("filled"))
         .when(foreseen & ~not_due)
         .then(pl.lit("substituted"))
         .otherwise(_ORIGIN),
         note=pl.when(wanted & ~foreseen)
-        .then(pl.concat_str(_NOTE, pl.lit(stale), separator=", and ", ignore_nulls=True))
+        .then(
+            pl.concat_str(
+                _NOTE,
+                pl.when(not_due).then(cause).otherwise(pl.lit(stale)),
+                separator=", and ",
+                ignore_nulls=True,
+            )
+        )
         .otherwise(_NOTE),
     ).drop("guess", "bridge")
 
@@ -109,13 +133,31 @@ def by_row(values: Floats) -> pl.Series:
     return pl.Series(values.T.ravel(), nan_to_null=True)
 
 
+def _stalled(history: History, sources: set[int], horizon: Horizon, as_of: datetime | None) -> pl.Series:
+    """Whether these sources' value is part of a stall, as a column of the `inputs` table."""
+    marks = np.zeros((len(horizon), len(history.traits)), dtype=bool)
+    for layer in (layer for layer in history.layers if layer.sources & sources):
+        quarters = history.stalled(layer, rows_of(history, horizon), as_of)
+        marks |= quarters.reshape(len(horizon), -1, marks.shape[1]).all(1)
+    return pl.Series(marks.T.ravel())
+
+
 def _is_fresh(history: History, horizon: Horizon, as_of: datetime | None, days: int) -> NDArray[np.bool_]:
     rows = rows_of(history, horizon)
-    recent = history.known(slice(rows.start - days * QUARTERS_A_DAY, rows.stop), as_of)
+    recent = slice(rows.start - days * QUARTERS_A_DAY, rows.stop)
+    # A stuck sensor is warned of, and stops no day: the house may truly be switched off.
+    unstuck = [
+        replace(layer, stalls=[s for s in layer.stalls if not s.on_record]) for layer in history.layers
+    ]
+    sound = (~np.isnan(replace(history, layers=unstuck).known(recent, as_of))).sum(0)
+    refused = (~np.isnan(history.as_read(recent, as_of))).sum(0) - sound
+    # In the wrong unit, a meter's first night may still pass for sound.
+    is_metered = np.array([trait.metered is not None for trait in history.traits.values()])
+    is_misread = is_metered & (refused > ABSURD_QUARTERS) & (sound < QUARTERS_A_DAY)
     needs_none = [
         trait.role is Role.DIRECTION or trait.first_guess is not None for trait in history.traits.values()
     ]
-    return np.asarray((~np.isnan(recent).all(0) & (days > 0)) | np.array(needs_none))
+    return np.asarray(((sound > 0) & ~is_misread & (days > 0)) | np.array(needs_none))
 
 
 def _bridges(history: History, horizon: Horizon, as_of: datetime | None, minutes: int) -> Floats:

@@ -85,6 +85,7 @@ class CaseModel(Model):
         self._links = [(block.owner, *link) for block in blocks for link in block.states]
         self._ends = compiled(term for _, ends, _ in self._links for term in ends)
         self._starts = compiled(term for _, _, starts in self._links for term in starts)
+        self.committed = compiled(term for block in blocks for on in block.committed for term in on)
         self.eur_per_hour = compiled(self.community.eur_per_hour)
         self._period_of_column = program.period_of_column
         self._template = program.relaxed(np.zeros(program.matrices.columns, bool))
@@ -108,8 +109,13 @@ class CaseModel(Model):
     def add_case(self, exact: NDArray[np.bool_]) -> ActivationCase:
         """Integers and either/or choices hold only in the `exact` periods."""
         copy = self._template.relaxed(~exact[self._period_of_column])
-        self._cases.append(ActivationCase(self.program.append(copy)))
-        return self._cases[-1]
+        self._cases.append(case := ActivationCase(self.program.append(copy)))
+        # One activation sets a peak for the whole month, so the plan pays for the highest of any case.
+        if len(self.peak_eur):
+            self.program.require(case(self.peak_eur) - self.peak_eur, upper=0)
+        if len(self.committed):
+            self.program.require(case(self.committed) - self.committed, 0, 0)
+        return case
 
     def new_optimiser(self) -> Optimiser:
         """For the program with the cases that it has by now."""

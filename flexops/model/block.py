@@ -7,13 +7,15 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from flexops.assets.asset import Asset, Limit, Operation, State, Terms, target_periods
+from flexops.assets.asset import LOCKED, RUNNING, Asset, Limit, Operation, State, Terms, target_periods
 from flexops.core.fields import Quantity
 from flexops.core.time import Floats, Horizon, Periods
 from flexops.model.expressions import Variable, is_number, terms
 from flexops.model.problem import Owner, Problem
+from flexops.site.tariff import Sum
 
 NEGLIGIBLE = 1e-6
+_MINUTES_ROUNDING = 1e-3
 
 _T = TypeVar("_T")
 
@@ -62,6 +64,8 @@ class Block:
         self.start: State = {}
         self.states: list[tuple[Terms, Terms]] = []
         """Whatever carries over from period to period: each one's value at the end, and at the start."""
+        self.committed: list[Terms] = []
+        """Switches with least times."""
 
     def child(self, owner: Owner) -> "Block":
         self.children.append(type(self)(self.problem, owner, elastic=self.elastic))
@@ -93,7 +97,7 @@ class Block:
     def periods(self) -> Periods:
         return self.problem.periods
 
-    def values(self, quantity: Quantity) -> Floats:
+    def values(self, quantity: Quantity | Sum) -> Floats:
         return self.problem.inputs.values(quantity)
 
     def variables(self, name: str, lower: Floats | float = 0, upper: Floats | float = np.inf) -> Terms:
@@ -161,12 +165,39 @@ class Block:
         if not self.problem.end_targets:
             return
         due, price = target_periods(self.periods, daily), self.problem.end_price
+        if daily and price is not None and (peak := self.problem.site.peak_charges.get(self.owner[0])):
+            # What the site file states is worth a peak, even one set in a single averaging period.
+            price += peak.price_per_kw * 60 / peak.minutes
         # A limit's price is by the hour, and a target's is not.
         for hours in np.unique(self.periods.hours[due]).tolist():
             priced = (
                 limit if price is None else replace(limit, eur_per_unit_hour=price * kwh_per_unit / hours)
             )
             self._keep(priced, variables, np.where(due & (self.periods.hours == hours), floor, np.nan), 1)
+
+    def commit(self, on: Terms, on_minutes: float, off_minutes: float) -> dict[str, Terms]:
+        """By turn-on and turn-off inequalities, which give the tightest relaxation."""
+        edges, was_on, locked = self.periods.edge_minutes, self.start[RUNNING] > 0.5, self.start[LOCKED]
+        starts, stops = self.variables("starts", 0, 1), self.variables("stops", 0, 1)
+        self.equal("switching", starts - stops, on - np.append(float(was_on), on[:-1]))
+        self.equal("locked", on[edges[:-1] < locked - _MINUTES_ROUNDING], float(was_on))
+
+        left = terms((locked - edges[1:]).clip(0).tolist())
+        for name, changes, minutes, most in (
+            ("on", starts, on_minutes, on),
+            ("off", stops, off_minutes, 1 - on),
+        ):
+            until = edges[:-1] + minutes
+            binding = [
+                [*np.flatnonzero(until[:t] > edges[t] + _MINUTES_ROUNDING).tolist(), t]
+                for t in range(len(on))
+            ]
+            self.at_most(f"least_{name}", terms(changes[own].sum() for own in binding), most)
+            left = left + terms(
+                (until[own] - edges[t + 1]).clip(0) @ changes[own] for t, own in enumerate(binding)
+            )
+        self.committed.append(on)
+        return {RUNNING: on, LOCKED: left}
 
     def pay(self, eur_per_hour: Terms) -> None:
         self.costs.append(eur_per_hour)

@@ -13,12 +13,15 @@ from flexops.assets.asset import Asset, Firmness, Limit, Operation, Terms
 from flexops.core.time import Floats
 from flexops.model.block import Block
 from flexops.model.expressions import total
+from flexops.model.peak_charge import peak_eur
 from flexops.model.problem import Owner
+from flexops.model.wiring import keep_connection, keep_wiring
 from flexops.site.members import Member
 
 HEAT_DEMAND = Limit("heat_demand_kw", "kW", Firmness.CONNECTION)
 HEAT_DUMPED = Limit("min_load", "kW", Firmness.CONNECTION)
 CONTRACTED = Limit("contracted_kw", "kW", Firmness.CONNECTION)
+FEED_IN = Limit("export_kw", "kW", Firmness.CONNECTION)
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,8 @@ class Meter:
     sell_price: Floats
     own_eur_per_hour: Terms
     """Wear, discomfort and fuel: the costs that arise behind the meter."""
+    peak_eur: Terms
+    """What the plan adds to each month's peak charge. It belongs to no one period."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,7 @@ def operate_member(m: Block, member: Member) -> tuple[list[tuple[Asset, Operatio
     operations = [(asset, m.operate(member.id, asset)) for asset in assets]
     _balance_heat(m, member, [operation for _, operation in operations])
     powers = [m.values(member.load_kw).astype(object), *(operation.power_kw for _, operation in operations)]
-    return operations, total(powers, len(m.periods))
+    return operations, total([*powers, *keep_wiring(m, member, operations)], len(m.periods))
 
 
 def _balance_heat(m: Block, member: Member, operations: list[Operation]) -> None:
@@ -92,9 +97,9 @@ def _balance_heat(m: Block, member: Member, operations: list[Operation]) -> None
 def build_meter(m: Block, member: Member) -> Meter:
     periods = len(m.periods)
     operations, net = operate_member(m, member)
-    imported, exported = m.split(("import_kw", "export_kw"), net, member.contracted_kw)
+    imported, exported = m.split(("import_kw", "export_kw"), net, member.most_export_kw)
     m.keep_below(CONTRACTED, imported, member.contracted_kw)
-    m.keep_below(CONTRACTED, exported, member.contracted_kw)
+    m.keep_below(CONTRACTED if member.export_kw is None else FEED_IN, exported, member.most_export_kw)
 
     tariff = m.problem.site.tariff_of(member)
     own = total((cost for block in m.walk() for cost in block.costs), periods)
@@ -108,6 +113,7 @@ def build_meter(m: Block, member: Member) -> Meter:
         m.values(tariff.buy or 0),
         m.values(tariff.sell or 0),
         own,
+        peak_eur(m, member, imported),
     )
 
 
@@ -124,6 +130,7 @@ def build_community(m: Block, *, separate_bills: bool = False) -> Community:
     net = m.variables("net_kw", -np.inf, np.inf)
     m.equal("pool", total((group.pool_in_kw - group.pool_out_kw for group in groups), periods), 0)
     m.equal("net", net, total((group.buy_kw - group.sell_kw for group in groups), periods))
+    keep_connection(m, net)
     return Community(m, groups, net, total((group.eur_per_hour for group in groups), periods))
 
 

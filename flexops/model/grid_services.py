@@ -28,8 +28,9 @@ def keep_services(m: Block, net_kw: Terms) -> None:
 
 
 def cap_kw(problem: Problem) -> Floats:
-    """The lowest ceiling in each period of the horizon; NaN where there is none."""
-    cap = np.full(len(problem.horizon), np.nan)
+    """The lowest ceiling in each period of the horizon, the connection's included, or else NaN."""
+    connection = problem.site.connection
+    cap = np.full(len(problem.horizon), connection.import_kw if connection else np.nan)
     for service in problem.services:
         cap = np.fmin(cap, np.where(service.periods(problem.horizon.periods), service.ceiling_kw, np.nan))
     return cap

@@ -50,7 +50,8 @@ class Model:
             if services_due(problem):
                 keep_services(self.community.block, self.community.net_kw)
             self.program.add(self.community.block)
-        self.cost_eur = compiled(self.community.eur_per_hour).sum(problem.periods.hours)
+        self.peak_eur = compiled(eur for meter in self.community.meters for eur in meter.peak_eur)
+        self.cost_eur = compiled(self.community.eur_per_hour).sum(problem.periods.hours) + self.peak_eur.sum()
         self.net_kw = compiled(self.community.net_kw)
         solver = problem.site.solver.name
         members = len(problem.site.members)
@@ -136,7 +137,7 @@ class Model:
 
     def _span_kw(self, meter: Meter) -> Floats:
         return np.clip(
-            self.program.span(meter.net_kw), -meter.member.contracted_kw, meter.member.contracted_kw
+            self.program.span(meter.net_kw), -meter.member.most_export_kw, meter.member.contracted_kw
         )
 
     @property

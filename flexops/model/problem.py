@@ -9,7 +9,9 @@ from flexops.core.time import Floats, Horizon, Periods
 from flexops.site.grid_services import GridService
 from flexops.site.inputs import Inputs
 from flexops.site.members import Member
+from flexops.site.peaks import Peaks
 from flexops.site.schema import Site
+from flexops.site.tariff import Sum
 
 Owner = tuple[str, str | None]
 """A member, and one of its assets or None for the meter itself."""
@@ -30,7 +32,7 @@ class Surroundings:
     def periods(self) -> Periods:
         return self.inputs.periods
 
-    def values(self, quantity: Quantity) -> Floats:
+    def values(self, quantity: Quantity | Sum) -> Floats:
         return self.inputs.values(quantity)
 
 
@@ -49,6 +51,7 @@ class Problem:
     """The contracts to keep. They bind plans and not hardware, so a planner asks for them."""
     estimated: frozenset[str] = frozenset()
     """The members whose inputs are a guess, or whose devices cannot be relied on. They offer nothing."""
+    peaks: Peaks = field(default_factory=dict)
 
     @property
     def under_contract(self) -> "Problem":

@@ -11,6 +11,7 @@ from flexops.core.time import Floats
 from flexops.model.block import NEGLIGIBLE
 from flexops.model.community import Community, Group
 from flexops.model.expressions import compiled
+from flexops.model.peak_charge import incurred_eur
 from flexops.model.problem import Owner, Problem, States
 from flexops.solver.linear import Linear
 
@@ -152,8 +153,9 @@ class Readout:
                 meter.buy_price * buy - meter.sell_price * sell + (price + fee) * pool_in - price * pool_out
             )
             own = m.periods.hours * self._values(meter.own_eur_per_hour, x)
+            peak = incurred_eur(m.problem, meter.member, imported) if len(meter.peak_eur) else 0
             schedules[meter.member.id] = MeterSchedule(
-                buy, sell, pool_in, pool_out, m.periods.hours * traded + own, own
+                buy, sell, pool_in, pool_out, m.periods.hours * traded + own + peak, own
             )
         return schedules
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, timedelta
 from functools import cached_property, lru_cache
 from itertools import compress
+from math import inf
 from pathlib import Path
 from typing import Self
 from zoneinfo import ZoneInfo
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 from flexops.core.errors import InputError
 from flexops.core.fields import Bands, Quantity, Series
 from flexops.core.time import DAY, Floats, Horizon
+from flexops.forecast.causes import why_unknown
 from flexops.forecast.history import History
 from flexops.forecast.seasonal import OLDEST_DAYS, anchor_of, forecast, known_values, past_errors
 from flexops.quality.plausibility import series_traits
@@ -36,6 +38,9 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SHOWN = 5
 _KEPT = 6
 _histories: OrderedDict[Hashable, History] = OrderedDict()
+
+_BEYOND_A_FUSE = 5
+"""No meter is believed to read this many times its `contracted_kw`."""
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,8 @@ class Feed:
         names = list(series_traits(self.site) if names is None else names)
         values, unknown = forecast(self.history(horizon).only(names), horizon, self.as_of)
         if blank := list(compress(names, np.isnan(values.sum(0)))):
-            lines = [self._nothing_known(name, horizon) for name in blank[:_SHOWN]]
+            causes = self.why_unknown(blank[:_SHOWN], horizon, OLDEST_DAYS)
+            lines = [self._nothing_known(name, horizon, causes.get(name)) for name in blank[:_SHOWN]]
             rest = [f"… and {len(blank) - _SHOWN} more."] if len(blank) > _SHOWN else []
             raise InputError("\n".join(lines + rest + self.problems()))
         series = dict(zip(names, values.T.copy(), strict=True))
@@ -118,8 +124,9 @@ class Feed:
         return quantity.scale * known_values(history, quarters, self.as_of)[:, 0] + quantity.add
 
     def measured(self, horizon: Horizon, names: Collection[str]) -> dict[str, Floats]:
-        """Series such as the members' meters, unchecked and never forecast: NaN where they are not known."""
-        wanted = dict.fromkeys(names, SeriesTraits())
+        """Series such as the members' meters, never forecast: NaN where they are unknown or absurd."""
+        most_kw = {member.meter: _BEYOND_A_FUSE * member.contracted_kw for member in self.site.members}
+        wanted = {name: SeriesTraits(low=-(kw := most_kw.get(name, inf)), high=kw) for name in names}
         if not wanted:
             return {}
         history = self._history(wanted, horizon.start, horizon.end, days_back=0)
@@ -132,6 +139,22 @@ class Feed:
     def readings(self, needed: Collection[str], span: Span, named_by: Callable[[str], str]) -> pl.DataFrame:
         """The sources' own rows, as `read_sources` gives them."""
         return self._read(needed, span, named_by, self._fetch())
+
+    def why_unknown(self, names: list[str], horizon: Horizon, days: int) -> dict[str, str]:
+        """Why series have no sound value in the `days` before a horizon, where their rows show it."""
+        since, traits = horizon.start - days * DAY, series_traits(self.site)
+        readings = self.readings(names, (since, horizon.end), self._field)
+        causes = {
+            str(name): why_unknown(own, self.sources, traits[str(name)], self.as_of, since, self.site.zone)
+            for (name,), own in readings.group_by("series")
+        }
+        return {name: cause for name, cause in causes.items() if cause}
+
+    def stuck(self) -> dict[str, tuple[datetime, float]]:
+        """The measured series that have stopped moving, each with when it did and at which raw value."""
+        if not series_traits(self.site) or all(source.known != "after" for source in self.sources):
+            return {}
+        return self.history(self.site.horizon(self.day)).stuck(self.as_of)
 
     def problems(self) -> list[str]:
         """A line for each web source that failed. Its series are among the readings, without values."""
@@ -188,7 +211,9 @@ class Feed:
             return use.place
         return next((f"{member.id}/meter" for member in site.members if member.meter == name), site.name)
 
-    def _nothing_known(self, name: str, horizon: Horizon) -> str:
+    def _nothing_known(self, name: str, horizon: Horizon, cause: str | None) -> str:
+        if cause:
+            return f"{self._field(name)} (series {name}) cannot be forecast from {horizon.label(0)}: {cause}."
         when = anchor_of(horizon, self.as_of).astimezone(self.site.zone)
         return (
             f"{self._field(name)} (series {name}) cannot be forecast from {horizon.label(0)}: no source "

@@ -10,12 +10,13 @@ from flexops.assets.asset import Firmness
 from flexops.core.errors import InputError
 from flexops.core.time import Floats
 from flexops.model.block import NEGLIGIBLE, Block
-from flexops.model.community import CONTRACTED
+from flexops.model.community import HEAT_DEMAND, HEAT_DUMPED
 from flexops.model.expressions import compiled, terms
 from flexops.model.grid_services import owner_of, services_due
 from flexops.model.model import Model
 from flexops.model.problem import Concessions, Owner, Problem
 from flexops.model.schedule import Schedule, Shortfall
+from flexops.model.wiring import CONNECTION
 from flexops.planning.budget import Budget
 from flexops.site.members import Member
 from flexops.solver.backend import InfeasibleError
@@ -43,14 +44,25 @@ def with_concessions(
     except InfeasibleError:
         pass
     # The pool moves money, not limits, so each member's feasibility is its own.
-    schedules = [(member, _least_shortfall(problem, member, budget)) for member in problem.members]
-    given = [(member, schedule) for member, schedule in schedules if member.id not in problem.estimated]
-    conflicts = [line for member, schedule in given for line in _conflicts(problem, member, schedule)]
+    schedules = [_least_shortfall(_alone(problem, member), budget) for member in problem.members]
+    if problem.site.connection:
+        try:
+            return _conceded(plan, problem, schedules, budget, always)
+        except InfeasibleError:
+            # The members' own limits now compete for the connection.
+            schedules = [_least_shortfall(replace(problem, concessions={}, services=()), budget)]
+    return _conceded(plan, problem, schedules, budget, always)
+
+
+def _conceded(
+    plan: Callable[[Problem], T], problem: Problem, schedules: list[Schedule], budget: Budget, always: bool
+) -> T:
+    conflicts = [line for schedule in schedules for line in _conflicts(problem, schedule)]
     if conflicts and not always:
         more = len(conflicts) - _CONFLICTS_SHOWN
         lines = [*conflicts[:_CONFLICTS_SHOWN], *([f"… and {more} more."] if more > 0 else [])]
         raise ConflictError("\n".join([f"{problem.site.name}: no plan is possible.", *lines]))
-    shortfalls = [shortfall for _, schedule in schedules for shortfall in schedule.shortfalls]
+    shortfalls = [shortfall for schedule in schedules for shortfall in schedule.shortfalls]
     if services_due(problem):
         shortfalls += _unserved(replace(problem, concessions=concessions_for(shortfalls)), budget)
     return plan(replace(problem, concessions=concessions_for(shortfalls)))
@@ -67,10 +79,14 @@ def concessions_for(shortfalls: Iterable[Shortfall]) -> Concessions:
     return concessions
 
 
-def _least_shortfall(problem: Problem, member: Member, budget: Budget) -> Schedule:
+def _alone(problem: Problem, member: Member) -> Problem:
+    site = problem.site.model_copy(update={"members": (member,), "pool": None, "connection": None})
+    return replace(problem, site=site, concessions={}, services=())
+
+
+def _least_shortfall(problem: Problem, budget: Budget) -> Schedule:
     """Miss the firmest limits by as little as possible, then the next firmest, and so on."""
-    alone = problem.site.model_copy(update={"members": (member,), "pool": None})
-    model = Model(replace(problem, site=alone, concessions={}, services=()), elastic=True)
+    model = Model(problem, elastic=True)
     limits = [kept for block in model.community.block.walk() for kept in block.limits]
     for firmness in Firmness:
         missed = [
@@ -84,7 +100,9 @@ def _least_shortfall(problem: Problem, member: Member, budget: Budget) -> Schedu
             # Unequal weights settle who falls short when two assets compete for one connection.
             amounts = compiled(np.concatenate(missed))
             amount = amounts.sum(np.linspace(1.01, 1, len(amounts.constant)))
-            solution = model.optimiser.minimise(amount, Effort(budget.left, alone.solver.search_seconds))
+            solution = model.optimiser.minimise(
+                amount, Effort(budget.left, problem.site.solver.search_seconds)
+            )
             model.program.require(amount, upper=solution.value * (1 + 1e-9))
     return model.schedule(solution.x)
 
@@ -109,26 +127,34 @@ def _unserved(problem: Problem, budget: Budget) -> list[Shortfall]:
     ]
 
 
-def _conflicts(problem: Problem, member: Member, schedule: Schedule) -> list[str]:
-    lines = []
+def _conflicts(problem: Problem, schedule: Schedule) -> list[str]:
+    """Of the hard limits: a meter's own, and the shared connection."""
+    lines, members = [], {member.id: member for member in problem.members}
     for shortfall in schedule.shortfalls:
-        periods = np.flatnonzero(shortfall.amount > 10 * NEGLIGIBLE)
-        # The meter's own limits are the hard ones.
-        if shortfall.owner[1] is None and len(periods):
+        periods, (whose, asset) = np.flatnonzero(shortfall.amount > 10 * NEGLIGIBLE), shortfall.owner
+        is_shared = shortfall.owner == CONNECTION
+        if (is_shared or asset is None) and whose not in problem.estimated and len(periods):
             t = int(periods[0])
-            electric = shortfall.field == CONTRACTED.field
-            demand = "load_kw" if electric else "heat_demand_kw"
-            flows = {demand: problem.inputs.values(getattr(member, demand))}
-            flows |= {
-                str(a): kw
-                for (_, a), p in schedule.assets.items()
-                if (kw := p.power_kw if electric else p.heat_kw) is not None
-            }
+            flows = (
+                {"the meters": schedule.net_kw}
+                if is_shared
+                else _flows(problem, members[whose], schedule, shortfall)
+            )
             powers = [f"{name} {kw[t] + 0:.4g} kW" for name, kw in flows.items()]
             later = f", and in {len(periods) - 1} later periods" if len(periods) > 1 else ""
             lines.append(
-                f"{member.id}: {shortfall.field} is missed by {shortfall.amount[t]:.4g} {shortfall.unit} at "
-                f"{problem.periods.label(t)}{later}, with every asset doing what it can "
+                f"{whose or asset}: {shortfall.field} is missed by {shortfall.amount[t]:.4g} "
+                f"{shortfall.unit} at {problem.periods.label(t)}{later}, with every asset doing what it can "
                 f"({', '.join(powers)}). Correct {shortfall.field} or the values that exceed it."
             )
     return lines
+
+
+def _flows(problem: Problem, member: Member, schedule: Schedule, shortfall: Shortfall) -> dict[str, Floats]:
+    is_heat = shortfall.field in (HEAT_DEMAND.field, HEAT_DUMPED.field)
+    demand = "heat_demand_kw" if is_heat else "load_kw"
+    own = {str(asset): plan for (whose, asset), plan in schedule.assets.items() if whose == member.id}
+    flows = {name: plan.heat_kw if is_heat else plan.power_kw for name, plan in own.items()}
+    return {demand: problem.inputs.values(getattr(member, demand))} | {
+        name: kw for name, kw in flows.items() if kw is not None
+    }

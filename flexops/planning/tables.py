@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from flexops.planning.budget import Solve
 from flexops.planning.day_ahead.baseline import Baseline
 from flexops.planning.day_ahead.curve import Curve
 from flexops.planning.day_ahead.window import hours_of
+from flexops.site.peaks import Peaks, PeaksSoFar
 
 Tables = dict[str, pl.DataFrame]
 
@@ -98,6 +100,18 @@ def states_from(frame: pl.DataFrame, stored: str = STORED, other: str = "other_s
         for member, asset, kwh, rest in frame["member", "asset", stored, other].rows()
         if kwh is not None or rest
     }
+
+
+def peaks_frame(peaks: Peaks) -> pl.DataFrame:
+    rows = [(member, str(day), kw) for member, own in peaks.items() for day, kw in own.daily_kw.items()]
+    return pl.DataFrame(sorted(rows), {"member": str, "date": str, "peak_kw": float}, orient="row")
+
+
+def peaks_from(frame: pl.DataFrame, column: str = "peak_kw") -> dict[str, PeaksSoFar]:
+    daily_kw: dict[str, dict[date, float]] = {}
+    for member, day, kw in frame.select("member", "date", column).rows():
+        daily_kw.setdefault(member, {})[date.fromisoformat(day)] = kw
+    return {member: PeaksSoFar(own) for member, own in daily_kw.items()}
 
 
 def solves_frame(solves: Iterable[Solve]) -> pl.DataFrame:

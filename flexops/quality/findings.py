@@ -66,6 +66,15 @@ def periods_named(horizon: Horizon, first: int, count: int) -> str:
     return f"{when} and in {count - 1} more of the day's periods" if count > 1 else when
 
 
+def _mend(note: str | None) -> str:
+    """For a period without a value. A note that knows better has its own, after a semicolon."""
+    if not note or "; " in note:
+        return ""
+    if note.startswith("a row is missing"):
+        return " Add the rows, or check the day."
+    return " Write a number there." if note == "the cell is empty" or "is not a number" in note else ""
+
+
 def _finding(verdict: Verdict, use: Use, row: dict[str, Any], horizon: Horizon, locate: Locate) -> Finding:
     file, line = (row["file"], row["line"]) if row["series"] else locate(use)
     where = place_named(file, line)
@@ -84,5 +93,5 @@ def _finding(verdict: Verdict, use: Use, row: dict[str, Any], horizon: Horizon, 
         value=row["value"],
         file=file,
         line=line,
-        message=f"{where}{subject} {when}: {verdict.says.format_map(row)}",
+        message=f"{where}{subject} {when}: {verdict.says.format_map(row | {'mend': _mend(row['note'])})}",
     )

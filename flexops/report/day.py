@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from datetime import UTC, date, datetime
 
 from flexops.core.time import HOUR
-from flexops.report import assets, curves, delivery, deviations, devices, ledger, quality
+from flexops.report import assets, curves, delivery, deviations, devices, ledger, prices, quality
 from flexops.report.attention import Severity
 from flexops.report.charts import TimeAxis
 from flexops.report.page import KeyFigure, counted, long_date, render, short_time, span
@@ -29,6 +29,7 @@ def day_page(
         "devices": linked,
         "windows": curves.windows(stored, axis),
         "community": delivery.community(stored, axis),
+        "prices": prices.prices(stored, axis),
         "reserve": delivery.reserve(stored, axis),
         "deviations": deviations.order_against_meter(stored, axis),
         "activations": delivery.activations(stored),

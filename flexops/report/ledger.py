@@ -17,21 +17,30 @@ def income(stored: StoredDay) -> Grid:
         "Income": "income_eur",
         "Retail": "retail_eur",
         "Pool fees": "fee_eur",
+        "Monthly fees": "fixed_eur",
+        "Peak charges": "peak_eur",
         "Billed": "billed_eur",
         "Gain": "gain_eur",
     }
-    if not stored["results"]["imbalance_eur"].fill_null(0).abs().sum():
-        del columns["Imbalance"]
+    for name in ("Imbalance", "Monthly fees", "Peak charges"):
+        if not stored["results"][columns[name]].fill_null(0).abs().sum():
+            del columns[name]
     return Grid([f"{name} (EUR)" for name in columns], stored["results"].select(columns.values()).rows())
 
 
 def members(stored: StoredDay) -> Grid:
     """The bills, or until there are any, the baseline."""
     if len(stored["bills"]):
+        charges = pl.sum_horizontal("fixed_eur", "peak_eur")
         amounts = stored["bills"].select(
             "member",
             pl.col("retail_eur").alias("Retail (EUR)"),
             (pl.col("pool_eur") + pl.col("fee_eur")).alias("Pool and fee (EUR)"),
+            *(
+                [charges.alias("Monthly fee and peak (EUR)")]
+                if stored["bills"].select(charges.sum()).item()
+                else []
+            ),
             pl.col("flexibility_eur").alias("Flexibility credit (EUR)"),
             pl.col("bill_eur").alias("To pay (EUR)"),
             pl.col("gain_eur").alias("Gain (EUR)"),

@@ -1,6 +1,6 @@
 """A member's statement for a month. It is made from that member's rows alone."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import date, timedelta
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from flexops.core.basis import Basis
 from flexops.core.errors import InputError
 from flexops.core.time import DAY
 from flexops.report.page import render
+from flexops.settlement.sharing import whole_cents
 from flexops.site.schema import Site
 from flexops.store.parquet import Store
 from flexops.store.views import connect, explained
@@ -25,6 +26,11 @@ _TRADES = (
     ("Pool fee", "pool_in_kwh", "fee_eur", 1),
 )
 _OF_THE_MONTH = "site = $site AND day >= $first AND day <= $last"
+_PARTS = f"""
+    SELECT basis, member, side, part, sum(eur) AS eur FROM bill_parts JOIN _settled_days USING (site, day)
+    WHERE {_OF_THE_MONTH} GROUP BY ALL ORDER BY max(place), part
+"""
+_SIDES = {"bought_eur": "buy", "sold_eur": "sell"}
 
 
 class Line(NamedTuple):
@@ -32,6 +38,8 @@ class Line(NamedTuple):
     eur: float
     kwh: float | None = None
     eur_per_kwh: float | None = None
+    parts: Sequence[tuple[str, float]] = ()
+    """What it is made of, in EUR."""
 
 
 class Statements(NamedTuple):
@@ -54,18 +62,26 @@ def write_statements(store: Store, site: Site, month: date) -> Statements:
             raise InputError(_nothing_settled(db, store, site, month))
         daily = db.sql(f"FROM daily_bills WHERE {_OF_THE_MONTH} ORDER BY day", params=place).pl()
         changes = db.sql(f'FROM bill_changes WHERE {_OF_THE_MONTH} ORDER BY day, "at"', params=place).pl()
+        parts = db.sql(_PARTS, params=place).pl()
+        peaks = db.sql(f"FROM peaks WHERE {_OF_THE_MONTH} AND date::DATE >= $first", params=place).pl()
     days_of = daily.partition_by("basis", "member", as_dict=True)
     pages = {}
     for bill in monthly.to_dicts():
         days = days_of[key := (bill["basis"], bill["member"])]
         changed = changes.filter(pl.col("day").is_in(days["day"].implode()), member=bill["member"])
-        pages[key] = _page(site, bill, days, changed, last.day)
+        own = {"basis": bill["basis"], "member": bill["member"]}
+        latest = peaks.filter(member=bill["member"], day=days["day"].max())
+        lines = lines_of(bill, parts.filter(**own), _peak_line(site, bill["member"], latest))
+        pages[key] = _page(site, bill, lines, days, changed, last.day)
     return Statements(store.replace_statements(site.name, month, pages), monthly)
 
 
-def lines_of(bill: Row) -> list[Line]:
+def lines_of(bill: Row, parts: pl.DataFrame, peak: str) -> list[Line]:
     """In whole cents that add up to the bill."""
-    lines = list(_trades(bill))
+    lines = list(_trades(bill, parts))
+    lines += [
+        Line(what, eur) for what, eur in (("Monthly fee", bill["fixed_eur"]), (peak, bill["peak_eur"])) if eur
+    ]
     if credit := bill["flexibility_eur"]:
         lines.append(Line("Flexibility credit" if credit > 0 else "Flexibility charge", -credit))
     if rounding := round(bill["bill_eur"] - sum(line.eur for line in lines), 2):
@@ -73,14 +89,26 @@ def lines_of(bill: Row) -> list[Line]:
     return lines
 
 
-def _trades(bill: Row) -> Iterator[Line]:
+def _peak_line(site: Site, member: str, peaks: pl.DataFrame) -> str:
+    if peaks.is_empty() or (peak := site.peak_charges.get(member)) is None:
+        return "Peak charge"
+    return f"Peak charge, on {peak.billed_kw(peaks['peak_kw']):.2f} kW"
+
+
+def _trades(bill: Row, parts: pl.DataFrame) -> Iterator[Line]:
     for what, kwh_column, eur_column, sign in _TRADES:
         kwh, eur = bill[kwh_column], bill[eur_column]
         if eur or (kwh and eur_column != "fee_eur"):
-            yield Line(what, sign * eur, kwh, eur / kwh if kwh else None)
+            own = parts.filter(side=_SIDES.get(eur_column, ""))
+            # They add up unless the tariff became a sum in the middle of the month.
+            cents = whole_cents(own["eur"].to_numpy()).tolist() if len(own) else []
+            named = [(name, sign * amount / 100) for name, amount in zip(own["part"], cents, strict=True)]
+            yield Line(what, sign * eur, kwh, eur / kwh if kwh else None, named)
 
 
-def _page(site: Site, bill: Row, days: pl.DataFrame, changes: pl.DataFrame, days_in_month: int) -> str:
+def _page(
+    site: Site, bill: Row, lines: list[Line], days: pl.DataFrame, changes: pl.DataFrame, days_in_month: int
+) -> str:
     saved = bill["reference_bill_eur"] - bill["bill_eur"]
     return render(
         "statement.html",
@@ -88,7 +116,7 @@ def _page(site: Site, bill: Row, days: pl.DataFrame, changes: pl.DataFrame, days
         bill=bill,
         caveat=Basis(bill["basis"]).caveat,
         days_in_month=days_in_month,
-        lines=lines_of(bill),
+        lines=lines,
         unbilled_eur=round(bill["gain_eur"] - saved, 2),
         days=days.to_dicts(),
         provisional=days.filter("provisional")["day"].to_list(),

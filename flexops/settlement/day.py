@@ -1,12 +1,15 @@
 """A whole day settled: from meters, prices and orders to the settlement's tables."""
 
+from types import MappingProxyType
+
 import numpy as np
 import polars as pl
 
 from flexops.core.bids import Standing
 from flexops.core.errors import FlexopsError
 from flexops.core.orders import Orders
-from flexops.core.time import Floats, Horizon
+from flexops.core.time import DAY, Floats, Horizon
+from flexops.settlement.charges import charges, parts_frame
 from flexops.settlement.delivery import Delivery, deliver, ordered_kw
 from flexops.settlement.deviations import deviations
 from flexops.settlement.frames import Meters, by_member, starts
@@ -15,9 +18,12 @@ from flexops.settlement.income import capacity_income, energy_income
 from flexops.settlement.pool import Prices, trade
 from flexops.settlement.sharing import no_loser_shares, whole_cents
 from flexops.site.inputs import Inputs
+from flexops.site.peaks import Peaks
 from flexops.site.schema import Site
 
 _WATT = 0.001
+_COSTS = ("retail_eur", "fee_eur", "fixed_eur", "peak_eur", "own_cost_eur")
+_NO_PEAKS: Peaks = MappingProxyType({})
 
 
 def settle_day(
@@ -28,8 +34,10 @@ def settle_day(
     holdings: pl.DataFrame,
     orders: Orders,
     standing: Standing,
+    peaks: Peaks = _NO_PEAKS,
+    reference_peaks: Peaks = _NO_PEAKS,
 ) -> dict[str, pl.DataFrame]:
-    """Each table by its name."""
+    """Each table by its name. The peaks are those before the day."""
     horizon, members = inputs.horizon, sorted(site.members, key=lambda member: member.id)
     ids = [member.id for member in members]
     real, without = (
@@ -53,10 +61,13 @@ def settle_day(
 
     prices = Prices.of(site, members, inputs)
     trades = trade(real.net_kw, prices, horizon.hours)
-    unsold_eur = trade(without.net_kw, prices, horizon.hours).cost_eur
+    due = charges(site, members, inputs, real.net_kw, peaks, peaks)
+    unsold_due = charges(site, members, inputs, without.net_kw, reference_peaks, peaks)
+    cost_eur = trades.cost_eur + due.eur
+    unsold_eur = trade(without.net_kw, prices, horizon.hours).cost_eur + unsold_due.eur
     # Driving that a battery could not cover was charged on the road.
     on_the_road_eur = (real.uncovered_kwh - without.uncovered_kwh) * prices.buy.mean(axis=1)
-    kept_eur = stored_eur(holdings, ids) - on_the_road_eur
+    kept_eur = stored_eur(holdings, ids) - on_the_road_eur + due.prepaid_eur - unsold_due.prepaid_eur
     extra_own_eur = real.own_cost_eur - without.own_cost_eur
     unsold_cents = whole_cents(unsold_eur)
     break_even_cents = unsold_cents + whole_cents(kept_eur - extra_own_eur)
@@ -64,9 +75,9 @@ def settle_day(
     shares, most_cents = np.full(len(ids), income / len(ids)), None
     if site.billing.sharing == "no_loser":
         helped_kwh = horizon.hours * (real.net_kw - without.net_kw) @ np.sign(delivery.net_kw.round(9))
-        extra_cost_eur = trades.cost_eur - unsold_eur + extra_own_eur - kept_eur
+        extra_cost_eur = cost_eur - unsold_eur + extra_own_eur - kept_eur
         shares, most_cents = no_loser_shares(income, extra_cost_eur, helped_kwh), break_even_cents
-    billed_cents = whole_cents(trades.cost_eur - shares, most_cents)
+    billed_cents = whole_cents(cost_eur - shares, most_cents)
 
     bills = pl.DataFrame(
         {
@@ -74,6 +85,8 @@ def settle_day(
             "retail_eur": trades.retail_eur.sum(axis=1),
             "pool_eur": trades.pool_eur.sum(axis=1),
             "fee_eur": trades.fee_eur.sum(axis=1),
+            "fixed_eur": due.fixed_eur,
+            "peak_eur": due.peak_eur,
             "flexibility_eur": shares,
             "bill_eur": billed_cents / 100,
             "own_cost_eur": real.own_cost_eur,
@@ -92,9 +105,22 @@ def settle_day(
         "quarter_hours": deviated,
         "breaches": _breaches(site, horizon, delivery, np.nan_to_num(metered_kw - standing.day_ahead_kw)),
         "trades": by_member(ids, horizon, vars(trades)),
+        "bill_parts": parts_frame(site, members, inputs, trades),
+        "peaks": _peaks(horizon, due.peaks, unsold_due.peaks),
         "bills": bills,
         "results": results,
     }
+
+
+def _peaks(horizon: Horizon, real: Peaks, reference: Peaks) -> pl.DataFrame:
+    since = (horizon.local[0].date().replace(day=1) - DAY).replace(day=1)
+    rows = [
+        (member, str(day), kw, reference[member].daily_kw.get(day, 0.0))
+        for member, own in real.items()
+        for day, kw in sorted(own.daily_kw.items())
+        if day >= since
+    ]
+    return pl.DataFrame(rows, ["member", "date", "peak_kw", "reference_peak_kw"], orient="row")
 
 
 def _breaches(site: Site, horizon: Horizon, delivery: Delivery, change_kw: Floats) -> pl.DataFrame:
@@ -122,7 +148,7 @@ def _results(
 
     gain, kept = round(total(bills, "gain_eur"), 2) + 0.0, total(bills, "stored_eur")
     row = {
-        **{name: total(bills, name) for name in ("retail_eur", "fee_eur", "own_cost_eur")},
+        **{name: total(bills, name) for name in _COSTS},
         "gain_eur": gain,
         "stored_eur": kept,
         "extra_own_cost_eur": extra_own_eur,
@@ -132,7 +158,7 @@ def _results(
         "curves_eur": total(energy.filter(product="curves"), "income_eur"),
         "penalty_eur": total(energy, "penalty_eur") + total(capacity, "penalty_eur"),
         "income_eur": income,
-        "net_cost_eur": total(bills, "retail_eur", "fee_eur", "own_cost_eur") - income,
+        "net_cost_eur": total(bills, *_COSTS) - income,
         "billed_eur": round(total(bills, "bill_eur"), 2),
         **{name: total(energy, name) for name in ("called_kwh", "delivered_kwh")},
         **{name: total(capacity, name) for name in ("awarded_kwh", "withheld_kwh")},

@@ -15,6 +15,8 @@ def _said(value: Any) -> Any:
     if isinstance(value, Section):
         fields = type(value).model_fields
         return sorted((name, _said(v)) for name, v in value if name == "type" or v != fields[name].default)
+    if isinstance(value, dict):
+        return _said(list(value.items()))
     if isinstance(value, frozenset):
         return sorted(value)
     return [_said(item) for item in value] if isinstance(value, tuple | list) else value

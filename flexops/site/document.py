@@ -135,6 +135,8 @@ def _syntax_error(name: str, text: str, error: yaml.YAMLError) -> str:
         return f"{name}: this is not YAML text ({str(error).splitlines()[0]})."
     number = error.problem_mark.line
     line = "".join(text.splitlines()[number : number + 1])
-    mend = "Indent with spaces, not tabs." if "\t" in line else "Check the indentation, brackets and quotes."
+    if "\t" in line[: len(line) - len(line.lstrip(" \t-"))]:
+        return f"{name} line {number + 1}: this line is indented with a tab. Indent with spaces, not tabs."
+    mend = "Write spaces, not tabs." if "\t" in line else "Check the indentation, brackets and quotes."
     opened = f" (in what starts on line {error.context_mark.line + 1})" if error.context_mark else ""
     return f"{name} line {number + 1}: {error.problem}{opened}. {mend}"

@@ -11,7 +11,7 @@ from pydantic_core import ErrorDetails
 
 from flexops.core.errors import InputError
 from flexops.core.fields import FieldError, Section, Series
-from flexops.core.text import decode, folded, read_bytes
+from flexops.core.text import decode, folded, read_bytes, refuse_other_code_page
 from flexops.site.document import Document, Place
 from flexops.site.roster import Roster, with_members
 from flexops.site.schema import Site, Written
@@ -24,6 +24,7 @@ _ERRORS_SHOWN = 10
 _LONGEST = 1000
 # What a web page or a word processor leaves in pasted text.
 _LOOKALIKES = str.maketrans({"\N{NO-BREAK SPACE}": " ", "\N{MINUS SIGN}": "-", "\N{ZERO WIDTH SPACE}": None})
+_COMMENT = re.compile(r"(?<!\S)#.*")
 _Kind = TypeVar("_Kind", bound=Section)
 _EXPECTED = {
     "float": "a number",
@@ -74,7 +75,10 @@ def _text(file: Path) -> str:
         ) from None
     except OSError as error:
         raise InputError(f"{file}: {error.strerror}.") from None
-    return decode(raw, str(file)).translate(_LOOKALIKES)
+    text = decode(raw, str(file))
+    if not text.isascii():
+        refuse_other_code_page(raw, _COMMENT.sub("", text), str(file))
+    return text.translate(_LOOKALIKES)
 
 
 @lru_cache(maxsize=8)

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from flexops.core.fields import Bands, Quantity, Series
+from flexops.core.fields import EVERY_DAY, Bands, Quantity, Series
 from flexops.core.time import Floats, Horizon, Periods
+from flexops.site.tariff import Sum
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,23 @@ class Inputs:
         part = replace(self.horizon, start=max(start, self.horizon.start), end=min(end, self.horizon.end))
         return Inputs(part, {name: values[inside] for name, values in self.series.items()})
 
-    def values(self, quantity: Quantity) -> Floats:
+    def parts(self, price: Sum) -> dict[str, Floats]:
+        """By name, in their order, and then the VAT."""
+        if self.edges is not None:
+            return {name: self.means(own) for name, own in replace(self, edges=None).parts(price).items()}
+        parts: dict[str, Floats] = {}
+        taxed = np.zeros(len(self.periods))
+        for name, part in price.parts:
+            values = self.values(part)
+            parts[name] = parts.get(name, 0) + values
+            taxed += values if price.vat_on_negative else values.clip(0)
+        if price.vat:
+            parts["VAT"] = parts.get("VAT", 0) + price.vat * taxed
+        return parts
+
+    def values(self, quantity: Quantity | Sum) -> Floats:
+        if isinstance(quantity, Sum):
+            return np.asarray(np.sum(list(self.parts(quantity).values()), axis=0))
         if isinstance(quantity, Series):
             return self.means(quantity.scale * self.series[quantity.series] + quantity.add)
         if isinstance(quantity, Bands):
@@ -61,6 +78,7 @@ class Inputs:
         minutes = Horizon(horizon.start, horizon.end, 1, horizon.zone)
         values = np.full(len(minutes), quantity.otherwise)
         for band in quantity.bands:
-            for start, end in horizon.spells(band.start, band.end, band.days):
-                values[minutes.share(start, end) > 0.5] = band.value
+            for start, end in horizon.spells(band.start, band.end, EVERY_DAY):
+                if band.starts_on(start.astimezone(horizon.zone).date(), quantity.holidays):
+                    values[minutes.share(start, end) > 0.5] = band.value
         return np.asarray(values.reshape(len(horizon), -1).mean(axis=1).round(12))

@@ -1,26 +1,49 @@
-"""A member: its meter, its tariff and its assets."""
+"""A member: its meter, its assets, and how they are wired."""
 
 from collections.abc import Sequence
-from typing import Annotated, Protocol, Self
+from math import inf
+from typing import Annotated, NamedTuple, Protocol, Self
 
 from pydantic import model_validator
 
 from flexops.assets import ASSET_TYPES
 from flexops.assets.asset import Asset
 from flexops.core.device import Device
-from flexops.core.fields import FieldError, Name, Positive, Quantity, Role, Section
+from flexops.core.fields import FieldError, Name, NonNegative, Positive, Quantity, Role, Section, suggestion
 from flexops.core.kinds import by_type
+from flexops.site.tariff import Tariff
 
 
-class Tariff(Section):
-    """A retailer's prices, in EUR/kWh."""
+class Inverter(Section):
+    """One that several assets share, such as a hybrid inverter."""
 
-    buy: Annotated[Quantity | None, Role.BUY] = None
-    """Paid for energy from the retailer."""
-    sell: Annotated[Quantity | None, Role.SELL] = None
-    """Received for energy fed in; nothing if left out."""
-    gas: Annotated[Quantity | None, Role.GAS] = None
-    """Paid for fuel."""
+    power_kw: Positive
+    """The most that passes it, either way. What flows between its assets does not."""
+    assets: tuple[Name, ...]
+    """Their ids: PV, batteries and cars."""
+
+
+class PowerGroup(NamedTuple):
+    """Assets whose powers must add up to something within a range."""
+
+    assets: frozenset[str]
+    least_kw: float
+    most_kw: float
+    with_load: bool = False
+    """Whether the load that the member's PV leaves is part of the sum."""
+
+
+class Connection(Section):
+    """One that all members share."""
+
+    import_kw: Positive
+    """The most that they may take together."""
+    export_kw: NonNegative | None = None
+    """The most that they may feed in; `import_kw` if left out."""
+
+    @property
+    def most_export_kw(self) -> float:
+        return self.import_kw if self.export_kw is None else self.export_kw
 
 
 class Member(Section):
@@ -30,6 +53,10 @@ class Member(Section):
     """Unique within the site."""
     contracted_kw: Positive
     """The most that the meter may import or export."""
+    export_kw: NonNegative | None = None
+    """A lower limit on what it may feed in."""
+    inverters: tuple[Inverter, ...] = ()
+    """Those that its assets share."""
     load_kw: Annotated[Quantity, Role.LOAD] = 0
     """The consumption that cannot be moved. If left out on a site with a `control.link`, it is measured."""
     heat_demand_kw: Annotated[Quantity, Role.HEAT] = 0
@@ -46,7 +73,33 @@ class Member(Section):
     @model_validator(mode="after")
     def _assets_are_distinct(self) -> Self:
         refuse_repeats(self.assets, "assets")
+        if (self.export_kw or 0) > self.contracted_kw:
+            cause = f"is {self.export_kw:g}, above contracted_kw of {self.contracted_kw:g}."
+            raise FieldError(f"{cause} Lower it, or check its unit.", "export_kw")
+        free = [
+            a.id for a in self.assets if a.holds_electricity or (a.only_generates and a.heat_role is None)
+        ]
+        for i, inverter in enumerate(self.inverters):
+            for name in inverter.assets:
+                if name not in free:
+                    mend = suggestion(name, free) if free else "Remove it."
+                    cause = f"names {name}, which is no PV, battery or car that has no inverter yet."
+                    raise FieldError(f"{cause} {mend}", "inverters", i, "assets")
+                free.remove(name)
         return self
+
+    @property
+    def most_export_kw(self) -> float:
+        return self.contracted_kw if self.export_kw is None else self.export_kw
+
+    @property
+    def power_groups(self) -> list[PowerGroup]:
+        """Its inverters and, if some storage may not feed in, that storage with all that only consumes."""
+        groups = [PowerGroup(frozenset(one.assets), -one.power_kw, one.power_kw) for one in self.inverters]
+        if any(asset.only_serves_own_use for asset in self.assets):
+            users = (a.id for a in self.assets if a.only_serves_own_use or not a.can_generate)
+            groups.append(PowerGroup(frozenset(users), 0, inf, with_load=True))
+        return groups
 
 
 class _Named(Protocol):

@@ -8,6 +8,7 @@ from datetime import time
 from typing import Any, get_args
 
 from flexops.assets import ASSET_TYPES
+from flexops.core.calendar import EVERY_MONTH
 from flexops.core.fields import EVERY_DAY, Role, Section
 from flexops.site.links import LINK_TYPES
 from flexops.site.markets import MARKET_TYPES
@@ -67,6 +68,8 @@ def _shown(default: Any) -> str:
         return ""
     if default == EVERY_DAY:
         return "`daily`"
+    if default == EVERY_MONTH:
+        return "all"
     if isinstance(default, time):
         return f"`{default:%H:%M}`"
     return f"`{str(default).lower() if isinstance(default, bool) else default}`"

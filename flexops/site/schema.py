@@ -29,10 +29,11 @@ from flexops.site.control import CONTROL_STEP_MINUTES, Control, SimulatorErrors
 from flexops.site.grid_services import GridService
 from flexops.site.lead_time import LeadTime
 from flexops.site.markets import MARKET_TYPES, MarketSettings
-from flexops.site.members import Member, Tariff, refuse_repeats
+from flexops.site.members import Connection, Member, refuse_repeats
 from flexops.site.products import Flexibility, Reserve, SandboxSettings, Window
 from flexops.site.repair import Repair
 from flexops.site.scenarios import Scenario, require_the_forecast
+from flexops.site.tariff import Peak, Tariff, parts_of
 from flexops.site.timetable import Timetable
 from flexops.site.wiring import Connected, as_linked, connected, require_wired
 from flexops.sources import SOURCE_TYPES
@@ -123,6 +124,8 @@ class Site(Section):
     """The prices of every member that has none of its own."""
     pool: Pool | None = None
     """Trade between members; none if left out."""
+    connection: Connection | None = None
+    """A limit on all the members together."""
     members: tuple[Member, ...]
     """The meters: a list, or [a spreadsheet](site-file.md#members-from-a-spreadsheet)."""
     services: tuple[GridService, ...] = ()
@@ -281,6 +284,12 @@ class Site(Section):
             update={name: price for name, price in member.tariff if price is not None}
         )
 
+    @property
+    def peak_charges(self) -> dict[str, Peak]:
+        """By the id of each member that has one."""
+        peaks = {member.id: member.tariff.peak or self.tariff.peak for member in self.members}
+        return {member: peak for member, peak in peaks.items() if peak}
+
     def window(self, window_id: str) -> Window:
         return {window.id: window for window in self.flexibility.windows}[window_id]
 
@@ -307,5 +316,5 @@ def _uses(
     section: Section | None, prefix: str, member: Member | None = None, asset: Asset | None = None
 ) -> Iterator[Use]:
     for name, role in section.roles().items() if section else ():
-        if (quantity := getattr(section, name)) is not None:
+        for quantity in parts_of(getattr(section, name)):
             yield Use(quantity, role, prefix + name, member, asset)

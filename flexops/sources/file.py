@@ -24,6 +24,18 @@ class FileSource(TableSettings, LocalSource):
     type: Literal["file"] = "file"
     path: str
     """Relative to the site file. A `*` in it stands for any text, and reads several files."""
+    counter: bool = False
+    """Its values are running totals, in kWh unless a unit is stated. They may reset or roll over."""
+    on_change: bool = False
+    """A row is written only when a value changes, so each holds until the next."""
+
+    @property
+    def is_counter(self) -> bool:
+        return self.counter
+
+    @property
+    def is_on_change(self) -> bool:
+        return self.on_change
 
     def read(self, folder: Path, zone: ZoneInfo, span: Span | None = None) -> "pl.DataFrame":
         return self.readings(folder, zone, span).drop("unit")
@@ -31,13 +43,11 @@ class FileSource(TableSettings, LocalSource):
     def readings(self, folder: Path, zone: ZoneInfo | None, span: Span | None = None) -> "pl.DataFrame":
         """With the `unit` of each."""
         # Imported here so that loading a site file does not load polars.
-        import polars as pl
-
         from flexops.sources.files.naming import without_repeats
-        from flexops.sources.formats import read_any
+        from flexops.sources.formats import read_files
 
-        frames = [read_any(_bytes(folder / name), name, zone, self, span) for name in self._names(folder)]
-        readings = pl.concat(frames)
+        files = ((_bytes(folder / name), name) for name in self._names(folder))
+        readings = read_files(files, zone, self, span)
         return without_repeats(readings, self.duplicates) if self.duplicates else readings
 
     def version(self, folder: Path) -> Hashable:

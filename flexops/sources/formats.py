@@ -6,6 +6,8 @@ import re
 import threading
 import zlib
 from collections import OrderedDict
+from collections.abc import Iterable
+from datetime import UTC
 from zoneinfo import ZoneInfo
 
 import polars as pl
@@ -14,8 +16,10 @@ from flexops.core.errors import InputError
 from flexops.core.text import decode
 from flexops.sources.columns import COLUMNS
 from flexops.sources.exports import EXPORTS, nord_pool
+from flexops.sources.files.counters import differenced
 from flexops.sources.files.layout import Layout, any_table
 from flexops.sources.files.naming import named_and_converted, without_repeats
+from flexops.sources.files.on_change import held
 from flexops.sources.files.settings import TableSettings
 from flexops.sources.files.sheet import Sheet, csv_sheet, json_sheet, parquet_sheet, read_json, workbook_sheet
 from flexops.sources.files.table import Table
@@ -35,15 +39,51 @@ def read_any(
 
     With a `span`, rows outside it may be left out, except each series' first and last.
     """
+    return read_files([(raw, name)], zone, settings, span)
+
+
+def read_files(
+    files: Iterable[tuple[bytes, str]], zone: ZoneInfo | None, settings: TableSettings, span: Span | None
+) -> pl.DataFrame:
+    """As `read_any`, for contents with their names. A counter or a log runs on from one to the next."""
     zone = ZoneInfo(settings.timezone) if settings.timezone else zone
-    parsed = (_kept if span else _parsed)(raw, name, zone, settings)
-    if isinstance(parsed, Table):
-        readings = parsed.readings(settings, span)
-    else:
-        readings = named_and_converted(parsed, name, settings)
-    if settings.duplicates:
-        readings = without_repeats(readings, settings.duplicates)
-    return readings.select(*(pl.col(column).cast(kind) for column, kind in COLUMNS.items()), "unit")
+    rows, samples, on_change = [], [], settings.is_on_change
+    for raw, name in files:
+        parsed = (_kept if span else _parsed)(raw, name, zone, settings)
+        if isinstance(parsed, Table):
+            readings = parsed.readings(settings, span)
+        elif settings.is_counter or settings.is_on_change:
+            raise InputError(f"{name}: this is a web source's reply. Remove its counter and on_change.")
+        else:
+            readings = named_and_converted(parsed, name, settings)
+        readings = readings.select(*(pl.col(column).cast(kind) for column, kind in COLUMNS.items()), "unit")
+        if isinstance(parsed, Table) and parsed.is_sampled:
+            if len(parsed.layout.values) > 1 and not settings.is_counter:
+                # A row of a wide log leaves blank what has not changed.
+                is_written = pl.any_horizontal(pl.col("value", "fault").is_not_null())
+                readings = readings.filter(is_written | (pl.col("start") == pl.min("start")))
+            samples.append(readings)
+            on_change |= parsed.layout.on_change
+        else:
+            rows.append(without_repeats(readings, settings.duplicates) if settings.duplicates else readings)
+    if samples:
+        rows.append(_between(pl.concat(samples), zone, settings, on_change))
+    return pl.concat(rows)
+
+
+def _between(
+    samples: pl.DataFrame, zone: ZoneInfo | None, settings: TableSettings, on_change: bool
+) -> pl.DataFrame:
+    """Rows from readings that were each taken at an instant."""
+    if not on_change:
+        samples = without_repeats(samples, settings.duplicates)
+    # Periods are cut to the second, in which a state may change twice.
+    samples = (
+        samples.sort("series", "start", maintain_order=True)
+        .with_columns(pl.col("start").dt.truncate("1s"))
+        .unique(["series", "start"], keep="last", maintain_order=True)
+    )
+    return differenced(samples, zone or UTC, on_change) if settings.is_counter else held(samples)
 
 
 def _kept(raw: bytes, name: str, zone: ZoneInfo | None, settings: TableSettings) -> Table | pl.DataFrame:

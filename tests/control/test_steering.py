@@ -4,7 +4,7 @@ from datetime import timedelta
 
 import pytest
 
-from flexops.control.plan import AssetPlan, MeterPlan, QuarterPlan
+from flexops.control.plan import AssetPlan, MeterLimits, MeterPlan, QuarterPlan
 from flexops.control.steered_member import InForce
 from flexops.control.steering import Steering
 from flexops.core.signals import Reading
@@ -24,7 +24,8 @@ def told(asset, planned_kw, meter_kw=1.0, hour=12, minute=0, contracted_kw=20, *
     site, start = Site.model_validate(fields(member, control={"link": link})), at(hour)
     ((owner, own),) = site.assets.items()
     plan = QuarterPlan(
-        start, [MeterPlan("home", contracted_kw, [AssetPlan(owner, own, planned_kw)], meter_kw)]
+        start,
+        [MeterPlan("home", MeterLimits.of(site.members[0]), [AssetPlan(owner, own, planned_kw)], meter_kw)],
     )
     problem = Problem(site, Inputs(Horizon(start, start + QUARTER, 15, site.zone), {}))
     now = start + timedelta(minutes=minute)

@@ -45,6 +45,7 @@ def test_a_restart_loses_no_reading_and_a_long_gap_is_not_invented(bench):
     assert metered == approx([2, float("nan")], abs=0.01, nan_ok=True)
 
 
+@pytest.mark.slow
 def test_a_new_site_plans_on_a_first_guess_and_offers_nothing(bench):
     roof, ev = pv("roof"), car(plugged="there", driving_kw="trips")
     own = bench(linked(home(battery(), roof, ev), reserve=reserve()), at(9))

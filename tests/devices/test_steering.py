@@ -71,6 +71,7 @@ def test_a_replays_plan_moves_nothing(bench):
     assert not is_steered(own) and "No live plan" in own.status.problems[0]
 
 
+@pytest.mark.slow
 def test_a_plan_expires_when_airflow_stops_and_airflow_is_asked_once_an_hour(bench):
     slow = {"cycle_seconds": 60, "expiry_seconds": 180, "stale_seconds": 180, "response_seconds": 180}
     own = planned(bench, homes(control=slow))

@@ -88,6 +88,9 @@ def _within(path, annotation, kinds):
             # Dozens of fields take these forms, which are listed once.
             yield f"{path}~", "varies"
             path = "~"
+        if "sum" in annotation.model_fields:
+            # A form of its own, which no price has to take.
+            path += "[sum]"
         typed = [kind for kind in kinds if issubclass(kind, annotation)]
         for kind in typed:
             yield from _fields(f"{path}[{kind.model_fields['type'].default}].", kind, kinds)

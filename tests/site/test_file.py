@@ -77,7 +77,7 @@ def test_the_gate_is_on_the_local_clock_of_the_day_before():
         ("14:00", "10:00", "line 18: noon: end is 10:00, not after the start"),
         ("down", "dwon", "line 18: noon: direction is dwon, which is not known. Did you mean down?"),
         ("step_minutes: 60", "name: other", "line 3: name is already set on line 1"),
-        ("    load_kw", "\tload_kw", "Indent with spaces"),
+        ("    load_kw", "\tload_kw", "indented with a tab"),
         (
             "step_minutes: 60",
             "market: {url: 'https://me:secret@bsp.example'}",
@@ -98,6 +98,23 @@ def test_a_mistake_is_named_with_its_line_and_mend(old, new, message):
 def test_a_file_saved_on_windows_reads_like_a_clean_one(tmp_path, encoding):
     (tmp_path / "site.yaml").write_bytes(SITE.replace("\n", "\r\n").encode(encoding))
     assert dict(load_site(tmp_path)) == dict(parse_site(SITE))
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("Къща 7", "cp1251"), ("Σπίτι", "cp1253"), ("Łódź", "cp1250")]
+)
+def test_a_name_in_another_code_page_is_refused_but_a_comment_is_not(tmp_path, name, encoding):
+    (tmp_path / "site.yaml").write_bytes(SITE.replace("Café", name).encode(encoding))
+    with pytest.raises(InputError, match=r"line 1: .*encoding.*Save it as UTF-8"):
+        load_site(tmp_path)
+    (tmp_path / "site.yaml").write_bytes(SITE.replace("Café", f"a # {name}").encode(encoding))
+    assert load_site(tmp_path).name == "a"
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("Къща", "utf-8"), ("Jää à São Brás", "cp1252")])
+def test_a_name_with_many_accents_is_kept(tmp_path, name, encoding):
+    (tmp_path / "site.yaml").write_bytes(SITE.replace("Café", name).encode(encoding))
+    assert load_site(tmp_path).name == name
 
 
 def test_members_can_share_fields_through_an_anchor():

@@ -162,10 +162,7 @@ def _operate(runs: StrategyRuns, job: _Day) -> None:
         if not run.store.has("outlook", runs.site.name, job.day - DAY):
             for table in ("energy_bids", "gate_baselines", *PLAN_TABLES):
                 run.store.drop(table, *run.place)
-        try:
-            plan_day(runs.day_ahead(job.day), bids_from=hours_of(runs, job.day)[1])
-        except InputError as error:
-            raise InputError(f"{error}\nIf the records begin about then, start the backtest later.") from None
+        plan_day(runs.day_ahead(job.day), bids_from=hours_of(runs, job.day)[1])
     for hour in hours_of(runs, job.day):
         replay_hour(runs, hour)
     if runs.strategy == NONE:

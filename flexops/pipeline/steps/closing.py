@@ -162,6 +162,8 @@ def _opening_digest(run: Run) -> bytes:
     before = run.day - DAY
     held = run.rows("holdings", before).select("closing", "reference_closing", "closing_price")
     digest = hashlib.sha256((held.to_numpy().round(6) + 0.0).tobytes())
+    if run.site.peak_charges:
+        digest.update(run.rows("peaks", before).select(pl.col(pl.Float64).round(6)).write_csv().encode())
     # A replay's forecasts would have drawn on all that came late for earlier days. A live day's could not.
     for name in (_DATA, _OPENING) if basis_of(run) is Basis.REPLAY else ():
         digest.update(run.store.get_work(run.site.name, before, name) or b"")

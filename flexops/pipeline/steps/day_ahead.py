@@ -7,6 +7,7 @@ from functools import partial
 
 import polars as pl
 
+from flexops.core.time import quarter_of
 from flexops.market.curve_book import curve_book, curve_offer, offers_frame
 from flexops.model.model import CURVES_DIRECT_UP_TO
 from flexops.model.problem import Problem, States
@@ -14,6 +15,7 @@ from flexops.pipeline.markets.market import Submission
 from flexops.pipeline.run import Run
 from flexops.pipeline.steps import uncertainty
 from flexops.pipeline.steps.inputs import read_inputs, read_unoffered
+from flexops.pipeline.steps.peaks import peaks_until
 from flexops.pipeline.steps.seals import (
     budget,
     claim,
@@ -36,7 +38,16 @@ from flexops.planning.day_ahead.baseline import plan_baseline
 from flexops.planning.day_ahead.curve import plan_curve
 from flexops.planning.day_ahead.exclusivity import Sale, exclusive_groups
 from flexops.planning.day_ahead.window import curve_margin_kwh
-from flexops.planning.tables import SCENARIO_TABLES, Tables, baseline_tables, curve_tables, states_frame
+from flexops.planning.tables import (
+    SCENARIO_TABLES,
+    Tables,
+    baseline_tables,
+    curve_tables,
+    peaks_frame,
+    peaks_from,
+    states_frame,
+)
+from flexops.site.peaks import Peaks
 from flexops.site.products import Window
 
 _SIDE_BY_SIDE_FROM = 30
@@ -71,14 +82,15 @@ class OffersMade:
 
 def baseline(run: Run) -> BaselinePlanned:
     """Stage 1. It voids whatever was derived from an earlier baseline."""
-    problem = _validated(run, expected_start(run))
+    problem = _validated(run, expected_start(run), peaks_from(start_peaks := _peaks_before(run)))
     planned = plan_baseline(problem, budget(run, before_offer=True))
     tables = {"start_state": states_frame(problem.start)} | baseline_tables(planned, problem)
+    tables |= {"start_peaks": start_peaks} if len(start_peaks) else {}
     with run.store.locked(*run.place):
-        if seal(_validated(run, problem.start)) != seal(problem):
+        if seal(_validated(run, problem.start, problem.peaks)) != seal(problem):
             raise overtaken(run)
         run.store.drop_work(*run.place)
-        for table in (*_DERIVED_TABLES, *SCENARIO_TABLES, "services"):
+        for table in (*_DERIVED_TABLES, *SCENARIO_TABLES, "services", "start_peaks"):
             run.store.drop(table, *run.place)
         claim(run)
         write_sealed(run, tables, "baseline", problem)
@@ -87,9 +99,13 @@ def baseline(run: Run) -> BaselinePlanned:
     return BaselinePlanned(planned.solve, len(missed), tables)
 
 
-def _validated(run: Run, start: States) -> Problem:
+def _peaks_before(run: Run) -> pl.DataFrame:
+    return peaks_frame(peaks_until(run, min(quarter_of(run.at), run.site.quarters(run.day).start)))
+
+
+def _validated(run: Run, start: States, peaks: Peaks) -> Problem:
     with reading(run):
-        return Problem(run.site, read_inputs(run), start, estimated=read_unoffered(run))
+        return Problem(run.site, read_inputs(run), start, estimated=read_unoffered(run), peaks=peaks)
 
 
 def curve(run: Run, window_id: str) -> CurveFound:

@@ -18,7 +18,6 @@ from flexops.model.schedule import Schedule
 from flexops.pipeline.run import Run
 from flexops.pipeline.timeline import DAY_END, replace_between, rows_between
 from flexops.planning.tables import assets_frame, profile_frame, states_frame, states_from
-from flexops.site.inputs import Inputs
 
 PLAN_TABLES = ("dispatch", "outlook", "room", "meter_outlook")
 
@@ -44,18 +43,18 @@ def store_plan(
     schedule: Schedule,
     targets: Targets,
     room: Room,
-    inputs: Inputs,
+    problem: Problem,
     baseline_kw: Floats,
     activated_kw: Floats,
     shortfall_kw: Floats,
 ) -> list[QuarterPlan]:
-    """Give the priced plans of the first `room.quarters`. Arrays are by the quarter-hours of `inputs`.
+    """Give the priced plans of the first `room.quarters`. Arrays are by the problem's quarter-hours.
 
     The room is priced from the states that are stored for this run.
     """
-    horizon = inputs.horizon
+    horizon = problem.horizon
     states = rows_between(run, "states", run.at, run.at + horizon.step, by="at")
-    plans = price_room(Problem(run.site, inputs, states_from(states)), schedule, targets, room)
+    plans = price_room(replace(problem, site=run.site, start=states_from(states)), schedule, targets, room)
 
     if schedule.assets:
         followed = schedule if run.is_tracked else _with_pv_capped(schedule, activated_kw > 0)

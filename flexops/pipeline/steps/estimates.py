@@ -13,6 +13,7 @@ from flexops.forecast.repair import by_row
 from flexops.forecast.seasonal import forecast, known_values, rows_of
 from flexops.quality.findings import Finding
 from flexops.quality.plausibility import series_traits
+from flexops.quality.sensors import RUNNING_TOTAL
 from flexops.site.schema import Site
 
 Check = Callable[[pl.DataFrame], list[Finding]]
@@ -52,7 +53,8 @@ def estimate(
         for column, name in enumerate(history.traits)
         if name in faults and sound[horizon.starts.index(faults[name].start or horizon.start), column]
     ]
-    history = history.without(shapeless, rows)
+    totals = set(inputs.filter(note=RUNNING_TOTAL)["series"])
+    history = history.without(shapeless, rows).without(totals, slice(None))
     for _ in ("from its own values", "from its peers"):
         estimated = _replaced(inputs, faults, history, horizon, as_of)
         findings = check(estimated)

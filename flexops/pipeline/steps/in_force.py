@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from flexops.control.plan import AssetPlan, MeterPlan, QuarterPlan, RoomStep
+from flexops.control.plan import AssetPlan, MeterLimits, MeterPlan, QuarterPlan, RoomStep
 from flexops.control.tables import METER_COLUMNS, ROOM_COLUMNS
 from flexops.control.tracker import Commands
 from flexops.core.direction import SIGNS, Direction
@@ -72,13 +72,17 @@ def plans_in_force(run: Run, horizon: Horizon) -> list[QuarterPlan]:
     room: dict[tuple[int, Owner], dict[Direction, list[RoomStep]]] = defaultdict(dict)
     for t, member, asset, direction, _, *step in read("room", *ROOM_COLUMNS):
         room[t, (member, asset)].setdefault(direction, []).append(RoomStep(*step))
-    meters = {(t, member): rest for t, member, *rest in read("meter_outlook", *METER_COLUMNS)}
+    meters = {
+        (t, member): [value for value in rest if value is not None]
+        for t, member, *rest in read("meter_outlook", *METER_COLUMNS)
+    }
     community = {
         t: {name: kw for name, kw in zip((*_TARGETS, "pool_fee"), values, strict=True) if kw is not None}
         for t, *values in read("outlook", *_TARGETS, "pool_fee")
     }
     setpoints = {owner: kw.tolist() for owner, kw in setpoints_in_force(run, horizon).items()}
     members = sorted(run.site.members, key=lambda member: member.id)
+    limits = {member.id: MeterLimits.of(member) for member in members}
 
     def meter_plans(t: int) -> Iterator[MeterPlan]:
         for member in members:
@@ -87,10 +91,11 @@ def plans_in_force(run: Run, horizon: Horizon) -> list[QuarterPlan]:
                 owner = member.id, asset.id
                 kw = setpoints[owner][t] if owner in setpoints else nan
                 assets.append(AssetPlan(owner, asset, None if isnan(kw) else kw, room.get((t, owner), {})))
-            yield MeterPlan(member.id, member.contracted_kw, assets, *meters.get((t, member.id), ()))
+            yield MeterPlan(member.id, limits[member.id], assets, *meters.get((t, member.id), ()))
 
     return [
-        QuarterPlan(at, list(meter_plans(t)), **community.get(t, {})) for t, at in enumerate(horizon.starts)
+        QuarterPlan(at, list(meter_plans(t)), **community.get(t, {}), connection=run.site.connection)
+        for t, at in enumerate(horizon.starts)
     ]
 
 

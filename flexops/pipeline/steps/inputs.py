@@ -3,13 +3,16 @@
 from collections import defaultdict
 from dataclasses import asdict, dataclass
 from datetime import date
+from functools import partial
 
 import polars as pl
 
 from flexops.core.errors import FlexopsError, InputError
 from flexops.core.flag import Flag
-from flexops.forecast.history import History
+from flexops.core.time import Floats
+from flexops.forecast.history import QUARTERS_A_DAY, History
 from flexops.forecast.repair import first_given, is_lacking, with_stand_ins
+from flexops.forecast.seasonal import rows_of
 from flexops.pipeline.flags import raise_flags
 from flexops.pipeline.record import claim_day
 from flexops.pipeline.run import Run
@@ -18,6 +21,7 @@ from flexops.pipeline.steps.readiness import UNREADY, unready_findings
 from flexops.quality.findings import Finding, check_inputs
 from flexops.quality.measures import as_inputs
 from flexops.quality.plausibility import series_traits
+from flexops.quality.sensors import RUNNING_TOTAL, running_totals, stuck_findings
 from flexops.quality.stand_ins import stand_ins
 from flexops.site.digest import digest_of
 from flexops.site.document import Place
@@ -29,6 +33,7 @@ from flexops.store.parquet import schema
 
 _ERRORS_SHOWN = 10
 _ALIKE_SHOWN = 3
+_TOTALS_DAYS = 5
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,8 @@ def ingest(run: Run) -> Ingested:
     site = run.site
     claim_day(run)
     try:
-        inputs = _known_or_repaired(run)
+        readings = _readings(run)
+        inputs = _known_or_repaired(run, readings)
     except InputError:
         # An earlier run's inputs must not pass for this one's.
         for table in ("validation", "inputs"):
@@ -59,10 +65,10 @@ def ingest(run: Run) -> Ingested:
         raise
     with run.store.locked(*run.place):
         run.store.write("inputs", site.name, run.day, inputs)
-    down = [Flag("source_down", problem) for problem in run.feed.problems()]
-    raise_flags(run, "ingest", down, hourly=False)
+    flags = [Flag("source_down", problem) for problem in run.feed.problems()] + _doubts(readings)
+    raise_flags(run, "ingest", flags, hourly=False)
     forecast = inputs.filter(origin="forecast")["series"].n_unique()
-    return Ingested(run.day, len(site.series()), len(site.horizon(run.day)), forecast, down)
+    return Ingested(run.day, len(site.series()), len(site.horizon(run.day)), forecast, flags)
 
 
 def validate(run: Run) -> Validated:
@@ -83,7 +89,7 @@ def _validate(run: Run) -> list[str]:
     ):
         aligned, findings = passed
         run.store.write("inputs", *run.place, aligned)
-    replaced = list(stand_ins(site, horizon, aligned))
+    replaced = [*stand_ins(site, horizon, aligned), *stuck_findings(site, run.feed.stuck())]
     flags = [Flag(found.check, found.message) for found in replaced if found.message]
     raise_flags(run, "validate", flags, hourly=False)
 
@@ -125,22 +131,53 @@ def read_unoffered(run: Run) -> frozenset[str]:
     return read_estimated(run) | frozenset(unready)
 
 
-def _known_or_repaired(run: Run) -> pl.DataFrame:
+def _readings(run: Run) -> pl.DataFrame:
     site, horizon = run.site, run.site.horizon(run.day)
     uses, file = site.series(), _SiteFile(run)
 
     def named_by(name: str) -> str:
         return f"{file.where(uses[name])}: {uses[name].place}"
 
-    readings = run.feed.readings(uses, (horizon.start, horizon.end), named_by)
-    inputs = first_given(readings, run.feed.sources, series_traits(site), horizon, run.feed.as_of)
+    return run.feed.readings(uses, (horizon.start, horizon.end), named_by)
+
+
+def _doubts(readings: pl.DataFrame) -> list[Flag]:
+    """About values that were read one way, and could have been read another."""
+    doubted = readings.drop_nulls(["value", "fault"]).unique("fault", keep="first", maintain_order=True)
+    flags = [Flag("ambiguous", f"{file}: {doubt}.") for file, doubt in doubted.select("file", "fault").rows()]
+    if len(flags) > _ALIKE_SHOWN:
+        return [Flag("ambiguous", f"{flags[0].message} There are {len(flags) - 1} more such series.")]
+    return flags
+
+
+def _known_or_repaired(run: Run, readings: pl.DataFrame) -> pl.DataFrame:
+    feed, horizon, traits = run.feed, run.site.horizon(run.day), series_traits(run.site)
+
+    def hourly(names: list[str]) -> Floats:
+        history = feed.history(horizon).only(names)
+        rows = rows_of(history, horizon)
+        return history.as_read(slice(rows.start - _TOTALS_DAYS * QUARTERS_A_DAY, rows.stop), feed.as_of)[::4]
+
+    inputs = first_given(readings, feed.sources, traits, horizon, feed.as_of, lambda: feed.history(horizon))
+    is_total = pl.col("series").is_in(running_totals(inputs, traits, hourly))
+    return _repaired(run, inputs, readings).with_columns(
+        value=pl.when(~is_total).then("value"),
+        note=pl.when(is_total).then(pl.lit(RUNNING_TOTAL)).otherwise("note"),
+    )
+
+
+def _repaired(run: Run, inputs: pl.DataFrame, readings: pl.DataFrame) -> pl.DataFrame:
+    site, horizon = run.site, run.site.horizon(run.day)
     lacking = inputs.filter(is_lacking().any().over("series"))
     if lacking.is_empty():
         return inputs
     # A web source may be late. A file without the day is more likely the wrong file, or the wrong day.
     on_the_web = [i for i, source in enumerate(run.feed.sources) if not isinstance(source, FileSource)]
     late = set(readings.filter(pl.col("source").is_in(on_the_web))["series"])
-    mended = with_stand_ins(lacking, _history_of(run, lacking), horizon, run.feed.as_of, site.repair, late)
+    why = partial(run.feed.why_unknown, horizon=horizon, days=site.repair.max_age_days)
+    mended = with_stand_ins(
+        lacking, _history_of(run, lacking), horizon, run.feed.as_of, site.repair, late, why
+    )
     return pl.concat([inputs.join(lacking, on="series", how="anti"), mended]).sort("series", "start")
 
 

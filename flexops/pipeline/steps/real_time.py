@@ -23,6 +23,7 @@ from flexops.pipeline.steps import uncertainty
 from flexops.pipeline.steps.bids import period_bids, withheld_flags
 from flexops.pipeline.steps.dispatch import plan_tables, store_plan, without_assets
 from flexops.pipeline.steps.in_time import plan_in_time
+from flexops.pipeline.steps.peaks import peaks_until
 from flexops.pipeline.steps.promises import commitments_of, next_hour
 from flexops.pipeline.steps.states import Observed, distrusted, observe_states
 from flexops.pipeline.steps.trade import (
@@ -36,6 +37,8 @@ from flexops.pipeline.timeline import days_between, last_reschedule, states_at
 from flexops.planning.commitments import Commitments
 from flexops.planning.real_time.reschedule import Rescheduled
 from flexops.planning.tables import solves_frame
+from flexops.quality.sensors import stuck_findings
+from flexops.site.peaks import Peaks
 from flexops.site.schema import Site
 
 T = TypeVar("T")
@@ -120,12 +123,13 @@ def reschedule(run: Run) -> Replanned:
     return plan_hour(run, known)
 
 
-def plan_hour(run: Run, known: Forecast | None) -> Replanned:
-    """On this forecast, or else on the feed's."""
+def plan_hour(run: Run, known: Forecast | None, peaks: Peaks | None = None) -> Replanned:
+    """On this forecast and these peaks, or else on the run's own."""
     horizon = horizon_of(run)
     known, commitments = known or run.feed.forecast(horizon), commitments_of(run, horizon)
-    problem = Problem(uncertainty.informed(run, known), known.inputs, states_at(run, run.at))
-    promised = run.site.reserve or run.site.services or commitments.activations
+    peaks = peaks_until(run, run.at) if peaks is None else peaks
+    problem = Problem(uncertainty.informed(run, known), known.inputs, states_at(run, run.at), peaks=peaks)
+    promised = run.site.reserve or run.site.services or run.site.connection or commitments.activations
     allowed_for = (
         replace(uncertainty.of_operation(run, known), distrusted=distrusted(run)) if promised else None
     )
@@ -133,13 +137,14 @@ def plan_hour(run: Run, known: Forecast | None) -> Replanned:
     planned, flags = plan_in_time(run, problem, commitments, allowed_for)
 
     columns = commitments.baseline_kw, commitments.activated_kw, planned.shortfall_kw
-    quarters = store_plan(run, planned.schedule, planned.targets, planned.room, known.inputs, *columns)
+    quarters = store_plan(run, planned.schedule, planned.targets, planned.room, problem, *columns)
     part = f"reschedule-{run.at:%H%M}-{run.at:%d}"
     run.store.write("solves", *run.place, solves_frame(planned.solves), part)
     periods = period_bids(run, known.inputs, planned, quarters, allowed_for.distrusted if allowed_for else ())
     if periods:
         store_bids(run, next_hour(run), periods)
     flags += [Flag("source_down", problem) for problem in run.feed.problems()]
+    flags += [Flag("stuck", found.message) for found in stuck_findings(run.site, run.feed.stuck())]
     flags += _plan_flags(run.site, commitments, planned)
     flags += withheld_flags(run, periods, commitments, problem.start)
     raise_flags(run, "reschedule", flags)

@@ -23,9 +23,11 @@ from flexops.pipeline.run import Run
 from flexops.pipeline.runs import StrategyRuns
 from flexops.pipeline.steps import real_time
 from flexops.pipeline.steps.dispatch import store_states
+from flexops.pipeline.steps.peaks import REFERENCE, peaks_until, with_readings
 from flexops.pipeline.steps.readings import ModelledDay, changes_between, modelled
 from flexops.pipeline.timeline import states_at
 from flexops.settlement.holdings import Midnights, states_in
+from flexops.site.peaks import Peaks
 from flexops.site.schema import Site
 from flexops.site.strategy import NONE, under_strategy
 from flexops.store.buffered import BufferedStore
@@ -71,14 +73,15 @@ def reference_day(run: Run, real: ModelledDay) -> ModelledDay:
             unsold = under_strategy(site, NONE)
             return _ReferenceRuns(unsold, nowhere, NONE, run.store.state, store, plant).hourly(at)
 
+        peaks = peaks_until(run, day.start, REFERENCE)
         for start, end in pairwise([*times, day.end]):
             corrections = real.corrections.get(start, {}) if start > times[0] else {}
             state, lacking_kwh = _corrected(assets, state, corrections)
             believed = states_at(run, start)
             state = _with_conditions(assets, state, believed)
-            _reschedule(
-                run, run_at(sites[start], start), believed, changes_between(real.states_at[start], state)
-            )
+            so_far = with_readings(run.site, peaks, replace(day, end=start), pl.concat(parts))
+            lead = changes_between(real.states_at[start], state)
+            _reschedule(run, run_at(sites[start], start), believed, lead, so_far)
             stretch = modelled(run_at(run.site, start), replace(day, start=start, end=end), state)
             parts.append(_uncovered(stretch.rows, start, lacking_kwh))
             state = stretch.end
@@ -90,7 +93,7 @@ def _sold_nothing(run: Run) -> bool:
     return all(run.rows(table).is_empty() for table in ("submitted_baseline", "energy_bids", "activations"))
 
 
-def _reschedule(real: Run, hour: Run, believed: States, lead: States) -> None:
+def _reschedule(real: Run, hour: Run, believed: States, lead: States, peaks: Peaks) -> None:
     """From the state that the site believed itself in, plus the reference's lead over it."""
     assets = hour.site.assets
     believed = {owner: state for owner, state in believed.items() if owner in assets}
@@ -98,7 +101,7 @@ def _reschedule(real: Run, hour: Run, believed: States, lead: States) -> None:
     store_states(hour, {"simulated": state})
     known = forecast_as_run(real, real_time.horizon_of(hour))
     is_whole = known is not None and hour.site.series().keys() <= known.inputs.series.keys()
-    real_time.plan_hour(hour, known if is_whole else None)
+    real_time.plan_hour(hour, known if is_whole else None, peaks)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from flexops.pipeline.run import Run
 from flexops.pipeline.steps.inputs import read_inputs, read_unoffered
 from flexops.planning.budget import Budget
 from flexops.planning.day_ahead.baseline import Baseline
-from flexops.planning.tables import SCENARIO_TABLES, Tables, baseline_from, states_from
+from flexops.planning.tables import SCENARIO_TABLES, Tables, baseline_from, peaks_from, states_from
 from flexops.site.digest import digest_of
 
 _BASELINE_TABLES = ("meters", "schedules", "shortfalls", "solves", "baseline")
@@ -27,9 +27,8 @@ Basis = Mapping[str, bytes | None]
 
 def stored_problem(run: Run) -> Problem:
     """The validated inputs, and the start state that the baseline was planned from."""
-    return Problem(
-        run.site, read_inputs(run), states_from(run.rows("start_state")), estimated=read_unoffered(run)
-    )
+    start, peaks = states_from(run.rows("start_state")), peaks_from(run.rows("start_peaks"))
+    return Problem(run.site, read_inputs(run), start, estimated=read_unoffered(run), peaks=peaks)
 
 
 def stored_baseline(run: Run, problem: Problem) -> Baseline:
@@ -121,6 +120,8 @@ def seal(problem: Problem) -> bytes:
     site = problem.site
     sold = site.members, site.tariff, site.pool, site.flexibility, site.reserve, site.services, site.scenarios
     digest = hashlib.sha256(digest_of(sold, sorted(problem.start.items()), problem.estimated))
+    if site.connection or problem.peaks:
+        digest.update(digest_of(site.connection, sorted(problem.peaks.items())))
     for _, values in sorted(problem.inputs.series.items()):
         digest.update(values.tobytes())
     return digest.hexdigest().encode()

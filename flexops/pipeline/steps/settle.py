@@ -14,10 +14,15 @@ from flexops.pipeline.flags import listed, raise_flags
 from flexops.pipeline.record import basis_of, require_not_on_record
 from flexops.pipeline.run import Run
 from flexops.pipeline.steps.bill_changes import note_changes
+from flexops.pipeline.steps.peaks import REAL, REFERENCE, peaks_until
 from flexops.pipeline.steps.readings import modelled_series
 from flexops.pipeline.steps.trade import standing_position, stored_orders
 from flexops.settlement.day import settle_day
 from flexops.site.schema import Site
+from flexops.site.tariff import parts_of
+
+_IF_ANY = ("peaks", "bill_parts")
+"""The tables that most sites have no rows for."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,11 @@ def settle(run: Run) -> Settled:
     readings, reference = (store.read(table, *run.place) for table in ("readings", "reference"))
     known, orders = run.feed.in_hindsight().forecast(site.quarters(day)), stored_orders(run, day)
     standing, basis = standing_position(run, site.quarters(day)), basis_of(run)
-    tables = settle_day(site, known.inputs, readings, reference, run.rows("holdings"), orders, standing)
+    peaks, reference_peaks = (peaks_until(run, site.quarters(day).start, name) for name in (REAL, REFERENCE))
+    held = run.rows("holdings")
+    tables = settle_day(
+        site, known.inputs, readings, reference, held, orders, standing, peaks, reference_peaks
+    )
 
     billed = _billed_series(site, orders, has_baseline=not tables["quarter_hours"].is_empty())
     forecast = {name for name, marks in known.unknown.items() if marks.any()}
@@ -59,7 +68,10 @@ def settle(run: Run) -> Settled:
         flags = doubts + _breached(tables["breaches"]) + note_changes(run, tables["bills"])
         store.drop("results", *run.place)
         for table, frame in tables.items():
-            store.write(table, *run.place, frame)
+            if table in _IF_ANY and frame.is_empty():
+                store.drop(table, *run.place)
+            else:
+                store.write(table, *run.place, frame)
         raise_flags(run, "settle", flags, hourly=False)
         store.write("results", *run.place, results)
 
@@ -70,7 +82,8 @@ def settle(run: Run) -> Settled:
 def _billed_series(site: Site, orders: Orders, has_baseline: bool) -> set[str]:
     """The series whose values reach a bill."""
     tariffs = [site.tariff_of(member) for member in site.members]
-    prices = [price for tariff in tariffs for price in (tariff.buy, tariff.sell)]
+    billed = (price for tariff in tariffs for price in (tariff.buy, tariff.sell))
+    prices = [part for price in billed for part in parts_of(price)]
     if site.pool:
         prices += [site.pool.price, site.pool.fee]
     if site.reserve and any(order.product == "reserve" for order in orders.activations):

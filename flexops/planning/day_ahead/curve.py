@@ -115,7 +115,7 @@ class _Search:
         for group in model.community.groups:
             (meter,) = group.meters
             before = baseline.meters[meter.member.id]
-            bills.append(hours * group.eur_per_hour.sum() - before.cost_eur.sum())
+            bills.append(hours * group.eur_per_hour.sum() + meter.peak_eur.sum() - before.cost_eur.sum())
             change = meter.import_kw - meter.export_kw - before.net_kw
             changes.append(self.window.sign * hours * change[inside].sum())
         # A flat block pays for less than the members' changes add up to.

@@ -37,6 +37,7 @@ from flexops.solver.optimiser import Effort, Solution
 _LEAST_RUN_HOURS = 2
 # In EUR for each kW and hour: an award also takes the freedom to follow prices that are not yet known.
 _FREEDOM_PRICE = 0.001
+_ROUGH = {"gap": 0.5, "relative_gap": 0.1}
 
 
 @dataclass(frozen=True)
@@ -233,6 +234,7 @@ class _Capacity:
             spare = self._standby.envelopes[direction].room_kw - kw[hour]
             program.require(spare[most_kw[direction][hour] > 0], lower=0)
         self._optimiser = model.new_optimiser()
+        self._hint: Floats | None = None
 
     def settle(self) -> Solution:
         """Lower `most_kw` to what holds and pays. An hour that falls below the least offer is dropped."""
@@ -262,7 +264,12 @@ class _Capacity:
             if self._reserve.is_papers_market:
                 pins |= _at_zero(envelope.room_kw[dropped[self._hours.of_period]])
         effort = Effort(self._budget.left, search_seconds=0, gap=0.01, relative_gap=0.01)
-        return self._optimiser.minimise(objective, effort, pins)
+        if not len(self._model.committed):
+            return self._optimiser.minimise(objective, effort, pins)
+        # No activation moves switches with least times, so they are searched once, and roughly.
+        solution = self._optimiser.minimise(objective, replace(effort, **_ROUGH), pins, self._hint)
+        self._hint = solution.x
+        return solution
 
 
 def _at_zero(variables: Linear) -> Pins:

@@ -71,7 +71,7 @@ class Standby:
         self.delivery = deliver(model, commitments, uncertainty, penalty_price)
         self.origin_kw = self._origin_kw(commitments)
         self._cap_kw = self._means(cap_kw(problem))
-        self._eur = [self.delivery.missed_eur]
+        self._eur = [self.delivery.missed_eur, model.peak_eur.sum()]
         self._bands = [(band, self._chance(band, duties)) for band in uncertainty.bands]
 
         wanted = [direction for direction in SIGNS if self._needs_envelope(direction, duties[direction])]

@@ -89,6 +89,7 @@ class Study:
             self.problem,
             inputs=self.problem.inputs.between(notice, end),
             start=self.reference.state_at(notice),
+            peaks=self.reference.peaks[self.reference.period(notice)],
         )
 
 

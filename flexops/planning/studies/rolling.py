@@ -9,9 +9,11 @@ import numpy as np
 from flexops.core.orders import Order
 from flexops.core.time import HOUR, Floats, Horizon
 from flexops.model.problem import Problem, States
+from flexops.model.schedule import Schedule
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Commitments
 from flexops.planning.real_time.reschedule import reschedule
+from flexops.site.peaks import Peaks, PeaksSoFar
 from flexops.site.schema import Site
 
 LOOK_AHEAD_HOURS = 48
@@ -30,6 +32,8 @@ class Rolled:
     shortfall_kwh: float
     later_eur: float
     """What the look-ahead after the last hour costs: the value of what is left in storage."""
+    peaks: Sequence[Peaks]
+    """As `states`."""
 
     def period(self, at: datetime) -> int:
         return (at - self.horizon.start) // self.horizon.step
@@ -51,14 +55,14 @@ def roll(
     if baseline_kw is not None:
         baseline[: len(baseline_kw)] = baseline_kw
     per_hour = HOUR // horizon.step
-    states = [problem.whole_start]
+    states, peaks = [problem.whole_start], [problem.peaks]
     net: list[float] = []
     cost: list[float] = []
     shortfall = 0.0
     for hour in range((end - horizon.start) // HOUR + 1):
         now = horizon.start + hour * HOUR
         inputs = problem.inputs.between(now, now + look_ahead_hours(problem.site) * HOUR)
-        ahead = replace(problem, inputs=inputs, start=states[-1])
+        ahead = replace(problem, inputs=inputs, start=states[-1], peaks=peaks[-1])
         promised = Commitments(
             inputs.horizon, baseline[hour * per_hour :][: len(inputs.horizon)], activations
         )
@@ -70,6 +74,24 @@ def roll(
             ).tolist()
             shortfall += float(plan.shortfall_kw[:per_hour].sum()) * horizon.hours
             states += map(plan.schedule.states_after, range(per_hour))
+            peaks += (_peaks_after(ahead, plan.schedule, periods) for periods in range(1, per_hour + 1))
     return Rolled(
-        replace(horizon, end=end), np.array(net), np.array(cost), states, shortfall, plan.schedule.cost_eur
+        replace(horizon, end=end),
+        np.array(net),
+        np.array(cost),
+        states,
+        shortfall,
+        plan.schedule.cost_eur,
+        peaks,
     )
+
+
+def _peaks_after(problem: Problem, schedule: Schedule, periods: int) -> Peaks:
+    if not (charges := problem.site.peak_charges):
+        return {}
+    horizon = problem.horizon
+    inputs = problem.inputs.between(horizon.start, horizon.start + periods * horizon.step)
+    return {
+        member: problem.peaks.get(member, PeaksSoFar()).after(peak, inputs, schedule.meters[member].net_kw)
+        for member, peak in charges.items()
+    }

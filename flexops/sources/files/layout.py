@@ -61,6 +61,10 @@ class Layout:
     """The repeated autumn hour is sorted by the clock, summer time first."""
     zones: list[str] | None = None
     """Each row's clock as written, where `zone` does not settle it."""
+    on_change: bool = False
+    """A row is written when its value changes."""
+    heading: str | None = None
+    """Another name for the one series of a long table."""
 
 
 def timed(sheet: Sheet) -> Layout:

@@ -1,6 +1,5 @@
 """Readings under the site's names and in the product's units, converted exactly once."""
 
-import math
 import re
 from pathlib import PurePath
 
@@ -9,6 +8,7 @@ import polars as pl
 from flexops.core.errors import InputError
 from flexops.core.fields import suggestion
 from flexops.core.text import folded
+from flexops.sources.files.scales import converts_by_hand, doubt_about, refuse_second_conversion
 from flexops.sources.files.settings import TableSettings
 from flexops.sources.files.units import CHOICES, Unit, seems_to_state_unit, unit_named
 
@@ -18,7 +18,9 @@ HOURS = (pl.col("end") - pl.col("start")).dt.total_seconds() / 3600
 _DOUBT = "the rows around it do not show how long this energy took; add a column of end times"
 
 
-def named_and_converted(readings: pl.DataFrame, file: str, settings: TableSettings) -> pl.DataFrame:
+def named_and_converted(
+    readings: pl.DataFrame, file: str, settings: TableSettings, *, sampled: bool = False
+) -> pl.DataFrame:
     """`readings` also has each series' whole `heading`, its stated `unit`, and each row's `doubt`."""
     found = readings.group_by(_KEY, maintain_order=True).agg(hours=HOURS.median(), some=_VALUE.count() > 0)
     value, per_hour = _VALUE * pl.col("factor") / pl.col("divisor"), pl.col("per_hour")
@@ -26,16 +28,20 @@ def named_and_converted(readings: pl.DataFrame, file: str, settings: TableSettin
     doubt = pl.when(per_hour & pl.col("doubt")).then(pl.lit(_DOUBT))
     refusal = pl.when(_VALUE.is_not_null()).then("unclear").fill_null(doubt)
     unsure = refusal.is_not_null()
-    joined = readings.join(conversions(found, file, settings), on=_KEY, maintain_order="left")
+    joined = readings.join(
+        conversions(found, file, settings, sampled=sampled), on=_KEY, maintain_order="left"
+    )
     return joined.with_columns(
         series="name",
         unit="own_unit",
         value=pl.when(unsure).then(None).when(per_hour).then(value / HOURS).otherwise(value),
-        fault=pl.coalesce(refusal, "fault"),
+        fault=pl.coalesce(refusal, "fault", pl.when(_VALUE.is_not_null()).then("remark")),
     )
 
 
-def conversions(found: pl.DataFrame, file: str, settings: TableSettings) -> pl.DataFrame:
+def conversions(
+    found: pl.DataFrame, file: str, settings: TableSettings, *, sampled: bool = False
+) -> pl.DataFrame:
     """For each series that is kept: its `name`, its `own_unit`, and how its values get there.
 
     `found` has each `series`, `heading` and `unit`, its usual `hours`, and whether it has `some` value.
@@ -46,17 +52,21 @@ def conversions(found: pl.DataFrame, file: str, settings: TableSettings) -> pl.D
     for series, heading, stated, hours, _ in found.iter_rows():
         for name in chosen.get(series, ()):
             written = settings.unit_of(stated, name, series, heading)
-            unit = unit_named(written) or Unit(stated)
+            unit = unit_named(written) or Unit("kW" if settings.is_counter else stated)
             unclear = _unclear_unit(heading, stated, name, settings) if not unit_named(written) else None
+            unclear = unclear or (_unfit_for_samples(written, settings) if sampled else None)
+            size, remark, open_to_doubt = unit.factor / (hours if unit.per_hour else 1), None, False
             if not settings.series and (scales := settings.scales_of(heading)):
-                # Whoever names a whole heading and scales it is converting it already.
-                by_hand = any(abs(scale) != 1 for scale in scales) and not settings.unit_of("", name, heading)
-                if by_hand and (unit.factor != 1 or unit.per_hour):
-                    unit = Unit(stated)
+                # Whoever names a whole heading, unit and all, may be converting it with the scale.
+                if open_to_doubt := not settings.unit_of("", name, heading):
+                    remark = doubt_about(heading, stated, scales, size)
+                    if converts_by_hand(scales, size):
+                        unit, size = Unit(stated), 1
                 name = heading
-            _refuse_second_conversion(file, name, unit.factor / (hours if unit.per_hour else 1), settings)
-            plan.append((series, heading, stated, name, unclear, *unit))
-    schema = dict.fromkeys([*_KEY, "name", "unclear", "own_unit"], str) | {"factor": float, "per_hour": bool}
+            refuse_second_conversion(file, name, settings.scales_of(name), size, whole_heading=open_to_doubt)
+            plan.append((series, heading, stated, name, unclear, remark, *unit))
+    texts = [*_KEY, "name", "unclear", "remark", "own_unit"]
+    schema = dict.fromkeys(texts, str) | {"factor": float, "per_hour": bool}
     # Dividing by 1000 gives 0.02832 where multiplying by 0.001 gives 0.028320000000000001.
     factor, divisor = pl.col("factor"), (1 / pl.col("factor")).round()
     divides = (divisor * factor - 1).abs() < 1e-12
@@ -77,6 +87,15 @@ def _unclear_unit(heading: str, stated: str, name: str, settings: TableSettings)
         f"the unit in '{(stated or heading)[:60]}' is not understood; "
         f"set the source's unit for this series to one of {CHOICES}"
     )
+
+
+def _unfit_for_samples(written: str, settings: TableSettings) -> str | None:
+    """A counter counts energy, and energy cannot hold until the next change."""
+    if (unit := unit_named(written)) is None or unit.per_hour == settings.is_counter:
+        return None
+    if settings.is_counter:
+        return f"it is in {written}, but a counter counts energy; list it under a source without counter"
+    return f"it is in {written} and written on change, as a running total is; set counter: true on its source"
 
 
 def _chosen(found: pl.DataFrame, file: str, settings: TableSettings) -> dict[str, list[str]]:
@@ -109,17 +128,6 @@ def _refuse_unknown_units(found: pl.DataFrame, file: str) -> None:
     for series, unit in units:
         if series in converted and unit and not unit_named(unit):
             raise InputError(f"{file}: some rows of {series} have the unit '{unit[:20]}'. Write {CHOICES}.")
-
-
-def _refuse_second_conversion(file: str, name: str, factor: float, settings: TableSettings) -> None:
-    for scale in settings.scales_of(name):
-        # Within a margin for VAT, which is often folded into the same number.
-        if not math.isclose(factor, 1) and abs(scale) != 1 and 0.999 < abs(scale) / factor < 1.3:
-            mend = "Remove the scale." if math.isclose(scale, factor) else f"Make it {scale / factor:g}."
-            raise InputError(
-                f"{file}: {name} is already converted from its unit, so the site's scale of {scale:g} "
-                f"would convert it twice. {mend}"
-            )
 
 
 def without_repeats(readings: pl.DataFrame, keep: str | None) -> pl.DataFrame:

@@ -63,6 +63,15 @@ class TableSettings(Section):
 
     _scales: Mapping[str, frozenset[float]] = PrivateAttr(default_factory=dict)
 
+    @property
+    def is_counter(self) -> bool:
+        """Only a file can be one: a web source's replies are read one by one."""
+        return False
+
+    @property
+    def is_on_change(self) -> bool:
+        return False
+
     def expect(self, scales: Mapping[str, frozenset[float]]) -> None:
         """Learn how the site scales each series, by its folded name, so that none is converted twice."""
         self._scales = scales

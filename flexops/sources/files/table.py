@@ -8,13 +8,15 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from flexops.core.time import DAY, HOUR
 from flexops.sources.files.layout import Layout
 from flexops.sources.files.naming import HOURS, conversions, named_and_converted
 from flexops.sources.files.numbers import read_numbers
+from flexops.sources.files.on_change import UNEVEN, is_uneven
 from flexops.sources.files.regular import regular_intervals
 from flexops.sources.files.settings import TableSettings
 from flexops.sources.files.sheet import Sheet
-from flexops.sources.files.timing import Timing
+from flexops.sources.files.timing import Timing, is_sampled
 from flexops.sources.files.units import split_heading, unit_named
 from flexops.sources.source import Span
 
@@ -27,15 +29,23 @@ class Table:
     layout: Layout
     rows: pl.DataFrame
     """`row`, `start`, `end`, `line`, `label`, `row_unit`, and whether the length is in `doubt`."""
+    is_sampled: bool = False
+    """Each row is a reading at its `start`, and its `end` means nothing."""
+    seems_on_change: bool = False
+    """Its rows leave gaps of many lengths, though nothing says that it is written on change."""
 
     @classmethod
     def of(cls, sheet: Sheet, layout: Layout, zone: tzinfo | None, settings: TableSettings) -> Self:
+        sampled = is_sampled(layout, settings)
         if (regular := regular_intervals(sheet, layout, zone, settings)) is not None:
-            return cls(sheet, layout, _rows(sheet, layout, regular, stated=False))
+            regular = regular.with_columns(end=pl.col("start") + HOUR) if sampled else regular
+            return cls(sheet, layout, _rows(sheet, layout, regular, stated=sampled), sampled)
         timing = Timing(sheet, layout, zone, settings)
         starts, ends = zip(*timing.intervals(), strict=True)
         intervals = pl.DataFrame({"start": starts, "end": ends})
-        return cls(sheet, layout, _rows(sheet, layout, intervals, timing.stated))
+        rows = _rows(sheet, layout, intervals, timing.stated or sampled)
+        uneven = not (timing.stated or sampled) and rows.group_by("label").agg(own=is_uneven())["own"].all()
+        return cls(sheet, layout, rows, sampled, uneven)
 
     def readings(self, settings: TableSettings, span: Span | None) -> pl.DataFrame:
         """Under the site's names and in the product's units."""
@@ -45,10 +55,22 @@ class Table:
             # The first and the last row say how far a series reaches.
             outermost = (start == start.min()) | (start == start.max())
             inside = (end > span[0]) & (start < span[1])
+            if self.is_sampled:
+                # A counter's fall is judged by the day before it, and a value may have held for weeks.
+                first, last = span[0] - 2 * DAY, span[1] + DAY
+                inside = start.is_between(first, last)
+                outermost |= start == start.filter(start < first).max()
+                outermost |= start == start.filter(start > last).min()
             rows = rows.filter((outermost.over("label") if layout.labels else outermost) | inside)
-        if (readings := _by_column(sheet, layout, rows, settings)) is not None:
-            return readings
-        return named_and_converted(_by_cell(sheet, layout, rows, settings), sheet.file, settings)
+        if self.is_sampled:
+            cells = _by_cell(sheet, layout, rows, settings)
+            return named_and_converted(cells, sheet.file, settings, sampled=True)
+        if (readings := _by_column(sheet, layout, rows, settings)) is None:
+            readings = named_and_converted(_by_cell(sheet, layout, rows, settings), sheet.file, settings)
+        if self.seems_on_change:
+            doubt = pl.when(pl.col("value").is_not_null()).then(pl.lit(UNEVEN))
+            return readings.with_columns(fault=pl.coalesce("fault", doubt))
+        return readings
 
 
 def _by_column(
@@ -70,7 +92,7 @@ def _by_column(
     some = pl.Series([not np.isnan(values).all() for values in given.values()])
     found = names.select("series", "heading", "unit", hours=hours.median(), some=some)
     plan = conversions(found, sheet.file, settings)
-    if plan["unclear"].count():
+    if plan["unclear"].count() or plan["remark"].count():
         return None
     values = np.array([given[series] for series in plan["series"]]).T
     values = values * plan["factor"].to_numpy() / plan["divisor"].to_numpy()
@@ -129,7 +151,7 @@ def _names(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
         own, own_unit = split_heading(label)
         for column, (name, unit) in columns.items():
             if layout.labels and (len(columns) == 1 or not column or unit_named(column.strip("[]()"))):
-                found.append((label, column, own, label, own_unit or unit))
+                found.append((label, column, own, layout.heading or label, own_unit or unit))
             elif layout.labels:
                 found.append((label, column, f"{own}_{name}", f"{label}_{column}", unit))
             else:

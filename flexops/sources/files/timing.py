@@ -7,7 +7,7 @@ from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
 from flexops.core.errors import InputError
-from flexops.core.time import DAY, MIDNIGHT
+from flexops.core.time import DAY, HOUR, MIDNIGHT
 from flexops.sources.files import clock
 from flexops.sources.files.layout import Layout
 from flexops.sources.files.ranges import split_ranges
@@ -22,9 +22,15 @@ _SERIAL_ZERO = datetime.combine(date(1899, 12, 30), MIDNIGHT)
 _ZONE_MEND = "Set the source's timezone, or add the offset from UTC."
 
 
+def is_sampled(layout: Layout, settings: TableSettings) -> bool:
+    """Whether each row is a reading at an instant, rather than the mean over a time."""
+    return layout.on_change or settings.is_on_change or settings.is_counter
+
+
 class Timing:
     def __init__(self, sheet: Sheet, layout: Layout, zone: tzinfo | None, settings: TableSettings) -> None:
         self._sheet, self._layout, self._settings = sheet, layout, settings
+        self._is_sampled = is_sampled(layout, settings)
         self._texts = self._joined(layout.start or layout.end)
         end_texts = self._joined(layout.end) if layout.start and layout.end else None
         if not end_texts:
@@ -52,7 +58,8 @@ class Timing:
         """Whether the file says how long each row lasts."""
 
     def intervals(self) -> list[tuple[datetime, datetime]]:
-        closing = not self.stated and self._stamps_close()
+        """Those of a counter or a log on change only say when it was read, which is at their start."""
+        closing = not self._layout.start if self._is_sampled else not self.stated and self._stamps_close()
         series: dict[str, list[int]] = defaultdict(list)
         for row in range(len(self._stamps)):
             series[self._layout.labels[row] if self._layout.labels else ""].append(row)
@@ -93,6 +100,11 @@ class Timing:
             stamps = resolve([self._stamps[row] for row in rows], self._zone, self._layout.paired)
         except clock.ClockError as error:
             raise self._refusal(rows[error.row], str(error), _ZONE_MEND) from None
+        if self._is_sampled:
+            if self.stated and self._settings.is_counter:
+                stamps = [self._end(row, start) for row, start in zip(rows, stamps, strict=True)]
+            # An hour, so that a total in kWh keeps its number when it is converted.
+            return [(stamp, stamp + HOUR) for stamp in stamps]
         if self.stated:
             return [(start, self._end(row, start)) for row, start in zip(rows, stamps, strict=True)]
         if len(set(stamps)) < 2:

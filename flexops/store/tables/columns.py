@@ -65,6 +65,8 @@ STORED = Column(
     "kWh",
     True,
 )
+PEAK_DATE = Column("date", TEXT, "A day of this month or the last, as YYYY-MM-DD.")
+PEAK = Column("peak_kw", NUMBER, "That day's highest mean import, in the times that count.", "kW")
 SERIES = Column("series", TEXT, "The series' name in the site file.")
 FILE = Column("file", TEXT, "The file that the value came from.", nullable=True)
 LINE = Column("line", INTEGER, "Its line there; for Parquet, its row.", nullable=True)

@@ -11,6 +11,8 @@ from flexops.store.tables.columns import (
     NUMBER,
     OTHER_STATE,
     OWN_COST,
+    PEAK,
+    PEAK_DATE,
     POWER,
     PRICE,
     SETPOINT,
@@ -48,6 +50,9 @@ TABLES: dict[str, Table] = {
         ASSET,
         Column("stored_kwh", NUMBER, "As the day before was planned to leave it.", "kWh", True),
         OTHER_STATE,
+    ),
+    "start_peaks": table(
+        "The daily peaks that were known when the day was planned.", MEMBER, PEAK_DATE, PEAK
     ),
     "baseline": table("The community's plan without flexibility.", START, NET, _CO2),
     "meters": table(

@@ -38,7 +38,7 @@ TABLES: dict[str, Table] = {
     "validation": table(
         "A row for each finding, and one for each check that passed. A field's first error hides its others.",
         Column("suite", TEXT, "`forecasts`, `tariffs` or `balancing_prices`; `repair` for a stand-in."),
-        Column("check", TEXT, "The expectation's name in its suite, or the stand-in's `origin`."),
+        Column("check", TEXT, "The expectation's name in its suite, the stand-in's `origin`, or `stuck`."),
         Column("outcome", TEXT, "`passed`, `warning` or `error`."),
         optional(MEMBER),
         optional(ASSET),

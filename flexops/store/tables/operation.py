@@ -101,6 +101,8 @@ TABLES: dict[str, Table] = {
         Column("net_kw", NUMBER, "Net consumption at the meter.", "kW"),
         Column("buy_price", NUMBER, "Its tariff for energy bought.", "EUR/kWh"),
         Column("sell_price", NUMBER, "Its tariff for energy fed in.", "EUR/kWh"),
+        Column("peak_kw", NUMBER, "A higher mean would add to its peak charge.", "kW", True),
+        Column("peak_price", NUMBER, "What each kWh beyond that would add.", "EUR/kWh", True),
         _PLANNED_AT,
     ),
     "device_readings": table(

@@ -7,6 +7,8 @@ from flexops.store.tables.columns import (
     INTEGER,
     MEMBER,
     NUMBER,
+    PEAK,
+    PEAK_DATE,
     START,
     TEXT,
     TIMESTAMP,
@@ -28,6 +30,10 @@ _WITHHELD = Column("withheld_kwh", NUMBER, "The part of it for which no bid stoo
 _RETAIL = _eur("retail", "Paid to the retailer, less what it paid for energy fed in.")
 _POOL = _eur("pool", "Paid to other members, less what they paid.")
 _FEE = _eur("fee", "The pool's fee.")
+_CHARGES = (
+    optional(_eur("fixed", "The day's share of the monthly fee.")),
+    optional(_eur("peak", "The day's share of the peak charge's floor, and all that it added beyond that.")),
+)
 _OWN = _eur("own_cost", "Wear, discomfort and fuel, which are not billed.")
 _IMBALANCE = _eur("imbalance", "Paid for deviation that is not delivery; negative if it earned.")
 _EXCESS = Column("excess_kwh", NUMBER, "Metered beyond an order, in its direction.", "kWh")
@@ -49,7 +55,9 @@ GAIN = _eur("gain", "The sum of the members' gains over the reference: income an
 GAIN_PARTS = (
     optional(_eur("stored", "The sum of the members' `stored_eur`.")),
     optional(_eur("extra_own_cost", "Wear, discomfort and fuel beyond the reference's.")),
-    optional(_eur("extra_energy", "Retail and fees beyond the reference's, with the rounding to cents.")),
+    optional(
+        _eur("extra_energy", "Retail, fees and peak charges beyond the reference's, with the rounding.")
+    ),
 )
 PROVISIONAL = Column(
     "provisional", BOOLEAN, "True if a price, a reading or the reference rests on a forecast."
@@ -142,12 +150,31 @@ TABLES: dict[str, Table] = {
         _POOL,
         _FEE,
         _eur("flexibility", "Credited from the flexibility result; negative if charged."),
-        _eur("bill", "To pay, in whole cents: retail, pool and fee, less flexibility."),
+        _eur("bill", "To pay, in whole cents: retail, pool, fee, fixed and peak, less flexibility."),
         _OWN,
-        _eur("stored", "What its `holdings` gained over the reference's, less extra driving left uncovered."),
+        _eur(
+            "stored",
+            "What its `holdings` and prepaid peak gained over the reference's, less uncovered driving.",
+        ),
         _eur("reference", "The bill, in whole cents, and the own costs under the strategy `none`."),
         _eur("gain", "Reference and stored, less bill and own cost, in whole cents."),
         BASIS,
+        *_CHARGES,
+    ),
+    "bill_parts": table(
+        "What each part of a price that is a `sum` came to.",
+        MEMBER,
+        Column("side", TEXT, "`buy` is paid to the retailer, and `sell` received from it."),
+        Column("place", INTEGER, "The part's place in its sum, from 0."),
+        Column("part", TEXT, "Its name, or `VAT`."),
+        Column("eur", NUMBER, "For the day.", "EUR"),
+    ),
+    "peaks": table(
+        "Each member's daily peaks up to this day, if it has a peak charge.",
+        MEMBER,
+        PEAK_DATE,
+        PEAK,
+        Column("reference_peak_kw", NUMBER, "The same without flexibility.", "kW"),
     ),
     "bill_changes": table(
         "Each bill that changed when its day was settled again.",
@@ -177,8 +204,8 @@ TABLES: dict[str, Table] = {
         _OWN,
         *INCOME_PARTS,
         _eur("income", "Capacity, reserve and curves, less penalties and imbalance."),
-        _eur("net_cost", "Retail, fees and own costs, less income."),
-        _eur("billed", "The sum of the bills: retail and fees less income, to the cent."),
+        _eur("net_cost", "Retail, fees, peak charges and own costs, less income."),
+        _eur("billed", "The sum of the bills: retail, fees and peak charges less income, to the cent."),
         GAIN,
         Column("called_kwh", NUMBER, "The energy activated.", "kWh"),
         _DELIVERED,
@@ -191,5 +218,6 @@ TABLES: dict[str, Table] = {
         *DEVIATION_TOTALS,
         *GAIN_PARTS,
         BASIS,
+        *_CHARGES,
     ),
 }

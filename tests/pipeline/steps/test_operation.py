@@ -46,7 +46,7 @@ def hour(site, number, *given, reading=None, **plan):
     flags = observe_states(run).flags
     horizon = replace(run.site.quarters(run.day), start=run.at, end=run.at + 2 * HOUR)
     made, none = Problem(run.site, run.feed.forecast(horizon).inputs, states_at(run, run.at)), np.zeros(8)
-    plans = store_plan(run, *by_hand(made, *given, **plan), made.inputs, none, none, none)
+    plans = store_plan(run, *by_hand(made, *given, **plan), made, none, none, none)
     return run, [flag.kind for flag in flags], plans
 
 

@@ -1,0 +1,59 @@
+"""Least on and off times, for an asset that is switched."""
+
+from abc import abstractmethod
+from math import inf
+from typing import Annotated
+
+from pydantic import Field
+
+from flexops.assets.asset import LOCKED, RUNNING, Asset, Equations, Terms
+from flexops.assets.physics import Advance, Motion, State, Step, World
+
+Minutes = Annotated[float, Field(ge=0, le=1440)]
+_NOTHING, _NO_TIME_MINUTES = 1e-6, 1e-3
+
+
+class Switched(Asset):
+    """With neither time, it has no more state and no more equations."""
+
+    min_on_minutes: Minutes = 0
+    """Once started, it runs for at least this long."""
+    min_off_minutes: Minutes = 0
+    """Once stopped, it rests for at least this long."""
+
+    @property
+    def has_least_times(self) -> bool:
+        return bool(self.min_on_minutes or self.min_off_minutes)
+
+    def start_state(self) -> State:
+        return {RUNNING: 0, LOCKED: 0} if self.has_least_times else {}
+
+    def committed(self, m: Equations, on: Terms) -> dict[str, Terms]:
+        """Hold these switches to the least times, and give the state that this adds."""
+        return m.commit(on, self.min_on_minutes, self.min_off_minutes) if self.has_least_times else {}
+
+    def physics(self, world: World) -> Advance:
+        """Its own timer keeps it as it is. Only a limit, such as a thermostat's, overrules that."""
+        free = self.free_physics(world)
+        if not self.has_least_times:
+            return free
+
+        def advance(step: Step, state: State, setpoint_kw: float | None) -> Motion:
+            motion, was_on, locked = free(step, state, setpoint_kw), state[RUNNING] > 0.5, state[LOCKED]
+            if locked > _NO_TIME_MINUTES and _runs(motion) != was_on:
+                full_kw = max((free(step, state, kw).controlled_kw for kw in (-inf, inf)), key=abs)
+                motion = free(step, state, was_on * self.least_running_share * full_kw)
+            if (is_on := _runs(motion)) != was_on:
+                locked = self.min_on_minutes if is_on else self.min_off_minutes
+            timer = {RUNNING: float(is_on), LOCKED: max(locked - 60 * step.hours, 0.0)}
+            return motion._replace(state={**motion.state, **timer})
+
+        return advance
+
+    @abstractmethod
+    def free_physics(self, world: World) -> Advance:
+        """As if it could switch at any moment."""
+
+
+def _runs(motion: Motion) -> bool:
+    return abs(motion.controlled_kw) > _NOTHING

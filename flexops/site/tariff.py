@@ -1,0 +1,149 @@
+"""What a member is billed: prices that add up from parts, a monthly fee, and a peak charge."""
+
+from collections.abc import Iterable
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
+
+from flexops.core.calendar import Holidays
+from flexops.core.fields import (
+    Band,
+    Bands,
+    FieldError,
+    Hours,
+    NonNegative,
+    Quantity,
+    Role,
+    Section,
+    Series,
+    Share,
+    require_calendar,
+)
+
+
+def _is_one_part(parts: Any) -> bool:
+    return isinstance(parts, dict) and bool({"series", "scale", "bands", "otherwise"} & set(parts))
+
+
+class Sum(Section):
+    """A price that adds up from parts, as a bill lists them."""
+
+    sum: Annotated[
+        Annotated[tuple[Quantity, ...], Tag("<list>")] | Annotated[dict[str, Quantity], Tag("<named>")],
+        Discriminator(lambda parts: "<named>" if isinstance(parts, dict) else "<list>"),
+        BeforeValidator(lambda parts: [parts] if _is_one_part(parts) else parts),
+    ]
+    """Numbers, series and bands: a list or, to name them on statements, a set of fields."""
+    vat: Share = 0
+    """Added to all the parts."""
+    vat_on_negative: bool = True
+    """If false, a part bears no VAT while it is below zero."""
+
+    @model_validator(mode="after")
+    def _has_a_part(self) -> Self:
+        if not self.sum:
+            raise FieldError("is empty. Add a part, or write a plain number.", "sum")
+        return self
+
+    @property
+    def parts(self) -> tuple[tuple[str, Quantity], ...]:
+        """Each with its name."""
+        if isinstance(self.sum, dict):
+            return tuple(self.sum.items())
+        return tuple((_name_of(part), part) for part in self.sum)
+
+    def __hash__(self) -> int:
+        return hash((self.parts, self.vat, self.vat_on_negative))
+
+
+def _name_of(part: Quantity) -> str:
+    if isinstance(part, Series):
+        return part.series
+    return "time-of-use charge" if isinstance(part, Bands) else "flat charge"
+
+
+def _form(value: Any) -> str:
+    is_sum = isinstance(value, Sum) or (isinstance(value, dict) and {"sum", "vat"} & set(value))
+    return "<sum>" if is_sum else "<quantity>"
+
+
+def _no_list(value: Any) -> Any:
+    if isinstance(value, list):
+        raise ValueError("is a list. To add its parts up, write {sum: [...]}.")
+    return value
+
+
+Billed = Annotated[
+    Annotated[Quantity, Tag("<quantity>")] | Annotated[Sum, Tag("<sum>")],
+    Discriminator(_form),
+    BeforeValidator(_no_list),
+]
+"""A price in EUR/kWh."""
+
+
+def parts_of(price: Quantity | Sum | None) -> list[Quantity]:
+    if isinstance(price, Sum):
+        return [part for _, part in price.parts]
+    return [] if price is None else [price]
+
+
+def _averaging_time(minutes: int) -> int:
+    if minutes not in (15, 30, 60):
+        raise ValueError(f"is {minutes}, but it must be 15, 30 or 60.")
+    return minutes
+
+
+class Peak(Section):
+    """A month's charge = price * max(the mean of its highest daily peaks of import, the floor)"""
+
+    price_per_kw: NonNegative
+    """In EUR for a month, with any VAT."""
+    minutes: Annotated[int, AfterValidator(_averaging_time)] = 15
+    """The clock period over which power is averaged: 15, 30 or 60."""
+    count: Annotated[int, Field(ge=1, le=28)] = 1
+    """How many of the highest days count."""
+    floor_kw: NonNegative = 0
+    """The least that is billed."""
+    hours: Annotated[
+        tuple[Hours, ...], BeforeValidator(lambda one: [one] if isinstance(one, dict) else one)
+    ] = ()
+    """The times that count; all if left out."""
+    holidays: Holidays = ()
+    """Public holidays, for those `hours`."""
+    expected_kw: NonNegative | None = None
+    """Up to this, plans take a peak as coming anyway. If left out, four fifths of last month's."""
+
+    @model_validator(mode="after")
+    def _has_sound_hours(self) -> Self:
+        require_calendar(self.hours, self.holidays)
+        if any(edge.minute % self.minutes for hours in self.hours for edge in (hours.start, hours.end)):
+            cause = f"cuts a period of {self.minutes} minutes in two. Move that time, or lower minutes."
+            raise FieldError(cause, "hours")
+        return self
+
+    @property
+    def counted(self) -> Quantity:
+        """1 in the times that count, and otherwise 0."""
+        if not self.hours:
+            return 1.0
+        bands = tuple(Band.model_construct(**dict(hours), value=1.0) for hours in self.hours)
+        return Bands.model_construct(bands=bands, otherwise=0.0, holidays=self.holidays)
+
+    def billed_kw(self, daily_kw: Iterable[float]) -> float:
+        """For a month with these daily peaks."""
+        return max(sum(sorted(daily_kw)[-self.count :]) / self.count, self.floor_kw)
+
+
+class Tariff(Section):
+    """What a member is billed. Prices are in EUR/kWh."""
+
+    buy: Annotated[Billed | None, Role.BUY] = None
+    """Paid for energy from the retailer."""
+    sell: Annotated[Billed | None, Role.SELL] = None
+    """Received for energy fed in; nothing if left out."""
+    gas: Annotated[Billed | None, Role.GAS] = None
+    """Paid for fuel."""
+    monthly_fee: float | None = None
+    """In EUR, with any VAT. Each day bears its share."""
+    peak: Peak | None = None
+    """A charge on the month's highest import."""
