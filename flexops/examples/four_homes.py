@@ -1,4 +1,4 @@
-"""Generated load, PV and prices for four homes near Porto, or three near Antwerp. Nothing here was measured."""
+"""Generated load, PV and prices for homes near Porto or Antwerp. Nothing here was measured."""
 
 from datetime import date
 from functools import partial

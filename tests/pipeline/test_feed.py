@@ -117,7 +117,7 @@ def test_a_measurement_beats_a_published_value_which_beats_a_forecast(make, hour
 
 
 def test_a_meter_is_known_when_its_own_interval_ends_and_is_not_needed_to_plan(make):
-    site = fields(home(meter="meter"))
+    site = fields(home(meter="meter", contracted_kw=500))
     run = make(site, {"after": {"meter": np.arange(HOURS, dtype=float)}}, NOON + timedelta(minutes=30))
     values = run.feed.measured(ahead(run, 1, 15, back=1), ["meter"])["meter"]
     np.testing.assert_array_equal(values, [NOW - 1, NOW - 1, np.nan, np.nan])
