@@ -144,7 +144,8 @@ def plan_hour(run: Run, known: Forecast | None, peaks: Peaks | None = None) -> R
     if periods:
         store_bids(run, next_hour(run), periods)
     flags += [Flag("source_down", problem) for problem in run.feed.problems()]
-    flags += [Flag("stuck", found.message) for found in stuck_findings(run.site, run.feed.stuck())]
+    stuck = stuck_findings(run.site, run.feed.stuck())
+    flags += [Flag("stuck", found.message) for found in stuck if found.message]
     flags += _plan_flags(run.site, commitments, planned)
     flags += withheld_flags(run, periods, commitments, problem.start)
     raise_flags(run, "reschedule", flags)
