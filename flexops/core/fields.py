@@ -162,6 +162,12 @@ class Series(Section):
     """Is added after scaling, as a retailer's margin is."""
 
 
+def period_length(minutes: int) -> int:
+    if minutes not in (15, 30, 60):
+        raise ValueError(f"is {minutes}, but it must be 15, 30 or 60.")
+    return minutes
+
+
 class Hours(Section):
     """Times that recur, by clock, day and month."""
 

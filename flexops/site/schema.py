@@ -19,6 +19,7 @@ from flexops.core.fields import (
     Section,
     Series,
     one_of,
+    period_length,
     suggestion,
 )
 from flexops.core.kinds import by_type
@@ -89,12 +90,6 @@ def _timezone(name: str) -> str:
     return name
 
 
-def _step(minutes: int) -> int:
-    if minutes not in (15, 30, 60):
-        raise ValueError(f"is {minutes}, but it must be 15, 30 or 60.")
-    return minutes
-
-
 class Written(NamedTuple):
     """A site file as it was read."""
 
@@ -110,7 +105,7 @@ class Site(Section):
     """Names the site's DAGs and tables."""
     timezone: Annotated[str, AfterValidator(_timezone)]
     """The zone of every clock time, such as `Europe/Lisbon`."""
-    step_minutes: Annotated[int, AfterValidator(_step)] = 15
+    step_minutes: Annotated[int, AfterValidator(period_length)] = 15
     """The length of a period in the day-ahead plan: 15, 30 or 60."""
     latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
     """Degrees north. With `longitude`, it says when the sun is up."""

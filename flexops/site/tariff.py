@@ -17,6 +17,7 @@ from flexops.core.fields import (
     Section,
     Series,
     Share,
+    period_length,
     require_calendar,
 )
 
@@ -87,18 +88,12 @@ def parts_of(price: Quantity | Sum | None) -> list[Quantity]:
     return [] if price is None else [price]
 
 
-def _averaging_time(minutes: int) -> int:
-    if minutes not in (15, 30, 60):
-        raise ValueError(f"is {minutes}, but it must be 15, 30 or 60.")
-    return minutes
-
-
 class Peak(Section):
     """A month's charge = price * max(the mean of its highest daily peaks of import, the floor)"""
 
     price_per_kw: NonNegative
     """In EUR for a month, with any VAT."""
-    minutes: Annotated[int, AfterValidator(_averaging_time)] = 15
+    minutes: Annotated[int, AfterValidator(period_length)] = 15
     """The clock period over which power is averaged: 15, 30 or 60."""
     count: Annotated[int, Field(ge=1, le=28)] = 1
     """How many of the highest days count."""
