@@ -105,7 +105,7 @@ def figures(rows: list[dict[str, Any]]) -> pl.DataFrame:
         "net_cost_eur",
         "gain_eur",
         "stored_eur",
-        "scheduling_eur",
+        pl.selectors.by_name("scheduling_eur", require_all=False),
         activated_kwh="called_kwh",
         delivered=share("delivered_kwh", "called_kwh"),
         on_target=share("on_target_quarters", "activated_quarters"),

@@ -5,13 +5,13 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 from flexops.airflow.sites import discover
 from flexops.core.repeating import repeating
-from flexops.deploy.processes import GRACE_SECONDS
+from flexops.deploy.processes import start_child, stop_children
 from flexops.store.address import absolute
 
 _CHECK_SECONDS = 2
@@ -60,27 +60,11 @@ class Controllers:
 
     def stop(self) -> None:
         """Each hands its devices back as it ends."""
-        give_up = time.monotonic() + GRACE_SECONDS
-        for child in self._children.values():
-            child.process.terminate()
-        for child in self._children.values():
-            try:
-                child.process.wait(max(give_up - time.monotonic(), 0))
-            except subprocess.TimeoutExpired:
-                child.process.kill()
-                child.process.wait()
+        stop_children([child.process for child in self._children.values()])
 
     def _start(self, file: Path) -> subprocess.Popen[bytes]:
         command = [sys.executable, "-m", "flexops", "control", str(file), "--out", absolute(self._out)]
-        with self._log_file.open("ab") if self._log_file else nullcontext() as output:
-            return subprocess.Popen(
-                command,
-                env=self._environment,
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                start_new_session=True,
-            )
+        return start_child(command, self._environment, self._log_file)
 
 
 @contextmanager

@@ -3,8 +3,9 @@
 import signal
 import subprocess
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from pathlib import Path
 
 import psutil
 
@@ -16,6 +17,36 @@ _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _LINES_SHOWN = 15
 
 
+def start_child(
+    command: Sequence[str], environment: Mapping[str, str], log: Path | None, pass_fds: Sequence[int] = ()
+) -> subprocess.Popen[bytes]:
+    """Its output is added to the log, or else goes where ours does."""
+    with log.open("ab") if log else nullcontext() as output:
+        return subprocess.Popen(
+            command,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            pass_fds=pass_fds,
+            # Ctrl+C then reaches only us, and is not mistaken for a child's death.
+            start_new_session=True,
+        )
+
+
+def stop_children(children: Collection[subprocess.Popen[bytes]]) -> None:
+    """Ask all to stop, then insist."""
+    give_up = time.monotonic() + GRACE_SECONDS
+    for child in children:
+        child.terminate()
+    for child in children:
+        try:
+            child.wait(max(give_up - time.monotonic(), 0))
+        except subprocess.TimeoutExpired:
+            child.kill()
+            child.wait()
+
+
 class Processes:
     def __init__(self, home: Home, environment: Mapping[str, str]) -> None:
         self._home, self._environment = home, environment
@@ -24,17 +55,7 @@ class Processes:
 
     def start(self, name: str, command: Sequence[str], pass_fds: Sequence[int] = ()) -> None:
         """Start a child whose output goes to the log of this name."""
-        with self._home.log(name).open("ab") as log:
-            self._running[name] = subprocess.Popen(
-                command,
-                env=self._environment,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                pass_fds=pass_fds,
-                # Ctrl+C then reaches only us, and is not mistaken for a component's death.
-                start_new_session=True,
-            )
+        self._running[name] = start_child(command, self._environment, self._home.log(name), pass_fds)
 
     def wait(self, name: str) -> int:
         status = self._running[name].wait()
@@ -59,17 +80,9 @@ class Processes:
         return FlexopsError(f"{tail}\n\nAirflow's {name} stopped with status {status}. Its log is {log}.")
 
     def stop(self) -> None:
-        """Ask all to stop, then insist. A task that is cut short runs again after the next start."""
+        """A task that is cut short runs again after the next start."""
         self._note_descendants()
-        give_up = time.monotonic() + GRACE_SECONDS
-        for child in self._running.values():
-            child.terminate()
-        for child in self._running.values():
-            try:
-                child.wait(max(give_up - time.monotonic(), 0))
-            except subprocess.TimeoutExpired:
-                child.kill()
-                child.wait()
+        stop_children(self._running.values())
         for straggler in self._descendants:
             with suppress(psutil.Error):
                 straggler.kill()

@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 
 from flexops.core.errors import FlexopsError, InputError
 from flexops.core.wire import Instant
+from flexops.market.record import explained
 from flexops.market.transport import Receipt, Revision, Unreachable
 from flexops.store.files import file_name, lock_of_day, replace_file
 from flexops.store.packs import packed, unpacked
@@ -128,7 +129,7 @@ class Outbox:
             "destination": self.destination,
             "entries": [entries[revision].model_dump(mode="json") for revision in sorted(entries)],
         }
-        with _writing(self.file):
+        with explained(self.file):
             self._folder.mkdir(parents=True, exist_ok=True)
             replace_file(self.file, json.dumps(content).encode())
 
@@ -148,7 +149,7 @@ def pack_books(out: Path, site: str, day: date) -> int:
     """Move a day's files into one ZIP, byte for byte, and say how many there were. Hold the day's lock."""
     pack = _site_folder(out, site) / f"day={day}" / _PACK
     folders = sorted(pack.parent.glob("product=*"))
-    with ExitStack() as locks, _writing(pack):
+    with ExitStack() as locks, explained(pack):
         for folder in folders:
             product = unquote(folder.name.removeprefix("product="))
             locks.enter_context(Outbox(out, "", site, day, product).locked())
@@ -191,11 +192,3 @@ def _read(file: Path) -> bytes | None:
         return None
     except OSError as error:
         raise FlexopsError(f"{file}: {error.strerror}.") from None
-
-
-@contextmanager
-def _writing(file: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise FlexopsError(f"{file}: {error.strerror}. Mend that and run again.") from None

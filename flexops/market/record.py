@@ -66,4 +66,6 @@ def explained(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise FlexopsError(f"{error.filename or path}: {error.strerror}. Mend that and run again.") from None
+        # A failed rename names the draft first, and its target second.
+        culprit = error.filename2 or error.filename or path
+        raise FlexopsError(f"{culprit}: {error.strerror}. Mend that and run again.") from None

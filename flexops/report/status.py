@@ -77,6 +77,8 @@ class _Book:
     product: str
     latest: dict[str, Any] | None
     standing: dict[str, Any] | None
+    is_withdrawn: bool = False
+    """To make way for new curves, and nothing has taken its place."""
 
     @property
     def send_status(self) -> str | None:
@@ -87,6 +89,8 @@ class _Book:
         name = self.product.capitalize()
         if self.latest is None:
             return f"{name}: not sent."
+        if self.is_withdrawn and self.send_status == SendStatus.ACCEPTED:
+            return f"{name}: withdrawn, and no new offer stands."
         if self.latest == self.standing:
             return f"{name}: accepted by {self.latest['destination']}."
         earlier = f" Revision {self.standing['revision']} was accepted before." if self.standing else ""
@@ -167,7 +171,9 @@ def _books(stored: StoredDay) -> Iterator[_Book]:
     for product, is_due in due.items():
         rows = receipts.filter(product=product).to_dicts()
         accepted = [row for row in rows if row["status"] == SendStatus.ACCEPTED]
-        book = _Book(product, rows[-1] if rows else None, accepted[-1] if accepted else None)
+        is_withdrawn = product == "reserve" and "reserve_withdrawn" in stored["flags"]["kind"]
+        standing = accepted[-1] if accepted and not is_withdrawn else None
+        book = _Book(product, rows[-1] if rows else None, standing, is_withdrawn)
         # An accepted book with nothing in it is a withdrawal.
         if book.send_status != SendStatus.KEPT and (
             is_due or book.send_status not in (None, SendStatus.ACCEPTED)
@@ -193,7 +199,8 @@ def _offer(books: list[_Book], is_closed: bool, replay: bool) -> OfferStatus:
 def _unsent(stored: StoredDay, books: list[_Book], now: datetime, offer: OfferStatus) -> Iterator[Attention]:
     site, gate = stored.site, stored.site.gate(stored.day)
     for book in books:
-        if book.latest != book.standing:
+        # A withdrawal has its own flag.
+        if book.latest != book.standing and book.send_status != SendStatus.ACCEPTED:
             is_mild = book.send_status == SendStatus.BELOW_MINIMUM or (
                 book.standing and book.send_status != SendStatus.UNKNOWN
             )

@@ -48,14 +48,9 @@ def _table(kind: type[Section]) -> str:
     tag = fields.pop("type", None)
     title = f"`type: {tag.default}`" if tag else kind.__name__
     summary = (kind.__doc__ or "").split("\n\n")[0].replace("*", "·")
-    lines = [
-        f"## {title}",
-        "",
-        " ".join(summary.split()),
-        "",
-        "| Field | Default | Meaning |",
-        "|---|---|---|",
-    ]
+    lines = [f"## {title}", "", " ".join(summary.split())]
+    if fields:
+        lines += ["", "| Field | Default | Meaning |", "|---|---|---|"]
     for name, field in fields.items():
         varies = " ~" if any(isinstance(mark, Role) for mark in field.metadata) else ""
         default = "required" if field.is_required() else _shown(field.default)

@@ -20,7 +20,7 @@ Results are Parquet files at `DIR/<table>/site=<name>/day=<YYYY-MM-DD>/*.parquet
 - A number smaller than {NOISE:.9f} is stored as 0. Its exact value, which only flexops reads, is in the
   file's metadata, under `flexops.noise`.
 - A file appears whole or not at all, and a rerun replaces it. Read all of a day's files: their names vary.
-- Each file's metadata holds `flexops.format_version`, now {FORMAT_VERSION}. A newer format is refused.
+- Each file's metadata holds `flexops.format_version`, which is {FORMAT_VERSION}. A newer format is refused.
 - `DIR/sites/*.parquet` holds each `site`, by its full name, and its `timezone`.
 - `DIR/_work` and `DIR/_locks` belong to tasks, and `DIR/_control` to the controller. `DIR/_live` marks the
   live days and keeps their site file. None of them holds tables.

@@ -17,6 +17,10 @@ Parts = dict[str, pl.DataFrame]
 Content = pl.DataFrame | Parts | bytes
 
 
+class DamagedFile(FlexopsError):
+    """It cannot be read as a table."""
+
+
 def as_bytes(content: Content) -> bytes:
     if isinstance(content, bytes):
         return content
@@ -41,7 +45,7 @@ def parsed(file: str, data: bytes) -> pl.DataFrame | Parts:
         rows = with_noise(pl.read_parquet(io.BytesIO(data)), metadata.get(_NOISE_KEY, "{}"))
         return _split(rows, json.loads(metadata[_PARTS_KEY])) if _PARTS_KEY in metadata else rows
     except (pl.exceptions.PolarsError, OSError, KeyError, ValueError):
-        raise FlexopsError(
+        raise DamagedFile(
             f"{file} is damaged, or was not written by flexops. Remove it and run that day again."
         ) from None
 

@@ -14,7 +14,7 @@ from flexops.core.errors import FlexopsError, InputError
 from flexops.store.address import beneath, state_folder
 from flexops.store.conform import conformed, no_rows, with_every_column
 from flexops.store.files import LOCKS, file_name, lock_of_day
-from flexops.store.format import Content, Parts, as_bytes, parsed
+from flexops.store.format import Content, DamagedFile, Parts, as_bytes, parsed
 from flexops.store.packs import packed, unpacked
 from flexops.store.tables import TABLES
 from flexops.store.volume import volume
@@ -31,6 +31,8 @@ _LOCK_SECONDS = 180
 
 _MANY_PARTS = ("curves", "step_profiles", "step_schedules", "solves", "flags", "receipts")
 """The tables with a part for each window, hour or product. A day's parts share one file."""
+_ONLY_NOTES = ("solves", "flags")
+"""No hourly run needs their other parts, so damage to their shared file stops none. Readers name it."""
 _SHARED = "parts"
 _MOST_SHARED_ROWS = 20_000
 """A larger part gets a file of its own, since a shared file is rewritten for each."""
@@ -81,7 +83,8 @@ class Store:
         files = self._files(table, site, day)
         if part is None or not files:
             return bool(files)
-        return _part(table, site, day, part) in files or file_name(part) in self._shared(table, site, day)
+        own = _part(table, site, day, part)
+        return own in files or file_name(part) in (self._shared_if_whole(table, site, day) or {})
 
     def drop(self, table: str, site: str, day: date, part: str | None = None) -> None:
         """Remove one part, or all of them. What is already absent is no error."""
@@ -226,9 +229,9 @@ class Store:
             self._replace(own, frame)
             return
         with self._rewriting(site):
-            shared = self._shared(table, site, day)
+            shared = self._shared_if_whole(table, site, day)
             is_large = frame is not None and frame.height > _MOST_SHARED_ROWS
-            if name not in shared and (is_large or own in self._files(table, site, day)):
+            if shared is None or (name not in shared and (is_large or own in self._files(table, site, day))):
                 self._replace(own, frame)
                 return
             parts = {other: rows for other, rows in (shared | {name: frame}).items() if rows is not None}
@@ -248,6 +251,14 @@ class Store:
 
     def _shared(self, table: str, site: str, day: date) -> Parts:
         return self._parts_in(_part(table, site, day, _SHARED)) if table in _MANY_PARTS else {}
+
+    def _shared_if_whole(self, table: str, site: str, day: date) -> Parts | None:
+        try:
+            return self._shared(table, site, day)
+        except DamagedFile:
+            if table in _ONLY_NOTES:
+                return None
+            raise
 
     def _parts_in(self, key: str) -> Parts:
         if isinstance(held := self._parsed(key), pl.DataFrame):

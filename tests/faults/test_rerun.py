@@ -11,6 +11,7 @@ from flexops.market.outbox import SendStatus
 from flexops.market.transport import Rejected, Unreachable
 from flexops.pipeline.steps import day_ahead, inputs, reserve, send
 from flexops.planning.budget import Budget
+from flexops.report.status import day_status
 from tests.faults.day import SITE, TOPS, tops
 from tests.faults.worker import play
 from tests.runs import reopened
@@ -64,8 +65,14 @@ def test_a_swap_that_breaks_off_leaves_no_reserve_beside_other_curves_and_a_retr
         outage.setattr(send, "submit", until_the_new_reserve)
         send.reserve(rerun)
     assert history(sandbox) == [("reserve", False), ("curves", True)]
-    assert "reserve_withdrawn" in rerun.rows("flags")["kind"]
+    status = day_status(rerun.store, rerun.site, rerun.day, rerun.at)
+    assert (status.offer, status.receipts[1]) == (
+        "partly sent",
+        "Reserve: withdrawn, and no new offer stands.",
+    )
+    assert "The reserve was withdrawn" in status.attention[0].message
     send.reserve(rerun)
+    assert day_status(rerun.store, rerun.site, rerun.day, rerun.at).offer == "sent"
     assert history(sandbox)[2:] == [("reserve", True)]
     assert "reserve_withdrawn" not in rerun.rows("flags")["kind"]
 

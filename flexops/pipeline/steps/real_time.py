@@ -190,9 +190,9 @@ def last_bid_gate(run: Run) -> datetime:
 
 def _without_told(run: Run, flags: list[Flag]) -> list[Flag]:
     """The market repeats an unmet order until it is mended, and it is news only once."""
-    if not (flags or run.store.has("flags", *run.place, "unmet")):
-        return []
-    told = set(run.rows("flags").filter(pl.col("at") < run.at, kind="unmet_order")["message"])
+    told: set[str] = set()
+    if run.store.has("flags", *run.place, "unmet"):
+        told.update(run.store.read("flags", *run.place, "unmet").filter(pl.col("at") < run.at)["message"])
     if all(flag.kind != "bsp_unreachable" for flag in flags):
         raise_flags(run, "unmet", [flag for flag in flags if flag.kind == "unmet_order"], hourly=False)
     return [flag for flag in flags if flag.message not in told]

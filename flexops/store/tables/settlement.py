@@ -60,7 +60,10 @@ GAIN_PARTS = (
     ),
 )
 PROVISIONAL = Column(
-    "provisional", BOOLEAN, "True if a price, a reading or the reference rests on a forecast."
+    "provisional",
+    BOOLEAN,
+    "True if a price, a reading or the reference rests on a forecast, or the market has yet to give an order "
+    "or its price.",
 )
 
 DEVIATION_TOTALS = (

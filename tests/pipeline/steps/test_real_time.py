@@ -14,6 +14,7 @@ from flexops.pipeline.steps import real_time
 from flexops.pipeline.steps.closing import close_day
 from flexops.pipeline.steps.plan_day import plan_day
 from flexops.pipeline.steps.settle import settle
+from flexops.report.status import day_status
 from tests.runs import runs
 from tests.sites import DAY, at, battery, fields, home, hourly, reserve, window, write_site
 
@@ -58,6 +59,20 @@ def test_a_call_travels_from_the_sandbox_to_the_battery_and_a_dead_bsp_is_flagge
     assert table(run, "dispatch").filter(start=at(2))["setpoint_kw"].item() == pytest.approx(-5)
     assert table(run, "dispatch").filter(start=at(2.25))["setpoint_kw"].item() == pytest.approx(0)
     assert real_time.bid(hour(folder, 2.5, Mode.REHEARSAL)) is None
+
+
+def test_damaged_flags_and_solves_stop_no_hourly_run_and_the_report_names_them(tmp_path):
+    folder = site_in(tmp_path)
+    hour(folder, 1)
+    files = [tmp_path / f"out/{name}/site=test/day={DAY}/parts.parquet" for name in ("flags", "solves")]
+    for file in files:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(b"PAR1 cut short")
+    run = hour(folder, 3)
+    assert table(run, "outlook")["planned_at"].max() == at(3)
+    assert run.store.read("flags", *run.place, "observe-20240515T0300")["kind"].to_list() == ["missed_hour"]
+    assert [file.read_bytes() for file in files] == [b"PAR1 cut short"] * 2
+    assert "parts.parquet is damaged" in day_status(run.store, run.site, DAY).attention[0].message
 
 
 def test_after_a_missed_hour_the_old_set_points_have_run_on_and_that_is_flagged(tmp_path):
