@@ -11,7 +11,7 @@ from pydantic import ConfigDict, Field
 from flexops.core.direction import ByDirection
 from flexops.core.errors import FlexopsError
 from flexops.core.flag import Flag
-from flexops.core.orders import Orders
+from flexops.core.orders import Order, Orders
 from flexops.core.wire import Instant, Wire
 from flexops.market.offers import AnyBook, Book
 
@@ -109,6 +109,7 @@ class Caveats(NamedTuple):
     lacking: Sequence[str] = ()
     """What is yet to come, before the day's bills can be final."""
     covered_kw: ByDirection | None = None
+    unheard: Sequence[Order] = ()
 
 
 @runtime_checkable

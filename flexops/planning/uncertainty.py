@@ -21,5 +21,7 @@ class Uncertainty:
     """The assets whose state is not known well enough to sell from."""
     bands: Sequence[Band] = ()
     """The activations to be expected."""
+    is_foreseen: bool = False
+    """Whether they are sure to come, as in hindsight."""
     imbalance_price: float = 0
     """The usual size of the imbalance price's distance from the reference price."""

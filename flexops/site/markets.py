@@ -2,7 +2,7 @@
 
 import re
 from base64 import b64decode
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, model_validator
 
@@ -50,6 +50,9 @@ class MarketSettings(Section):
     type: str
     timeout_seconds: Positive = 20
     """How long to wait for each reply."""
+
+    REVOKES_FIRST: ClassVar[bool] = False
+    """Whether an offer is revoked before the one that replaces it is sent, so that neither may stand."""
 
     @property
     def destination(self) -> str:
@@ -119,6 +122,8 @@ class UftpMarket(MarketSettings):
     """What a power in a message states: a `change` from the baseline, or a `limit` on net consumption."""
     oauth: OAuth | None = None
     """No token is sent if left out."""
+
+    REVOKES_FIRST: ClassVar[bool] = True
 
     @property
     def destination(self) -> str:

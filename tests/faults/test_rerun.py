@@ -93,6 +93,22 @@ def test_rejected_curves_bring_the_old_reserve_back(rerun, sandbox, monkeypatch)
     assert {"held_back", "reserve_withdrawn"} & set(rerun.rows("flags")["kind"]) == {"held_back"}
 
 
+def test_a_rejected_reserve_brings_back_the_old_curves_and_then_the_old_reserve(rerun, sandbox, monkeypatch):
+    play(rerun, "submit", "reserve")
+    real, first = JsonClient.send, [held.book for held in sandbox.ledger.held()]
+
+    def no_new_reserve(self, revision, *rest):
+        if revision.book.product == "reserve" and revision.book.offers and revision.book not in first:
+            raise Rejected("no")
+        return real(self, revision, *rest)
+
+    monkeypatch.setattr(JsonClient, "send", no_new_reserve)
+    assert send.reserve(rerun).status == "rejected"
+    assert history(sandbox) == [("reserve", False), ("curves", True), ("curves", True), ("reserve", True)]
+    assert [sandbox.ledger.held(product=name)[-1].book for name in ("curves", "reserve")] == first
+    assert {"held_back", "reserve_withdrawn"} & set(rerun.rows("flags")["kind"]) == {"held_back"}
+
+
 def test_a_rerun_after_the_gate_says_so_and_withdraws_nothing(rerun, sandbox):
     late = reopened(rerun, shift_seconds=Clock.starting_at(rerun.site.gate(rerun.day)).shift_seconds)
     assert send.curves(late).status is SendStatus.GATE_CLOSED

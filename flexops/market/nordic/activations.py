@@ -4,7 +4,7 @@ The operator holds a BSP to every order, whatever it answers and however late. S
 """
 
 import logging
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -67,7 +67,14 @@ def answer_operator(
                 log.warning("The operator had set bid %s unavailable: %s", bid, cause)
             publish("availability-ack", acknowledgement(root, now()))
 
-    exchange.collect(answer)
+    if exchange.collect(answer):
+        pools = (record.read() for at in (now(), now() + QUARTER) for record in exchange.pools(at))
+        for site in sorted(_sites_of(pools)):
+            on_ordered(site)
+
+
+def _sites_of(pools: Iterable[PoolHour | None]) -> set[str]:
+    return {stake.book.site for pool in pools if pool for stake in pool.stakes}
 
 
 @dataclass(frozen=True)
@@ -86,7 +93,7 @@ class _Orders:
                 with record.locked():
                     if (pool := record.read()) and (lot := self._lot(pool, ordered)):
                         known = pool.calls.get(ordered.bid)
-                        refusal = self._call(pool, lot, activation, ordered)
+                        refusal = self._call(pool, lot, activation, ordered, now)
                         record.write(pool)
                         is_repeat = known == pool.calls[ordered.bid]
                         unmet = self.exchange.unmet_of(ordered.bid, ordered.start)
@@ -104,9 +111,11 @@ class _Orders:
 
     def price(self, allocated: OrderedBid, document: str) -> None:
         """The report is what the operator settles on, even if its order never came."""
+        cause: str | None = "no such bid stands for that quarter-hour"
         for record in self.exchange.pools(allocated.start):
             with record.locked():
                 if (pool := record.read()) and (lot := self._lot(pool, allocated)):
+                    call = pool.calls.get(allocated.bid)
                     pool.allocations[allocated.bid] = ConfirmedActivation(
                         order=document,
                         revision=1,
@@ -114,11 +123,14 @@ class _Orders:
                         mw=min(allocated.mw, lot.mw),
                         lot=lot,
                         price_eur_per_mwh=allocated.price_eur_per_mwh,
+                        is_unheard=not call or call.is_unheard,
                     )
                     record.write(pool)
-                    return
-        if allocated.mw:
-            self._note_unmet(allocated, "no such bid stands for that quarter-hour")
+                    beyond = f"the bid is for {lot.mw} MW, and only that is settled"
+                    cause = beyond if allocated.mw > lot.mw else None if call else "only its report came"
+                    break
+        if cause and allocated.mw and not self.exchange.unmet_of(allocated.bid, allocated.start).read():
+            self._note_unmet(allocated, cause)
 
     def _lot(self, pool: PoolHour, ordered: OrderedBid) -> Lot | None:
         """By the latest document or, if that has no answer and may never have arrived, by one before it."""
@@ -136,14 +148,17 @@ class _Orders:
         ]
         return next((lot for lot in lots if lot.mw >= ordered.mw), lots[0] if lots else None)
 
-    def _call(self, pool: PoolHour, lot: Lot, activation: Activation, ordered: OrderedBid) -> Refusal | None:
+    def _call(
+        self, pool: PoolHour, lot: Lot, activation: Activation, ordered: OrderedBid, now: datetime
+    ) -> Refusal | None:
         known = pool.calls.get(ordered.bid)
         if known and known.order != activation.order:
             return Refusal(FAILED_UNIT, "another order has activated it")
         if not known or known.revision < activation.revision:
             order, revision, mw = activation.order, activation.revision, min(ordered.mw, lot.mw)
+            is_unheard = known.is_unheard if known else now >= ordered.end
             pool.calls[ordered.bid] = ConfirmedActivation(
-                order=order, revision=revision, start=ordered.start, mw=mw, lot=lot
+                order=order, revision=revision, start=ordered.start, mw=mw, lot=lot, is_unheard=is_unheard
             )
         self.sites.update(lot.watts)
         if ordered.mw > lot.mw:
@@ -162,4 +177,4 @@ class _Orders:
         log.error("Bid %s: %s", quoted(ordered.bid), unmet.message)
         self.exchange.note_unmet(ordered.bid, unmet)
         pools = (record.read() for record in self.exchange.pools(ordered.start, ordered.resource))
-        self.sites.update(stake.book.site for pool in pools if pool for stake in pool.stakes)
+        self.sites.update(_sites_of(pools))

@@ -129,21 +129,7 @@ class NordicClient:
         return self._held(pool, site)
 
     def orders(self, site: str, day: date, seconds: float) -> Orders:
-        """The site's share of each. Until the operator has reported a price, the bid's stands in."""
-        activations = []
-        for one in self._activations(site, day):
-            price = one.lot.price_eur_per_mwh if one.price_eur_per_mwh is None else one.price_eur_per_mwh
-            kw = 1000 * float(one.mw) * one.lot.watts[site] / sum(one.lot.watts.values())
-            activations.append(
-                Order(
-                    product="reserve",
-                    direction=one.lot.direction,
-                    start=one.start,
-                    end=one.start + QUARTER,
-                    energy_kwh=kw * (QUARTER / HOUR),
-                    price_eur_per_kwh=float(price / 1000),
-                )
-            )
+        activations = [_share_of(one, site) for one in self._activations(site, day)]
         # A mistake in the awards must not hold up an activation. `caveats` tells of it.
         return Orders(awards=in_order(self._awards(day)[0].get(site, [])), activations=in_order(activations))
 
@@ -153,15 +139,19 @@ class NordicClient:
         flags = [
             Flag("unmet_order", one.message) for one in unmet if one.resource in (None, self.market.resource)
         ]
+        flags += (Flag("unmet_order", one.message) for hour in hours for one in self.exchange.put_aside(hour))
         for file in self._capacity(day).stray_files():
             flags.append(Flag("awards_unread", f"{file} is not read. Give it the name of its offer's file."))
         awards, problem = self._awards(day)
         if problem:
             flags.append(Flag("awards_unread", f"No award counts for {day}. {problem}"))
             lacking.append("the awards cannot be read")
-        if unpriced := sum(one.price_eur_per_mwh is None for one in self._activations(site, day)):
+        activations = self._activations(site, day)
+        if unpriced := sum(one.price_eur_per_mwh is None for one in activations):
             lacking.append(f"the operator has reported no price for {unpriced} of the activations")
-        return Caveats(flags, lacking, self._covered_kw(site, day, awards) if site in awards else None)
+        covered_kw = self._covered_kw(site, day, awards) if site in awards else None
+        unheard = [_share_of(one, site) for one in activations if one.is_unheard]
+        return Caveats(flags, lacking, covered_kw, unheard)
 
     def _covered_kw(self, site: str, day: date, awards: dict[str, list[Order]]) -> ByDirection:
         quarters = Horizon.of_day(day, self.zone, 15)
@@ -254,6 +244,20 @@ class NordicClient:
     def _silence(self, document: str) -> Unreachable:
         folder = self.exchange.folder / "in"
         return Unreachable(f"Document {document} has no acknowledgement in {folder}. Check the gateway.")
+
+
+def _share_of(activation: ConfirmedActivation, site: str) -> Order:
+    """Until the operator has reported a price, the bid's stands in."""
+    lot, reported = activation.lot, activation.price_eur_per_mwh
+    kw = 1000 * float(activation.mw) * lot.watts[site] / sum(lot.watts.values())
+    return Order(
+        product="reserve",
+        direction=lot.direction,
+        start=activation.start,
+        end=activation.start + QUARTER,
+        energy_kwh=kw * (QUARTER / HOUR),
+        price_eur_per_kwh=float((lot.price_eur_per_mwh if reported is None else reported) / 1000),
+    )
 
 
 def _has_bids(book: EnergyBook) -> bool:

@@ -4,16 +4,22 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Literal
 from uuid import uuid4
 
 from flexops.core.errors import InputError
 from flexops.market.answers import Answers
-from flexops.market.nordic.documents import ACKNOWLEDGEMENT, TO_ANSWER, read_acknowledgement
-from flexops.market.nordic.pool import PoolHour, Unmet, derived_id
-from flexops.market.record import Record, explained, locked
+from flexops.market.nordic.documents import (
+    ACKNOWLEDGEMENT,
+    ACTIVATION,
+    ALLOCATION,
+    TO_ANSWER,
+    read_acknowledgement,
+)
+from flexops.market.nordic.pool import PoolHour, PutAside, Unmet, derived_id
+from flexops.market.record import Content, Record, explained, locked
 from flexops.market.transport import quoted
 from flexops.net.xml import MAX_BYTES, Element, InvalidDocument, parse
 from flexops.store.files import file_name, replace_file
@@ -71,8 +77,10 @@ class Exchange:
             record.write(unmet)
 
     def unmet(self, hour: datetime) -> list[Unmet]:
-        found = (Record(file, Unmet).read() for file in sorted(self._hour(hour).glob("unmet=*.json")))
-        return [one for one in found if one]
+        return self._notes(hour, "unmet", Unmet)
+
+    def put_aside(self, hour: datetime) -> list[PutAside]:
+        return self._notes(hour, "aside", PutAside)
 
     def publish(self, kind: Outgoing, name: str, content: bytes) -> None:
         """Into the kind's own folder, if it has been given one. No draft is ever in the gateway's sight."""
@@ -81,12 +89,17 @@ class Exchange:
         with explained(self.folder):
             replace_file(file, content, self.folder / "state" / f"{uuid4()}.draft")
 
-    def collect(self, answer: Callable[[Element], None] | None = None) -> None:
-        """Store the acknowledgements that have come. Orders and reports are left for one who can `answer`."""
+    def collect(self, answer: Callable[[Element], None] | None = None) -> list[PutAside]:
+        """Store the acknowledgements that have come. Orders and reports are left for one who can `answer`.
+
+        Gives the files that it could not read, of those that may be orders.
+        """
+        aside = []
         with locked(self.folder / "state"), explained(self.folder):
             if answer:
                 (self.folder / "state" / "watched").touch()
             for file in sorted((self.folder / "in").glob("[!.]*.[xX][mM][lL]")):
+                root = None
                 try:
                     with file.open("rb") as stream:
                         root = parse(stream.read(MAX_BYTES + 1))
@@ -101,7 +114,21 @@ class Exchange:
                     self._move(file, "done")
                 except (InvalidDocument, PermissionError, IsADirectoryError) as error:
                     if time.time() - file.stat().st_mtime > _WRITING_SECONDS:
-                        log.error("%s: %s", self._move(file, "unread"), error)
+                        log.error("%s: %s", moved := self._move(file, "unread"), error)
+                        if root is None or root.tag in (ACTIVATION, ALLOCATION):
+                            aside.append(self._note_aside(moved, error))
+        return aside
+
+    def _note_aside(self, file: Path, error: Exception) -> PutAside:
+        folder = self._hour(datetime.now(UTC))
+        folder.mkdir(parents=True, exist_ok=True)
+        note = PutAside(file=quoted(str(file)), cause=quoted(f"{str(error).rstrip('.')}."))
+        Record(folder / f"aside={time.time_ns()}.json", PutAside).write(note)
+        return note
+
+    def _notes(self, hour: datetime, name: str, kind: type[Content]) -> list[Content]:
+        found = (Record(file, kind).read() for file in sorted(self._hour(hour).glob(f"{name}=*.json")))
+        return [one for one in found if one]
 
     def _move(self, file: Path, to: str) -> Path:
         """Under a name of its own, since a gateway may use one name again."""

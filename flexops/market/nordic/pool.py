@@ -79,6 +79,8 @@ class ConfirmedActivation(Wire):
     lot: Lot
     price_eur_per_mwh: Decimal | None = None
     """Only an allocation report has it."""
+    is_unheard: bool = False
+    """Nothing was known of it until its quarter-hour was over."""
 
 
 class Unmet(Wire):
@@ -95,6 +97,19 @@ class Unmet(Wire):
     def message(self) -> str:
         order = f"{float(self.mw):g} MW {self.direction} from {self.start:%Y-%m-%d %H:%M} UTC"
         return f"The order of {order} is owed but not met: {self.cause}. Call the operator."
+
+
+class PutAside(Wire):
+    """A file from the operator that could not be read, and that may be an order."""
+
+    file: str
+    cause: str
+
+    @property
+    def message(self) -> str:
+        return (
+            f"{self.file} may be an order that is owed, and it was not read: {self.cause} Call the operator."
+        )
 
 
 class PoolHour(BaseModel):

@@ -210,6 +210,10 @@ class UftpClient:
         )
 
     def _held(self, day_record: DayRecord) -> list[Held]:
+        """No revision stands once its offers have been revoked for one that has no receipt."""
+        for last in day_record.rounds[-1:]:
+            if last.revoked and not (day_record.orders or self._receipt(day_record, last)):
+                return []
         return [
             Held(revision=one.revision, book=one.book, receipt=receipt)
             for one in day_record.rounds

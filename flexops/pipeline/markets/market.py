@@ -7,7 +7,7 @@ from typing import ClassVar, Protocol
 
 from flexops.core.direction import ByDirection
 from flexops.core.flag import Flag
-from flexops.core.orders import Orders
+from flexops.core.orders import Order, Orders
 from flexops.market.offers import Book, EnergyBook
 from flexops.market.outbox import SendStatus
 
@@ -63,6 +63,8 @@ class Position:
     """What is yet to come, before the day's bills can be final."""
     covered_kw: ByDirection | None = None
     """How much of the site's awards its pool's bids cover, in each quarter-hour, if it bids in a pool."""
+    unheard: Sequence[Order] = ()
+    """The activations that became known only when they were over."""
 
 
 class Market(Protocol):

@@ -48,9 +48,9 @@ class RemoteMarket:
     def position(self, day: date) -> Position:
         if self.clock.now() < self.sent.site.gate(day):
             return Position(Orders())
-        orders, (flags, lacking, covered_kw) = self._ask(day)
+        orders, (flags, lacking, covered_kw, unheard) = self._ask(day)
         books, bids = standing(self.sent.daily(day)), self.standing_bids(day)
-        return Position(orders, books, flags, bids, lacking, covered_kw)
+        return Position(orders, books, flags, bids, lacking, covered_kw, unheard)
 
     def standing_bids(self, day: date) -> list[EnergyBook]:
         return self.sent.standing_bids(day)

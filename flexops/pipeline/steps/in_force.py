@@ -102,13 +102,15 @@ def plans_in_force(run: Run, horizon: Horizon) -> list[QuarterPlan]:
 
 
 def reserve_orders_kw(run: Run, horizon: Horizon) -> list[float]:
-    """The change in consumption that the stored activations ask for."""
+    """The change in consumption that the stored activations asked for while it could still be made."""
     total = np.zeros(len(horizon))
     for day in days_between(run, horizon.start, horizon.end) if run.site.reserve else ():
         rows = run.rows("activations", day)
-        columns = (rows[name].to_list() for name in ("product", "direction", "start", "end", "energy_kwh"))
-        for product, direction, start, end, kwh in zip(*columns, strict=True):
-            if product == "reserve" and start < horizon.end and end > horizon.start:
+        names = "product", "direction", "start", "end", "energy_kwh", "unheard"
+        for product, direction, start, end, kwh, is_unheard in zip(
+            *(rows[n].to_list() for n in names), strict=True
+        ):
+            if product == "reserve" and not is_unheard and start < horizon.end and end > horizon.start:
                 total += horizon.share(start, end) * SIGNS[direction] * kwh / ((end - start) / HOUR)
     return list(total.tolist())
 

@@ -62,13 +62,17 @@ def offer_reserve(run: Run, bids_from: datetime | None = None) -> ReserveOffered
         was_stopped = any(solve.status == SolveStatus.TIME_LIMIT for solve in offer.solves)
         note_time(run, "reserve", ran_out=offer.ran_out_of_time or was_stopped)
         _store_offer(run, problem, offer)
-        late = Flag(
-            "out_of_time", "Time ran out before any reserve was proven, so none is offered. Plan earlier."
-        )
-        raise_flags(run, "reserve", [late] * offer.ran_out_of_time, hourly=False)
+        raise_flags(run, "reserve", _why_none(offer), hourly=False)
 
     share = utilisation(run.site) if reserve.method == "expected" else None
     return ReserveOffered(reserve.method, offer.kw, share)
+
+
+def _why_none(offer: CapacityOffer) -> list[Flag]:
+    if offer.ran_out_of_time:
+        message = "Time ran out before any reserve was proven, so none is offered. Plan earlier."
+        return [Flag("out_of_time", message)]
+    return [Flag("no_reserve", f"No reserve is offered. {offer.obstacle}")] if offer.obstacle else []
 
 
 def _store_offer(run: Run, problem: Problem, offer: CapacityOffer) -> None:

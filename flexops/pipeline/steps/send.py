@@ -1,7 +1,8 @@
 """Sending a day's curves and its reserve. The reserve is what the curves leave, so the two stand as a pair.
 
 A first run sends each book once it is ready. A rerun changes nothing until it has both, and then withdraws
-the old reserve before the new curves leave. Whatever fails on the way, nothing is offered twice.
+the old reserve before the new curves leave. Whatever fails on the way, nothing is offered twice, and if the
+market rejects either new book, it gets the old ones again.
 """
 
 from collections import defaultdict
@@ -42,7 +43,11 @@ def curves(run: Run) -> Submission:
     if _are_sound(run) and _displaces_reserve(run, book):
         wait = "The new one leaves with its reserve."
         return Submission(book.product, SendStatus.HELD_BACK, run.site.gate(run.day), reason=wait)
-    return _send_curves(run, book)
+    revokes_first = run.site.market and run.site.market.REVOKES_FIRST
+    old_curves = _offering(run, "curves")[:1] if revokes_first and _are_sound(run) else []
+    if old_curves and _differs(run, book) and _is_last_minute(run):
+        return _held_back(run, book, "The gate is too near to revoke them and offer others.")
+    return _or_else(run, _send_curves(run, book), old_curves)
 
 
 def reserve(run: Run) -> Submission:
@@ -54,14 +59,22 @@ def reserve(run: Run) -> Submission:
     with reading(run):
         (new_curves, are_whole), book = _curves(run), _reserve(run)
         is_whole = are_whole and not was_cut_short(run, "reserve")
+    old_curves: list[Book] = []
+    old_reserve: list[Book] = []
     if _are_sound(run):
         if (not are_whole and _is_less(run, new_curves)) or (not is_whole and _is_less(run, book)):
             return _held_back(run, book, _CUT_SHORT)
-        left = run.site.gate(run.day) - run.clock.now()
-        if _displaces_reserve(run, new_curves) and timedelta() < left < _TO_SWAP:
-            return _held_back(run, book, "The gate is too near to replace both the curves and the reserve.")
+        if _displaces_reserve(run, new_curves):
+            if _is_last_minute(run):
+                cause = "The gate is too near to replace both the curves and the reserve."
+                return _held_back(run, book, cause)
+            old_curves = _offering(run, "curves")[:1] or [new_curves.model_copy(update={"offers": ()})]
+            old_reserve = _offering(run, "reserve")[:1]
     sent = _send_curves(run, new_curves) if run.market.sends and _differs(run, new_curves) else None
-    return sent if sent and sent.status not in _STANDS else _send(run, book)
+    if sent and sent.status not in _STANDS:
+        # The old curves still stand, so the reserve that was made for them can too.
+        return _or_else(run, sent, old_reserve)
+    return _or_else(run, _send(run, book), old_curves + old_reserve)
 
 
 def _curves(run: Run) -> tuple[CurveBook, bool]:
@@ -86,16 +99,19 @@ def _send_curves(run: Run, book: CurveBook) -> Submission:
     gate, withdrawal = run.site.gate(run.day), _withdrawal(run)
     if not (withdrawal and _is_open(run) and _displaces_reserve(run, book)):
         return _send(run, book)
-    old_reserve = _offering(run, "reserve")[0]
     if (withdrawn := submit(run, withdrawal, gate)).status not in _STANDS:
         return withdrawn
     if run.site.reserve:
         message = "The reserve was withdrawn to make way for new curves, and no new one stands."
         raise_flags(run, "withdrawn", [Flag("reserve_withdrawn", message)], hourly=False)
-    sent = _send(run, book)
-    # The old curves still stand, so the reserve that was made for them can too.
-    if sent.status is SendStatus.REJECTED and _are_sound(run) and _send(run, old_reserve).status in _STANDS:
-        _held_back(run, book, "The new curves were rejected.")
+    return _send(run, book)
+
+
+def _or_else(run: Run, sent: Submission, old_books: list[Book]) -> Submission:
+    """If it was rejected, put back the books that made way for it. None follows one that does not stand."""
+    is_due = sent.status is SendStatus.REJECTED and old_books
+    if is_due and all(_send(run, book).status in _STANDS for book in old_books):
+        _held_back(run, old_books[0], f"The new offer of {sent.product} was rejected.")
     return sent
 
 
@@ -118,6 +134,10 @@ def _held_back(run: Run, book: Book, reason: str) -> Submission:
 
 def _is_open(run: Run) -> bool:
     return run.clock.now() < run.site.gate(run.day)
+
+
+def _is_last_minute(run: Run) -> bool:
+    return timedelta() < run.site.gate(run.day) - run.clock.now() < _TO_SWAP
 
 
 def _are_sound(run: Run) -> bool:

@@ -92,7 +92,8 @@ def fetch_orders(run: Run, day: date) -> list[Flag]:
 
 def store_position(run: Run, day: date, position: Position) -> list[Flag]:
     for table, orders in position.orders or ():
-        _update(run, day, table, _frame(table, [vars(order) for order in orders]))
+        rows = [vars(order) | {"unheard": order in position.unheard} for order in orders]
+        _update(run, day, table, _frame(table, rows))
     return [*position.flags, *_update_baseline(run, day, position)]
 
 

@@ -35,7 +35,8 @@ def of_operation(run: Run, known: Forecast) -> Uncertainty:
         direction: np.maximum(kw, scenario_margin_kw(run.site, known.inputs, direction))
         for direction, kw in found.margin_kw.items()
     }
-    found = replace(found, margin_kw=margins, bands=_bands(run, known, reserve))
+    bands = _bands(run, known, reserve)
+    found = replace(found, margin_kw=margins, bands=bands, is_foreseen=run.feed.is_hindsight)
     if reserve.imbalance_price is not None and reserve.baseline == "day_ahead":
         past = _past(run, known)
         spread = np.abs(past(reserve.imbalance_price) - past(reserve.reference_price))

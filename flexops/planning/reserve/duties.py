@@ -10,6 +10,7 @@ from flexops.model.problem import Problem
 from flexops.planning.commitments import Commitments
 from flexops.planning.delivery import has_gate_baseline, is_held
 from flexops.planning.uncertainty import Uncertainty
+from flexops.site.products import Reserve
 
 # The share of a margin that a forecast error uses up, on average.
 _MARGIN_NEEDED = 0.25
@@ -55,12 +56,20 @@ def duty(
     sellable = ~commitments.before(bidding.known_until) & (commitments.may_stack[direction] | closed)
     if not has_gate_baseline(site):
         sellable &= np.isfinite(commitments.baseline_kw)
+    if not reserve.is_papers_market:
+        # Bids are rounded down to the step, and a pool that lacks a watt of its award lacks a megawatt.
+        awarded = np.ceil((awarded / reserve.step_kw).round(4)) * reserve.step_kw
     most = np.where(closed, standing, awarded if reserve.is_papers_market else np.inf)
     owed = np.where(closed, standing, awarded) * sellable
-    fine_price = (1 + reserve.withheld_penalty) * commitments.capacity_price[direction].clip(min=0)
-    obligation = reserve.shortfall_price if reserve.is_papers_market else _OBLIGATION_PRICE
-    withheld_price = np.where(closed, price, fine_price + obligation) * (owed > 0)
+    award_price = price_of_withholding(reserve, commitments.capacity_price[direction])
+    withheld_price = np.where(closed, price, award_price) * (owed > 0)
     return Duty(np.where(sellable, most, 0), owed, withheld_price, margin_kw, margin_price)
+
+
+def price_of_withholding(reserve: Reserve, capacity_price: Floats) -> Floats:
+    """The most that an hourly plan pays to keep the room for an award."""
+    obligation = reserve.shortfall_price if reserve.is_papers_market else _OBLIGATION_PRICE
+    return (1 + reserve.withheld_penalty) * capacity_price.clip(min=0) + obligation
 
 
 def duties(

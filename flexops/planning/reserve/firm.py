@@ -7,7 +7,7 @@ cost, and the offer is what earns most after that cost.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +25,7 @@ from flexops.planning.day_ahead.exclusivity import MAX_PROOFS, Group, Sale, acce
 from flexops.planning.day_ahead.window import hold_unmovable, hours_of, periods_of
 from flexops.planning.delivery import END_TARGET, has_gate_baseline, penalty_price
 from flexops.planning.pooling import lengthening
-from flexops.planning.reserve.duties import duty
+from flexops.planning.reserve.duties import duty, price_of_withholding
 from flexops.planning.reserve.standby import Standby
 from flexops.planning.uncertainty import Uncertainty
 from flexops.site.products import Reserve, Window
@@ -104,6 +104,8 @@ class CapacityOffer:
     min_price: ByDirection | None = None
     """Below this, in EUR for each kW and hour, an award would cost more than it earns."""
     ran_out_of_time: bool = False
+    obstacle: str | None = None
+    """What else kept any offer from being proven."""
 
 
 def biddable(kw: Floats, reserve: Reserve) -> Floats:
@@ -115,13 +117,17 @@ def biddable(kw: Floats, reserve: Reserve) -> Floats:
 def plan_firm(
     problem: Problem, baseline: Schedule, curves: CurveSales, uncertainty: Uncertainty, budget: Budget
 ) -> CapacityOffer:
-    """The offer must hold whichever curves are accepted, so each outcome in turn may only lower it."""
+    """The offer must hold whichever curves are accepted, and if the expected activations stay away.
+
+    So each of these outcomes in turn may only lower it.
+    """
     assert problem.site.reserve is not None
     reserve, horizon, hours = problem.site.reserve, problem.horizon, Hours.of(problem.horizon)
     nothing = CapacityOffer({direction: np.zeros(len(hours)) for direction in SIGNS})
     outcomes = list(islice(acceptances(curves.groups), 2 * MAX_PROOFS + 1))
     if len(outcomes) > 2 * MAX_PROOFS:
-        return nothing
+        cause = f"The windows can be accepted in over {2 * MAX_PROOFS} ways, too many to prove it for each."
+        return replace(nothing, obstacle=f"{cause} Offer fewer windows.")
     prices = {
         d: hours.total(problem.inputs.values(reserve.capacity_price_of(d)).clip(min=0) * horizon.hours)
         for d in SIGNS
@@ -138,6 +144,14 @@ def plan_firm(
             )
             solves.append(solution := capacity.settle())
             most_kw = capacity.most_kw
+        if uncertainty.bands and not uncertainty.is_foreseen and any(kw.any() for kw in most_kw.values()):
+            # An award is owed by then, so it is kept at any cost that the hourly plans would bear.
+            owed = {d: price_of_withholding(reserve, price) for d, price in prices.items()}
+            quiet = _capacity(problem, baseline, [], replace(uncertainty, bands=()), owed, most_kw, budget)
+            solves.append(quiet.settle())
+            if not all(np.array_equal(quiet.most_kw[d], most_kw[d]) for d in SIGNS):
+                most_kw = quiet.most_kw
+                solves.append(solution := capacity.standing_by_for(most_kw))
         # In the paper's market it only matters whether the offer pays, and no plan beats the baseline.
         if reserve.is_papers_market and solution.value < baseline.cost_eur:
             return CapacityOffer(most_kw, _records(solves, problem))
@@ -145,7 +159,8 @@ def plan_firm(
         income = sum(float(prices[direction] @ kw) for direction, kw in most_kw.items())
         cost = max(solution.value + income - capacity.cost_without_offer(), 0)
     except InfeasibleError:
-        return nothing
+        cause = "No schedule keeps the site's limits while it stands by."
+        return replace(nothing, obstacle=f"{cause} See the limits that the baseline misses.")
     except OutOfTimeError:
         return replace(nothing, ran_out_of_time=True)
     records = _records(solves, problem)
@@ -249,11 +264,16 @@ class _Capacity:
                 return solution
             self.most_kw = {d: np.where(dropped[d], 0, self.most_kw[d]) for d in SIGNS}
 
+    def standing_by_for(self, offer_kw: ByDirection) -> Solution:
+        """For just this offer, which is no more than `most_kw`."""
+        pins = (zip(kw.columns.tolist(), offer_kw[d].tolist(), strict=True) for d, kw in self._kw.items())
+        return self._solve(offer_kw, Pins(dict(chain(*pins))))
+
     def cost_without_offer(self) -> float:
         return self._solve(dict.fromkeys(SIGNS, np.zeros(len(self._hours)))).value
 
-    def _solve(self, most_kw: ByDirection) -> Solution:
-        objective, pins, periods = self._standby.cost_eur, Pins(), self._model.problem.periods
+    def _solve(self, most_kw: ByDirection, pins: Pins | None = None) -> Solution:
+        objective, pins, periods = self._standby.cost_eur, pins or Pins(), self._model.problem.periods
         for direction, kw in self._kw.items():
             envelope, dropped = self._standby.envelopes[direction], most_kw[direction] == 0
             objective -= kw.sum(self._prices[direction])

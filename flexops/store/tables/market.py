@@ -2,6 +2,7 @@
 
 from flexops.store.tables.columns import (
     BLOCK,
+    BOOLEAN,
     DIRECTION,
     ENERGY,
     INTEGER,
@@ -80,6 +81,7 @@ TABLES: dict[str, Table] = {
         "What the BSP has activated: the site must deliver it.",
         *_ORDER,
         Column("price_eur_per_kwh", NUMBER, "A curve's clearing price, or the balancing price.", "EUR/kWh"),
+        Column("unheard", BOOLEAN, "True if it became known only when it was over.", nullable=True),
     ),
     "receipts": table(
         "What became of each submission.",

@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 
 import polars as pl
 import pytest
+import time_machine
 
 from flexops.core.bids import PeriodBids
 from flexops.core.clock import Clock
@@ -39,7 +40,7 @@ from flexops.net.xml import parse
 from flexops.pipeline.key import Mode
 from flexops.pipeline.steps import real_time, trade
 from flexops.pipeline.wording import describe
-from tests.market.nordic.tso import ACK, ORDER, PARTY
+from tests.market.nordic.tso import ACK, ALLOCATION, FINGRID, ORDER, PARTY
 from tests.market.schemas import require_valid
 from tests.runs import runs
 from tests.sites import DAY, SHARED, battery, fields, home, window, write_site
@@ -367,6 +368,32 @@ def test_a_file_that_stays_unreadable_is_set_aside_and_one_being_written_is_not(
     os.utime(old, (0, 0))
     market.exchange.collect()
     assert list((market.root / "in").iterdir()) == [fresh] and len(list(market.root.glob("unread/*"))) == 1
+
+
+def test_an_order_that_cannot_be_read_raises_an_alert_and_another_kind_of_document_does_not(market):
+    market.bid("a", up=[(0.05, 1000)])
+    stranger = ORDER.format(id=1, kind="A39", order="o1", revision=1, bid="b", mw=1).replace(FINGRID, PARTY)
+    for text in (stranger, "<Publication_MarketDocument/>"):
+        os.utime(market.put(text), (0, 0))
+    with time_machine.travel(HOUR + 8 * MINUTE):
+        markets = [market.run("a").site.market]
+        answer_operator(market.exchange, markets, lambda: HOUR + 8 * MINUTE, market.called.append)
+    assert (market.called, market.called_kw("a")) == (["a"], [])
+    (flag,) = market.flags
+    assert flag.kind == "unmet_order" and "unread" in flag.message and "not from the operator" in flag.message
+
+
+@pytest.mark.parametrize(
+    ("mw", "settled_kw", "cause"), [(1, 1000, "only its report came"), (7, 2000, "the bid is for 2 MW")]
+)
+def test_a_report_of_an_order_that_never_came_raises_an_alert(market, mw, settled_kw, cause):
+    market.bid("a", up=[(0.05, 2000)])
+    bid = next(name for name, bid in market.bids.items() if bid[0] == "2024-05-15T12:15Z")
+    market.put(ALLOCATION.format(id=1, kind="A38", bid=bid, mw=mw, price=80))
+    answer_operator(market.exchange, [market.run("a").site.market], lambda: HOUR + 60 * MINUTE, print)
+    assert market.called_kw("a") == [settled_kw]
+    assert [cause in flag.message for flag in market.flags] == [True]
+    assert market.run("a").rows("activations")["unheard"].to_list() == [True]
 
 
 def test_what_the_market_cannot_take_is_refused(market):

@@ -68,3 +68,12 @@ def test_no_kilowatt_hour_is_either():
     kw = offered(battery(), sold=[(window(10, 12, "up"), 10)])
     assert kw["up"][12] == 0
     assert kw["up"][9] == 0
+
+
+def test_too_many_windows_to_prove_it_for_are_named_as_the_cause_of_no_offer():
+    windows = [window(hour, hour + 1, "up") for hour in range(0, 14, 2)]
+    made = problem(fields(home(battery()), reserve=reserve(), flexibility={"windows": windows}))
+    tops = dict.fromkeys(made.site.flexibility.windows, Sale(1, 0))
+    curves = CurveSales(tops, [frozenset([one]) for one in tops])
+    offer = plan_firm(made, baseline_of(made).schedule, curves, Uncertainty(), Budget(60))
+    assert not offer.kw["up"].any() and "Offer fewer windows" in offer.obstacle

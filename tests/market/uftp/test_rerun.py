@@ -1,0 +1,49 @@
+"""A day is planned again while its offer stands. A DSO gets the revocation before the new offer."""
+
+from datetime import timedelta
+
+import pytest
+
+from flexops.pipeline.steps import send
+from flexops.pipeline.steps.plan_day import plan_day
+from tests.market.uftp.dso import uftp
+from tests.sites import hourly, window
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def first_offer(day, dso):
+    """The forecast has changed since it was made, and the site file has not."""
+
+    def forecast(evening_price):
+        series = {"price": hourly(0.2, h18=evening_price)}
+        tariff, windows = {"buy": "price", "sell": 0.05}, [window(18, 19, "up")]
+        day.site(tariff=tariff, series=series, flexibility={"windows": windows})
+
+    forecast(0.2)
+    plan_day(day.run())
+    forecast(0.25)
+    return day.options()
+
+
+def standing(day, dso):
+    revoked = {one.flex_offer_message_id for one in dso.all(uftp.FlexOfferRevocation)}
+    offers = enumerate(dso.all(uftp.FlexOffer))
+    return [day.options(i) for i, offer in offers if offer.message_id in dso.accepted - revoked]
+
+
+def test_the_old_offer_is_made_again_if_the_new_one_is_rejected(day, dso, first_offer):
+    dso.verdict = lambda _: None if day.options() == first_offer else "Too dear"
+    plan_day(day.run())
+    assert len(dso.all(uftp.FlexOffer)) == 3
+    assert standing(day, dso) == [first_offer]
+    assert day.run().rows("receipts")["status"].to_list() == ["accepted", "rejected", "accepted"]
+    assert "held_back" in day.run().rows("flags")["kind"]
+
+
+def test_no_offer_is_revoked_in_the_last_seconds(day, dso, first_offer):
+    plan_day(day.run(), until="offer")
+    late = day.run(day.run().site.gate(day.day) - timedelta(seconds=10))
+    assert send.curves(late).status == "not sent: the earlier book stands"
+    assert standing(day, dso) == [first_offer]
