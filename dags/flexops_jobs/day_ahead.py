@@ -121,7 +121,11 @@ def day_ahead_dag(site: Site) -> None:
         deadline=gate_alert(site),
         params={
             "day": Param(
-                None, "The delivery day; tomorrow if empty.", type=["null", "string"], format="date"
+                None,
+                "The delivery day; tomorrow if empty. A backfill ignores it, and plans the day after each of "
+                "its dates.",
+                type=["null", "string"],
+                format="date",
             ),
             "rehearse": REHEARSE,
         },

@@ -72,7 +72,11 @@ def settlement_dag(site: Site) -> None:
         schedule=daily(site, at=site.schedule.settle_at, useful_for=DAY),
         params={
             "day": Param(
-                None, "The delivery day; yesterday if empty.", type=["null", "string"], format="date"
+                None,
+                "The delivery day; yesterday if empty. A backfill ignores it, and settles the day before "
+                "each of its dates.",
+                type=["null", "string"],
+                format="date",
             ),
             "current_site": Param(
                 False, "On the site file as it is now, and not as it was run.", type="boolean"

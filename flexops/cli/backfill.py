@@ -14,12 +14,12 @@ from flexops.cli.options import First, Last, SitePath
 from flexops.cli.show import say
 from flexops.cli.up import DEFAULT_HOME
 from flexops.core.errors import FlexopsError, InputError
-from flexops.core.time import unbroken
+from flexops.core.time import DAY, unbroken
 
 if TYPE_CHECKING:
     from flexops.site.schema import Site
 
-_NO_BILLS = "No bills"
+_BILLS, _PROVISIONAL, _NO_BILLS = "Bills", "Provisional bills", "No bills"
 
 
 def backfill(
@@ -63,6 +63,8 @@ def backfill(
         by_outcome[_outcome(own, day)].append(day)
     for outcome, alike in by_outcome.items():
         say(f"{outcome}: {_spans(alike)}.")
+    if _outcome(own, after := last + DAY) in (_BILLS, _PROVISIONAL) and last not in failed:
+        say(f"Backfill again from {after}: its bills were made before these, and do not follow on from them.")
     if lacking := failed.union(by_outcome[_NO_BILLS]):
         raise FlexopsError(f"The backfill did not settle {_spans(lacking)}.")
 
@@ -74,7 +76,7 @@ def _outcome(site: "Site", day: date) -> str:
     store = Store(os.environ[OUT_VARIABLE], site.timezone)
     if (results := store.rows("results", site.name, day)).is_empty():
         return _NO_BILLS
-    bills = "Provisional bills" if results["provisional"].item() else "Bills"
+    bills = _PROVISIONAL if results["provisional"].item() else _BILLS
     return f"{bills} from the live run, left alone" if was_live(store, site.name, day) else bills
 
 

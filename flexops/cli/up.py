@@ -57,7 +57,7 @@ def up(
                 f"{one.timezone}, and sends to {market.destination if market else 'the sandbox'}"
             )
             for cause in stale_files(one, datetime.now(UTC)):
-                mend = "No day can be planned until that is mended. Past days can be backfilled."
+                mend = "The next day cannot be planned until that is mended."
                 typer.secho(f"{one.name}: {cause} {mend}", fg="red", err=True)
             if link := one.control.link:
                 does = "steers" if one.control.may_write else "only watches"

@@ -84,7 +84,7 @@ def with_stand_ins(
     unpublished = _NOTE.eq_missing(_UNPUBLISHED) & (_ORIGIN == "given")
     gap, not_due = _VALUE.is_null() & (_ORIGIN == "given"), _ORIGIN == "forecast"
     forecasts, _ = forecast(history, horizon, as_of)
-    fresh = _is_fresh(history, horizon, as_of, limits.max_age_days)
+    fresh = is_fresh(history, horizon, as_of, limits.max_age_days)
     guess, bridge = pl.col("guess"), pl.col("bridge")
     guesses = inputs.with_columns(
         guess=by_row(np.where(fresh, forecasts, np.nan)),
@@ -142,7 +142,8 @@ def _stalled(history: History, sources: set[int], horizon: Horizon, as_of: datet
     return pl.Series(marks.T.ravel())
 
 
-def _is_fresh(history: History, horizon: Horizon, as_of: datetime | None, days: int) -> NDArray[np.bool_]:
+def is_fresh(history: History, horizon: Horizon, as_of: datetime | None, days: int) -> NDArray[np.bool_]:
+    """Whether each series has a sound value from the `days` before the horizon, or from within it."""
     rows = rows_of(history, horizon)
     recent = slice(rows.start - days * QUARTERS_A_DAY, rows.stop)
     # A stuck sensor is warned of, and stops no day: the house may truly be switched off.

@@ -111,6 +111,9 @@ class Caveats(NamedTuple):
     covered_kw: ByDirection | None = None
     unheard: Sequence[Order] = ()
 
+    def adding(self, flag: Flag, lacking: str) -> "Caveats":
+        return self._replace(flags=[*self.flags, flag], lacking=[*self.lacking, lacking])
+
 
 @runtime_checkable
 class HasCaveats(Protocol):

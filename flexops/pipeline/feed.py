@@ -20,6 +20,7 @@ from flexops.core.fields import Bands, Quantity, Series
 from flexops.core.time import DAY, Floats, Horizon
 from flexops.forecast.causes import refused_values, why_unknown
 from flexops.forecast.history import History
+from flexops.forecast.repair import is_fresh
 from flexops.forecast.seasonal import OLDEST_DAYS, anchor_of, forecast, known_values, past_errors
 from flexops.quality.plausibility import series_traits
 from flexops.site.inputs import Inputs
@@ -162,6 +163,13 @@ class Feed:
         if not series_traits(self.site) or all(source.known != "after" for source in self.sources):
             return {}
         return self.history(self.site.horizon(self.day)).stuck(self.as_of)
+
+    def too_old(self, names: Collection[str]) -> list[str]:
+        """Those of these series that a day-ahead run would refuse to forecast the day from."""
+        if not names:
+            return []
+        history = self.history(day := self.site.horizon(self.day)).only(list(names))
+        return list(compress(names, ~is_fresh(history, day, self.as_of, self.site.repair.max_age_days)))
 
     def problems(self) -> list[str]:
         """A line for each web source that failed. Its series are among the readings, without values."""

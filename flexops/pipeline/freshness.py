@@ -16,19 +16,25 @@ from flexops.sources.services.web_source import WebSource
 
 
 def stale_files(site: Site, now: datetime) -> Iterator[str]:
-    """A sentence for each that is the freshest source of a series, and still too old."""
+    """A sentence for each that is a series' freshest source and still too old, and one for absent series."""
     renewed = {one.series.series for one in recorded_series(site)}
     renewed.update(
         name for source in site.sources if isinstance(source, WebSource) for name in source.names()
     )
-    needed, tomorrow = site.series().keys() - renewed, site.quarters(now.astimezone(site.zone).date()).end
+    needed, day = site.series().keys() - renewed, now.astimezone(site.zone).date() + DAY
     stale: list[tuple[FileSource, str, datetime]] = []
+    # A forecast must cover the present, and tomorrow once that is to be planned.
+    tomorrow, are_all_read = site.quarters(day), True
+    forecast_due = tomorrow.end if now >= site.planning_time(day) else now
     for source in (source for source in site.sources if isinstance(source, FileSource)):
-        # A forecast must cover the present. Measurements need only be recent enough to forecast from.
-        due = now if source.known == "ahead" else tomorrow - site.repair.max_age_days * DAY
+        # Measurements need only be recent enough to forecast from.
+        due = forecast_due if source.known == "ahead" else tomorrow.start - site.repair.max_age_days * DAY
         try:
-            rows = source.read(site.folder, site.zone, (due - DAY, now)).drop_nulls("value")
+            rows = source.read(site.folder, site.zone, (min(due, now) - DAY, max(due, now))).drop_nulls(
+                "value"
+            )
         except InputError as error:
+            are_all_read = False
             yield str(error)
             continue
         ends = dict(rows.group_by("series", maintain_order=True).agg(pl.max("end")).rows())
@@ -41,3 +47,5 @@ def stale_files(site: Site, now: datetime) -> Iterator[str]:
         if own := {name: end for one, name, end in stale if one == source and name not in renewed}:
             end = f"{max(own.values()).astimezone(site.zone):%Y-%m-%d %H:%M}"
             yield f"{source.path} has no {listed(list(own))} after {end}, which is too old to run on."
+    if are_all_read and (absent := sorted(needed - renewed - {name for _, name, _ in stale})):
+        yield f"No source has values for {listed(absent)}. Check the files' headings."

@@ -3,9 +3,11 @@ import pytest
 
 from flexops.core.errors import InputError
 from flexops.pipeline.freshness import stale_files
+from flexops.pipeline.key import Mode
 from flexops.pipeline.steps.plan_day import plan_day
+from flexops.report.status import day_status
 from tests.runs import runs
-from tests.sites import DAY, PAST, fields, home, recorded
+from tests.sites import DAY, PAST, at, fields, home, recorded, window
 
 
 @pytest.mark.slow
@@ -15,6 +17,7 @@ from tests.sites import DAY, PAST, fields, home, recorded
         ("after", PAST - 24, None),
         ("after", 24, "2024-05-09 00:00"),
         ("ahead", PAST + 24, None),
+        ("ahead", PAST, "2024-05-15 00:00"),
         ("ahead", 48, "2024-05-10 00:00"),
     ],
 )
@@ -29,3 +32,15 @@ def test_files_are_called_too_old_just_when_the_day_cannot_be_planned(tmp_path, 
     else:
         assert found == []
         plan_day(own.day_ahead(DAY), "validate")
+
+
+def test_a_misspelt_heading_is_named_at_the_start_and_the_day_that_fails_on_it_has_missed_its_gate(tmp_path):
+    site = fields(home(load_kw="load"), flexibility={"windows": [window(18, 19, "up")]})
+    own = runs(recorded(tmp_path, site, lode=np.ones(PAST)), tmp_path / "out", Mode.LIVE)
+    (cause,) = stale_files(own.site, own.site.planning_time(DAY))
+    assert cause == "No source has values for load. Check the files' headings."
+    with pytest.raises(InputError):
+        plan_day(run := own.day_ahead(DAY), "ingest")
+    status = day_status(run.store, run.site, DAY, at(0))
+    assert (status.offer, status.stage) == ("missed the gate", "failed validation")
+    assert any("lode" in item.message for item in status.attention)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
+from functools import partial
 from typing import ClassVar
 
 from flexops.core.clock import Clock
@@ -14,6 +15,7 @@ from flexops.market.offers import Book, EnergyBook
 from flexops.market.outbox import Outbox, SendStatus
 from flexops.market.sender import Sender
 from flexops.market.transport import Caveats, HasCaveats, Rejected, Transport
+from flexops.pipeline.markets.lost_orders import has_forgotten, together, vanished
 from flexops.pipeline.markets.market import Position, Submission
 from flexops.pipeline.markets.sent import SentBooks, standing, submission
 
@@ -83,6 +85,13 @@ class RemoteMarket:
             caveats = (
                 transport.caveats(sent.site.name, day) if isinstance(transport, HasCaveats) else Caveats()
             )
+            gone = vanished(sent.store, sent.site.name, day, orders, self.clock.now())
+            if gone != Orders() and patience.attempt(partial(has_forgotten, transport, outboxes)):
+                message = (
+                    f"The BSP no longer has the offers of {day}, so the orders that it gave before stand."
+                )
+                orders = together(gone, orders)
+                caveats = caveats.adding(Flag("orders_lost", message), "the BSP has lost the day's orders")
         except FlexopsError as error:
             flag = Flag("bsp_unreachable", f"No orders came for {day}, so the last ones stand. {error}")
             return None, Caveats([flag], ["the BSP's last orders could not be fetched"])
@@ -99,9 +108,7 @@ class RemoteMarket:
             flag = Flag(
                 "bsp_unreachable", f"A book for {day} has no receipt, and counts as not sent. {error}"
             )
-            return orders, caveats._replace(
-                flags=[*caveats.flags, flag], lacking=[*caveats.lacking, "a book has no receipt"]
-            )
+            return orders, caveats.adding(flag, "a book has no receipt")
         return orders, caveats
 
     def _checked_orders(self, day: date, transport: Transport, seconds: float) -> Orders:

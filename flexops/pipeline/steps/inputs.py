@@ -60,10 +60,12 @@ def ingest(run: Run) -> Ingested:
     try:
         readings = _readings(run)
         inputs = _known_or_repaired(run, readings)
-    except InputError:
+    except InputError as error:
         # An earlier run's inputs must not pass for this one's.
         for table in ("validation", "inputs"):
             run.store.drop(table, site.name, run.day)
+        if run.market.sends:
+            _store_findings(run, [Finding("sources", "readable", "error", message=str(error))], digest="")
         raise
     with run.store.locked(*run.place):
         run.store.write("inputs", site.name, run.day, inputs)
@@ -100,15 +102,18 @@ def _validate(run: Run) -> list[str]:
         *unready_findings(run),
         *direction_findings(site, partial(_last_week, run), file.locate),
     ]
-    digest = _digest(site, aligned)
-    rows = [asdict(finding) | {"digest": digest} for finding in findings]
-    run.store.write("validation", site.name, run.day, pl.DataFrame(rows, schema=schema("validation")))
+    _store_findings(run, findings, _digest(site, aligned))
 
     if errors := _lines(findings, "error"):
         if len(errors) > _ERRORS_SHOWN:
             errors[_ERRORS_SHOWN:] = [f"… and {len(errors) - _ERRORS_SHOWN} more in the validation table."]
         raise InputError("\n".join(errors))
     return _lines(findings, "warning")
+
+
+def _store_findings(run: Run, findings: list[Finding], digest: str) -> None:
+    rows = [asdict(finding) | {"digest": digest} for finding in findings]
+    run.store.write("validation", *run.place, pl.DataFrame(rows, schema=schema("validation")))
 
 
 def read_inputs(run: Run) -> Inputs:

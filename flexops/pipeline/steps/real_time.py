@@ -16,7 +16,7 @@ from flexops.core.time import DAY, HOUR, Horizon
 from flexops.model.problem import Problem
 from flexops.pipeline.as_run import keep_as_run
 from flexops.pipeline.feed import Forecast
-from flexops.pipeline.flags import raise_flags
+from flexops.pipeline.flags import listed, raise_flags
 from flexops.pipeline.markets.market import Submission
 from flexops.pipeline.record import is_on_record
 from flexops.pipeline.run import Run
@@ -38,6 +38,7 @@ from flexops.pipeline.steps.trade import (
 from flexops.pipeline.timeline import days_between, last_reschedule, states_at
 from flexops.planning.tables import solves_frame
 from flexops.quality.sensors import stuck_findings
+from flexops.report.status import was_running
 from flexops.site.peaks import Peaks
 
 T = TypeVar("T")
@@ -123,7 +124,9 @@ def observe(run: Run) -> Observed:
 def reschedule(run: Run) -> Replanned:
     """Plan from now, and bid the periods of the next hour whose gate is still open."""
     keep_as_run(run, known := run.feed.forecast(horizon_of(run)))
-    return plan_hour(run, known)
+    raise_flags(run, "forecast", old := list(_old_data(run, known)))
+    planned = plan_hour(run, known)
+    return replace(planned, flags=old + planned.flags)
 
 
 def plan_hour(run: Run, known: Forecast | None, peaks: Peaks | None = None) -> Replanned:
@@ -198,6 +201,15 @@ def _without_told(run: Run, flags: list[Flag]) -> list[Flag]:
     return [flag for flag in flags if flag.message not in told]
 
 
+def _old_data(run: Run, known: Forecast) -> Iterator[Flag]:
+    """What was sold is still owed, so the run goes on."""
+    if old := run.feed.too_old([name for name, marks in known.unknown.items() if marks.any()]):
+        age = f"more than {run.site.repair.max_age_days} days old"
+        yield Flag(
+            "old_data", f"Plans and bids rest on values of {listed(old)} that are {age}. Add newer ones."
+        )
+
+
 def _missed_runs(run: Run) -> Iterator[Flag]:
     last, this_hour = last_reschedule(run, run.at), next_hour(run) - HOUR
     if last and last < this_hour - HOUR:
@@ -207,7 +219,10 @@ def _missed_runs(run: Run) -> Iterator[Flag]:
         still_open = len(open_periods(run, next_hour(run)))
         if still_open < len(run.site.bid_starts(next_hour(run))):
             lost = "is bid only in part" if still_open else "has no bids"
-            yield Flag("missed_bids", f"This hour's first run began after a gate, so the next hour {lost}.")
+            message = f"This hour's first run began after a gate, so the next hour {lost}."
+            yield Flag(
+                "missed_bids", message, minor=not (last or was_running(run.store, run.site, this_hour))
+            )
 
 
 def _may_bid(run: Run) -> bool:

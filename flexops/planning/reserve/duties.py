@@ -69,7 +69,7 @@ def duty(
 def price_of_withholding(reserve: Reserve, capacity_price: Floats) -> Floats:
     """The most that an hourly plan pays to keep the room for an award."""
     obligation = reserve.shortfall_price if reserve.is_papers_market else _OBLIGATION_PRICE
-    return (1 + reserve.withheld_penalty) * capacity_price.clip(min=0) + obligation
+    return np.asarray((1 + reserve.withheld_penalty) * capacity_price.clip(min=0) + obligation)
 
 
 def duties(

@@ -38,7 +38,9 @@ TABLES: dict[str, Table] = {
     "validation": table(
         "A row for each finding, and one for each check that passed. A field's first error hides its others.",
         Column(
-            "suite", TEXT, "`forecasts`, `tariffs`, `balancing_prices` or `devices`; `repair` for a stand-in."
+            "suite",
+            TEXT,
+            "`sources`, `forecasts`, `tariffs`, `balancing_prices` or `devices`; `repair` for a stand-in.",
         ),
         Column("check", TEXT, "The check's name in its suite, or the stand-in's `origin`."),
         Column("outcome", TEXT, "`passed`, `warning` or `error`."),

@@ -134,10 +134,11 @@ def test_what_the_owner_earns_by_rescheduling_is_not_shared(tmp_path):
 
 
 def test_a_backfill_carries_the_reference_from_day_to_day_as_a_backtest_does(tmp_path):
+    """Even to a day that was backfilled before the day before it."""
     site, series = random_site(1)
     folder = recorded(tmp_path / "site", site, **series)
     bills = flexops.backtest(folder, DAY, NEXT, strategies=["firm"]).bills.filter(day=NEXT)
-    *_, run = (settled(runs(folder, tmp_path / "out"), day) for day in (DAY, NEXT))
+    *_, run = (settled(runs(folder, tmp_path / "out"), day) for day in (NEXT, DAY, NEXT))
     assert (run.rows("holdings")["opening"] - run.rows("holdings")["reference_opening"]).abs().max() > 1
     assert_frame_equal(run.rows("bills"), bills.drop("strategy", "day"), abs_tol=1e-6)
 

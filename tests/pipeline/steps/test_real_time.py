@@ -16,7 +16,7 @@ from flexops.pipeline.steps.plan_day import plan_day
 from flexops.pipeline.steps.settle import settle
 from flexops.report.status import day_status
 from tests.runs import runs
-from tests.sites import DAY, at, battery, fields, home, hourly, reserve, window, write_site
+from tests.sites import DAY, at, battery, fields, home, hourly, recorded, reserve, window, write_site
 
 pytestmark = pytest.mark.slow
 
@@ -84,8 +84,21 @@ def test_after_a_missed_hour_the_old_set_points_have_run_on_and_that_is_flagged(
     assert table(run, "flags")["kind"].to_list() == ["missed_hour"]
 
 
-def test_a_run_that_starts_after_the_bid_gate_says_so(tmp_path):
-    assert table(hour(site_in(tmp_path), 3.25), "flags")["kind"].to_list() == ["missed_bids"]
+def test_a_run_that_starts_after_the_bid_gate_says_so_and_a_sites_very_first_only_in_a_note(tmp_path):
+    folder = site_in(tmp_path)
+    hour(folder, 3.25)
+    flags = table(hour(folder, 4.25), "flags").sort("at")
+    assert flags.select("kind", "minor").rows() == [("missed_bids", True), ("missed_bids", False)]
+
+
+@pytest.mark.parametrize(("days_of_load", "kinds"), [(3, ["old_data"]), (5, [])])
+def test_a_run_goes_on_with_data_that_is_too_old_and_says_so(tmp_path, days_of_load, kinds):
+    """The file begins a week before the day."""
+    site = fields(home(STORE, load_kw="load"), repair={"max_age_days": 3})
+    folder = recorded(tmp_path / "site", site, load=[1, 2, 3] * 8 * days_of_load)
+    run = hour(folder, 3, Mode.LIVE)
+    assert run.rows("flags")["kind"].to_list() == kinds
+    assert table(run, "outlook")["planned_at"].max() == at(3)
 
 
 def test_a_measured_state_is_used_as_it_is_and_a_missing_one_is_predicted_never_zero(tmp_path):
