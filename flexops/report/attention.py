@@ -44,7 +44,7 @@ _ADVICE = {
 }
 _LEAST_KWH = 0.005
 # Capacity is sold a day ahead, from the state that is then expected, so a little is withheld on most days.
-_MINOR_AWARD_SHARE, _MINOR_INCOME_SHARE = 0.1, 0.02
+_MINOR_AWARD_SHARE, _MINOR_INCOME_SHARE = 0.05, 0.02
 
 
 def attention_in(stored: StoredDay) -> list[Attention]:

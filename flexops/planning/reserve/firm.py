@@ -7,7 +7,7 @@ cost, and the offer is what earns most after that cost.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
-from itertools import chain, islice
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -266,8 +266,10 @@ class _Capacity:
 
     def standing_by_for(self, offer_kw: ByDirection) -> Solution:
         """For just this offer, which is no more than `most_kw`."""
-        pins = (zip(kw.columns.tolist(), offer_kw[d].tolist(), strict=True) for d, kw in self._kw.items())
-        return self._solve(offer_kw, Pins(dict(chain(*pins))))
+        pins = Pins()
+        for direction, kw in self._kw.items():
+            pins |= _held_at(kw, offer_kw[direction])
+        return self._solve(offer_kw, pins)
 
     def cost_without_offer(self) -> float:
         return self._solve(dict.fromkeys(SIGNS, np.zeros(len(self._hours)))).value
@@ -292,5 +294,10 @@ class _Capacity:
         return solution
 
 
+def _held_at(variables: Linear, values: Floats) -> Pins:
+    """One that could only be zero has no column."""
+    return Pins(dict(zip(variables.columns.tolist(), values[variables.rows].tolist(), strict=True)))
+
+
 def _at_zero(variables: Linear) -> Pins:
-    return Pins(dict.fromkeys(variables.columns.tolist(), 0.0))
+    return _held_at(variables, np.zeros(len(variables)))

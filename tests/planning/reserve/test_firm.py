@@ -3,6 +3,7 @@ import pytest
 
 from flexops.planning.budget import Budget
 from flexops.planning.day_ahead.exclusivity import Sale
+from flexops.planning.prospects import Band
 from flexops.planning.reserve.firm import CurveSales, plan_firm
 from flexops.planning.uncertainty import Uncertainty
 from tests.sites import baseline_of, battery, car, fields, home, hourly, problem, pv, reserve, window
@@ -77,3 +78,23 @@ def test_too_many_windows_to_prove_it_for_are_named_as_the_cause_of_no_offer():
     curves = CurveSales(tops, [frozenset([one]) for one in tops])
     offer = plan_firm(made, baseline_of(made).schedule, curves, Uncertainty(), Budget(60))
     assert not offer.kw["up"].any() and "Offer fewer windows" in offer.obstacle
+
+
+def test_charging_that_only_activations_would_make_room_for_is_not_offered(solver):
+    """A sure activation would cancel 5 kW of charging in every hour. With none, the battery just fills.
+
+    So in the 18 hours that have a price, it offers its 5 kW of discharging and at most 40 kWh of charging.
+    """
+    paid = {"bands": [{"start": "06:00", "end": "00:00", "value": 0.01}], "otherwise": 0}
+    terms = reserve(capacity_price=paid, period_minutes=15, baseline="gate")
+    made = problem(
+        fields(home(battery(capacity_kwh=40, wear_eur_per_kwh=0.01), load_kw=8), reserve=terms), solver=solver
+    )
+
+    def up_kwh(is_foreseen):
+        bands = Uncertainty(bands=[Band("up", np.ones(24), np.full(24, 0.45))], is_foreseen=is_foreseen)
+        return (
+            plan_firm(made, baseline_of(made).schedule, CurveSales({}, []), bands, Budget(60)).kw["up"].sum()
+        )
+
+    assert 18 * 5 <= up_kwh(is_foreseen=False) <= 18 * 5 + 40 < up_kwh(is_foreseen=True)
