@@ -78,7 +78,7 @@ def test_a_miss_is_judged_by_its_own_asset_whatever_the_connection(tmp_path, ass
 
 @pytest.mark.parametrize(
     ("kwh", "energy_eur", "severity"),
-    [(4, 20, "note"), (4, 0, "warning"), (0.5, 0, "note"), (11, 900, "warning")],
+    [(4, 20, "note"), (4, 0, "warning"), (0.5, 0, "note"), (6, 900, "warning")],
 )
 def test_withholding_is_a_warning_if_it_is_much_of_the_award_or_costs_much_of_the_income(
     tmp_path, kwh, energy_eur, severity
@@ -95,8 +95,8 @@ def test_withholding_is_a_warning_if_it_is_much_of_the_award_or_costs_much_of_th
 @pytest.mark.parametrize(("hours", "severity"), [(2, "note"), (3, "warning")])
 def test_until_settlement_withholding_is_weighed_against_the_days_award(tmp_path, hours, severity):
     day = Day(tmp_path).put("awards", {"product": "reserve", "energy_kwh": 100})
-    day.put("flags", *(flag(h, "withheld", "Short.", 4, (h + 1, h + 2), cost_eur=0.5) for h in range(hours)))
-    total = f"{4 * hours:.2f} kWh and {hours / 2:.2f} EUR"
+    day.put("flags", *(flag(h, "withheld", "Short.", 2, (h + 1, h + 2), cost_eur=0.5) for h in range(hours)))
+    total = f"{2 * hours:.2f} kWh and {hours / 2:.2f} EUR"
     assert lines(day) == [(severity, f"Short. And {hours - 1} more like it: {total} in all.")]
 
 
