@@ -78,7 +78,7 @@ class _Book:
     latest: dict[str, Any] | None
     standing: dict[str, Any] | None
     is_withdrawn: bool = False
-    """To make way for new curves, and nothing has taken its place."""
+    """To make way for a new plan, and nothing has taken its place."""
 
     @property
     def send_status(self) -> str | None:
@@ -171,7 +171,7 @@ def _books(stored: StoredDay) -> Iterator[_Book]:
     for product, is_due in due.items():
         rows = receipts.filter(product=product).to_dicts()
         accepted = [row for row in rows if row["status"] == SendStatus.ACCEPTED]
-        is_withdrawn = product == "reserve" and "reserve_withdrawn" in stored["flags"]["kind"]
+        is_withdrawn = f"{product}_withdrawn" in stored["flags"]["kind"]
         standing = accepted[-1] if accepted and not is_withdrawn else None
         book = _Book(product, rows[-1] if rows else None, standing, is_withdrawn)
         # An accepted book with nothing in it is a withdrawal.

@@ -235,6 +235,10 @@ class Site(Section):
         return bool(self.reserve or self.flexibility.windows or self.market)
 
     @property
+    def revokes_first(self) -> bool:
+        return self.market is not None and self.market.REVOKES_FIRST
+
+    @property
     def sells_to_sandbox(self) -> bool:
         return self.sells and self.market is None
 

@@ -109,6 +109,28 @@ def test_a_rejected_reserve_brings_back_the_old_curves_and_then_the_old_reserve(
     assert {"held_back", "reserve_withdrawn"} & set(rerun.rows("flags")["kind"]) == {"held_back"}
 
 
+def test_the_old_reserve_stays_away_while_the_bsp_may_hold_the_new_curves(rerun, sandbox, monkeypatch):
+    """They arrive and their receipt is lost. The token then expires, for all but the reserve."""
+    play(rerun, "submit", "reserve")
+    real = JsonClient.send
+
+    def expired(*_):
+        raise Rejected("401")
+
+    def without_receipt(self, revision, *rest):
+        if revision.book.product == "reserve":
+            return real(self, revision, *rest)
+        if ("curves", True) in history(sandbox):
+            expired()
+        real(self, revision, *rest)
+        monkeypatch.setattr(JsonClient, "held", expired)
+        raise Unreachable("no reply")
+
+    monkeypatch.setattr(JsonClient, "send", without_receipt)
+    assert send.reserve(rerun).status == "rejected"
+    assert history(sandbox) == [("reserve", False), ("curves", True)]
+
+
 def test_a_rerun_after_the_gate_says_so_and_withdraws_nothing(rerun, sandbox):
     late = reopened(rerun, shift_seconds=Clock.starting_at(rerun.site.gate(rerun.day)).shift_seconds)
     assert send.curves(late).status is SendStatus.GATE_CLOSED

@@ -46,19 +46,22 @@ class UftpClient:
             raise self._silence()
         if receipt := self._receipt(day_record, latest):
             return receipt
-        gone = ["The earlier offers are revoked."] if revoked else []
-        raise Rejected(" ".join([*(remark.message for remark in self.remarks(book)), *gone]))
+        raise Rejected(" ".join(remark.message for remark in self.remarks(book)))
 
     def remarks(self, book: Book) -> list[Flag]:
         day_record = self.records.read(book.site, book.day)
         if not (last := next((one for one in reversed(day_record.rounds) if one.book == book), None)):
             return []
-        remarks = list(last.left_out)
+        remarks, replaced = (
+            list(last.left_out),
+            {day_record.offers[name].terms.window for name in last.revoked},
+        )
         for offer in (day_record.offers[name] for name in last.offers):
             if not (answer := self._answer(offer)):
                 remarks.append(f"{offer.terms.window} has no response.")
             elif not answer.accepted:
-                remarks.append(f"{offer.terms.window} was rejected: {answer.reason}.")
+                gone = " Its earlier offer is revoked." * (offer.terms.window in replaced)
+                remarks.append(f"{offer.terms.window} was rejected: {answer.reason}.{gone}")
         for offer in (day_record.offers[name] for name in last.revoked):
             if not self._answer(offer):
                 remarks.append(
@@ -68,6 +71,8 @@ class UftpClient:
                 remarks.append(
                     f"The DSO rejected the revocation of {offer.stamp.id}. Its order is not taken."
                 )
+        if self._is_withdrawn(day_record):
+            return [Flag("curves_withdrawn", " ".join(["No offer stands any more.", *remarks]))]
         return [Flag("partly_offered", remark) for remark in remarks]
 
     def held(
@@ -210,15 +215,19 @@ class UftpClient:
         )
 
     def _held(self, day_record: DayRecord) -> list[Held]:
-        """No revision stands once its offers have been revoked for one that has no receipt."""
-        for last in day_record.rounds[-1:]:
-            if last.revoked and not (day_record.orders or self._receipt(day_record, last)):
-                return []
+        if self._is_withdrawn(day_record):
+            return []
         return [
             Held(revision=one.revision, book=one.book, receipt=receipt)
             for one in day_record.rounds
             if (receipt := self._receipt(day_record, one))
         ]
+
+    def _is_withdrawn(self, day_record: DayRecord) -> bool:
+        """Whether the last revision with a receipt has made way for one that got none."""
+        last = next((one for one in reversed(day_record.rounds) if self._receipt(day_record, one)), None)
+        offers = last.offers if last and not day_record.orders else ()
+        return any(day_record.offers[name].revocation for name in offers)
 
     def _await(self, stamps: Iterable[Stamp], deadline: float) -> bool:
         names = [stamp.id for stamp in stamps]

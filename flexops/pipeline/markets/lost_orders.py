@@ -3,7 +3,7 @@
 Its latest answer replaces the stored orders. Were that so after a loss, settling again would erase income.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from datetime import date, datetime
 
 import polars as pl
@@ -25,12 +25,13 @@ def vanished(store: Store, site: str, day: date, answer: Orders, now: datetime) 
     return Orders.model_validate(gone)
 
 
-def has_forgotten(transport: Transport, outboxes: Iterable[Outbox], seconds: float) -> bool:
+def has_forgotten(transport: Transport, outboxes: Sequence[Outbox], seconds: float) -> bool:
     """Whether it no longer holds the first book of the day that it gave a receipt for."""
     for box in outboxes:
         if (entry := box.standing()) and entry.status is SendStatus.ACCEPTED:
             return not transport.held(box.site, box.day, box.product, seconds, box.hour)
-    return True
+    # With no record of any book, there is nothing to tell a correction by.
+    return not any(box.exists() for box in outboxes)
 
 
 def together(one: Orders, other: Orders) -> Orders:

@@ -42,7 +42,9 @@ class RemoteMarket:
         if entry is None:
             return Submission(book.product, status, gate, outbox.destination, hour=outbox.hour)
         stands = status in (SendStatus.ACCEPTED, SendStatus.UNCHANGED, SendStatus.KEPT)
-        return replace(submission(outbox, entry, status), remarks=transport.remarks(book) if stands else ())
+        may_be_lost = status is SendStatus.REJECTED and self.sent.site.revokes_first and outbox.standing()
+        remarks = transport.remarks(book) if stands or may_be_lost else ()
+        return replace(submission(outbox, entry, status), remarks=remarks)
 
     def may_stand(self, day: date, product: str) -> list[Book]:
         return self.sent.may_stand(day, product)

@@ -43,8 +43,7 @@ def curves(run: Run) -> Submission:
     if _are_sound(run) and _displaces_reserve(run, book):
         wait = "The new one leaves with its reserve."
         return Submission(book.product, SendStatus.HELD_BACK, run.site.gate(run.day), reason=wait)
-    revokes_first = run.site.market and run.site.market.REVOKES_FIRST
-    old_curves = _offering(run, "curves")[:1] if revokes_first and _are_sound(run) else []
+    old_curves = _offering(run, "curves")[:1] if run.site.revokes_first and _are_sound(run) else []
     if old_curves and _differs(run, book) and _is_last_minute(run):
         return _held_back(run, book, "The gate is too near to revoke them and offer others.")
     return _or_else(run, _send_curves(run, book), old_curves)
@@ -72,8 +71,9 @@ def reserve(run: Run) -> Submission:
             old_reserve = _offering(run, "reserve")[:1]
     sent = _send_curves(run, new_curves) if run.market.sends and _differs(run, new_curves) else None
     if sent and sent.status not in _STANDS:
-        # The old curves still stand, so the reserve that was made for them can too.
-        return _or_else(run, sent, old_reserve)
+        # If the old curves are sure to stand, the reserve that was made for them can too.
+        is_in_doubt = any(_differs(run, old) for old in old_curves)
+        return sent if is_in_doubt else _or_else(run, sent, old_reserve)
     return _or_else(run, _send(run, book), old_curves + old_reserve)
 
 
@@ -154,7 +154,7 @@ def _withdrawal(run: Run) -> Book | None:
     return books[-1].model_copy(update={"offers": ()}) if books else None
 
 
-def _differs(run: Run, book: CurveBook) -> bool:
+def _differs(run: Run, book: Book) -> bool:
     if book.is_empty:
         return bool(_offering(run, book.product))
     return list(run.market.may_stand(run.day, book.product)) != [book]

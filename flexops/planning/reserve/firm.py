@@ -136,21 +136,24 @@ def plan_firm(
         d: np.where(np.isinf(hours.largest(curves.taken_kw(horizon, d))) | (prices[d] <= 0), 0, np.inf)
         for d in SIGNS
     }
-    solves = []
-    try:
+    solves: list[Solution] = []
+
+    def through_outcomes(allowed_for: Uncertainty, worth: ByDirection, kw: ByDirection) -> _Capacity:
         for accepted in reversed(outcomes):
-            capacity = _capacity(
-                problem, baseline, curves.orders(horizon, accepted), uncertainty, prices, most_kw, budget
-            )
-            solves.append(solution := capacity.settle())
-            most_kw = capacity.most_kw
+            sold = curves.orders(horizon, accepted)
+            last = _capacity(problem, baseline, sold, allowed_for, worth, kw, budget)
+            solves.append(last.settle())
+            kw = last.most_kw
+        return last
+
+    try:
+        capacity = through_outcomes(uncertainty, prices, most_kw)
+        most_kw, solution = capacity.most_kw, solves[-1]
         if uncertainty.bands and not uncertainty.is_foreseen and any(kw.any() for kw in most_kw.values()):
             # An award is owed by then, so it is kept at any cost that the hourly plans would bear.
             owed = {d: price_of_withholding(reserve, price) for d, price in prices.items()}
-            quiet = _capacity(problem, baseline, [], replace(uncertainty, bands=()), owed, most_kw, budget)
-            solves.append(quiet.settle())
-            if not all(np.array_equal(quiet.most_kw[d], most_kw[d]) for d in SIGNS):
-                most_kw = quiet.most_kw
+            most_kw = through_outcomes(replace(uncertainty, bands=()), owed, most_kw).most_kw
+            if not all(np.array_equal(capacity.most_kw[d], most_kw[d]) for d in SIGNS):
                 solves.append(solution := capacity.standing_by_for(most_kw))
         # In the paper's market it only matters whether the offer pays, and no plan beats the baseline.
         if reserve.is_papers_market and solution.value < baseline.cost_eur:

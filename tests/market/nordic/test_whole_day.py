@@ -87,3 +87,13 @@ def test_an_order_that_is_read_after_its_quarter_hour_is_fined_and_not_paid(tmp_
     (row,) = Store(tmp_path / "out").read("delivery", "a", DAY).to_dicts()
     figures = [row[name] for name in ("called_kwh", "delivered_kwh", "income_eur", "penalty_eur")]
     assert figures == pytest.approx([250, 0, 0, 125], abs=1e-3)
+
+
+def test_an_award_that_was_entered_by_mistake_is_no_longer_fined_once_its_row_is_gone(tmp_path, operator):
+    """No hourly run bid for it: 4 MW at 30 EUR are fined as much."""
+    run_job, store = jobs_of(tmp_path, "a", 4000, 4, reserve=reserve()), Store(tmp_path / "out")
+    run_job("day_ahead", at(9 - 24))
+    for hours, income_eur in (([5], -120), ([], 0)):
+        award_all(operator, hours)
+        run_job("settlement", at(30))
+        assert store.read("results", "a", DAY)["income_eur"].item() == pytest.approx(income_eur)

@@ -6,6 +6,7 @@ import pytest
 
 from flexops.pipeline.steps import send
 from flexops.pipeline.steps.plan_day import plan_day
+from flexops.report.status import day_status
 from tests.market.uftp.dso import uftp
 from tests.sites import hourly, window
 
@@ -47,3 +48,12 @@ def test_no_offer_is_revoked_in_the_last_seconds(day, dso, first_offer):
     late = day.run(day.run().site.gate(day.day) - timedelta(seconds=10))
     assert send.curves(late).status == "not sent: the earlier book stands"
     assert standing(day, dso) == [first_offer]
+
+
+def test_a_day_whose_old_offer_is_rejected_too_is_not_shown_as_sent(day, dso, first_offer):
+    dso.verdict = lambda _: "Too dear"
+    plan_day(run := day.run())
+    assert standing(day, dso) == []
+    status = day_status(run.store, run.site, run.day, run.at)
+    assert (status.offer, status.severity) == ("rejected", "error")
+    assert status.receipts[0].startswith("Curves: rejected. No offer stands any more.")
