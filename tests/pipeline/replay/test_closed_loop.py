@@ -84,9 +84,9 @@ def test_forecast_errors_are_covered_and_hindsight_delivers_all_and_earns_most(t
     assert hindsight["cost"] < firm["cost"] < none["cost"]
     assert hindsight["delivered_kwh"] == pytest.approx(hindsight["called_kwh"], abs=1e-3)
     assert firm["delivered_kwh"] > 0.98 * firm["called_kwh"] > 10
-    # A baseline is fixed an hour ahead, so it can be wrong in the hour after the car comes or goes.
-    plugged = random_days(1)["plugged"]
-    settled = pl.Series(plugged[PAST:] == plugged[PAST - 4 : -4])
+    # An hour is bid on the quarter-hour before the hour before it, and the car may since have come or gone.
+    plugged, last_known = random_days(1)["plugged"], np.arange(PAST, QUARTERS) // 4 * 4 - 5
+    settled = pl.Series(plugged[PAST:] == plugged[last_known])
     stray_kwh = flexops.query(tmp_path / "site/out", "FROM quarter_hours ORDER BY start")["stray_kwh"]
     assert stray_kwh.filter(settled).sum() < 0.02 * firm["called_kwh"]
     assert "time_limit" not in flexops.query(tmp_path / "site/out", "FROM solves")["status"]
