@@ -10,6 +10,7 @@ from flexops.airflow.deadline import gate_alert
 from flexops.airflow.factory import REHEARSE, daily, site_dag, solving
 from flexops.airflow.keys import day_ahead_key
 from flexops.airflow.retries import for_offers
+from flexops.airflow.retry_policy import retrying
 from flexops.airflow.steps import Key, day_step, log, require_accepted, tell, until_gate
 from flexops.pipeline.order import DAY_AHEAD
 from flexops.site.schema import Site
@@ -145,9 +146,9 @@ def day_ahead_dag(site: Site) -> None:
             "baseline": windows,
             "curve": curves,
             "offer": offer.override(**solving(site))(key),
-            "submit": submit.override(**for_offers(site).settings)(key),
+            "submit": submit.override(**retrying(for_offers(site)))(key),
             "reserve": reserve.override(**solving(site))(key),
-            "submit_reserve": submit_reserve.override(**for_offers(site).settings)(key),
+            "submit_reserve": submit_reserve.override(**retrying(for_offers(site)))(key),
         }
         curves_done = EmptyOperator(
             task_id="curves_done",

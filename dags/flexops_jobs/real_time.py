@@ -11,6 +11,7 @@ from flexops.airflow.factory import REHEARSE, REPLAY_TIMEOUT, URGENT, WAITING, h
 from flexops.airflow.keys import hourly_key
 from flexops.airflow.notices import tell_of_shortfall
 from flexops.airflow.retries import for_bids
+from flexops.airflow.retry_policy import retrying
 from flexops.airflow.steps import Key, final, hourly_step, log, require_accepted, tell, until_gate
 from flexops.site.schema import Site
 
@@ -108,7 +109,7 @@ def real_time_dag(site: Site) -> None:
         published = (
             publish(key) if site.control.posts_plans else idle("publish", "no webhook takes its plans")
         )
-        sending = bid.override(**for_bids(site).settings)
+        sending = bid.override(**retrying(for_bids(site)))
         bids = sending(key) if site.reserve else idle("bid", "the site sells no reserve")
         orders >> listened >> observe(key) >> reschedule(key) >> [published, bids] >> finish
         orders >> finish

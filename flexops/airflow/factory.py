@@ -14,6 +14,7 @@ from airflow.sdk import DAG, CronTriggerTimetable, Param, get_parsing_context, t
 
 from flexops.airflow.notices import tell_of_broken_site, tell_of_failure
 from flexops.airflow.retries import DAILY, HOURLY
+from flexops.airflow.retry_policy import retrying
 from flexops.airflow.settings import SITES_VARIABLE, SOLVER_POOL
 from flexops.airflow.sites import Broken, dag_id, discover, owner_of
 from flexops.airflow.steps import final
@@ -23,11 +24,11 @@ from flexops.site.schema import Site
 STEP_TIMEOUT = timedelta(minutes=10)
 TASK_DEFAULTS = {
     "owner": "flexops",
-    **DAILY.settings,
+    **retrying(DAILY),
     "execution_timeout": STEP_TIMEOUT,
 }
 URGENT = {
-    **HOURLY.settings,
+    **retrying(HOURLY),
     "execution_timeout": timedelta(minutes=3),
     "priority_weight": 100,
     "weight_rule": "absolute",

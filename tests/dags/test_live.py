@@ -43,11 +43,11 @@ PLAIN = fields(home(load_kw=1), name="plain")
 LIVE_SANDBOX, REHEARSAL_SANDBOX = "FLEXOPS_SANDBOX_URL", "FLEXOPS_REHEARSAL_SANDBOX_URL"
 
 
-def eventually(probe, seconds=900):
+def eventually(probe, seconds=900, pause=1):
     give_up = time.monotonic() + seconds
     while not (found := probe()):
         assert time.monotonic() < give_up, "It never happened."
-        time.sleep(1)
+        time.sleep(pause)
     return found
 
 
@@ -265,6 +265,27 @@ def test_backfills_leave_a_live_day_alone_and_it_is_settled_on_a_new_tariff_only
         airflow.trigger("settlement.plain", name, day=str(day), current_site=current_site)
         assert airflow.ended("settlement.plain", name) == ["success"]
         assert run.rows("bills")["bill_eur", "basis"].row(0) == (pytest.approx(eur), "live")
+
+
+@pytest.mark.long
+def test_a_task_whose_worker_is_killed_three_times_in_a_row_still_meets_the_gate(airflow):
+    day, killed = REHEARSED - timedelta(5), set()
+    airflow.trigger("day_ahead.four-homes", "killed", day=str(day), rehearse=True)
+    [run] = airflow.runs("day_ahead.four-homes", "killed")
+
+    def kill():
+        task = airflow.task(run, "validate")
+        assert task["state"] not in ("success", "failed")
+        if task["state"] == "running" and task["try_number"] not in killed:
+            ours = psutil.Process(airflow.process.pid).children(recursive=True)
+            next(process for process in ours if process.pid == task["pid"]).kill()
+            killed.add(task["try_number"])
+        return len(killed) == 3
+
+    eventually(kill, pause=0.1)
+    assert airflow.ended("day_ahead.four-homes", "killed") == ["success"]
+    assert airflow.task(run, "validate")["try_number"] == 4
+    assert airflow.in_sandbox("four-homes", day, REHEARSAL_SANDBOX) == [["noon", "evening"]]
 
 
 def test_a_new_sites_first_morning_has_nothing_to_settle(airflow):

@@ -92,16 +92,15 @@ class Scheduler:
         elif asked["task"].startswith("submit"):
             policy, gate = retries.for_offers(site), site.gate(datetime.fromisoformat(asked["day"]).date())
         answer = self.ask(asked)
-        was_always_killed = answer == _KILLED
-        for _ in range(policy.times):
+        for tried in range(1, policy.at_most + 1):
             is_over = answer.get("is_unreachable") and gate and datetime.now(UTC) >= gate
+            is_over = is_over or (answer != _KILLED and policy.is_error_final(tried, policy.at_most))
             if "error" not in answer or answer.get("is_final") or is_over:
                 break
             self.counts["retries"] += 1
             clock.shift(policy.pause)
             answer = self.ask(asked)
-            was_always_killed &= answer == _KILLED
-        return answer | {"was_always_killed": was_always_killed}
+        return answer
 
     def ask(self, asked):
         if self.worker is None or self.worker.poll() is not None:

@@ -50,12 +50,10 @@ def was_reachable(outages, start, gate):
     return any(all(end <= at or at + MINUTE <= begin for begin, end in outages["bsp down"]) for at in minutes)
 
 
-def test_a_task_fails_for_good_only_if_the_bsp_is_down_until_the_gate_or_each_attempt_is_killed(month):
+def test_a_task_fails_for_good_only_if_the_bsp_is_down_until_the_gate(month):
     for name, (*_, failures) in month[2].items():
         month[3].update(f"{failure['task']} failed for good" for failure in failures)
-        assert [
-            one for one in failures if not (one.get("is_unreachable") or one["was_always_killed"])
-        ] == [], name
+        assert [one for one in failures if not one.get("is_unreachable")] == [], name
 
 
 def test_no_day_ahead_gate_that_could_be_met_is_missed(one):
