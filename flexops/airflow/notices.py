@@ -18,6 +18,7 @@ from flexops.site.file import load_site
 from flexops.site.schema import Site
 
 FAILED, SHORTFALL = "RUN FAILED", "SHORTFALL"
+_TOLD = "told_of_failure"
 _MENDS = {
     "day_ahead": "Mend the cause, then clear the task and those after it before the gate.",
     "real_time": "Mend the cause and trigger a new run. The last set-points stay in force until then.",
@@ -72,12 +73,27 @@ def notify(notice: Notice) -> None:
 
 
 def tell_of_failure(site: Site, context: Any) -> None:
-    """For a task that has no retry left. Whoever starts a rehearsal or a backfill watches it."""
-    run, ti, error = context["dag_run"], context["ti"], context.get("exception")
-    if mode_of(run) is not Mode.LIVE:
+    """For a task that has no retry left, in its own worker. A lost one is left to `tell_of_lost_task`."""
+    if "exception" not in context:
         return
+    error = context["exception"]
     # Only our own errors are known to hold no secret.
     cause = str(error) if isinstance(error, AirflowFailException | FlexopsError) else "See its log."
+    _tell(site, context, cause)
+    context["ti"].xcom_push(_TOLD, True)
+
+
+def tell_of_lost_task(site: Site, context: Any) -> None:
+    """For a failed run of which no task has told. Airflow calls no task back whose process was killed."""
+    if (ti := context.get("ti")) and not any(ti.xcom_pull(context["dag"].task_ids, key=_TOLD)):
+        _tell(site, context, "It was stopped, killed or lost, perhaps for want of memory.")
+
+
+def _tell(site: Site, context: Any, cause: str) -> None:
+    """Whoever starts a rehearsal or a backfill watches it."""
+    if mode_of(context["dag_run"]) is not Mode.LIVE:
+        return
+    ti = context["ti"]
     key = ti.xcom_pull("start")
     job = ti.dag_id.partition(".")[0]
     day = date.fromisoformat(key["day"]) if key else datetime.now(site.zone).date()

@@ -98,6 +98,20 @@ class Airflow:
 
         return eventually(probe)
 
+    def kill(self, run, name, times):
+        killed = set()
+
+        def probe():
+            task = self.task(run, name)
+            assert task["state"] not in ("success", "failed")
+            if task["state"] == "running" and task["try_number"] not in killed:
+                ours = psutil.Process(self.process.pid).children(recursive=True)
+                next(process for process in ours if process.pid == task["pid"]).kill()
+                killed.add(task["try_number"])
+            return len(killed) == times
+
+        eventually(probe, pause=0.1)
+
     def sandbox(self, variable, path, query, body=None):
         env = self.home.environment({})
         headers = {"Authorization": f"Bearer {env['FLEXOPS_SANDBOX_TOKEN']}"}
@@ -131,6 +145,7 @@ def write_sites(sites, market):
     file.write_text(f"{text}\nmarket: {{url: '{market.url}', connection: bsp}}\n")
     recorded(sites / "plain", PLAIN)
     recorded(sites / "new", PLAIN | {"name": "new", "schedule": {"settle_at": "00:00"}})
+    recorded(sites / "killed", PLAIN | {"name": "killed"})
     recorded(sites / "stale", fields(home(load_kw="load"), name="stale"), load=[1.0, 2.0])
     (sites / "broken").mkdir()
     (sites / "broken/site.yaml").write_text("nmae: broken")
@@ -269,23 +284,27 @@ def test_backfills_leave_a_live_day_alone_and_it_is_settled_on_a_new_tariff_only
 
 @pytest.mark.long
 def test_a_task_whose_worker_is_killed_three_times_in_a_row_still_meets_the_gate(airflow):
-    day, killed = REHEARSED - timedelta(5), set()
+    day = REHEARSED - timedelta(5)
     airflow.trigger("day_ahead.four-homes", "killed", day=str(day), rehearse=True)
     [run] = airflow.runs("day_ahead.four-homes", "killed")
-
-    def kill():
-        task = airflow.task(run, "validate")
-        assert task["state"] not in ("success", "failed")
-        if task["state"] == "running" and task["try_number"] not in killed:
-            ours = psutil.Process(airflow.process.pid).children(recursive=True)
-            next(process for process in ours if process.pid == task["pid"]).kill()
-            killed.add(task["try_number"])
-        return len(killed) == 3
-
-    eventually(kill, pause=0.1)
+    airflow.kill(run, "validate", times=3)
     assert airflow.ended("day_ahead.four-homes", "killed") == ["success"]
     assert airflow.task(run, "validate")["try_number"] == 4
     assert airflow.in_sandbox("four-homes", day, REHEARSAL_SANDBOX) == [["noon", "evening"]]
+
+
+@pytest.mark.long
+def test_a_task_that_is_always_killed_is_told_of_and_one_that_fails_by_itself_is_told_of_only_once(airflow):
+    stale = airflow.ended("real_time.stale", "scheduled")
+    airflow.api("/api/v2/dags/real_time.killed", {"is_paused": False}, "PATCH")
+    run = eventually(lambda: airflow.runs("real_time.killed", "scheduled"))[0]
+    airflow.kill(run, "reschedule", times=8)
+
+    [notice] = eventually(lambda: re.findall(r"RUN FAILED.*", airflow.logs("dag_processor/20*/**/*.log")))
+    assert "of killed" in notice
+    assert "The task reschedule of real_time failed: It was stopped, killed or lost" in notice
+    assert set(stale) == {"failed"}
+    assert "RUN FAILED" in airflow.logs("dag_id=real_time.stale/**/*.log")
 
 
 def test_a_new_sites_first_morning_has_nothing_to_settle(airflow):
