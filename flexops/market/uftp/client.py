@@ -46,21 +46,25 @@ class UftpClient:
             raise self._silence()
         if receipt := self._receipt(day_record, latest):
             return receipt
-        raise Rejected(" ".join(remark.message for remark in self.remarks(book)))
+        raise Rejected(" ".join(self._what_failed(day_record, latest)))
 
     def remarks(self, book: Book) -> list[Flag]:
         day_record = self.records.read(book.site, book.day)
         if not (last := next((one for one in reversed(day_record.rounds) if one.book == book), None)):
             return []
-        remarks, replaced = (
-            list(last.left_out),
-            {day_record.offers[name].terms.window for name in last.revoked},
-        )
+        remarks = self._what_failed(day_record, last)
+        if self._is_withdrawn(day_record):
+            return [Flag("curves_withdrawn", " ".join(["No offer stands any more.", *remarks]))]
+        return [Flag("partly_offered", remark) for remark in remarks]
+
+    def _what_failed(self, day_record: DayRecord, last: Round) -> list[str]:
+        remarks = list(last.left_out)
+        replaced = {day_record.offers[name].terms.window for name in last.revoked}
         for offer in (day_record.offers[name] for name in last.offers):
             if not (answer := self._answer(offer)):
                 remarks.append(f"{offer.terms.window} has no response.")
             elif not answer.accepted:
-                gone = " Its earlier offer is revoked." * (offer.terms.window in replaced)
+                gone = " Its earlier offer was revoked." * (offer.terms.window in replaced)
                 remarks.append(f"{offer.terms.window} was rejected: {answer.reason}.{gone}")
         for offer in (day_record.offers[name] for name in last.revoked):
             if not self._answer(offer):
@@ -71,9 +75,7 @@ class UftpClient:
                 remarks.append(
                     f"The DSO rejected the revocation of {offer.stamp.id}. Its order is not taken."
                 )
-        if self._is_withdrawn(day_record):
-            return [Flag("curves_withdrawn", " ".join(["No offer stands any more.", *remarks]))]
-        return [Flag("partly_offered", remark) for remark in remarks]
+        return remarks
 
     def held(
         self, site: str, day: date, product: str, seconds: float, hour: datetime | None = None

@@ -42,7 +42,8 @@ class RemoteMarket:
         if entry is None:
             return Submission(book.product, status, gate, outbox.destination, hour=outbox.hour)
         stands = status in (SendStatus.ACCEPTED, SendStatus.UNCHANGED, SendStatus.KEPT)
-        may_be_lost = status is SendStatus.REJECTED and self.sent.site.revokes_first and outbox.standing()
+        has_failed = status in (SendStatus.REJECTED, SendStatus.NOT_RECEIVED)
+        may_be_lost = has_failed and self.sent.site.revokes_first and outbox.standing()
         remarks = transport.remarks(book) if stands or may_be_lost else ()
         return replace(submission(outbox, entry, status), remarks=remarks)
 

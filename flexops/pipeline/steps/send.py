@@ -6,6 +6,7 @@ market rejects either new book, it gets the old ones again.
 """
 
 from collections import defaultdict
+from dataclasses import replace
 from datetime import timedelta
 
 from flexops.core.flag import Flag
@@ -101,6 +102,7 @@ def _send_curves(run: Run, book: CurveBook) -> Submission:
         return _send(run, book)
     if (withdrawn := submit(run, withdrawal, gate)).status not in _STANDS:
         return withdrawn
+    raise_flags(run, "held-back", [], hourly=False)
     if run.site.reserve:
         message = "The reserve was withdrawn to make way for new curves, and no new one stands."
         raise_flags(run, "withdrawn", [Flag("reserve_withdrawn", message)], hourly=False)
@@ -110,9 +112,11 @@ def _send_curves(run: Run, book: CurveBook) -> Submission:
 def _or_else(run: Run, sent: Submission, old_books: list[Book]) -> Submission:
     """If it was rejected, put back the books that made way for it. None follows one that does not stand."""
     is_due = sent.status is SendStatus.REJECTED and old_books
-    if is_due and all(_send(run, book).status in _STANDS for book in old_books):
-        _held_back(run, old_books[0], f"The new offer of {sent.product} was rejected.")
-    return sent
+    if not (is_due and all(_send(run, book).status in _STANDS for book in old_books)):
+        return sent
+    _held_back(run, old_books[0], f"The new offer of {sent.product} was rejected.")
+    cause = (sent.reason or "").rstrip(".")
+    return replace(sent, remarks=(), reason=f"{cause}. The earlier offers were made again, and stand.")
 
 
 def _send(run: Run, book: Book) -> Submission:
@@ -120,6 +124,8 @@ def _send(run: Run, book: Book) -> Submission:
     is_last = book.product == "reserve" or not any(_offering(run, "reserve"))
     if sent.status in _STANDS and sent.revision is not None and is_last:
         run.store.put_work(*run.place, SENT_FOR, site_digest(run.site))
+        raise_flags(run, "held-back", [], hourly=False)
+    if any(remark.kind == "curves_withdrawn" for remark in sent.remarks):
         raise_flags(run, "held-back", [], hourly=False)
     if sent.status in _STANDS and book.product == "reserve":
         raise_flags(run, "withdrawn", [], hourly=False)

@@ -4,6 +4,7 @@ from datetime import timedelta
 
 import pytest
 
+from flexops.market.transport import Unreachable
 from flexops.pipeline.steps import send
 from flexops.pipeline.steps.plan_day import plan_day
 from flexops.report.status import day_status
@@ -36,7 +37,11 @@ def standing(day, dso):
 
 def test_the_old_offer_is_made_again_if_the_new_one_is_rejected(day, dso, first_offer):
     dso.verdict = lambda _: None if day.options() == first_offer else "Too dear"
-    plan_day(day.run())
+    plan_day(day.run(), until="offer")
+    assert send.curves(day.run()).summary == (
+        "curves: revision 2 rejected. up-18 was rejected: Too dear. Its earlier offer was revoked. "
+        "The earlier offers were made again, and stand."
+    )
     assert len(dso.all(uftp.FlexOffer)) == 3
     assert standing(day, dso) == [first_offer]
     assert day.run().rows("receipts")["status"].to_list() == ["accepted", "rejected", "accepted"]
@@ -56,4 +61,30 @@ def test_a_day_whose_old_offer_is_rejected_too_is_not_shown_as_sent(day, dso, fi
     assert standing(day, dso) == []
     status = day_status(run.store, run.site, run.day, run.at)
     assert (status.offer, status.severity) == ("rejected", "error")
-    assert status.receipts[0].startswith("Curves: rejected. No offer stands any more.")
+    assert "No offer stands any more." in " ".join(item.message for item in status.attention)
+
+    late = day.run(run.site.gate(day.day) + timedelta(minutes=1))
+    assert send.curves(late).status == "not sent: gate closed"
+    status = day_status(late.store, late.site, late.day, late.at)
+    assert (status.offer, status.severity) == ("missed the gate", "error")
+
+
+def test_offers_that_were_made_again_are_not_said_to_stand_once_they_are_lost(day, dso, first_offer):
+    dso.verdict = lambda _: None if day.options() == first_offer else "Too dear"
+    plan_day(run := day.run())
+    dso.verdict = lambda _: "Too dear"
+    send.curves(run)
+    assert standing(day, dso) == []
+    assert {"held_back", "curves_withdrawn"} & set(run.rows("flags")["kind"]) == {"curves_withdrawn"}
+
+
+def test_a_rejection_that_is_read_after_the_gate_shows_that_the_old_offer_is_gone(day, dso, first_offer):
+    dso.verdict = lambda _: "silence"
+    plan_day(run := day.run(), until="offer")
+    with pytest.raises(Unreachable):
+        send.curves(run)
+    dso.respond(dso.all(uftp.FlexOffer)[-1], "Too dear")
+    late = day.run(run.site.gate(day.day) + timedelta(minutes=1))
+    send.curves(late)
+    assert standing(day, dso) == []
+    assert day_status(late.store, late.site, late.day, late.at).offer == "missed the gate"
