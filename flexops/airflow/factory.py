@@ -12,7 +12,7 @@ from typing import Any
 from airflow.providers.standard.operators.empty import EmptyOperator
 from airflow.sdk import DAG, CronTriggerTimetable, Param, get_parsing_context, task
 
-from flexops.airflow.notices import tell_of_broken_site, tell_of_failure, tell_of_lost_task
+from flexops.airflow.notices import tell_of_broken_site, tell_of_failure, tell_of_killed_tasks
 from flexops.airflow.retries import DAILY, HOURLY
 from flexops.airflow.retry_policy import retrying
 from flexops.airflow.settings import SITES_VARIABLE, SOLVER_POOL
@@ -70,7 +70,7 @@ def site_dag(
             "on_failure_callback": partial(tell_of_failure, site),
             **(defaults or {}),
         },
-        on_failure_callback=partial(tell_of_lost_task, site),
+        on_failure_callback=partial(tell_of_killed_tasks, site),
         tags={"flexops", job},
         **settings,
     )

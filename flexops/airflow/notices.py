@@ -73,23 +73,30 @@ def notify(notice: Notice) -> None:
 
 
 def tell_of_failure(site: Site, context: Any) -> None:
-    """For a task that has no retry left, in its own worker. A lost one is left to `tell_of_lost_task`."""
-    if "exception" not in context:
-        return
-    error = context["exception"]
+    """For a task that has no retry left."""
+    ti, error = context["ti"], context.get("exception")
+    name = f"{ti.task_id}_{ti.map_index}" if ti.map_index >= 0 else ti.task_id
     # Only our own errors are known to hold no secret.
     cause = str(error) if isinstance(error, AirflowFailException | FlexopsError) else "See its log."
-    _tell(site, context, cause)
-    context["ti"].xcom_push(_TOLD, True)
+    _tell(site, context, name, cause)
+    # With no error this runs in the DAG processor, which cannot write an XCom.
+    if error:
+        ti.xcom_push(_TOLD, name)
 
 
-def tell_of_lost_task(site: Site, context: Any) -> None:
-    """For a failed run of which no task has told. Airflow calls no task back whose process was killed."""
-    if (ti := context.get("ti")) and not any(ti.xcom_pull(context["dag"].task_ids, key=_TOLD)):
-        _tell(site, context, "It was stopped, killed or lost, perhaps for want of memory.")
+def tell_of_killed_tasks(site: Site, context: Any) -> None:
+    """For a run that has failed. Airflow calls no task back whose process was killed."""
+    if not (ti := context.get("ti")):
+        return
+    dag, states = context["dag"], ti.get_task_states(ti.dag_id, run_ids=[ti.run_id])[ti.run_id]
+    told = ti.xcom_pull(dag.task_ids, key=_TOLD)
+    quiet = [task.task_id for task in dag.tasks if not task.on_failure_callback]
+    for name, state in states.items():
+        if state == "failed" and name not in told + quiet:
+            _tell(site, context, name, "It was stopped, killed or lost, perhaps for want of memory.")
 
 
-def _tell(site: Site, context: Any, cause: str) -> None:
+def _tell(site: Site, context: Any, task: str, cause: str) -> None:
     """Whoever starts a rehearsal or a backfill watches it."""
     if mode_of(context["dag_run"]) is not Mode.LIVE:
         return
@@ -97,7 +104,7 @@ def _tell(site: Site, context: Any, cause: str) -> None:
     key = ti.xcom_pull("start")
     job = ti.dag_id.partition(".")[0]
     day = date.fromisoformat(key["day"]) if key else datetime.now(site.zone).date()
-    advice = f"The task {ti.task_id} of {job} failed: {cause.rstrip('.')}. {_MENDS[job]}"
+    advice = f"The task {task} of {job} failed: {cause.rstrip('.')}. {_MENDS[job]}"
     notify(Notice(FAILED, site.name, day, ti.dag_id, ti.run_id, advice))
 
 

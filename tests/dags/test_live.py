@@ -295,7 +295,7 @@ def test_a_task_whose_worker_is_killed_three_times_in_a_row_still_meets_the_gate
 
 @pytest.mark.long
 def test_a_task_that_is_always_killed_is_told_of_and_one_that_fails_by_itself_is_told_of_only_once(airflow):
-    stale = airflow.ended("real_time.stale", "scheduled")
+    assert airflow.ended("real_time.stale", "scheduled")[0] == "failed"
     airflow.api("/api/v2/dags/real_time.killed", {"is_paused": False}, "PATCH")
     run = eventually(lambda: airflow.runs("real_time.killed", "scheduled"))[0]
     airflow.kill(run, "reschedule", times=8)
@@ -303,7 +303,6 @@ def test_a_task_that_is_always_killed_is_told_of_and_one_that_fails_by_itself_is
     [notice] = eventually(lambda: re.findall(r"RUN FAILED.*", airflow.logs("dag_processor/20*/**/*.log")))
     assert "of killed" in notice
     assert "The task reschedule of real_time failed: It was stopped, killed or lost" in notice
-    assert set(stale) == {"failed"}
     assert "RUN FAILED" in airflow.logs("dag_id=real_time.stale/**/*.log")
 
 
