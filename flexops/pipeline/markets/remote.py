@@ -41,10 +41,12 @@ class RemoteMarket:
                 self.sent.write_receipts(outbox)
         if entry is None:
             return Submission(book.product, status, gate, outbox.destination, hour=outbox.hour)
-        stands = status in (SendStatus.ACCEPTED, SendStatus.UNCHANGED, SendStatus.KEPT)
-        has_failed = status in (SendStatus.REJECTED, SendStatus.NOT_RECEIVED)
-        may_be_lost = has_failed and self.sent.site.revokes_first and outbox.standing()
-        remarks = transport.remarks(book) if stands or may_be_lost else ()
+        remarks = []
+        if status in (SendStatus.ACCEPTED, SendStatus.UNCHANGED, SendStatus.KEPT):
+            remarks = transport.remarks(book)
+        elif self.sent.site.revokes_first and (earlier := outbox.standing()):
+            # Its offers may have been revoked for a book that was not taken.
+            remarks = transport.remarks(earlier.book if status is SendStatus.GATE_CLOSED else book)
         return replace(submission(outbox, entry, status), remarks=remarks)
 
     def may_stand(self, day: date, product: str) -> list[Book]:

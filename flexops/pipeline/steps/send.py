@@ -116,7 +116,7 @@ def _or_else(run: Run, sent: Submission, old_books: list[Book]) -> Submission:
         return sent
     _held_back(run, old_books[0], f"The new offer of {sent.product} was rejected.")
     cause = (sent.reason or "").rstrip(".")
-    return replace(sent, remarks=(), reason=f"{cause}. The earlier offers were made again, and stand.")
+    return replace(sent, remarks=(), reason=f"{cause}. The earlier offers were then made again.")
 
 
 def _send(run: Run, book: Book) -> Submission:

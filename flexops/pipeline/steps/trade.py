@@ -30,8 +30,7 @@ _MINUTE = timedelta(minutes=1)
 def submit(run: Run, book: Book, gate: datetime) -> Submission:
     """Make the book stand at the market, and flag it if the market holds less."""
     sent = run.market.submit(book, gate)
-    # A book that changed nothing leaves the flags of the one before it true.
-    if sent.revision is not None and (sent.remarks or sent.status not in _NOT_TAKEN):
+    if sent.revision is not None:
         flags = list(sent.remarks)
         if sent.status is SendStatus.BELOW_MINIMUM:
             flags.append(Flag("below_minimum", sent.summary))

@@ -40,7 +40,7 @@ def test_the_old_offer_is_made_again_if_the_new_one_is_rejected(day, dso, first_
     plan_day(day.run(), until="offer")
     assert send.curves(day.run()).summary == (
         "curves: revision 2 rejected. up-18 was rejected: Too dear. Its earlier offer was revoked. "
-        "The earlier offers were made again, and stand."
+        "The earlier offers were then made again."
     )
     assert len(dso.all(uftp.FlexOffer)) == 3
     assert standing(day, dso) == [first_offer]
@@ -88,3 +88,14 @@ def test_a_rejection_that_is_read_after_the_gate_shows_that_the_old_offer_is_gon
     send.curves(late)
     assert standing(day, dso) == []
     assert day_status(late.store, late.site, late.day, late.at).offer == "missed the gate"
+
+
+def test_an_old_offer_whose_acceptance_is_read_after_the_gate_stands(day, dso, first_offer):
+    dso.verdict = lambda _: "silence" if day.options() == first_offer else "Too dear"
+    plan_day(run := day.run(), until="offer")
+    with pytest.raises(Unreachable):
+        send.curves(run)
+    dso.respond(dso.all(uftp.FlexOffer)[-1])
+    late = day.run(run.site.gate(day.day) + timedelta(minutes=1))
+    send.curves(late)
+    assert day_status(late.store, late.site, late.day, late.at).offer == "sent"
