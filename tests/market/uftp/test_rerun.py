@@ -12,16 +12,22 @@ from tests.market.uftp.dso import uftp
 from tests.sites import hourly, window
 
 pytestmark = pytest.mark.slow
+with_a_short_timeout = pytest.mark.parametrize("market", [{"timeout_seconds": 1}], ids=["1s"])
 
 
 @pytest.fixture
-def first_offer(day, dso):
+def market():
+    return {}
+
+
+@pytest.fixture
+def first_offer(day, dso, market):
     """The forecast has changed since it was made, and the site file has not."""
 
     def forecast(evening_price):
         series = {"price": hourly(0.2, h18=evening_price)}
         tariff, windows = {"buy": "price", "sell": 0.05}, [window(18, 19, "up")]
-        day.site(tariff=tariff, series=series, flexibility={"windows": windows})
+        day.site(market=market, tariff=tariff, series=series, flexibility={"windows": windows})
 
     forecast(0.2)
     plan_day(day.run())
@@ -78,6 +84,7 @@ def test_offers_that_were_made_again_are_not_said_to_stand_once_they_are_lost(da
     assert {"held_back", "curves_withdrawn"} & set(run.rows("flags")["kind"]) == {"curves_withdrawn"}
 
 
+@with_a_short_timeout
 def test_a_rejection_that_is_read_after_the_gate_shows_that_the_old_offer_is_gone(day, dso, first_offer):
     dso.verdict = lambda _: "silence"
     plan_day(run := day.run(), until="offer")
@@ -90,6 +97,7 @@ def test_a_rejection_that_is_read_after_the_gate_shows_that_the_old_offer_is_gon
     assert day_status(late.store, late.site, late.day, late.at).offer == "missed the gate"
 
 
+@with_a_short_timeout
 def test_an_old_offer_whose_acceptance_is_read_after_the_gate_stands(day, dso, first_offer):
     dso.verdict = lambda _: "silence" if day.options() == first_offer else "Too dear"
     plan_day(run := day.run(), until="offer")
