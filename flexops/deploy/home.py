@@ -6,17 +6,16 @@ import os
 import secrets
 import shutil
 import sys
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-
-from filelock import FileLock, Timeout
 
 from flexops.airflow.settings import OUT_VARIABLE, SITES_VARIABLE
 from flexops.core.bundle import bundled
 from flexops.core.errors import FlexopsError, InputError
 from flexops.store.address import absolute
+from flexops.store.locks import locked
 
 LOOPBACK = "127.0.0.1"
 USER = "admin"
@@ -28,23 +27,16 @@ class Home:
     folder: Path
     """Absolute, since Airflow's processes change directory."""
 
-    @contextmanager
-    def claimed(self) -> Iterator[None]:
+    def claimed(self) -> AbstractContextManager[object]:
         """Make the folder if need be, and keep any second flexops out of it."""
-        lock = FileLock(self.folder / "lock")
         try:
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            lock.acquire(blocking=False)
-        except Timeout:
-            raise FlexopsError(f"{self.folder} is in use by another flexops. Stop that one first.") from None
         except OSError as error:
             raise InputError(
                 f"{self.folder}: {error.strerror}. Choose a folder that you may write to."
             ) from None
-        try:
-            yield
-        finally:
-            lock.release()
+        busy = FlexopsError(f"{self.folder} is in use by another flexops. Stop that one first.")
+        return locked(self.folder / "lock", busy, seconds=0)
 
     def empty(self) -> None:
         """Remove all but the lock from a claimed scratch home."""

@@ -1,25 +1,23 @@
 """The record on disk of what was meant to be sent, and of what became of it."""
 
 import json
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass
 from datetime import date, datetime
 from enum import StrEnum
 from pathlib import Path
 from urllib.parse import unquote
 
-from filelock import FileLock, Timeout
-
 from flexops.core.errors import FlexopsError, InputError
 from flexops.core.wire import Instant
 from flexops.market.record import explained
 from flexops.market.transport import Receipt, Revision, Unreachable
 from flexops.store.files import file_name, lock_of_day, replace_file
+from flexops.store.locks import locked
 from flexops.store.packs import packed, unpacked
 
 FORMAT_VERSION = 1
-_LOCK_SECONDS = 180
 _PACK = "books.zip"
 
 
@@ -77,22 +75,10 @@ class Outbox:
     def _folder(self) -> Path:
         return _site_folder(self.out, self.site) / f"day={self.day}" / f"product={file_name(self.product)}"
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Keep other runs from the day's books of this product. A killed holder's lock frees itself."""
-        file = self.out / lock_of_day(self.site, self.day, self.product)
-        lock = FileLock(file, timeout=_LOCK_SECONDS)
-        try:
-            file.parent.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-        except Timeout:
-            raise Unreachable(f"{self._folder}: another run is still sending this book. Try again.") from None
-        except OSError as error:
-            raise FlexopsError(f"{file}: {error.strerror}. Nothing was sent.") from None
-        try:
-            yield
-        finally:
-            lock.release()
+    def locked(self) -> AbstractContextManager[object]:
+        """Keep other runs from the day's books of this product."""
+        busy = Unreachable(f"{self._folder}: another run is still sending this book. Try again.")
+        return locked(self.out / lock_of_day(self.site, self.day, self.product), busy)
 
     def exists(self) -> bool:
         return self._stored() is not None
@@ -162,8 +148,6 @@ def pack_books(out: Path, site: str, day: date) -> int:
         for file in whole:
             file.unlink()
         for folder in folders:
-            # An earlier release kept its lock here.
-            (folder / ".lock").unlink(missing_ok=True)
             with suppress(OSError):
                 folder.rmdir()
     return len(whole)

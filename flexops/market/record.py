@@ -1,16 +1,16 @@
 """Files that several processes share, and that must survive any of them dying."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Generic, TypeVar
 
-from filelock import FileLock, Timeout
 from pydantic import BaseModel, ValidationError
 
 from flexops.core.errors import FlexopsError, InputError
 from flexops.market.transport import Unreachable
+from flexops.store import locks
 from flexops.store.files import replace_file
 
 Content = TypeVar("Content", bound=BaseModel)
@@ -39,26 +39,14 @@ class Record(Generic[Content]):
         with explained(self.file):
             replace_file(self.file, content.model_dump_json().encode())
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        with locked(self.file.parent):
-            yield
+    def locked(self) -> AbstractContextManager[object]:
+        return locked(self.file.parent)
 
 
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Make the folder, and keep other writers from it. A killed holder's lock frees itself."""
-    lock = FileLock(folder / ".lock", timeout=_LOCK_SECONDS)
-    with explained(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire()
-        except Timeout:
-            raise Unreachable(f"{folder}: another process is still writing here. Try again.") from None
-    try:
-        yield
-    finally:
-        lock.release()
+def locked(folder: Path) -> AbstractContextManager[object]:
+    """Make the folder, and keep other writers from it."""
+    busy = Unreachable(f"{folder}: another process is still writing here. Try again.")
+    return locks.locked(folder / ".lock", busy, _LOCK_SECONDS)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 import socket
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
@@ -23,8 +24,8 @@ def test_secrets_are_made_once_for_each_home_and_only_their_owner_reads_them(tmp
 
 
 def test_a_home_serves_one_flexops_at_a_time(tmp_path):
-    with Home(tmp_path).claimed(), pytest.raises(FlexopsError, match="in use"), Home(tmp_path).claimed():
-        pass
+    with Home(tmp_path).claimed(), ThreadPoolExecutor() as other, pytest.raises(FlexopsError, match="in use"):
+        other.submit(Home(tmp_path).claimed).result()
 
 
 def test_a_taken_port_is_named_before_anything_starts(tmp_path):

@@ -6,12 +6,12 @@ from contextlib import contextmanager
 from datetime import datetime, timedelta
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from flexops.core.errors import FlexopsError
 from flexops.devices.link import Claim, Link
 from flexops.devices.status import controller_folder
+from flexops.market.record import explained
 from flexops.site.schema import Site
+from flexops.store import locks
 from flexops.store.files import replace_file
 
 
@@ -22,23 +22,13 @@ class AlreadyControlled(FlexopsError):
 @contextmanager
 def locked(site: Site, state: Path) -> Iterator[str]:
     """Gives this folder's identity, which a restart keeps, so that it need not wait out its own claim."""
-    folder = controller_folder(state, site.name)
-    lock, identity = FileLock(folder / "lock"), folder / "identity"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire(blocking=False)
-        if not identity.exists():
-            replace_file(identity, secrets.token_hex(8).encode())
-    except Timeout:
-        raise AlreadyControlled(
-            f"{site.name} already has a controller on {state}. Stop that one first."
-        ) from None
-    except OSError as error:
-        raise FlexopsError(f"{folder}: {error.strerror}. Name an --out that you may write to.") from None
-    try:
+    identity = controller_folder(state, site.name) / "identity"
+    busy = AlreadyControlled(f"{site.name} already has a controller on {state}. Stop that one first.")
+    with locks.locked(identity.with_name("lock"), busy, seconds=0):
+        with explained(identity):
+            if not identity.exists():
+                replace_file(identity, secrets.token_hex(8).encode())
         yield identity.read_text()
-    finally:
-        lock.release()
 
 
 def obstacle(link: Link, identity: str, now: datetime, expiry: timedelta) -> str | None:

@@ -5,15 +5,13 @@ import io
 import os
 import zipfile
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from functools import lru_cache
 from pathlib import Path
 from zoneinfo import ZoneInfo
-
-from filelock import FileLock, Timeout
 
 from flexops.core.errors import FlexopsError, InputError
 from flexops.core.time import DAY
@@ -21,6 +19,7 @@ from flexops.sources.services.documents import reading, unpacked
 from flexops.sources.services.values import Value, days_from, market_day, midnight
 from flexops.sources.services.web_source import WebSource
 from flexops.store.files import replace_file
+from flexops.store.locks import locked
 
 STAMP = "%Y%m%dT%H%M%S.%fZ"
 
@@ -61,29 +60,21 @@ class Archive:
         self.write(f"{first}_{last}_{seen:{STAMP}}_{now:{STAMP}}.zip", data.getvalue())
 
     def write(self, name: str, data: bytes) -> None:
-        with _writing(file := self.folder / name):
-            replace_file(file, data)
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            replace_file(self.folder / name, data)
+        except OSError as error:
+            raise FlexopsError(
+                f"Could not write {self.folder / name}: {error.strerror}. "
+                "Check the folder's permissions and free space."
+            ) from None
 
     def turn(self) -> AbstractContextManager[object]:
         """Wait until no other run is asking, where they are to take turns."""
         if not self._source.REPLY_SHARED_FOR:
             return nullcontext()
-        with _writing(file := self.folder / ".lock"):
-            try:
-                return FileLock(file).acquire(self._source.timeout_seconds)
-            except Timeout:
-                raise FlexopsError("another run is still waiting for it.") from None
-
-
-@contextmanager
-def _writing(file: Path) -> Iterator[None]:
-    try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        yield
-    except OSError as error:
-        raise FlexopsError(
-            f"Could not write {file}: {error.strerror}. Check the folder's permissions and free space."
-        ) from None
+        busy = FlexopsError("another run is still waiting for it.")
+        return locked(self.folder / ".lock", busy, self._source.timeout_seconds)
 
 
 def prune(folder: Path, before: datetime) -> int:
