@@ -9,6 +9,7 @@ from typing import NamedTuple
 from flexops.airflow import history
 from flexops.airflow.sites import dag_id
 from flexops.core.errors import FlexopsError, InputError
+from flexops.core.retrying import wait_until
 from flexops.core.time import DAY, MINUTE
 from flexops.deploy.home import AIRFLOW
 from flexops.site.schema import Site
@@ -65,11 +66,9 @@ def _await_dag(dag: str) -> None:
         raise FlexopsError(
             "Airflow's scheduler is not running. Start `flexops up` first, and leave it running."
         )
-    give_up = time.monotonic() + _PATIENCE_SECONDS
-    while obstacle := _obstacle(dag):
-        if time.monotonic() > give_up:
-            raise FlexopsError(obstacle)
-        time.sleep(_POLL_SECONDS)
+    wait_until(lambda: not _obstacle(dag), time.monotonic() + _PATIENCE_SECONDS, _POLL_SECONDS)
+    if obstacle := _obstacle(dag):
+        raise FlexopsError(obstacle)
 
 
 def _obstacle(dag: str) -> str | None:

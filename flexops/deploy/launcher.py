@@ -15,6 +15,7 @@ from typing import TextIO
 from flexops.airflow.settings import ALERT
 from flexops.airflow.sites import dag_id, owner_of
 from flexops.core.errors import FlexopsError, InputError
+from flexops.core.retrying import wait_until
 from flexops.deploy.components import COMPONENTS, prepare_database
 from flexops.deploy.controllers import controlling
 from flexops.deploy.home import LOOPBACK, Home
@@ -131,18 +132,18 @@ def _require_free(port: int) -> None:
 
 
 def _await_health(url: str, task_url: str, processes: Processes, home: Home) -> None:
-    give_up = time.monotonic() + START_SECONDS
-
     def ask(address: str) -> Response:
         return request(address, deadline=time.monotonic() + 5, max_bytes=10**6)
 
-    while time.monotonic() < give_up:
+    def is_healthy() -> bool:
         processes.check()
         with suppress(RequestFailed, ValueError):
             if ask(f"{task_url}health").status == 200:
                 health = json.loads(ask(f"{url}/api/v2/monitor/health").body)
                 parts = ("metadatabase", "scheduler", "triggerer", "dag_processor")
-                if all(health.get(part, {}).get("status") == "healthy" for part in parts):
-                    return
-        time.sleep(_POLL_SECONDS)
-    raise FlexopsError(f"Airflow did not start in {START_SECONDS} s. Its logs are in {home.folder / 'logs'}.")
+                return all(health.get(part, {}).get("status") == "healthy" for part in parts)
+        return False
+
+    if not wait_until(is_healthy, time.monotonic() + START_SECONDS, _POLL_SECONDS):
+        logs = home.folder / "logs"
+        raise FlexopsError(f"Airflow did not start in {START_SECONDS} s. Its logs are in {logs}.")

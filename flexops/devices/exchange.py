@@ -3,9 +3,8 @@
 import os
 import time
 
-from tenacity import Retrying, retry_if_exception_type, stop_after_attempt, wait_exponential
-
 from flexops.core.errors import FlexopsError, InputError
+from flexops.core.retrying import NoAnswer, retried
 from flexops.net.http import (
     RequestFailed,
     Response,
@@ -23,11 +22,7 @@ PAUSE_SECONDS = 0.5
 MAX_BYTES = 10_000_000
 
 
-class _TransientFailure(FlexopsError):
-    """A failure that another attempt may not meet."""
-
-
-class _ServerError(_TransientFailure):
+class _ServerError(NoAnswer):
     pass
 
 
@@ -40,15 +35,9 @@ def exchange(
 ) -> Response:
     """GET, or POST a JSON body. A failure is a FlexopsError that never quotes the reply or the token."""
     token = token_for(url, token_env) if token_env else None
-    retrying = Retrying(
-        retry=retry_if_exception_type(_TransientFailure),
-        stop=stop_after_attempt(attempts),
-        wait=wait_exponential(PAUSE_SECONDS),
-        reraise=True,
-    )
     try:
-        return retrying(_attempt, url, token, body)
-    except _TransientFailure as error:
+        return retried(lambda: _attempt(url, token, body), attempts, PAUSE_SECONDS)
+    except NoAnswer as error:
         tries = f", in the last of {attempts} attempts" if attempts > 1 else ""
         kind = Refused if isinstance(error, _ServerError) else FlexopsError
         raise kind(f"{url} {error}{tries}. Check that it is up.") from None
@@ -76,7 +65,7 @@ def _attempt(url: str, token: str | None, body: bytes | None) -> Response:
             read_body_of=range(200, 300) if body is None else (),
         )
     except TimedOut:
-        raise _TransientFailure(f"did not answer within {TIMEOUT_SECONDS:g} s") from None
+        raise NoAnswer(f"did not answer within {TIMEOUT_SECONDS:g} s") from None
     except ResponseTooLarge:
         raise FlexopsError(
             f"{url} sent more than {MAX_BYTES // 10**6} MB. Send only the latest readings."
@@ -86,7 +75,7 @@ def _attempt(url: str, token: str | None, body: bytes | None) -> Response:
     except UnusableAddress:
         raise InputError(f"{url} is not a usable address. Check its host and port.") from None
     except RequestFailed:
-        raise _TransientFailure("could not be reached, or broke off") from None
+        raise NoAnswer("could not be reached, or broke off") from None
     _check_status(url, response)
     return response
 

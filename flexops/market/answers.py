@@ -1,15 +1,11 @@
 """For protocols whose answer to a message is a message of its own, which another process may receive."""
 
-import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from flexops.core.wire import Instant, Wire
 from flexops.market.record import Record
 from flexops.store.files import file_name
-
-_POLL_SECONDS = 0.05
 
 
 class Answer(Wire):
@@ -41,12 +37,3 @@ class Answers:
 
     def _record(self, message_id: str) -> Record[Answer]:
         return Record(self.folder / f"{file_name(message_id.lower())}.json", Answer)
-
-
-def wait_until(is_done: Callable[[], bool], deadline: float) -> bool:
-    """Whether it came true by a time on the monotonic clock."""
-    while not is_done():
-        if (left := deadline - time.monotonic()) <= 0:
-            return False
-        time.sleep(min(left, _POLL_SECONDS))
-    return True

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import TypeVar
 
-from tenacity import RetryCallState, Retrying, retry_if_exception_type
-
 from flexops.core.errors import FlexopsError
-from flexops.market.transport import Unreachable
+from flexops.core.retrying import retried
 
 T = TypeVar("T")
 
@@ -45,16 +43,6 @@ class SendingGate:
                 raise GateClosed(f"The gate closed at {self.closes.isoformat(' ', 'seconds')}.")
             return call(seconds)
 
-        retry = retry_if_exception_type(Unreachable)
-        return Retrying(retry=retry, wait=self._pause, stop=self._gives_up, reraise=True)(once)
-
-    def _pause(self, state: RetryCallState) -> float:
-        error = state.outcome and state.outcome.exception()
-        assert isinstance(error, Unreachable)
-        # Half of what is left, at most, so that the next attempt has time too.
-        ours = min(self.first_pause_seconds * 2.0 ** (state.attempt_number - 1), self.seconds_left / 2)
-        return max(ours, error.retry_after_seconds)
-
-    def _gives_up(self, state: RetryCallState) -> bool:
-        room = min(self.seconds_left, LONGEST_PAUSE_SECONDS)
-        return state.attempt_number >= self.attempts or self._pause(state) > room
+        return retried(
+            once, self.attempts, self.first_pause_seconds, lambda: self.seconds_left, LONGEST_PAUSE_SECONDS
+        )

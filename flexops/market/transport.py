@@ -12,18 +12,15 @@ from flexops.core.direction import ByDirection
 from flexops.core.errors import FlexopsError
 from flexops.core.flag import Flag
 from flexops.core.orders import Order, Orders
+from flexops.core.retrying import NoAnswer
 from flexops.core.wire import Instant, Wire
 from flexops.market.offers import AnyBook, Book
 
 _LONGEST_REASON = 1000
 
 
-class Unreachable(FlexopsError):
+class Unreachable(NoAnswer):
     """The BSP gave no usable answer, so it may or may not hold the book. Trying again is safe."""
-
-    def __init__(self, message: str, retry_after_seconds: float = 0) -> None:
-        super().__init__(message)
-        self.retry_after_seconds = retry_after_seconds
 
 
 class Rejected(FlexopsError):

@@ -68,12 +68,9 @@ class Response:
     @property
     def retry_after_seconds(self) -> float:
         """How long the server asks us to wait, which it may give as a date. 0 if it does not say."""
-        header = self.headers.get("Retry-After", "")
-        if header.strip().isdecimal():
-            return float(header)
         try:
-            return max((parsedate_to_datetime(header) - datetime.now(UTC)).total_seconds(), 0)
-        except (TypeError, ValueError):
+            return urllib3.Retry().parse_retry_after(self.headers.get("Retry-After", "0"))
+        except urllib3.exceptions.InvalidHeader:
             return 0
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from flexops.core.retrying import wait_until
 from flexops.deploy.inbox import listening
 from flexops.deploy.launcher import sandbox_for
-from flexops.market.answers import wait_until
 from flexops.store.parquet import Store
 from tests.jobs import as_dags, as_steps
 from tests.market.nordic.tso import ALLOCATION, ORDER, PARTY, operating

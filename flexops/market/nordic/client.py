@@ -13,8 +13,9 @@ from flexops.core.direction import DIRECTIONS, ByDirection, Direction
 from flexops.core.errors import FlexopsError
 from flexops.core.flag import Flag
 from flexops.core.orders import Order, Orders
+from flexops.core.retrying import wait_until
 from flexops.core.time import HOUR, Horizon
-from flexops.market.answers import Answer, wait_until
+from flexops.market.answers import Answer
 from flexops.market.clearing import in_order
 from flexops.market.nordic.capacity import Capacity
 from flexops.market.nordic.documents import reserve_bids

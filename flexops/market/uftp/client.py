@@ -8,7 +8,8 @@ from pathlib import Path
 
 from flexops.core.flag import Flag
 from flexops.core.orders import Orders
-from flexops.market.answers import Answer, wait_until
+from flexops.core.retrying import wait_until
+from flexops.market.answers import Answer
 from flexops.market.clearing import in_order
 from flexops.market.offers import Book, CurveBook
 from flexops.market.transport import Held, Receipt, Rejected, Revision, Stale, Unreachable

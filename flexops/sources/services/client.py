@@ -9,7 +9,8 @@ from collections.abc import Mapping
 from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo
 
-from flexops.core.errors import FlexopsError, InputError
+from flexops.core.errors import InputError
+from flexops.core.retrying import NoAnswer, retried
 from flexops.net.http import (
     RequestFailed,
     Response,
@@ -29,12 +30,8 @@ _sent: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=100))
 _pace_lock = threading.Lock()
 
 
-class SourceDown(FlexopsError):
-    """The web source gave nothing of use. If `lasting`, asking again would not help."""
-
-    def __init__(self, message: str, lasting: bool = False, retry_after_seconds: float = 0) -> None:
-        super().__init__(message)
-        self.lasting, self.retry_after_seconds = lasting, retry_after_seconds
+class SourceDown(NoAnswer):
+    """The web source gave nothing of use."""
 
 
 def token_of(source: WebSource) -> str | None:
@@ -61,16 +58,8 @@ class WebSourceClient:
         self._requests += 1
         if self._requests > MAX_DOCUMENTS:
             raise SourceDown(f"it has over {MAX_DOCUMENTS} pages. Check the base_url.")
-        attempt = 1
-        while True:
-            try:
-                return self._attempt(root + path, query, optional)
-            except SourceDown as down:
-                pause = max(down.retry_after_seconds, self._source.timeout_seconds / 120 * 2**attempt)
-                if down.lasting or attempt == ATTEMPTS or pause >= self._left():
-                    raise
-            time.sleep(pause)
-            attempt += 1
+        first_pause = self._source.timeout_seconds / 60
+        return retried(lambda: self._attempt(root + path, query, optional), ATTEMPTS, first_pause, self._left)
 
     def _attempt(self, url: str, query: Mapping[str, str], optional: bool) -> list[bytes]:
         self._keep_pace()

@@ -17,8 +17,8 @@ import time_machine
 from flexops.core.bids import PeriodBids
 from flexops.core.clock import Clock
 from flexops.core.errors import InputError
+from flexops.core.retrying import wait_until
 from flexops.deploy.inbox import listening
-from flexops.market.answers import wait_until
 from flexops.market.nordic.activations import answer_operator
 from flexops.market.nordic.capacity import Capacity
 from flexops.market.nordic.documents import (

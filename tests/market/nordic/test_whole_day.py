@@ -7,8 +7,8 @@ from uuid import uuid4
 import numpy as np
 import pytest
 
+from flexops.core.retrying import wait_until
 from flexops.deploy.inbox import listening
-from flexops.market.answers import wait_until
 from flexops.store.parquet import Store
 from tests.jobs import as_steps
 from tests.market.nordic.tso import ORDER, PARTY, operating

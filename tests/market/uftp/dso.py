@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from flexops.core.clock import Clock
-from flexops.market.answers import wait_until
+from flexops.core.retrying import wait_until
 from flexops.market.curve_book import curve_book, curve_offer, offers_frame
 from flexops.pipeline.key import Mode
 from flexops.pipeline.steps.trade import submit

@@ -38,7 +38,9 @@ def visit(tmp_path):
 def pauses(monkeypatch):
     """The client's pauses, noted and not waited for."""
     noted = []
-    monkeypatch.setattr(client, "time", SimpleNamespace(monotonic=client.time.monotonic, sleep=noted.append))
+    clock = SimpleNamespace(monotonic=client.time.monotonic, sleep=noted.append)
+    monkeypatch.setattr(client, "time", clock)
+    monkeypatch.setattr("tenacity.nap.time", clock)
     return noted
 
 
