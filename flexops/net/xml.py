@@ -1,7 +1,10 @@
 """Reading XML that others wrote, within limits, and writing our own."""
 
-from xml.etree.ElementTree import Element, TreeBuilder, indent, tostring
-from xml.parsers import expat
+from io import BytesIO
+from xml.etree.ElementTree import Element, indent, tostring
+
+from defusedxml import DTDForbidden
+from defusedxml.ElementTree import ParseError, iterparse
 
 from flexops.core.errors import FlexopsError
 
@@ -27,27 +30,18 @@ def parse(content: bytes, max_bytes: int = MAX_BYTES) -> Element:
     """The tree, without namespaces. A DOCTYPE is refused as it opens, so no entity is ever declared."""
     if len(content) > max_bytes:
         raise InvalidXml(f"is larger than {max_bytes // 10**6} MB")
-    parser, tree, open_tags = expat.ParserCreate(namespace_separator=" "), TreeBuilder(), list[str]()
-
-    def start(name: str, attributes: dict[str, str]) -> None:
-        open_tags.append(name.rpartition(" ")[2])
-        if len(open_tags) > _MAX_DEPTH:
-            raise InvalidXml(f"is nested over {_MAX_DEPTH} deep")
-        tree.start(open_tags[-1], attributes)
-
-    def refuse(*_: object) -> None:
-        raise InvalidXml("has a DOCTYPE, which is never read")
-
-    parser.buffer_text = True
-    parser.StartElementHandler = start
-    parser.EndElementHandler = lambda _: tree.end(open_tags.pop())
-    parser.CharacterDataHandler = tree.data
-    parser.StartDoctypeDeclHandler = refuse
+    depth = 0
+    element: Element
     try:
-        parser.Parse(content, True)
-    except (expat.ExpatError, LookupError, ValueError) as error:
+        for event, element in iterparse(BytesIO(content), ("start", "end"), forbid_dtd=True):
+            element.tag = element.tag.rpartition("}")[2]
+            if (depth := depth + (1 if event == "start" else -1)) > _MAX_DEPTH:
+                raise InvalidXml(f"is nested over {_MAX_DEPTH} deep")
+    except DTDForbidden:
+        raise InvalidXml("has a DOCTYPE, which is never read") from None
+    except (ParseError, LookupError, ValueError) as error:
         raise InvalidXml(f"is cut short or is not XML ({str(error)[:80]})") from None
-    return tree.close()
+    return element
 
 
 def to_bytes(root: Element) -> bytes:
