@@ -5,12 +5,13 @@ import io
 import re
 import threading
 import zlib
-from collections import OrderedDict
 from collections.abc import Iterable
 from datetime import UTC
+from operator import itemgetter
 from zoneinfo import ZoneInfo
 
 import polars as pl
+from cachetools import LRUCache, cached
 
 from flexops.core.errors import InputError
 from flexops.core.text import decode
@@ -27,9 +28,7 @@ from flexops.sources.files.workbook import MAX_UNPACKED_BYTES, is_workbook
 from flexops.sources.services.replies import read_reply
 from flexops.sources.source import Span
 
-_KEPT_FILES, _KEPT_BYTES = 400, 100_000_000
-_files: OrderedDict[tuple[bytes, str, ZoneInfo | None, TableSettings], Table | pl.DataFrame] = OrderedDict()
-_keeping = threading.Lock()
+_KEPT_BYTES, _LEAST_BYTES = 200_000_000, 500_000
 
 
 def read_any(
@@ -49,7 +48,7 @@ def read_files(
     zone = ZoneInfo(settings.timezone) if settings.timezone else zone
     rows, samples, on_change = [], [], settings.is_on_change
     for raw, name in files:
-        parsed = (_kept if span else _parsed)(raw, name, zone, settings)
+        parsed = _kept(raw, name, zone, settings)[0] if span else _parsed(raw, name, zone, settings)
         if isinstance(parsed, Table):
             readings = parsed.readings(settings, span)
         elif settings.is_counter or settings.is_on_change:
@@ -86,18 +85,12 @@ def _between(
     return differenced(samples, zone or UTC, on_change) if settings.is_counter else held(samples)
 
 
-def _kept(raw: bytes, name: str, zone: ZoneInfo | None, settings: TableSettings) -> Table | pl.DataFrame:
-    """A backtest asks for one span after another of the same files."""
-    key = raw, name, zone, settings
-    with _keeping:
-        if key not in _files:
-            _files[key] = _parsed(*key)
-            while (
-                len(_files) > _KEPT_FILES or sum(len(other[0]) for other in _files) - len(raw) > _KEPT_BYTES
-            ):
-                _files.popitem(last=False)
-        _files.move_to_end(key)
-        return _files[key]
+@cached(LRUCache(_KEPT_BYTES, getsizeof=itemgetter(1)), condition=threading.Condition())
+def _kept(
+    raw: bytes, name: str, zone: ZoneInfo | None, settings: TableSettings
+) -> tuple[Table | pl.DataFrame, int]:
+    """With the bytes that it counts for. A backtest asks for one span after another of the same files."""
+    return _parsed(raw, name, zone, settings), min(max(len(raw), _LEAST_BYTES), _KEPT_BYTES)
 
 
 def _parsed(raw: bytes, name: str, zone: ZoneInfo | None, settings: TableSettings) -> Table | pl.DataFrame:

@@ -77,7 +77,7 @@ def any_file(rng):
 
 
 def outcome(file):
-    formats._files.clear()
+    formats._kept.cache_clear()
     try:
         readings = formats.read_any(*file)
     except InputError as error:
