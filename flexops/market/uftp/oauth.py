@@ -3,8 +3,8 @@
 import os
 from dataclasses import dataclass, field
 from typing import Self
-from urllib.parse import urlencode
 
+from authlib.oauth2.rfc6749.parameters import prepare_token_request
 from pydantic import BaseModel, ValidationError
 
 from flexops.core.errors import InputError
@@ -42,9 +42,8 @@ class ClientCredentials:
     def new_token(self, deadline: float) -> str:
         """No redirect is followed and no reply is quoted, since either could give the secret away."""
         url = self.token_url
-        form = urlencode(
-            {"grant_type": "client_credentials", "client_id": self.id, "client_secret": self.secret}
-        )
+        # Authlib's own session would bypass the limits of flexops.net.
+        form = prepare_token_request("client_credentials", client_id=self.id, client_secret=self.secret)
         reply = ask_market(url, "", deadline, _FORM, body=form.encode(), token=self.secret)
         if reply.is_transient_error:
             raise Unreachable(f"{url} answered {reply.status}.", reply.retry_after_seconds)
