@@ -5,16 +5,23 @@ import io
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import islice, zip_longest
+from itertools import zip_longest
 from typing import Any
 
 from flexops.core.errors import InputError
 from flexops.core.text import decode, folded, tidy
 from flexops.site.document import MAX_VALUES, Document, Origin
-from flexops.sources.files.workbook import Rows, is_workbook, read_sheets
+from flexops.sources.files.workbook import (
+    DELIMITERS,
+    HEADER_WITHIN,
+    Rows,
+    csv_headers,
+    is_workbook,
+    ragged,
+    workbook_table,
+)
 
 MAX_ROWS = 100_000
-_HEADER_WITHIN = 50
 _IDS = ("id", "member", "member_id")
 _NAMES = ("id", "asset", "meter")
 _NOTHING = ("", "-", "n/a", "#n/a")
@@ -53,10 +60,7 @@ def read_rows(
         if not any(cells) or cells == list(map(tidy, rows[top])):
             continue
         if any(cells[len(header) :]) or any(header[len(cells) :]):
-            raise InputError(
-                f"{file} row {line}: this row has {len(cells)} cells, but the header has {len(header)}. "
-                "Give each column one cell, and check the quotes and decimal commas."
-            )
+            raise ragged(f"{file} row {line}", len(cells), len(header))
         named = {
             name: (text, Origin(file, line, f"{_letters(i)} ({tidy(rows[top][i])})"))
             for i, (name, text) in enumerate(zip_longest(header, cells, fillvalue=""))
@@ -89,28 +93,16 @@ def read_rows(
 def _table(raw: bytes, file: str, sheet: str | None) -> tuple[Rows, int, bool]:
     """The rows, the header's index, and whether a point is the decimal mark unless a cell shows otherwise."""
     if is_workbook(raw, file):
-        tables = {title: rows for title, rows in read_sheets(raw, file, sheet) if _top(rows) is not None}
-        if len(tables) > 1:
-            raise InputError(
-                f"{file}: several sheets have an id column. Set members.sheet to {' or '.join(tables)}."
-            )
-        rows, plain = next(iter(tables.values()), []), True
+        rows, _ = workbook_table(raw, file, sheet, _top, "members.sheet") or ([], 0)
+        plain = True
     else:
         text = decode(raw, file)
-        _refuse_size(file, text.count("\n"), sum(map(text.count, ",;\t|")))
-
-        def split(delimiter: str, most: int | None = None) -> Rows:
-            return list(
-                islice(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), most)
-            )
-
-        def width(delimiter: str) -> int:
-            first = split(delimiter, _HEADER_WITHIN)
-            return 0 if (top := _top(first)) is None else len(first[top])
-
+        _refuse_size(file, text.count("\n"), sum(map(text.count, DELIMITERS)))
         try:
-            delimiter = max(";\t|,", key=width)
-            rows, plain = split(delimiter), delimiter == ","
+            widths = {one: len(first[top]) for one, first, top in csv_headers(text.split("\n"), _top)}
+            delimiter = max(";\t|,", key=lambda one: widths.get(one, 0))
+            rows = list(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True))
+            plain = delimiter == ","
         except csv.Error as error:
             raise InputError(f"{file}: {error}. Check the quotes.") from None
     if (top := _top(rows)) is None:
@@ -127,7 +119,7 @@ def _refuse_size(file: str, rows: int, cells: int) -> None:
 
 
 def _top(rows: Rows) -> int | None:
-    return next((i for i, row in enumerate(rows[:_HEADER_WITHIN]) if "id" in map(_field, row)), None)
+    return next((i for i, row in enumerate(rows[:HEADER_WITHIN]) if "id" in map(_field, row)), None)
 
 
 def _field(heading: str) -> str:

@@ -18,13 +18,18 @@ from flexops.core.text import tidy
 from flexops.sources.files.ranges import start_of
 from flexops.sources.files.stamps import is_time_heading, match_stamp, words_of
 from flexops.sources.files.units import split_heading, unit_named
-from flexops.sources.files.workbook import Rows, read_sheets
+from flexops.sources.files.workbook import (
+    DELIMITERS,
+    HEADER_WITHIN,
+    Rows,
+    csv_headers,
+    ragged,
+    workbook_table,
+)
 
 MAX_COLUMNS = 20_000
 MAX_ROWS = 10_000_000
 MAX_CELLS = 200_000_000
-_DELIMITERS = ",;\t|"
-_HEADER_WITHIN = 50
 _KEPT = 12
 _BATCH = 200_000
 _TOTALS = {"total", "totals", "sum", "summe", "totaal", "average", "mean"}
@@ -127,18 +132,12 @@ def _numbers(columns: Iterable[pl.Series]) -> dict[int, pl.Series]:
 
 
 def workbook_sheet(raw: bytes, file: str, only: str | None) -> Sheet:
-    tables = {
-        title: (rows, top)
-        for title, rows in read_sheets(raw, file, only)
-        if (top := _header_row(rows[:_HEADER_WITHIN])) is not None
-    }
-    if not tables:
+    if not (table := workbook_table(raw, file, only, _header_row, "the source's sheet")):
         raise InputError(f"{file}: {_NO_HEADER}")
-    if len(tables) > 1:
-        raise InputError(
-            f"{file}: several sheets hold a table. Set the source's sheet to {' or '.join(tables)}."
-        )
-    return _rows_sheet(*tables.popitem()[1], file)
+    rows, top = table
+    header, lines, kept = _body(enumerate(rows[top:], top + 1), file)
+    title = "\n".join(" ".join(row) for row in rows[:top])
+    return Sheet(file, header, lines, lambda chosen: (rows[lines[i] - 1] for i in chosen), None, title, kept)
 
 
 def parquet_sheet(raw: bytes, file: str) -> Sheet:
@@ -191,30 +190,15 @@ def _json_cell(value: Any) -> str:
 
 def find_header(text: list[str], file: str) -> tuple[int, str]:
     """The header's index, and the delimiter that shows it."""
-    lines = text[:_HEADER_WITHIN]
-    found = []
-    for delimiter in _DELIMITERS:
-        _refuse_size(file, columns=max(line.count(delimiter) for line in lines))
-        rows = _first_rows(lines, delimiter)
-        if (top := _header_row(rows)) is not None:
-            # Commas in headings and decimal commas can make a semicolon table pass for one with commas.
-            dated = any(map(_has_stamp, rows[top + 1 :]))
-            found.append((not dated, -len(_trimmed(rows[top])), top, delimiter))
+    _refuse_size(file, columns=max(line.count(one) for line in text[:HEADER_WITHIN] for one in DELIMITERS))
+    # Commas in headings and decimal commas can make a semicolon table pass for one with commas.
+    found = [
+        (not any(map(_has_stamp, rows[top + 1 :])), -len(_trimmed(rows[top])), top, delimiter)
+        for delimiter, rows, top in csv_headers(text, _header_row)
+    ]
     if not found:
         raise InputError(f"{file} line 1: {_NO_HEADER}")
     return min(found)[2:]
-
-
-def _first_rows(lines: list[str], delimiter: str) -> Rows:
-    """Each row at the index of its first line. A stray quote in a title does not swallow what follows."""
-    rows: Rows = []
-    while len(rows) < len(lines):
-        reader = csv.reader(lines[len(rows) :], delimiter=delimiter, skipinitialspace=True, strict=True)
-        try:
-            rows += [next(reader), *([] for _ in range(reader.line_num - 1))]
-        except csv.Error:
-            rows.append([cell.strip().strip('"') for cell in lines[len(rows)].split(delimiter)])
-    return rows
 
 
 def _header_row(rows: Rows) -> int | None:
@@ -251,12 +235,6 @@ def _is_units(cells: list[str]) -> bool:
     )
 
 
-def _rows_sheet(rows: Rows, top: int, file: str) -> Sheet:
-    header, lines, kept = _body(enumerate(rows[top:], top + 1), file)
-    title = "\n".join(" ".join(row) for row in rows[:top])
-    return Sheet(file, header, lines, lambda chosen: (rows[lines[i] - 1] for i in chosen), None, title, kept)
-
-
 def _body(
     rows: Iterator[tuple[int, list[str]]], file: str
 ) -> tuple[list[str], list[int], dict[int, list[str]]]:
@@ -280,10 +258,7 @@ def _body(
                     header[i] += f" [{unit}]"
             continue
         if len(row) < len(header) or _trimmed(row[len(header) :]):
-            raise InputError(
-                f"{file} line {line}: this row has {len(row)} cells, but the header has "
-                f"{len(header)}. Give each column one cell, and check the quotes and decimal commas."
-            )
+            raise ragged(f"{file} line {line}", len(row), len(header))
         if not lines:
             texts = [i for i in range(len(header)) if ":" in row[i] or row[i].strip("-0123456789., ")]
             kept = {i: [] for i in (texts or [0])[:_KEPT]}
