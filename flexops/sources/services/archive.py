@@ -60,13 +60,13 @@ class Archive:
         self.write(f"{first}_{last}_{seen:{STAMP}}_{now:{STAMP}}.zip", data.getvalue())
 
     def write(self, name: str, data: bytes) -> None:
+        file = self.folder / name
         try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            replace_file(self.folder / name, data)
+            file.parent.mkdir(parents=True, exist_ok=True)
+            replace_file(file, data)
         except OSError as error:
             raise FlexopsError(
-                f"Could not write {self.folder / name}: {error.strerror}. "
-                "Check the folder's permissions and free space."
+                f"Could not write {file}: {error.strerror}. Check the folder's permissions and free space."
             ) from None
 
     def turn(self) -> AbstractContextManager[object]:
