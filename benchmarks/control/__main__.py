@@ -22,11 +22,11 @@ from benchmarks.control.broker import Broker
 from benchmarks.control.homes import Homes
 from flexops.core.time import HOUR, quarter_of
 from flexops.deploy.launcher import sandbox_for
-from flexops.devices.status import controller_folder, load_status
 from flexops.market.sandbox.server import Sandbox
 from flexops.net.http import request
 from flexops.pipeline.runs import LiveRuns
 from flexops.pipeline.steps import real_time
+from flexops.plant.status import controller_folder, load_status
 from flexops.site.file import load_site
 from flexops.site.schema import Site
 

@@ -19,7 +19,7 @@ from typing import Any
 
 from paho.mqtt.client import Client, MQTTMessage
 
-from flexops.devices.mqtt import new_client
+from flexops.plant.mqtt import new_client
 from flexops.site.file import load_site
 from flexops.site.links import Mqtt
 from flexops.site.schema import Site

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from flexops.core.wire import Instant, Wire
-from flexops.market.record import Record
+from flexops.market.shared_files import Record
 from flexops.store.files import file_name
 
 _POLL_SECONDS = 0.05

@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 
 from flexops.core.errors import FlexopsError, InputError
 from flexops.core.wire import Instant
-from flexops.market.record import explained
+from flexops.market.shared_files import explained
 from flexops.market.transport import Receipt, Revision, Unreachable
 from flexops.store.files import file_name, lock_of_day, replace_file
 from flexops.store.packs import packed, unpacked

@@ -27,8 +27,8 @@ from flexops.site.inputs import Inputs
 from flexops.site.recorded import recorded_series
 from flexops.site.schema import Site
 from flexops.site.series import SeriesTraits
+from flexops.sources.device_readings import Record
 from flexops.sources.readings import read_sources
-from flexops.sources.record import Record
 from flexops.sources.services.client import token_of
 from flexops.sources.services.fetch import WebSourceReader
 from flexops.sources.services.web_source import WebSource

@@ -6,10 +6,10 @@ from datetime import date, datetime
 import polars as pl
 
 from flexops.core.clock import Clock
-from flexops.devices.plant import Plant
 from flexops.pipeline.feed import Feed
 from flexops.pipeline.key import Mode, RunKey
 from flexops.pipeline.markets.market import Market
+from flexops.plant.plant import Plant
 from flexops.site.schema import Site
 from flexops.store.parquet import Store
 

@@ -12,7 +12,6 @@ from typing import ClassVar, Self
 from flexops.core.basis import SANDBOX
 from flexops.core.clock import Clock
 from flexops.core.time import quarter_of
-from flexops.devices.plant import Hardware, Plant, SimulatedPlant
 from flexops.market.uftp.records import with_requests
 from flexops.pipeline.as_run import site_as_run
 from flexops.pipeline.feed import Feed
@@ -23,6 +22,7 @@ from flexops.pipeline.markets.replayed import ReplayedMarket
 from flexops.pipeline.markets.sent import SentBooks
 from flexops.pipeline.markets.transports import PasswordOf, to_market, to_rehearsal_sandbox
 from flexops.pipeline.run import Run
+from flexops.plant.plant import Hardware, Plant, SimulatedPlant
 from flexops.site.file import load_site
 from flexops.site.recorded import with_recorded_meters
 from flexops.site.schema import Site

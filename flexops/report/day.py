@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from datetime import UTC, date, datetime
 
 from flexops.core.time import HOUR
-from flexops.report import assets, curves, delivery, deviations, devices, ledger, prices, quality
+from flexops.report import assets, curves, delivery, deviations, devices, money, prices, quality
 from flexops.report.attention import Severity
 from flexops.report.charts import TimeAxis
 from flexops.report.page import KeyFigure, counted, long_date, render, short_time, span
@@ -34,10 +34,10 @@ def day_page(
         "deviations": deviations.order_against_meter(stored, axis),
         "activations": delivery.activations(stored),
         "assets": assets.charts(stored, axis),
-        "income": ledger.income(stored),
-        "members": ledger.members(stored),
-        "services": ledger.services(stored),
-        "scenarios": ledger.scenarios(stored),
+        "income": money.income(stored),
+        "members": money.members(stored),
+        "services": money.services(stored),
+        "scenarios": money.scenarios(stored),
         "quality": quality.quality(stored),
     }
     # Last, so that it knows of every table that could not be read.

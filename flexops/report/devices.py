@@ -8,7 +8,7 @@ import polars as pl
 
 from flexops.core.signals import CHARGE_NOW, OVERRIDE, POWER, DeviceStatus, name_of
 from flexops.core.time import QUARTER, quarter_of
-from flexops.devices.status import Status, load_status
+from flexops.plant.status import Status, load_status
 from flexops.report.attention import ERROR, NOTE, WARNING
 from flexops.report.page import Grid, KeyFigure, counted, short_time, span
 from flexops.report.stored import StoredDay

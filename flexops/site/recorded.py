@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from flexops.core.fields import Role, Series
 from flexops.site.schema import Site
-from flexops.sources.record import RecordedSeries
+from flexops.sources.device_readings import RecordedSeries
 
 _FIRST_LOAD_SHARE = 0.1
 _ROLES = (Role.LOAD, Role.PV, Role.PLUGGED, Role.DRIVING)

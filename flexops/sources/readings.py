@@ -10,7 +10,7 @@ import polars as pl
 from flexops.core.errors import InputError
 from flexops.core.fields import suggestion
 from flexops.sources.columns import COLUMNS
-from flexops.sources.record import Record
+from flexops.sources.device_readings import Record
 from flexops.sources.services.web_source import WebSource
 from flexops.sources.source import LocalSource, Source, Span
 

@@ -13,12 +13,12 @@ from flexops.assets import ASSET_TYPES
 from flexops.assets.physics import Step
 from flexops.control.simulator import follow
 from flexops.core.kinds import type_names
-from flexops.devices.state import read_state
 from flexops.model.block import Block
 from flexops.model.expressions import compiled
 from flexops.model.model import Model
 from flexops.model.problem import Surroundings
 from flexops.model.program import Program
+from flexops.plant.state import read_state
 from flexops.solver.optimiser import Effort, Optimiser
 from tests.sites import DAY, at, baseline_of, fields, home, hourly, problem, reserve, window, write_site
 

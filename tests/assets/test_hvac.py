@@ -7,10 +7,10 @@ from pydantic import ValidationError
 
 from flexops.assets.hvac import HVAC
 from flexops.control.simulator import follow
-from flexops.devices.state import read_state
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Commitments
 from flexops.planning.real_time.reschedule import reschedule
+from flexops.plant.state import read_state
 from flexops.site.inputs import Inputs
 from tests.sites import at, baseline_of, fields, home, hourly, problem
 

@@ -195,7 +195,7 @@ def test_only_day_ahead_solves_share_the_pool_and_every_task_has_docs_and_a_time
 def test_a_failed_window_is_retried_and_fails_the_run_but_the_other_is_sent(rehearsed, sandbox):
     tasks = rehearsed["plain"]
     assert (tasks["curve0"], tasks["submit"], tasks["run"]) == (["failed", 3], ["success", 1], "failed")
-    [held] = sandbox.ledger.held("plain", product="curves")
+    [held] = sandbox.buyer.held("plain", product="curves")
     assert [curve.window for curve in held.book.offers] == ["evening"]
 
 

@@ -368,9 +368,9 @@ def test_a_three_day_backfill_writes_its_tables_and_sends_nothing(airflow):
 
 def test_a_scheduled_run_reaches_the_sites_market_on_the_real_clock_with_the_connections_token(airflow):
     assert airflow.ended(dag_id("day_ahead", MARKUP), "scheduled") == ["success"]
-    [held] = airflow.market.ledger.held(MARKUP, product="curves")
+    [held] = airflow.market.buyer.held(MARKUP, product="curves")
     assert {curve.window for curve in held.book.offers} == {MARKUP, "evening"}
-    assert len(airflow.market.ledger.held(MARKUP, product="reserve")) == 1
+    assert len(airflow.market.buyer.held(MARKUP, product="reserve")) == 1
     assert airflow.market.token not in airflow.logs("**/*.log")
 
 

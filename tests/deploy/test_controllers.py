@@ -5,8 +5,8 @@ import pytest
 import yaml
 
 from flexops.deploy.controllers import controlling
-from flexops.devices.status import load_status
-from tests.devices.live import soon
+from flexops.plant.status import load_status
+from tests.plant.live import soon
 from tests.sites import fields, home
 
 

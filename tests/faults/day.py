@@ -54,7 +54,7 @@ def assert_whole_tables(run):
 
 
 def assert_sold_once(run, sandbox):
-    held = sandbox.ledger.held()
+    held = sandbox.buyer.held()
     assert [(one.book.product, one.revision) for one in held] == [("curves", 1), ("reserve", 1)]
     assert tops(held[0].book) == TOPS
     receipts = run.store.read("receipts", *run.place)

@@ -28,7 +28,7 @@ def test_a_failed_send_is_in_doubt_until_a_whole_rerun_settles_it(run, sandbox, 
     line.faults = list(faults)
     with pytest.raises(Unreachable):
         play(run, "submit")
-    assert (statuses(run), len(sandbox.ledger.held())) == (["unknown"], arrived)
+    assert (statuses(run), len(sandbox.buyer.held())) == (["unknown"], arrived)
     assert_recovers(run, sandbox, "baseline")
 
 
@@ -38,6 +38,6 @@ def test_a_bsp_that_was_down_gets_the_offer_once_it_is_back(run, sandbox, monkey
         deaf.bind(("127.0.0.1", 0))
         monkeypatch.setenv("FLEXOPS_SANDBOX_URL", f"http://127.0.0.1:{deaf.getsockname()[1]}")
         play(rehearsal, "submit")
-    assert (statuses(run), sandbox.ledger.held()) == (["unknown"], [])
+    assert (statuses(run), sandbox.buyer.held()) == (["unknown"], [])
     monkeypatch.setenv("FLEXOPS_SANDBOX_URL", sandbox.url)
     assert_recovers(rehearsal, sandbox, "submit")

@@ -49,7 +49,7 @@ def test_a_disk_that_fills_as_the_plan_is_stored_sends_nothing(cramped, sandbox,
     (disk / "ballast").unlink()
     with pytest.raises(FlexopsError, match="Run the day again"):
         play(cramped, "submit")
-    assert sandbox.ledger.held() == list(disk.rglob("*.tmp")) == []
+    assert sandbox.buyer.held() == list(disk.rglob("*.tmp")) == []
     assert_recovers(cramped, sandbox, "baseline")
 
 
@@ -57,7 +57,7 @@ def test_an_offer_that_cannot_be_recorded_does_not_leave(cramped, sandbox, disk)
     fill(disk)
     with pytest.raises(FlexopsError, match="No space left on device"):
         play(cramped, "submit")
-    assert sandbox.ledger.held() == []
+    assert sandbox.buyer.held() == []
     (disk / "ballast").unlink()
     assert_recovers(cramped, sandbox, "submit")
 
@@ -66,6 +66,6 @@ def test_a_receipt_that_found_no_room_is_fetched_again(cramped, sandbox, line, d
     line.faults = [lambda: fill(disk)]
     with pytest.raises(FlexopsError, match="No space left on device"):
         play(cramped, "submit")
-    assert [tops(one.book) for one in sandbox.ledger.held()] == [TOPS]
+    assert [tops(one.book) for one in sandbox.buyer.held()] == [TOPS]
     (disk / "ballast").unlink()
     assert_recovers(cramped, sandbox, "submit")

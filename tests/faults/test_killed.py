@@ -69,7 +69,7 @@ def test_a_file_torn_by_a_kill_is_never_read(run, sandbox, step, fault, torn, ar
     with worker(run, fault, step) as process:
         assert process.wait() == -signal.SIGKILL
     assert [draft.stat().st_size for draft in Path(run.store.root).glob(f"{torn}/.*.tmp")] == [200]
-    assert len(sandbox.ledger.held()) == arrived
+    assert len(sandbox.buyer.held()) == arrived
     assert_recovers(run, sandbox, step)
 
 
@@ -77,7 +77,7 @@ def test_a_whole_rerun_finds_the_offer_that_a_killed_worker_sent(run, sandbox, l
     with worker(run, "none", "submit") as process:
         line.faults = [process.kill]
         assert process.wait() == -signal.SIGKILL
-    assert len(sandbox.ledger.held()) == 1
+    assert len(sandbox.buyer.held()) == 1
     assert [entry.revision for entry in run.market.sent.outbox(run.day, "curves").in_doubt()] == [1]
     assert_recovers(run, sandbox, "baseline")
 

@@ -26,7 +26,7 @@ def late(run, seconds):
 
 
 def assert_first_steps_stand(run, sandbox):
-    (held,) = sandbox.ledger.held(product="curves")
+    (held,) = sandbox.buyer.held(product="curves")
     assert held.receipt.received_at < run.site.gate(run.day)
     assert tops(held.book)["up-6"] == 5
     return held.book

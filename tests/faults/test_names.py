@@ -45,7 +45,7 @@ def test_awkward_names_stay_text_from_plan_to_export(flexops, solver, tmp_path, 
         for name, value in sandbox.environment.items():
             monkeypatch.setenv(name, value)
         play(runs(folder, out, Mode.REHEARSAL).day_ahead(DAY), "submit")
-        (held,) = sandbox.ledger.held(SITE, product="curves")
+        (held,) = sandbox.buyer.held(SITE, product="curves")
         assert tops(held.book) == {WINDOW: 5}
         hour = runs(folder, out, Mode.REHEARSAL).hourly(at(18))
         for step in (real_time.listen, real_time.observe, real_time.reschedule, real_time.bid):

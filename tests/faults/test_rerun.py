@@ -31,7 +31,7 @@ def rerun(run, sandbox, monkeypatch):
 
 def history(sandbox):
     """After the first two books: each one's product, and whether it offers anything."""
-    held = sorted(sandbox.ledger.held(), key=lambda one: one.receipt.received_at)
+    held = sorted(sandbox.buyer.held(), key=lambda one: one.receipt.received_at)
     return [(one.book.product, bool(one.book.offers)) for one in held[2:]]
 
 
@@ -42,11 +42,9 @@ def test_the_old_reserve_is_withdrawn_before_the_new_curves_leave_and_only_once_
     assert history(sandbox) == []
     play(rerun, "reserve")
     assert history(sandbox) == [("reserve", False), ("curves", True), ("reserve", True)]
-    curves, capacity = (sandbox.ledger.held(product=product)[-1].book for product in ("curves", "reserve"))
+    curves, capacity = (sandbox.buyer.held(product=product)[-1].book for product in ("curves", "reserve"))
     assert (
-        curves.baseline_kw
-        == capacity.baseline_kw
-        != sandbox.ledger.held(product="curves")[0].book.baseline_kw
+        curves.baseline_kw == capacity.baseline_kw != sandbox.buyer.held(product="curves")[0].book.baseline_kw
     )
 
 
@@ -88,14 +86,14 @@ def test_rejected_curves_bring_the_old_reserve_back(rerun, sandbox, monkeypatch)
 
     monkeypatch.setattr(JsonClient, "send", no_curves)
     assert send.reserve(rerun).status == "rejected"
-    first, withdrawal, last = (held.book for held in sandbox.ledger.held(product="reserve"))
+    first, withdrawal, last = (held.book for held in sandbox.buyer.held(product="reserve"))
     assert last == first != withdrawal
     assert {"held_back", "reserve_withdrawn"} & set(rerun.rows("flags")["kind"]) == {"held_back"}
 
 
 def test_a_rejected_reserve_brings_back_the_old_curves_and_then_the_old_reserve(rerun, sandbox, monkeypatch):
     play(rerun, "submit", "reserve")
-    real, first = JsonClient.send, [held.book for held in sandbox.ledger.held()]
+    real, first = JsonClient.send, [held.book for held in sandbox.buyer.held()]
 
     def no_new_reserve(self, revision, *rest):
         if revision.book.product == "reserve" and revision.book.offers and revision.book not in first:
@@ -105,7 +103,7 @@ def test_a_rejected_reserve_brings_back_the_old_curves_and_then_the_old_reserve(
     monkeypatch.setattr(JsonClient, "send", no_new_reserve)
     assert send.reserve(rerun).status == "rejected"
     assert history(sandbox) == [("reserve", False), ("curves", True), ("curves", True), ("reserve", True)]
-    assert [sandbox.ledger.held(product=name)[-1].book for name in ("curves", "reserve")] == first
+    assert [sandbox.buyer.held(product=name)[-1].book for name in ("curves", "reserve")] == first
     assert {"held_back", "reserve_withdrawn"} & set(rerun.rows("flags")["kind"]) == {"held_back"}
 
 
@@ -161,4 +159,4 @@ def test_books_for_a_battery_that_has_since_shrunk_go_at_once_whatever_becomes_o
     inputs.ingest(run := reopened(run, site_path=str(site))), inputs.validate(run)
     play(run, last="submit")
     assert history(sandbox) == [("reserve", False), ("curves", True)]
-    assert tops(sandbox.ledger.held(product="curves")[-1].book) == dict.fromkeys(TOPS, 2)
+    assert tops(sandbox.buyer.held(product="curves")[-1].book) == dict.fromkeys(TOPS, 2)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import requests
 
-from tests.devices.live import soon
+from tests.plant.live import soon
 
 BLUEPRINTS = Path(__file__).parents[2] / "docs/how-to/blueprints"
 # Left alone, it loads integrations that reach for the network, and probes an outside address for its own.

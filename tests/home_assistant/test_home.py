@@ -8,8 +8,8 @@ import yaml
 
 from benchmarks.control.broker import Broker
 from flexops.core.time import quarter_of
-from tests.devices.live import live_site, soon
 from tests.home_assistant.server import Server
+from tests.plant.live import live_site, soon
 from tests.sites import battery, car, fields, home, reserve, tank
 
 MODES = {"hold": "Standby", "charge": "Force charge", "discharge": "Force discharge"}

@@ -55,7 +55,7 @@ def desk(tmp_path, site, line, sandbox):
 def held(sandbox, site):
     return lambda: [
         (one.revision, one.book.offers[0].steps[-1].energy_kwh if one.book.offers else EMPTY)
-        for one in sandbox.ledger.held(site)
+        for one in sandbox.buyer.held(site)
     ]
 
 
@@ -144,7 +144,7 @@ def test_a_bsp_that_lost_the_book_gets_it_again(desk):
     with serve() as fresh:
         desk.url, desk.token = fresh.url, fresh.token
         assert desk.send(A) == (SendStatus.ACCEPTED, 2)
-        assert len(fresh.ledger.held()) == 1
+        assert len(fresh.buyer.held()) == 1
 
 
 def test_a_rejection_is_stored_with_its_reason_and_not_retried(desk, line, sandbox):

@@ -44,7 +44,7 @@ def test_a_json_market_buys_a_curve_capacity_and_energy(tmp_path, monkeypatch, j
         for hour in (11, 12, 12.15, 12.4, 12.65, 17):
             run_job("real_time", at(hour))
         run_job("settlement", at(30))
-        assert [one.book.product for one in bsp.ledger.held()] == ["curves", "reserve", "energy"]
+        assert [one.book.product for one in bsp.buyer.held()] == ["curves", "reserve", "energy"]
     result = settled(out)
     assert (result["called_kwh"], result["delivered_kwh"]) == approx((10, 10))
     assert (result["income_eur"], result["credit_eur"]) == approx((3.25, 3.25))

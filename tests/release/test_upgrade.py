@@ -113,7 +113,7 @@ def test_a_day_that_the_release_sold_and_began_is_delivered_and_settled_after_th
         for hour in (12, 12.15, 12.4, 12.65, 17):
             run_job("real_time", at(hour))
         run_job("settlement", at(30))
-        assert [one.book.product for one in bsp.ledger.held(day=DAY)] == ["curves", "reserve", "energy"]
+        assert [one.book.product for one in bsp.buyer.held(day=DAY)] == ["curves", "reserve", "energy"]
     (result,) = Store(out).read("results", "test", DAY).to_dicts()
     assert (result["called_kwh"], result["delivered_kwh"], result["income_eur"]) == approx((10, 10, 3.5))
     assert (result["basis"], result["provisional"]) == ("live", False)

@@ -34,14 +34,14 @@ def month(tmp_path_factory):
         counts.update(
             f"outages: {kind}" for _, spans, *_ in played.values() for kind in spans for _ in spans[kind]
         )
-        yield Store(root / "out"), bsp.ledger, played, counts
+        yield Store(root / "out"), bsp.buyer, played, counts
     print("", *(f"{number:7,.0f}  {what}" for what, number in sorted(counts.items())), sep="\n")
 
 
 @pytest.fixture(params=SITES)
 def one(request, month):
-    store, ledger, played, counts = month
-    return store, ledger, *played[request.param][:2], counts
+    store, buyer, played, counts = month
+    return store, buyer, *played[request.param][:2], counts
 
 
 def was_reachable(outages, start, gate):
@@ -57,14 +57,14 @@ def test_a_task_fails_for_good_only_if_the_bsp_is_down_until_the_gate(month):
 
 
 def test_no_day_ahead_gate_that_could_be_met_is_missed(one):
-    store, ledger, site, outages, counts = one
+    store, buyer, site, outages, counts = one
     for day in DAYS:
         baseline = store.read("baseline", site.name, day)
         books = [curve_book(site, day, baseline, store.read("offers", site.name, day))]
         if site.reserve:
             books.append(reserve_book(site, day, baseline, store.read("reserve_offers", site.name, day)))
         for book in (book for book in books if not book.is_empty):
-            held = [one.book for one in ledger.held(site.name, day, book.product)]
+            held = [one.book for one in buyer.held(site.name, day, book.product)]
             counts["day-ahead gates met" if held else "day-ahead gates with the BSP down throughout"] += 1
             assert held == [book] or not (
                 held or was_reachable(outages, site.planning_time(day), site.gate(day))
@@ -72,12 +72,12 @@ def test_no_day_ahead_gate_that_could_be_met_is_missed(one):
 
 
 def test_no_bid_gate_that_could_be_met_is_missed(one):
-    store, ledger, site, outages, counts = one
+    store, buyer, site, outages, counts = one
     for day in DAYS:
         planned_at = set(store.read("states", site.name, day)["at"])
         assert {start for start in site.quarters(day).starts if not start.minute} <= planned_at, day
         tables = (store.rows(table, site.name, day) for table in ("energy_bids", "gate_baselines"))
-        held = {one.book.hour: one.book.bid_periods for one in ledger.held(site.name, day, "energy")}
+        held = {one.book.hour: one.book.bid_periods for one in buyer.held(site.name, day, "energy")}
         for book in energy_books(site, day, *tables):
             for period in book.bid_periods:
                 stands = any(one.start == period.start for one in held.get(book.hour, ()))
@@ -88,9 +88,9 @@ def test_no_bid_gate_that_could_be_met_is_missed(one):
 
 
 def test_no_offer_is_lost_or_doubled(one):
-    store, ledger, site, _, counts = one
+    store, buyer, site, _, counts = one
     for day in DAYS:
-        held, receipts = ledger.held(site.name, day), store.rows("receipts", site.name, day)
+        held, receipts = buyer.held(site.name, day), store.rows("receipts", site.name, day)
         counts["books accepted"] += len(held)
         assert sorted(receipts["receipt_id"].drop_nulls()) == sorted(
             one.receipt.receipt_id for one in held
@@ -100,13 +100,13 @@ def test_no_offer_is_lost_or_doubled(one):
 
 
 def test_every_day_has_final_bills_for_all_that_the_bsp_ordered(one):
-    store, ledger, site, _, counts = one
+    store, buyer, site, _, counts = one
     for day in DAYS:
         (result,), bills = (
             store.read("results", site.name, day).to_dicts(),
             store.read("bills", site.name, day),
         )
-        orders = ledger.orders(site.name, day, datetime.now(UTC))
+        orders = buyer.orders(site.name, day, datetime.now(UTC))
         assert (result["basis"], result["provisional"]) == ("live", False), day
         assert set(bills["member"]) == {member.id for member in site.members}, day
         assert result["called_kwh"] == pytest.approx(

@@ -10,7 +10,7 @@ import pytest
 import requests
 
 from flexops.examples import write_example
-from flexops.market.sandbox.ledger import Ledger
+from flexops.market.sandbox.buyer import Buyer
 from flexops.store.parquet import Store
 from tests.stack.services import API, LOOPBACK, stack_in
 
@@ -127,8 +127,8 @@ def killed(stack, airflow):
 
 
 def held(stack):
-    with closing(Ledger(stack.root / "homes/sandbox/rehearsals.db")) as ledger:
-        return ledger.held()
+    with closing(Buyer(stack.root / "homes/sandbox/rehearsals.db")) as buyer:
+        return buyer.held()
 
 
 @pytest.mark.usefixtures("killed")

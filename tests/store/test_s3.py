@@ -57,7 +57,7 @@ def test_a_day_is_planned_sent_and_queried(tmp_path, flexops, monkeypatch, bucke
             monkeypatch.setenv(name, value)
         run = runs(site, out, Mode.REHEARSAL).day_ahead(DAY)
         assert [send.curves(run).status for _ in "12"] == ["accepted", "unchanged"]
-        assert len(sandbox.ledger.held(NAME)) == 1
+        assert len(sandbox.buyer.held(NAME)) == 1
 
     query = "SELECT site, on_time, max(energy_kwh) FROM gate_margins JOIN curves USING (site) GROUP BY ALL"
     assert flexops("sql", query, "--out", out, "--to", "a.parquet").status == 0

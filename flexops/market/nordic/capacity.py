@@ -18,7 +18,7 @@ from flexops.core.time import HOUR
 from flexops.market.nordic.documents import CET
 from flexops.market.nordic.exchange import Exchange
 from flexops.market.offers import ReserveBook
-from flexops.market.record import Record, explained
+from flexops.market.shared_files import Record, explained
 from flexops.site.roster_rows import Cell, Row, read_rows
 from flexops.store.files import file_name, replace_file
 

@@ -19,7 +19,7 @@ from flexops.market.nordic.documents import (
     read_acknowledgement,
 )
 from flexops.market.nordic.pool import PoolHour, PutAside, Unmet, derived_id
-from flexops.market.record import Content, Record, explained, locked
+from flexops.market.shared_files import Content, Record, explained, locked
 from flexops.market.transport import quoted
 from flexops.net.xml import MAX_BYTES, Element, InvalidDocument, parse
 from flexops.store.files import file_name, replace_file

@@ -15,7 +15,7 @@ from flexops.core.orders import Order
 from flexops.core.wire import Instant, Label
 from flexops.market.json_api import BOOKS, ORDERS, Acceptance, DayOrders, Holdings, Refusal, described
 from flexops.market.offers import Day
-from flexops.market.sandbox.ledger import Ledger, Refused
+from flexops.market.sandbox.buyer import Buyer, Refused
 from flexops.market.transport import Revision
 
 _REASONS_SHOWN = 20
@@ -33,7 +33,7 @@ _SandboxTime = Annotated[
 ]
 
 
-def create_app(ledger: Ledger, token: str) -> FastAPI:
+def create_app(buyer: Buyer, token: str) -> FastAPI:
     def authorise(given: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)]) -> None:
         if not given or not compare_digest(given.credentials.encode(), token.encode()):
             raise Refused(HTTPStatus.UNAUTHORIZED, _REFUSALS[401])
@@ -60,7 +60,7 @@ def create_app(ledger: Ledger, token: str) -> FastAPI:
         now: _SandboxTime = None,
     ) -> Acceptance:
         """Replace the standing book of a site, day, product and hour. A repeated key changes nothing."""
-        return ledger.take(revision, key, now or datetime.now(UTC))
+        return buyer.take(revision, key, now or datetime.now(UTC))
 
     @app.get(BOOKS, operation_id="listBooks", responses=_documented(401, 422))
     def list_books(
@@ -70,19 +70,19 @@ def create_app(ledger: Ledger, token: str) -> FastAPI:
         hour: Instant | None = None,
     ) -> Holdings:
         """Every accepted revision that matches, with its receipt. This works after the gate too."""
-        return Holdings(revisions=tuple(ledger.held(site, day, product, hour)))
+        return Holdings(revisions=tuple(buyer.held(site, day, product, hour)))
 
     @app.get(ORDERS, operation_id="listOrders", responses=_documented(401, 422, 503))
     def list_orders(site: Label, day: Day, now: _SandboxTime = None) -> DayOrders:
         """Every award and activation so far. Each answer replaces the one before."""
-        return DayOrders(site=site, day=day, **dict(ledger.orders(site, day, now or datetime.now(UTC))))
+        return DayOrders(site=site, day=day, **dict(buyer.orders(site, day, now or datetime.now(UTC))))
 
     @app.post(
         "/v1/sandbox/activations", status_code=204, operation_id="activate", responses=_documented(401, 422)
     )
     def activate(site: Label, day: Day, activation: Order) -> None:
         """Sandbox only: activate by hand, at once. The same activation again changes nothing."""
-        ledger.activate(site, day, activation)
+        buyer.activate(site, day, activation)
 
     @app.exception_handler(FlexopsError)
     def unplayable(_: Request, error: FlexopsError) -> JSONResponse:

@@ -8,7 +8,7 @@ from datetime import time
 from pathlib import Path
 
 from flexops.market.sandbox.app import create_app
-from flexops.market.sandbox.ledger import DEFAULT_GATE, GateOf, Ledger, RulesOf
+from flexops.market.sandbox.buyer import DEFAULT_GATE, Buyer, GateOf, RulesOf
 from flexops.net.hosting import hosted
 from flexops.net.tokens import checked_token
 
@@ -17,7 +17,7 @@ from flexops.net.tokens import checked_token
 class Sandbox:
     url: str
     token: str = field(repr=False)
-    ledger: Ledger
+    buyer: Buyer
 
     @property
     def environment(self) -> dict[str, str]:
@@ -39,7 +39,7 @@ def serve(
     """A running sandbox: by default on a free loopback port, with a new token, forgetting all at the end."""
     token = checked_token(token, "The sandbox's token") if token else secrets.token_urlsafe(24)
     with (
-        closing(Ledger(state, gate, gate_of, rules_of)) as ledger,
-        hosted(create_app(ledger, token), "sandbox", host, port) as url,
+        closing(Buyer(state, gate, gate_of, rules_of)) as buyer,
+        hosted(create_app(buyer, token), "sandbox", host, port) as url,
     ):
-        yield Sandbox(url, token, ledger)
+        yield Sandbox(url, token, buyer)

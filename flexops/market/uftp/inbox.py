@@ -16,7 +16,7 @@ from fastapi.concurrency import run_in_threadpool
 
 from flexops.core.errors import InputError
 from flexops.market.answers import Answer
-from flexops.market.record import locked
+from flexops.market.shared_files import locked
 from flexops.market.transport import Rejected, Unreachable, quoted
 from flexops.market.uftp.acceptance import MessageRejected, day_of, instant_of, take_order, take_request
 from flexops.market.uftp.records import DsoRecords

@@ -17,7 +17,7 @@ from flexops.core.orders import Order
 from flexops.core.time import QUARTER, Floats, Horizon
 from flexops.core.wire import Instant, Wire
 from flexops.market.answers import Answers
-from flexops.market.record import Record, explained, locked
+from flexops.market.shared_files import Record, explained, locked
 from flexops.market.transport import Revision
 from flexops.market.uftp import earlier_records
 from flexops.site.markets import UftpMarket

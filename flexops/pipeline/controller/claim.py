@@ -9,8 +9,8 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from flexops.core.errors import FlexopsError
-from flexops.devices.link import Claim, Link
-from flexops.devices.status import controller_folder
+from flexops.plant.link import Claim, Link
+from flexops.plant.status import controller_folder
 from flexops.site.schema import Site
 from flexops.store.files import replace_file
 

@@ -8,17 +8,17 @@ from datetime import datetime, timedelta
 from flexops.control.steering import Steering
 from flexops.core.errors import FlexopsError
 from flexops.core.signals import Reading, name_of
-from flexops.devices.link import Claim, Link
-from flexops.devices.status import Status, load_status
-from flexops.devices.writer import Writer
 from flexops.model.problem import Owner
 from flexops.pipeline.controller.claim import UNCLAIMED, obstacle
 from flexops.pipeline.controller.journal import Journal, log
 from flexops.pipeline.controller.orders import Activations
 from flexops.pipeline.controller.plans import Plans
-from flexops.pipeline.controller.record import Recorder
+from flexops.pipeline.controller.recorder import Recorder
 from flexops.pipeline.controller.replanning import Replanning
 from flexops.pipeline.runs import LiveRuns
+from flexops.plant.link import Claim, Link
+from flexops.plant.status import Status, load_status
+from flexops.plant.writer import Writer
 from flexops.store.parquet import Store
 
 

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 from flexops.core.flag import Flag
 from flexops.core.signals import Condition, DeviceStatus
 from flexops.core.time import QUARTER
-from flexops.devices.status import Status
+from flexops.plant.status import Status
 from flexops.site.schema import Site
 
 log = logging.getLogger("flexops.control")

@@ -10,11 +10,11 @@ from threading import Event
 
 from flexops.core.errors import InputError
 from flexops.core.repeating import repeating
-from flexops.devices.links import open_link
 from flexops.pipeline.controller.claim import locked
 from flexops.pipeline.controller.cycle import Controller
 from flexops.pipeline.controller.journal import log
 from flexops.pipeline.runs import LiveRuns
+from flexops.plant.links import open_link
 from flexops.site.file import load_site
 from flexops.site.schema import Site
 from flexops.store.address import state_folder

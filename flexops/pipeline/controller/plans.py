@@ -10,7 +10,6 @@ from flexops.assets.asset import STORED
 from flexops.control.steered_member import InForce
 from flexops.core.errors import FlexopsError
 from flexops.core.time import DAY, QUARTER, Horizon, quarter_of
-from flexops.devices.link import PlannedPowers
 from flexops.model.problem import Owner, Problem
 from flexops.pipeline.as_run import forecast_as_run
 from flexops.pipeline.key import Mode
@@ -19,6 +18,7 @@ from flexops.pipeline.runs import LiveRuns
 from flexops.pipeline.steps.in_force import plans_in_force
 from flexops.pipeline.steps.states import distrusted
 from flexops.pipeline.timeline import possible, rows_between, states_at
+from flexops.plant.link import PlannedPowers
 
 _QUARTERS_AHEAD = 3
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from flexops.control.steering import Steering
 from flexops.core.signals import Condition
-from flexops.devices.links import open_link
-from flexops.devices.status import Status, load_status
 from flexops.pipeline.controller.orders import Activations
 from flexops.pipeline.controller.plans import Plans
 from flexops.pipeline.runs import LiveRuns
+from flexops.plant.links import open_link
+from flexops.plant.status import Status, load_status
 from flexops.site.links import Mqtt
 from flexops.site.schema import Site
 from flexops.store.address import state_folder

@@ -30,7 +30,7 @@ from flexops.planning.tables import by_period, states_from
 from flexops.settlement.holdings import Midnights, states_in
 from flexops.site.inputs import Inputs
 from flexops.site.schema import Site
-from flexops.sources.record import LEAST_READ_SHARE
+from flexops.sources.device_readings import LEAST_READ_SHARE
 
 _NOTICEABLE_KWH = 0.25
 

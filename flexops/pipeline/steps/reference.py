@@ -15,7 +15,6 @@ import polars as pl
 
 from flexops.assets.asset import STORED, Asset
 from flexops.core.time import DAY
-from flexops.devices.plant import Plant, SimulatedPlant, SteeredModel, UnsteeredModel
 from flexops.model.problem import Owner, States
 from flexops.pipeline.as_run import forecast_as_run, sites_by_reschedule
 from flexops.pipeline.record import basis_of
@@ -26,6 +25,7 @@ from flexops.pipeline.steps.dispatch import store_states
 from flexops.pipeline.steps.peaks import REFERENCE, peaks_until, with_readings
 from flexops.pipeline.steps.readings import ModelledDay, changes_between, modelled
 from flexops.pipeline.timeline import states_at
+from flexops.plant.plant import Plant, SimulatedPlant, SteeredModel, UnsteeredModel
 from flexops.settlement.holdings import Midnights, states_in
 from flexops.site.peaks import Peaks
 from flexops.site.schema import Site

@@ -14,7 +14,6 @@ from flexops.core.errors import InputError
 from flexops.core.fields import Quantity, Series
 from flexops.core.flag import Flag
 from flexops.core.time import HOUR, MINUTE, Floats, Horizon
-from flexops.devices.state import Measured
 from flexops.model.problem import Owner, States, Surroundings
 from flexops.pipeline.feed import Feed, Forecast
 from flexops.pipeline.flags import named
@@ -26,6 +25,7 @@ from flexops.pipeline.steps.readings import read_until
 from flexops.pipeline.steps.trade import fetch_orders
 from flexops.pipeline.timeline import last_reschedule, rows_between
 from flexops.planning.tables import states_from
+from flexops.plant.state import Measured
 from flexops.site.inputs import Inputs
 from flexops.store.conform import no_rows
 

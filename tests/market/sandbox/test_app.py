@@ -30,7 +30,7 @@ def post(sandbox, book, revision=1, key=None, at="2025-06-10T08:00:00Z", **heade
 def test_the_token_is_required(sandbox, site, header):
     assert post(sandbox, book_fields(site), Authorization=header).status_code == 401
     assert loopback().get(f"{sandbox.url}/v1/books", headers={"Authorization": header}).status_code == 401
-    assert sandbox.ledger.held(site) == []
+    assert sandbox.buyer.held(site) == []
 
 
 def test_the_gate_closes_at_eleven_on_the_books_own_clock(sandbox, site):
@@ -50,7 +50,7 @@ def test_a_repeated_key_gets_its_receipt_even_after_the_gate_but_only_for_its_co
     assert post(sandbox, book_fields(site, 5)).status_code == 409
     post(sandbox, book_fields(site, 5), revision=2)
     assert post(sandbox, book_fields(site), key=site).json() == first | {"superseded": True}
-    assert [held.revision for held in sandbox.ledger.held(site)] == [1, 2]
+    assert [held.revision for held in sandbox.buyer.held(site)] == [1, 2]
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_a_malformed_book_is_refused_with_the_reason(sandbox, site, part, change
     reply = post(sandbox, book)
     assert reply.status_code == 422
     assert reason in reply.json()["reasons"][0]
-    assert sandbox.ledger.held(site) == []
+    assert sandbox.buyer.held(site) == []
 
 
 def test_a_site_may_have_its_own_gate_and_offers_survive_a_restart(tmp_path):
@@ -90,7 +90,7 @@ def test_a_site_may_have_its_own_gate_and_offers_survive_a_restart(tmp_path):
         receipt = post(first, book_fields("late"), key="k", at="2025-06-10T12:00:00Z").json()
     with serve(**settings) as second:
         assert post(second, book_fields("late"), key="k").json() == receipt
-        assert [held.book.site for held in second.ledger.held()] == ["late"]
+        assert [held.book.site for held in second.buyer.held()] == ["late"]
 
 
 def test_a_taken_port_or_a_foreign_state_file_is_named(sandbox, tmp_path):

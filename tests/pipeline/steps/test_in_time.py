@@ -5,13 +5,13 @@ from dataclasses import replace
 import polars as pl
 import pytest
 
-from flexops.devices.plant import UnsteeredModel
 from flexops.pipeline.replay.days import replay_hour
 from flexops.pipeline.steps import in_time, real_time
 from flexops.pipeline.steps import reserve as reserve_step
 from flexops.pipeline.steps.plan_day import plan_day
 from flexops.planning.budget import Budget
 from flexops.planning.real_time.reschedule import reschedule
+from flexops.plant.plant import UnsteeredModel
 from tests.runs import runs
 from tests.sites import DAY, at, battery, car, fields, home, hourly, pv, reserve, write_site
 

@@ -8,7 +8,6 @@ import polars as pl
 import pytest
 
 from flexops.core.time import HOUR
-from flexops.devices import webhook
 from flexops.model.problem import Problem
 from flexops.pipeline.key import Mode
 from flexops.pipeline.steps.closing import close_day
@@ -16,6 +15,7 @@ from flexops.pipeline.steps.dispatch import plan_tables, store_plan
 from flexops.pipeline.steps.in_force import plans_in_force
 from flexops.pipeline.steps.states import distrusted, observe_states
 from flexops.pipeline.timeline import states_at
+from flexops.plant import webhook
 from tests.control.plants import by_hand
 from tests.runs import runs
 from tests.sites import DAY, at, battery, car, fields, home, hourly, pv, reserve, write_site

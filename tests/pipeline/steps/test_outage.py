@@ -83,7 +83,7 @@ def test_the_offer_leaves_before_the_gate_and_is_flagged(tmp_path, prices, sandb
 
     assert send.curves(run).status == "accepted"
     assert run.clock.now() < run.site.gate(DAY)
-    assert len(sandbox.ledger.held("test")) == 1
+    assert len(sandbox.buyer.held("test")) == 1
     assert run.store.read("offers", *run.place)["energy_kwh"].max() > 0
     assert set(run.store.read("inputs", *run.place)["origin"]) == {"substituted"}
     assert run.store.read("flags", *run.place)["kind"].to_list() == ["source_down", "substituted"]

@@ -61,7 +61,7 @@ def test_a_live_run_reaches_the_market_and_tables_each_revision(run, market, ser
     assert standing_book(live) is None
     first, second, again = send(live), send(live, 5), send(live, 5)
     assert (second.status, again.status, again.receipt_id) == ("accepted", "unchanged", second.receipt_id)
-    assert [held.receipt.receipt_id for held in servers[0].ledger.held(live.site.name)] == [
+    assert [held.receipt.receipt_id for held in servers[0].buyer.held(live.site.name)] == [
         first.receipt_id,
         second.receipt_id,
     ]
@@ -101,7 +101,7 @@ def test_a_rehearsal_is_never_taken_for_what_the_market_holds(run, market):
 
 def test_a_site_without_a_market_goes_live_at_the_sandbox(run, sandbox):
     live = run(Mode.LIVE, names_market=False)
-    assert send(live).receipt_id == sandbox.ledger.held(live.site.name)[0].receipt.receipt_id
+    assert send(live).receipt_id == sandbox.buyer.held(live.site.name)[0].receipt.receipt_id
 
 
 def test_a_live_run_of_a_past_day_is_tabled_as_late(run, market):

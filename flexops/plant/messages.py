@@ -9,8 +9,8 @@ from typing import Any
 from flexops.assets.asset import STORED
 from flexops.core.signals import CHARGE_NOW, OVERRIDE, POWER, Command, CommandMode, Reading
 from flexops.core.text import printable
-from flexops.devices.link import Claim, Lease
-from flexops.devices.state_rows import SWITCH_WORDS
+from flexops.plant.link import Claim, Lease
+from flexops.plant.state_rows import SWITCH_WORDS
 from flexops.site.wiring import Connected
 
 MAX_BYTES = 10_000

@@ -8,8 +8,8 @@ from typing import Any
 import polars as pl
 
 from flexops.core.errors import FlexopsError
-from flexops.devices.exchange import exchange
-from flexops.devices.messages import STAMP, stamp
+from flexops.plant.exchange import exchange
+from flexops.plant.messages import STAMP, stamp
 from flexops.site.control import CONTROL_STEP_MINUTES, Webhook
 
 _STEP = ("from_setpoint_kw", "to_setpoint_kw", "power_kw", "price_eur_per_kwh", "firm", "all_or_nothing")

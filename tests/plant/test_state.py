@@ -3,8 +3,8 @@ from datetime import UTC, datetime
 
 import pytest
 
-from flexops.devices import exchange
-from flexops.devices.state import read_state
+from flexops.plant import exchange
+from flexops.plant.state import read_state
 from flexops.site.schema import Site
 from tests.sites import battery, car, fields, home, pv, tank
 

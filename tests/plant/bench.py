@@ -8,11 +8,11 @@ import yaml
 from benchmarks.control.homes import Homes
 from flexops.core.errors import FlexopsError
 from flexops.core.orders import Order
-from flexops.devices import messages
-from flexops.devices.link import Link
 from flexops.pipeline.controller.cycle import Controller
 from flexops.pipeline.runs import LiveRuns
 from flexops.pipeline.steps import real_time
+from flexops.plant import messages
+from flexops.plant.link import Link
 from flexops.site.file import load_site
 from tests.sites import at, fields
 

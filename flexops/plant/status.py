@@ -9,7 +9,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from flexops.core.errors import FlexopsError
 from flexops.core.signals import DeviceStatus
-from flexops.devices.tally import Tally
+from flexops.plant.tally import Tally
 from flexops.site.schema import Site
 from flexops.store.files import file_name, replace_file
 

@@ -6,12 +6,12 @@ from datetime import timedelta
 import pytest
 import yaml
 
-from flexops.devices.links import open_link
 from flexops.pipeline.controller.cycle import Controller
 from flexops.pipeline.runs import LiveRuns
 from flexops.pipeline.steps import real_time
+from flexops.plant.links import open_link
 from flexops.site.file import load_site
-from tests.devices.bench import DEAR_AT_NOON
+from tests.plant.bench import DEAR_AT_NOON
 from tests.sites import at, battery, fields, home, tank
 
 

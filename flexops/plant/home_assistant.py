@@ -27,12 +27,12 @@ from flexops.core.signals import (
     Reading,
 )
 from flexops.core.text import printable
-from flexops.devices import messages
-from flexops.devices.entities import AMPERES, KW, SHARE, Entities
-from flexops.devices.exchange import Refused, exchange, token_for
-from flexops.devices.link import Claim, Lease, Link, PlannedPowers
 from flexops.model.problem import Owner
 from flexops.net.http import Response
+from flexops.plant import messages
+from flexops.plant.entities import AMPERES, KW, SHARE, Entities
+from flexops.plant.exchange import Refused, exchange, token_for
+from flexops.plant.link import Claim, Lease, Link, PlannedPowers
 from flexops.site.links import HomeAssistant
 from flexops.site.schema import Site
 from flexops.site.wiring import Connected

@@ -4,8 +4,8 @@ from datetime import datetime
 
 from flexops.core.signals import Condition, DeviceStatus
 from flexops.core.time import HOUR
-from flexops.devices.state import Measured
-from flexops.devices.status import Status
+from flexops.plant.state import Measured
+from flexops.plant.status import Status
 from flexops.site.schema import Site
 from flexops.site.wiring import Connected
 

@@ -15,7 +15,7 @@ from flexops.report.day import day_page
 from flexops.report.overview import overview_page, site_row
 from flexops.site.file import load_site
 from flexops.store.parquet import Store
-from tests.devices.bench import linked
+from tests.plant.bench import linked
 from tests.runs import settled
 from tests.sites import DAY, at, battery, car, home, pv, recorded, reserve
 

@@ -8,10 +8,10 @@ import pytest
 
 from benchmarks.control.homes import Homes
 from flexops.core.errors import FlexopsError
-from flexops.devices.links import open_link
+from flexops.plant.links import open_link
 from flexops.site.schema import Site
-from tests.devices.bench import linked
-from tests.devices.live import soon
+from tests.plant.bench import linked
+from tests.plant.live import soon
 from tests.sites import battery, home
 
 pytestmark = pytest.mark.slow

@@ -32,7 +32,7 @@ class Refused(Exception):
         self.status = status
 
 
-class Ledger:
+class Buyer:
     """Every accepted revision: in memory, or in an SQLite file that outlives the server."""
 
     def __init__(

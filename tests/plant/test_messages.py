@@ -3,9 +3,9 @@ from datetime import UTC, datetime
 import pytest
 
 from flexops.core.signals import Command
-from flexops.devices.messages import reading_in
+from flexops.plant.messages import reading_in
 from flexops.site.schema import Site
-from tests.devices.bench import linked
+from tests.plant.bench import linked
 from tests.sites import car, home
 
 NOW = datetime(2024, 5, 15, 12, tzinfo=UTC)

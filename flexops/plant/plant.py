@@ -9,12 +9,12 @@ from typing import Protocol
 import polars as pl
 
 from flexops.core.time import Horizon
-from flexops.devices.readiness import measured_by_controller, unready_members
-from flexops.devices.state import Measured, read_state
-from flexops.devices.status import load_status
-from flexops.devices.webhook import post_plan
+from flexops.plant.readiness import measured_by_controller, unready_members
+from flexops.plant.state import Measured, read_state
+from flexops.plant.status import load_status
+from flexops.plant.webhook import post_plan
 from flexops.site.schema import Site
-from flexops.sources.record import recorded_between
+from flexops.sources.device_readings import recorded_between
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from flexops.assets.asset import Asset, State
 from flexops.core.errors import FlexopsError, InputError
 from flexops.core.fields import suggestion
 from flexops.core.text import printable
-from flexops.devices.exchange import ATTEMPTS, MAX_BYTES, exchange
-from flexops.devices.state_rows import StateRow, read_rows
 from flexops.model.problem import Owner, States
+from flexops.plant.exchange import ATTEMPTS, MAX_BYTES, exchange
+from flexops.plant.state_rows import StateRow, read_rows
 from flexops.site.control import StateSource
 from flexops.site.schema import Site
 from flexops.sources.files.stamps import read_stamp

@@ -9,7 +9,7 @@ from flexops.core.signals import OWN_CONTROL
 from flexops.pipeline.runs import ReplayRuns
 from flexops.pipeline.steps import real_time
 from flexops.pipeline.steps.states import distrusted
-from tests.devices.bench import linked
+from tests.plant.bench import linked
 from tests.sites import at, battery, car, home, pv, reserve, tank
 
 SELLING = {"reserve": reserve(baseline="gate", period_minutes=15)}

@@ -6,12 +6,12 @@ from datetime import datetime
 
 from flexops.core.signals import CHARGE_NOW, OVERRIDE, POWER, Command, Reading
 from flexops.core.text import printable
-from flexops.devices import messages
-from flexops.devices.exchange import exchange
-from flexops.devices.link import Claim, Lease, Link
-from flexops.devices.state import composed, fetch_state, sensor_names
-from flexops.devices.state_rows import StateRow, read_rows
 from flexops.model.problem import Owner
+from flexops.plant import messages
+from flexops.plant.exchange import exchange
+from flexops.plant.link import Claim, Lease, Link
+from flexops.plant.state import composed, fetch_state, sensor_names
+from flexops.plant.state_rows import StateRow, read_rows
 from flexops.site.schema import Site
 from flexops.sources.files.stamps import read_stamp
 

@@ -8,8 +8,8 @@ import yaml
 from pytest import approx
 
 from flexops.core.signals import OWN_CONTROL, Command
-from flexops.devices.link import Lease
-from flexops.devices.links import open_link
+from flexops.plant.link import Lease
+from flexops.plant.links import open_link
 from flexops.site.file import load_site
 from tests.sites import battery, fields, home
 

@@ -16,9 +16,9 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from flexops.core.errors import FlexopsError, InputError
 from flexops.core.signals import Command, Reading
-from flexops.devices import messages
-from flexops.devices.link import Claim, Lease, Link
 from flexops.model.problem import Owner
+from flexops.plant import messages
+from flexops.plant.link import Claim, Lease, Link
 from flexops.site.links import Mqtt
 from flexops.site.schema import Site
 

@@ -10,10 +10,10 @@ import polars as pl
 
 from flexops.core.errors import FlexopsError
 from flexops.core.flag import Flag
-from flexops.devices.status import Status, save_status
-from flexops.devices.tally import Tallies, Tally
+from flexops.plant.status import Status, save_status
+from flexops.plant.tally import Tallies, Tally
 from flexops.site.schema import Site
-from flexops.sources.record import TABLE
+from flexops.sources.device_readings import TABLE
 from flexops.store.parquet import Store, schema
 
 _STEP = "control"

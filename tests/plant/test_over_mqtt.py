@@ -9,7 +9,7 @@ import yaml
 
 from benchmarks.control.homes import Homes
 from flexops.store.parquet import Store
-from tests.devices.live import live_site, soon
+from tests.plant.live import live_site, soon
 from tests.sites import DAY, at, battery, fields, reserve
 
 pytestmark = pytest.mark.slow

@@ -5,8 +5,8 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from flexops.core.signals import OWN_CONTROL, Command, Reading
-from flexops.devices.link import Lease, Link
 from flexops.model.problem import Owner
+from flexops.plant.link import Lease, Link
 from flexops.site.control import Control
 
 

@@ -7,8 +7,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from benchmarks.control.broker import MOSQUITTO, Broker
-from flexops.devices import exchange
-from tests.devices.bench import Bench
+from flexops.plant import exchange
+from tests.plant.bench import Bench
 
 
 class Handler(BaseHTTPRequestHandler):

@@ -1,10 +1,10 @@
 """Opening the link that a site names."""
 
 from flexops.core.errors import InputError
-from flexops.devices.bridge import BridgeLink
-from flexops.devices.home_assistant import HomeAssistantLink
-from flexops.devices.link import Link
-from flexops.devices.mqtt import MqttLink
+from flexops.plant.bridge import BridgeLink
+from flexops.plant.home_assistant import HomeAssistantLink
+from flexops.plant.link import Link
+from flexops.plant.mqtt import MqttLink
 from flexops.site.links import HomeAssistant, Http, Mqtt
 from flexops.site.schema import Site
 
