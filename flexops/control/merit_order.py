@@ -18,7 +18,7 @@ _SAME_PRICE = 1e-9
 
 
 @dataclass(slots=True, eq=False)
-class Device:
+class TrackedDevice:
     """Where an asset stands, and the set-points that it can reach."""
 
     plan: AssetPlan
@@ -28,10 +28,10 @@ class Device:
 
 
 @dataclass(slots=True, eq=False)
-class Meter:
+class TrackedMeter:
     plan: MeterPlan
     net_kw: float
-    devices: list[Device]
+    devices: list[TrackedDevice]
     peak_kw: float = inf
     """The power from now that would bring the quarter-hour's mean to the plan's `peak_kw`."""
     may_set_peak: bool = True
@@ -61,8 +61,8 @@ class Move:
     power_kw: float
     setpoint_per_kw: float
     all_or_nothing: bool
-    device: Device
-    meter: Meter
+    device: TrackedDevice
+    meter: TrackedMeter
 
 
 _by_merit = attrgetter("beyond_firm", "price_eur_per_kwh")
@@ -75,7 +75,9 @@ def supply(
 
     The price is what the community then pays more, tariffs included. It is negative if the move saves money.
     """
-    meters = [Meter(m, m.net_kw, list(_as_planned(m, direction, unsold)), m.peak_kw) for m in plan.meters]
+    meters = [
+        TrackedMeter(m, m.net_kw, list(_as_planned(m, direction, unsold)), m.peak_kw) for m in plan.meters
+    ]
     left_kw = plan.cap_kw - plan.net_kw if direction == "down" and plan.cap_kw < inf else inf
     if direction == "up" and plan.connection:
         left_kw = plan.connection.most_export_kw + plan.net_kw
@@ -91,19 +93,19 @@ def supply(
     return steps
 
 
-def _as_planned(meter: MeterPlan, direction: Direction, unsold: Container[Owner]) -> Iterator[Device]:
+def _as_planned(meter: MeterPlan, direction: Direction, unsold: Container[Owner]) -> Iterator[TrackedDevice]:
     """Only those that can move, unless the others' power counts in a limit."""
     for plan in meter.assets:
         first = next(iter(plan.room.get(direction) or next(iter(plan.room.values()), ())), None)
         kw = first.from_setpoint_kw if first else plan.setpoint_kw or 0.0
         if plan.room.get(direction) and plan.owner not in unsold:
-            yield Device(plan, kw)
+            yield TrackedDevice(plan, kw)
         elif meter.limits.groups:
-            yield Device(plan, kw, kw, kw)
+            yield TrackedDevice(plan, kw, kw, kw)
 
 
 def merit_order(
-    plan: QuarterPlan, meters: Sequence[Meter], direction: Direction, *, firm_only: bool = False
+    plan: QuarterPlan, meters: Sequence[TrackedMeter], direction: Direction, *, firm_only: bool = False
 ) -> Iterable[Move]:
     """All the firm room and then the rest, each by price. A move counts on those before it being made."""
     sign, pool = SIGNS[direction], plan.pool
@@ -128,7 +130,9 @@ def merit_order(
     return moves
 
 
-def _moves(device: Device, meter: Meter, direction: Direction, firm_only: bool) -> Iterator[Move]:
+def _moves(
+    device: TrackedDevice, meter: TrackedMeter, direction: Direction, firm_only: bool
+) -> Iterator[Move]:
     """The planned steps from where the device stands, as far as it can reach now."""
     at, price = device.setpoint_kw, -inf
     for start, end, power_kw, step_price, firm, whole in device.plan.room.get(direction, ()):
@@ -144,7 +148,9 @@ def _moves(device: Device, meter: Meter, direction: Direction, firm_only: bool) 
         yield move
 
 
-def _unforeseen(device: Device, meter: Meter, at: float, sign: int, price: float) -> Move | None:
+def _unforeseen(
+    device: TrackedDevice, meter: TrackedMeter, at: float, sign: int, price: float
+) -> Move | None:
     """On to its present reach, which is more than was planned if it is fuller or the sun is brighter."""
     asset, lowest, highest = device.plan.asset, device.lowest_kw, device.highest_kw
     power_at = asset.power_at

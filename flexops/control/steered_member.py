@@ -38,14 +38,14 @@ class InForce:
 
 
 @dataclass
-class Headroom:
+class ConnectionHeadroom:
     """What is left of a connection, as changes of the power through it. Devices take from it in turn."""
 
     least_kw: float
     most_kw: float
 
     @classmethod
-    def of(cls, connection: Connection | None, net_kw: float) -> "Headroom":
+    def of(cls, connection: Connection | None, net_kw: float) -> "ConnectionHeadroom":
         if connection is None:
             return cls(-inf, inf)
         return cls(-connection.most_export_kw - net_kw, connection.import_kw - net_kw)
@@ -131,7 +131,7 @@ class SteeredMember:
         rest: Step,
         plan: MeterPlan,
         devices: dict[Owner, DeviceReading],
-        shared: Headroom,
+        shared: ConnectionHeadroom,
         is_written: bool,
     ) -> float:
         """Give the meter's power for the tracker, and add the devices that it may move."""
@@ -172,7 +172,7 @@ class SteeredMember:
         now: datetime,
         setpoints_kw: Setpoints,
         offered: Container[Owner],
-        shared: Headroom,
+        shared: ConnectionHeadroom,
         peak_kw: float,
     ) -> dict[Owner, Told]:
         """Each may round up as far as the connections and the peak allow, with those before it rounded."""

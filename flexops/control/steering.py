@@ -8,7 +8,7 @@ from math import inf, isnan
 from flexops.assets.physics import Step
 from flexops.control.following import LET_GO, Told
 from flexops.control.plan import QuarterPlan
-from flexops.control.steered_member import Headroom, InForce, SteeredMember
+from flexops.control.steered_member import ConnectionHeadroom, InForce, SteeredMember
 from flexops.control.tracker import Commands, DeviceReading, Readings, overdrawn_after, track, within_peaks_kw
 from flexops.core.signals import DeviceStatus, Reading
 from flexops.core.time import HOUR, MINUTE, QUARTER, quarter_of
@@ -63,7 +63,7 @@ class Steering:
             self._overdrawn_kwh = self._overdrawn_before(start)
         for member in self.members.values():
             member.read(now, since, readings, in_force, is_written)
-        if Headroom.of(self._connection, self.net_kw).is_exceeded:
+        if ConnectionHeadroom.of(self._connection, self.net_kw).is_exceeded:
             for member in self.members.values():
                 member.is_urgent = True
         # Time that nobody saw counts at the present power.
@@ -108,7 +108,9 @@ class Steering:
         rest = Step(0, hours_left, hours_left)
         devices: dict[Owner, DeviceReading] = {}
         # What is merely planned makes way for an owner who wants to charge now.
-        shared = Headroom.of(self._connection, self.net_kw - sum(m.planned_kw for m in self.members.values()))
+        shared = ConnectionHeadroom.of(
+            self._connection, self.net_kw - sum(m.planned_kw for m in self.members.values())
+        )
         meters_kw = {
             meter.member: self.members[meter.member].offer(now, rest, meter, devices, shared, is_written)
             for meter in plan.meters
@@ -142,7 +144,7 @@ class Steering:
     def _translated(
         self, now: datetime, ideal: Commands, offered: Container[Owner], peaks_kw: Mapping[str, float]
     ) -> dict[Owner, Told]:
-        shared, told = Headroom.of(self._connection, ideal.net_kw), dict[Owner, Told]()
+        shared, told = ConnectionHeadroom.of(self._connection, ideal.net_kw), dict[Owner, Told]()
         for name, member in self.members.items():
             told |= member.translate(now, ideal.setpoints_kw, offered, shared, peaks_kw.get(name, inf))
         return told

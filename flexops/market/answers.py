@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from flexops.core.wire import Instant, Wire
-from flexops.market.shared_files import Record
+from flexops.market.shared_files import SharedFile
 from flexops.store.files import file_name
 
 _POLL_SECONDS = 0.05
@@ -39,8 +39,8 @@ class Answers:
             if not ((known := record.read()) and known.accepted):
                 record.write(answer)
 
-    def _record(self, message_id: str) -> Record[Answer]:
-        return Record(self.folder / f"{file_name(message_id.lower())}.json", Answer)
+    def _record(self, message_id: str) -> SharedFile[Answer]:
+        return SharedFile(self.folder / f"{file_name(message_id.lower())}.json", Answer)
 
 
 def wait_until(is_done: Callable[[], bool], deadline: float) -> bool:

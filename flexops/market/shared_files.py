@@ -19,7 +19,7 @@ _LOCK_SECONDS = 60
 
 
 @dataclass(frozen=True)
-class Record(Generic[Content]):
+class SharedFile(Generic[Content]):
     """One value, as a JSON file."""
 
     file: Path

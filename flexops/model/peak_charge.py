@@ -15,7 +15,7 @@ from flexops.model.block import Block
 from flexops.model.expressions import terms
 from flexops.model.problem import Problem
 from flexops.site.members import Member
-from flexops.site.peaks import PeaksSoFar, Window, windows
+from flexops.site.peaks import AveragingPeriod, PeaksSoFar, windows
 from flexops.site.tariff import Peak
 
 
@@ -24,7 +24,7 @@ class _Month:
     """The part of a plan that lies in one month."""
 
     peak: Peak
-    windows: list[Window]
+    windows: list[AveragingPeriod]
     others_kw: list[float]
     """The highest peaks of its other days, past or expected."""
     so_far_kw: dict[date, float]

@@ -25,7 +25,7 @@ _DELIVERY, _TOLERANCE, END_TARGET = 100, 3, 2
 
 
 @dataclass(frozen=True)
-class Delivery:
+class DeliveryTerms:
     shortfall_kw: Linear
     """What was activated and is not delivered."""
     missed_eur: Linear
@@ -66,7 +66,7 @@ def is_fixed(site: Site, commitments: Commitments) -> NDArray[np.bool_]:
     return fixed
 
 
-def deliver(model: Model, commitments: Commitments, uncertainty: Uncertainty, price: float) -> Delivery:
+def deliver(model: Model, commitments: Commitments, uncertainty: Uncertainty, price: float) -> DeliveryTerms:
     problem, program = model.problem, model.program
     site, means, hours = problem.site, problem.inputs.means, problem.periods.hours
 
@@ -105,10 +105,10 @@ def deliver(model: Model, commitments: Commitments, uncertainty: Uncertainty, pr
         missed += price * beyond(model.net_kw - model.net_kw[np.arange(len(hours)) - 1], 0, follows)
 
     if (around := _tolerated_around_kw(site, commitments)) is None:
-        return Delivery(undelivered, missed.sum(hours))
+        return DeliveryTerms(undelivered, missed.sum(hours))
     distance, tolerance = model.net_kw - np.nan_to_num(means(around)), site.flexibility.tolerance_kw or 0
     breach = _TOLERANCE * price * beyond(distance, tolerance, np.isfinite(means(around)))
-    return Delivery(undelivered, (missed + breach).sum(hours), breach.sum(hours))
+    return DeliveryTerms(undelivered, (missed + breach).sum(hours), breach.sum(hours))
 
 
 def same_bid_period(problem: Problem) -> NDArray[np.bool_]:

@@ -15,7 +15,7 @@ _OF_LAST_MONTH = 0.8
 """A plan uses all that it expects, so to expect all of last month's peak would never lower it."""
 
 
-class Window(NamedTuple):
+class AveragingPeriod(NamedTuple):
     """An averaging period that counts. Its mean is `weights` @ the power in `periods`, plus `taken_kw`."""
 
     day: date
@@ -29,7 +29,7 @@ class Window(NamedTuple):
         return float(self.weights @ import_kw[self.periods] + self.taken_kw)
 
 
-def windows(peak: Peak, inputs: Inputs, taken_kwh: float = 0) -> Iterator[Window]:
+def windows(peak: Peak, inputs: Inputs, taken_kwh: float = 0) -> Iterator[AveragingPeriod]:
     """A period that is longer than the averaging time stands for each within it.
 
     `taken_kwh` is the import so far in a window that began before the periods do.
@@ -43,7 +43,7 @@ def windows(peak: Peak, inputs: Inputs, taken_kwh: float = 0) -> Iterator[Window
             hours = (periods.edges[own.stop] - start) / HOUR
             taken_kw = taken_kwh / hours if start < periods.start else 0.0
             is_whole = periods.edges[own.stop] >= start + length
-            yield Window(
+            yield AveragingPeriod(
                 start.astimezone(periods.zone).date(), own, periods.hours[own] / hours, taken_kw, is_whole
             )
 

@@ -14,8 +14,8 @@ from flexops.market.nordic.documents import (
     FAILED_UNIT,
     OTHER_ERROR,
     Activation,
+    BidRefusal,
     OrderedBid,
-    Refusal,
     acknowledgement,
     read_activation,
     read_allocation,
@@ -83,11 +83,11 @@ class _Orders:
     sites: set[str]
     """Those that the orders so far concern."""
 
-    def take(self, activation: Activation, ordered: OrderedBid, now: datetime) -> Refusal | None:
+    def take(self, activation: Activation, ordered: OrderedBid, now: datetime) -> BidRefusal | None:
         """Store it, and say why it cannot be met, if it cannot."""
-        refusal: Refusal | None = Refusal(OTHER_ERROR, "no such bid stands for that quarter-hour")
+        refusal: BidRefusal | None = BidRefusal(OTHER_ERROR, "no such bid stands for that quarter-hour")
         if activation.is_direct or ordered.end - ordered.start != QUARTER:
-            refusal = Refusal(FAILED_UNIT, "only scheduled activation was offered")
+            refusal = BidRefusal(FAILED_UNIT, "only scheduled activation was offered")
         else:
             for record in self.exchange.pools(ordered.start):
                 with record.locked():
@@ -99,7 +99,7 @@ class _Orders:
                         unmet = self.exchange.unmet_of(ordered.bid, ordered.start)
                         was_unmet = (noted := unmet.read()) is not None and noted.order == activation.order
                         if not refusal and now >= ordered.end and (was_unmet or not is_repeat):
-                            refusal = Refusal(OTHER_ERROR, "it was read only after its quarter-hour")
+                            refusal = BidRefusal(OTHER_ERROR, "it was read only after its quarter-hour")
                         elif not refusal and was_unmet and not is_repeat:
                             unmet.file.unlink()
                         break
@@ -150,10 +150,10 @@ class _Orders:
 
     def _call(
         self, pool: PoolHour, lot: Lot, activation: Activation, ordered: OrderedBid, now: datetime
-    ) -> Refusal | None:
+    ) -> BidRefusal | None:
         known = pool.calls.get(ordered.bid)
         if known and known.order != activation.order:
-            return Refusal(FAILED_UNIT, "another order has activated it")
+            return BidRefusal(FAILED_UNIT, "another order has activated it")
         if not known or known.revision < activation.revision:
             order, revision, mw = activation.order, activation.revision, min(ordered.mw, lot.mw)
             is_unheard = known.is_unheard if known else now >= ordered.end
@@ -162,7 +162,7 @@ class _Orders:
             )
         self.sites.update(lot.watts)
         if ordered.mw > lot.mw:
-            return Refusal(FAILED_UNIT, f"the bid is for {lot.mw} MW, and only that is delivered")
+            return BidRefusal(FAILED_UNIT, f"the bid is for {lot.mw} MW, and only that is delivered")
         return None
 
     def _note_unmet(self, ordered: OrderedBid, cause: str, order: str | None = None) -> None:

@@ -18,7 +18,7 @@ from flexops.core.time import HOUR
 from flexops.market.nordic.documents import CET
 from flexops.market.nordic.exchange import Exchange
 from flexops.market.offers import ReserveBook
-from flexops.market.shared_files import Record, explained
+from flexops.market.shared_files import SharedFile, explained
 from flexops.site.roster_rows import Cell, Row, read_rows
 from flexops.store.files import file_name, replace_file
 
@@ -118,9 +118,9 @@ class Capacity:
         return [file for file in self._award_files() if file.stem not in offered]
 
     @property
-    def _record(self) -> Record[_Books]:
+    def _record(self) -> SharedFile[_Books]:
         folder = self.exchange.folder / "state" / "capacity"
-        return Record(folder / f"{self.offer_file.stem}.json", _Books)
+        return SharedFile(folder / f"{self.offer_file.stem}.json", _Books)
 
     def _pooled(self, stored: _Books) -> Iterator[_PooledOffer]:
         """Only those that make up a whole megawatt, in the market's own day: another day has another gate."""

@@ -42,7 +42,7 @@ class Header(NamedTuple):
     receiver: str
 
 
-class Refusal(NamedTuple):
+class BidRefusal(NamedTuple):
     code: str
     text: str
 
@@ -213,7 +213,7 @@ def acknowledgement(root: Element, now: datetime) -> bytes:
     )
 
 
-def response(activation: Activation, refusals: Mapping[str, Refusal], now: datetime) -> bytes:
+def response(activation: Activation, refusals: Mapping[str, BidRefusal], now: datetime) -> bytes:
     """The order again, with each bid marked activated, or unavailable and why."""
     rest = [deepcopy(child) for child in activation.root]
     rest = rest[[child.tag for child in rest].index("createdDateTime") + 1 :]

@@ -19,7 +19,7 @@ from flexops.market.nordic.documents import (
     read_acknowledgement,
 )
 from flexops.market.nordic.pool import PoolHour, PutAside, Unmet, derived_id
-from flexops.market.shared_files import Content, Record, explained, locked
+from flexops.market.shared_files import Content, SharedFile, explained, locked
 from flexops.market.transport import quoted
 from flexops.net.xml import MAX_BYTES, Element, InvalidDocument, parse
 from flexops.store.files import file_name, replace_file
@@ -59,17 +59,17 @@ class Exchange:
         mark = self.folder / "state" / "watched"
         return mark.exists() and time.time() - mark.stat().st_mtime < _WATCHED_SECONDS
 
-    def pool(self, resource: str, hour: datetime) -> Record[PoolHour]:
-        return Record(self._hour(hour) / f"resource={file_name(resource)}.json", PoolHour)
+    def pool(self, resource: str, hour: datetime) -> SharedFile[PoolHour]:
+        return SharedFile(self._hour(hour) / f"resource={file_name(resource)}.json", PoolHour)
 
-    def pools(self, at: datetime, resource: str | None = None) -> list[Record[PoolHour]]:
+    def pools(self, at: datetime, resource: str | None = None) -> list[SharedFile[PoolHour]]:
         """Of the hour that holds this time: all, unless a resource is named."""
         if resource:
             return [self.pool(resource, at)]
-        return [Record(file, PoolHour) for file in sorted(self._hour(at).glob("resource=*.json"))]
+        return [SharedFile(file, PoolHour) for file in sorted(self._hour(at).glob("resource=*.json"))]
 
-    def unmet_of(self, bid: str, start: datetime) -> Record[Unmet]:
-        return Record(self._hour(start) / f"unmet={derived_id(bid)}.json", Unmet)
+    def unmet_of(self, bid: str, start: datetime) -> SharedFile[Unmet]:
+        return SharedFile(self._hour(start) / f"unmet={derived_id(bid)}.json", Unmet)
 
     def note_unmet(self, bid: str, unmet: Unmet) -> None:
         record = self.unmet_of(bid, unmet.start)
@@ -123,11 +123,11 @@ class Exchange:
         folder = self._hour(datetime.now(UTC))
         folder.mkdir(parents=True, exist_ok=True)
         note = PutAside(file=quoted(str(file)), cause=quoted(f"{str(error).rstrip('.')}."))
-        Record(folder / f"aside={time.time_ns()}.json", PutAside).write(note)
+        SharedFile(folder / f"aside={time.time_ns()}.json", PutAside).write(note)
         return note
 
     def _notes(self, hour: datetime, name: str, kind: type[Content]) -> list[Content]:
-        found = (Record(file, kind).read() for file in sorted(self._hour(hour).glob(f"{name}=*.json")))
+        found = (SharedFile(file, kind).read() for file in sorted(self._hour(hour).glob(f"{name}=*.json")))
         return [one for one in found if one]
 
     def _move(self, file: Path, to: str) -> Path:

@@ -15,7 +15,7 @@ from flexops.core.orders import Order
 from flexops.core.wire import Instant, Label
 from flexops.market.json_api import BOOKS, ORDERS, Acceptance, DayOrders, Holdings, Refusal, described
 from flexops.market.offers import Day
-from flexops.market.sandbox.buyer import Buyer, Refused
+from flexops.market.sandbox.buyer import Buyer, RequestRefused
 from flexops.market.transport import Revision
 
 _REASONS_SHOWN = 20
@@ -36,7 +36,7 @@ _SandboxTime = Annotated[
 def create_app(buyer: Buyer, token: str) -> FastAPI:
     def authorise(given: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)]) -> None:
         if not given or not compare_digest(given.credentials.encode(), token.encode()):
-            raise Refused(HTTPStatus.UNAUTHORIZED, _REFUSALS[401])
+            raise RequestRefused(HTTPStatus.UNAUTHORIZED, _REFUSALS[401])
 
     app = FastAPI(
         title="flexops BSP API",
@@ -90,8 +90,8 @@ def create_app(buyer: Buyer, token: str) -> FastAPI:
             HTTPStatus.SERVICE_UNAVAILABLE, [f"The sandbox cannot clear this site's market: {error}"]
         )
 
-    @app.exception_handler(Refused)
-    def refused(_: Request, error: Refused) -> JSONResponse:
+    @app.exception_handler(RequestRefused)
+    def refused(_: Request, error: RequestRefused) -> JSONResponse:
         return _refusal(error.status, [str(error)])
 
     @app.exception_handler(RequestValidationError)

@@ -26,7 +26,7 @@ RulesOf = Callable[[str], ClearingRules | None]
 """From a site's name to how its market is cleared; None if its books are only to be held."""
 
 
-class Refused(Exception):
+class RequestRefused(Exception):
     def __init__(self, status: HTTPStatus, reason: str) -> None:
         super().__init__(reason)
         self.status = status
@@ -78,7 +78,7 @@ class Buyer:
         return [h for h in held if product in (None, h.book.product) and hour in (None, h.book.own_hour)]
 
     def take(self, offered: Revision, key: str, now: datetime) -> Acceptance:
-        """Accept a revision, or repeat the receipt that its key already has, or raise `Refused`."""
+        """Accept a revision, or repeat the receipt that its key already has, or raise `RequestRefused`."""
         book = offered.book
         with self._lock:
             earlier = self._select(site=book.site, day=str(book.day), product=_slot(book))
@@ -86,16 +86,16 @@ class Buyer:
             # The key comes before the gate: a sender who missed the receipt must learn that the offer stands.
             for first in self._select(key=key):
                 if (first.revision, first.book) != (offered.revision, book):
-                    raise Refused(
+                    raise RequestRefused(
                         HTTPStatus.UNPROCESSABLE_ENTITY, "This idempotency key was used for other content."
                     )
                 return Acceptance(**dict(first.receipt), superseded=first.revision < latest)
             what, gate = self._gate_for(book, earlier[-1].book if earlier else None)
             if now >= gate:
                 closed = f"{gate.astimezone(ZoneInfo(book.timezone)):%H:%M on %Y-%m-%d} in {book.timezone}"
-                raise Refused(HTTPStatus.FORBIDDEN, f"The gate for {what} closed at {closed}.")
+                raise RequestRefused(HTTPStatus.FORBIDDEN, f"The gate for {what} closed at {closed}.")
             if offered.revision <= latest:
-                raise Refused(HTTPStatus.CONFLICT, f"Revision {latest} stands. Send a higher one.")
+                raise RequestRefused(HTTPStatus.CONFLICT, f"Revision {latest} stands. Send a higher one.")
             receipt = Receipt(receipt_id=f"sandbox-{uuid4().hex[:12]}", idempotency_key=key, received_at=now)
             held = Held(**dict(offered), receipt=receipt)
             row = (key, book.site, str(book.day), _slot(book), held.revision, held.model_dump_json())
@@ -119,7 +119,7 @@ class Buyer:
         held = self.held(site, day)
         if not held or not activation.lies_in(held[-1].book.horizon(60)):
             reason = f"An activation must lie within {day}, and {site} must have sent a book for that day."
-            raise Refused(HTTPStatus.UNPROCESSABLE_ENTITY, reason)
+            raise RequestRefused(HTTPStatus.UNPROCESSABLE_ENTITY, reason)
         with self._lock:
             row = (site, str(day), activation.model_dump_json())
             self._db.execute("INSERT OR IGNORE INTO activations_v1 VALUES (?, ?, ?)", row)

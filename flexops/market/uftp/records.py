@@ -17,7 +17,7 @@ from flexops.core.orders import Order
 from flexops.core.time import QUARTER, Floats, Horizon
 from flexops.core.wire import Instant, Wire
 from flexops.market.answers import Answers
-from flexops.market.shared_files import Record, explained, locked
+from flexops.market.shared_files import SharedFile, explained, locked
 from flexops.market.transport import Revision
 from flexops.market.uftp import earlier_records
 from flexops.site.markets import UftpMarket
@@ -210,9 +210,9 @@ class DsoRecords:
     def _waiting(self, offer_id: str) -> Path:
         return self.folder / "waiting" / f"{file_name(offer_id.lower())}.xml"
 
-    def _record(self, site: str, day: date) -> Record[DayRecord]:
+    def _record(self, site: str, day: date) -> SharedFile[DayRecord]:
         folder = self.folder / f"site={file_name(site)}" / f"day={day}"
-        return Record(folder / f"{file_name(self.market.congestion_point)}.json", DayRecord)
+        return SharedFile(folder / f"{file_name(self.market.congestion_point)}.json", DayRecord)
 
 
 def with_requests(site: Site, out: Path, day: date, at: datetime) -> Site:

@@ -36,7 +36,7 @@ def control(site: Site, out: str | Path, ask_airflow: Callable[[Site], object], 
 
 
 def _until_changed(controller: Controller, stop: Event) -> Site:
-    file, seconds = _SiteFile(controller.site), controller.site.control.cycle_seconds
+    file, seconds = _WatchedSiteFile(controller.site), controller.site.control.cycle_seconds
     jobs: dict[str, Callable[[], object]] = {
         "reading of the plan": lambda: controller.plans.refresh(_now()),
         "asking for orders": lambda: controller.activations.refresh(_now()),
@@ -56,7 +56,7 @@ def _until_changed(controller: Controller, stop: Event) -> Site:
     return file.site
 
 
-class _SiteFile:
+class _WatchedSiteFile:
     """A file that is broken, as it may be in the middle of an edit, changes nothing."""
 
     def __init__(self, site: Site) -> None:

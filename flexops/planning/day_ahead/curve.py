@@ -15,7 +15,7 @@ from flexops.model.problem import Problem
 from flexops.model.schedule import Schedule
 from flexops.planning.budget import Budget, Solve
 from flexops.planning.day_ahead.baseline import Baseline
-from flexops.planning.day_ahead.envelope import SAME_KWH, CostLine, Envelope
+from flexops.planning.day_ahead.envelope import SAME_KWH, CostEnvelope, CostLine
 from flexops.planning.day_ahead.hedge import model_around
 from flexops.planning.day_ahead.window import hold_unmovable, kw_per_kwh, offered_kwh, stay_near_baseline
 from flexops.site.products import Window
@@ -71,7 +71,7 @@ class _Search:
     def exactly(self) -> Curve:
         """Solve at the top price, then wherever two known schedules' lines cross, until none is beaten."""
         top = self.site.flexibility.max_price
-        envelope = Envelope(self.nothing, self.baseline.solve.bound_eur, top)
+        envelope = CostEnvelope(self.nothing, self.baseline.solve.bound_eur, top)
         price: float | None = top
         most_kwh = 0.0
         with suppress(OutOfTimeError):

@@ -44,7 +44,7 @@ def thresholds(lines: list[CostLine[T]]) -> list[tuple[float, CostLine[T]]]:
     return steps
 
 
-class Envelope(Generic[T]):
+class CostEnvelope(Generic[T]):
     def __init__(self, baseline: CostLine[T], baseline_bound: float, max_price: float) -> None:
         self._lines = [baseline]
         self._bounds = {0.0: baseline_bound}

@@ -41,14 +41,14 @@ _ROUGH = {"gap": 0.5, "relative_gap": 0.1}
 
 
 @dataclass(frozen=True)
-class Hours:
+class CapacityHours:
     """The clock hours in which capacity is sold."""
 
     starts: list[datetime]
     of_period: NDArray[np.intp]
 
     @classmethod
-    def of(cls, periods: Horizon | Periods) -> "Hours":
+    def of(cls, periods: Horizon | Periods) -> "CapacityHours":
         starts = sorted(set(periods.clock_hours))
         return cls(starts, np.array([starts.index(hour) for hour in periods.clock_hours]))
 
@@ -122,7 +122,7 @@ def plan_firm(
     So each of these outcomes in turn may only lower it.
     """
     assert problem.site.reserve is not None
-    reserve, horizon, hours = problem.site.reserve, problem.horizon, Hours.of(problem.horizon)
+    reserve, horizon, hours = problem.site.reserve, problem.horizon, CapacityHours.of(problem.horizon)
     nothing = CapacityOffer({direction: np.zeros(len(hours)) for direction in SIGNS})
     outcomes = list(islice(acceptances(curves.groups), 2 * MAX_PROOFS + 1))
     if len(outcomes) > 2 * MAX_PROOFS:
@@ -225,7 +225,7 @@ class _Capacity:
         problem, program = model.problem, model.program
         assert problem.site.reserve is not None
         self._model, self._reserve, self._prices, self._budget = model, problem.site.reserve, prices, budget
-        self._hours, self.most_kw = Hours.of(problem.periods), dict(most_kw)
+        self._hours, self.most_kw = CapacityHours.of(problem.periods), dict(most_kw)
         self._offered = {direction: kw > 0 for direction, kw in most_kw.items()}
         hour, price = self._hours.of_period, penalty_price(problem, commitments)
 

@@ -22,7 +22,7 @@ from flexops.sources.source import Span
 
 
 @dataclass(frozen=True)
-class Table:
+class StampedSheet:
     """A sheet whose stamps have been read, which is most of the work on a long file."""
 
     sheet: Sheet

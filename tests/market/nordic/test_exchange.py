@@ -22,7 +22,7 @@ from flexops.market.answers import wait_until
 from flexops.market.nordic.activations import answer_operator
 from flexops.market.nordic.capacity import Capacity
 from flexops.market.nordic.documents import (
-    Refusal,
+    BidRefusal,
     acknowledgement,
     read_acknowledgement,
     read_activation,
@@ -426,7 +426,7 @@ def test_the_operators_examples_are_read_and_our_answers_fit_the_schemas():
     for file in orders:
         order = read_activation(parse(file.read_bytes()))
         assert order.is_direct == ("Direct" in file.name)
-        refusals = {order.bids[0].bid: Refusal("B59", "it is out of order")}
+        refusals = {order.bids[0].bid: BidRefusal("B59", "it is out of order")}
         for content in (acknowledgement(order.root, HOUR), response(order, refusals, HOUR)):
             require_its_schema(content)
             assert (
