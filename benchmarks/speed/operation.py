@@ -53,7 +53,7 @@ def hourly(run: Run) -> dict[str, Any]:
 def tracker(run: Run) -> dict[str, Any]:
     """The median cycle of the day's first quarter-hour, under an order. It needs `hourly`."""
     day, cycles = run.site.quarters(run.day), []
-    quarter = replace(day, end=day.start + day.step)
+    quarter = replace(day, end=day.start + day.resolution)
     problem = Problem(run.site, run.feed.in_hindsight().forecast(quarter).inputs, states_at(run, day.start))
 
     def timed(*arguments: Any) -> Any:

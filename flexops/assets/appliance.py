@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import model_validator
 
 from flexops.assets.asset import Asset, Equations, Firmness, Limit, Operation, Sensor, State
-from flexops.assets.physics import Advance, Motion, OwnControl, Step, World
+from flexops.assets.physics import Advance, Interval, Motion, OwnControl, World
 from flexops.core.fields import EVERY_DAY, FieldError, Positive, TimeOfDay, Weekdays
 from flexops.core.time import DAY, MINUTE, Floats, Periods
 
@@ -75,10 +75,10 @@ class Appliance(Asset):
         spells = periods.spells(self.earliest, self.latest, self.days)
         windows = [[(at - periods.start) / MINUTE for at in spell] for spell in spells]
 
-        def advance(step: Step, state: State, setpoint_kw: float | None) -> Motion:
-            first, last = edges[step.period : step.period + 2]
-            begin = round(last - 60 * step.hours_left, 6)
-            end = round(begin + 60 * step.hours, 6)
+        def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
+            first, last = edges[interval.period : interval.period + 2]
+            begin = round(last - 60 * interval.hours_left, 6)
+            end = round(begin + 60 * interval.hours, 6)
             asked = min((setpoint_kw or 0.0) / self.power_kw * (last - first), whole)
             done = ran = 0.0
             for opens, closes in windows:
@@ -98,7 +98,7 @@ class Appliance(Asset):
 
     def own_control(self, world: World) -> OwnControl:
         """It starts as soon as it may."""
-        return lambda step, state, rest_kw: self.power_kw
+        return lambda interval, state, rest_kw: self.power_kw
 
     def state_in_kwh(self, world: World) -> State:
         return {MINUTES_RUN: self.power_kw / 60}

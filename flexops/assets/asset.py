@@ -68,7 +68,7 @@ class Firmness(IntEnum):
     """The firmest: a fuse, or a heat balance."""
     NEED = 1
     """What its owner would notice: a trip, a warm room, a deadline."""
-    BAND = 2
+    RANGE = 2
     """The range in which it is meant to work."""
     TARGET = 3
     """A level to have reached by some time."""
@@ -206,7 +206,7 @@ class Asset(Section):
 
     def own_control(self, world: World) -> OwnControl:
         """How it runs where nothing schedules it: the strategy `unmanaged`."""
-        return lambda step, state, rest_kw: None
+        return lambda interval, state, rest_kw: None
 
     def state_in_kwh(self, world: World) -> State:
         """The electricity that one more of each state variable saves later. Bills value a state by it."""
@@ -301,8 +301,8 @@ class Asset(Section):
 
     # `method: expected` sees only stationary batteries and chargers, as its paper does.
 
-    def within_band(self, soc_min: float, soc_max: float) -> "Self | None":
-        """A battery that keeps to this band, or None if this is no battery."""
+    def within_soc_range(self, soc_min: float, soc_max: float) -> "Self | None":
+        """A battery that keeps to this range, or None if this is no battery."""
         return None
 
     @property

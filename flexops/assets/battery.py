@@ -46,7 +46,7 @@ class Battery(Cells):
             object.__setattr__(self, "wear_eur_per_kwh", wear)
         return self
 
-    def within_band(self, soc_min: float, soc_max: float) -> Self:
+    def within_soc_range(self, soc_min: float, soc_max: float) -> Self:
         low, high = (min(max(soc, self.soc_min), self.soc_max) for soc in (soc_min, soc_max))
         return self.model_copy(update={"soc_min": low, "soc_max": high})
 
@@ -60,4 +60,4 @@ class Battery(Cells):
 
     def own_control(self, world: World) -> OwnControl:
         """It stores its own meter's surplus, and covers that meter's load."""
-        return lambda step, state, rest_kw: -rest_kw
+        return lambda interval, state, rest_kw: -rest_kw

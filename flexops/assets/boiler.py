@@ -6,7 +6,7 @@ import numpy as np
 
 from flexops.assets.asset import Equations, HeatRole, Operation
 from flexops.assets.heat_source import HeatSource
-from flexops.assets.physics import Advance, Motion, State, Step, World
+from flexops.assets.physics import Advance, Interval, Motion, State, World
 from flexops.core.fields import Efficiency, Positive
 
 
@@ -31,7 +31,7 @@ class Boiler(HeatSource):
         )
 
     def free_physics(self, world: World) -> Advance:
-        def advance(step: Step, state: State, setpoint_kw: float | None) -> Motion:
+        def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
             heat = self.nearest_output(setpoint_kw or 0.0, self.heat_kw)
             return Motion(0.0, control_kw=heat, heat_kw=heat, gas_kw=heat / self.efficiency)
 

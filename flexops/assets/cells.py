@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from flexops.assets.asset import STORED, Equations, Operation, Terms
-from flexops.assets.physics import Advance, Motion, State, Step, World, clamp
+from flexops.assets.physics import Advance, Interval, Motion, State, World, clamp
 from flexops.assets.pieces import pieces
 from flexops.assets.storage import Conversion, Storage
 from flexops.core.fields import Efficiency, FieldError, Positive, Price, Section, Share
@@ -191,8 +191,8 @@ class Cells(Storage):
         }
         in_truth = self.model_copy(update=real).physics(world)
 
-        def advance(step: Step, state: State, setpoint_kw: float | None) -> Motion:
-            motion = in_truth(step, {STORED: scale * state[STORED]}, setpoint_kw)
+        def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
+            motion = in_truth(interval, {STORED: scale * state[STORED]}, setpoint_kw)
             return motion._replace(state={STORED: motion.state[STORED] / scale})
 
         return advance
@@ -227,20 +227,20 @@ class Cells(Storage):
         def excess_kw(t: int, motion: Motion) -> float:
             return motion.power_kw - rating_kw[t] * (1 - fall_per_kwh * (motion.state[STORED] - knee_kwh))
 
-        def advance(step: Step, state: State, setpoint_kw: float | None) -> Motion:
-            motion = untapered(step, state, setpoint_kw)
-            if motion.power_kw <= 0 or excess_kw(step.period, motion) <= 0:
+        def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
+            motion = untapered(interval, state, setpoint_kw)
+            if motion.power_kw <= 0 or excess_kw(interval.period, motion) <= 0:
                 return motion
-            # The secant method finds the power that can be held to the step's end.
-            other = untapered(step, state, 0.0)
+            # The secant method finds the power that can be held to the interval's end.
+            other = untapered(interval, state, 0.0)
             for _ in range(_SECANT_STEPS):
-                excess, other_excess = excess_kw(step.period, motion), excess_kw(step.period, other)
+                excess, other_excess = excess_kw(interval.period, motion), excess_kw(interval.period, other)
                 if abs(excess) < 1e-9 or excess == other_excess:
                     break
                 power = motion.power_kw - excess * (motion.power_kw - other.power_kw) / (
                     excess - other_excess
                 )
-                motion, other = untapered(step, state, max(power, 0.0)), motion
+                motion, other = untapered(interval, state, max(power, 0.0)), motion
             return motion
 
         return advance
@@ -249,11 +249,11 @@ class Cells(Storage):
         deep = [((1 - a.depth) * self.capacity_kwh, a.eur_per_kwh) for a in self.cycle_ageing]
         high = [(a.soc * self.capacity_kwh, a.eur_per_kwh_h) for a in self.calendar_ageing]
 
-        def advance(step: Step, state: State, setpoint_kw: float | None) -> Motion:
-            motion = ageless(step, state, setpoint_kw)
+        def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
+            motion = ageless(interval, state, setpoint_kw)
             before, after = state[STORED], motion.state[STORED]
             cost = sum(eur * max(min(before, level) - after, 0.0) for level, eur in deep)
-            cost += step.hours * sum(eur * max(after - level, 0.0) for level, eur in high)
+            cost += interval.hours * sum(eur * max(after - level, 0.0) for level, eur in high)
             return motion._replace(cost_eur=motion.cost_eur + cost)
 
         return advance

@@ -7,7 +7,7 @@ from pydantic import model_validator
 
 from flexops.assets.asset import Equations, Operation
 from flexops.assets.heat_source import HeatSource
-from flexops.assets.physics import Advance, Motion, State, Step, World
+from flexops.assets.physics import Advance, Interval, Motion, State, World
 from flexops.core.fields import Efficiency, FieldError, Positive
 
 
@@ -45,7 +45,7 @@ class CHP(HeatSource):
         return Operation(-power, state, heat_kw=self.heat_efficiency * gas, gas_kw=gas)
 
     def free_physics(self, world: World) -> Advance:
-        def advance(step: Step, state: State, setpoint_kw: float | None) -> Motion:
+        def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
             output = self.nearest_output(-(setpoint_kw or 0.0), self.power_kw)
             gas = output / self.electric_efficiency
             return Motion(-output, heat_kw=gas * self.heat_efficiency, gas_kw=gas)

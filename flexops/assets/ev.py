@@ -19,7 +19,7 @@ from flexops.assets.asset import (
     Terms,
 )
 from flexops.assets.cells import Cells
-from flexops.assets.physics import Advance, Motion, OwnControl, State, Step, World
+from flexops.assets.physics import Advance, Interval, Motion, OwnControl, State, World
 from flexops.core.fields import (
     EVERY_DAY,
     FieldError,
@@ -185,26 +185,26 @@ class EV(Cells):
         plugged, driving, _ = self.diary(world)
         charger = self.cell_physics(self.charge_kw * plugged, self.discharge_kw * plugged, driving, plugged)
 
-        def on_or_off(step: Step, state: State, setpoint_kw: float | None) -> Motion:
+        def on_or_off(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
             if setpoint_kw and setpoint_kw > 0:
                 # A car that will be full before the period is over has a lower mean power when it is on.
-                on_kw = charger(step._replace(hours=step.hours_left), state, inf).power_kw
+                on_kw = charger(interval._replace(hours=interval.hours_left), state, inf).power_kw
                 setpoint_kw = inf if setpoint_kw >= on_kw / 2 else 0.0
-            return charger(step, state, setpoint_kw)
+            return charger(interval, state, setpoint_kw)
 
         least_kw = (self.min_charge_kw * plugged).tolist()
 
-        def not_too_slowly(step: Step, state: State, setpoint_kw: float | None) -> Motion:
-            if setpoint_kw and 0 < setpoint_kw < (kw := least_kw[step.period]):
-                on_kw = charger(step._replace(hours=step.hours_left), state, kw).power_kw
+        def not_too_slowly(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
+            if setpoint_kw and 0 < setpoint_kw < (kw := least_kw[interval.period]):
+                on_kw = charger(interval._replace(hours=interval.hours_left), state, kw).power_kw
                 setpoint_kw = kw if setpoint_kw >= on_kw / 2 else 0.0
-            return charger(step, state, setpoint_kw)
+            return charger(interval, state, setpoint_kw)
 
         return on_or_off if self.on_off else not_too_slowly if self.min_charge_kw else charger
 
     def own_control(self, world: World) -> OwnControl:
         """It charges on arrival, until it is full."""
-        return lambda step, state, rest_kw: self.charge_kw
+        return lambda interval, state, rest_kw: self.charge_kw
 
     def _as_announced(self, m: World) -> tuple[Floats, Floats, Floats]:
         """For each period: the share plugged in, the driving power, and the energy wanted at its end."""

@@ -4,7 +4,7 @@ from typing import Annotated, ClassVar, Literal
 
 from flexops.assets.asset import Equations, Operation
 from flexops.assets.heat_source import HeatSource
-from flexops.assets.physics import Advance, Motion, State, Step, World
+from flexops.assets.physics import Advance, Interval, Motion, State, World
 from flexops.core.fields import Efficiency, NonNegative, Positive, Quantity, Role
 from flexops.core.time import Floats
 
@@ -28,7 +28,7 @@ class HeatPump(HeatSource):
     source_c: Annotated[Quantity, Role.TEMPERATURE]
     """The air, water or ground that it draws on."""
     exchanger_delta_k: NonNegative = 5
-    """The step ΔT across each of its two heat exchangers."""
+    """The difference ΔT across each of its two heat exchangers."""
 
     def cop(self, world: World) -> Floats:
         hot_c = self.supply_c + self.exchanger_delta_k
@@ -43,8 +43,8 @@ class HeatPump(HeatSource):
     def free_physics(self, world: World) -> Advance:
         cops = self.cop(world).tolist()
 
-        def advance(step: Step, state: State, setpoint_kw: float | None) -> Motion:
-            cop = cops[step.period]
+        def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
+            cop = cops[interval.period]
             heat = self.nearest_output(cop * (setpoint_kw or 0.0), self.heat_kw)
             return Motion(heat / cop, heat_kw=heat)
 

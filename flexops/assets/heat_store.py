@@ -5,7 +5,7 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 
 from flexops.assets.asset import Equations, HeatRole, Operation
-from flexops.assets.physics import Advance, Motion, State, Step, World
+from flexops.assets.physics import Advance, Interval, Motion, State, World
 from flexops.assets.storage import Storage
 from flexops.core.fields import Quantity, Role
 
@@ -40,8 +40,8 @@ class HeatStore(Storage):
         rating = world.values(self.power_kw)
         tank = self.flow(rating, rating)
 
-        def advance(step: Step, state: State, setpoint_kw: float | None) -> Motion:
-            taken = tank(step, state, setpoint_kw)
+        def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
+            taken = tank(interval, state, setpoint_kw)
             return taken._replace(power_kw=0.0, control_kw=taken.power_kw, heat_kw=-taken.power_kw)
 
         return advance

@@ -20,7 +20,7 @@ from flexops.assets.asset import (
     target_periods,
     thermometer,
 )
-from flexops.assets.physics import Advance, Motion, OwnControl, Step, World, clamp
+from flexops.assets.physics import Advance, Interval, Motion, OwnControl, World, clamp
 from flexops.core.fields import FieldError, NonNegative, Positive, Quantity, Role
 from flexops.core.time import Floats
 
@@ -88,7 +88,7 @@ class HVAC(Asset):
         cooling = m.variables("cooling_kw", 0, self.count * self.cooling_kw)
         temperature = m.variables("temperature_c", -np.inf, np.inf)
 
-        # The exact answer to inputs that hold for a period, so no step is too long.
+        # The exact answer to inputs that hold for a period, so no interval is too long.
         before = m.before(temperature, m.start[STORED] / kwh_per_k)
         heat = (
             m.values(self.gains_kw) + (self.heating_cop * heating - self.cooling_cop * cooling) / self.count
@@ -114,20 +114,20 @@ class HVAC(Asset):
         lag_hours = resistance * self.capacity_kwh_per_k
         warming, chilling = (resistance * cop / self.count for cop in (self.heating_cop, self.cooling_cop))
 
-        def advance(step: Step, state: State, setpoint_kw: float | None) -> Motion:
-            t, now_c, asked = step.period, state[STORED] / kwh_per_k, setpoint_kw or 0.0
+        def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
+            t, now_c, asked = interval.period, state[STORED] / kwh_per_k, setpoint_kw or 0.0
 
             def to_end_at(end_c: float) -> float:
-                lift_k = now_c + (end_c - now_c) / -expm1(-step.hours_left / lag_hours) - unheated_c[t]
+                lift_k = now_c + (end_c - now_c) / -expm1(-interval.hours_left / lag_hours) - unheated_c[t]
                 return float(lift_k / (warming if lift_k > 0 else chilling))
 
             if price is None:
                 asked = clamp(asked, to_end_at(low_c[t]), to_end_at(high_c[t]))
             signed = clamp(asked, -self.count * self.cooling_kw, self.count * self.heating_kw)
             heading_c = unheated_c[t] + signed * (warming if signed > 0 else chilling)
-            end_c = now_c - (heading_c - now_c) * expm1(-step.hours / lag_hours)
+            end_c = now_c - (heading_c - now_c) * expm1(-interval.hours / lag_hours)
             outside_k = max(low_c[t] - end_c, end_c - high_c[t], 0.0)
-            cost = (price or 0.0) * self.count * outside_k * step.hours
+            cost = (price or 0.0) * self.count * outside_k * interval.hours
             return Motion(abs(signed), {STORED: kwh_per_k * end_c}, signed, cost_eur=cost)
 
         return advance
@@ -135,7 +135,7 @@ class HVAC(Asset):
     def own_control(self, world: World) -> OwnControl:
         """Its thermostat does the least that keeps it comfortable, whatever discomfort costs."""
         thermostat = self.model_copy(update={"discomfort_eur_per_k_h": None}).physics(world)
-        return lambda step, state, rest_kw: thermostat(step, state, None).controlled_kw
+        return lambda interval, state, rest_kw: thermostat(interval, state, None).controlled_kw
 
     def state_in_kwh(self, world: World) -> State:
         """Warmth is worth having while the room needs heating, and a burden while it needs cooling."""
@@ -154,7 +154,7 @@ class HVAC(Asset):
 
     def _keep_comfortable(self, m: Equations, temperature: Terms) -> None:
         low, high = m.values(self.comfort_min_c), m.values(self.comfort_max_c)
-        # A period's end is the next one's start, so the room is ready when a narrower band begins.
+        # A period's end is the next one's start, so the room is ready when a narrower range begins.
         low, high = (
             np.maximum(low, np.append(low[1:], -np.inf)),
             np.minimum(high, np.append(high[1:], np.inf)),

@@ -7,7 +7,7 @@ from typing import Annotated
 from pydantic import Field
 
 from flexops.assets.asset import LOCKED, RUNNING, Asset, Equations, Terms
-from flexops.assets.physics import Advance, Motion, State, Step, World
+from flexops.assets.physics import Advance, Interval, Motion, State, World
 
 Minutes = Annotated[float, Field(ge=0, le=1440)]
 _NOTHING, _NO_TIME_MINUTES = 1e-6, 1e-3
@@ -38,14 +38,14 @@ class Switched(Asset):
         if not self.has_least_times:
             return free
 
-        def advance(step: Step, state: State, setpoint_kw: float | None) -> Motion:
-            motion, was_on, locked = free(step, state, setpoint_kw), state[RUNNING] > 0.5, state[LOCKED]
+        def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
+            motion, was_on, locked = free(interval, state, setpoint_kw), state[RUNNING] > 0.5, state[LOCKED]
             if locked > _NO_TIME_MINUTES and _runs(motion) != was_on:
-                full_kw = max((free(step, state, kw).controlled_kw for kw in (-inf, inf)), key=abs)
-                motion = free(step, state, was_on * self.least_running_share * full_kw)
+                full_kw = max((free(interval, state, kw).controlled_kw for kw in (-inf, inf)), key=abs)
+                motion = free(interval, state, was_on * self.least_running_share * full_kw)
             if (is_on := _runs(motion)) != was_on:
                 locked = self.min_on_minutes if is_on else self.min_off_minutes
-            timer = {RUNNING: float(is_on), LOCKED: max(locked - 60 * step.hours, 0.0)}
+            timer = {RUNNING: float(is_on), LOCKED: max(locked - 60 * interval.hours, 0.0)}
             return motion._replace(state={**motion.state, **timer})
 
         return advance

@@ -1,4 +1,4 @@
-"""The language of an asset's forward physics: plain floats, one step at a time, and no solver."""
+"""The language of an asset's forward physics: plain floats, one interval at a time, and no solver."""
 
 from collections.abc import Callable, Mapping
 from math import inf
@@ -30,17 +30,17 @@ class World(Protocol):
         """A field's value in each period."""
 
 
-class Step(NamedTuple):
+class Interval(NamedTuple):
     """A period, or any part of one."""
 
     period: int
     hours: float
     hours_left: float
-    """From the step's start to the period's end."""
+    """From the interval's start to the period's end."""
 
 
 class Motion(NamedTuple):
-    """What an asset did in a step. Powers are means, and the state is that at the end."""
+    """What an asset did in an interval. Powers are means, and the state is that at the end."""
 
     power_kw: float
     state: State = MappingProxyType({})
@@ -58,16 +58,18 @@ class Motion(NamedTuple):
         return self.power_kw if self.control_kw is None else self.control_kw
 
 
-Advance = Callable[[Step, State, float | None], Motion]
+Advance = Callable[[Interval, State, float | None], Motion]
 """From a state, under a set-point. With None the asset is left to itself; infinite ones find its reach."""
 
-OwnControl = Callable[[Step, State, float], float | None]
+OwnControl = Callable[[Interval, State, float], float | None]
 """The set-point that a device gives itself, from its state and the rest of its meter's power in kW."""
 
 
-def at_full_heat(advance: Advance, step: Step, state: State) -> Motion:
+def at_full_heat(advance: Advance, interval: Interval, state: State) -> Motion:
     """At whichever end of its range moves the most heat."""
-    return max(advance(step, state, -inf), advance(step, state, inf), key=lambda motion: abs(motion.heat_kw))
+    return max(
+        advance(interval, state, -inf), advance(interval, state, inf), key=lambda motion: abs(motion.heat_kw)
+    )
 
 
 def clamp(value: float, least: float, most: float) -> float:

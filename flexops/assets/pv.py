@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Annotated, ClassVar, Literal
 
 from flexops.assets.asset import Asset, Equations, Operation
-from flexops.assets.physics import Advance, Motion, State, Step, World, clamp
+from flexops.assets.physics import Advance, Interval, Motion, State, World, clamp
 from flexops.core.fields import Positive, Quantity, Role
 
 
@@ -45,8 +45,8 @@ class PV(Asset):
     def physics(self, world: World) -> Advance:
         sun_kw, curtailable = world.values(self.power_kw).tolist(), self.curtailable
 
-        def advance(step: Step, state: State, setpoint_kw: float | None) -> Motion:
-            freely = min(-sun_kw[step.period], 0.0)
+        def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
+            freely = min(-sun_kw[interval.period], 0.0)
             return Motion(
                 freely if setpoint_kw is None or not curtailable else clamp(setpoint_kw, freely, 0.0)
             )

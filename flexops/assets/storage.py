@@ -17,7 +17,7 @@ from flexops.assets.asset import (
     State,
     Terms,
 )
-from flexops.assets.physics import Advance, Motion, Step, World, clamp
+from flexops.assets.physics import Advance, Interval, Motion, World, clamp
 from flexops.core.fields import Efficiency, FieldError, Positive, Price, Share
 from flexops.core.time import MIDNIGHT, Floats
 
@@ -91,8 +91,8 @@ class Storage(Asset):
         soc_end = min(self.soc_start, self.soc_max) if self.soc_end is None else self.soc_end
         daily = self.soc_end is not None
         m.either(charge, discharge)
-        m.keep_above(Limit("soc_min", "kWh", Firmness.BAND), stored, self.soc_min * full)
-        m.keep_below(Limit("soc_max", "kWh", Firmness.BAND), stored, self.soc_max * full)
+        m.keep_above(Limit("soc_min", "kWh", Firmness.RANGE), stored, self.soc_min * full)
+        m.keep_below(Limit("soc_max", "kWh", Firmness.RANGE), stored, self.soc_max * full)
         m.end_above(Limit("soc_end", "kWh", Firmness.TARGET), stored, soc_end * full, daily=daily)
 
         m.pay(self.wear_eur_per_kwh * discharge)
@@ -105,7 +105,7 @@ class Storage(Asset):
         drain_kw: Floats | None = None,
         conversions: tuple[Conversion, Conversion] | None = None,
     ) -> Advance:
-        """The physics within these ratings. It stops at the edges of its band, which only a drain passes."""
+        """The physics within these ratings. It stops at the edges of its range, which only a drain passes."""
         most_in, most_out = charge_kw.tolist(), discharge_kw.tolist()
         drains = [0.0] * len(most_in) if drain_kw is None else drain_kw.tolist()
         bottom, top = self.soc_min * self.capacity_kwh, self.soc_max * self.capacity_kwh
@@ -116,8 +116,8 @@ class Storage(Asset):
             lambda _, kw: kw / eta_in if kw > 0 else kw * eta_out,
         )
 
-        def advance(step: Step, state: State, setpoint_kw: float | None) -> Motion:
-            t, hours, _ = step
+        def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
+            t, hours, _ = interval
             stored = state[STORED] * kept**hours - drains[t] * hours
             power = clamp(setpoint_kw or 0.0, -most_out[t], most_in[t])
             if power > 0:

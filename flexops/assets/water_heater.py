@@ -18,7 +18,7 @@ from flexops.assets.asset import (
     thermometer,
 )
 from flexops.assets.least_times import Switched
-from flexops.assets.physics import Advance, Motion, OwnControl, Step, World, clamp
+from flexops.assets.physics import Advance, Interval, Motion, OwnControl, World, clamp
 from flexops.core.fields import (
     EVERY_DAY,
     FieldError,
@@ -119,7 +119,7 @@ class WaterHeater(Switched):
             m.periods.hours * (power - loss - self._drawn_kw(m)),
         )
 
-        comfort = Limit("comfort_c", "K", Firmness.BAND, self.discomfort_eur_per_k_h)
+        comfort = Limit("comfort_c", "K", Firmness.RANGE, self.discomfort_eur_per_k_h)
         m.keep_above(comfort, temperature, self.comfort_c)
         m.keep_below(Limit("max_c", "K", Firmness.NEED), temperature, self.max_c)
         m.end_above(Limit("start_c", "K", Firmness.TARGET), temperature, min(self.start_c, self.max_c))
@@ -131,8 +131,8 @@ class WaterHeater(Switched):
         kwh_per_k, rating, price = self.kwh_per_k, self.power_kw, self.discomfort_eur_per_k_h
         drawn_kw, ambient_c = self._drawn_kw(world).tolist(), world.values(self.ambient_c).tolist()
 
-        def advance(step: Step, state: State, setpoint_kw: float | None) -> Motion:
-            t, hours, hours_left = step
+        def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
+            t, hours, hours_left = interval
             stored, asked = state[STORED], setpoint_kw or 0.0
             leaving_kw = drawn_kw[t] + self.loss_w_per_k * (stored / kwh_per_k - ambient_c[t]) / 1000
             space_kwh = self.max_c * kwh_per_k - stored + leaving_kw * hours
@@ -152,7 +152,7 @@ class WaterHeater(Switched):
     def own_control(self, world: World) -> OwnControl:
         """Its thermostat holds `start_c`, or `comfort_c` if that is warmer."""
         held_kwh = max(self.start_c, self.comfort_c) * self.kwh_per_k
-        return lambda step, state, rest_kw: self.power_kw if state[STORED] < held_kwh else 0.0
+        return lambda interval, state, rest_kw: self.power_kw if state[STORED] < held_kwh else 0.0
 
     @property
     def least_running_share(self) -> float:

@@ -5,7 +5,7 @@ from math import isnan
 
 import numpy as np
 
-from flexops.assets.physics import Step
+from flexops.assets.physics import Interval
 from flexops.control.member import MemberPhysics, Motions
 from flexops.core.time import Floats
 from flexops.model.problem import Owner, Problem
@@ -30,15 +30,15 @@ def _followed(
 ) -> dict[Owner, AssetSchedule]:
     physics, hours = MemberPhysics(problem, member), problem.horizon.hours
     states = {owner: problem.start_of(owner, asset) for owner, asset in physics.assets.items()}
-    steps: list[Motions] = []
+    by_period: list[Motions] = []
     for t in range(len(problem.horizon)):
         asked = {o: float(asked_kw[o][t]) for o in states if o in asked_kw and not isnan(asked_kw[o][t])}
-        steps.append(physics.advance(Step(t, hours, hours), states, asked))
-        states = {owner: motion.state for owner, motion in steps[-1].items()}
+        by_period.append(physics.advance(Interval(t, hours, hours), states, asked))
+        states = {owner: motion.state for owner, motion in by_period[-1].items()}
 
     plans = {}
     for owner, asset in physics.assets.items():
-        motions = [step[owner] for step in steps]
+        motions = [moved[owner] for moved in by_period]
         followed_kw = np.array([motion.controlled_kw for motion in motions])
         plans[owner] = AssetSchedule(
             asset.type,

@@ -7,7 +7,7 @@ from random import Random
 import numpy as np
 
 from flexops.assets.asset import Asset
-from flexops.assets.physics import Advance, Motion, State, Step, World
+from flexops.assets.physics import Advance, Interval, Motion, State, World
 from flexops.control.plan import QUARTER_MINUTES
 from flexops.core.fields import Quantity, Role
 from flexops.core.time import Floats, Horizon, Periods
@@ -54,14 +54,14 @@ class Disturbances:
         return asset.physics_with_errors(world, errors.efficiency_error, errors.capacity_error)
 
     def nominal_physics(self, asset: Asset, world: World) -> Advance:
-        """As the site file has it, but under the sun of the minute in which a step begins."""
+        """As the site file has it, but under the sun of the minute in which an interval begins."""
         if not self._flickers(asset):
             return asset.physics(world)
         advance, length = asset.physics(_Flickering(self, asset, world)), self.horizon.step_minutes
 
-        def in_its_minute(step: Step, state: State, setpoint_kw: float | None) -> Motion:
-            minute = (step.period + 1) * length - round(60 * step.hours_left)
-            return advance(Step(minute, step.hours, step.hours), state, setpoint_kw)
+        def in_its_minute(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
+            minute = (interval.period + 1) * length - round(60 * interval.hours_left)
+            return advance(Interval(minute, interval.hours, interval.hours), state, setpoint_kw)
 
         return in_its_minute
 

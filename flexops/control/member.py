@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from math import inf
 
 from flexops.assets.asset import Asset, HeatRole
-from flexops.assets.physics import Advance, Motion, Step, World, at_full_heat, clamp
+from flexops.assets.physics import Advance, Interval, Motion, World, at_full_heat, clamp
 from flexops.model.problem import Owner, Problem, States, Surroundings
 from flexops.site.members import Member
 
@@ -45,38 +45,40 @@ class MemberPhysics:
             self._demand_kw = inputs.values(member.heat_demand_kw).tolist()
             self._gas_price = inputs.values(problem.site.tariff_of(member).gas or 0).tolist()
 
-    def advance(self, step: Step, states: States, setpoints: Setpoints) -> Motions:
+    def advance(self, interval: Interval, states: States, setpoints: Setpoints) -> Motions:
         """`states` has every asset, with or without a state. Costs include the gas."""
         motions = {
-            owner: advance(step, states[owner], setpoints.get(owner)) for owner, advance in self._apart
+            owner: advance(interval, states[owner], setpoints.get(owner)) for owner, advance in self._apart
         }
         for rating_kw, owners in self._inverters:
-            self._clip(step, states, motions, rating_kw, owners)
-        return motions | self._heat(step, states, setpoints, self._sources) if self._network else motions
+            self._clip(interval, states, motions, rating_kw, owners)
+        return motions | self._heat(interval, states, setpoints, self._sources) if self._network else motions
 
     def probe(
-        self, step: Step, states: States, setpoints: Setpoints, owner: Owner, kw: float | None
+        self, interval: Interval, states: States, setpoints: Setpoints, owner: Owner, kw: float | None
     ) -> Motions:
         """With one set-point changed: what that asset does, and any store or boiler that must follow it."""
         if owner not in self._network:
-            return {owner: self.alone[owner](step, states[owner], kw)}
+            return {owner: self.alone[owner](interval, states[owner], kw)}
         rivals_last = sorted(self._sources, key=lambda source: source != owner and source in self.rivals)
-        return self._heat(step, states, {**setpoints, owner: kw}, rivals_last)
+        return self._heat(interval, states, {**setpoints, owner: kw}, rivals_last)
 
-    def reach(self, step: Step, states: States, setpoints: Setpoints, owner: Owner) -> tuple[float, float]:
-        """The lowest and the highest set-point that an asset can follow throughout the step.
+    def reach(
+        self, interval: Interval, states: States, setpoints: Setpoints, owner: Owner
+    ) -> tuple[float, float]:
+        """The lowest and the highest set-point that an asset can follow throughout the interval.
 
         A source of heat may count on all the others to give way.
         """
         if owner in self._network:
             last = sorted(self._sources, key=owner.__eq__)
-            ends = [self._heat(step, states, {**setpoints, owner: kw}, last)[owner] for kw in (-inf, inf)]
+            ends = [self._heat(interval, states, {**setpoints, owner: kw}, last)[owner] for kw in (-inf, inf)]
             return ends[0].controlled_kw, ends[1].controlled_kw
         advance, state = self.alone[owner], states[owner]
-        return advance(step, state, -inf).controlled_kw, advance(step, state, inf).controlled_kw
+        return advance(interval, state, -inf).controlled_kw, advance(interval, state, inf).controlled_kw
 
     def _clip(
-        self, step: Step, states: States, motions: Motions, rating_kw: float, owners: Sequence[Owner]
+        self, interval: Interval, states: States, motions: Motions, rating_kw: float, owners: Sequence[Owner]
     ) -> None:
         """At an inverter's rating its storage yields first, and then the sun is lost."""
         for owner in sorted(owners, key=lambda owner: self.assets[owner].only_generates):
@@ -87,30 +89,34 @@ class MemberPhysics:
                 if self.assets[owner].only_generates:
                     motions[owner] = motions[owner]._replace(power_kw=allowed_kw)
                 else:
-                    motions[owner] = self.alone[owner](step, states[owner], allowed_kw)
+                    motions[owner] = self.alone[owner](interval, states[owner], allowed_kw)
 
-    def _heat(self, step: Step, states: States, setpoints: Setpoints, sources: Sequence[Owner]) -> Motions:
+    def _heat(
+        self, interval: Interval, states: States, setpoints: Setpoints, sources: Sequence[Owner]
+    ) -> Motions:
         """The stores even out what the set-points leave, and then the sources do, in this order.
 
         Boilers give way to a surplus first, or their heat would take the room that was kept in the stores.
         """
         motions = {
-            owner: self.alone[owner](step, states[owner], setpoints.get(owner)) for owner in self._network
+            owner: self.alone[owner](interval, states[owner], setpoints.get(owner)) for owner in self._network
         }
 
         def lacking_kw() -> float:
-            return float(self._demand_kw[step.period] - sum(motion.heat_kw for motion in motions.values()))
+            return float(
+                self._demand_kw[interval.period] - sum(motion.heat_kw for motion in motions.values())
+            )
 
         def make_up(owner: Owner, *, round_up: bool = False) -> None:
             if abs(lacking := lacking_kw()) < _BALANCED_KW:
                 return
             advance, state = self.alone[owner], states[owner]
-            full = at_full_heat(advance, step, state)
+            full = at_full_heat(advance, interval, state)
             if full.heat_kw:
                 share = (motions[owner].heat_kw + lacking) / full.heat_kw
                 if round_up:
                     share = max(share, self.assets[owner].least_running_share)
-                motions[owner] = advance(step, state, share * full.controlled_kw)
+                motions[owner] = advance(interval, state, share * full.controlled_kw)
 
         def even_out() -> None:
             for store in self._stores:
@@ -129,5 +135,5 @@ class MemberPhysics:
                 make_up(source, round_up=True)
                 even_out()
 
-        gas_eur = self._gas_price[step.period] * step.hours
+        gas_eur = self._gas_price[interval.period] * interval.hours
         return {owner: m._replace(cost_eur=m.cost_eur + gas_eur * m.gas_kw) for owner, m in motions.items()}

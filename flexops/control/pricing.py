@@ -7,7 +7,7 @@ from math import inf, isnan
 from typing import NamedTuple
 
 from flexops.assets.asset import STORED
-from flexops.assets.physics import Step
+from flexops.assets.physics import Interval
 from flexops.control.member import MemberPhysics, Setpoints
 from flexops.control.plan import (
     FOR_TARGET_EUR_PER_KWH,
@@ -48,7 +48,7 @@ def price_room(problem: Problem, schedule: Schedule, targets: Targets, room: Roo
     site, horizon = problem.site, problem.horizon
     if not (quarters := min(room.quarters, len(horizon))):
         return []
-    inputs = problem.inputs.between(horizon.start, horizon.start + quarters * horizon.step)
+    inputs = problem.inputs.between(horizon.start, horizon.start + quarters * horizon.resolution)
     near = Problem(site, inputs, problem.start)
     meters = [
         _with_peak(problem, member, schedule, _meter_plans(near, member, schedule, room))
@@ -169,13 +169,13 @@ def _with_swaps(
 def _room_of(
     physics: MemberPhysics, t: int, states: States, room: Room, owner: Owner, setpoints: Setpoints
 ) -> _Steps:
-    asset, step = physics.assets[owner], Step(t, _HOURS, _HOURS)
+    asset, interval = physics.assets[owner], Interval(t, _HOURS, _HOURS)
     if not (asset.can_pause and asset.power_at(1)):
         return {}
 
     @cache
     def at(setpoint_kw: float | None) -> _Point:
-        motions = physics.probe(step, states, setpoints, owner, setpoint_kw)
+        motions = physics.probe(interval, states, setpoints, owner, setpoint_kw)
         power, cost = 0.0, dict.fromkeys(DIRECTIONS, 0.0)
         for moved, motion in motions.items():
             power += motion.power_kw
@@ -187,7 +187,9 @@ def _room_of(
     firm = {direction: float(kw[owner][t]) for direction, kw in room.setpoint_kw.items() if owner in kw}
     breaks = [0.0, *firm.values()]
     if share := asset.least_running_share:
-        breaks += [share * physics.alone[owner](step, states[owner], kw).controlled_kw for kw in (-inf, inf)]
+        breaks += [
+            share * physics.alone[owner](interval, states[owner], kw).controlled_kw for kw in (-inf, inf)
+        ]
 
     ways = [_way(at, at(setpoints[owner]), at(end).setpoint_kw, breaks, firm) for end in (-inf, inf)]
     # Heating and cooling both take more power. The way with more firm room counts, and then the cheaper.

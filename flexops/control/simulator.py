@@ -9,7 +9,7 @@ from types import MappingProxyType
 import numpy as np
 
 from flexops.assets.asset import STORED
-from flexops.assets.physics import State, Step, clamp
+from flexops.assets.physics import Interval, State, clamp
 from flexops.control.disturbances import Disturbances
 from flexops.control.member import MemberPhysics, Motions, Setpoints
 from flexops.control.plan import QUARTER_MINUTES, QuarterPlan
@@ -185,13 +185,13 @@ class _Home:
         alone = self._alone(minute)
         if offline or self._appliances or not self._record or self._left_alone_kw:
             setpoints = {} if offline else self._with(alone, in_force)
-            now = self._real.advance(self._step(minute), self._states, setpoints)
+            now = self._real.advance(self._interval(minute), self._states, setpoints)
         else:
             # The tracker takes these powers off the meter again, so the last minute's serve as well.
             now = self._record[-1]
         if not offline:
             hours = (QUARTER_MINUTES - max(over, 0)) / 60
-            rest = Step(minute // self._length, hours, hours)
+            rest = Interval(minute // self._length, hours, hours)
             for owner in (owner for owner in self._steered if owner not in alone):
                 lowest, highest = self._nominal.reach(rest, self._states, plan.setpoints_kw, owner)
                 devices[owner] = DeviceReading(now[owner].power_kw, lowest, highest)
@@ -211,7 +211,7 @@ class _Home:
     def run(self, minute: int, setpoints: Setpoints) -> float:
         """Give the meter's mean power in this minute."""
         setpoints = {} if self._offline[minute] else self._with(self._alone(minute), setpoints)
-        motions = self._real.advance(self._step(minute), self._states, setpoints)
+        motions = self._real.advance(self._interval(minute), self._states, setpoints)
         self._record.append(motions)
         net_kw = self._load_kw[minute]
         for owner, motion in motions.items():
@@ -224,7 +224,7 @@ class _Home:
 
     def run_alone(self, control: LocalControl) -> None:
         for minute, load_kw in enumerate(self._load_kw):
-            self.run(minute, control.setpoints(self._step(minute), self._states, load_kw))
+            self.run(minute, control.setpoints(self._interval(minute), self._states, load_kw))
 
     def traces(self) -> tuple[MeterTrace, dict[Owner, AssetTrace]]:
         def sums(values: list[float]) -> Floats:
@@ -260,9 +260,9 @@ class _Home:
             return 0.0
         return abs(asked_kw * self._length - sum(m[owner].power_kw for m in self._record[-self._length :]))
 
-    def _step(self, minute: int) -> Step:
+    def _interval(self, minute: int) -> Interval:
         period, over = divmod(minute, self._length)
-        return Step(period, _MINUTE_HOURS, (self._length - over) / 60)
+        return Interval(period, _MINUTE_HOURS, (self._length - over) / 60)
 
 
 def _trace(homes: Sequence[_Home], sent: Sequence[Commands] = ()) -> Trace:

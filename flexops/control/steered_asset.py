@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from math import inf
 
 from flexops.assets.ev import PLUGGED
-from flexops.assets.physics import Advance, State, Step, clamp
+from flexops.assets.physics import Advance, Interval, State, clamp
 from flexops.control import commands
 from flexops.control.following import LET_GO, Following, Told
 from flexops.control.tracker import DeviceReading
@@ -24,7 +24,7 @@ class Scope:
     """What an asset may do for the rest of the quarter-hour."""
 
     physics: Advance
-    step: Step
+    interval: Interval
     state: State
     reach: Range
     planned_kw: float | None
@@ -116,7 +116,7 @@ class SteeredAsset:
         if setpoint_kw is None:
             return LET_GO
         if self.asset.least_running_share:
-            setpoint_kw = scope.physics(scope.step, scope.state, setpoint_kw).controlled_kw
+            setpoint_kw = scope.physics(scope.interval, scope.state, setpoint_kw).controlled_kw
         last_kw, deadband_kw = self.told.setpoint_kw, self.one.device.deadband_kw
         if last_kw is None and self.asset.can_be_capped:
             last_kw = min(self.watch.power_kw, -deadband_kw)
@@ -178,10 +178,10 @@ class SteeredAsset:
         rating_kw = max(self.asset.ratings_kw().values(), default=0)
         if self.condition is Condition.CHARGE_NOW:
             return LET_GO
-        moment = scope.step._replace(hours=min(scope.step.hours, 1 / 3600))
+        moment = scope.interval._replace(hours=min(scope.interval.hours, 1 / 3600))
         if scope.physics(moment, scope.state, scope.planned_kw).power_kw > 0:
             return commands.switched(True, rating_kw)
-        may_start = scope.physics(scope.step, scope.state, rating_kw).power_kw > 0
+        may_start = scope.physics(scope.interval, scope.state, rating_kw).power_kw > 0
         return commands.switched(False, rating_kw) if may_start else LET_GO
 
     def _by_mode(self, now: datetime, scope: Scope, is_urgent: bool) -> Told:

@@ -7,7 +7,7 @@ from math import copysign, inf
 from typing import NamedTuple
 
 from flexops.assets.asset import STORED
-from flexops.assets.physics import State, Step
+from flexops.assets.physics import Interval, State
 from flexops.control.following import LET_GO, Told
 from flexops.control.member import MemberPhysics, Setpoints
 from flexops.control.plan import MeterPlan, QuarterPlan
@@ -101,7 +101,7 @@ class SteeredMember:
     def read(
         self,
         now: datetime,
-        since: Step,
+        since: Interval,
         readings: Mapping[Owner, Reading],
         in_force: InForce | None,
         is_written: bool,
@@ -128,7 +128,7 @@ class SteeredMember:
     def offer(
         self,
         now: datetime,
-        rest: Step,
+        rest: Interval,
         plan: MeterPlan,
         devices: dict[Owner, DeviceReading],
         shared: ConnectionHeadroom,
@@ -251,7 +251,7 @@ class SteeredMember:
             name: value + (now[name] - then[name] if name in then else 0) for name, value in planned.items()
         }
 
-    def _carry_states(self, since: Step) -> None:
+    def _carry_states(self, since: Interval) -> None:
         if self._physics is None or self._in_force is None:
             return
         for owner, steered in self.assets.items():
@@ -275,7 +275,7 @@ class SteeredMember:
         if self._physics is None or self._in_force is None:
             return 0.0
         problem = Problem(self._in_force.problem.site, self._in_force.problem.inputs, self._conditions)
-        load_kw, minute = float(problem.inputs.values(self.member.load_kw)[0]), Step(0, 1 / 60, 1 / 4)
+        load_kw, minute = float(problem.inputs.values(self.member.load_kw)[0]), Interval(0, 1 / 60, 1 / 4)
         setpoints = LocalControl(problem, self.member).setpoints(minute, self.states, load_kw)
         return load_kw + sum(
             m.power_kw for m in self._physics.advance(minute, self.states, setpoints).values()

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from itertools import groupby
 from math import inf, isnan
 
-from flexops.assets.physics import Step
+from flexops.assets.physics import Interval
 from flexops.control.following import LET_GO, Told
 from flexops.control.plan import QuarterPlan
 from flexops.control.steered_member import ConnectionHeadroom, InForce, SteeredMember
@@ -58,7 +58,7 @@ class Steering:
         start = quarter_of(now)
         is_first = self._at is None or not start <= self._at <= now
         last = start if is_first or self._at is None else self._at
-        since = Step(0, min(now - last, self._stale) / HOUR, (start + QUARTER - last) / HOUR)
+        since = Interval(0, min(now - last, self._stale) / HOUR, (start + QUARTER - last) / HOUR)
         if is_first:
             self._overdrawn_kwh = self._overdrawn_before(start)
         for member in self.members.values():
@@ -105,7 +105,7 @@ class Steering:
         self, now: datetime, in_force: InForce, order_kw: float, minute: float, is_written: bool
     ) -> dict[Owner, Told]:
         plan, hours_left = in_force.plan, (in_force.plan.start + QUARTER - now) / HOUR
-        rest = Step(0, hours_left, hours_left)
+        rest = Interval(0, hours_left, hours_left)
         devices: dict[Owner, DeviceReading] = {}
         # What is merely planned makes way for an owner who wants to charge now.
         shared = ConnectionHeadroom.of(

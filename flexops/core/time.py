@@ -63,10 +63,10 @@ class Horizon:
         return cls(instant(day, MIDNIGHT, zone), instant(day + DAY, MIDNIGHT, zone), step_minutes, zone)
 
     def __len__(self) -> int:
-        return (self.end - self.start) // self.step
+        return (self.end - self.start) // self.resolution
 
     @property
-    def step(self) -> timedelta:
+    def resolution(self) -> timedelta:
         return timedelta(minutes=self.step_minutes)
 
     @property
@@ -76,7 +76,7 @@ class Horizon:
 
     @cached_property
     def starts(self) -> list[datetime]:
-        return [self.start + t * self.step for t in range(len(self))]
+        return [self.start + t * self.resolution for t in range(len(self))]
 
     @cached_property
     def local(self) -> list[datetime]:
@@ -101,18 +101,18 @@ class Horizon:
 
     def share(self, start: datetime, end: datetime) -> Floats:
         """How much of each period lies between two instants, from 0 to 1."""
-        first, last = (start - self.start) / self.step, (end - self.start) / self.step
+        first, last = (start - self.start) / self.resolution, (end - self.start) / self.resolution
         periods = np.arange(len(self), dtype=float)
         return np.asarray(np.minimum(periods + 1, last) - np.maximum(periods, first)).clip(0, 1)
 
     def spells(
         self, first: time, last: time, weekdays: Collection[int]
     ) -> Iterator[tuple[datetime, datetime]]:
-        return _spells(self.start, self.end - self.step, self.zone, first, last, weekdays)
+        return _spells(self.start, self.end - self.resolution, self.zone, first, last, weekdays)
 
     @cached_property
     def periods(self) -> "Periods":
-        return Periods((*self.starts, self.start + len(self) * self.step), self.zone)
+        return Periods((*self.starts, self.start + len(self) * self.resolution), self.zone)
 
 
 @dataclass(frozen=True)

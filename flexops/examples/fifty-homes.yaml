@@ -87,4 +87,4 @@ reserve:
   direction: direction
   shortfall_price: 0.15  # for each kWh activated and not delivered
   method: firm  # or expected, the paper's own offer
-  expected: {soc_min: 0.2, soc_max: 0.8}  # the band that it offers
+  expected: {soc_min: 0.2, soc_max: 0.8}  # the range that it offers

@@ -11,7 +11,7 @@ _VALUE, _FROM, _TO = pl.col("value"), pl.col("from"), pl.col("to")
 
 def align(readings: pl.DataFrame, horizon: Horizon) -> pl.DataFrame:
     """The `inputs` table: coarse readings are held, fine ones averaged, and a part-covered period is null."""
-    step = horizon.step_minutes * 60
+    length = horizon.step_minutes * 60
     pieces = _pieces(readings, horizon)
     blanks = (
         pieces.filter(_VALUE.is_null())
@@ -23,12 +23,12 @@ def align(readings: pl.DataFrame, horizon: Horizon) -> pl.DataFrame:
         )
     )
     periods = pl.DataFrame({"start": horizon.starts}).with_row_index("period").cast({"period": pl.Int64})
-    whole = pl.col("seconds").fill_null(0) == step
+    whole = pl.col("seconds").fill_null(0) == length
     aligned = (
         readings.select("series")
         .unique()
         .join(periods, how="cross")
-        .join(_averages(pieces.filter(_VALUE.is_not_null()), step), on=_KEY, how="left")
+        .join(_averages(pieces.filter(_VALUE.is_not_null()), length), on=_KEY, how="left")
         .join(blanks, on=_KEY, how="left")
     )
     gaps = aligned.filter(~whole, pl.col("blank_note").is_null()).select("series", "start")
@@ -50,21 +50,21 @@ def align(readings: pl.DataFrame, horizon: Horizon) -> pl.DataFrame:
 
 def _pieces(readings: pl.DataFrame, horizon: Horizon) -> pl.DataFrame:
     """Each reading cut at the periods' edges, `from` and `to` in seconds since the horizon's start."""
-    step, period = horizon.step_minutes * 60, pl.col("period")
+    length, period = horizon.step_minutes * 60, pl.col("period")
     return (
         readings.filter(pl.col("start") < horizon.end, pl.col("end") > horizon.start)
         .with_columns(
-            (pl.col(edge) - horizon.start).dt.total_seconds().clip(0, step * len(horizon)).alias(name)
+            (pl.col(edge) - horizon.start).dt.total_seconds().clip(0, length * len(horizon)).alias(name)
             for edge, name in (("start", "from"), ("end", "to"))
         )
-        .with_columns(period=pl.int_ranges(_FROM // step, (_TO + step - 1) // step))
+        .with_columns(period=pl.int_ranges(_FROM // length, (_TO + length - 1) // length))
         .explode("period")
-        .with_columns(_FROM.clip(lower_bound=period * step), _TO.clip(upper_bound=(period + 1) * step))
+        .with_columns(_FROM.clip(lower_bound=period * length), _TO.clip(upper_bound=(period + 1) * length))
         .sort("series", "from", maintain_order=True)
     )
 
 
-def _averages(pieces: pl.DataFrame, step: int) -> pl.DataFrame:
+def _averages(pieces: pl.DataFrame, length: int) -> pl.DataFrame:
     """Each period's mean, in which time that is given twice counts once."""
     reached = _TO.cum_max().shift(fill_value=0).over("series")
     repeat = pl.col("repeat")
@@ -74,7 +74,7 @@ def _averages(pieces: pl.DataFrame, step: int) -> pl.DataFrame:
         .with_columns(
             spread=pl.when(repeat).then(_VALUE.diff().abs()).otherwise(0),
             note=pl.when(repeat).then(pl.format("{} line {} gives {}, and this gives {}", *earlier, _VALUE)),
-            part=_VALUE * (pl.col("seconds") / step),
+            part=_VALUE * (pl.col("seconds") / length),
         )
         # The reading that a check would blame comes last: a repeat, or else the largest.
         .sort("spread", repeat, _VALUE.abs(), maintain_order=True)

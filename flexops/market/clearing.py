@@ -28,7 +28,7 @@ class RecordedPrices:
     """For a capacity price that its source makes known at a set time. No award gives it away sooner."""
 
     def between(self, start: datetime, end: datetime) -> range:
-        step = self.quarters.step
+        step = self.quarters.resolution
         return range((start - self.quarters.start) // step, (end - self.quarters.start) // step)
 
 
@@ -105,7 +105,7 @@ def energy_activations(book: EnergyBook, recorded: RecordedPrices, now: datetime
             start = quarters.starts[quarter]
             if now >= start - ACTIVATION_NOTICE and (activation := _activation(period, recorded, quarter)):
                 direction, power_kw, price = activation
-                yield _reserve(direction, start, quarters.step, power_kw, price)
+                yield _reserve(direction, start, quarters.resolution, power_kw, price)
 
 
 def _activation(

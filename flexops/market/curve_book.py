@@ -46,7 +46,7 @@ def curve_offer(window: Window, curve: Iterable[tuple[float, float]], horizon: H
         direction=window.direction,
         shape=window.shape,
         start=horizon.starts[inside[0]],
-        end=horizon.starts[inside[-1]] + horizon.step,
+        end=horizon.starts[inside[-1]] + horizon.resolution,
         steps=tuple(steps.values()),
     )
 

@@ -18,7 +18,7 @@ def standing_in(
     awarded_curves: Sequence[tuple[datetime, datetime]],
 ) -> Standing:
     """A curve was priced against the day-ahead baseline, so a period that it touches keeps that."""
-    baseline_kw, step = day_ahead_kw.copy(), quarters.step
+    baseline_kw, step = day_ahead_kw.copy(), quarters.resolution
     bid_kw = {direction: np.zeros(len(quarters)) for direction in DIRECTIONS}
     for period in (period for book in books for period in book.bid_periods):
         inside = slice((period.start - quarters.start) // step, (period.end - quarters.start) // step)

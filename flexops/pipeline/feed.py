@@ -243,7 +243,7 @@ def _banded(bands: Bands, quarters: Horizon) -> Floats:
     """Day by day, since bands are slow to lay out and each hourly run asks for the same weeks again."""
     first, last = (at.astimezone(quarters.zone).date() for at in (quarters.start, quarters.end))
     days = [_banded_day(bands, first + i * DAY, quarters.zone) for i in range((last - first).days + 1)]
-    skipped = (quarters.start - Horizon.of_day(first, quarters.zone, 15).start) // quarters.step
+    skipped = (quarters.start - Horizon.of_day(first, quarters.zone, 15).start) // quarters.resolution
     return np.concatenate(days)[skipped : skipped + len(quarters)]
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from flexops.core.direction import ByDirection
 from flexops.core.time import Floats
 from flexops.model.problem import Owner
-from flexops.planning.prospects import Band
+from flexops.planning.activation_probability import PremiumTier
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Uncertainty:
     """The share of a car's power that cannot be counted on, since it may be away."""
     distrusted: frozenset[Owner] = frozenset()
     """The assets whose state is not known well enough to sell from."""
-    bands: Sequence[Band] = ()
+    tiers: Sequence[PremiumTier] = ()
     """The activations to be expected."""
     is_foreseen: bool = False
     """Whether they are sure to come, as in hindsight."""

@@ -79,12 +79,12 @@ class Entities:
         return Range(size * self._setting(entity, "min", -inf), size * self._setting(entity, "max", inf))
 
     def to_write(self, entity: str, value: float, units: Units) -> float:
-        """In the entity's own unit, on its step, and within its range, outside which a write would fail."""
+        """In the entity's own unit, on its increment, and within its range, outside which a write would fail."""
         least, most = self._setting(entity, "min", -inf), self._setting(entity, "max", inf)
         own = value / units[self._unit(entity, units)]
-        if (step := self._setting(entity, "step", 0)) > 0:
+        if (increment := self._setting(entity, "step", 0)) > 0:
             # Toward zero, since a limit of the member's may lie just beyond.
-            own = step * (floor(own / step + 1e-6) if own > 0 else ceil(own / step - 1e-6))
+            own = increment * (floor(own / increment + 1e-6) if own > 0 else ceil(own / increment - 1e-6))
         return clamp(round(own, 6) + 0.0, least, most)
 
     def holds(self, entity: str, written: float) -> bool:

@@ -92,6 +92,6 @@ def _night(site: Site, horizon: Horizon) -> NDArray[np.bool_]:
     starts = pd.DatetimeIndex(horizon.starts)
     elevations = [
         get_solarposition(starts + shift, site.latitude, site.longitude)["elevation"].to_numpy()
-        for shift in (-HOUR, horizon.step / 2, horizon.step + HOUR)
+        for shift in (-HOUR, horizon.resolution / 2, horizon.resolution + HOUR)
     ]
     return np.asarray(np.max(elevations, axis=0) < _TWILIGHT_DEGREES)

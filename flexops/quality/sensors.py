@@ -25,10 +25,11 @@ def running_totals(
 ) -> list[str]:
     """The series that are counters. `hourly` gives hours by series as they were read, and is slow."""
     counted = [name for name, trait in traits.items() if trait.role in _COUNTED]
-    step = pl.col("value").diff()
+    change = pl.col("value").diff()
     # A day that is given, and goes up and down as power does, settles it.
     days = inputs.group_by("series").agg(
-        suspect=pl.col("value").has_nulls() | (((step < 0).sum() <= 1) & ((step > 0).sum() >= _RISES_A_DAY))
+        suspect=pl.col("value").has_nulls()
+        | (((change < 0).sum() <= 1) & ((change > 0).sum() >= _RISES_A_DAY))
     )
     if not (names := sorted(set(days.filter("suspect")["series"]).intersection(counted))):
         return []
@@ -39,9 +40,9 @@ def running_totals(
 def _is_total(values: Floats) -> bool:
     if len(values) < _LEAST_HOURS:
         return False
-    steps, days = np.diff(values), len(values) / 24
-    falls = steps < 0
-    if falls.sum() > days + 1 or (steps > 0).sum() < _RISES_A_DAY * days or values.min() < 0:
+    changes, days = np.diff(values), len(values) / 24
+    falls = changes < 0
+    if falls.sum() > days + 1 or (changes > 0).sum() < _RISES_A_DAY * days or values.min() < 0:
         return False
     return bool((values[1:][falls] <= values[:-1][falls] / 4).all())
 

@@ -74,7 +74,7 @@ class TimeAxis:
         held: list[float | None] = [None] * len(self.quarters)
         sums = rows.select("start", value=value).drop_nulls().group_by("start").sum()
         for start, total in sums.iter_rows():
-            first = (start - self.quarters.start) // self.quarters.step
+            first = (start - self.quarters.start) // self.quarters.resolution
             for i in range(max(first, 0), min(first + minutes // self.quarters.step_minutes, len(held))):
                 held[i] = round(total, 3)
         return [*held, held[-1]]

@@ -73,7 +73,7 @@ def _edges(stored: StoredDay, axis: TimeAxis, name: str) -> tuple[int, int] | No
     """The window's first quarter-hour, and the one after its last."""
     quarters = axis.quarters
     for start, end in stored["offers"].filter(window=name).select("start", "end").iter_rows():
-        return (start - quarters.start) // quarters.step, (end - quarters.start) // quarters.step
+        return (start - quarters.start) // quarters.resolution, (end - quarters.start) // quarters.resolution
     for window in stored.site.flexibility.windows:
         if window.id == name and len(inside := quarters.between(window.start, window.end).nonzero()[0]):
             return int(inside[0]), int(inside[-1]) + 1

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from flexops.assets.asset import STORED, HeatRole
-from flexops.assets.physics import Step, at_full_heat
+from flexops.assets.physics import Interval, at_full_heat
 from flexops.core.time import Floats
 from flexops.model.problem import Owner, Problem, States, Surroundings
 from flexops.site.members import Member
@@ -80,8 +80,8 @@ def _heat_price(member: Member, world: Surroundings, buy: float, gas: float) -> 
     costs = []
     for asset in member.assets:
         if asset.heat_role not in (None, HeatRole.STORE):
-            advance, steps = asset.physics(world), (Step(t, 1, 1) for t in range(len(world.periods)))
-            motions = [at_full_heat(advance, step, asset.start_state()) for step in steps]
+            advance, intervals = asset.physics(world), (Interval(t, 1, 1) for t in range(len(world.periods)))
+            motions = [at_full_heat(advance, interval, asset.start_state()) for interval in intervals]
             eur = sum(buy * motion.power_kw + gas * motion.gas_kw for motion in motions)
             costs.append(eur / sum(motion.heat_kw for motion in motions))
     return max(min(costs, default=0.0), 0.0)

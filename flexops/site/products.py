@@ -103,9 +103,9 @@ class Expected(Section):
     """The stochastic offer of Firoozi, Khajeh and Laaksonen (2020)."""
 
     soc_min: Share = 0
-    """The bottom of the band of each battery that is offered, if above its own."""
+    """The bottom of the range of each battery that is offered, if above its own."""
     soc_max: Share = 1
-    """The top of that band, if below its own."""
+    """The top of that range, if below its own."""
     load_error: Share = 0.02
     """The standard deviation of the load's forecast error, as a share of the load."""
     scenarios: Annotated[int, Field(ge=1, le=100_000)] = 1000
@@ -114,7 +114,7 @@ class Expected(Section):
     """Makes the draws repeatable."""
 
     @model_validator(mode="after")
-    def _is_a_band(self) -> Self:
+    def _is_a_range(self) -> Self:
         if self.soc_min >= self.soc_max:
             raise FieldError(f"is {self.soc_min:g}, not below soc_max of {self.soc_max:g}.", "soc_min")
         return self

@@ -18,9 +18,9 @@ UNMANAGED, NONE, FIRM, EXPECTED, HINDSIGHT = STRATEGIES = (
 
 
 def under_strategy(site: Site, strategy: str) -> Site:
-    """`expected` may name its band, as in `expected:0.3-0.7`."""
-    name, _, band = strategy.partition(":")
-    if name not in STRATEGIES or (band and name != EXPECTED):
+    """`expected` may name its range, as in `expected:0.3-0.7`."""
+    name, _, soc_range = strategy.partition(":")
+    if name not in STRATEGIES or (soc_range and name != EXPECTED):
         raise InputError(f"There is no strategy called {strategy}. {suggestion(name, STRATEGIES)}")
     if name in (UNMANAGED, NONE):
         # With nothing sold there is nothing to share, and each member pays its own way.
@@ -30,15 +30,15 @@ def under_strategy(site: Site, strategy: str) -> Site:
         if name == EXPECTED:
             raise InputError(f"{site.name} has no reserve section, which the strategy {strategy} needs.")
         return site
-    expected = site.reserve.expected.model_copy(update=_band(band) if band else {})
+    expected = site.reserve.expected.model_copy(update=_soc_range(soc_range) if soc_range else {})
     method = EXPECTED if name == EXPECTED else FIRM
     return site.model_copy(
         update={"reserve": site.reserve.model_copy(update={"method": method, "expected": expected})}
     )
 
 
-def _band(text: str) -> dict[str, float]:
+def _soc_range(text: str) -> dict[str, float]:
     match = re.fullmatch(r"(\d(?:\.\d+)?)-(\d(?:\.\d+)?)", text)
     if not match or not 0 <= float(match[1]) < float(match[2]) <= 1:
-        raise InputError(f"{text} is no band of state of charge. Write it like expected:0.3-0.7.")
+        raise InputError(f"{text} is no range of state of charge. Write it like expected:0.3-0.7.")
     return {"soc_min": float(match[1]), "soc_max": float(match[2])}

@@ -63,16 +63,16 @@ class Descent(Subproblems):
         cost = objective.coefficients(self._lp.columns)
         self._best, duals = self._round(cost, fitted(self._anchor, self._lp.columns), pins)
         allowed = max(EXACT, effort.gap, effort.relative_gap * abs(objective.value(self._best)))
-        step = np.zeros(len(cost))
+        last_move = np.zeros(len(cost))
         for _ in range(_MOST_ROUNDS if np.isfinite(allowed) else 0):
             try:
-                x, prices = self._round(cost, self._best + _MOMENTUM * step, pins)
+                x, prices = self._round(cost, self._best + _MOMENTUM * last_move, pins)
             except InfeasibleError:
                 x, prices = self._best, duals
             except OutOfTimeError:
                 return self._best, duals, SolveStatus.TIME_LIMIT
-            gain, had_momentum = cost @ (self._best - x), step.any()
-            step = x - self._best if gain > allowed else np.zeros(len(cost))
+            gain, had_momentum = cost @ (self._best - x), last_move.any()
+            last_move = x - self._best if gain > allowed else np.zeros(len(cost))
             if gain > 0:
                 self._best, duals = x, prices
             # Momentum may overshoot, so only a round without any shows that little is left.

@@ -7,7 +7,7 @@ from pydantic import ValidationError
 from flexops.assets.battery import Battery
 from flexops.assets.cells import Cells
 from flexops.assets.ev import EV
-from flexops.assets.physics import Step
+from flexops.assets.physics import Interval
 from flexops.assets.storage import Storage
 from flexops.model.block import Block
 from flexops.model.expressions import compiled
@@ -58,7 +58,7 @@ def followed(made, kw):
     state, hours = made.start_of(("home", asset.id), asset), made.horizon.hours
     advance = asset.physics(Surroundings(made.inputs, state))
     for t, setpoint in enumerate(setpoints):
-        motion = advance(Step(t, hours, hours), state, setpoint)
+        motion = advance(Interval(t, hours, hours), state, setpoint)
         state, expected = motion.state, (plan.power_kw[t], plan.stored_kwh[t], own_eur[t])
         assert (motion.power_kw, state["stored_kwh"], motion.cost_eur) == pytest.approx(expected, abs=1e-5)
     return schedule.cost_eur, plan

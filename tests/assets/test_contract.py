@@ -10,7 +10,7 @@ from pyomo.core.expr import identify_variables
 
 import flexops
 from flexops.assets import ASSET_TYPES
-from flexops.assets.physics import Step
+from flexops.assets.physics import Interval
 from flexops.control.simulator import follow
 from flexops.core.kinds import type_names
 from flexops.model.block import Block
@@ -87,7 +87,7 @@ def test_each_field_that_may_follow_a_series_has_a_role(kind):
 def test_the_equations_allow_the_reach_of_the_physics_and_no_more(kind):
     day = problem(site_with(kind), price=PRICE)
     noon = replace(day, inputs=day.inputs.between(at(12), at(13)), end_targets=False)
-    asset, step = noon.members[0].assets[0], Step(0, 1, 1)
+    asset, step = noon.members[0].assets[0], Interval(0, 1, 1)
     advance = asset.physics(Surroundings(noon.inputs, asset.start_state()))
     reach = [advance(step, asset.start_state(), kw) for kw in (-np.inf, np.inf)]
     assert [m.power_kw for m in reach] == pytest.approx([asset.power_at(m.controlled_kw) for m in reach])

@@ -26,7 +26,7 @@ def test_it_follows_set_points_until_a_limit_and_lets_pv_run():
     assert (done.assets[BATTERY].asked_kwh, done.assets[BATTERY].refused_kwh) == pytest.approx((9, 5))
 
 
-def test_driving_goes_below_the_band_and_what_the_battery_lacks_is_uncovered():
+def test_driving_goes_below_the_range_and_what_the_battery_lacks_is_uncovered():
     trip = {"leave": "08:00", "back": "12:00", "kwh": 24}
     done = follow(problem(fields(home(car(soc_min=0.25, trips=[trip])))), {})
     assert done.meters["home"].uncovered_kwh == pytest.approx(hourly(h11=4))

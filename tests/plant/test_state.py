@@ -32,7 +32,7 @@ def read(tmp_path):
     return read
 
 
-def test_each_store_takes_its_latest_timely_reading_even_outside_its_band(read):
+def test_each_store_takes_its_latest_timely_reading_even_outside_its_range(read):
     rows = [
         "battery,12:15Z,0.1,,25",
         "battery,11:50Z,0.5,,",

@@ -54,14 +54,14 @@ class Need(Wire):
     def window(self, name: str, horizon: Horizon) -> RequestedWindow:
         """The least clock span that holds it in whole periods. Only the need itself is offered."""
         bounds_kw = tuple(
-            ((self.start + i * QUARTER - horizon.start) // horizon.step, watts / 1000)
+            ((self.start + i * QUARTER - horizon.start) // horizon.resolution, watts / 1000)
             for i, watts in enumerate(watts_by_isp(self.bounds))
         )
         clocks = [horizon.local[period].time().replace(fold=0) for period, _ in bounds_kw]
         return RequestedWindow(
             id=name,
             start=min(clocks),
-            end=(datetime.combine(date.min, max(clocks)) + horizon.step).time(),
+            end=(datetime.combine(date.min, max(clocks)) + horizon.resolution).time(),
             direction=self.direction,
             bounds_kw=bounds_kw,
             are_limits=self.are_limits,

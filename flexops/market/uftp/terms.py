@@ -23,7 +23,7 @@ def terms_of(curve: CurveOffer, request: Request | None, book: CurveBook, market
     """An option for each step, or for the largest alone. The first step that meets a request is the last."""
     need, horizon = request.windows[curve.window] if request else None, book.horizon(book.step_minutes)
     start, end = (need.start, need.end) if need else (curve.start, curve.end)
-    periods = [(start + i * ISP - horizon.start) // horizon.step for i in range((end - start) // ISP)]
+    periods = [(start + i * ISP - horizon.start) // horizon.resolution for i in range((end - start) // ISP)]
     baseline_watts = tuple(round(1000 * book.baseline_kw[period]) for period in periods)
     terms = Terms(
         window=curve.window,

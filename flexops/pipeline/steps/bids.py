@@ -30,7 +30,7 @@ def period_bids(
     """One for each period whose gate is open."""
     if (reserve := run.site.reserve) is None:
         return []
-    reference, step = inputs.values(reserve.reference_price), inputs.horizon.step
+    reference, step = inputs.values(reserve.reference_price), inputs.horizon.resolution
 
     def steps(direction: Direction, quarters: range) -> Steps:
         room = planned.biddable[direction]
@@ -60,7 +60,7 @@ def withheld_flags(
     cause = f" Unplugged: {named(away)}." if away else ""
     for direction in DIRECTIONS if periods else ():
         assert run.site.reserve
-        first = (periods[0].start - run.at) // commitments.horizon.step
+        first = (periods[0].start - run.at) // commitments.horizon.resolution
         awarded, price = (
             commitments.awarded_kw[direction][first],
             commitments.capacity_price[direction][first],

@@ -53,7 +53,7 @@ def store_plan(
     The room is priced from the states that are stored for this run.
     """
     horizon = problem.horizon
-    states = rows_between(run, "states", run.at, run.at + horizon.step, by="at")
+    states = rows_between(run, "states", run.at, run.at + horizon.resolution, by="at")
     plans = price_room(replace(problem, site=run.site, start=states_from(states)), schedule, targets, room)
 
     if schedule.assets:
@@ -104,7 +104,7 @@ def _with_pv_capped(schedule: Schedule, when: np.ndarray) -> Schedule:
 
 
 def _with_day_end(run: Run, states: pl.DataFrame, schedule: Schedule, horizon: Horizon) -> pl.DataFrame:
-    periods_today = (run.site.quarters(run.day).end - horizon.start) // horizon.step
+    periods_today = (run.site.quarters(run.day).end - horizon.start) // horizon.resolution
     at_midnight = schedule.states_after(periods_today - 1) if periods_today <= len(horizon) else {}
     ends = {(member, asset): rest for member, asset, *rest in states_frame(at_midnight, *DAY_END).rows()}
     owners = list(zip(states["member"], states["asset"], strict=True))

@@ -28,7 +28,7 @@ _TARGETS = [field.name for field in fields(Targets)]
 def day_ahead_setpoints(run: Run, horizon: Horizon) -> dict[Owner, Floats]:
     """Each holds for a whole period of the day-ahead plan."""
     repeats = run.site.step_minutes // horizon.step_minutes
-    rows = rows_between(run, "schedules", horizon.start - (repeats - 1) * horizon.step, horizon.end)
+    rows = rows_between(run, "schedules", horizon.start - (repeats - 1) * horizon.resolution, horizon.end)
     setpoints: dict[Owner, Floats] = defaultdict(lambda: np.full(len(horizon), nan))
     for t, member, asset, kw in in_periods(rows, horizon, "member", "asset", "setpoint_kw"):
         setpoints[member, asset][max(t, 0) : t + repeats] = nan if kw is None else kw

@@ -54,7 +54,7 @@ def _last_plan(run: Run, problem: Problem, commitments: Commitments) -> Reschedu
     """Its room is neither firm nor valued, but the tracker can still use it to follow an order."""
     horizon = problem.horizon
     schedule = carried_on(problem, setpoints_in_force(run, horizon))
-    near = min((next_hour(run) + HOUR - run.at) // horizon.step, len(horizon))
+    near = min((next_hour(run) + HOUR - run.at) // horizon.resolution, len(horizon))
     held = targets(problem.under_contract, commitments, schedule.net_kw)
     # Without a tracker, an order that came after the last plan is not delivered.
     ordered_kw = commitments.activated_kw * (not run.is_tracked)

@@ -31,7 +31,7 @@ def shortfall_flags(commitments: Commitments, shortfall_kw: Floats) -> Iterator[
                 energy_kwh=kwh,
                 minor=kwh <= MINOR_SHORTFALL_SHARE * activated_kwh,
                 start=horizon.starts[first],
-                until=horizon.starts[stop - 1] + horizon.step,
+                until=horizon.starts[stop - 1] + horizon.resolution,
             )
 
 

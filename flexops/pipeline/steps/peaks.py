@@ -50,7 +50,7 @@ def with_readings(
     net_kw = {member: np.zeros(len(horizon)) for member in site.peak_charges}
     for start, member, kw in readings.select("start", "member", "net_kw").drop_nulls().rows():
         if member in net_kw and horizon.start <= start < horizon.end:
-            net_kw[member][(start - horizon.start) // horizon.step] = kw
+            net_kw[member][(start - horizon.start) // horizon.resolution] = kw
     inputs = Inputs(horizon, {})
     return {
         member: peaks.get(member, PeaksSoFar()).after(peak, inputs, net_kw[member])

@@ -30,7 +30,7 @@ def commitments_of(run: Run, horizon: Horizon) -> Commitments:
         reserve += [order for order in orders.awards if order.product == "reserve" and order.end > run.at]
     bidding = None
     if run.site.reserve:
-        known_until = next_hour(run) if run.feed.is_hindsight else run.at + horizon.step
+        known_until = next_hour(run) if run.feed.is_hindsight else run.at + horizon.resolution
         closed_until = min(open_periods(run, next_hour(run)), default=next_hour(run) + HOUR)
         bidding = Bidding(known_until, closed_until, standing.bid_kw)
     begun = [order for order in activations if order.shape == "free" and order.start < run.at]

@@ -233,7 +233,7 @@ def _tracked(run: Run, problem: Problem) -> Trace:
     if not (delay := errors.command_delay_minutes):
         return simulate(problem, plans_in_force(run, horizon), reserve_orders_kw(run, horizon), errors)
     # The last commands are for the quarter-hour after, by the plan that stood before it began.
-    ahead = replace(horizon, end=horizon.end + horizon.step)
+    ahead = replace(horizon, end=horizon.end + horizon.resolution)
     plans, orders_kw = plans_in_force(run, ahead), reserve_orders_kw(run, ahead)
     trace = simulate(problem, plans, orders_kw, errors, on_their_way(run, horizon.start))
     if last_reschedule(run, ahead.end) != horizon.end:

@@ -125,7 +125,7 @@ def _last_orders_of_the_day_before(run: Run, since: datetime | None) -> list[Fla
 def _around_now(run: Run, assets: Collection[Asset]) -> Forecast:
     """These assets' series in the last two quarter-hours, and in the one that begins."""
     day = run.site.quarters(run.day)
-    horizon = replace(day, start=run.at - 2 * day.step, end=run.at + day.step)
+    horizon = replace(day, start=run.at - 2 * day.resolution, end=run.at + day.resolution)
     # Where the records begin now, there is nothing recent.
     return _own_series(run.feed, horizon, assets) or Forecast(Inputs(horizon, {}), {})
 
@@ -134,7 +134,9 @@ def _surprises(run: Run, assets: Mapping[Owner, Asset], now: States) -> Iterator
     """Against the forecast of an hour ago, since the present one already goes by what has happened."""
     measured = {o: asset for o, asset in assets.items() if now.get(o, {}).keys() & set(asset.conditions)}
     day, feed = run.site.quarters(run.day), replace(run.feed, as_of=run.feed.as_of and run.at - HOUR)
-    if expected := _own_series(feed, replace(day, start=run.at, end=run.at + day.step), measured.values()):
+    if expected := _own_series(
+        feed, replace(day, start=run.at, end=run.at + day.resolution), measured.values()
+    ):
         for (member, name), asset in measured.items():
             if surprise := asset.surprise(Surroundings(expected.inputs, now[member, name])):
                 yield Flag("unexpected", f"{member}/{name} {surprise}. The plan goes by what is measured.")

@@ -105,7 +105,7 @@ def standing_position(run: Run, horizon: Horizon) -> Standing:
     """For a horizon of quarter-hours. Day-ahead baselines and awards are as `fetch_orders` left them."""
     days = days_between(run, horizon.start, horizon.end)
     each = [_standing(run, day, _day_ahead_kw(run, day), run.market.standing_bids(day)) for day in days]
-    first = (horizon.start - run.site.quarters(days[0]).start) // horizon.step
+    first = (horizon.start - run.site.quarters(days[0]).start) // horizon.resolution
     inside = slice(first, first + len(horizon))
     return Standing(
         np.concatenate([one.day_ahead_kw for one in each])[inside],

@@ -11,7 +11,7 @@ from flexops.core.time import Floats
 from flexops.model.problem import Owner
 from flexops.pipeline.feed import Forecast
 from flexops.pipeline.run import Run
-from flexops.planning.prospects import PAST_DAYS, Balancing, Band, foreseen, learned
+from flexops.planning.activation_probability import PAST_DAYS, Balancing, PremiumTier, foreseen, learned
 from flexops.planning.reserve.margins import doubt, exposure, margin_kw, scenario_margin_kw
 from flexops.planning.uncertainty import Uncertainty
 from flexops.site.products import Reserve
@@ -36,7 +36,7 @@ def of_operation(run: Run, known: Forecast) -> Uncertainty:
         for direction, kw in found.margin_kw.items()
     }
     bands = _bands(run, known, reserve)
-    found = replace(found, margin_kw=margins, bands=bands, is_foreseen=run.feed.is_hindsight)
+    found = replace(found, margin_kw=margins, tiers=bands, is_foreseen=run.feed.is_hindsight)
     if reserve.imbalance_price is not None and reserve.baseline == "day_ahead":
         past = _past(run, known)
         spread = np.abs(past(reserve.imbalance_price) - past(reserve.reference_price))
@@ -86,7 +86,7 @@ def _chances_plugged(site: Site, known: Forecast) -> dict[Owner, Floats]:
     }
 
 
-def _bands(run: Run, known: Forecast, reserve: Reserve) -> list[Band]:
+def _bands(run: Run, known: Forecast, reserve: Reserve) -> list[PremiumTier]:
     """In the paper's market an activation is bid at cost, and only hindsight can plan to gain from one."""
     horizon = known.inputs.horizon
     prices = reserve.direction, reserve.reference_price, reserve.up_price, reserve.down_price

@@ -26,8 +26,8 @@ from flexops.solver.optimiser import EXACT, Solution, SolveStatus
 
 _FLATNESS_EUR = 1e-7
 
-# The edges of the bands of distance, as shares of the members' contracted power. Each is 26 % above the last.
-_BAND_EDGES = 2 ** (np.arange(-30, 1) / 3)
+# The edges of the segments of distance, as shares of the members' contracted power. Each is 26 % above the last.
+_SEGMENT_EDGES = 2 ** (np.arange(-30, 1) / 3)
 
 
 @dataclass(frozen=True)
@@ -99,19 +99,19 @@ def _flattest(model: Model, cheapest: Solution, unevenness: Linear, budget: Budg
 def _unevenness(model: Model) -> Linear:
     """A convex price on the community's distance from its daily mean, which no two profiles share.
 
-    Each band of distance costs one more for each kW than the band before it. Within a band, earlier
+    Each segment of distance costs one more for each kW than the segment before it. Within a segment, earlier
     periods are a little cheaper, by a square root so that no sum of shifts cancels out. Consuming
-    more costs more than any band, so that PV is never curtailed only to flatten the profile.
+    more costs more than any segment, so that PV is never curtailed only to flatten the profile.
     """
     m, net_kw = Block(model.problem), model.community.net_kw
     periods = len(m.periods)
     contracted = math.fsum(member.contracted_kw for member in model.problem.members)
-    widths = [*np.diff(contracted * _BAND_EDGES, prepend=0), np.inf]
-    above = [m.variables(f"above_{band}", 0, width) for band, width in enumerate(widths)]
-    below = [m.variables(f"below_{band}", 0, width) for band, width in enumerate(widths)]
+    widths = [*np.diff(contracted * _SEGMENT_EDGES, prepend=0), np.inf]
+    above = [m.variables(f"above_{segment}", 0, width) for segment, width in enumerate(widths)]
+    below = [m.variables(f"below_{segment}", 0, width) for segment, width in enumerate(widths)]
     mean = m.variable("mean_kw", -np.inf)
     m.equal("mean", periods * mean, net_kw.sum(keepdims=True))
-    m.equal("bands", net_kw - mean, total(above, periods) - total(below, periods))
+    m.equal("segments", net_kw - mean, total(above, periods) - total(below, periods))
     model.program.add(m)
 
     prices = np.add.outer(np.arange(len(widths)), np.sqrt(np.arange(1, periods + 1) / (periods + 1)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from flexops.core.direction import SIGNS, Direction
 from flexops.core.time import Floats
-from flexops.planning.prospects import Band
+from flexops.planning.activation_probability import PremiumTier
 from flexops.planning.reserve.firm import biddable
 from flexops.site.products import Reserve
 
@@ -29,8 +29,8 @@ class Biddable:
     """The change from the baseline that holds under any pattern of activations."""
     planned_kw: Floats
     """The change that the plan makes without any."""
-    taken_kw: Sequence[tuple[Band, Floats]]
-    """The part of the room that it pays to deliver in each band of premiums."""
+    taken_kw: Sequence[tuple[PremiumTier, Floats]]
+    """The part of the room that it pays to deliver in each tier of premiums."""
 
 
 def at_cost(
@@ -61,10 +61,10 @@ def in_hindsight(
     """What the plan chose to deliver is bid just within the price to come, and the rest out of reach."""
     sign = SIGNS[direction]
     wanted = sorted(
-        (float(band.premium[t] - sign * reference[t]), float(kw[t]))
-        for band, kw in room.taken_kw
+        (float(tier.premium[t] - sign * reference[t]), float(kw[t]))
+        for tier, kw in room.taken_kw
         for t in quarters
-        if band.chance[t]
+        if tier.chance[t]
     )
     most = float(room.room_kw[quarters].min())
     # A step that one quarter-hour reaches, every dearer one reaches too.

@@ -127,7 +127,7 @@ class _Hour:
             direction: Biddable(
                 spread(envelope.reach_kw(x).clip(0, self.duties[direction].most_kw)),
                 spread(SIGNS[direction] * (model.net_kw - standby.origin_kw)(x)),
-                [(band, spread(kw(x))) for band, kw in standby.taken_kw if band.direction == direction],
+                [(tier, spread(kw(x))) for tier, kw in standby.taken_kw if tier.direction == direction],
             )
             for direction, envelope in standby.envelopes.items()
         }
@@ -156,7 +156,7 @@ class _Hour:
             return 0
         least, most = self.model.span_kw
         income = sum(
-            self.problem.inputs.means(band.chance * band.premium) for band, _ in self.standby.taken_kw
+            self.problem.inputs.means(tier.chance * tier.premium) for tier, _ in self.standby.taken_kw
         )
         return float((self.problem.periods.hours * income) @ (most - least))
 
@@ -206,7 +206,7 @@ class _Hour:
         Where activations are expected both ways, the plan does not rest on that kink, and one dual serves.
         """
         model, near, last = self.model, self.near, int(self.near.sum()) - 1
-        expected = {band.direction for band, _ in self.standby.taken_kw}
+        expected = {tier.direction for tier, _ in self.standby.taken_kw}
         if (envelope := self.standby.envelopes.get(direction)) and len(expected) < 2 and not near.all():
             bid_hour = near & (
                 self.problem.periods.share(self.problem.periods.start, next_hour(self.problem)) == 0

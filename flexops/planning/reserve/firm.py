@@ -83,7 +83,10 @@ class CurveSales:
         orders = []
         for window in sorted(windows, key=lambda window: window.id):
             sale, inside = self.tops[window], np.flatnonzero(periods_of(window, horizon))
-            terms = {"start": horizon.starts[inside[0]], "end": horizon.starts[inside[-1]] + horizon.step}
+            terms = {
+                "start": horizon.starts[inside[0]],
+                "end": horizon.starts[inside[-1]] + horizon.resolution,
+            }
             orders.append(
                 Order(
                     product="curves",
@@ -149,10 +152,10 @@ def plan_firm(
     try:
         capacity = through_outcomes(uncertainty, prices, most_kw)
         most_kw, solution = capacity.most_kw, solves[-1]
-        if uncertainty.bands and not uncertainty.is_foreseen and any(kw.any() for kw in most_kw.values()):
+        if uncertainty.tiers and not uncertainty.is_foreseen and any(kw.any() for kw in most_kw.values()):
             # An award is owed by then, so it is kept at any cost that the hourly plans would bear.
             owed = {d: price_of_withholding(reserve, price) for d, price in prices.items()}
-            most_kw = through_outcomes(replace(uncertainty, bands=()), owed, most_kw).most_kw
+            most_kw = through_outcomes(replace(uncertainty, tiers=()), owed, most_kw).most_kw
             if not all(np.array_equal(capacity.most_kw[d], most_kw[d]) for d in SIGNS):
                 solves.append(solution := capacity.standing_by_for(most_kw))
         # In the paper's market it only matters whether the offer pays, and no plan beats the baseline.

@@ -4,7 +4,7 @@ Beside the plan stand two kinds of activation case:
 
 - An envelope each way, which is activated in every period. All patterns of activations lie between the two,
   so they prove the room. They have no chance, and so no cost.
-- One for each band of premiums. It takes as much of the room as its premium pays for, and its chance weighs
+- One for each tier of premiums. It takes as much of the room as its premium pays for, and its chance weighs
   its cost, its income and its effect on the state.
 """
 
@@ -20,10 +20,10 @@ from flexops.core.direction import SIGNS, Direction
 from flexops.core.time import HOUR, Floats, Periods
 from flexops.model.activation_case import PLAN, ActivationCase, CaseModel
 from flexops.model.grid_services import cap_kw
+from flexops.planning.activation_probability import PremiumTier
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Commitments
 from flexops.planning.delivery import deliver, has_gate_baseline, same_bid_period
-from flexops.planning.prospects import Band
 from flexops.planning.reserve.duties import Duty
 from flexops.planning.reserve.needs import later_needs
 from flexops.planning.uncertainty import Uncertainty
@@ -72,7 +72,7 @@ class Standby:
         self.origin_kw = self._origin_kw(commitments)
         self._cap_kw = self._means(cap_kw(problem))
         self._eur = [self.delivery.missed_eur, model.peak_eur.sum()]
-        self._bands = [(band, self._chance(band, duties)) for band in uncertainty.bands]
+        self._tiers = [(tier, self._chance(tier, duties)) for tier in uncertainty.tiers]
 
         wanted = [direction for direction in SIGNS if self._needs_envelope(direction, duties[direction])]
         promised = bool(commitments.curves) or bool(np.isfinite(self._cap_kw).any())
@@ -87,9 +87,9 @@ class Standby:
             assert needs
             model.program.require(case(needs.stored), needs.least, needs.most)
 
-        self.taken_kw: list[tuple[Band, Linear]] = []
-        """The part of the room that each band would activate."""
-        chances = [(self._add_band(band, chance), chance) for band, chance in self._bands if chance.any()]
+        self.taken_kw: list[tuple[PremiumTier, Linear]] = []
+        """The part of the room that each tier would activate."""
+        chances = [(self._add_tier(tier, chance), chance) for tier, chance in self._tiers if chance.any()]
         idle = 1 - sum((chance for _, chance in chances), np.zeros(len(self._hours)))
         model.expect([(PLAN, idle), *chances])
         weights = [(case, np.maximum(chance, _RARE)) for case, chance in ((PLAN, idle), *chances)]
@@ -121,8 +121,8 @@ class Standby:
         self._on_plan |= has_gate_baseline(self.model.problem.site)
         return 1.0 * self._on_plan * self.model.net_kw + np.where(self._on_plan, 0, promised)
 
-    def _chance(self, band: Band, duties: Mapping[Direction, Duty]) -> Floats:
-        return self._means(band.chance) * (duties[band.direction].most_kw > 0)
+    def _chance(self, tier: PremiumTier, duties: Mapping[Direction, Duty]) -> Floats:
+        return self._means(tier.chance) * (duties[tier.direction].most_kw > 0)
 
     def _needs_envelope(self, direction: Direction, duty: Duty) -> bool:
         guarded = (duty.margin_price > 0) | (np.isfinite(self._cap_kw) & (direction == "up"))
@@ -152,7 +152,7 @@ class Standby:
         program.require((room - room[np.arange(len(hours)) - 1])[together], 0, 0)
 
         # A thinner margin must cost more than the room that it would buy can earn.
-        own = (self._income(band) for band, _ in self._bands if band.direction == direction)
+        own = (self._income(tier) for tier, _ in self._tiers if tier.direction == direction)
         thin_price = duty.margin_price + duty.withheld_price + sum(own) + 2 * _ROOM_PRICE
         rate = thin_price * thin + duty.withheld_price * withheld - _ROOM_PRICE * room
         rate -= _RARE * sign * self._exact * net_kw
@@ -163,17 +163,17 @@ class Standby:
         self._eur.append(rate.sum(hours))
         return Envelope(case, reach, room, thin, thin_price)
 
-    def _add_band(self, band: Band, chance: Floats) -> ActivationCase:
+    def _add_tier(self, tier: PremiumTier, chance: Floats) -> ActivationCase:
         program, due = self.model.program, chance > 0
         case, taken = self._add_case(np.zeros_like(due)), program.variables(0, np.where(due, np.inf, 0))
         # The baseline may be out of reach, though the plan never is.
         over, under = (program.variables(0, np.where(due & ~self._on_plan, np.inf, 0)) for _ in range(2))
-        change = SIGNS[band.direction] * (case(self.model.net_kw) - self.origin_kw)
+        change = SIGNS[tier.direction] * (case(self.model.net_kw) - self.origin_kw)
         program.require((change - taken + under - over)[due], 0, 0)
-        program.require((self.envelopes[band.direction].room_kw - taken)[due], lower=0)
-        income = self._income(band) * due
+        program.require((self.envelopes[tier.direction].room_kw - taken)[due], lower=0)
+        income = self._income(tier) * due
         self._eur.append(((income + chance) * (over + under) - income * taken).sum(self._hours))
-        self.taken_kw.append((band, taken))
+        self.taken_kw.append((tier, taken))
         return case
 
     def _add_case(self, exact: Mask) -> ActivationCase:
@@ -192,8 +192,8 @@ class Standby:
             model.program.require((case(flows.kw) - flows.kw)[np.array(still)[flows.owner]], 0, 0)
         return case
 
-    def _income(self, band: Band) -> Floats:
-        return self._means(band.chance * band.premium)
+    def _income(self, tier: PremiumTier) -> Floats:
+        return self._means(tier.chance * tier.premium)
 
     def _doubtful_kw(self, sign: int) -> Linear:
         """The power in one direction that would be lost with the cars that may be away."""

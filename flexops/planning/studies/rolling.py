@@ -36,7 +36,7 @@ class Rolled:
     """As `states`."""
 
     def period(self, at: datetime) -> int:
-        return (at - self.horizon.start) // self.horizon.step
+        return (at - self.horizon.start) // self.horizon.resolution
 
     def state_at(self, at: datetime) -> States:
         return self.states[self.period(at)]
@@ -54,7 +54,7 @@ def roll(
     baseline = np.full(len(horizon), np.nan)
     if baseline_kw is not None:
         baseline[: len(baseline_kw)] = baseline_kw
-    per_hour = HOUR // horizon.step
+    per_hour = HOUR // horizon.resolution
     states, peaks = [problem.whole_start], [problem.peaks]
     net: list[float] = []
     cost: list[float] = []
@@ -90,7 +90,7 @@ def _peaks_after(problem: Problem, schedule: Schedule, periods: int) -> Peaks:
     if not (charges := problem.site.peak_charges):
         return {}
     horizon = problem.horizon
-    inputs = problem.inputs.between(horizon.start, horizon.start + periods * horizon.step)
+    inputs = problem.inputs.between(horizon.start, horizon.start + periods * horizon.resolution)
     return {
         member: problem.peaks.get(member, PeaksSoFar()).after(peak, inputs, schedule.meters[member].net_kw)
         for member, peak in charges.items()

@@ -65,7 +65,7 @@ def stated_end(start: datetime, end: datetime, zone: tzinfo) -> datetime | None:
 
 
 def ends_of(starts: Sequence[datetime], zone: tzinfo) -> list[datetime]:
-    """Each row lasts the usual step and no longer, so that a missing row leaves a gap."""
+    """Each row lasts the usual spacing and no longer, so that a missing row leaves a gap."""
     return _far_edges(starts, zone, 1)
 
 
@@ -75,7 +75,7 @@ def starts_of(ends: Sequence[datetime], zone: tzinfo) -> list[datetime]:
 
 def _far_edges(stamps: Sequence[datetime], zone: tzinfo, sign: int) -> list[datetime]:
     ordered = sorted(set(stamps), reverse=sign < 0)
-    usual = min(_commonest(_steps(ordered)), DAY)
+    usual = min(_commonest(_spacings(ordered)), DAY)
     days: dict[date, list[datetime]] = defaultdict(list)
     for stamp in ordered:
         days[(stamp + sign * _SECOND).astimezone(zone).date()].append(stamp)
@@ -84,26 +84,26 @@ def _far_edges(stamps: Sequence[datetime], zone: tzinfo, sign: int) -> list[date
     edges: dict[datetime, datetime] = {}
     for day, own in days.items():
         near, far = (datetime.combine(d, MIDNIGHT, zone).astimezone(UTC) for d in (day, day + DAY)[::sign])
-        steps = set(_steps([*own, far]))
-        # The resolution may change from one day to the next, but only a whole day proves a longer step.
-        if own[0] == near and len(steps) == 1 and max(steps) <= HOUR:
-            step = steps.pop()
+        spacings = set(_spacings([*own, far]))
+        # The resolution may change from one day to the next, but only a whole day proves a longer spacing.
+        if own[0] == near and len(spacings) == 1 and max(spacings) <= HOUR:
+            spacing = spacings.pop()
         else:
-            step = min(_commonest(_steps(own)), usual) if len(own) > 1 else usual
+            spacing = min(_commonest(_spacings(own)), usual) if len(own) > 1 else usual
         for stamp in own:
             # Daily values and blocks of hours follow the local clock when it changes.
-            edge = ((stamp.astimezone(zone) if step > HOUR else stamp) + sign * step).astimezone(UTC)
+            edge = ((stamp.astimezone(zone) if spacing > HOUR else stamp) + sign * spacing).astimezone(UTC)
             edges[stamp] = (min if sign > 0 else max)(edge, following.get(stamp, edge))
     return [edges[stamp] for stamp in stamps]
 
 
-def _steps(ordered: list[datetime]) -> list[timedelta]:
+def _spacings(ordered: list[datetime]) -> list[timedelta]:
     return [abs(later - earlier) for earlier, later in pairwise(ordered)]
 
 
-def _commonest(steps: Iterable[timedelta]) -> timedelta:
-    counts = Counter(steps)
-    return min(counts, key=lambda step: (-counts[step], step))
+def _commonest(spacings: Iterable[timedelta]) -> timedelta:
+    counts = Counter(spacings)
+    return min(counts, key=lambda spacing: (-counts[spacing], spacing))
 
 
 def _passes(stamp: datetime, zone: tzinfo) -> tuple[datetime, datetime]:

@@ -14,7 +14,7 @@ _LONGEST_HOURS = 25
 """Readings further apart say nothing about a day's shape."""
 _JITTER_KWH = 0.1
 _LEAP = 10
-"""No step is believed to be this many times the fastest of the day before it."""
+"""No interval is believed to be this many times the fastest of the day before it."""
 _FULL_KWH = sorted(
     [10.0**digits for digits in range(3, 10)]
     + [2**bits * kwh for bits in (16, 24, 31, 32) for kwh in (1, 0.1, 0.01, 0.001)]
@@ -37,11 +37,13 @@ def _rows(samples: pl.DataFrame, zone: tzinfo, on_change: bool) -> pl.DataFrame:
         alone = pl.when(is_read).then(pl.lit("a counter needs two readings; add the next"))
         return samples.with_columns(value=pl.lit(None, pl.Float64), fault=pl.coalesce("fault", alone))
     counter = _Counter(read["start"].dt.epoch("s").to_numpy() / 3600, read["value"].to_numpy(), on_change)
-    for step in np.flatnonzero(counter.kwh < 0):
-        counter.explain_fall(int(step), zone)
+    for interval in np.flatnonzero(counter.kwh < 0):
+        counter.explain_fall(int(interval), zone)
     if not on_change:
-        for step in np.flatnonzero(counter.lengths > _LONGEST_HOURS):
-            counter.refuse(int(step), "the counter's readings are over a day apart; add those between them")
+        for interval in np.flatnonzero(counter.lengths > _LONGEST_HOURS):
+            counter.refuse(
+                int(interval), "the counter's readings are over a day apart; add those between them"
+            )
     faults = pl.Series([None] * len(counter.kwh), dtype=pl.String)
     if counter.faults:
         faults.scatter(sorted(counter.faults), [fault for _, fault in sorted(counter.faults.items())])
@@ -55,74 +57,82 @@ def _rows(samples: pl.DataFrame, zone: tzinfo, on_change: bool) -> pl.DataFrame:
 
 
 class _Counter:
-    """Step `i` leads from reading `i` to the next."""
+    """Interval `i` leads from reading `i` to the next."""
 
     def __init__(self, hours: Floats, totals: Floats, on_change: bool) -> None:
         self._hours, self._totals, self._on_change = hours, totals, on_change
         self.lengths, self.kwh = np.diff(hours), np.diff(totals)
         self.faults: dict[int, str] = {}
 
-    def refuse(self, step: int, fault: str) -> None:
-        self.kwh[step], self.faults[step] = np.nan, fault
+    def refuse(self, interval: int, fault: str) -> None:
+        self.kwh[interval], self.faults[interval] = np.nan, fault
 
-    def explain_fall(self, step: int, zone: tzinfo) -> None:
-        if not self.kwh[step] < 0:
+    def explain_fall(self, interval: int, zone: tzinfo) -> None:
+        if not self.kwh[interval] < 0:
             return
-        before, after = self._totals[step : step + 2]
-        most = self._most_kwh(step)
+        before, after = self._totals[interval : interval + 2]
+        most = self._most_kwh(interval)
         full = next((size for size in _FULL_KWH if size > before), np.inf)
         if before - after <= min(_JITTER_KWH, before / 100):
-            self._hold(step)
+            self._hold(interval)
         elif (
-            step and after >= self._totals[step - 1] and self.kwh[step - 1] > _LEAP * self._most_kwh(step - 1)
+            interval
+            and after >= self._totals[interval - 1]
+            and self.kwh[interval - 1] > _LEAP * self._most_kwh(interval - 1)
         ):
-            self.refuse(step, f"the counter leapt to {before:.10g} kWh and fell back; check the sensor")
+            self.refuse(interval, f"the counter leapt to {before:.10g} kWh and fell back; check the sensor")
         elif full - before <= before / 100 and after >= 0 and full - before + after <= most:
-            self.kwh[step] = full - before + after
+            self.kwh[interval] = full - before + after
         elif 0 <= after <= min(before / 2, most):
-            self.kwh[step] = after + self._before_reset(step, zone)
-            self._undo_dropout(step)
+            self.kwh[interval] = after + self._before_reset(interval, zone)
+            self._undo_dropout(interval)
         else:
             fell = f"the counter falls from {before:.10g} to {after:.10g} kWh"
-            self.refuse(step, f"{fell}, which is no reset or roll-over; give import and export a series each")
-            self._undo_dropout(step)
+            self.refuse(
+                interval, f"{fell}, which is no reset or roll-over; give import and export a series each"
+            )
+            self._undo_dropout(interval)
 
-    def _most_kwh(self, step: int, length: float | None = None) -> float:
-        recent = slice(int(np.searchsorted(self._hours, self._hours[step] - 24)), step)
+    def _most_kwh(self, interval: int, length: float | None = None) -> float:
+        recent = slice(int(np.searchsorted(self._hours, self._hours[interval] - 24)), interval)
         fastest = np.fmax.reduce(self.kwh[recent] / self.lengths[recent], initial=0)
-        return float(_LEAP * fastest * (length or self.lengths[step])) or np.inf
+        return float(_LEAP * fastest * (length or self.lengths[interval])) or np.inf
 
-    def _hold(self, step: int) -> None:
+    def _hold(self, interval: int) -> None:
         """A total that slips back by a rounding counts again only from where it had been."""
-        reached = self._totals[step]
-        for i in range(step, len(self.kwh)):
+        reached = self._totals[interval]
+        for i in range(interval, len(self.kwh)):
             if (rise := self._totals[i + 1] - reached) < -_JITTER_KWH:
                 return
             self.kwh[i] = max(rise, 0)
             if rise >= 0:
                 return
 
-    def _before_reset(self, step: int, zone: tzinfo) -> float:
-        """What was counted after the last reading and wiped, at the power of the step before."""
-        if self._on_change or not step or not self.kwh[step - 1] > 0:
+    def _before_reset(self, interval: int, zone: tzinfo) -> float:
+        """What was counted after the last reading and wiped, at the power of the interval before."""
+        if self._on_change or not interval or not self.kwh[interval - 1] > 0:
             return 0
-        start, end = self._hours[step : step + 2]
+        start, end = self._hours[interval : interval + 2]
         day = datetime.fromtimestamp(round(end * 3600), zone).date()
         midnight = datetime.combine(day, MIDNIGHT, zone).timestamp() / 3600
-        reset = midnight if start <= midnight < end else end if self._totals[step + 1] == 0 else start
-        return float(self.kwh[step - 1] / self.lengths[step - 1] * min(reset - start, self.lengths[step - 1]))
+        reset = midnight if start <= midnight < end else end if self._totals[interval + 1] == 0 else start
+        return float(
+            self.kwh[interval - 1]
+            / self.lengths[interval - 1]
+            * min(reset - start, self.lengths[interval - 1])
+        )
 
-    def _undo_dropout(self, step: int) -> None:
+    def _undo_dropout(self, interval: int) -> None:
         """A sensor that restarts may show a low number for a while, and then its old total again."""
-        before, low = self._totals[step : step + 2]
-        back = step + 1
+        before, low = self._totals[interval : interval + 2]
+        back = interval + 1
         while back < len(self.kwh) and self._totals[back + 1] == low:
             back += 1
         if back == len(self.kwh) or self._totals[back + 1] < before:
             return
-        if self.kwh[back] <= self._most_kwh(step, self.lengths[back]) < np.inf:
+        if self.kwh[back] <= self._most_kwh(interval, self.lengths[back]) < np.inf:
             return
-        if back == step + 1 and not np.isnan(self.kwh[step]):
-            self.kwh[back] = max(self._totals[back + 1] - before - self.kwh[step], 0)
+        if back == interval + 1 and not np.isnan(self.kwh[interval]):
+            self.kwh[back] = max(self._totals[back + 1] - before - self.kwh[interval], 0)
         else:
             self.refuse(back, f"the counter showed {low:.10g} kWh until then; check the sensor")

@@ -20,7 +20,7 @@ _ISO = (
 def regular_intervals(
     sheet: Sheet, layout: Layout, zone: tzinfo | None, settings: TableSettings
 ) -> pl.DataFrame | None:
-    """Each row's `start` and `end`, if one step of at most an hour leads from each row to the next."""
+    """Each row's `start` and `end`, if one resolution of at most an hour leads from each row to the next."""
     special = layout.end or layout.labels or layout.lengths or layout.zones or layout.paired
     if special or len(layout.start) != 1 or settings.stamps == "end" or len(sheet.lines) < 2:
         return None
@@ -38,10 +38,10 @@ def regular_intervals(
         starts = (walls - offset.replace_strict(shifts)).dt.replace_time_zone("UTC")
     if starts is None:
         return None
-    step, *others = starts.diff(null_behavior="drop").unique()
-    if others or not timedelta(0) < step <= HOUR:
+    resolution, *others = starts.diff(null_behavior="drop").unique()
+    if others or not timedelta(0) < resolution <= HOUR:
         return None
-    return pl.DataFrame({"start": starts, "end": starts + step})
+    return pl.DataFrame({"start": starts, "end": starts + resolution})
 
 
 def _may_close(walls: pl.Series, settings: TableSettings) -> bool:
@@ -65,9 +65,9 @@ def _on_clock(walls: pl.Series, zone: tzinfo | None) -> pl.Series | None:
     if any(edge.utcoffset() != edge.replace(fold=1).utcoffset() for edge in edges):
         return None
     first, last = (edge.astimezone(UTC) for edge in edges)
-    step, rest = divmod(last - first, (len(walls) - 1) * timedelta(minutes=1))
-    if rest or step < 1:
+    resolution, rest = divmod(last - first, (len(walls) - 1) * timedelta(minutes=1))
+    if rest or resolution < 1:
         return None
-    starts = pl.datetime_range(first, last, f"{step}m", time_unit="us", eager=True)
+    starts = pl.datetime_range(first, last, f"{resolution}m", time_unit="us", eager=True)
     shown = starts.dt.convert_time_zone(str(zone)).dt.replace_time_zone(None)
     return starts if shown.equals(walls) else None

@@ -127,7 +127,7 @@ def _rows(sheet: Sheet, layout: Layout, intervals: pl.DataFrame, stated: bool) -
         row_unit=pl.Series(layout.units).str.strip_chars() if layout.units else pl.lit(""),
     )
     start, end = pl.col("start"), pl.col("end")
-    # Between two equal gaps, a row may as well be part of a stretch with a longer step.
+    # Between two equal gaps, a row may as well be part of a stretch with a longer resolution.
     before, after = start - end.shift(), start.shift(-1) - end
     between = (before == after) & (before.dt.total_seconds() > 0)
     # A day that touches no other row may as well be a week or a month.

@@ -150,9 +150,13 @@ class Timing:
             return True
         if len(walls) > 2 and walls[-1].time() == MIDNIGHT:
             row = min(range(len(self._stamps)), key=lambda row: self._stamps[row].replace(tzinfo=None))
-            step = walls[1] - walls[0]
+            resolution = walls[1] - walls[0]
             # A day in UTC, written in local time, looks the same.
-            if step < DAY and (walls[0] - step).time() == MIDNIGHT and self._stamps[row].utcoffset() != step:
+            if (
+                resolution < DAY
+                and (walls[0] - resolution).time() == MIDNIGHT
+                and self._stamps[row].utcoffset() != resolution
+            ):
                 cause = "is the first and midnight is the last, as if each stamp ends its period"
                 raise self._refusal(row, cause, "Set the source's stamps to end or start.")
         return False

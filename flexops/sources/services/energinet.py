@@ -21,7 +21,7 @@ from flexops.sources.source import Known, KnownField
 class _Dataset:
     name: str
     time_column: str
-    step: timedelta
+    resolution: timedelta
     columns: Mapping[str, tuple[str, str | None]]
     """The column and the product's unit of each series. Energinet's prices are per MW or MWh."""
     known: Known
@@ -114,7 +114,7 @@ class Energinet(WebSource):
     def days_a_request(self, first: date) -> int:
         """Half a year of quarter-hours, since a backtest would outrun the rate limit with less."""
         dataset = self._dataset_on(first)
-        days = _PERIODS_A_REQUEST * dataset.step // DAY
+        days = _PERIODS_A_REQUEST * dataset.resolution // DAY
         return min(days, (_QUARTERS_SINCE - first).days) if dataset is _HOURLY_SPOT else days
 
     def replies(self, first: date, last: date, get: Get) -> Iterator[bytes]:
@@ -151,7 +151,9 @@ def _values(dataset: _Dataset, records: Sequence[Mapping[str, Any]]) -> list[Val
     starts = [_utc(record[dataset.time_column]) for record in records]
     # Records give no length, and an hourly market may move to quarter-hours as the others did.
     quartered = {start.replace(minute=0) for start in starts if start.minute}
-    ends = [start + (QUARTER if start.replace(minute=0) in quartered else dataset.step) for start in starts]
+    ends = [
+        start + (QUARTER if start.replace(minute=0) in quartered else dataset.resolution) for start in starts
+    ]
     return [
         Value(series, start, end, number(record[column]) / (1000 if unit else 1), unit)
         for series, (column, unit) in dataset.columns.items()

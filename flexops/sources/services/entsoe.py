@@ -224,37 +224,37 @@ def _one_resolution(values: Sequence[Value]) -> list[Value]:
 
 def _period(kind: str, series: Element, period: Element, room: int) -> list[Value]:
     start, end = (utc(period.findtext(f"timeInterval/{edge}", "")) for edge in ("start", "end"))
-    step = _step(period.findtext("resolution", ""), end - start)
-    steps = (end - start) // step
-    if steps > room:
+    resolution = _resolution(period.findtext("resolution", ""), end - start)
+    count = (end - start) // resolution
+    if count > room:
         raise UnreadableReply(f"holds over {MAX_VALUES} values. Ask for fewer days.")
     points = sorted(
         ((int(point.findtext("position", "")) - 1, point) for point in period.iterfind("Point")),
         key=lambda numbered: numbered[0],
     )
     positions = [position for position, _ in points]
-    if positions and not 0 <= positions[0] <= positions[-1] < steps:
+    if positions and not 0 <= positions[0] <= positions[-1] < count:
         raise UnreadableReply(f"has a point outside its period from {start:%Y-%m-%d %H:%M}Z. Fetch it again.")
 
     tag, unit = _PRICES[kind]
     # On curve A03 a point holds until the next, and the last one to the end of the period.
     holds = series.findtext("curveType") == "A03"
-    following = dict(pairwise([*positions, steps]))
+    following = dict(pairwise([*positions, count]))
     values = [
-        Value(name, start + i * step, start + (i + 1) * step, number(price) / 1000, unit)
+        Value(name, start + i * resolution, start + (i + 1) * resolution, number(price) / 1000, unit)
         for position, point in points
         if (price := point.findtext(tag))
         for name in _names(kind, series, point)
         for i in range(position, following[position] if holds else position + 1)
     ]
-    return _by_quarter(values) if step < QUARTER else values
+    return _by_quarter(values) if resolution < QUARTER else values
 
 
-def _step(resolution: str, length: timedelta) -> timedelta:
-    if resolution == "P1D" and length <= DAY + HOUR:
+def _resolution(code: str, length: timedelta) -> timedelta:
+    if code == "P1D" and length <= DAY + HOUR:
         return length
-    if not (match := re.fullmatch(r"PT([1-9]\d*)([HMS])", resolution)):
-        raise UnreadableReply(f"has the resolution {resolution[:9]}. Ask for daily or finer prices.")
+    if not (match := re.fullmatch(r"PT([1-9]\d*)([HMS])", code)):
+        raise UnreadableReply(f"has the resolution {code[:9]}. Ask for daily or finer prices.")
     return timedelta(seconds=int(match[1]) * {"H": 3600, "M": 60, "S": 1}[match[2]])
 
 

@@ -104,10 +104,10 @@ def _report(rows: list[list[str]]) -> list[Value]:
 def _day(name: str, day: date, prices: Sequence[str]) -> list[Value]:
     """Only the number of periods says whether they are hours or quarter-hours."""
     start = midnight(day)
-    step = (midnight(day + DAY) - start) / len(prices)
-    if step not in (HOUR, QUARTER):
+    resolution = (midnight(day + DAY) - start) / len(prices)
+    if resolution not in (HOUR, QUARTER):
         raise UnreadableReply(f"has {len(prices)} periods, which do not fill {day}. Fetch it again.")
     return [
-        Value(name, start + i * step, start + (i + 1) * step, number(price) / 1000, ENERGY_PRICE)
+        Value(name, start + i * resolution, start + (i + 1) * resolution, number(price) / 1000, ENERGY_PRICE)
         for i, price in enumerate(prices)
     ]

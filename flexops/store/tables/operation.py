@@ -158,7 +158,7 @@ TABLES: dict[str, Table] = {
     ),
     "backtest": table(
         "A row for each day and strategy of a backtest.",
-        Column("strategy", TEXT, "`unmanaged`, `none`, `firm`, `hindsight`, or `expected` with its band."),
+        Column("strategy", TEXT, "`unmanaged`, `none`, `firm`, `hindsight`, or `expected` with its range."),
         Column("net_cost_eur", NUMBER, "Energy, wear and penalties, less flexibility income.", "EUR"),
         Column("income_eur", NUMBER, "Flexibility income, less penalties and imbalance.", "EUR"),
         Column("called_kwh", NUMBER, "The energy activated.", "kWh"),

@@ -65,7 +65,7 @@ def test_hindsight_delivers_curves_that_leave_no_room_for_reserve_around_them(tm
     ("options", "cause"),
     [
         (["--strategies", "frim"], "Did you mean firm?"),
-        (["--strategies", "expected:30-70"], "no band"),
+        (["--strategies", "expected:30-70"], "no range"),
         ([], "Swap"),
     ],
 )

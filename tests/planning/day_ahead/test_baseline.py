@@ -46,7 +46,7 @@ def test_pv_that_cannot_be_curtailed_or_exported_is_named():
         baseline_of(problem(site, sun=hourly(h12=5)))
 
 
-def test_a_band_gives_way_before_the_connection_does():
+def test_a_range_gives_way_before_the_connection_does():
     site = fields(home(battery(soc_min=0.5), contracted_kw=3, load_kw="load"))
     schedule = baseline_of(problem(site, load=hourly(h0=5))).schedule
     assert schedule.net_kw.max() == pytest.approx(3)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from flexops.planning.prospects import Band
+from flexops.planning.activation_probability import PremiumTier
 from flexops.planning.real_time.energy_bids import Biddable, at_cost, in_hindsight
 from flexops.site.products import Reserve
 from tests.sites import reserve
@@ -36,7 +36,7 @@ def test_many_prices_become_six_steps_and_none_is_sold_below_its_cost():
 
 
 def test_hindsight_bids_what_it_wants_within_the_coming_price_and_the_rest_beyond_it():
-    coming = Band("up", np.array([1.0]), np.array([0.2]))
+    coming = PremiumTier("up", np.array([1.0]), np.array([0.2]))
     (wanted, rest) = in_hindsight("up", room(5, taken=[(coming, np.array([3.0]))]), [0], SPOT, RESERVE)
     assert (wanted[1], rest[1]) == (3, 5)
     assert 0.249 < wanted[0] <= 0.25 < 10 < rest[0]

@@ -5,9 +5,9 @@ import pytest
 
 from flexops.assets.asset import Asset, Firmness, Limit, Operation
 from flexops.core.orders import Order
+from flexops.planning.activation_probability import PremiumTier
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Bidding, Commitments
-from flexops.planning.prospects import Band
 from flexops.planning.real_time.reschedule import reschedule
 from flexops.planning.uncertainty import Uncertainty
 from tests.sites import at, battery, car, fields, home, hourly, problem, pv, reserve
@@ -136,9 +136,9 @@ def test_the_baseline_that_stands_is_held_and_the_next_one_follows_the_price():
 @pytest.mark.parametrize(("premium", "charging_kw"), [(0.01, 0), (0.5, 5)])
 def test_it_plans_to_charge_where_cancelling_that_is_expected_to_pay(premium, charging_kw):
     # Charging in the hour that is bid costs 0.05 more than later, and is cancelled half of the time.
-    likely = Band("up", hourly(h1=0.5).repeat(4), np.full(96, premium))
+    likely = PremiumTier("up", hourly(h1=0.5).repeat(4), np.full(96, premium))
     asset, price = battery(capacity_kwh=40, wear_eur_per_kwh=0.06), hourly(0.2, h1=0.25)
-    plan = planned(asset, market=QUARTER_HOURS, price=price, bands=[likely])
+    plan = planned(asset, market=QUARTER_HOURS, price=price, tiers=[likely])
     assert plan.schedule.net_kw[4:8] == pytest.approx(8 + charging_kw)
     assert room_kw(plan, "up") == pytest.approx(5 + charging_kw)
 

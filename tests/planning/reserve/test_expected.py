@@ -81,15 +81,15 @@ def test_the_papers_cars_alone_offer_80_5_kw_down():
 
 
 @pytest.mark.parametrize(
-    "bands",
+    "ranges",
     [
         [(0.4, 0.7), (0.5, 0.7), (0.5, 0.6)],
         pytest.param([(0.2, 0.8), (0.3, 0.8), (0.4, 0.8), (0.5, 0.8), (0.5, 0.7)], marks=pytest.mark.slow),
         pytest.param([(0.2, 0.8), (0.2, 0.7), (0.2, 0.6), (0.2, 0.5), (0.3, 0.5)], marks=pytest.mark.slow),
     ],
 )
-def test_a_narrower_band_never_offers_more(bands):
-    totals = [offers(papers_community(soc_min=low, soc_max=high)).sum() for low, high in bands]
+def test_a_narrower_range_never_offers_more(ranges):
+    totals = [offers(papers_community(soc_min=low, soc_max=high)).sum() for low, high in ranges]
     assert all(narrower <= wider for wider, narrower in pairwise(totals))
     assert totals[-1] < totals[0]
 
@@ -134,15 +134,15 @@ def test_the_seed_decides_the_draws():
 
 
 @pytest.mark.parametrize("step_minutes", [15, 60])
-def test_a_battery_swings_across_its_band_every_hour_and_the_load_is_served_first(solver, step_minutes):
-    band = reserve(soc_min=0.5, soc_max=0.9, load_error=0)
-    site = fields(home(battery(), load_kw=1), reserve=band, step_minutes=step_minutes)
+def test_a_battery_swings_across_its_range_every_hour_and_the_load_is_served_first(solver, step_minutes):
+    narrow = reserve(soc_min=0.5, soc_max=0.9, load_error=0)
+    site = fields(home(battery(), load_kw=1), reserve=narrow, step_minutes=step_minutes)
     up, down = offers(problem(site, solver=solver))
     assert down == pytest.approx([4, 0] * 12, abs=1e-5)
     assert up == pytest.approx([0, 3] * 12, abs=1e-5)
 
 
-def test_a_battery_that_starts_below_the_band_returns_at_full_power(solver):
+def test_a_battery_that_starts_below_the_range_returns_at_full_power(solver):
     site = fields(home(battery(power_kw="rating")), reserve=reserve(soc_min=0.5, soc_max=0.6))
     made = problem(site, solver=solver, rating=hourly(h0_4=2))
     up, down = offers(replace(made, start={("home", "battery"): {"stored_kwh": 0}}))

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from flexops.planning.activation_probability import PremiumTier
 from flexops.planning.budget import Budget
 from flexops.planning.day_ahead.exclusivity import Sale
-from flexops.planning.prospects import Band
 from flexops.planning.reserve.firm import CurveSales, plan_firm
 from flexops.planning.uncertainty import Uncertainty
 from tests.sites import baseline_of, battery, car, fields, home, hourly, problem, pv, reserve, window
@@ -92,9 +92,11 @@ def test_charging_that_only_activations_would_make_room_for_is_not_offered(solve
     )
 
     def up_kwh(is_foreseen):
-        bands = Uncertainty(bands=[Band("up", np.ones(24), np.full(24, 0.45))], is_foreseen=is_foreseen)
+        tiers = Uncertainty(
+            tiers=[PremiumTier("up", np.ones(24), np.full(24, 0.45))], is_foreseen=is_foreseen
+        )
         return (
-            plan_firm(made, baseline_of(made).schedule, CurveSales({}, []), bands, Budget(60)).kw["up"].sum()
+            plan_firm(made, baseline_of(made).schedule, CurveSales({}, []), tiers, Budget(60)).kw["up"].sum()
         )
 
     assert 18 * 5 <= up_kwh(is_foreseen=False) <= 18 * 5 + 40 < up_kwh(is_foreseen=True)

@@ -1,7 +1,7 @@
 """The activations to be expected: how often the system pays which premium, learned from past prices.
 
-Each direction's premiums are split into bands at their mean, and any upper band again at its own. Premiums
-have a long tail, so two such bands tell the usual from the rare well enough to plan with.
+Each direction's premiums are split into tiers at their mean, and any upper tier again at its own. Premiums
+have a long tail, so two such tiers tell the usual from the rare well enough to plan with.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ _UNKNOWN, _IDLE = -2, -1
 
 
 @dataclass(frozen=True)
-class Band:
+class PremiumTier:
     """The activations in one direction whose premiums are alike."""
 
     direction: Direction
@@ -31,12 +31,12 @@ class Band:
     premium: Floats
     """Their mean in each period, in EUR/kWh."""
 
-    def over(self, count: int) -> "Band":
+    def over(self, count: int) -> "PremiumTier":
         """In periods that are this many times as long."""
         chance, income = (
             a.reshape(-1, count).mean(axis=1) for a in (self.chance, self.chance * self.premium)
         )
-        return Band(self.direction, chance, income / chance.clip(min=1e-12))
+        return PremiumTier(self.direction, chance, income / chance.clip(min=1e-12))
 
 
 @dataclass(frozen=True)
@@ -51,44 +51,46 @@ class Balancing:
     def of(cls, need: Floats, reference: Floats, up: Floats, down: Floats) -> "Balancing":
         return cls(need, {"up": up - reference, "down": reference - down})
 
-    def in_bands(self, most: int) -> tuple[list[Direction], NDArray[np.intp], Floats]:
-        """Each band's direction, and each quarter-hour's band and premium."""
+    def in_tiers(self, most: int) -> tuple[list[Direction], NDArray[np.intp], Floats]:
+        """Each tier's direction, and each quarter-hour's tier and premium."""
         known = np.isfinite(self.need + self.premium["up"] + self.premium["down"])
-        band, paid = np.where(known, _IDLE, _UNKNOWN), np.zeros(len(known))
+        tier, paid = np.where(known, _IDLE, _UNKNOWN), np.zeros(len(known))
         directions: list[Direction] = []
         for direction, sign in SIGNS.items():
             premium = self.premium[direction]
             rest = known & (self.need == -sign) & (premium >= 0)
             for _ in range(most):
                 if rest.any():
-                    band[rest], paid[rest] = len(directions), premium[rest]
+                    tier[rest], paid[rest] = len(directions), premium[rest]
                     directions.append(direction)
                     rest &= premium > premium[rest].mean() + 1e-9
-        return directions, band, paid
+        return directions, tier, paid
 
 
-def foreseen(coming: Balancing, bands: int) -> list[Band]:
+def foreseen(coming: Balancing, tiers: int) -> list[PremiumTier]:
     """With hindsight, each chance is 0 or 1."""
-    directions, band, paid = coming.in_bands(bands)
-    return [Band(direction, 1.0 * (band == k), paid) for k, direction in enumerate(directions)]
+    directions, tier, paid = coming.in_tiers(tiers)
+    return [PremiumTier(direction, 1.0 * (tier == k), paid) for k, direction in enumerate(directions)]
 
 
-def learned(past: Balancing, quarters: int, bands: int) -> list[Band]:
+def learned(past: Balancing, quarters: int, tiers: int) -> list[PremiumTier]:
     """For the quarter-hours after whole days of `past`: by the time of day, and by the last one known."""
-    directions, band, paid = past.in_bands(bands)
+    directions, tier, paid = past.in_tiers(tiers)
     if not directions:
         return []
-    known = band != _UNKNOWN
+    known = tier != _UNKNOWN
     slots, seen = np.arange(quarters) % _QUARTERS_A_DAY, _by_time_of_day(known)
     chances, premiums = [], []
     for k in range(len(directions)):
-        inside = band == k
+        inside = tier == k
         usual, cases = inside.sum() / known.sum(), _by_time_of_day(inside)
         chance = _shrunk(cases, seen, usual)[slots]
-        chances.append(chance * _persistence(band, inside, usual, quarters))
+        chances.append(chance * _persistence(tier, inside, usual, quarters))
         premiums.append(_shrunk(_by_time_of_day(paid * inside), cases, paid[inside].mean())[slots])
     total = np.sum(chances, axis=0).clip(min=1)
-    return [Band(d, chance / total, p) for d, chance, p in zip(directions, chances, premiums, strict=True)]
+    return [
+        PremiumTier(d, chance / total, p) for d, chance, p in zip(directions, chances, premiums, strict=True)
+    ]
 
 
 def _by_time_of_day(values: Floats | NDArray[np.bool_]) -> Floats:
@@ -102,11 +104,11 @@ def _shrunk(total: Floats, cases: Floats, usual: float) -> Floats:
     return (total + _PRIOR_CASES * usual) / (cases + _PRIOR_CASES)
 
 
-def _persistence(band: NDArray[np.intp], inside: NDArray[np.bool_], usual: float, quarters: int) -> Floats:
-    """How many times likelier than usual a band has been, so long after one like the last that is known."""
-    last = int(np.flatnonzero(band != _UNKNOWN)[-1])
-    alike, factors = np.flatnonzero(band == band[last]), np.ones(quarters)
-    for t, lag in enumerate(range(len(band) - last, _REMEMBERED_QUARTERS + 1)[:quarters]):
+def _persistence(tier: NDArray[np.intp], inside: NDArray[np.bool_], usual: float, quarters: int) -> Floats:
+    """How many times likelier than usual a tier has been, so long after one like the last that is known."""
+    last = int(np.flatnonzero(tier != _UNKNOWN)[-1])
+    alike, factors = np.flatnonzero(tier == tier[last]), np.ones(quarters)
+    for t, lag in enumerate(range(len(tier) - last, _REMEMBERED_QUARTERS + 1)[:quarters]):
         later = alike[alike + lag <= last] + lag
-        factors[t] = _shrunk(inside[later].sum(), (band[later] != _UNKNOWN).sum(), usual) / usual
+        factors[t] = _shrunk(inside[later].sum(), (tier[later] != _UNKNOWN).sum(), usual) / usual
     return factors
