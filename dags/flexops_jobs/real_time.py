@@ -38,7 +38,7 @@ def observe(key: Key) -> None:
 
 @task(execution_timeout=timedelta(minutes=10), on_success_callback=tell_of_shortfall)
 def reschedule(key: Key) -> str | None:
-    """Deliver what is activated, keep room for what is awarded, and minimise cost."""
+    """Deliver what is activated, keep headroom for what is awarded, and minimise cost."""
     from flexops.airflow import shortfall
     from flexops.pipeline.steps import real_time
 

@@ -174,7 +174,7 @@ class Asset(Section):
     heat_role: ClassVar[HeatRole | None] = None
     """Its part in the member's heat network. Its heat is then in proportion to its set-point."""
     can_pause: ClassVar[bool] = True
-    """Whether it can leave its plan for a while. If not, it gives no room."""
+    """Whether it can leave its plan for a while. If not, it gives no headroom."""
     follows_meter: ClassVar[bool] = False
     """Whether its job is to even out the rest of its meter. Its `own_control` then decides last."""
     only_generates: ClassVar[bool] = False

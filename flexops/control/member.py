@@ -96,7 +96,7 @@ class MemberPhysics:
     ) -> Motions:
         """The stores even out what the set-points leave, and then the sources do, in this order.
 
-        Boilers give way to a surplus first, or their heat would take the room that was kept in the stores.
+        Boilers give way to a surplus first, or their heat would fill the space that was kept in the stores.
         """
         motions = {
             owner: self.alone[owner](interval, states[owner], setpoints.get(owner)) for owner in self._network

@@ -13,7 +13,7 @@ from flexops.site.members import PowerGroup
 
 NOTHING_KW = 1e-7
 _UNPRICED_EUR_PER_KWH = 10.0
-"""Puts room that the plan did not foresee after all that it did."""
+"""Puts headroom that the plan did not foresee after all that it did."""
 _SAME_PRICE = 1e-9
 
 
@@ -71,7 +71,7 @@ _by_merit = attrgetter("beyond_firm", "price_eur_per_kwh")
 def supply(
     plan: QuarterPlan, direction: Direction, unsold: Container[Owner] = ()
 ) -> list[tuple[float, float]]:
-    """The firm room as steps of (EUR/kWh, kW), cheapest first, within every connection and the cap.
+    """The firm headroom as steps of (EUR/kWh, kW), cheapest first, within every connection and the cap.
 
     The price is what the community then pays more, tariffs included. It is negative if the move saves money.
     """
@@ -96,9 +96,9 @@ def supply(
 def _as_planned(meter: MeterPlan, direction: Direction, unsold: Container[Owner]) -> Iterator[TrackedDevice]:
     """Only those that can move, unless the others' power counts in a limit."""
     for plan in meter.assets:
-        first = next(iter(plan.room.get(direction) or next(iter(plan.room.values()), ())), None)
+        first = next(iter(plan.headroom.get(direction) or next(iter(plan.headroom.values()), ())), None)
         kw = first.from_setpoint_kw if first else plan.setpoint_kw or 0.0
-        if plan.room.get(direction) and plan.owner not in unsold:
+        if plan.headroom.get(direction) and plan.owner not in unsold:
             yield TrackedDevice(plan, kw)
         elif meter.limits.groups:
             yield TrackedDevice(plan, kw, kw, kw)
@@ -107,7 +107,7 @@ def _as_planned(meter: MeterPlan, direction: Direction, unsold: Container[Owner]
 def merit_order(
     plan: QuarterPlan, meters: Sequence[TrackedMeter], direction: Direction, *, firm_only: bool = False
 ) -> Iterable[Move]:
-    """All the firm room and then the rest, each by price. A move counts on those before it being made."""
+    """All the firm headroom and then the rest, each by price. A move counts on those before it being made."""
     sign, pool = SIGNS[direction], plan.pool
     moves: list[Move] = []
     for meter in meters:
@@ -135,7 +135,7 @@ def _moves(
 ) -> Iterator[Move]:
     """The planned steps from where the device stands, as far as it can reach now."""
     at, price = device.setpoint_kw, -inf
-    for start, end, power_kw, step_price, firm, whole in device.plan.room.get(direction, ()):
+    for start, end, power_kw, step_price, firm, whole in device.plan.headroom.get(direction, ()):
         if firm_only and not firm:
             return
         # A step cannot be had without those before it, so it is no cheaper than they are.
@@ -165,7 +165,7 @@ def _unforeseen(
 
 
 def _within(moves: list[Move], left_kw: float, group: PowerGroup | None = None) -> Iterator[Move]:
-    """The meter's moves or else only a group's, as far as this much room allows."""
+    """The meter's moves or else only a group's, as far as this much headroom allows."""
     stuck = set()
     for move in moves:
         if move.device in stuck:

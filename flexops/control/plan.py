@@ -14,18 +14,18 @@ from flexops.site.members import Connection, Member, PowerGroup
 
 QUARTER_MINUTES = 15
 FOR_TARGET_EUR_PER_KWH = 1000.0
-"""The price of room that would miss a stated target. No peak is shaved with it."""
+"""The price of headroom that would miss a stated target. No peak is shaved with it."""
 
 
-class RoomStep(NamedTuple):
-    """A stretch of one asset's room that has one price."""
+class HeadroomStep(NamedTuple):
+    """A stretch of one asset's headroom that has one price."""
 
     from_setpoint_kw: float
     to_setpoint_kw: float
     power_kw: float
     """How far it moves the meter; always positive."""
     price_eur_per_kwh: float
-    """Wear, fuel and discomfort, less the worth of what it leaves stored. The tariff is not in it."""
+    """Wear, fuel and discomfort, less the marginal value of what it leaves stored, without the tariff."""
     firm: bool
     all_or_nothing: bool
 
@@ -35,7 +35,7 @@ class AssetPlan:
     owner: Owner
     asset: Asset
     setpoint_kw: float | None
-    room: Mapping[Direction, Sequence[RoomStep]] = field(default_factory=dict)
+    headroom: Mapping[Direction, Sequence[HeadroomStep]] = field(default_factory=dict)
     """Outward from the set-point."""
 
 
@@ -55,7 +55,7 @@ class MeterPlan:
     limits: MeterLimits
     assets: Sequence[AssetPlan]
     net_kw: float = nan
-    """NaN beyond the quarter-hours whose room was priced."""
+    """NaN beyond the quarter-hours whose headroom was priced."""
     buy_price: float = 0
     sell_price: float = 0
     peak_kw: float = inf

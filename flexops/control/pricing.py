@@ -1,4 +1,4 @@
-"""Each asset's room as priced steps, found by trying set-points on its nominal physics."""
+"""Each asset's headroom as priced steps, found by trying set-points on its nominal physics."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -13,26 +13,26 @@ from flexops.control.plan import (
     FOR_TARGET_EUR_PER_KWH,
     QUARTER_MINUTES,
     AssetPlan,
+    HeadroomStep,
     MeterLimits,
     MeterPlan,
     QuarterPlan,
-    RoomStep,
 )
 from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.time import HOUR
+from flexops.model.headroom import Headroom, Targets
 from flexops.model.peak_charge import free_up_to_kw
 from flexops.model.problem import Owner, Problem, States, Surroundings
-from flexops.model.room import Room, Targets
 from flexops.model.schedule import Schedule
 from flexops.site.members import Member
 
 _HOURS = QUARTER_MINUTES / 60
-_NO_ROOM_KW = 1e-5
+_NO_HEADROOM_KW = 1e-5
 _AFTER_EUR_PER_KWH = 1e-6
 _FOLLOWED = 0.01
 """A set-point counts as followed within this share of its step."""
 
-_Steps = dict[Direction, list[RoomStep]]
+_Steps = dict[Direction, list[HeadroomStep]]
 
 
 class _Point(NamedTuple):
@@ -40,18 +40,20 @@ class _Point(NamedTuple):
     """As followed."""
     power_kw: float
     cost_eur: Mapping[Direction, float]
-    """Less the worth of the state that it leaves, which depends on the direction of the move."""
+    """Less the marginal value of the state that it leaves, which depends on the direction of the move."""
 
 
-def price_room(problem: Problem, schedule: Schedule, targets: Targets, room: Room) -> list[QuarterPlan]:
+def price_headroom(
+    problem: Problem, schedule: Schedule, targets: Targets, headroom: Headroom
+) -> list[QuarterPlan]:
     """The plans of the first `room.quarters`. The problem's horizon and the schedule are in quarter-hours."""
     site, horizon = problem.site, problem.horizon
-    if not (quarters := min(room.quarters, len(horizon))):
+    if not (quarters := min(headroom.quarters, len(horizon))):
         return []
     inputs = problem.inputs.between(horizon.start, horizon.start + quarters * horizon.resolution)
     near = Problem(site, inputs, problem.start)
     meters = [
-        _with_peak(problem, member, schedule, _meter_plans(near, member, schedule, room))
+        _with_peak(problem, member, schedule, _meter_plans(near, member, schedule, headroom))
         for member in near.members
     ]
     fees = inputs.values(site.pool.fee).tolist() if site.pool else [None] * quarters
@@ -110,15 +112,15 @@ def _due(problem: Problem, plan: AssetPlan, schedule: Schedule, quarters: int) -
 
 
 def _as_last_resort(plan: AssetPlan) -> AssetPlan:
-    """Firm room keeps its price, since the plan has proven that the target is met without it."""
+    """Firm headroom keeps its price, since the plan has proven that the target is met without it."""
     steps = [
         step if step.firm else step._replace(price_eur_per_kwh=FOR_TARGET_EUR_PER_KWH)
-        for step in plan.room.get("up", ())
+        for step in plan.headroom.get("up", ())
     ]
-    return replace(plan, room={**plan.room, "up": steps}) if steps else plan
+    return replace(plan, headroom={**plan.headroom, "up": steps}) if steps else plan
 
 
-def _meter_plans(problem: Problem, member: Member, schedule: Schedule, room: Room) -> list[MeterPlan]:
+def _meter_plans(problem: Problem, member: Member, schedule: Schedule, headroom: Headroom) -> list[MeterPlan]:
     physics, tariff = MemberPhysics(problem, member), problem.site.tariff_of(member)
     buy, sell = (problem.inputs.values(price or 0).tolist() for price in (tariff.buy, tariff.sell))
     net_kw, limits = schedule.meters[member.id].net_kw, MeterLimits.of(member)
@@ -127,12 +129,13 @@ def _meter_plans(problem: Problem, member: Member, schedule: Schedule, room: Roo
     for t in range(len(problem.horizon)):
         planned = {owner: float(schedule.assets[owner].setpoint_kw[t]) for owner in physics.assets}
         setpoints = {owner: None if isnan(kw) else kw for owner, kw in planned.items()}
-        room_of = partial(_room_of, physics, t, states, room)
-        rooms = {owner: room_of(owner, setpoints) for owner in physics.assets}
-        rivals = {owner: rooms[owner] for owner in physics.rivals}
-        rooms |= {owner: _with_swaps(owner, rivals, setpoints, room_of) for owner in rivals}
+        headroom_of = partial(_headroom_of, physics, t, states, headroom)
+        headrooms = {owner: headroom_of(owner, setpoints) for owner in physics.assets}
+        rivals = {owner: headrooms[owner] for owner in physics.rivals}
+        headrooms |= {owner: _with_swaps(owner, rivals, setpoints, headroom_of) for owner in rivals}
         assets = [
-            AssetPlan(owner, asset, setpoints[owner], rooms[owner]) for owner, asset in physics.assets.items()
+            AssetPlan(owner, asset, setpoints[owner], headrooms[owner])
+            for owner, asset in physics.assets.items()
         ]
         plans.append(MeterPlan(member.id, limits, assets, float(net_kw[t]), buy[t], sell[t]))
         states = {
@@ -146,7 +149,7 @@ def _with_swaps(
     owner: Owner,
     rivals: Mapping[Owner, _Steps],
     setpoints: Setpoints,
-    room_of: Callable[[Owner, Setpoints], _Steps],
+    headroom_of: Callable[[Owner, Setpoints], _Steps],
 ) -> _Steps:
     """A CHP unit can go further once a heat pump has made way, and the reverse. Such a step comes second."""
     own = dict(rivals[owner])
@@ -157,8 +160,8 @@ def _with_swaps(
         steps = own.get(direction, [])
         at_kw = steps[-1].to_setpoint_kw if steps else setpoints[owner] or 0
         moved = {**setpoints, **{other: step.to_setpoint_kw for other, step in moves.items()}, owner: at_kw}
-        more = room_of(owner, moved).get(direction)
-        if more and abs(more[0].from_setpoint_kw - at_kw) < _NO_ROOM_KW:
+        more = headroom_of(owner, moved).get(direction)
+        if more and abs(more[0].from_setpoint_kw - at_kw) < _NO_HEADROOM_KW:
             least = max(prices) + _AFTER_EUR_PER_KWH
             own[direction] = steps + [
                 s._replace(price_eur_per_kwh=max(s.price_eur_per_kwh, least)) for s in more
@@ -166,8 +169,8 @@ def _with_swaps(
     return own
 
 
-def _room_of(
-    physics: MemberPhysics, t: int, states: States, room: Room, owner: Owner, setpoints: Setpoints
+def _headroom_of(
+    physics: MemberPhysics, t: int, states: States, headroom: Headroom, owner: Owner, setpoints: Setpoints
 ) -> _Steps:
     asset, interval = physics.assets[owner], Interval(t, _HOURS, _HOURS)
     if not (asset.can_pause and asset.power_at(1)):
@@ -180,11 +183,13 @@ def _room_of(
         for moved, motion in motions.items():
             power += motion.power_kw
             for way in DIRECTIONS:
-                worth = room.worth.get(way, {}).get(moved, {}).items()
-                cost[way] += motion.cost_eur - sum(float(eur[t]) * motion.state[name] for name, eur in worth)
+                marginal_value = headroom.marginal_value.get(way, {}).get(moved, {}).items()
+                cost[way] += motion.cost_eur - sum(
+                    float(eur[t]) * motion.state[name] for name, eur in marginal_value
+                )
         return _Point(float(motions[owner].controlled_kw), power, cost)
 
-    firm = {direction: float(kw[owner][t]) for direction, kw in room.setpoint_kw.items() if owner in kw}
+    firm = {direction: float(kw[owner][t]) for direction, kw in headroom.setpoint_kw.items() if owner in kw}
     breaks = [0.0, *firm.values()]
     if share := asset.least_running_share:
         breaks += [
@@ -192,7 +197,7 @@ def _room_of(
         ]
 
     ways = [_way(at, at(setpoints[owner]), at(end).setpoint_kw, breaks, firm) for end in (-inf, inf)]
-    # Heating and cooling both take more power. The way with more firm room counts, and then the cheaper.
+    # Heating and cooling both take more power. The way with more firm headroom counts, and then the cheaper.
     ways.sort(
         key=lambda way: (sum(s.power_kw for s in way[1] if s.firm), [-s.price_eur_per_kwh for s in way[1]])
     )
@@ -205,28 +210,28 @@ def _way(
     end_kw: float,
     breaks: list[float],
     firm: Mapping[Direction, float],
-) -> tuple[Direction, list[RoomStep]]:
+) -> tuple[Direction, list[HeadroomStep]]:
     """The steps toward one end of the set-point's range, for as long as they move the meter one way."""
     sense = 1 if end_kw > near.setpoint_kw else -1
     inside = (kw for kw in breaks if sense * near.setpoint_kw < sense * kw < sense * end_kw)
     way: Direction = "up"
-    steps: list[RoomStep] = []
+    steps: list[HeadroomStep] = []
     for edge in sorted({*inside, end_kw}, reverse=sense < 0):
         far = at(edge)
         width, change = sense * (far.setpoint_kw - near.setpoint_kw), far.power_kw - near.power_kw
-        if width < _NO_ROOM_KW:
+        if width < _NO_HEADROOM_KW:
             continue
         direction: Direction = "down" if change > 0 else "up"
-        if abs(change) < _NO_ROOM_KW or (steps and direction != way):
+        if abs(change) < _NO_HEADROOM_KW or (steps and direction != way):
             break
         way, middle = direction, (near.setpoint_kw + far.setpoint_kw) / 2
         steps.append(
-            RoomStep(
+            HeadroomStep(
                 near.setpoint_kw,
                 far.setpoint_kw,
                 abs(change),
                 (far.cost_eur[way] - near.cost_eur[way]) / (abs(change) * _HOURS),
-                firm=way in firm and sense * (firm[way] - far.setpoint_kw) > -_NO_ROOM_KW,
+                firm=way in firm and sense * (firm[way] - far.setpoint_kw) > -_NO_HEADROOM_KW,
                 all_or_nothing=abs(at(middle).setpoint_kw - middle) > _FOLLOWED * width,
             )
         )

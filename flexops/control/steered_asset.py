@@ -97,7 +97,7 @@ class SteeredAsset:
             kw = clamp(scope.spare_kw.most, *reach)
             is_too_little = kw < self.asset.least_running_share * reach.most
             reach = Range(*[reach.least if is_too_little else kw] * 2)
-        # What it leaves of its allowance is then no room for the tracker to count on.
+        # What it leaves of its allowance is then no headroom for the tracker to count on.
         power_kw = (self.told.setpoint_kw or 0.0) if self.following.takes_less else self.watch.power_kw
         return DeviceReading(power_kw, *reach)
 

@@ -6,24 +6,24 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from flexops.control.plan import MeterPlan, QuarterPlan, RoomStep
+from flexops.control.plan import HeadroomStep, MeterPlan, QuarterPlan
 
-ROOM_COLUMNS = ("member", "asset", "direction", "step", *RoomStep._fields)
+HEADROOM_COLUMNS = ("member", "asset", "direction", "step", *HeadroomStep._fields)
 METER_COLUMNS = ("member", "net_kw", "buy_price", "sell_price", "peak_kw", "peak_price", "paid_peak_kw")
 
 
-def room_frame(plans: Sequence[QuarterPlan]) -> pl.DataFrame:
+def headroom_frame(plans: Sequence[QuarterPlan]) -> pl.DataFrame:
     rows = [
         [
             (*asset.owner, direction, number, *step)
             for meter in plan.meters
             for asset in meter.assets
-            for direction, steps in asset.room.items()
+            for direction, steps in asset.headroom.items()
             for number, step in enumerate(steps)
         ]
         for plan in plans
     ]
-    return _frame(plans, rows, ROOM_COLUMNS)
+    return _frame(plans, rows, HEADROOM_COLUMNS)
 
 
 def meter_outlook_frame(plans: Sequence[QuarterPlan]) -> pl.DataFrame:

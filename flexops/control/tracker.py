@@ -233,7 +233,7 @@ class _Cycle:
             self._move([meter], meter.peak_kw - meter.net_kw, for_peak=True)
 
     def _undo_errors(self, least_kw: float, most_kw: float) -> None:
-        """Back toward the plan, within the firm room, for as long as that is no dearer than the grid."""
+        """Back toward the plan, within the firm headroom, for as long as that is no dearer than the grid."""
         if self.plan.pool:
             errors = [(self.meters, clamp(self.plan.net_kw, least_kw, most_kw) - self.net_kw)]
         else:

@@ -56,5 +56,5 @@ class SendingGate:
         return max(ours, error.retry_after_seconds)
 
     def _gives_up(self, state: RetryCallState) -> bool:
-        room = min(self.seconds_left, LONGEST_PAUSE_SECONDS)
-        return state.attempt_number >= self.attempts or self._pause(state) > room
+        longest = min(self.seconds_left, LONGEST_PAUSE_SECONDS)
+        return state.attempt_number >= self.attempts or self._pause(state) > longest

@@ -184,7 +184,7 @@ class CaseModel(Model):
             for owner, own in self._named.items()
         }
 
-    def worth(self, duals: Floats) -> ByState:
+    def marginal_value(self, duals: Floats) -> ByState:
         """What one more unit at each period's end would save: the dual of the expected state's balance."""
         saved = self._by_link(-duals[self._balances])
         return {

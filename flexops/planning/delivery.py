@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from flexops.core.direction import SIGNS
 from flexops.core.time import Floats
 from flexops.model.grid_services import cap_kw
+from flexops.model.headroom import Targets
 from flexops.model.model import Model
 from flexops.model.problem import Problem
-from flexops.model.room import Targets
 from flexops.planning.commitments import Commitments
 from flexops.planning.uncertainty import Uncertainty
 from flexops.site.schema import Site

@@ -14,7 +14,7 @@ class Uncertainty:
     """Each array is by period of the horizon."""
 
     margin_kw: ByDirection = field(default_factory=dict)
-    """The room that is kept each way for forecast errors."""
+    """The headroom that is kept each way for forecast errors."""
     doubt: Mapping[Owner, Floats] = field(default_factory=dict)
     """The share of a car's power that cannot be counted on, since it may be away."""
     distrusted: frozenset[Owner] = frozenset()

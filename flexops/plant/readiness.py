@@ -27,7 +27,7 @@ def measured_by_controller(site: Site, status: Status | None, now: datetime) -> 
     return Measured(
         {one.owner: assets[one.owner].nearest_possible(one.measured) for one in known if one.measured},
         faults,
-        frozenset(one.owner for one in site.connected if _has_room(one) and one.owner not in sound),
+        frozenset(one.owner for one in site.connected if _has_headroom(one) and one.owner not in sound),
     )
 
 
@@ -45,7 +45,7 @@ def unready_members(site: Site, status: Status | None, now: datetime) -> dict[st
 
 
 def _cause(one: Connected, status: DeviceStatus | None, now: datetime) -> str | None:
-    if one.asset and not _has_room(one):
+    if one.asset and not _has_headroom(one):
         return None
     if one.asset and (not one.takes_commands or one.takes_only_modes):
         return "takes no set-points"
@@ -56,7 +56,7 @@ def _cause(one: Connected, status: DeviceStatus | None, now: datetime) -> str | 
     return "does not follow its commands" if status.failed_kw is not None else None
 
 
-def _has_room(one: Connected) -> bool:
+def _has_headroom(one: Connected) -> bool:
     return one.asset is not None and one.is_electric and one.asset.takes_setpoints
 
 

@@ -35,6 +35,6 @@ def whole_cents(eur: Floats, most_cents: NDArray[np.int64] | None = None) -> NDA
         most[:] = np.inf
     cents = np.minimum(np.floor(exact + _NOISE), most)
     while (left := int(total - cents.sum())) > 0:
-        room = np.flatnonzero(cents < most)
-        cents[room[(cents - exact)[room].round(6).argsort(kind="stable")[:left]]] += 1
+        below_most = np.flatnonzero(cents < most)
+        cents[below_most[(cents - exact)[below_most].round(6).argsort(kind="stable")[:left]]] += 1
     return np.asarray(cents, np.int64)

@@ -8,7 +8,7 @@ from datetime import date
 from pathlib import Path
 from urllib.parse import quote
 
-# Leaves room for a prefix and a suffix within the usual 255 bytes.
+# Leaves space for a prefix and a suffix within the usual 255 bytes.
 LONGEST_NAME = 200
 LOCKS = "_locks"
 

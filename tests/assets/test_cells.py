@@ -105,7 +105,7 @@ def test_it_charges_at_its_most_efficient_power(solver, step_minutes):
 
 
 def test_paid_to_consume_it_cannot_pick_the_lossy_pieces(solver):
-    # 2.88 kWh of room take 3 kW. The first and last piece alone would take 1 + 2 and store only 2.42.
+    # 2.88 kWh of space take 3 kW. The first and last piece alone would take 1 + 2 and store only 2.42.
     made = first_hours(day(curved(battery(soc_start=0.712)), solver, buy=-1, sell=-9), 1)
     assert planned(made)[0] == pytest.approx(-3)
 

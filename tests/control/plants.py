@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from flexops.control.pricing import price_room
+from flexops.control.pricing import price_headroom
 from flexops.control.simulator import NO_ERRORS, follow, simulate
-from flexops.model.room import Room, Targets
+from flexops.model.headroom import Headroom, Targets
 from flexops.model.schedule import AssetSchedule, MeterSchedule, Schedule
 from flexops.site.control import SimulatorErrors
 from tests.sites import at, fields, problem
@@ -20,11 +20,11 @@ def hour(*members, quarters=4, series=None, **top):
 
 
 def planned(made, *given, **more):
-    return price_room(made, *by_hand(made, *given, **more))
+    return price_headroom(made, *by_hand(made, *given, **more))
 
 
-def by_hand(made, setpoints=None, up=None, down=None, worth=None, **targets):
-    """Set-points, firm edges and the worth of a stored kWh go by `member/asset`, or by the home's asset."""
+def by_hand(made, setpoints=None, up=None, down=None, marginal_value=None, **targets):
+    """Set-points, firm edges and the marginal value of a stored kWh go by `member/asset`, or by the home's asset."""
     quarters = len(made.horizon)
 
     def each(values):
@@ -49,10 +49,14 @@ def by_hand(made, setpoints=None, up=None, down=None, worth=None, **targets):
     )
     if "hold_kw" in targets:
         targets |= dict.fromkeys(("floor_kw", "ceiling_kw", "activation_base_kw"), targets.pop("hold_kw"))
-    worths = {owner: {"stored_kwh": eur} for owner, eur in by_owner(worth).items()}
-    room = Room({"up": by_owner(up), "down": by_owner(down)}, {"up": worths, "down": worths}, quarters)
+    marginal_values = {owner: {"stored_kwh": eur} for owner, eur in by_owner(marginal_value).items()}
+    headroom = Headroom(
+        {"up": by_owner(up), "down": by_owner(down)},
+        {"up": marginal_values, "down": marginal_values},
+        quarters,
+    )
     held = replace(Targets.free(quarters), **{name: each(kw) for name, kw in targets.items()})
-    return schedule, held, room
+    return schedule, held, headroom
 
 
 def tracked(made, plans, orders_kw=0, **errors):

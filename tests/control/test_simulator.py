@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from flexops.control.disturbances import Disturbances
-from flexops.control.pricing import price_room
+from flexops.control.pricing import price_headroom
 from flexops.control.simulator import follow, simulate
-from flexops.model.room import Room, Targets
+from flexops.model.headroom import Headroom, Targets
 from flexops.site.control import SimulatorErrors
 from tests.control.plants import hour, planned, tracked
 from tests.sites import at, baseline_of, battery, car, fields, home, hourly, problem, pv, random_site, tank
@@ -104,7 +104,7 @@ def test_an_offline_members_devices_rest_and_the_others_cover():
     )
     covered, has_stand_in = first.reshape(-1, 15).mean(axis=1), ~second.reshape(-1, 15).any(axis=1)
     assert covered[has_stand_in].any()
-    plans = planned(made, up={"battery": -5, "b/battery": -5}, worth={"b/battery": 0.3}, hold_kw=0)
+    plans = planned(made, up={"battery": -5, "b/battery": -5}, marginal_value={"b/battery": 0.3}, hold_kw=0)
     trace = tracked(made, plans, -3, **errors)
     assert trace.net_kw[has_stand_in] == pytest.approx(-3)
     assert trace.meters["b"].net_kw[has_stand_in] == pytest.approx(-3 * covered[has_stand_in])
@@ -132,7 +132,7 @@ def test_on_a_random_site_the_plan_is_followed_and_no_order_takes_a_meter_past_i
     day = replace(day, inputs=day.inputs.between(at(6), at(12)))
     schedule, free = baseline_of(day).schedule, np.full(24, np.nan)
     held = Targets(schedule.net_kw, schedule.net_kw, free, schedule.net_kw)
-    plans = price_room(day, schedule, held, Room(quarters=24))
+    plans = price_headroom(day, schedule, held, Headroom(quarters=24))
     assert tracked(day, plans).net_kw == pytest.approx(schedule.net_kw, abs=0.005)
 
     shaken = tracked(day, plans, np.random.default_rng(seed).uniform(-20, 20, 24))

@@ -29,9 +29,11 @@ def test_with_no_errors_each_order_is_met_exactly_by_one_steady_command():
     assert commands(trace, "battery") == pytest.approx(np.repeat([1, -3, 4, 1], 15))
 
 
-def test_the_cheapest_firm_room_goes_first_and_the_rest_only_after_all_of_it():
+def test_the_cheapest_firm_headroom_goes_first_and_the_rest_only_after_all_of_it():
     made = hour(home(battery(), battery(id="dear")))
-    plans = planned(made, up={"battery": -2, "dear": -1}, worth={"battery": 0.1, "dear": 0.3}, hold_kw=0)
+    plans = planned(
+        made, up={"battery": -2, "dear": -1}, marginal_value={"battery": 0.1, "dear": 0.3}, hold_kw=0
+    )
     trace = tracked(made, plans, [-1, -2.5, -4, -9])
     assert power(trace, "battery") == [-1, -2, -3, -5]
     assert power(trace, "dear") == [0, -0.5, -1, -4]
@@ -39,13 +41,17 @@ def test_the_cheapest_firm_room_goes_first_and_the_rest_only_after_all_of_it():
 
 def test_an_empty_battery_hands_over_to_the_next():
     made = hour(home(battery(soc_start=0.15), battery(id="dear")))
-    trace = tracked(made, planned(made, up={"battery": -5, "dear": -5}, worth={"dear": 0.3}, hold_kw=0), -4)
+    trace = tracked(
+        made, planned(made, up={"battery": -5, "dear": -5}, marginal_value={"dear": 0.3}, hold_kw=0), -4
+    )
     assert (power(trace, "battery"), power(trace, "dear")) == ([-4, -2, 0, 0], [0, -2, -4, -4])
 
 
 def test_a_held_baseline_is_kept_against_the_load_and_the_sun():
     forecast, real = (hour(home(battery(power_kw=1), pv(sun), load_kw=kw)) for sun, kw in ((2, 1), (5, 0.5)))
-    trace = tracked(real, planned(forecast, down={"battery": 1, "pv": 0}, worth={"battery": 0.1}, hold_kw=-1))
+    trace = tracked(
+        real, planned(forecast, down={"battery": 1, "pv": 0}, marginal_value={"battery": 0.1}, hold_kw=-1)
+    )
     assert (power(trace, "battery"), power(trace, "pv")) == ([1] * 4, [-2.5] * 4)
 
 
@@ -70,33 +76,37 @@ def test_a_connection_holds_against_the_load_and_against_an_order():
     forecast, real = (
         hour(home(car(), load_kw=kw, contracted_kw=6), home(battery(), id="b")) for kw in (1, 4)
     )
-    plans = planned(forecast, {"car": 3}, down={"car": 4, "b/battery": 5}, worth={"car": 0.3}, hold_kw=4)
+    plans = planned(
+        forecast, {"car": 3}, down={"car": 4, "b/battery": 5}, marginal_value={"car": 0.3}, hold_kw=4
+    )
     trace = tracked(real, plans, 4)
     assert (trace.meters["home"].net_kw, trace.net_kw) == (pytest.approx(6), pytest.approx(8))
 
 
 @pytest.mark.parametrize(
-    ("worth", "load_kw", "battery_kw"),
+    ("marginal_value", "load_kw", "battery_kw"),
     [(0.1, 3, -2), (0.25, 3, 0), (0.1, 0.5, 0), (0.25, 0.5, 0.5), (0.1, 9, -3)],
 )
-def test_with_nothing_held_an_error_is_undone_only_in_firm_room_and_where_the_grid_is_dearer(
-    worth, load_kw, battery_kw
+def test_with_nothing_held_an_error_is_undone_only_in_firm_headroom_and_where_the_grid_is_dearer(
+    marginal_value, load_kw, battery_kw
 ):
     forecast, real = (hour(home(battery(), load_kw=kw)) for kw in (1, load_kw))
-    plans = planned(forecast, up={"battery": -3}, down={"battery": 3}, worth={"battery": worth})
+    plans = planned(
+        forecast, up={"battery": -3}, down={"battery": 3}, marginal_value={"battery": marginal_value}
+    )
     assert power(tracked(real, plans), "battery") == [battery_kw] * 4
 
 
 def test_sun_that_was_not_forecast_is_stored_as_far_as_it_would_be_fed_in_and_never_curtailed():
     forecast, real = (hour(home(battery(), pv(sun), load_kw=1)) for sun in (0, 3))
-    trace = tracked(real, planned(forecast, down={"battery": 5, "pv": 0}, worth={"battery": 0.1}))
+    trace = tracked(real, planned(forecast, down={"battery": 5, "pv": 0}, marginal_value={"battery": 0.1}))
     assert (power(trace, "battery"), set(commands(trace, "pv"))) == ([2] * 4, {None})
 
 
 @pytest.mark.parametrize(("top", "battery_kw"), [({"pool": POOL}, -2), ({}, 0)])
 def test_a_neighbours_error_is_undone_only_through_a_pool(top, battery_kw):
     forecast, real = (hour(home(battery()), home(id="next", load_kw=kw), **top) for kw in (1, 3))
-    trace = tracked(real, planned(forecast, worth={"battery": 0.1}, **BOTH_WAYS))
+    trace = tracked(real, planned(forecast, marginal_value={"battery": 0.1}, **BOTH_WAYS))
     assert power(trace, "battery") == [battery_kw] * 4
 
 
@@ -131,7 +141,9 @@ def test_a_lone_on_off_heater_meets_an_order_for_part_of_its_power_with_one_swit
 @pytest.mark.parametrize("seed", range(3))
 def test_noise_at_the_edge_of_an_on_off_step_does_not_make_it_chatter(seed):
     made = hour(home(tank(power_kw=3, on_off=True), battery(), load_kw=2))
-    plans = planned(made, down={"tank": 3, "battery": 5}, up={"battery": -5}, worth={"tank": 0.1}, hold_kw=2)
+    plans = planned(
+        made, down={"tank": 3, "battery": 5}, up={"battery": -5}, marginal_value={"tank": 0.1}, hold_kw=2
+    )
     trace = tracked(made, plans, 3, noise_share=0.3, seed=seed)
     assert trace.net_kw == pytest.approx(5)
     assert changes(commands(trace, "tank")) <= 2

@@ -23,7 +23,7 @@ def test_the_demo_plays_a_whole_day_whatever_an_earlier_demo_or_the_users_airflo
     )
 
     assert done.returncode == 0
-    # On some dates a run of activations leaves less room than was awarded.
+    # On some dates a run of activations leaves less headroom than was awarded.
     assert [
         line for line in done.stderr.splitlines() if not re.match("Note: |Warning: No bid stood", line)
     ] == []

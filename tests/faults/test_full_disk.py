@@ -62,7 +62,7 @@ def test_an_offer_that_cannot_be_recorded_does_not_leave(cramped, sandbox, disk)
     assert_recovers(cramped, sandbox, "submit")
 
 
-def test_a_receipt_that_found_no_room_is_fetched_again(cramped, sandbox, line, disk):
+def test_a_receipt_that_found_no_space_is_fetched_again(cramped, sandbox, line, disk):
     line.faults = [lambda: fill(disk)]
     with pytest.raises(FlexopsError, match="No space left on device"):
         play(cramped, "submit")

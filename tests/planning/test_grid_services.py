@@ -81,7 +81,7 @@ def test_an_overnight_service_binds_on_the_morning_after_its_day_and_on_no_other
     assert reported(sunday)[1] == []
 
 
-def test_a_curve_offers_only_the_room_below_a_cap(solver):
+def test_a_curve_offers_only_the_headroom_below_a_cap(solver):
     offered = {"windows": [window(12, 13, "down")]}
     made = contracted(service(12, 13, max_import_kw=4), solver=solver, flexibility=offered)
     baseline = baseline_of(made)

@@ -54,7 +54,7 @@ def test_the_offer_earns_within_a_per_cent_of_one_programs(in_subproblems, first
 
 
 @pytest.mark.parametrize(("solver", "first_home"), [("highs", {}), ("highs", SHARED_BATTERY), ("cbc", {})])
-def test_an_hourly_plan_delivers_keeps_its_award_and_prices_its_room(in_subproblems, solver, first_home):
+def test_an_hourly_plan_delivers_keeps_its_award_and_prices_its_headroom(in_subproblems, solver, first_home):
     baseline = baseline_of(made := fleet(**first_home)).schedule
     kw = 0.8 * offered(made, baseline).kw["up"][1]
 
@@ -70,9 +70,10 @@ def test_an_hourly_plan_delivers_keeps_its_award_and_prices_its_room(in_subprobl
 
     assert kw > 5 and found.solves[0].status == "unproven"
     assert found.schedule.net_kw[0] == pytest.approx(baseline.net_kw[0] - kw / 2, abs=0.001 * kw / 2)
-    assert found.biddable["up"].room_kw[1] == pytest.approx(kw, rel=0.001)
+    assert found.biddable["up"].headroom_kw[1] == pytest.approx(kw, rel=0.001)
     assert found.schedule.cost_eur == pytest.approx(exact.schedule.cost_eur, rel=0.01)
-    worth = [
-        np.mean([own["stored_kwh"][1] for own in plan.room.worth["up"].values()]) for plan in (found, exact)
+    marginal_value = [
+        np.mean([own["stored_kwh"][1] for own in plan.headroom.marginal_value["up"].values()])
+        for plan in (found, exact)
     ]
-    assert worth[0] == pytest.approx(worth[1], rel=0.1)
+    assert marginal_value[0] == pytest.approx(marginal_value[1], rel=0.1)

@@ -9,11 +9,11 @@ import polars as pl
 
 from flexops.control.gauge import Gauge
 from flexops.control.plan import QuarterPlan
-from flexops.control.pricing import price_room
-from flexops.control.tables import meter_outlook_frame, room_frame
+from flexops.control.pricing import price_headroom
+from flexops.control.tables import headroom_frame, meter_outlook_frame
 from flexops.core.time import Floats, Horizon
+from flexops.model.headroom import Headroom, Targets
 from flexops.model.problem import Owner, Problem, States
-from flexops.model.room import Room, Targets
 from flexops.model.schedule import Schedule
 from flexops.pipeline.run import Run
 from flexops.pipeline.timeline import DAY_END, replace_between, rows_between
@@ -42,7 +42,7 @@ def store_plan(
     run: Run,
     schedule: Schedule,
     targets: Targets,
-    room: Room,
+    room: Headroom,
     problem: Problem,
     baseline_kw: Floats,
     activated_kw: Floats,
@@ -54,13 +54,15 @@ def store_plan(
     """
     horizon = problem.horizon
     states = rows_between(run, "states", run.at, run.at + horizon.resolution, by="at")
-    plans = price_room(replace(problem, site=run.site, start=states_from(states)), schedule, targets, room)
+    plans = price_headroom(
+        replace(problem, site=run.site, start=states_from(states)), schedule, targets, room
+    )
 
     if schedule.assets:
         followed = schedule if run.is_tracked else _with_pv_capped(schedule, activated_kw > 0)
         _replace_ahead(run, "dispatch", horizon, assets_frame(followed, horizon))
         _replace_states(run, _with_day_end(run, states, schedule, horizon))
-    _replace_ahead(run, "room", horizon, room_frame(plans))
+    _replace_ahead(run, "room", horizon, headroom_frame(plans))
     _replace_ahead(run, "meter_outlook", horizon, meter_outlook_frame(plans))
     # Written last, since it is the record that the reschedule ran.
     fees = [np.nan if plan.pool_fee is None else plan.pool_fee for plan in plans]

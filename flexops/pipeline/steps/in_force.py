@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from flexops.control.plan import AssetPlan, MeterLimits, MeterPlan, QuarterPlan, RoomStep
-from flexops.control.tables import METER_COLUMNS, ROOM_COLUMNS
+from flexops.control.plan import AssetPlan, HeadroomStep, MeterLimits, MeterPlan, QuarterPlan
+from flexops.control.tables import HEADROOM_COLUMNS, METER_COLUMNS
 from flexops.control.tracker import Commands
 from flexops.core.direction import SIGNS, Direction
 from flexops.core.time import HOUR, Floats, Horizon
+from flexops.model.headroom import Targets
 from flexops.model.problem import Owner
-from flexops.model.room import Targets
 from flexops.pipeline.run import Run
 from flexops.pipeline.steps.promises import next_hour
 from flexops.pipeline.timeline import days_between, rows_between
@@ -69,9 +69,9 @@ def plans_in_force(run: Run, horizon: Horizon) -> list[QuarterPlan]:
     def read(table: str, *columns: str) -> Iterator[tuple[Any, ...]]:
         return in_periods(rows_between(run, table, horizon.start, horizon.end), horizon, *columns)
 
-    room: dict[tuple[int, Owner], dict[Direction, list[RoomStep]]] = defaultdict(dict)
-    for t, member, asset, direction, _, *step in read("room", *ROOM_COLUMNS):
-        room[t, (member, asset)].setdefault(direction, []).append(RoomStep(*step))
+    room: dict[tuple[int, Owner], dict[Direction, list[HeadroomStep]]] = defaultdict(dict)
+    for t, member, asset, direction, _, *step in read("room", *HEADROOM_COLUMNS):
+        room[t, (member, asset)].setdefault(direction, []).append(HeadroomStep(*step))
     peaks, zone = run.site.peak_charges, run.site.zone
     meters = {}
     for t, planned_at, member, *rest in read("meter_outlook", "planned_at", *METER_COLUMNS):

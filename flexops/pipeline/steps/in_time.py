@@ -8,8 +8,8 @@ import numpy as np
 from flexops.control.carry_on import carried_on
 from flexops.core.flag import Flag
 from flexops.core.time import HOUR
+from flexops.model.headroom import Headroom
 from flexops.model.problem import Problem
-from flexops.model.room import Room
 from flexops.pipeline.run import Run
 from flexops.pipeline.steps.in_force import last_plan_kw, setpoints_in_force
 from flexops.pipeline.steps.promises import next_hour
@@ -60,4 +60,4 @@ def _last_plan(run: Run, problem: Problem, commitments: Commitments) -> Reschedu
     ordered_kw = commitments.activated_kw * (not run.is_tracked)
     change_kw = np.nan_to_num(schedule.net_kw - commitments.baseline_kw)
     lacking_kw = (np.abs(ordered_kw) - np.sign(ordered_kw) * change_kw).clip(0, np.abs(ordered_kw))
-    return Rescheduled(schedule, lacking_kw, held, Room(quarters=near))
+    return Rescheduled(schedule, lacking_kw, held, Headroom(quarters=near))

@@ -143,7 +143,7 @@ def plan_hour(run: Run, known: Forecast | None, peaks: Peaks | None = None) -> R
     planned, flags = plan_in_time(run, problem, commitments, allowed_for)
 
     columns = commitments.baseline_kw, commitments.activated_kw, planned.shortfall_kw
-    quarters = store_plan(run, planned.schedule, planned.targets, planned.room, problem, *columns)
+    quarters = store_plan(run, planned.schedule, planned.targets, planned.headroom, problem, *columns)
     part = f"reschedule-{run.at:%H%M}-{run.at:%d}"
     run.store.write("solves", *run.place, solves_frame(planned.solves), part)
     unsold = allowed_for.distrusted if allowed_for else ()

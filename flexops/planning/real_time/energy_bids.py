@@ -1,4 +1,4 @@
-"""A bid period's energy bids: all the room that holds, at the prices of the tracker's merit order."""
+"""A bid period's energy bids: all the headroom that holds, at the prices of the tracker's merit order."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,21 +25,21 @@ _OUT_OF_REACH = 100.0
 class Biddable:
     """In one direction, by quarter-hour."""
 
-    room_kw: Floats
+    headroom_kw: Floats
     """The change from the baseline that holds under any pattern of activations."""
     planned_kw: Floats
     """The change that the plan makes without any."""
     taken_kw: Sequence[tuple[PremiumTier, Floats]]
-    """The part of the room that it pays to deliver in each tier of premiums."""
+    """The part of the headroom that it pays to deliver in each tier of premiums."""
 
 
 def at_cost(
-    direction: Direction, room: Biddable, supplies: dict[int, Supply], reference: Floats, reserve: Reserve
+    direction: Direction, headroom: Biddable, supplies: dict[int, Supply], reference: Floats, reserve: Reserve
 ) -> Steps:
     """`supplies` has the period's quarter-hours. Each kW asks its mean cost in them, over the reference."""
     quarters = list(supplies)
-    most = float(biddable(room.room_kw[quarters].min(keepdims=True), reserve)[0])
-    tops = {t: room.planned_kw[t] + np.cumsum([0, *(kw for _, kw in supplies[t])]) for t in quarters}
+    most = float(biddable(headroom.headroom_kw[quarters].min(keepdims=True), reserve)[0])
+    tops = {t: headroom.planned_kw[t] + np.cumsum([0, *(kw for _, kw in supplies[t])]) for t in quarters}
     edges = np.unique(biddable(np.concatenate([*tops.values(), [most]]).clip(max=most), reserve))
     edges = edges[edges > 0]
     if not len(edges):
@@ -56,17 +56,17 @@ def at_cost(
 
 
 def in_hindsight(
-    direction: Direction, room: Biddable, quarters: Sequence[int], reference: Floats, reserve: Reserve
+    direction: Direction, headroom: Biddable, quarters: Sequence[int], reference: Floats, reserve: Reserve
 ) -> Steps:
     """What the plan chose to deliver is bid just within the price to come, and the rest out of reach."""
     sign = SIGNS[direction]
     wanted = sorted(
         (float(tier.premium[t] - sign * reference[t]), float(kw[t]))
-        for tier, kw in room.taken_kw
+        for tier, kw in headroom.taken_kw
         for t in quarters
         if tier.chance[t]
     )
-    most = float(room.room_kw[quarters].min())
+    most = float(headroom.headroom_kw[quarters].min())
     # A step that one quarter-hour reaches, every dearer one reaches too.
     steps = [
         (price - _SAME_PRICE, min(most, *(kw for _, kw in wanted[i:]))) for i, (price, _) in enumerate(wanted)

@@ -1,4 +1,4 @@
-"""The hourly plan: deliver what was ordered, keep room for what may be, and expect to earn the most."""
+"""The hourly plan: deliver what was ordered, keep headroom for what may be, and expect to earn the most."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -10,8 +10,8 @@ from flexops.core.direction import SIGNS, Direction
 from flexops.core.time import HOUR, Floats
 from flexops.model.activation_case import PLAN, ByState, CaseModel
 from flexops.model.expressions import compiled
+from flexops.model.headroom import Headroom, Targets
 from flexops.model.problem import Owner, Problem
-from flexops.model.room import Room, Targets
 from flexops.model.schedule import Schedule
 from flexops.planning.budget import Budget, Solve
 from flexops.planning.commitments import Commitments
@@ -29,7 +29,7 @@ from flexops.solver.optimiser import Effort, Optimiser, Solution
 
 _HOURLY_FOR = 2 * HOUR
 _GAP_EUR = 0.005
-# The worth of stored energy is read this far into an hour's activation, so that it is that of a typical one.
+# Stored energy's marginal value is read this far into an hour's activation, to be that of a typical one.
 _PUSH = 0.2
 
 
@@ -41,7 +41,7 @@ class Rescheduled:
     shortfall_kw: Floats
     """What was activated and cannot be delivered."""
     targets: Targets
-    room: Room
+    headroom: Headroom
     biddable: Mapping[Direction, Biddable] = field(default_factory=dict)
     solves: Sequence[Solve] = ()
 
@@ -135,7 +135,7 @@ class _Hour:
             schedule,
             spread(standby.delivery.shortfall_kw(x)),
             targets(problem, self.commitments, schedule.net_kw),
-            self._room(optimiser, objective, solution),
+            self._headroom(optimiser, objective, solution),
             biddable,
             [Solve.of(solution, "reschedule", problem.site)],
         )
@@ -151,7 +151,7 @@ class _Hour:
         return optimiser, optimiser.minimise(objective, replace(effort, seconds=budget.left), hint=anyway)
 
     def _turnover_eur(self) -> float:
-        """The worth of the room on sale. Its income can bring the cost to zero, and any share of that too."""
+        """The income from the headroom on sale. It can bring the cost to zero, and any share of that too."""
         if not self.standby.taken_kw:
             return 0
         least, most = self.model.span_kw
@@ -174,7 +174,7 @@ class _Hour:
         }
         return replace(schedule, assets=assets)
 
-    def _room(self, optimiser: Optimiser, objective: Linear, solution: Solution) -> Room:
+    def _headroom(self, optimiser: Optimiser, objective: Linear, solution: Solution) -> Headroom:
         model, near, x = self.model, self.near, solution.x
         operations = model.community.operations
         controlled = compiled(term for plan in operations.values() for term in plan.controlled_kw[near])
@@ -184,21 +184,23 @@ class _Hour:
             )
             for direction, envelope in self.standby.envelopes.items()
         }
-        # With no reserve to keep room for, a battery may follow its meter as far as that pays.
+        # With no reserve to keep headroom for, a battery may follow its meter as far as that pays.
         site, is_awarded = self.problem.site, any(kw.any() for kw in self.commitments.awarded_kw.values())
-        keeps_room = site.reserve is not None and (bool(self.standby.envelopes) or is_awarded)
+        keeps_headroom = site.reserve is not None and (bool(self.standby.envelopes) or is_awarded)
         free = [
             o
             for o, asset in site.assets.items()
-            if asset.follows_meter and (not keeps_room or o in self._unsold)
+            if asset.follows_meter and (not keeps_headroom or o in self._unsold)
         ]
         for way, sign in SIGNS.items():
-            firm = setpoints.get(way, {}) if keeps_room else {}
+            firm = setpoints.get(way, {}) if keeps_headroom else {}
             setpoints[way] = firm | dict.fromkeys(free, np.full(near.sum(), sign * np.inf))
-        worth = {direction: self._worth(direction, optimiser, objective, solution) for direction in SIGNS}
-        return Room(setpoints, worth, int(near.sum()))
+        marginal_value = {
+            direction: self._marginal_value(direction, optimiser, objective, solution) for direction in SIGNS
+        }
+        return Headroom(setpoints, marginal_value, int(near.sum()))
 
-    def _worth(
+    def _marginal_value(
         self, direction: Direction, optimiser: Optimiser, objective: Linear, solution: Solution
     ) -> ByState:
         """Losses and wear make a kWh dearer to replace than to get rid of, so each direction has its own.
@@ -215,9 +217,9 @@ class _Hour:
             # An activation comes unannounced, so these hours cannot prepare for it.
             pins = Pins(model.decided(PLAN, solution.x, near), model.pushed(last, push))
             with suppress(InfeasibleError, OutOfTimeError):
-                worth = model.worth(optimiser.duals(objective, self.budget.left, pins))
+                marginal_value = model.marginal_value(optimiser.duals(objective, self.budget.left, pins))
                 return {
                     owner: {name: np.full(last + 1, values[last]) for name, values in own.items()}
-                    for owner, own in worth.items()
+                    for owner, own in marginal_value.items()
                 }
-        return model.worth(solution.duals)
+        return model.marginal_value(solution.duals)

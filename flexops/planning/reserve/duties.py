@@ -1,4 +1,4 @@
-"""The room that must be kept in each period, the room that may be sold, and what lacking either costs."""
+"""The headroom that must be kept in each period, the headroom that may be sold, and what lacking either costs."""
 
 from dataclasses import dataclass, fields
 
@@ -67,7 +67,7 @@ def duty(
 
 
 def price_of_withholding(reserve: Reserve, capacity_price: Floats) -> Floats:
-    """The most that an hourly plan pays to keep the room for an award."""
+    """The most that an hourly plan pays to keep the headroom for an award."""
     obligation = reserve.shortfall_price if reserve.is_papers_market else _OBLIGATION_PRICE
     return np.asarray((1 + reserve.withheld_penalty) * capacity_price.clip(min=0) + obligation)
 

@@ -141,10 +141,10 @@ def plan_firm(
     }
     solves: list[Solution] = []
 
-    def through_outcomes(allowed_for: Uncertainty, worth: ByDirection, kw: ByDirection) -> _Capacity:
+    def through_outcomes(allowed_for: Uncertainty, prices: ByDirection, kw: ByDirection) -> _Capacity:
         for accepted in reversed(outcomes):
             sold = curves.orders(horizon, accepted)
-            last = _capacity(problem, baseline, sold, allowed_for, worth, kw, budget)
+            last = _capacity(problem, baseline, sold, allowed_for, prices, kw, budget)
             solves.append(last.settle())
             kw = last.most_kw
         return last
@@ -252,7 +252,7 @@ class _Capacity:
         )
         self._kw = {d: program.variables(0, most_kw[d]) for d in self._standby.envelopes}
         for direction, kw in self._kw.items():
-            spare = self._standby.envelopes[direction].room_kw - kw[hour]
+            spare = self._standby.envelopes[direction].headroom_kw - kw[hour]
             program.require(spare[most_kw[direction][hour] > 0], lower=0)
         self._optimiser = model.new_optimiser()
         self._hint: Floats | None = None
@@ -290,7 +290,7 @@ class _Capacity:
             objective -= envelope.thin_kw.sum(unpriced * periods.hours)
             pins |= _at_zero(kw[dropped])
             if self._reserve.is_papers_market:
-                pins |= _at_zero(envelope.room_kw[dropped[self._hours.of_period]])
+                pins |= _at_zero(envelope.headroom_kw[dropped[self._hours.of_period]])
         effort = Effort(self._budget.left, search_seconds=0, gap=0.01, relative_gap=0.01)
         if not len(self._model.committed):
             return self._optimiser.minimise(objective, effort, pins)

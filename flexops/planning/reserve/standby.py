@@ -1,10 +1,10 @@
-"""Standing by: one program for the plan, the room that holds around it, and the activations to be expected.
+"""Standing by: one program for the plan, the headroom that holds around it, and the activations to be expected.
 
 Beside the plan stand two kinds of activation case:
 
 - An envelope each way, which is activated in every period. All patterns of activations lie between the two,
-  so they prove the room. They have no chance, and so no cost.
-- One for each tier of premiums. It takes as much of the room as its premium pays for, and its chance weighs
+  so they prove the headroom. They have no chance, and so no cost.
+- One for each tier of premiums. It takes as much of the headroom as its premium pays for, and its chance weighs
   its cost, its income and its effect on the state.
 """
 
@@ -33,8 +33,8 @@ Mask = NDArray[np.bool_]
 
 # A case that counted for nothing would be free to waste energy. As a price, this also widens the envelopes.
 _RARE = 1e-6
-# In EUR for each kW and hour. It only makes the program find all the room that there is.
-_ROOM_PRICE = 1e-4
+# In EUR for each kW and hour. It only makes the program find all the headroom that there is.
+_HEADROOM_PRICE = 1e-4
 _SERVICE_MARGIN = 0.25
 
 
@@ -43,7 +43,7 @@ class Envelope:
     case: ActivationCase
     reach_kw: Linear
     """The change that it proves, less the margin."""
-    room_kw: Linear
+    headroom_kw: Linear
     """The part of that which may be bid."""
     thin_kw: Linear
     """How much of the margin is lacking."""
@@ -63,7 +63,7 @@ class Standby:
         exact: Mask,
         run_hours: int,
     ) -> None:
-        """In the `exact` periods, each asset's own room is proven, and not only the community's."""
+        """In the `exact` periods, each asset's own headroom is proven, and not only the community's."""
         self.model, self._uncertainty, self._exact = model, uncertainty, exact
         problem = model.problem
         self._means, self._hours = problem.inputs.means, problem.periods.hours
@@ -88,7 +88,7 @@ class Standby:
             model.program.require(case(needs.stored), needs.least, needs.most)
 
         self.taken_kw: list[tuple[PremiumTier, Linear]] = []
-        """The part of the room that each tier would activate."""
+        """The part of the headroom that each tier would activate."""
         chances = [(self._add_tier(tier, chance), chance) for tier, chance in self._tiers if chance.any()]
         idle = 1 - sum((chance for _, chance in chances), np.zeros(len(self._hours)))
         model.expect([(PLAN, idle), *chances])
@@ -143,25 +143,25 @@ class Standby:
         program.require((sign * (net_kw - model.net_kw))[on_the_way & ~self._exact], lower=0)
         sure_kw = sign * net_kw - case(self._doubtful_kw(sign)) - duty.margin_kw
 
-        room, thin = program.variables(0, duty.most_kw), program.variables(0, np.where(due, np.inf, 0))
+        headroom, thin = program.variables(0, duty.most_kw), program.variables(0, np.where(due, np.inf, 0))
         withheld = program.variables(0, duty.owed_kw)
         reach = sure_kw - sign * self.origin_kw
-        program.require((reach + thin - room)[due], lower=0)
-        program.require((room + withheld - duty.owed_kw)[duty.owed_kw > 0], lower=0)
+        program.require((reach + thin - headroom)[due], lower=0)
+        program.require((headroom + withheld - duty.owed_kw)[duty.owed_kw > 0], lower=0)
         together = same_bid_period(model.problem) & (duty.most_kw > 0) & (np.roll(duty.most_kw, 1) > 0)
-        program.require((room - room[np.arange(len(hours)) - 1])[together], 0, 0)
+        program.require((headroom - headroom[np.arange(len(hours)) - 1])[together], 0, 0)
 
-        # A thinner margin must cost more than the room that it would buy can earn.
+        # A thinner margin must cost more than the headroom that it would buy can earn.
         own = (self._income(tier) for tier, _ in self._tiers if tier.direction == direction)
-        thin_price = duty.margin_price + duty.withheld_price + sum(own) + 2 * _ROOM_PRICE
-        rate = thin_price * thin + duty.withheld_price * withheld - _ROOM_PRICE * room
+        thin_price = duty.margin_price + duty.withheld_price + sum(own) + 2 * _HEADROOM_PRICE
+        rate = thin_price * thin + duty.withheld_price * withheld - _HEADROOM_PRICE * headroom
         rate -= _RARE * sign * self._exact * net_kw
         if direction == "up" and (capped := np.isfinite(self._cap_kw)).any():
             over = program.variables(0, np.where(capped, np.inf, 0))
             program.require((sure_kw + over + np.nan_to_num(self._cap_kw))[capped], lower=0)
             rate += _SERVICE_MARGIN * penalty_price * over
         self._eur.append(rate.sum(hours))
-        return Envelope(case, reach, room, thin, thin_price)
+        return Envelope(case, reach, headroom, thin, thin_price)
 
     def _add_tier(self, tier: PremiumTier, chance: Floats) -> ActivationCase:
         program, due = self.model.program, chance > 0
@@ -170,7 +170,7 @@ class Standby:
         over, under = (program.variables(0, np.where(due & ~self._on_plan, np.inf, 0)) for _ in range(2))
         change = SIGNS[tier.direction] * (case(self.model.net_kw) - self.origin_kw)
         program.require((change - taken + under - over)[due], 0, 0)
-        program.require((self.envelopes[tier.direction].room_kw - taken)[due], lower=0)
+        program.require((self.envelopes[tier.direction].headroom_kw - taken)[due], lower=0)
         income = self._income(tier) * due
         self._eur.append(((income + chance) * (over + under) - income * taken).sum(self._hours))
         self.taken_kw.append((tier, taken))

@@ -41,12 +41,12 @@ def reading(name: str) -> Iterator[None]:
 def unpacked(raw: bytes) -> list[bytes]:
     """The members of a ZIP or gzip file, or else the bytes themselves."""
     documents: list[bytes] = []
-    room = MAX_UNPACKED_BYTES
+    bytes_left = MAX_UNPACKED_BYTES
     try:
         for member in _members(raw):
             with member:
-                documents.append(member.read(room + 1))
-            if (room := room - len(documents[-1])) < 0:
+                documents.append(member.read(bytes_left + 1))
+            if (bytes_left := bytes_left - len(documents[-1])) < 0:
                 raise UnreadableReply(
                     f"unpacks to over {MAX_UNPACKED_BYTES // 10**6} MB. Ask for fewer days."
                 )

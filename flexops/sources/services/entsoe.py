@@ -222,11 +222,11 @@ def _one_resolution(values: Sequence[Value]) -> list[Value]:
     )
 
 
-def _period(kind: str, series: Element, period: Element, room: int) -> list[Value]:
+def _period(kind: str, series: Element, period: Element, most: int) -> list[Value]:
     start, end = (utc(period.findtext(f"timeInterval/{edge}", "")) for edge in ("start", "end"))
     resolution = _resolution(period.findtext("resolution", ""), end - start)
     count = (end - start) // resolution
-    if count > room:
+    if count > most:
         raise UnreadableReply(f"holds over {MAX_VALUES} values. Ask for fewer days.")
     points = sorted(
         ((int(point.findtext("position", "")) - 1, point) for point in period.iterfind("Point")),

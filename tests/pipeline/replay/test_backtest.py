@@ -49,7 +49,7 @@ def test_corrected_data_is_planned_again_on_resuming(tmp_path, flexops):
 
 
 @pytest.mark.slow
-def test_hindsight_delivers_curves_that_leave_no_room_for_reserve_around_them(tmp_path, flexops):
+def test_hindsight_delivers_curves_that_leave_no_headroom_for_reserve_around_them(tmp_path, flexops):
     flexibility = {"windows": [window(10, 12, "up"), window(12, 14, "down")]}
     site = write_site(
         tmp_path, fields(home(battery(), load_kw=8), reserve=reserve(), flexibility=flexibility)

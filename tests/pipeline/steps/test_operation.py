@@ -66,7 +66,7 @@ def activate(run, **kw_by_quarter):
 
 def test_the_tables_give_back_the_plans_that_were_priced(site):
     own = site(home(battery(), pv(2), load_kw=1), pool={"price": 0.1, "fee": 0.03})
-    plan = {"hold_kw": 1, "cap_kw": 9, "worth": {"battery": 0.1}, **BOTH_WAYS}
+    plan = {"hold_kw": 1, "cap_kw": 9, "marginal_value": {"battery": 0.1}, **BOTH_WAYS}
     run, _, plans = hour(own, 0, {"battery": 2}, **plan)
     assert plans_in_force(run, replace(run.site.quarters(DAY), end=at(2))) == plans
 
@@ -89,9 +89,9 @@ def test_no_tracker_and_no_simulated_error_is_assumed_at_real_hardware(site):
     assert run.rows("readings")["net_kw", "origin"].rows() == [(pytest.approx(2), "estimated")] * 4
 
 
-def test_the_webhook_gets_the_targets_and_the_priced_room(site, monkeypatch):
+def test_the_webhook_gets_the_targets_and_the_priced_headroom(site, monkeypatch):
     own = site(home(battery(), load_kw=1), Mode.LIVE, control={"webhook": {"url": "http://127.0.0.1/plan"}})
-    run, *_ = hour(own, 0, hold_kw=1, up={"battery": -5}, worth={"battery": 0.1})
+    run, *_ = hour(own, 0, hold_kw=1, up={"battery": -5}, marginal_value={"battery": 0.1})
     posted = []
     monkeypatch.setattr(webhook, "exchange", lambda _url, _token, body: posted.append(json.loads(body)))
     run.plant.post(run.at, plan_tables(run, at(0.25)))

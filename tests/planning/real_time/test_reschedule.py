@@ -48,9 +48,9 @@ def each_way(kw):
     return dict.fromkeys(("up", "down"), kw * np.ones(96))
 
 
-def room_kw(plan, direction):
+def headroom_kw(plan, direction):
     """In each quarter of the hour that is bid."""
-    return plan.biddable[direction].room_kw[4:8]
+    return plan.biddable[direction].headroom_kw[4:8]
 
 
 def test_an_activation_is_delivered_exactly_whatever_the_price(solver):
@@ -84,7 +84,7 @@ def test_a_total_may_be_delivered_in_its_cheapest_hour():
     assert plan.schedule.net_kw[:8].reshape(2, 4).mean(axis=1) == pytest.approx([8, 4])
 
 
-def test_room_is_kept_for_what_is_awarded_and_not_yet_activated(solver):
+def test_headroom_is_kept_for_what_is_awarded_and_not_yet_activated(solver):
     peak = hourly(0.2, h0_6=0.3)
     free, bound = (
         planned(battery(), awards=awards, solver=solver, price=peak)
@@ -103,28 +103,30 @@ def test_a_load_beyond_the_connection_is_reported_and_stops_no_schedule():
 
 def test_the_papers_market_bids_no_more_than_its_award():
     plan = planned(battery(capacity_kwh=40), awards=[order("up", 1, 2, 3)])
-    assert room_kw(plan, "up") == pytest.approx(3)
+    assert headroom_kw(plan, "up") == pytest.approx(3)
     assert "down" not in plan.biddable
 
 
 def test_stored_energy_is_worth_more_to_replace_than_to_get_rid_of(solver):
     # A kWh that leaves is bought back at a loss. One that comes in wears the battery when it is sold.
     asset = battery(capacity_kwh=40, charge_efficiency=0.8, wear_eur_per_kwh=0.03)
-    worth = planned(asset, awards=[order("up", 1, 2, 3), order("down", 1, 2, 3)], solver=solver).room.worth
-    assert worth["up"][BATTERY]["stored_kwh"] == pytest.approx(0.2 / 0.8, abs=1e-4)
-    assert worth["down"][BATTERY]["stored_kwh"] == pytest.approx(0.2 - 0.03, abs=1e-4)
+    marginal_value = planned(
+        asset, awards=[order("up", 1, 2, 3), order("down", 1, 2, 3)], solver=solver
+    ).headroom.marginal_value
+    assert marginal_value["up"][BATTERY]["stored_kwh"] == pytest.approx(0.2 / 0.8, abs=1e-4)
+    assert marginal_value["down"][BATTERY]["stored_kwh"] == pytest.approx(0.2 - 0.03, abs=1e-4)
 
 
-def test_all_the_room_is_bid_without_an_award_less_the_margin(solver):
+def test_all_the_headroom_is_bid_without_an_award_less_the_margin(solver):
     worn = battery(capacity_kwh=40, wear_eur_per_kwh=0.02)
     plan = planned(worn, market=QUARTER_HOURS, solver=solver, margin_kw=each_way(0.5))
-    assert [*room_kw(plan, "up"), *room_kw(plan, "down")] == pytest.approx([5 - 0.5] * 8)
+    assert [*headroom_kw(plan, "up"), *headroom_kw(plan, "down")] == pytest.approx([5 - 0.5] * 8)
 
 
 def test_no_bid_counts_on_energy_that_the_standing_bids_may_take():
     # Of 5 kWh, the three quarter-hours that are not yet announced may take 3 kWh.
     plan = planned(battery(wear_eur_per_kwh=0.02), market=QUARTER_HOURS, bid_kw=4)
-    assert room_kw(plan, "up").sum() / 4 == pytest.approx(5 - 3, abs=1e-4)
+    assert headroom_kw(plan, "up").sum() / 4 == pytest.approx(5 - 3, abs=1e-4)
 
 
 def test_the_baseline_that_stands_is_held_and_the_next_one_follows_the_price():
@@ -140,19 +142,19 @@ def test_it_plans_to_charge_where_cancelling_that_is_expected_to_pay(premium, ch
     asset, price = battery(capacity_kwh=40, wear_eur_per_kwh=0.06), hourly(0.2, h1=0.25)
     plan = planned(asset, market=QUARTER_HOURS, price=price, tiers=[likely])
     assert plan.schedule.net_kw[4:8] == pytest.approx(8 + charging_kw)
-    assert room_kw(plan, "up") == pytest.approx(5 + charging_kw)
+    assert headroom_kw(plan, "up") == pytest.approx(5 + charging_kw)
 
 
 def test_no_bid_takes_what_a_later_trip_needs():
     # Three hours at 4 kW are only just enough.
     leaving = car(soc_start=0, soc_end=0, trips=[{"leave": "03:00", "back": "12:00", "kwh": 12}])
-    assert room_kw(planned(leaving, market=QUARTER_HOURS), "up") == pytest.approx(0, abs=1e-4)
+    assert headroom_kw(planned(leaving, market=QUARTER_HOURS), "up") == pytest.approx(0, abs=1e-4)
 
 
 def test_no_bid_counts_on_charging_after_the_trip_in_one_long_period():
     # Five hours at 4 kW follow the fixed baseline. The plan has one period from 06:00 to 08:00.
     leaving = car(soc_start=0, soc_end=0, trips=[{"leave": "06:00", "back": "07:00", "kwh": 20}])
-    assert room_kw(
+    assert headroom_kw(
         planned(leaving, market=QUARTER_HOURS, price=hourly(0.2, h0_2=0.1)), "up"
     ) == pytest.approx(0, abs=1e-4)
 
@@ -187,24 +189,24 @@ def with_electrolyser(**settings):
 
 
 def test_no_bid_takes_what_a_state_in_another_unit_needs_later():
-    assert room_kw(with_electrolyser(by_six_kg=6 * 4 / 50), "up") == pytest.approx(0, abs=1e-3)
+    assert headroom_kw(with_electrolyser(by_six_kg=6 * 4 / 50), "up") == pytest.approx(0, abs=1e-3)
 
 
 def test_an_end_target_in_another_unit_is_worth_its_energy():
     assert (with_electrolyser(end_kg=1).schedule.net_kw - 8).sum() / 4 == pytest.approx(50, abs=1e-3)
 
 
-def test_a_curve_in_the_evening_takes_no_room_from_the_night():
+def test_a_curve_in_the_evening_takes_no_headroom_from_the_night():
     evening = [order("up", 18, 19, 3, "curves")]
     plan = planned(battery(), orders=evening, bid_kw=2, market=QUARTER_HOURS)
     for direction in ("up", "down"):
-        assert plan.biddable[direction].room_kw[1:4] == pytest.approx(2, abs=1e-4)
+        assert plan.biddable[direction].headroom_kw[1:4] == pytest.approx(2, abs=1e-4)
 
 
 def test_a_car_in_doubt_counts_for_its_share_and_a_distrusted_battery_for_nothing():
     unsure = {"doubt": {("home", "car"): np.full(96, 0.25)}, "distrusted": frozenset([BATTERY])}
     plan = planned(car(), battery(wear_eur_per_kwh=0.02), market=QUARTER_HOURS, **unsure)
-    assert room_kw(plan, "down") == pytest.approx(0.75 * 4)
+    assert headroom_kw(plan, "down") == pytest.approx(0.75 * 4)
 
 
 def test_of_equally_cheap_plans_the_last_one_is_kept():

@@ -80,7 +80,7 @@ def test_too_many_windows_to_prove_it_for_are_named_as_the_cause_of_no_offer():
     assert not offer.kw["up"].any() and "Offer fewer windows" in offer.obstacle
 
 
-def test_charging_that_only_activations_would_make_room_for_is_not_offered(solver):
+def test_charging_that_only_activations_would_make_space_for_is_not_offered(solver):
     """A sure activation would cancel 5 kW of charging in every hour. With none, the battery just fills.
 
     So in the 18 hours that have a price, it offers its 5 kW of discharging and at most 40 kWh of charging.

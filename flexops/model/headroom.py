@@ -12,15 +12,15 @@ from flexops.model.problem import Owner
 
 
 @dataclass(frozen=True)
-class Room:
-    """How far each asset may leave its plan in the first `quarters`, and what its state is then worth."""
+class Headroom:
+    """How far each asset may leave its plan in the first `quarters`, and its state's marginal value."""
 
     setpoint_kw: Mapping[Direction, Mapping[Owner, Floats]] = field(default_factory=dict)
-    """At the edge of the firm room, within which any pattern of activations is safe. Never NaN.
+    """At the edge of the firm headroom, within which any pattern of activations is safe. Never NaN.
 
-    A direction or an owner that is absent has no firm room.
+    A direction or an owner that is absent has no firm headroom.
     """
-    worth: Mapping[Direction, Mapping[Owner, Mapping[str, Floats]]] = field(default_factory=dict)
+    marginal_value: Mapping[Direction, Mapping[Owner, Mapping[str, Floats]]] = field(default_factory=dict)
     """In EUR, of one more unit of each state variable at the quarter-hour's end, for a move each way."""
     quarters: int = 0
 
