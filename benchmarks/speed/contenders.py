@@ -73,9 +73,9 @@ def hourly(run: Run, problem: Problem) -> dict[str, Any]:
         price_eur_per_kwh=0,
     )
     net_kw = run.store.read("baseline", *run.place)["net_kw"].to_numpy()
-    promised = Commitments(horizon, net_kw, [call])
+    commitments = Commitments(horizon, net_kw, [call])
     began = time.monotonic()
-    (solve,) = reschedule(problem, promised, Budget(3600)).solves
+    (solve,) = reschedule(problem, commitments, Budget(3600)).solves
     return {"seconds": time.monotonic() - began, "cost_eur": solve.cost_eur, "gap": solve.gap}
 
 

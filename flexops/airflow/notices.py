@@ -21,7 +21,7 @@ FAILED, SHORTFALL = "RUN FAILED", "SHORTFALL"
 _TOLD = "told_of_failure"
 _MENDS = {
     "day_ahead": "Mend the cause, then clear the task and those after it before the gate.",
-    "real_time": "Mend the cause and trigger a new run. The last set-points stay in force until then.",
+    "real_time": "Mend the cause and trigger a new run. The last set-points stay active until then.",
     "settlement": "Mend the cause, then clear the task and those after it.",
     "lead_time": "Mend the cause, then clear the task and those after it.",
 }

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from flexops.assets.asset import STORED
 from flexops.assets.ev import PLUGGED
-from flexops.control.steered_member import InForce
+from flexops.control.steered_member import ActivePlan
 from flexops.core.signals import Condition, DeviceStatus
 
 _CHANGED_SHARE = 0.05
@@ -12,12 +12,12 @@ _CHANGED_SHARE = 0.05
 _STORED_SHARE = 0.1
 
 
-def drift(in_force: InForce, statuses: Sequence[DeviceStatus]) -> str | None:
+def drift(active: ActivePlan, statuses: Sequence[DeviceStatus]) -> str | None:
     """In a few words, if so."""
-    steerable, start = [one for one in statuses if one.command], in_force.problem.start
+    steerable, start = [one for one in statuses if one.command], active.problem.start
     if not steerable:
         return None
-    lost = [one for one in steerable if not one.is_biddable and one.owner not in in_force.distrusted]
+    lost = [one for one in steerable if not one.is_biddable and one.owner not in active.unreliable]
     moved = [
         one
         for one in steerable
@@ -26,9 +26,9 @@ def drift(in_force: InForce, statuses: Sequence[DeviceStatus]) -> str | None:
     if len(lost) + len(moved) >= _CHANGED_SHARE * len(steerable):
         return f"{lost[0].name} cannot be steered" if lost else f"{moved[0].name} has come or gone"
 
-    assets, off_kwh, usable_kwh = in_force.problem.site.assets, 0.0, 0.0
+    assets, off_kwh, usable_kwh = active.problem.site.assets, 0.0, 0.0
     for one in steerable:
-        expected, asset = in_force.stored_kwh.get(one.owner), assets[one.owner]
+        expected, asset = active.stored_kwh.get(one.owner), assets[one.owner]
         if one.condition is Condition.STEERED and expected and STORED in one.measured and asset.usable_kwh:
             off_kwh += max(min(expected) - one.measured[STORED], one.measured[STORED] - max(expected), 0)
             usable_kwh += asset.usable_kwh

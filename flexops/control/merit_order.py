@@ -69,14 +69,14 @@ _by_merit = attrgetter("beyond_firm", "price_eur_per_kwh")
 
 
 def supply(
-    plan: QuarterPlan, direction: Direction, unsold: Container[Owner] = ()
+    plan: QuarterPlan, direction: Direction, unreliable: Container[Owner] = ()
 ) -> list[tuple[float, float]]:
     """The firm headroom as steps of (EUR/kWh, kW), cheapest first, within every connection and the cap.
 
     The price is what the community then pays more, tariffs included. It is negative if the move saves money.
     """
     meters = [
-        TrackedMeter(m, m.net_kw, list(_as_planned(m, direction, unsold)), m.peak_kw) for m in plan.meters
+        TrackedMeter(m, m.net_kw, list(_as_planned(m, direction, unreliable)), m.peak_kw) for m in plan.meters
     ]
     left_kw = plan.cap_kw - plan.net_kw if direction == "down" and plan.cap_kw < inf else inf
     if direction == "up" and plan.connection:
@@ -93,12 +93,14 @@ def supply(
     return steps
 
 
-def _as_planned(meter: MeterPlan, direction: Direction, unsold: Container[Owner]) -> Iterator[TrackedDevice]:
+def _as_planned(
+    meter: MeterPlan, direction: Direction, unreliable: Container[Owner]
+) -> Iterator[TrackedDevice]:
     """Only those that can move, unless the others' power counts in a limit."""
     for plan in meter.assets:
         first = next(iter(plan.headroom.get(direction) or next(iter(plan.headroom.values()), ())), None)
         kw = first.from_setpoint_kw if first else plan.setpoint_kw or 0.0
-        if plan.headroom.get(direction) and plan.owner not in unsold:
+        if plan.headroom.get(direction) and plan.owner not in unreliable:
             yield TrackedDevice(plan, kw)
         elif meter.limits.groups:
             yield TrackedDevice(plan, kw, kw, kw)

@@ -98,22 +98,22 @@ def simulate(
     plans: Sequence[QuarterPlan],
     orders_kw: Sequence[float],
     errors: SimulatorErrors = NO_ERRORS,
-    on_their_way: Sequence[Commands] = (),
+    in_flight: Sequence[Commands] = (),
     left_alone_kw: Mapping[Owner, Floats] | None = None,
 ) -> Trace:
     """Closed loop, over a horizon in quarter-hours. The problem holds what really happened.
 
-    Where commands are late, `on_their_way` are the last ones of the time before, and `plans` and `orders_kw`
+    Where commands are late, `in_flight` are the last ones of the time before, and `plans` and `orders_kw`
     should go on for one quarter-hour more. Where `left_alone_kw` is not NaN, an asset holds that set-point
     whatever the tracker wants.
     """
     homes = [_Home(problem, member, errors, left_alone_kw or {}) for member in problem.members]
     delay, minutes = errors.command_delay_minutes, len(problem.horizon) * QUARTER_MINUTES
     at_first = Commands(plans[0].setpoints_kw, 0.0)
-    sent = list(on_their_way[-delay:]) if delay else []
+    sent = list(in_flight[-delay:]) if delay else []
     members_kwh: dict[str, float] = {}
     overdrawn_kwh: dict[str, float] = {}
-    # With nothing on its way, the tracker starts early, on the first minute's readings.
+    # With no commands in flight, the tracker starts early, on the first minute's readings.
     for minute in range(len(sent) - delay, minutes):
         now = max(minute, 0)
         if now and now % QUARTER_MINUTES == 0:
@@ -122,9 +122,9 @@ def simulate(
             members_kwh = {}
         quarter = min((minute + delay) // QUARTER_MINUTES, len(plans) - 1)
         over = min(minute - quarter * QUARTER_MINUTES, QUARTER_MINUTES - 1 - delay)
-        in_force = (sent[now - 1 + (delay > 0)] if minute > 0 else at_first).setpoints_kw
+        active_kw = (sent[now - 1 + (delay > 0)] if minute > 0 else at_first).setpoints_kw
         devices: dict[Owner, DeviceReading] = {}
-        meters_kw = {home.id: home.read(now, over, plans[quarter], in_force, devices) for home in homes}
+        meters_kw = {home.id: home.read(now, over, plans[quarter], active_kw, devices) for home in homes}
         so_far_kwh = members_kwh if over > 0 else {}
         before_kwh = overdrawn_kwh if over >= 0 else {}
         readings = Readings(over, sum(so_far_kwh.values()), meters_kw, devices, delay, so_far_kwh, before_kwh)
@@ -177,14 +177,14 @@ class _Home:
         minute: int,
         over: int,
         plan: QuarterPlan,
-        in_force: Setpoints,
+        active_kw: Setpoints,
         devices: dict[Owner, DeviceReading],
     ) -> float:
         """Give the meter's power, and add its devices' readings, `over` minutes into the plan's quarter."""
         offline = self._offline[minute]
         alone = self._alone(minute)
         if offline or self._appliances or not self._record or self._left_alone_kw:
-            setpoints = {} if offline else self._with(alone, in_force)
+            setpoints = {} if offline else self._with(alone, active_kw)
             now = self._real.advance(self._interval(minute), self._states, setpoints)
         else:
             # The tracker takes these powers off the meter again, so the last minute's serve as well.

@@ -25,7 +25,7 @@ _MOVED_KW = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class InForce:
+class ActivePlan:
     """A reschedule's word for one quarter-hour."""
 
     plan: QuarterPlan
@@ -34,7 +34,7 @@ class InForce:
     """This quarter-hour's forecast, and the state that the reschedule began with."""
     stored_kwh: Mapping[Owner, tuple[float, float]]
     """As expected at the quarter-hour's start and end."""
-    distrusted: frozenset[Owner] = frozenset()
+    unreliable: frozenset[Owner] = frozenset()
 
 
 @dataclass
@@ -85,7 +85,7 @@ class SteeredMember:
         """The meter's, or a guess at it."""
         self.is_urgent = False
         self._response = timedelta(seconds=control.response_seconds)
-        self._in_force: InForce | None = None
+        self._active: ActivePlan | None = None
         self._conditions: States = {}
         self._physics: MemberPhysics | None = None
         self._at_quarters_start: States = {}
@@ -103,14 +103,14 @@ class SteeredMember:
         now: datetime,
         since: Interval,
         readings: Mapping[Owner, Reading],
-        in_force: InForce | None,
+        active: ActivePlan | None,
         is_written: bool,
     ) -> None:
         """`since` is the time from the last cycle to this one."""
         self.meter.read(now, readings.get(self.meter.one.owner, Reading()))
         for owner, steered in self.assets.items():
             steered.watch.read(now, readings.get(owner, Reading()))
-        self._take_up(in_force)
+        self._take_up(active)
         self._carry_states(since)
         is_evened_out = any(
             one.asset.follows_meter and (one.told == LET_GO or not is_written) for one in self.assets.values()
@@ -118,7 +118,7 @@ class SteeredMember:
         self.meter.check_movement(now, sum(self._powers_kw().values()), is_evened_out)
         for steered in self.assets.values():
             steered.judge(
-                now, has_meter=self.meter.fault is None, has_plan=in_force is not None, is_written=is_written
+                now, has_meter=self.meter.fault is None, has_plan=active is not None, is_written=is_written
             )
         self.net_kw = self._left_alone_kw() if self.meter.trouble else self.meter.power_kw
         self.is_urgent = (
@@ -223,16 +223,16 @@ class SteeredMember:
         shown = (self.meter.power_kw - last.meter_kw) / moved_kw if abs(moved_kw) > _MOVED_KW else 1
         return shown < 1 / 2 and now - last.at <= self._response / 2
 
-    def _take_up(self, in_force: InForce | None) -> None:
+    def _take_up(self, active: ActivePlan | None) -> None:
         """A new quarter-hour, a new plan, or a car that has come or gone."""
-        before, self._in_force = self._in_force, in_force
-        if in_force is None:
+        before, self._active = self._active, active
+        if active is None:
             self._physics = None
             return
-        problem, member = in_force.problem, self.member
-        if before is None or before.plan.start != in_force.plan.start:
+        problem, member = active.problem, self.member
+        if before is None or before.plan.start != active.plan.start:
             self._at_quarters_start = dict(self.states)
-        if before is None or before.planned_at != in_force.planned_at:
+        if before is None or before.planned_at != active.planned_at:
             for asset in member.assets:
                 self._start_from(problem.start_of(owner := (member.id, asset.id), asset), owner)
         conditions = {
@@ -240,7 +240,7 @@ class SteeredMember:
             for owner, one in self.assets.items()
             if one.asset.conditions and not one.watch.trouble
         }
-        if before is not in_force or conditions != self._conditions:
+        if before is not active or conditions != self._conditions:
             self._conditions = conditions
             self._physics = MemberPhysics(Problem(problem.site, problem.inputs, conditions), member)
 
@@ -252,7 +252,7 @@ class SteeredMember:
         }
 
     def _carry_states(self, since: Interval) -> None:
-        if self._physics is None or self._in_force is None:
+        if self._physics is None or self._active is None:
             return
         for owner, steered in self.assets.items():
             watch, before = steered.watch, self.states[owner]
@@ -265,16 +265,16 @@ class SteeredMember:
             )
             if steered.asset.power_at(-1) > 0:
                 # Heating and cooling both read as consumption.
-                kw = copysign(kw, self._in_force.plan.setpoints_kw[owner] or 1)
+                kw = copysign(kw, self._active.plan.setpoints_kw[owner] or 1)
             after = self._physics.alone[owner](since, before, kw).state if since.hours else before
             steered.watch.check_gauge(after.get(STORED, 0) - before.get(STORED, 0))
             self.states[owner] = {**after, **({} if watch.trouble else watch.measured)}
 
     def _left_alone_kw(self) -> float:
         """For want of a meter: the forecast, with each asset under its own control."""
-        if self._physics is None or self._in_force is None:
+        if self._physics is None or self._active is None:
             return 0.0
-        problem = Problem(self._in_force.problem.site, self._in_force.problem.inputs, self._conditions)
+        problem = Problem(self._active.problem.site, self._active.problem.inputs, self._conditions)
         load_kw, minute = float(problem.inputs.values(self.member.load_kw)[0]), Interval(0, 1 / 60, 1 / 4)
         setpoints = LocalControl(problem, self.member).setpoints(minute, self.states, load_kw)
         return load_kw + sum(

@@ -8,7 +8,7 @@ from math import inf, isnan
 from flexops.assets.physics import Interval
 from flexops.control.following import LET_GO, Told
 from flexops.control.plan import QuarterPlan
-from flexops.control.steered_member import ConnectionHeadroom, InForce, SteeredMember
+from flexops.control.steered_member import ActivePlan, ConnectionHeadroom, SteeredMember
 from flexops.control.tracker import Commands, DeviceReading, Readings, overdrawn_after, track, within_peaks_kw
 from flexops.core.signals import DeviceStatus, Reading
 from flexops.core.time import HOUR, MINUTE, QUARTER, quarter_of
@@ -49,7 +49,7 @@ class Steering:
         self,
         now: datetime,
         readings: Mapping[Owner, Reading],
-        in_force: InForce | None,
+        active: ActivePlan | None,
         order_kw: float,
         *,
         is_written: bool,
@@ -62,7 +62,7 @@ class Steering:
         if is_first:
             self._overdrawn_kwh = self._overdrawn_before(start)
         for member in self.members.values():
-            member.read(now, since, readings, in_force, is_written)
+            member.read(now, since, readings, active, is_written)
         if ConnectionHeadroom.of(self._connection, self.net_kw).is_exceeded:
             for member in self.members.values():
                 member.is_urgent = True
@@ -73,21 +73,19 @@ class Steering:
             since_when = last if name in self._members_kwh else start
             before_kwh = 0.0 if is_first else self._members_kwh.get(name, 0.0)
             self._members_kwh[name] = before_kwh + member.net_kw * ((now - since_when) / HOUR)
-        is_blind = in_force is None and any(member.meter.trouble for member in self.members.values())
+        is_blind = active is None and any(member.meter.trouble for member in self.members.values())
         self._at = None if is_blind else now
-        if in_force and not order_kw and not self._followed and not isnan(in_force.plan.net_kw):
+        if active and not order_kw and not self._followed and not isnan(active.plan.net_kw):
             # Only an order is worth making up what happened before the devices were steered.
-            self.energy_kwh = in_force.plan.net_kw * ((now - start) / HOUR)
-        self._followed = (in_force.plan, order_kw) if is_written and in_force else None
+            self.energy_kwh = active.plan.net_kw * ((now - start) / HOUR)
+        self._followed = (active.plan, order_kw) if is_written and active else None
 
-        if in_force is None:
+        if active is None:
             self._sent, told = [], {}
         else:
             # Commands that are only shown make up nothing, so they are those of a fresh quarter-hour.
             is_fresh = not is_written or (is_first and now - start < self._stale)
-            told = self._tracked(
-                now, in_force, order_kw, 0 if is_fresh else (now - start) / MINUTE, is_written
-            )
+            told = self._tracked(now, active, order_kw, 0 if is_fresh else (now - start) / MINUTE, is_written)
         for member in self.members.values():
             for owner, steered in member.assets.items():
                 steered.tell(now, told.get(owner, LET_GO), is_written)
@@ -102,9 +100,9 @@ class Steering:
         return overdrawn_after(*self._followed, kwh, self._overdrawn_kwh)
 
     def _tracked(
-        self, now: datetime, in_force: InForce, order_kw: float, minute: float, is_written: bool
+        self, now: datetime, active: ActivePlan, order_kw: float, minute: float, is_written: bool
     ) -> dict[Owner, Told]:
-        plan, hours_left = in_force.plan, (in_force.plan.start + QUARTER - now) / HOUR
+        plan, hours_left = active.plan, (active.plan.start + QUARTER - now) / HOUR
         rest = Interval(0, hours_left, hours_left)
         devices: dict[Owner, DeviceReading] = {}
         # What is merely planned makes way for an owner who wants to charge now.

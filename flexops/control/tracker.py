@@ -121,11 +121,11 @@ def _peak_minutes(readings: Readings) -> float:
 
 
 def _taken_kw_minutes(plan: QuarterPlan, readings: Readings, sent: Sequence[Commands]) -> float:
-    """The quarter-hour's energy by the time that the commands act, with those still on their way."""
+    """The quarter-hour's energy by the time that the commands act, with those still in flight."""
     metered = max(readings.minute, 0)
     taken = 60 * readings.energy_kwh
-    if on_their_way := round(readings.minute + readings.delay_minutes - metered):
-        taken += sum(commands.net_kw for commands in sent[-on_their_way:])
+    if in_flight := round(readings.minute + readings.delay_minutes - metered):
+        taken += sum(commands.net_kw for commands in sent[-in_flight:])
     # An appliance runs for a part of the quarter-hour, so it counts as its planned mean throughout.
     for owner, planned_kw in plan.running_appliances_kw.items():
         if reading := readings.devices.get(owner):

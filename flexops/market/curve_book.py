@@ -1,4 +1,4 @@
-"""Curves as a BSP takes them. Rounding never promises more, or asks less, than was computed."""
+"""Curves as a BSP takes them. Rounding never offers more, or asks less, than was computed."""
 
 import math
 from bisect import bisect_right

@@ -1,4 +1,4 @@
-"""Reserve and energy bids as a BSP takes them. Rounding never promises more, or asks less."""
+"""Reserve and energy bids as a BSP takes them. Rounding never offers more, or asks less."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence

@@ -158,7 +158,7 @@ class Sender:
             return None
         latest = max((one.revision for one in held), default=0)
         gates = {entry.revision: entry.gate for entry in outbox.entries()}
-        # Until the gate closes or a later revision stands, a request still on its way could yet arrive.
+        # Until the gate closes or a later revision stands, a request still in flight could yet arrive.
         missed = [
             entry.model_copy(update={"status": SendStatus.NOT_RECEIVED})
             for entry in outbox.entries()

@@ -127,7 +127,7 @@ class CaseModel(Model):
             if self._cases and len(self._period_of_column) <= _SMALL_COLUMNS:
                 whole.backend.expect_copies()
             return whole
-        # A subproblem takes on a share of each promise, in proportion to the power that it can move.
+        # A subproblem takes on a share of each commitment, in proportion to the power that it can move.
         sizes = {
             self.program.number_of(meter.member.id): _LEAST_SIZE_KW
             + np.ptp(self._span_kw(meter), axis=0).mean()

@@ -1,4 +1,4 @@
-"""What the site has promised, period by period."""
+"""What the site is committed to, period by period."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field

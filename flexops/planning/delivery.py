@@ -1,6 +1,6 @@
 """What the plan itself must do: deliver what was ordered, and hold the baseline where that is asked.
 
-Every promise is soft, so there is always a schedule. Their prices put them in order: delivery, a curve's
+Every commitment is soft, so there is always a schedule. Their prices put them in order: delivery, a curve's
 tolerance, the storage's end targets and the baseline all come before cost.
 """
 
@@ -29,7 +29,7 @@ class DeliveryTerms:
     shortfall_kw: Linear
     """What was activated and is not delivered."""
     missed_eur: Linear
-    """The price of every promise that is missed."""
+    """The price of every commitment that is missed."""
     beyond_tolerance_eur: Linear | None = None
     """The part of that which is for a curve's tolerance, where one binds."""
 
@@ -127,17 +127,17 @@ def targets(problem: Problem, commitments: Commitments, net_kw: Floats) -> Targe
         floor, ceiling = np.minimum(around - tolerance, net_kw), np.maximum(around + tolerance, net_kw)
 
     # An order is chased even if the forecast says that it is out of reach. A baseline yields to the assets.
-    promised = np.where(activated != 0, commitments.baseline_kw + activated, net_kw)
+    committed_kw = np.where(activated != 0, commitments.baseline_kw + activated, net_kw)
     for order in commitments.curves:
         during = commitments.during(order)
-        (floor if order.sign > 0 else ceiling)[during] = promised[during]
+        (floor if order.sign > 0 else ceiling)[during] = committed_kw[during]
     floor = np.fmax(floor, commitments.limits_kw.get("down", np.nan))
     ceiling = np.fmin(ceiling, commitments.limits_kw.get("up", np.nan))
     fixed = is_fixed(site, commitments)
     # A period whose gate closed with no baseline has none to hold.
     is_open = ~commitments.before(commitments.bidding.closed_until) if commitments.bidding else True
     held = is_held(site, commitments) & (fixed | (has_gate_baseline(site) & (is_open | (activated != 0))))
-    floor[held] = ceiling[held] = promised[held]
+    floor[held] = ceiling[held] = committed_kw[held]
 
     base = np.where(fixed, commitments.baseline_kw + activated - commitments.reserve_activated_kw, net_kw)
     return Targets(floor, ceiling, cap_kw(problem), base)

@@ -15,9 +15,9 @@ class Uncertainty:
 
     margin_kw: ByDirection = field(default_factory=dict)
     """The headroom that is kept each way for forecast errors."""
-    doubt: Mapping[Owner, Floats] = field(default_factory=dict)
+    unavailable_share: Mapping[Owner, Floats] = field(default_factory=dict)
     """The share of a car's power that cannot be counted on, since it may be away."""
-    distrusted: frozenset[Owner] = frozenset()
+    unreliable: frozenset[Owner] = frozenset()
     """The assets whose state is not known well enough to sell from."""
     tiers: Sequence[PremiumTier] = ()
     """The activations to be expected."""

@@ -9,7 +9,7 @@ from typing import Protocol
 import polars as pl
 
 from flexops.core.time import Horizon
-from flexops.plant.readiness import measured_by_controller, unready_members
+from flexops.plant.readiness import measured_by_controller, unreliable_members
 from flexops.plant.state import Measured, read_state
 from flexops.plant.status import load_status
 from flexops.plant.webhook import post_plan
@@ -113,4 +113,4 @@ class Hardware:
     def unready(self) -> Mapping[str, str]:
         if not (site := self.site).control.link:
             return {}
-        return unready_members(site, load_status(self.state, site.name), datetime.now(UTC))
+        return unreliable_members(site, load_status(self.state, site.name), datetime.now(UTC))

@@ -20,18 +20,20 @@ def measured_by_controller(site: Site, status: Status | None, now: datetime) -> 
         )
         return Measured({}, [problem], frozenset(assets))
     known = [one for one in status.devices if one.owner in assets]
-    sound = {one.owner for one in known if one.is_biddable and status.is_written and site.control.may_write}
+    reliable = {
+        one.owner for one in known if one.is_biddable and status.is_written and site.control.may_write
+    }
     faults = [f"{one.name}: {one.problem}" for one in status.devices if one.problem]
     if len(faults) > _SHOWN:
         faults[_SHOWN:] = [f"… and {len(faults) - _SHOWN} more devices. `flexops devices` lists them."]
     return Measured(
         {one.owner: assets[one.owner].nearest_possible(one.measured) for one in known if one.measured},
         faults,
-        frozenset(one.owner for one in site.connected if _has_headroom(one) and one.owner not in sound),
+        frozenset(one.owner for one in site.connected if _has_headroom(one) and one.owner not in reliable),
     )
 
 
-def unready_members(site: Site, status: Status | None, now: datetime) -> dict[str, str]:
+def unreliable_members(site: Site, status: Status | None, now: datetime) -> dict[str, str]:
     """For tomorrow's offers, to which a moment's silence or an owner's override means nothing."""
     everyone = [member.id for member in site.members]
     if not site.control.may_write:

@@ -30,7 +30,7 @@ class Measured:
     states: States
     """By member and asset. An asset without a usable reading is left out."""
     problems: list[str]
-    unsound: frozenset[Owner] = frozenset()
+    unreliable: frozenset[Owner] = frozenset()
     """The assets that may be neither driven nor bid."""
 
 
@@ -85,8 +85,8 @@ def read_state(site: Site, folder: Path, at: datetime) -> Measured:
             )
     if len(problems) > _SHOWN:
         problems[_SHOWN:] = [f"… and {len(problems) - _SHOWN} more problems with the measured state."]
-    unsound = {spellings.get(composed((row.member, row.asset))) for row in rows} - states.keys()
-    stateful = (key for key in keys if key in unsound and assets[key[0]][key[1]].sensors())
+    unreliable = {spellings.get(composed((row.member, row.asset))) for row in rows} - states.keys()
+    stateful = (key for key in keys if key in unreliable and assets[key[0]][key[1]].sensors())
     return Measured(states, [printable(problem) for problem in problems], frozenset(stateful))
 
 

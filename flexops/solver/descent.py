@@ -1,7 +1,7 @@
 """Parallel block-coordinate descent with momentum: a large community in subproblems, with every row's price.
 
 Each round starts from the schedule of the one before, carried on a little in the direction in which that
-moved. Every round's schedule is valid, so it may stop at any of them. It proves no bound: where promises
+moved. Every round's schedule is valid, so it may stop at any of them. It proves no bound: where commitments
 are priced as penalties, the Lagrangian one is too loose to be of use.
 """
 

@@ -97,10 +97,10 @@ def test_subproblems_deliver_an_activation_at_the_cost_of_one_program(in_subprob
     order = Order(
         product="reserve", direction="up", start=at(19), end=at(20), energy_kwh=5, price_eur_per_kwh=0
     )
-    promised = Commitments(made.horizon, net_kw, [order])
-    exact = reschedule(made, promised, Budget(60)).schedule
+    commitments = Commitments(made.horizon, net_kw, [order])
+    exact = reschedule(made, commitments, Budget(60)).schedule
     in_subproblems()
-    plan = reschedule(made, promised, Budget(60)).schedule
+    plan = reschedule(made, commitments, Budget(60)).schedule
     assert plan.net_kw[19] <= net_kw[19] - 5 + 1e-5
     assert plan.cost_eur == pytest.approx(exact.cost_eur, rel=0.005)
 

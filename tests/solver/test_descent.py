@@ -63,10 +63,10 @@ def test_an_hourly_plan_delivers_keeps_its_award_and_prices_its_headroom(in_subp
         return Order(product="reserve", direction="up", energy_kwh=kwh, price_eur_per_kwh=0.02, **span)
 
     bidding = Bidding(at(1), at(1), dict.fromkeys(("up", "down"), np.zeros(24)))
-    promised = Commitments(made.horizon, baseline.net_kw, [order(0, kw / 2)], [order(1, kw)], bidding)
-    exact = reschedule(made, promised, Budget(120))
+    commitments = Commitments(made.horizon, baseline.net_kw, [order(0, kw / 2)], [order(1, kw)], bidding)
+    exact = reschedule(made, commitments, Budget(120))
     in_subproblems()
-    found = reschedule(fleet(solver, **first_home), promised, Budget(120))
+    found = reschedule(fleet(solver, **first_home), commitments, Budget(120))
 
     assert kw > 5 and found.solves[0].status == "unproven"
     assert found.schedule.net_kw[0] == pytest.approx(baseline.net_kw[0] - kw / 2, abs=0.001 * kw / 2)

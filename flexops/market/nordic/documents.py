@@ -196,7 +196,7 @@ def _ordered(series: Element, bid: str, *, is_priced: bool) -> Iterator[OrderedB
 
 
 def acknowledgement(root: Element, now: datetime) -> bytes:
-    """That a document was read. It promises nothing."""
+    """That a document was read. It commits to nothing."""
     repeated = ("mRID", "revisionNumber", "type", "process.processType", "createdDateTime")
     return _written(
         ACKNOWLEDGEMENT,

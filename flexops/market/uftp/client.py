@@ -205,7 +205,7 @@ class UftpClient:
         return [self.records.answers.to(stamp.id) for stamp in stamps]
 
     def _receipt(self, day_record: DayRecord, sent: Round) -> Receipt | None:
-        """One accepted offer can be ordered, so it puts the revision and its baseline in force."""
+        """One accepted offer can be ordered, so it makes the revision and its baseline stand."""
         answers, withdraws = self._answers(day_record, sent), sent.book.is_empty
         proofs = [answer for answer in answers if answer and (answer.accepted or withdraws)]
         if not (all(answers) if withdraws else proofs):

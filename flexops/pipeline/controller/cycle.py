@@ -50,8 +50,8 @@ class Controller:
             self._readings, is_read = self._link.read(now), True
             is_written = self.site.control.may_write and self._has_claim(now, problems)
 
-        in_force, order_kw = self.plans.in_force(now), self.activations.order_kw(now)
-        devices = self._steering.cycle(now, self._readings, in_force, order_kw, is_written=is_written)
+        active, order_kw = self.plans.active(now), self.activations.order_kw(now)
+        devices = self._steering.cycle(now, self._readings, active, order_kw, is_written=is_written)
 
         with _noting(problems):
             if is_written:
@@ -68,7 +68,7 @@ class Controller:
         with _noting(problems):
             self.recorder.record(status)
 
-        if reason := self._replanning.reason(now, in_force, devices, self.activations.unplanned, is_written):
+        if reason := self._replanning.reason(now, active, devices, self.activations.unplanned, is_written):
             log.info("%s: asking for a reschedule, because %s.", self.site.name, reason)
             self._ask_airflow()
         self.recorder.flag(now, self._journal.note(status))

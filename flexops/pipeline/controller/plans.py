@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import polars as pl
 
 from flexops.assets.asset import STORED
-from flexops.control.steered_member import InForce
+from flexops.control.steered_member import ActivePlan
 from flexops.core.errors import FlexopsError
 from flexops.core.time import DAY, QUARTER, Horizon, quarter_of
 from flexops.model.problem import Owner, Problem
@@ -29,17 +29,17 @@ class Plans:
     def __init__(self, runs: LiveRuns) -> None:
         self.powers: PlannedPowers = {}
         self._runs, self._site = runs, runs.site
-        self._ready: dict[datetime, InForce] = {}
+        self._ready: dict[datetime, ActivePlan] = {}
         self._outlook: pl.DataFrame | None = None
         self._failure: str | None = None
 
-    def in_force(self, now: datetime) -> InForce | None:
+    def active(self, now: datetime) -> ActivePlan | None:
         found = self._ready.get(quarter_of(now))
         expiry = timedelta(minutes=self._site.control.plan_expiry_minutes)
         return found if found and now - found.planned_at <= expiry else None
 
     def problem(self, now: datetime) -> str | None:
-        if self.in_force(now):
+        if self.active(now):
             return self._failure
         found = self._ready.get(quarter_of(now))
         when = found and f"{found.planned_at.astimezone(self._site.zone):%Y-%m-%d %H:%M}"
@@ -65,7 +65,7 @@ class Plans:
         self.powers = _powers(rows_between(run, "dispatch", run.at, run.at + DAY)) if quarters else {}
         self._outlook = outlook
 
-    def _quarter(self, start: datetime, planned_at: datetime) -> InForce:
+    def _quarter(self, start: datetime, planned_at: datetime) -> ActivePlan:
         run, end = self._runs.hourly(planned_at), start + QUARTER
         since = Horizon(planned_at, end, 15, self._site.zone)
         # The archive serves, so that web sources are asked by the runs alone.
@@ -85,7 +85,7 @@ class Plans:
             levels[member, asset].append(kwh)
         stored_kwh = {owner: (own[-2], own[-1]) for owner, own in levels.items() if len(own) > 1}
         (plan,) = plans_in_force(run, problem.horizon)
-        return InForce(plan, planned_at, problem, stored_kwh, distrusted(run))
+        return ActivePlan(plan, planned_at, problem, stored_kwh, distrusted(run))
 
 
 def _powers(dispatch: pl.DataFrame) -> PlannedPowers:

@@ -40,7 +40,7 @@ def preview(site: Site, out: str | Path) -> Preview:
         activations.refresh(now)
         readings = link.read(now := datetime.now(UTC))
     steering, order_kw = Steering(site, saved.devices if saved else ()), activations.order_kw(now)
-    devices = steering.cycle(now, readings, plans.in_force(now), order_kw, is_written=False)
+    devices = steering.cycle(now, readings, plans.active(now), order_kw, is_written=False)
     devices = [
         replace(one, read_at=readings[one.owner].at) if one.condition is Condition.STALE else one
         for one in devices

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 
 from flexops.control.drift import drift
-from flexops.control.steered_member import InForce
+from flexops.control.steered_member import ActivePlan
 from flexops.core.orders import Order
 from flexops.core.signals import DeviceStatus
 from flexops.core.time import HOUR, QUARTER
@@ -23,7 +23,7 @@ class Replanning:
     def reason(
         self,
         now: datetime,
-        in_force: InForce | None,
+        active: ActivePlan | None,
         statuses: Sequence[DeviceStatus],
         unplanned: frozenset[Order],
         is_written: bool,
@@ -31,11 +31,11 @@ class Replanning:
         is_new, self._orders = not unplanned <= self._orders, unplanned
         if is_new:
             return "the BSP has sent an order"
-        reason = "there is no plan" if in_force is None else drift(in_force, statuses) if is_written else None
+        reason = "there is no plan" if active is None else drift(active, statuses) if is_written else None
         self._amiss_since = (self._amiss_since or now) if reason else None
-        if self._amiss_since is None or (in_force and now - self._amiss_since < self._patience):
+        if self._amiss_since is None or (active and now - self._amiss_since < self._patience):
             return None
-        pause = QUARTER if in_force else HOUR
+        pause = QUARTER if active else HOUR
         if pause in self._asked_at and now - self._asked_at[pause] < pause:
             return None
         self._asked_at[pause] = now

@@ -188,13 +188,13 @@ def _margins_kwh(
     margins = {}
     for window, steps in curves.items():
         cars_kw = {}
-        if allowed_for.doubt:
+        if allowed_for.unavailable_share:
             top = run.store.read("step_schedules", *run.place, f"curve-{window.id}").filter(
                 step=len(steps) - 1
             )
             cars_kw = {
                 car: top.filter(member=car[0], asset=car[1])["power_kw"].to_numpy()
-                for car in allowed_for.doubt
+                for car in allowed_for.unavailable_share
             }
         margins[window] = curve_margin_kwh(window, problem.horizon, planned, allowed_for, cars_kw)
     return margins

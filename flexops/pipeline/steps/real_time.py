@@ -137,7 +137,7 @@ def plan_hour(run: Run, known: Forecast | None, peaks: Peaks | None = None) -> R
     problem = Problem(uncertainty.informed(run, known), known.inputs, states_at(run, run.at), peaks=peaks)
     promised = run.site.reserve or run.site.services or run.site.connection or commitments.activations
     allowed_for = (
-        replace(uncertainty.of_operation(run, known), distrusted=distrusted(run)) if promised else None
+        replace(uncertainty.of_operation(run, known), unreliable=distrusted(run)) if promised else None
     )
 
     planned, flags = plan_in_time(run, problem, commitments, allowed_for)
@@ -146,7 +146,7 @@ def plan_hour(run: Run, known: Forecast | None, peaks: Peaks | None = None) -> R
     quarters = store_plan(run, planned.schedule, planned.targets, planned.headroom, problem, *columns)
     part = f"reschedule-{run.at:%H%M}-{run.at:%d}"
     run.store.write("solves", *run.place, solves_frame(planned.solves), part)
-    unsold = allowed_for.distrusted if allowed_for else ()
+    unsold = allowed_for.unreliable if allowed_for else ()
     periods = (
         period_bids(run, known.inputs, planned, quarters, unsold) if next_hour(run) < horizon.end else []
     )

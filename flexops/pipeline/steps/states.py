@@ -64,11 +64,11 @@ def observe_states(run: Run) -> Observed:
         if run.site.control.link:
             # The controller knows better which sensors an asset should have.
             new = new_members(run)
-            unsound, unread = {*found.unsound, *(owner for owner in assets if owner[0] in new)}, []
+            unsound, unread = {*found.unreliable, *(owner for owner in assets if owner[0] in new)}, []
         else:
             # An asset that was never measured is meant to run on its predicted state.
             unsound = (
-                {*found.unsound, *(o for o in unread if o in gauges and o not in found.states)}
+                {*found.unreliable, *(o for o in unread if o in gauges and o not in found.states)}
                 if found.states
                 else set(assets)
             )

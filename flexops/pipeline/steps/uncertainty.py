@@ -12,7 +12,7 @@ from flexops.model.problem import Owner
 from flexops.pipeline.feed import Forecast
 from flexops.pipeline.run import Run
 from flexops.planning.activation_probability import PAST_DAYS, Balancing, PremiumTier, foreseen, learned
-from flexops.planning.reserve.margins import doubt, exposure, margin_kw, scenario_margin_kw
+from flexops.planning.reserve.margins import exposure, margin_kw, scenario_margin_kw, unavailable_share
 from flexops.planning.uncertainty import Uncertainty
 from flexops.site.products import Reserve
 from flexops.site.schema import Site
@@ -23,7 +23,9 @@ _BANDS = 2
 
 def of_inputs(run: Run, known: Forecast, confidence: float) -> Uncertainty:
     """What a promise must allow for, to hold at this confidence."""
-    return Uncertainty(_margins(run, known, confidence), doubt(_chances_plugged(run.site, known), confidence))
+    return Uncertainty(
+        _margins(run, known, confidence), unavailable_share(_chances_plugged(run.site, known), confidence)
+    )
 
 
 def of_operation(run: Run, known: Forecast) -> Uncertainty:

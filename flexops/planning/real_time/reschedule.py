@@ -87,7 +87,7 @@ class _Hour:
         price: float,
     ) -> None:
         self.problem, self.commitments, self.budget = problem, commitments, budget
-        self._unsold = uncertainty.distrusted
+        self._unreliable = uncertainty.unreliable
         periods, bidding = problem.periods, commitments.bidding
         self.near: Mask = periods.share(periods.start, next_hour(problem) + HOUR) > 0
         self.model = model = CaseModel(problem)
@@ -190,7 +190,7 @@ class _Hour:
         free = [
             o
             for o, asset in site.assets.items()
-            if asset.follows_meter and (not keeps_headroom or o in self._unsold)
+            if asset.follows_meter and (not keeps_headroom or o in self._unreliable)
         ]
         for way, sign in SIGNS.items():
             firm = setpoints.get(way, {}) if keeps_headroom else {}

@@ -64,7 +64,7 @@ def margin_kw(errors: Floats, confidence: float, forecast_kw: Floats) -> Floats:
     return np.where(seen >= _FEWEST_DAYS, max(float(tail), 0) * spread, _BLIND_SHARE * forecast_kw)
 
 
-def doubt(chances: Mapping[Owner, Floats], confidence: float) -> dict[Owner, Floats]:
+def unavailable_share(chances: Mapping[Owner, Floats], confidence: float) -> dict[Owner, Floats]:
     """The share of each car's power that is not counted on, given its chance of being plugged in.
 
     The number of cars present is taken as normal, and each bears its part of the spread. So a lone car

@@ -14,7 +14,7 @@ from flexops.planning.budget import Budget
 from flexops.solver.linear import Linear
 from flexops.solver.optimiser import Effort
 
-# So low that no promise and no comfort is given up for it.
+# So low that no commitment and no comfort is given up for it.
 _EUR_PER_UNIT_HELD = 1e-5
 
 
@@ -26,10 +26,12 @@ class Needs:
     most: Floats
 
 
-def later_needs(model: CaseModel, missed_eur: Linear, budget: Budget, *, promised: bool) -> Needs | None:
+def later_needs(
+    model: CaseModel, missed_eur: Linear, budget: Budget, *, has_commitments: bool
+) -> Needs | None:
     """The emptiest plan that meets them is a floor for every activation. The fullest one is a ceiling.
 
-    Only storage with a need of its own is held to them, unless the community has `promised` something.
+    Only storage with a need of its own is held to them, unless the community `has_commitments`.
     """
     program, operations = model.program, model.community.operations
     limits = (kept for block in model.community.block.walk() for kept in block.limits)
@@ -40,7 +42,7 @@ def later_needs(model: CaseModel, missed_eur: Linear, budget: Budget, *, promise
         for owner, plan in operations.items()
         if (STORED in plan.state or len(plan.state) == 1)
         and owner in can_pause
-        and (promised or owner in needy)
+        and (has_commitments or owner in needy)
     }
     if not names:
         return None
@@ -61,7 +63,7 @@ def later_needs(model: CaseModel, missed_eur: Linear, budget: Budget, *, promise
 
     least, most = extreme(-1), np.full(len(stored), np.inf)
     # A room can also be too warm for later, and a basin too full.
-    if promised or any(operations[o].temperature_c is not None or names[o] != STORED for o in names):
+    if has_commitments or any(operations[o].temperature_c is not None or names[o] != STORED for o in names):
         with program.temporary_rows(program.require(stored, lower=least)):
             most = extreme(1)
     return Needs(stored, least, most)

@@ -75,12 +75,12 @@ class Standby:
         self._tiers = [(tier, self._chance(tier, duties)) for tier in uncertainty.tiers]
 
         wanted = [direction for direction in SIGNS if self._needs_envelope(direction, duties[direction])]
-        promised = bool(commitments.curves) or bool(np.isfinite(self._cap_kw).any())
+        has_commitments = bool(commitments.curves) or bool(np.isfinite(self._cap_kw).any())
         owed_eur, breach_eur = self.delivery.missed_eur, self.delivery.beyond_tolerance_eur
         if breach_eur is not None and len(model.peak_eur):
             # What must be kept is kept at any cost, and a tolerance is not worth a peak.
             owed_eur -= breach_eur
-        needs = later_needs(model, owed_eur, budget, promised=promised) if wanted else None
+        needs = later_needs(model, owed_eur, budget, has_commitments=has_commitments) if wanted else None
         self.envelopes = {d: self._add_envelope(d, duties[d], penalty_price) for d in wanted}
         envelopes = [envelope.case for envelope in self.envelopes.values()]
         for case in envelopes if needs else ():
@@ -111,22 +111,22 @@ class Standby:
 
     @property
     def cost_eur(self) -> Linear:
-        """Expected, less income from activations, and with the price of every promise that is missed."""
+        """Expected, less income from activations, and with the price of every commitment that is missed."""
         return Linear.stacked(self._eur).sum()
 
     def _origin_kw(self, commitments: Commitments) -> Linear:
         """What an activation comes on top of: the plan where that is the baseline, or else the baseline."""
-        promised = self._means(commitments.baseline_kw + commitments.activated_kw)
-        self._on_plan = np.isnan(promised) | (self._means(commitments.in_total) > 0)
+        committed_kw = self._means(commitments.baseline_kw + commitments.activated_kw)
+        self._on_plan = np.isnan(committed_kw) | (self._means(commitments.in_total) > 0)
         self._on_plan |= has_gate_baseline(self.model.problem.site)
-        return 1.0 * self._on_plan * self.model.net_kw + np.where(self._on_plan, 0, promised)
+        return 1.0 * self._on_plan * self.model.net_kw + np.where(self._on_plan, 0, committed_kw)
 
     def _chance(self, tier: PremiumTier, duties: Mapping[Direction, Duty]) -> Floats:
         return self._means(tier.chance) * (duties[tier.direction].most_kw > 0)
 
     def _needs_envelope(self, direction: Direction, duty: Duty) -> bool:
         guarded = (duty.margin_price > 0) | (np.isfinite(self._cap_kw) & (direction == "up"))
-        uncertain = (duty.margin_kw > 0) | bool(self._uncertainty.doubt)
+        uncertain = (duty.margin_kw > 0) | bool(self._uncertainty.unavailable_share)
         return bool((duty.most_kw > 0).any() or (guarded & uncertain).any())
 
     def _add_envelope(self, direction: Direction, duty: Duty, penalty_price: float) -> Envelope:
@@ -135,13 +135,13 @@ class Standby:
         net_kw = case(model.net_kw)
         # No asset moves against the activation, or a mixture of cases could leave the envelope.
         program.require((sign * (case(flows.kw) - flows.kw))[self._exact[flows.period]], lower=0)
-        # Further ahead it is enough that the community does not, and only on its way to a promise.
+        # Further ahead it is enough that the community does not, and only on its way to a commitment.
         due = (duty.most_kw > 0) | (duty.margin_price > 0)
         on_the_way = np.zeros_like(due)
         for t in np.flatnonzero(due | np.isfinite(self._cap_kw)):
             on_the_way[self._anchors[t] : t + 1] = True
         program.require((sign * (net_kw - model.net_kw))[on_the_way & ~self._exact], lower=0)
-        sure_kw = sign * net_kw - case(self._doubtful_kw(sign)) - duty.margin_kw
+        sure_kw = sign * net_kw - case(self._unavailable_kw(sign)) - duty.margin_kw
 
         headroom, thin = program.variables(0, duty.most_kw), program.variables(0, np.where(due, np.inf, 0))
         withheld = program.variables(0, duty.owed_kw)
@@ -184,7 +184,7 @@ class Standby:
             not asset.can_pause
             or (movable is not None and asset.type not in movable)
             or meter.member.id in problem.estimated
-            or (meter.member.id, asset.id) in self._uncertainty.distrusted
+            or (meter.member.id, asset.id) in self._uncertainty.unreliable
             for meter in model.community.meters
             for asset, _ in meter.operations
         ]
@@ -195,14 +195,14 @@ class Standby:
     def _income(self, tier: PremiumTier) -> Floats:
         return self._means(tier.chance * tier.premium)
 
-    def _doubtful_kw(self, sign: int) -> Linear:
+    def _unavailable_kw(self, sign: int) -> Linear:
         """The power in one direction that would be lost with the cars that may be away."""
         flows, periods = self.model.flows, len(self._hours)
-        doubt = np.zeros((len(self.model.community.operations), periods))
+        unavailable = np.zeros((len(self.model.community.operations), periods))
         for i, owner in enumerate(self.model.community.operations):
-            if owner in self._uncertainty.doubt:
-                doubt[i] = self._means(self._uncertainty.doubt[owner])
-        share = doubt[flows.owner, flows.period] * (sign * flows.kw.factors > 0)
+            if owner in self._uncertainty.unavailable_share:
+                unavailable[i] = self._means(self._uncertainty.unavailable_share[owner])
+        share = unavailable[flows.owner, flows.period] * (sign * flows.kw.factors > 0)
         return (sign * share * flows.kw).totals(flows.period, periods)
 
 

@@ -63,10 +63,10 @@ def roll(
         now = horizon.start + hour * HOUR
         inputs = problem.inputs.between(now, now + look_ahead_hours(problem.site) * HOUR)
         ahead = replace(problem, inputs=inputs, start=states[-1], peaks=peaks[-1])
-        promised = Commitments(
+        commitments = Commitments(
             inputs.horizon, baseline[hour * per_hour :][: len(inputs.horizon)], activations
         )
-        plan = reschedule(ahead, promised, Budget(_SECONDS), gap=_GAP, pooled=False)
+        plan = reschedule(ahead, commitments, Budget(_SECONDS), gap=_GAP, pooled=False)
         if now < end:
             net += plan.schedule.net_kw[:per_hour].tolist()
             cost += np.sum(

@@ -55,7 +55,7 @@ TABLES: dict[str, Table] = {
         ),
     ),
     "dispatch": table(
-        "The set-points in force in each quarter-hour. Each reschedule replaces those that lie ahead.",
+        "The active set-points in each quarter-hour. Each reschedule replaces those that lie ahead.",
         START,
         MEMBER,
         ASSET,

@@ -48,7 +48,7 @@ def trade_a_day(day, dso, plan, operate):
 
 def test_the_steps_take_a_ramping_request_to_the_bill(day, dso):
     def operate():
-        # Each plan stays in force until the next.
+        # Each plan stays active until the next.
         for run in (day.run(day.hour(hour)) for hour in (0, 17, 18, 19, 20, 23)):
             real_time.listen(run), real_time.observe(run), real_time.reschedule(run)
         close_day(run := day.run(day.hour(30)))

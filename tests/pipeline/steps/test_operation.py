@@ -38,7 +38,7 @@ def site(tmp_path):
 
 
 def hour(site, number, *given, reading=None, **plan):
-    """Observe, and put a plan of two hours in force."""
+    """Observe, and make a plan of two hours the active one."""
     run = site.hourly(at(number))
     if reading:
         row = {"member": "home", "time": run.at.isoformat()} | reading

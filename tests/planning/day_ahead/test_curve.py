@@ -103,7 +103,7 @@ def test_when_time_runs_out_the_steps_found_so_far_are_kept(monkeypatch):
 
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.slow
-def test_every_step_balances_keeps_its_promise_and_the_curve_never_falls(seed):
+def test_every_step_balances_keeps_its_commitment_and_the_curve_never_falls(seed):
     site, series = random_site(seed)
     made = problem(site, **series)
     baseline = baseline_of(made)

@@ -40,8 +40,8 @@ def planned(
     }
     made = problem(fields(home(*assets, load_kw=load_kw), **top), solver=solver, price=hourly(1) * price)
     bidding = Bidding(at(0.25), at(1), each_way(hourly(h0=bid_kw).repeat(4)))
-    promised = Commitments(made.horizon, np.full(96, 8.0), orders, awards, bidding)
-    return reschedule(made, promised, Budget(60), Uncertainty(**unsure))
+    commitments = Commitments(made.horizon, np.full(96, 8.0), orders, awards, bidding)
+    return reschedule(made, commitments, Budget(60), Uncertainty(**unsure))
 
 
 def each_way(kw):
@@ -203,8 +203,8 @@ def test_a_curve_in_the_evening_takes_no_headroom_from_the_night():
         assert plan.biddable[direction].headroom_kw[1:4] == pytest.approx(2, abs=1e-4)
 
 
-def test_a_car_in_doubt_counts_for_its_share_and_a_distrusted_battery_for_nothing():
-    unsure = {"doubt": {("home", "car"): np.full(96, 0.25)}, "distrusted": frozenset([BATTERY])}
+def test_a_car_counts_for_its_available_share_and_an_unreliable_battery_for_nothing():
+    unsure = {"unavailable_share": {("home", "car"): np.full(96, 0.25)}, "unreliable": frozenset([BATTERY])}
     plan = planned(car(), battery(wear_eur_per_kwh=0.02), market=QUARTER_HOURS, **unsure)
     assert headroom_kw(plan, "down") == pytest.approx(0.75 * 4)
 

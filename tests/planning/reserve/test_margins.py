@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from flexops.planning.reserve.margins import doubt, exposure, margin_kw, scenario_margin_kw
+from flexops.planning.reserve.margins import exposure, margin_kw, scenario_margin_kw, unavailable_share
 from tests.sites import fields, home, problem, pv
 
 
@@ -30,5 +30,5 @@ def test_the_worst_scenario_sets_a_margin_each_way():
 )
 def test_cars_count_for_the_number_that_is_there_at_the_confidence(cars, chance, counted):
     """The binomial's mean, less 1.645 of its standard deviations."""
-    shares = doubt({(str(i), "car"): np.array([chance]) for i in range(cars)}, 0.95)
+    shares = unavailable_share({(str(i), "car"): np.array([chance]) for i in range(cars)}, 0.95)
     assert sum(chance * (1 - share[0]) for share in shares.values()) == pytest.approx(counted, abs=0.01)
