@@ -65,8 +65,8 @@ def listening(
             places.append(stack.enter_context(hosted(inbox.app(), "inbox", host, port)) + PATH)
             stack.enter_context(repeating(inbox.deliver, _POLL_SECONDS, log, "inbox"))
 
-        for folder, pools in _exchanges(found()).items():
-            answer = partial(answer_operator, Exchange(folder), pools, now, starter("real_time"))
+        for folder, groups in _exchanges(found()).items():
+            answer = partial(answer_operator, Exchange(folder), groups, now, starter("real_time"))
             stack.enter_context(repeating(answer, _POLL_SECONDS, log, "inbox"))
             places.append(str(folder / "in"))
         yield places

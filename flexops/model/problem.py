@@ -63,7 +63,7 @@ class Problem:
 
     @property
     def periods(self) -> Periods:
-        """What a model has variables for: the horizon's periods, unless the inputs are pooled."""
+        """What a model has variables for: the horizon's periods, unless the inputs are aggregated."""
         return self.inputs.periods
 
     @property

@@ -21,9 +21,9 @@ class Inputs:
     horizon: Horizon
     series: Mapping[str, Floats]
     edges: tuple[int, ...] | None = None
-    """If it is pooled: where in the horizon each longer period starts, and then the horizon's length."""
+    """If it is aggregated: where in the horizon each longer period starts, and then the horizon's length."""
 
-    def pooled(self, edges: Sequence[int]) -> "Inputs":
+    def aggregated(self, edges: Sequence[int]) -> "Inputs":
         """With `periods` between these edges, over which `values` are means. `horizon` and `series` stay."""
         if edges[0] != 0 or edges[-1] != len(self.horizon) or (np.diff(edges) <= 0).any():
             raise ValueError(f"edges must rise from 0 to {len(self.horizon)}, but are {list(edges)}")

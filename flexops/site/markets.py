@@ -145,7 +145,7 @@ class UftpMarket(MarketSettings):
 
 class NordicMarket(MarketSettings):
     """The Nordic mFRR energy market, through an exchange folder. Sites that share `folder` and `resource`
-    are one pool."""
+    are one bidding group."""
 
     type: Literal["nordic"] = "nordic"
     folder: str

@@ -145,9 +145,9 @@ class Subproblems(Optimiser):
         # One subproblem's surplus can still meet another's need.
         columns = self._community.columns
         rows = np.union1d(self._community.rows, np.flatnonzero(self._shared))
-        pooled = Optimiser(self.program.part(columns, rows, x), self.backend.name)
+        joint = Optimiser(self.program.part(columns, rows, x), self.backend.name)
         try:
-            x[columns] = pooled.minimise(
+            x[columns] = joint.minimise(
                 Linear.of(cost[columns]), Effort(self._left, 0), self._community.own(pins)
             ).x
         except InfeasibleError:

@@ -68,12 +68,14 @@ def test_a_plan_from_within_the_day_on_unequal_periods_is_what_the_physics_does(
     start = baseline_of(day).schedule.states_after(4 * hour)
     rest = replace(day, inputs=day.inputs.between(at(hour + 0.25), at(24)), start=start)
     edges = [0, 1, *range(3, len(rest.horizon) + 1, 4)]
-    pooled = replace(rest, inputs=rest.inputs.pooled(edges))
-    model = Model(pooled)
-    plan = model.schedule(model.optimiser.minimise(model.cost_eur, Effort(60, 10)).x).spread(pooled)
+    aggregated = replace(rest, inputs=rest.inputs.aggregated(edges))
+    model = Model(aggregated)
+    plan = model.schedule(model.optimiser.minimise(model.cost_eur, Effort(60, 10)).x).spread(aggregated)
 
     followed = follow(rest, {owner: own.setpoint_kw for owner, own in plan.assets.items()})
-    assert pooled.inputs.means(followed.net_kw) == pytest.approx(pooled.inputs.means(plan.net_kw), abs=CLOSE)
+    assert aggregated.inputs.means(followed.net_kw) == pytest.approx(
+        aggregated.inputs.means(plan.net_kw), abs=CLOSE
+    )
     for edge in edges[1:]:
         real, planned = (each.states_after(edge - 1).get(OWNER, {}) for each in (followed, plan))
         assert real == pytest.approx(planned, abs=CLOSE)

@@ -8,6 +8,14 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from datetime import datetime
 
+from flexops.market.nordic.bidding_group import (
+    QUARTER,
+    ConfirmedActivation,
+    GroupHour,
+    Lot,
+    Unmet,
+    derived_id,
+)
 from flexops.market.nordic.documents import (
     ACTIVATION,
     ALLOCATION,
@@ -24,7 +32,6 @@ from flexops.market.nordic.documents import (
     unavailable_bids,
 )
 from flexops.market.nordic.exchange import Exchange, Outgoing
-from flexops.market.nordic.pool import QUARTER, ConfirmedActivation, Lot, PoolHour, Unmet, derived_id
 from flexops.market.transport import quoted
 from flexops.net.xml import Element, InvalidDocument
 from flexops.site.markets import NordicMarket
@@ -68,13 +75,13 @@ def answer_operator(
             publish("availability-ack", acknowledgement(root, now()))
 
     if exchange.collect(answer):
-        pools = (record.read() for at in (now(), now() + QUARTER) for record in exchange.pools(at))
-        for site in sorted(_sites_of(pools)):
+        groups = (record.read() for at in (now(), now() + QUARTER) for record in exchange.groups(at))
+        for site in sorted(_sites_of(groups)):
             on_ordered(site)
 
 
-def _sites_of(pools: Iterable[PoolHour | None]) -> set[str]:
-    return {stake.book.site for pool in pools if pool for stake in pool.stakes}
+def _sites_of(groups: Iterable[GroupHour | None]) -> set[str]:
+    return {stake.book.site for group in groups if group for stake in group.stakes}
 
 
 @dataclass(frozen=True)
@@ -89,13 +96,13 @@ class _Orders:
         if activation.is_direct or ordered.end - ordered.start != QUARTER:
             refusal = BidRefusal(FAILED_UNIT, "only scheduled activation was offered")
         else:
-            for record in self.exchange.pools(ordered.start):
+            for record in self.exchange.groups(ordered.start):
                 with record.locked():
-                    if (pool := record.read()) and (lot := self._lot(pool, ordered)):
-                        known = pool.calls.get(ordered.bid)
-                        refusal = self._call(pool, lot, activation, ordered, now)
-                        record.write(pool)
-                        is_repeat = known == pool.calls[ordered.bid]
+                    if (group := record.read()) and (lot := self._lot(group, ordered)):
+                        known = group.calls.get(ordered.bid)
+                        refusal = self._call(group, lot, activation, ordered, now)
+                        record.write(group)
+                        is_repeat = known == group.calls[ordered.bid]
                         unmet = self.exchange.unmet_of(ordered.bid, ordered.start)
                         was_unmet = (noted := unmet.read()) is not None and noted.order == activation.order
                         if not refusal and now >= ordered.end and (was_unmet or not is_repeat):
@@ -112,11 +119,11 @@ class _Orders:
     def price(self, allocated: OrderedBid, document: str) -> None:
         """The report is what the operator settles on, even if its order never came."""
         cause: str | None = "no such bid stands for that quarter-hour"
-        for record in self.exchange.pools(allocated.start):
+        for record in self.exchange.groups(allocated.start):
             with record.locked():
-                if (pool := record.read()) and (lot := self._lot(pool, allocated)):
-                    call = pool.calls.get(allocated.bid)
-                    pool.allocations[allocated.bid] = ConfirmedActivation(
+                if (group := record.read()) and (lot := self._lot(group, allocated)):
+                    call = group.calls.get(allocated.bid)
+                    group.allocations[allocated.bid] = ConfirmedActivation(
                         order=document,
                         revision=1,
                         start=allocated.start,
@@ -125,16 +132,16 @@ class _Orders:
                         price_eur_per_mwh=allocated.price_eur_per_mwh,
                         is_unheard=not call or call.is_unheard,
                     )
-                    record.write(pool)
+                    record.write(group)
                     beyond = f"the bid is for {lot.mw} MW, and only that is settled"
                     cause = beyond if allocated.mw > lot.mw else None if call else "only its report came"
                     break
         if cause and allocated.mw and not self.exchange.unmet_of(allocated.bid, allocated.start).read():
             self._note_unmet(allocated, cause)
 
-    def _lot(self, pool: PoolHour, ordered: OrderedBid) -> Lot | None:
+    def _lot(self, group: GroupHour, ordered: OrderedBid) -> Lot | None:
         """By the latest document or, if that has no answer and may never have arrived, by one before it."""
-        if known := pool.calls.get(ordered.bid):
+        if known := group.calls.get(ordered.bid):
             return (
                 known.lot
                 if (known.start, known.lot.direction) == (ordered.start, ordered.direction)
@@ -142,22 +149,22 @@ class _Orders:
             )
         lots = [
             lot
-            for document in reversed(pool.standing(self.exchange.answers, ordered.start))
+            for document in reversed(group.standing(self.exchange.answers, ordered.start))
             for lot in document.lots_in([ordered.start])
-            if pool.bid_id(lot) == ordered.bid and lot.direction == ordered.direction
+            if group.bid_id(lot) == ordered.bid and lot.direction == ordered.direction
         ]
         return next((lot for lot in lots if lot.mw >= ordered.mw), lots[0] if lots else None)
 
     def _call(
-        self, pool: PoolHour, lot: Lot, activation: Activation, ordered: OrderedBid, now: datetime
+        self, group: GroupHour, lot: Lot, activation: Activation, ordered: OrderedBid, now: datetime
     ) -> BidRefusal | None:
-        known = pool.calls.get(ordered.bid)
+        known = group.calls.get(ordered.bid)
         if known and known.order != activation.order:
             return BidRefusal(FAILED_UNIT, "another order has activated it")
         if not known or known.revision < activation.revision:
             order, revision, mw = activation.order, activation.revision, min(ordered.mw, lot.mw)
             is_unheard = known.is_unheard if known else now >= ordered.end
-            pool.calls[ordered.bid] = ConfirmedActivation(
+            group.calls[ordered.bid] = ConfirmedActivation(
                 order=order, revision=revision, start=ordered.start, mw=mw, lot=lot, is_unheard=is_unheard
             )
         self.sites.update(lot.watts)
@@ -176,5 +183,5 @@ class _Orders:
         )
         log.error("Bid %s: %s", quoted(ordered.bid), unmet.message)
         self.exchange.note_unmet(ordered.bid, unmet)
-        pools = (record.read() for record in self.exchange.pools(ordered.start, ordered.resource))
-        self.sites.update(_sites_of(pools))
+        groups = (record.read() for record in self.exchange.groups(ordered.start, ordered.resource))
+        self.sites.update(_sites_of(groups))

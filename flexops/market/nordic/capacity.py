@@ -1,4 +1,4 @@
-"""Capacity, for which no document is known: the pool's offer as a table to enter by hand, and its awards."""
+"""Capacity, for which no document is known: the group's offer as a table to enter by hand, and its awards."""
 
 import csv
 import io
@@ -27,7 +27,7 @@ _MW, _PRICE = "awarded_mw", "price_eur_per_mw"
 
 
 @dataclass(frozen=True)
-class _PooledOffer:
+class _GroupOffer:
     start: datetime
     direction: Direction
     kw: dict[str, float]
@@ -46,14 +46,14 @@ class _PooledOffer:
 
 class _Books(BaseModel):
     by_site: dict[str, ReserveBook] = {}
-    most: dict[str, _PooledOffer] = {}
+    most: dict[str, _GroupOffer] = {}
     """The largest that each row of the table has been, since that may be what was entered."""
     was_changed: bool = False
 
 
 @dataclass(frozen=True)
 class Capacity:
-    """Of one pool, for one day."""
+    """Of one bidding group, for one day."""
 
     exchange: Exchange
     resource: str
@@ -69,12 +69,12 @@ class Capacity:
         return (self._record.read() or _Books()).was_changed
 
     def offer(self, book: ReserveBook) -> None:
-        """Put it in the place of the site's last one, and write the pool's table again."""
+        """Put it in the place of the site's last one, and write the group's table again."""
         with self._record.locked():
             books = self._record.read() or _Books()
-            is_rerun, before = book.site in books.by_site, _table(self._pooled(books))
+            is_rerun, before = book.site in books.by_site, _table(self._group_offers(books))
             books.by_site[book.site] = book
-            offers = list(self._pooled(books))
+            offers = list(self._group_offers(books))
             books.most |= {one.id: one for one in offers if one.mw >= books.most.get(one.id, one).mw}
             books.was_changed |= is_rerun and _table(offers) != before
             self._record.write(books)
@@ -85,7 +85,7 @@ class Capacity:
         """Each site's share of each, in proportion to what it offered."""
         books, seen = self._record.read() or _Books(), set()
         offers, awards = books.most, defaultdict(list)
-        latest = {one.id: one for one in self._pooled(books)}
+        latest = {one.id: one for one in self._group_offers(books)}
         for row in self._award_rows():
             name = row["id"]
             if name.text not in offers or name.text in seen:
@@ -122,7 +122,7 @@ class Capacity:
         folder = self.exchange.folder / "state" / "capacity"
         return SharedFile(folder / f"{self.offer_file.stem}.json", _Books)
 
-    def _pooled(self, stored: _Books) -> Iterator[_PooledOffer]:
+    def _group_offers(self, stored: _Books) -> Iterator[_GroupOffer]:
         """Only those that make up a whole megawatt, in the market's own day: another day has another gate."""
         books = stored.by_site
         hours = {(site, offer.start): offer for site, book in books.items() for offer in book.offers}
@@ -132,7 +132,7 @@ class Capacity:
                     site: hours[site, start].terms(direction) for site in books if (site, start) in hours
                 }
                 least = max((price or 0 for kw, price in terms.values() if kw), default=0)
-                offer = _PooledOffer(start, direction, {s: kw for s, (kw, _) in terms.items()}, 1000 * least)
+                offer = _GroupOffer(start, direction, {s: kw for s, (kw, _) in terms.items()}, 1000 * least)
                 if offer.mw:
                     yield offer
 
@@ -157,7 +157,7 @@ class Capacity:
         return rows
 
 
-def _table(offers: Iterable[_PooledOffer]) -> str:
+def _table(offers: Iterable[_GroupOffer]) -> str:
     rows = csv.writer(text := io.StringIO())
     rows.writerow(("id", *_OFFERED, _MW, _PRICE))
     for one in offers:

@@ -1,4 +1,4 @@
-"""A `Transport` for the Nordic market. Each site's book joins its pool's, and the pool's bids are sent."""
+"""A `Transport` for the Nordic market. Each site's book joins its bidding group's, which is sent."""
 
 import time
 from collections.abc import Callable
@@ -16,18 +16,18 @@ from flexops.core.orders import Order, Orders
 from flexops.core.time import HOUR, Horizon
 from flexops.market.answers import Answer, wait_until
 from flexops.market.clearing import in_order
-from flexops.market.nordic.capacity import Capacity
-from flexops.market.nordic.documents import reserve_bids
-from flexops.market.nordic.exchange import Exchange
-from flexops.market.nordic.pool import (
+from flexops.market.nordic.bidding_group import (
     QUARTER,
     BidDocument,
     ConfirmedActivation,
+    GroupHour,
     Lot,
-    PoolHour,
     Stake,
     lots_of,
 )
+from flexops.market.nordic.capacity import Capacity
+from flexops.market.nordic.documents import reserve_bids
+from flexops.market.nordic.exchange import Exchange
 from flexops.market.offers import Book, EnergyBook, ReserveBook
 from flexops.market.transport import (
     BelowMinimum,
@@ -43,7 +43,7 @@ from flexops.market.transport import (
 from flexops.site.markets import NordicMarket
 
 _SECOND = timedelta(seconds=1)
-_GATE_CLOSED = "The gate closed while the pool was busy."
+_GATE_CLOSED = "The gate closed while the bidding group was busy."
 
 
 @dataclass(frozen=True)
@@ -63,27 +63,27 @@ class NordicClient:
         if not isinstance(book, EnergyBook):
             raise NotCarried("This market takes no curves.")
         self.exchange.collect()
-        record = self.exchange.pool(self.market.resource, book.hour)
+        record = self.exchange.group(self.market.resource, book.hour)
         with record.locked():
-            pool = self._pool(book.hour)
-            if not (starts := [start for start in pool.starts if self.now() < self.bid_gate(start)]):
+            group = self._group(book.hour)
+            if not (starts := [start for start in group.starts if self.now() < self.bid_gate(start)]):
                 raise Unreachable(_GATE_CLOSED)
-            document = self._stake(pool, Stake(**dict(revision), key=key), starts)
-            content = document and not document.published and reserve_bids(self.market, pool, document)
+            document = self._stake(group, Stake(**dict(revision), key=key), starts)
+            content = document and not document.published and reserve_bids(self.market, group, document)
             if time.monotonic() >= gate:
                 raise Unreachable(_GATE_CLOSED)
-            record.write(pool)
+            record.write(group)
             if document and content:
                 self.exchange.publish("bids", f"{document.created:%Y%m%dT%H%M%S}-bids-{document.id}", content)
                 document.published = True
-                record.write(pool)
+                record.write(group)
         if not document and book.is_empty:
-            raise NotCarried("The site has left the pool for this hour, which changes no bid.")
+            raise NotCarried("The site has left the bidding group for this hour, which changes no bid.")
         if not document and not _has_bids(book):
             raise NotCarried("No baseline is sent in this market. The book only fixes it.")
         if not document:
             raise BelowMinimum(
-                "Its power completes no whole MW. It is bid if other sites of its pool add enough."
+                "Its power completes no whole MW. It is bid if other sites of its bidding group add enough."
             )
 
         deadline = min(gate, time.monotonic() + self.market.timeout_seconds)
@@ -99,8 +99,8 @@ class NordicClient:
             return [Flag("offer_changed", f"A rerun has changed {capacity.offer_file}. Enter it again.")]
         if not isinstance(book, EnergyBook):
             return []
-        remarks, pool = [], self._pool(book.hour)
-        valid = [one for one in pool.documents if not self.exchange.answers.refused(one.id)]
+        remarks, group = [], self._group(book.hour)
+        valid = [one for one in group.documents if not self.exchange.answers.refused(one.id)]
         for direction in DIRECTIONS:
             amounts = [
                 (_bid_kw(valid, book.site, period.start, direction), bids[-1].power_kw)
@@ -122,11 +122,11 @@ class NordicClient:
         if hour is None:
             return None
         self.exchange.collect()
-        pool = self._pool(hour)
-        for stake in [stake for stake in pool.stakes if stake.book.site == site][-1:]:
-            if stake.document and not self._receipt(pool, stake) and not self._answer(stake.document):
+        group = self._group(hour)
+        for stake in [stake for stake in group.stakes if stake.book.site == site][-1:]:
+            if stake.document and not self._receipt(group, stake) and not self._answer(stake.document):
                 raise self._silence(stake.document)
-        return self._held(pool, site)
+        return self._held(group, site)
 
     def orders(self, site: str, day: date, seconds: float) -> Orders:
         activations = [_share_of(one, site) for one in self._activations(site, day)]
@@ -157,21 +157,21 @@ class NordicClient:
         quarters = Horizon.of_day(day, self.zone, 15)
         covered_kw = {direction: np.zeros(len(quarters)) for direction in DIRECTIONS}
         for award in awards[site]:
-            pool, side = self._pool(award.start), award.direction
+            group, side = self._group(award.start), award.direction
             awarded_kw = {
                 name: one.power_kw
                 for name, theirs in awards.items()
                 for one in theirs
                 if (one.start, one.direction) == (award.start, side)
             }
-            for start in pool.starts:
-                withheld_kw = pool.withheld_kw(self.exchange.answers, start, side, awarded_kw)[site]
+            for start in group.starts:
+                withheld_kw = group.withheld_kw(self.exchange.answers, start, side, awarded_kw)[site]
                 covered_kw[side][(start - quarters.start) // QUARTER] = award.power_kw - withheld_kw
         return covered_kw
 
     def _activations(self, site: str, day: date) -> list[ConfirmedActivation]:
-        pools = map(self._pool, Horizon.of_day(day, self.zone, 60).starts)
-        return [one for pool in pools for one in pool.activations if one.lot.watts.get(site)]
+        groups = map(self._group, Horizon.of_day(day, self.zone, 60).starts)
+        return [one for group in groups for one in group.activations if one.lot.watts.get(site)]
 
     def _awards(self, day: date) -> tuple[dict[str, list[Order]], str | None]:
         try:
@@ -182,60 +182,60 @@ class NordicClient:
     def _capacity(self, day: date) -> Capacity:
         return Capacity(self.exchange, self.market.resource, day)
 
-    def _stake(self, pool: PoolHour, stake: Stake, starts: list[datetime]) -> BidDocument | None:
+    def _stake(self, group: GroupHour, stake: Stake, starts: list[datetime]) -> BidDocument | None:
         """Put it in the place of the site's last one. Gives the document that carries it, if any does."""
         site = stake.book.site
-        held = self._held(pool, site)
+        held = self._held(group, site)
         if any(one.revision >= stake.revision and one.receipt.idempotency_key != stake.key for one in held):
-            raise Stale(f"The pool holds revision {stake.revision} of {site}, or a later one.")
-        valid = pool.valid_stakes(self.exchange.answers)
+            raise Stale(f"The bidding group holds revision {stake.revision} of {site}, or a later one.")
+        valid = group.valid_stakes(self.exchange.answers)
         current = {one.book.site: one for one in (*valid, stake)}.values()
         lots = lots_of((one.book for one in current if isinstance(one.book, EnergyBook)), starts)
 
-        standing = pool.standing(self.exchange.answers)
+        standing = group.standing(self.exchange.answers)
         document = standing[-1] if standing else None
         if lots != (document.lots_in(starts) if document else []):
             document = BidDocument(
                 id=str(uuid4()),
-                created=self._creation_time(pool),
+                created=self._creation_time(group),
                 lots=lots + _cancellations(standing, lots, starts),
                 first=starts[0],
                 keys=[one.key for one in current],
             )
-            pool.documents.append(document)
+            group.documents.append(document)
         elif not (
             document and (document.has_share(site) or any(s.key == stake.key and s.document for s in valid))
         ):
             document = None
-        others = [one for one in pool.stakes if one.key != stake.key]
-        pool.stakes = [*others, stake.model_copy(update={"document": document and document.id})]
+        others = [one for one in group.stakes if one.key != stake.key]
+        group.stakes = [*others, stake.model_copy(update={"document": document and document.id})]
         return document
 
-    def _creation_time(self, pool: PoolHour) -> datetime:
+    def _creation_time(self, group: GroupHour) -> datetime:
         """An update must be later than what it replaces, and times are in whole seconds."""
-        earliest = pool.documents[-1].created + _SECOND if pool.documents else self.now()
+        earliest = group.documents[-1].created + _SECOND if group.documents else self.now()
         time.sleep(min(max((earliest - self.now()).total_seconds(), 0), 1))
         return max(earliest, self.now()).replace(microsecond=0)
 
-    def _held(self, pool: PoolHour, site: str) -> list[Held]:
+    def _held(self, group: GroupHour, site: str) -> list[Held]:
         return [
             Held(revision=stake.revision, book=stake.book, receipt=receipt)
-            for stake in pool.stakes
-            if stake.book.site == site and (receipt := self._receipt(pool, stake))
+            for stake in group.stakes
+            if stake.book.site == site and (receipt := self._receipt(group, stake))
         ]
 
-    def _receipt(self, pool: PoolHour, stake: Stake) -> Receipt | None:
+    def _receipt(self, group: GroupHour, stake: Stake) -> Receipt | None:
         """From its own document, or from a later site's that took it along."""
-        for document in pool.documents:
+        for document in group.documents:
             along = stake.key in document.keys and document.has_share(stake.book.site)
             answer = self.exchange.answers.to(document.id) if along or document.id == stake.document else None
             if answer and answer.accepted:
                 return Receipt(receipt_id=answer.id, idempotency_key=stake.key, received_at=answer.at)
         return None
 
-    def _pool(self, hour: datetime) -> PoolHour:
-        stored = self.exchange.pool(self.market.resource, hour).read()
-        return stored or PoolHour(name=f"{self.market.party} {self.market.resource}", hour=hour)
+    def _group(self, hour: datetime) -> GroupHour:
+        stored = self.exchange.group(self.market.resource, hour).read()
+        return stored or GroupHour(name=f"{self.market.party} {self.market.resource}", hour=hour)
 
     def _answer(self, document: str) -> Answer | None:
         self.exchange.collect()

@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 from flexops.core.direction import Direction
 from flexops.core.time import HOUR
 from flexops.market.answers import Answer
-from flexops.market.nordic.pool import QUARTER, BidDocument, Lot, PoolHour, derived_id
+from flexops.market.nordic.bidding_group import QUARTER, BidDocument, GroupHour, Lot, derived_id
 from flexops.market.transport import Rejected, quoted
 from flexops.net.xml import Element, InvalidDocument, to_bytes
 from flexops.site.markets import NordicMarket
@@ -69,9 +69,9 @@ class Activation:
     root: Element
 
 
-def reserve_bids(market: NordicMarket, pool: PoolHour, document: BidDocument) -> bytes:
+def reserve_bids(market: NordicMarket, group: GroupHour, document: BidDocument) -> bytes:
     """An hour's bids. A document may hold none whose gate has closed."""
-    starts = [start for start in pool.starts if document.covers(start)]
+    starts = [start for start in group.starts if document.covers(start)]
     if len({start.astimezone(CET).date() for start in starts}) > 1:
         raise Rejected("The hour crosses midnight CET, which no document may. Check the site's timezone.")
     return _written(
@@ -84,11 +84,11 @@ def reserve_bids(market: NordicMarket, pool: PoolHour, document: BidDocument) ->
         *_party("sender", market.party, market.party_scheme, _BSP),
         *_party("receiver", market.operator, _EIC, _ALLOCATOR),
         _leaf("createdDateTime", _second(document.created)),
-        _interval("reserveBid_Period.timeInterval", starts[0], pool.hour + HOUR),
+        _interval("reserveBid_Period.timeInterval", starts[0], group.hour + HOUR),
         _leaf("domain.mRID", market.area, _EIC),
         *_party("subject", market.party, market.party_scheme, _BSP),
         *(
-            _bid(market, pool.bid_id(lot), lot, start)
+            _bid(market, group.bid_id(lot), lot, start)
             for start in starts
             for lot in document.lots
             if lot.start == start

@@ -11,6 +11,7 @@ from uuid import uuid4
 
 from flexops.core.errors import InputError
 from flexops.market.answers import Answers
+from flexops.market.nordic.bidding_group import GroupHour, PutAside, Unmet, derived_id
 from flexops.market.nordic.documents import (
     ACKNOWLEDGEMENT,
     ACTIVATION,
@@ -18,7 +19,6 @@ from flexops.market.nordic.documents import (
     TO_ANSWER,
     read_acknowledgement,
 )
-from flexops.market.nordic.pool import PoolHour, PutAside, Unmet, derived_id
 from flexops.market.shared_files import Content, SharedFile, explained, locked
 from flexops.market.transport import quoted
 from flexops.net.xml import MAX_BYTES, Element, InvalidDocument, parse
@@ -59,14 +59,14 @@ class Exchange:
         mark = self.folder / "state" / "watched"
         return mark.exists() and time.time() - mark.stat().st_mtime < _WATCHED_SECONDS
 
-    def pool(self, resource: str, hour: datetime) -> SharedFile[PoolHour]:
-        return SharedFile(self._hour(hour) / f"resource={file_name(resource)}.json", PoolHour)
+    def group(self, resource: str, hour: datetime) -> SharedFile[GroupHour]:
+        return SharedFile(self._hour(hour) / f"resource={file_name(resource)}.json", GroupHour)
 
-    def pools(self, at: datetime, resource: str | None = None) -> list[SharedFile[PoolHour]]:
+    def groups(self, at: datetime, resource: str | None = None) -> list[SharedFile[GroupHour]]:
         """Of the hour that holds this time: all, unless a resource is named."""
         if resource:
-            return [self.pool(resource, at)]
-        return [SharedFile(file, PoolHour) for file in sorted(self._hour(at).glob("resource=*.json"))]
+            return [self.group(resource, at)]
+        return [SharedFile(file, GroupHour) for file in sorted(self._hour(at).glob("resource=*.json"))]
 
     def unmet_of(self, bid: str, start: datetime) -> SharedFile[Unmet]:
         return SharedFile(self._hour(start) / f"unmet={derived_id(bid)}.json", Unmet)

@@ -17,7 +17,7 @@ from flexops.planning.budget import Budget, Solve
 from flexops.planning.commitments import Commitments
 from flexops.planning.concessions import with_concessions
 from flexops.planning.delivery import END_TARGET, has_gate_baseline, penalty_price, targets
-from flexops.planning.pooling import lengthening, next_hour
+from flexops.planning.period_aggregation import lengthening, next_hour
 from flexops.planning.real_time.energy_bids import Biddable
 from flexops.planning.real_time.ties import tie_break
 from flexops.planning.reserve.duties import Duty, duties
@@ -54,16 +54,16 @@ def reschedule(
     *,
     last_kw: Mapping[Owner, Floats] | None = None,
     gap: float = 0.001,
-    pooled: bool = True,
+    aggregated: bool = True,
 ) -> Rescheduled:
-    """Ties go to `last_kw`, the assets' powers as last planned. Unless `pooled`, no period is lengthened."""
+    """Ties go to `last_kw`, the assets' powers as last planned. Unless `aggregated`, no period is lengthened."""
     # End targets have a price here, so no service gives way to them.
     firm = replace(problem.steadied.under_contract, end_targets=False)
     uncertainty, bid_hour_end = uncertainty or Uncertainty(), next_hour(problem) + HOUR
-    if pooled:
+    if aggregated:
         long_from = bid_hour_end + _HOURLY_FOR if commitments.bidding else problem.horizon.end
         firm = replace(
-            firm, inputs=firm.inputs.pooled(lengthening(firm, commitments, bid_hour_end, long_from))
+            firm, inputs=firm.inputs.aggregated(lengthening(firm, commitments, bid_hour_end, long_from))
         )
     price = penalty_price(firm, commitments)
 

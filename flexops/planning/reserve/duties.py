@@ -32,7 +32,7 @@ class Duty:
     margin_price: Floats
     """Zero where no margin is needed."""
 
-    def pooled(self, problem: Problem) -> "Duty":
+    def aggregated(self, problem: Problem) -> "Duty":
         return Duty(*(problem.inputs.means(getattr(self, field.name)) for field in fields(self)))
 
 
@@ -57,7 +57,7 @@ def duty(
     if not has_gate_baseline(site):
         sellable &= np.isfinite(commitments.baseline_kw)
     if not reserve.is_papers_market:
-        # Bids are rounded down to the step, and a pool that lacks a watt of its award lacks a megawatt.
+        # Bids are rounded down to the step, and a bidding group a watt short of its award lacks a megawatt.
         awarded = np.ceil((awarded / reserve.step_kw).round(4)) * reserve.step_kw
     most = np.where(closed, standing, awarded if reserve.is_papers_market else np.inf)
     owed = np.where(closed, standing, awarded) * sellable
@@ -75,4 +75,4 @@ def price_of_withholding(reserve: Reserve, capacity_price: Floats) -> Floats:
 def duties(
     problem: Problem, commitments: Commitments, uncertainty: Uncertainty, price: float
 ) -> dict[Direction, Duty]:
-    return {d: duty(problem, commitments, uncertainty, d, price).pooled(problem) for d in SIGNS}
+    return {d: duty(problem, commitments, uncertainty, d, price).aggregated(problem) for d in SIGNS}

@@ -24,7 +24,7 @@ from flexops.planning.concessions import concessions_for, with_concessions
 from flexops.planning.day_ahead.exclusivity import MAX_PROOFS, Group, Sale, acceptances
 from flexops.planning.day_ahead.window import hold_unmovable, hours_of, periods_of
 from flexops.planning.delivery import END_TARGET, has_gate_baseline, penalty_price
-from flexops.planning.pooling import lengthening
+from flexops.planning.period_aggregation import lengthening
 from flexops.planning.reserve.duties import duty, price_of_withholding
 from flexops.planning.reserve.standby import Standby
 from flexops.planning.uncertainty import Uncertainty
@@ -209,7 +209,7 @@ def _capacity(
     if not has_gate_baseline(problem.site):
         return built(replace(problem, concessions=concessions_for(baseline.shortfalls)))
     # No baseline is fixed yet, so whole hours are fine enough.
-    hourly = problem.inputs.pooled(lengthening(problem, commitments, horizon.start, horizon.end))
+    hourly = problem.inputs.aggregated(lengthening(problem, commitments, horizon.start, horizon.end))
     return with_concessions(solvable, replace(problem, inputs=hourly), budget, always=True)
 
 
@@ -235,7 +235,7 @@ class _Capacity:
         duties = {}
         for d in SIGNS:
             own, offered = (
-                duty(problem, commitments, uncertainty, d, price).pooled(problem),
+                duty(problem, commitments, uncertainty, d, price).aggregated(problem),
                 most_kw[d][hour] > 0,
             )
             most = np.where(offered, np.inf, own.most_kw)

@@ -66,7 +66,7 @@ def roll(
         commitments = Commitments(
             inputs.horizon, baseline[hour * per_hour :][: len(inputs.horizon)], activations
         )
-        plan = reschedule(ahead, commitments, Budget(_SECONDS), gap=_GAP, pooled=False)
+        plan = reschedule(ahead, commitments, Budget(_SECONDS), gap=_GAP, aggregated=False)
         if now < end:
             net += plan.schedule.net_kw[:per_hour].tolist()
             cost += np.sum(

@@ -30,7 +30,7 @@ def award(capacity, text, name=None):
     (capacity.exchange.folder / "awards" / (name or capacity.offer_file.name)).write_text(text)
 
 
-def test_the_offer_is_the_pools_whole_megawatts_at_the_dearest_least_price(capacity):
+def test_the_offer_is_the_groups_whole_megawatts_at_the_dearest_least_price(capacity):
     assert capacity.offer_file.read_text().splitlines()[1:] == [
         "up-20240515T1000Z,2024-05-15 12:00 CEST,up,2,4.00,,"
     ]

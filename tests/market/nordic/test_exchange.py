@@ -1,4 +1,4 @@
-"""Sites in a pool, and an operator played by reading and writing the folder."""
+"""Sites in a group, and an operator played by reading and writing the folder."""
 
 import os
 import shutil
@@ -20,6 +20,7 @@ from flexops.core.errors import InputError
 from flexops.deploy.inbox import listening
 from flexops.market.answers import wait_until
 from flexops.market.nordic.activations import answer_operator
+from flexops.market.nordic.bidding_group import GroupHour, lots_of
 from flexops.market.nordic.capacity import Capacity
 from flexops.market.nordic.documents import (
     BidRefusal,
@@ -31,7 +32,6 @@ from flexops.market.nordic.documents import (
     response,
 )
 from flexops.market.nordic.exchange import Exchange
-from flexops.market.nordic.pool import PoolHour, lots_of
 from flexops.market.offers import EnergyBook, ReserveBook
 from flexops.market.outbox import SendStatus
 from flexops.market.reserve_books import ladder, reserve_book
@@ -157,7 +157,7 @@ def test_a_megawatt_costs_its_dearest_watt_and_the_rest_is_not_bid():
     ]
 
 
-def test_a_site_too_small_is_reported_until_its_pool_takes_it_along(market):
+def test_a_site_too_small_is_reported_until_its_group_takes_it_along(market):
     alone = market.bid("a", up=[(0.05, 600)])
     assert alone.status is SendStatus.BELOW_MINIMUM and not market.documents
     assert list(market.run("a").store.read("flags", "a", DAY)["kind"]) == ["below_minimum"]
@@ -215,10 +215,14 @@ def test_a_book_of_baselines_alone_stands_without_a_document(market):
     assert trade.submitted_baseline(market.run("a"), DAY)[60:62].tolist() == [7, 7]
 
 
-def test_a_pool_that_was_stored_with_hourly_lots_has_them_in_each_quarter_hour():
+def test_a_group_that_was_stored_with_hourly_lots_has_them_in_each_quarter_hour():
     lot = {"direction": "up", "rank": 0, "mw": 2, "price_eur_per_mwh": 50, "watts": {"a": 2_000_000}}
-    pool = PoolHour(name="p", hour=HOUR, documents=[{"id": "d", "created": HOUR, "lots": [lot], "keys": []}])
-    assert [(lot.start.minute, lot.mw) for lot in pool.documents[0].lots] == [(m, 2) for m in (0, 15, 30, 45)]
+    group = GroupHour(
+        name="p", hour=HOUR, documents=[{"id": "d", "created": HOUR, "lots": [lot], "keys": []}]
+    )
+    assert [(lot.start.minute, lot.mw) for lot in group.documents[0].lots] == [
+        (m, 2) for m in (0, 15, 30, 45)
+    ]
 
 
 @pytest.mark.slow
@@ -232,7 +236,7 @@ def test_sites_that_bid_at_once_and_twice_are_counted_once(market):
     assert [market.called_kw(name) for name in "abcd"] == [[550], [550], [550], [350]]
 
 
-def test_a_rejected_book_leaves_the_pool_as_it_was(market):
+def test_a_rejected_book_leaves_the_group_as_it_was(market):
     market.bid("a", up=[(0.05, 1000)])
     market.code = "A02"
     refused = market.bid("a", up=[(0.05, 5000)])
@@ -310,12 +314,12 @@ def test_a_met_order_that_is_repeated_late_or_mended_by_a_revision_raises_no_ale
     ("a_kw", "b_kw", "covered_kw"),
     [
         (1100, 900, (1200, 800)),
-        # The pool bids 1 MW. Of the other, a left out 200 kW, and 800 are shared as 1000 to 800.
+        # The group bids 1 MW. Of the other, a left out 200 kW, and 800 are shared as 1000 to 800.
         (1000, 800, (1000 * 5 / 9, 800 * 5 / 9)),
         (100, 800, (0, 0)),
     ],
 )
-def test_an_award_is_covered_only_by_the_pools_whole_megawatts(market, a_kw, b_kw, covered_kw):
+def test_an_award_is_covered_only_by_the_groups_whole_megawatts(market, a_kw, b_kw, covered_kw):
     capacity = Capacity(market.exchange, "R<1>", DAY)
     for site, offered_kw, bid_kw in (("a", 1200, a_kw), ("b", 800, b_kw)):
         day = {"day": DAY, "timezone": "UTC", "step_minutes": 60, "baseline_kw": [0] * 24}

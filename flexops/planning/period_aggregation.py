@@ -1,4 +1,4 @@
-"""Periods that lengthen with distance, which keeps the programs of operation small."""
+"""Period aggregation: periods lengthen with distance, which keeps the programs of operation small."""
 
 from datetime import datetime
 
@@ -15,7 +15,7 @@ _LONG_HOURS = 2
 def lengthening(
     problem: Problem, commitments: Commitments, hourly_from: datetime, long_from: datetime
 ) -> list[int]:
-    """Edges for `Inputs.pooled`: the horizon's own periods, then hours, and then pairs of hours.
+    """Edges for `Inputs.aggregated`: the horizon's own periods, then hours, and then pairs of hours.
 
     No period spans midnight, or the start or end of a curve, a limit or a grid service.
     """

@@ -27,7 +27,7 @@ _IDS = UUID("5b1f3a0e-7c54-4d0b-9a55-3f6f0e6c2d41")
 
 
 class Lot(Wire):
-    """One step of the pool's ladder in one quarter-hour."""
+    """One step of the group's ladder in one quarter-hour."""
 
     start: Instant | None = None
     """None only in a file from before quarter-hours had ladders of their own."""
@@ -62,7 +62,7 @@ class BidDocument(BaseModel):
 
 
 class Stake(Revision):
-    """A revision that a site has put into the pool."""
+    """A revision that a site has put into the group."""
 
     key: str
     document: str | None = None
@@ -112,8 +112,8 @@ class PutAside(Wire):
         )
 
 
-class PoolHour(BaseModel):
-    """All that one pool has staked, sent and confirmed for one hour."""
+class GroupHour(BaseModel):
+    """All that one bidding group has staked, sent and confirmed for one hour."""
 
     name: str
     hour: Instant
@@ -154,7 +154,7 @@ class PoolHour(BaseModel):
     def withheld_kw(
         self, answers: Answers, start: datetime, direction: Direction, awarded_kw: Mapping[str, float]
     ) -> dict[str, float]:
-        """Each site's part of what the pool's bids for a quarter-hour lack of its award.
+        """Each site's part of what the group's bids for a quarter-hour lack of its award.
 
         A site first answers for what it left out itself. What is then lost to whole megawatts falls on all.
         """
