@@ -9,15 +9,7 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from flexops.assets.asset import (
-    STORED,
-    Equations,
-    Firmness,
-    Limit,
-    Operation,
-    Sensor,
-    Terms,
-)
+from flexops.assets.asset import STORED, Equations, Firmness, Limit, Operation, Sensor, Terms
 from flexops.assets.cells import Cells
 from flexops.assets.physics import Advance, Interval, Motion, OwnControl, State, World
 from flexops.core.fields import (

@@ -67,9 +67,7 @@ OwnControl = Callable[[Interval, State, float], float | None]
 
 def at_full_heat(advance: Advance, interval: Interval, state: State) -> Motion:
     """At whichever end of its range moves the most heat."""
-    return max(
-        advance(interval, state, -inf), advance(interval, state, inf), key=lambda motion: abs(motion.heat_kw)
-    )
+    return max((advance(interval, state, kw) for kw in (-inf, inf)), key=lambda motion: abs(motion.heat_kw))
 
 
 def clamp(value: float, least: float, most: float) -> float:

@@ -6,17 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 from pydantic import model_validator
 
-from flexops.assets.asset import (
-    STORED,
-    Asset,
-    Equations,
-    Firmness,
-    Limit,
-    Operation,
-    Sensor,
-    State,
-    Terms,
-)
+from flexops.assets.asset import STORED, Asset, Equations, Firmness, Limit, Operation, Sensor, State, Terms
 from flexops.assets.physics import Advance, Interval, Motion, World, clamp
 from flexops.core.fields import Efficiency, FieldError, Positive, Price, Share
 from flexops.core.time import MIDNIGHT, Floats

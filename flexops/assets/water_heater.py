@@ -7,16 +7,7 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from flexops.assets.asset import (
-    STORED,
-    Equations,
-    Firmness,
-    Limit,
-    Operation,
-    Sensor,
-    State,
-    thermometer,
-)
+from flexops.assets.asset import STORED, Equations, Firmness, Limit, Operation, Sensor, State, thermometer
 from flexops.assets.least_times import Switched
 from flexops.assets.physics import Advance, Interval, Motion, OwnControl, World, clamp
 from flexops.core.fields import (

@@ -1,1 +1,1 @@
-"""Between reschedules: the priced headroom, the tracker that draws on it, and a simulated plant to run it on."""
+"""Between reschedules: the priced headroom, the tracker that draws on it, and a simulated plant."""

@@ -91,9 +91,7 @@ class MemberPhysics:
                 else:
                     motions[owner] = self.alone[owner](interval, states[owner], allowed_kw)
 
-    def _heat(
-        self, interval: Interval, states: States, setpoints: Setpoints, sources: Sequence[Owner]
-    ) -> Motions:
+    def _heat(self, interval: Interval, states: States, setpoints: Setpoints, order: list[Owner]) -> Motions:
         """The stores even out what the set-points leave, and then the sources do, in this order.
 
         Boilers give way to a surplus first, or their heat would fill the space that was kept in the stores.
@@ -103,9 +101,7 @@ class MemberPhysics:
         }
 
         def lacking_kw() -> float:
-            return float(
-                self._demand_kw[interval.period] - sum(motion.heat_kw for motion in motions.values())
-            )
+            return float(self._demand_kw[interval.period] - sum(one.heat_kw for one in motions.values()))
 
         def make_up(owner: Owner, *, round_up: bool = False) -> None:
             if abs(lacking := lacking_kw()) < _BALANCED_KW:
@@ -122,15 +118,15 @@ class MemberPhysics:
             for store in self._stores:
                 make_up(store)
 
-        for source in sources:
+        for source in order:
             if source not in self.rivals and motions[source].heat_kw and lacking_kw() < 0:
                 make_up(source)
         even_out()
-        for source in sources:
+        for source in order:
             make_up(source)
             even_out()
         # What is still lacking is less than a minimum load. A plant runs at that, if a store takes the rest.
-        for source in sources if self._stores else ():
+        for source in order if self._stores else ():
             if lacking_kw() > _BALANCED_KW:
                 make_up(source, round_up=True)
                 even_out()

@@ -28,7 +28,7 @@ class TrackedDevice:
 
 
 @dataclass(slots=True, eq=False)
-class TrackedMeter:
+class Meter:
     plan: MeterPlan
     net_kw: float
     devices: list[TrackedDevice]
@@ -62,7 +62,7 @@ class Move:
     setpoint_per_kw: float
     all_or_nothing: bool
     device: TrackedDevice
-    meter: TrackedMeter
+    meter: Meter
 
 
 _by_merit = attrgetter("beyond_firm", "price_eur_per_kwh")
@@ -75,9 +75,7 @@ def supply(
 
     The price is what the community then pays more, tariffs included. It is negative if the move saves money.
     """
-    meters = [
-        TrackedMeter(m, m.net_kw, list(_as_planned(m, direction, unreliable)), m.peak_kw) for m in plan.meters
-    ]
+    meters = [Meter(m, m.net_kw, list(_as_planned(m, direction, unreliable)), m.peak_kw) for m in plan.meters]
     left_kw = plan.cap_kw - plan.net_kw if direction == "down" and plan.cap_kw < inf else inf
     if direction == "up" and plan.connection:
         left_kw = plan.connection.most_export_kw + plan.net_kw
@@ -93,21 +91,19 @@ def supply(
     return steps
 
 
-def _as_planned(
-    meter: MeterPlan, direction: Direction, unreliable: Container[Owner]
-) -> Iterator[TrackedDevice]:
+def _as_planned(meter: MeterPlan, way: Direction, unreliable: Container[Owner]) -> Iterator[TrackedDevice]:
     """Only those that can move, unless the others' power counts in a limit."""
     for plan in meter.assets:
-        first = next(iter(plan.headroom.get(direction) or next(iter(plan.headroom.values()), ())), None)
+        first = next(iter(plan.headroom.get(way) or next(iter(plan.headroom.values()), ())), None)
         kw = first.from_setpoint_kw if first else plan.setpoint_kw or 0.0
-        if plan.headroom.get(direction) and plan.owner not in unreliable:
+        if plan.headroom.get(way) and plan.owner not in unreliable:
             yield TrackedDevice(plan, kw)
         elif meter.limits.groups:
             yield TrackedDevice(plan, kw, kw, kw)
 
 
 def merit_order(
-    plan: QuarterPlan, meters: Sequence[TrackedMeter], direction: Direction, *, firm_only: bool = False
+    plan: QuarterPlan, meters: Sequence[Meter], direction: Direction, *, firm_only: bool = False
 ) -> Iterable[Move]:
     """All the firm headroom and then the rest, each by price. A move counts on those before it being made."""
     sign, pool = SIGNS[direction], plan.pool
@@ -132,9 +128,7 @@ def merit_order(
     return moves
 
 
-def _moves(
-    device: TrackedDevice, meter: TrackedMeter, direction: Direction, firm_only: bool
-) -> Iterator[Move]:
+def _moves(device: TrackedDevice, meter: Meter, direction: Direction, firm_only: bool) -> Iterator[Move]:
     """The planned steps from where the device stands, as far as it can reach now."""
     at, price = device.setpoint_kw, -inf
     for start, end, power_kw, step_price, firm, whole in device.plan.headroom.get(direction, ()):
@@ -150,9 +144,7 @@ def _moves(
         yield move
 
 
-def _unforeseen(
-    device: TrackedDevice, meter: TrackedMeter, at: float, sign: int, price: float
-) -> Move | None:
+def _unforeseen(device: TrackedDevice, meter: Meter, at: float, sign: int, price: float) -> Move | None:
     """On to its present reach, which is more than was planned if it is fuller or the sun is brighter."""
     asset, lowest, highest = device.plan.asset, device.lowest_kw, device.highest_kw
     power_at = asset.power_at

@@ -46,7 +46,7 @@ class _Point(NamedTuple):
 def price_headroom(
     problem: Problem, schedule: Schedule, targets: Targets, headroom: Headroom
 ) -> list[QuarterPlan]:
-    """The plans of the first `room.quarters`. The problem's horizon and the schedule are in quarter-hours."""
+    """The plans of the first `headroom.quarters`. The horizon and the schedule are in quarter-hours."""
     site, horizon = problem.site, problem.horizon
     if not (quarters := min(headroom.quarters, len(horizon))):
         return []
@@ -130,12 +130,11 @@ def _meter_plans(problem: Problem, member: Member, schedule: Schedule, headroom:
         planned = {owner: float(schedule.assets[owner].setpoint_kw[t]) for owner in physics.assets}
         setpoints = {owner: None if isnan(kw) else kw for owner, kw in planned.items()}
         headroom_of = partial(_headroom_of, physics, t, states, headroom)
-        headrooms = {owner: headroom_of(owner, setpoints) for owner in physics.assets}
-        rivals = {owner: headrooms[owner] for owner in physics.rivals}
-        headrooms |= {owner: _with_swaps(owner, rivals, setpoints, headroom_of) for owner in rivals}
+        steps = {owner: headroom_of(owner, setpoints) for owner in physics.assets}
+        rivals = {owner: steps[owner] for owner in physics.rivals}
+        steps |= {owner: _with_swaps(owner, rivals, setpoints, headroom_of) for owner in rivals}
         assets = [
-            AssetPlan(owner, asset, setpoints[owner], headrooms[owner])
-            for owner, asset in physics.assets.items()
+            AssetPlan(owner, asset, setpoints[owner], steps[owner]) for owner, asset in physics.assets.items()
         ]
         plans.append(MeterPlan(member.id, limits, assets, float(net_kw[t]), buy[t], sell[t]))
         states = {
@@ -183,18 +182,15 @@ def _headroom_of(
         for moved, motion in motions.items():
             power += motion.power_kw
             for way in DIRECTIONS:
-                marginal_value = headroom.marginal_value.get(way, {}).get(moved, {}).items()
-                cost[way] += motion.cost_eur - sum(
-                    float(eur[t]) * motion.state[name] for name, eur in marginal_value
-                )
+                values = headroom.marginal_value.get(way, {}).get(moved, {}).items()
+                cost[way] += motion.cost_eur - sum(float(eur[t]) * motion.state[name] for name, eur in values)
         return _Point(float(motions[owner].controlled_kw), power, cost)
 
     firm = {direction: float(kw[owner][t]) for direction, kw in headroom.setpoint_kw.items() if owner in kw}
     breaks = [0.0, *firm.values()]
     if share := asset.least_running_share:
-        breaks += [
-            share * physics.alone[owner](interval, states[owner], kw).controlled_kw for kw in (-inf, inf)
-        ]
+        alone = physics.alone[owner]
+        breaks += [share * alone(interval, states[owner], kw).controlled_kw for kw in (-inf, inf)]
 
     ways = [_way(at, at(setpoints[owner]), at(end).setpoint_kw, breaks, firm) for end in (-inf, inf)]
     # Heating and cooling both take more power. The way with more firm headroom counts, and then the cheaper.

@@ -106,9 +106,8 @@ class Steering:
         rest = Interval(0, hours_left, hours_left)
         devices: dict[Owner, DeviceReading] = {}
         # What is merely planned makes way for an owner who wants to charge now.
-        shared = ConnectionHeadroom.of(
-            self._connection, self.net_kw - sum(m.planned_kw for m in self.members.values())
-        )
+        planned_kw = sum(m.planned_kw for m in self.members.values())
+        shared = ConnectionHeadroom.of(self._connection, self.net_kw - planned_kw)
         meters_kw = {
             meter.member: self.members[meter.member].offer(now, rest, meter, devices, shared, is_written)
             for meter in plan.meters

@@ -7,7 +7,7 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from flexops.assets.physics import clamp
-from flexops.control.merit_order import NOTHING_KW, Move, TrackedDevice, TrackedMeter, merit_order
+from flexops.control.merit_order import NOTHING_KW, Meter, Move, TrackedDevice, merit_order
 from flexops.control.plan import FOR_TARGET_EUR_PER_KWH, QUARTER_MINUTES, MeterLimits, MeterPlan, QuarterPlan
 from flexops.core.direction import SIGNS, Direction
 from flexops.model.problem import Owner
@@ -146,7 +146,7 @@ class _Cycle:
     peaks_kw: Mapping[str, float]
     may_set_peak: bool
     """Only an order pays for that."""
-    meters: list[TrackedMeter] = field(init=False)
+    meters: list[Meter] = field(init=False)
 
     def __post_init__(self) -> None:
         self.meters = [self._under_plan(meter) for meter in self.plan.meters]
@@ -192,7 +192,7 @@ class _Cycle:
             and (abs(device.setpoint_kw) > _NO_ERROR_KW) != (abs(self.last[owner] or 0) > _NO_ERROR_KW)
         )
 
-    def _under_plan(self, plan: MeterPlan) -> TrackedMeter:
+    def _under_plan(self, plan: MeterPlan) -> Meter:
         """A device without a reading counts as load."""
         net_kw, devices = self.readings.meters_kw[plan.member], []
         for own in plan.assets:
@@ -210,15 +210,15 @@ class _Cycle:
                 device.lowest_kw = device.highest_kw = device.setpoint_kw
             net_kw += own.asset.power_at(device.setpoint_kw) - reading.power_kw
             devices.append(device)
-        return TrackedMeter(plan, net_kw, devices, self.peaks_kw.get(plan.member, inf), self.may_set_peak)
+        return Meter(plan, net_kw, devices, self.peaks_kw.get(plan.member, inf), self.may_set_peak)
 
-    def _keep_limits(self, meter: TrackedMeter) -> None:
+    def _keep_limits(self, meter: Meter) -> None:
         limits = meter.plan.limits
         for group in limits.groups:
             kw = meter.group_kw(group)
             if change_kw := clamp(kw, group.least_kw, group.most_kw) - kw:
                 own = [device for device in meter.devices if device.plan.owner[1] in group.assets]
-                part = TrackedMeter(replace(meter.plan, limits=MeterLimits(inf, inf)), meter.net_kw, own)
+                part = Meter(replace(meter.plan, limits=MeterLimits(inf, inf)), meter.net_kw, own)
                 # Only the storage need yield to its own rule, and nothing be turned up for it.
                 part.devices = [d for d in own if d.plan.asset.can_generate] if group.with_load else own
                 self._move([part], change_kw, is_limit=True)
@@ -227,7 +227,7 @@ class _Cycle:
         if change_kw := clamp(meter.net_kw, -limits.export_kw, limits.import_kw) - meter.net_kw:
             self._move([meter], change_kw, is_limit=True)
 
-    def _keep_peak(self, meter: TrackedMeter) -> None:
+    def _keep_peak(self, meter: Meter) -> None:
         """It is a mean, so a device that is all or nothing waits until all of it is needed."""
         if meter.net_kw > meter.peak_kw:
             self._move([meter], meter.peak_kw - meter.net_kw, for_peak=True)
@@ -250,12 +250,7 @@ class _Cycle:
                 need_kw -= _make(move, min(move.power_kw, need_kw, most_kw), direction)
 
     def _move(
-        self,
-        meters: Sequence[TrackedMeter],
-        change_kw: float,
-        *,
-        is_limit: bool = False,
-        for_peak: bool = False,
+        self, meters: Sequence[Meter], change_kw: float, *, is_limit: bool = False, for_peak: bool = False
     ) -> None:
         if abs(change_kw) < _ON_TARGET_KW:
             return
@@ -300,7 +295,7 @@ class _Cycle:
         )
         return was_taken and (need_kw >= move.power_kw / 2 or uncovered_kw > play_kw)
 
-    def _take_back(self, meters: Sequence[TrackedMeter], excess_kw: float, direction: Direction) -> None:
+    def _take_back(self, meters: Sequence[Meter], excess_kw: float, direction: Direction) -> None:
         """What an all-or-nothing step gave too much."""
         for move in merit_order(self.plan, meters, direction):
             if move.device.plan.owner not in self.plan.all_or_nothing:

@@ -12,7 +12,7 @@ PRELOADED = (
     "flexops.airflow.keys",
     "flexops.control.simulator",
     "flexops.market.json_api",
-    "flexops.market.nordic.bidding_group",
+    "flexops.market.nordic.group",
     "flexops.market.sender",
     "flexops.market.uftp.records",
     "flexops.planning.real_time.reschedule",

@@ -65,9 +65,7 @@ def align_known(
         fault=pl.when(hidden).then(pl.lit("it is not yet known")).otherwise("fault"),
     )
     aligned = align(seen, horizon)
-    due = (
-        known_at(kind, aligned.select("start", end=pl.col("start") + horizon.resolution), horizon.zone) <= now
-    )
+    due = known_at(kind, aligned.select("start", end=pl.col.start + horizon.resolution), horizon.zone) <= now
     return aligned.with_columns(
         pl.when(due).then(pl.col("value", "note", "line")),
         origin=pl.when(due).then(pl.lit("given")).otherwise(pl.lit("forecast")),

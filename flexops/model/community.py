@@ -25,7 +25,7 @@ FEED_IN = Limit("export_kw", "kW", Firmness.CONNECTION)
 
 
 @dataclass(frozen=True)
-class Meter:
+class MeterTerms:
     member: Member
     block: Block
     operations: Sequence[tuple[Asset, Operation]]
@@ -45,7 +45,7 @@ class Meter:
 class Group:
     """Meters that trade as one."""
 
-    meters: Sequence[Meter]
+    meters: Sequence[MeterTerms]
     buy_kw: Terms
     sell_kw: Terms
     pool_in_kw: Terms
@@ -62,7 +62,7 @@ class Community:
     eur_per_hour: Terms
 
     @property
-    def meters(self) -> list[Meter]:
+    def meters(self) -> list[MeterTerms]:
         return [meter for group in self.groups for meter in group.meters]
 
     @property
@@ -94,7 +94,7 @@ def _balance_heat(m: Block, member: Member, operations: list[Operation]) -> None
         m.pay(m.values(m.problem.site.tariff_of(member).gas or 0) * total(burnt, periods))
 
 
-def build_meter(m: Block, member: Member) -> Meter:
+def build_meter(m: Block, member: Member) -> MeterTerms:
     periods = len(m.periods)
     operations, net = operate_member(m, member)
     imported, exported = m.split(("import_kw", "export_kw"), net, member.most_export_kw)
@@ -103,7 +103,7 @@ def build_meter(m: Block, member: Member) -> Meter:
 
     tariff = m.problem.site.tariff_of(member)
     own = total((cost for block in m.walk() for cost in block.costs), periods)
-    return Meter(
+    return MeterTerms(
         member,
         m,
         operations,
@@ -120,7 +120,7 @@ def build_meter(m: Block, member: Member) -> Meter:
 def build_community(m: Block, *, separate_bills: bool = False) -> Community:
     """With `separate_bills` every member is a group of its own, so that its bill can be constrained."""
     periods = len(m.periods)
-    alike: dict[object, list[Meter]] = {}
+    alike: dict[object, list[MeterTerms]] = {}
     for member in m.problem.members:
         meter = build_meter(m.child((member.id, None)), member)
         key = member.id if separate_bills else (meter.buy_price.tobytes(), meter.sell_price.tobytes())
@@ -134,7 +134,7 @@ def build_community(m: Block, *, separate_bills: bool = False) -> Community:
     return Community(m, groups, net, total((group.eur_per_hour for group in groups), periods))
 
 
-def _build_group(m: Block, meters: Sequence[Meter]) -> Group:
+def _build_group(m: Block, meters: Sequence[MeterTerms]) -> Group:
     periods, pool = len(m.periods), m.problem.site.pool
     buy, sell = m.variables("buy_kw"), m.variables("sell_kw")
     pool_in, pool_out = (

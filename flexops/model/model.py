@@ -9,7 +9,7 @@ from pyomo.common.gc_manager import PauseGC
 from flexops.assets.asset import Firmness
 from flexops.core.time import Floats
 from flexops.model.block import Block
-from flexops.model.community import Meter, build_community
+from flexops.model.community import MeterTerms, build_community
 from flexops.model.expressions import compiled, is_number, total
 from flexops.model.grid_services import keep_services, services_due
 from flexops.model.problem import Problem
@@ -80,7 +80,7 @@ class Model:
     def _alike(self) -> list[int]:
         """The members by tariff, then by their assets, then by the least that they can draw."""
 
-        def likeness(meter: Meter) -> tuple[list[str], float]:
+        def likeness(meter: MeterTerms) -> tuple[list[str], float]:
             return sorted(asset.type for asset in meter.member.assets), self.program.span(meter.net_kw)[
                 0
             ].sum()
@@ -135,7 +135,7 @@ class Model:
         least, most = np.sum([self._span_kw(meter) for meter in self.community.meters], axis=0)
         return least, most
 
-    def _span_kw(self, meter: Meter) -> Floats:
+    def _span_kw(self, meter: MeterTerms) -> Floats:
         return np.clip(
             self.program.span(meter.net_kw), -meter.member.most_export_kw, meter.member.contracted_kw
         )

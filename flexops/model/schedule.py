@@ -78,7 +78,7 @@ class Schedule:
         }
 
     def spread(self, problem: Problem) -> "Schedule":
-        """From a aggregated problem's periods to its horizon's. Powers are held, and states move evenly."""
+        """From an aggregated problem's periods to its horizon's. Powers are held, and states move evenly."""
         inputs, start = problem.inputs, problem.whole_start
         if inputs.edges is None:
             return self

@@ -27,7 +27,7 @@ from flexops.site.inputs import Inputs
 from flexops.site.recorded import recorded_series
 from flexops.site.schema import Site
 from flexops.site.series import SeriesTraits
-from flexops.sources.device_readings import DeviceReadings
+from flexops.sources.device_readings import OwnReadings
 from flexops.sources.readings import read_sources
 from flexops.sources.services.client import token_of
 from flexops.sources.services.fetch import WebSourceReader
@@ -75,9 +75,7 @@ class Feed:
         """The site's and, where it has a link, its own readings."""
         if not (gives := tuple(recorded_series(self.site))):
             return self.site.sources
-        return *self.site.sources, DeviceReadings(
-            state=self.record.absolute(), site=self.site.name, gives=gives
-        )
+        return *self.site.sources, OwnReadings(state=self.record.absolute(), site=self.site.name, gives=gives)
 
     @property
     def at(self) -> datetime:

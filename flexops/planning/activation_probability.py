@@ -88,9 +88,7 @@ def learned(past: Balancing, quarters: int, tiers: int) -> list[PremiumTier]:
         chances.append(chance * _persistence(tier, inside, usual, quarters))
         premiums.append(_shrunk(_by_time_of_day(paid * inside), cases, paid[inside].mean())[slots])
     total = np.sum(chances, axis=0).clip(min=1)
-    return [
-        PremiumTier(d, chance / total, p) for d, chance, p in zip(directions, chances, premiums, strict=True)
-    ]
+    return [PremiumTier(d, c / total, p) for d, c, p in zip(directions, chances, premiums, strict=True)]
 
 
 def _by_time_of_day(values: Floats | NDArray[np.bool_]) -> Floats:

@@ -79,7 +79,7 @@ class Entities:
         return Range(size * self._setting(entity, "min", -inf), size * self._setting(entity, "max", inf))
 
     def to_write(self, entity: str, value: float, units: Units) -> float:
-        """In the entity's own unit, on its increment, and within its range, outside which a write would fail."""
+        """In the entity's own unit, on its increment, and within its range, outside which a write fails."""
         least, most = self._setting(entity, "min", -inf), self._setting(entity, "max", inf)
         own = value / units[self._unit(entity, units)]
         if (increment := self._setting(entity, "step", 0)) > 0:

@@ -20,9 +20,7 @@ def measured_by_controller(site: Site, status: Status | None, now: datetime) -> 
         )
         return Measured({}, [problem], frozenset(assets))
     known = [one for one in status.devices if one.owner in assets]
-    reliable = {
-        one.owner for one in known if one.is_biddable and status.is_written and site.control.may_write
-    }
+    reliable = {d.owner for d in known if d.is_biddable and status.is_written and site.control.may_write}
     faults = [f"{one.name}: {one.problem}" for one in status.devices if one.problem]
     if len(faults) > _SHOWN:
         faults[_SHOWN:] = [f"… and {len(faults) - _SHOWN} more devices. `flexops devices` lists them."]

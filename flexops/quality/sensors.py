@@ -25,11 +25,10 @@ def running_totals(
 ) -> list[str]:
     """The series that are counters. `hourly` gives hours by series as they were read, and is slow."""
     counted = [name for name, trait in traits.items() if trait.role in _COUNTED]
-    change = pl.col("value").diff()
+    rise = pl.col("value").diff()
     # A day that is given, and goes up and down as power does, settles it.
     days = inputs.group_by("series").agg(
-        suspect=pl.col("value").has_nulls()
-        | (((change < 0).sum() <= 1) & ((change > 0).sum() >= _RISES_A_DAY))
+        suspect=pl.col("value").has_nulls() | (((rise < 0).sum() <= 1) & ((rise > 0).sum() >= _RISES_A_DAY))
     )
     if not (names := sorted(set(days.filter("suspect")["series"]).intersection(counted))):
         return []

@@ -43,7 +43,7 @@ def recorded_between(
     return pl.concat(days).filter(pl.col("start").is_between(start, end, "left"))
 
 
-class DeviceReadings(LocalSource):
+class OwnReadings(LocalSource):
     """A feed adds it to a linked site's sources. No site file names it."""
 
     type: Literal["record"] = "record"

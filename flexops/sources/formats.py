@@ -22,15 +22,13 @@ from flexops.sources.files.naming import named_and_converted, without_repeats
 from flexops.sources.files.on_change import held
 from flexops.sources.files.settings import TableSettings
 from flexops.sources.files.sheet import Sheet, csv_sheet, json_sheet, parquet_sheet, read_json, workbook_sheet
-from flexops.sources.files.table import StampedSheet
+from flexops.sources.files.table import Table
 from flexops.sources.files.workbook import MAX_UNPACKED_BYTES, is_workbook
 from flexops.sources.services.replies import read_reply
 from flexops.sources.source import Span
 
 _KEPT_FILES, _KEPT_BYTES = 400, 100_000_000
-_files: OrderedDict[tuple[bytes, str, ZoneInfo | None, TableSettings], StampedSheet | pl.DataFrame] = (
-    OrderedDict()
-)
+_files: OrderedDict[tuple[bytes, str, ZoneInfo | None, TableSettings], Table | pl.DataFrame] = OrderedDict()
 _keeping = threading.Lock()
 
 
@@ -52,14 +50,14 @@ def read_files(
     rows, samples, on_change = [], [], settings.is_on_change
     for raw, name in files:
         parsed = (_kept if span else _parsed)(raw, name, zone, settings)
-        if isinstance(parsed, StampedSheet):
+        if isinstance(parsed, Table):
             readings = parsed.readings(settings, span)
         elif settings.is_counter or settings.is_on_change:
             raise InputError(f"{name}: this is a web source's reply. Remove its counter and on_change.")
         else:
             readings = named_and_converted(parsed, name, settings)
         readings = readings.select(*(pl.col(column).cast(kind) for column, kind in COLUMNS.items()), "unit")
-        if isinstance(parsed, StampedSheet) and parsed.is_sampled:
+        if isinstance(parsed, Table) and parsed.is_sampled:
             if len(parsed.layout.values) > 1 and not settings.is_counter:
                 # A row of a wide log leaves blank what has not changed.
                 is_written = pl.any_horizontal(pl.col("value", "fault").is_not_null())
@@ -88,9 +86,7 @@ def _between(
     return differenced(samples, zone or UTC, on_change) if settings.is_counter else held(samples)
 
 
-def _kept(
-    raw: bytes, name: str, zone: ZoneInfo | None, settings: TableSettings
-) -> StampedSheet | pl.DataFrame:
+def _kept(raw: bytes, name: str, zone: ZoneInfo | None, settings: TableSettings) -> Table | pl.DataFrame:
     """A backtest asks for one span after another of the same files."""
     key = raw, name, zone, settings
     with _keeping:
@@ -104,9 +100,7 @@ def _kept(
         return _files[key]
 
 
-def _parsed(
-    raw: bytes, name: str, zone: ZoneInfo | None, settings: TableSettings
-) -> StampedSheet | pl.DataFrame:
+def _parsed(raw: bytes, name: str, zone: ZoneInfo | None, settings: TableSettings) -> Table | pl.DataFrame:
     """A table, or the readings in a web source's reply."""
     if raw.startswith(b"\x1f\x8b"):
         raw = _unpacked(raw, name)
@@ -118,7 +112,7 @@ def _parsed(
         return reply.with_columns(heading="series", doubt=pl.lit(False))
     else:
         sheet = _text_sheet(raw, name)
-    return StampedSheet.of(sheet, _layout(sheet), zone, settings)
+    return Table.of(sheet, _layout(sheet), zone, settings)
 
 
 def _layout(sheet: Sheet) -> Layout:

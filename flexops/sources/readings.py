@@ -10,7 +10,7 @@ import polars as pl
 from flexops.core.errors import InputError
 from flexops.core.fields import suggestion
 from flexops.sources.columns import COLUMNS
-from flexops.sources.device_readings import DeviceReadings
+from flexops.sources.device_readings import OwnReadings
 from flexops.sources.services.web_source import WebSource
 from flexops.sources.source import LocalSource, Source, Span
 
@@ -54,7 +54,7 @@ def read_sources(
         rest = [f"… and {len(absent) - _SHOWN} more."] if len(absent) > _SHOWN else []
         raise InputError("\n".join([*map(explain, absent[:_SHOWN]), *rest]))
     named = readings.filter(pl.col("series").is_in(list(names))).with_columns(pl.col("series").replace(names))
-    return _exports_first(named, sources) if sources and isinstance(sources[-1], DeviceReadings) else named
+    return _exports_first(named, sources) if sources and isinstance(sources[-1], OwnReadings) else named
 
 
 def _exports_first(readings: pl.DataFrame, sources: Sequence[Source]) -> pl.DataFrame:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from flexops.store.files import LONGEST_NAME
 from flexops.store.noise import NOISE
 from flexops.store.tables import FORMAT_VERSION, TABLES
-from flexops.store.tables.columns import Table
+from flexops.store.tables.columns import TableSpec
 from flexops.store.views import connect, views
 
 _OPENING = f"""\
@@ -58,7 +58,7 @@ def _views() -> Iterator[str]:
     with connect(None) as db:
         texts = dict(db.sql("FROM duckdb_views() SELECT view_name, sql").fetchall())
 
-        def tables_in(view: str) -> Iterator[Table]:
+        def tables_in(view: str) -> Iterator[TableSpec]:
             for name in re.findall(r'(?:FROM|JOIN)[ (]+(?:[\w"]+\.)*"?(\w+)', texts[view]):
                 yield from [TABLES[name]] if name in TABLES else tables_in(name) if name in texts else ()
 

@@ -24,7 +24,7 @@ def planned(made, *given, **more):
 
 
 def by_hand(made, setpoints=None, up=None, down=None, marginal_value=None, **targets):
-    """Set-points, firm edges and the marginal value of a stored kWh go by `member/asset`, or by the home's asset."""
+    """Set-points, firm edges and a kWh's marginal value go by `member/asset`, or by the home's asset."""
     quarters = len(made.horizon)
 
     def each(values):

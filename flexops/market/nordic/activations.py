@@ -8,14 +8,6 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from datetime import datetime
 
-from flexops.market.nordic.bidding_group import (
-    QUARTER,
-    ConfirmedActivation,
-    GroupHour,
-    Lot,
-    Unmet,
-    derived_id,
-)
 from flexops.market.nordic.documents import (
     ACTIVATION,
     ALLOCATION,
@@ -32,6 +24,7 @@ from flexops.market.nordic.documents import (
     unavailable_bids,
 )
 from flexops.market.nordic.exchange import Exchange, Outgoing
+from flexops.market.nordic.group import QUARTER, ConfirmedActivation, GroupHour, Lot, Unmet, derived_id
 from flexops.market.transport import quoted
 from flexops.net.xml import Element, InvalidDocument
 from flexops.site.markets import NordicMarket

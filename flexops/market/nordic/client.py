@@ -16,7 +16,10 @@ from flexops.core.orders import Order, Orders
 from flexops.core.time import HOUR, Horizon
 from flexops.market.answers import Answer, wait_until
 from flexops.market.clearing import in_order
-from flexops.market.nordic.bidding_group import (
+from flexops.market.nordic.capacity import Capacity
+from flexops.market.nordic.documents import reserve_bids
+from flexops.market.nordic.exchange import Exchange
+from flexops.market.nordic.group import (
     QUARTER,
     BidDocument,
     ConfirmedActivation,
@@ -25,9 +28,6 @@ from flexops.market.nordic.bidding_group import (
     Stake,
     lots_of,
 )
-from flexops.market.nordic.capacity import Capacity
-from flexops.market.nordic.documents import reserve_bids
-from flexops.market.nordic.exchange import Exchange
 from flexops.market.offers import Book, EnergyBook, ReserveBook
 from flexops.market.transport import (
     BelowMinimum,

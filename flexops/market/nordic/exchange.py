@@ -11,7 +11,6 @@ from uuid import uuid4
 
 from flexops.core.errors import InputError
 from flexops.market.answers import Answers
-from flexops.market.nordic.bidding_group import GroupHour, PutAside, Unmet, derived_id
 from flexops.market.nordic.documents import (
     ACKNOWLEDGEMENT,
     ACTIVATION,
@@ -19,6 +18,7 @@ from flexops.market.nordic.documents import (
     TO_ANSWER,
     read_acknowledgement,
 )
+from flexops.market.nordic.group import GroupHour, PutAside, Unmet, derived_id
 from flexops.market.shared_files import Content, SharedFile, explained, locked
 from flexops.market.transport import quoted
 from flexops.net.xml import MAX_BYTES, Element, InvalidDocument, parse

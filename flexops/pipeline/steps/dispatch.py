@@ -54,9 +54,8 @@ def store_plan(
     """
     horizon = problem.horizon
     states = rows_between(run, "states", run.at, run.at + horizon.resolution, by="at")
-    plans = price_headroom(
-        replace(problem, site=run.site, start=states_from(states)), schedule, targets, room
-    )
+    observed = replace(problem, site=run.site, start=states_from(states))
+    plans = price_headroom(observed, schedule, targets, room)
 
     if schedule.assets:
         followed = schedule if run.is_tracked else _with_pv_capped(schedule, activated_kw > 0)

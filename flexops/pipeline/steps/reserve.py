@@ -25,7 +25,7 @@ from flexops.pipeline.steps.seals import (
 )
 from flexops.planning.day_ahead.exclusivity import Sale
 from flexops.planning.reserve.expected import expected_offer, utilisation
-from flexops.planning.reserve.firm import CapacityHours, CapacityOffer, CurveSales, biddable, plan_firm
+from flexops.planning.reserve.firm import CapacityOffer, CurveSales, SoldHours, biddable, plan_firm
 from flexops.planning.tables import solves_frame
 from flexops.site.products import Reserve, Window
 from flexops.solver.optimiser import SolveStatus
@@ -56,7 +56,7 @@ def offer_reserve(run: Run, bids_from: datetime | None = None) -> ReserveOffered
         allowed_for = uncertainty.of_operation(run, known)
         offer = plan_firm(problem, stored_baseline(run, problem).schedule, curves, allowed_for, budget(run))
     if bids_from:
-        bid = np.array([hour >= bids_from for hour in CapacityHours.of(problem.horizon).starts])
+        bid = np.array([hour >= bids_from for hour in SoldHours.of(problem.horizon).starts])
         offer = replace(offer, kw={direction: bid * kw for direction, kw in offer.kw.items()})
     with writing(run, basis):
         was_stopped = any(solve.status == SolveStatus.TIME_LIMIT for solve in offer.solves)
@@ -77,9 +77,7 @@ def _why_none(offer: CapacityOffer) -> list[Flag]:
 
 def _store_offer(run: Run, problem: Problem, offer: CapacityOffer) -> None:
     assert run.site.reserve
-    hours = {"start": CapacityHours.of(problem.horizon).starts} | {
-        f"{d}_kw": kw for d, kw in offer.kw.items()
-    }
+    hours = {"start": SoldHours.of(problem.horizon).starts} | {f"{d}_kw": kw for d, kw in offer.kw.items()}
     hours |= {f"{d}_min_price_eur_per_kwh": price for d, price in (offer.min_price or {}).items()}
     frame = pl.DataFrame(hours).with_columns(method=pl.lit(run.site.reserve.method))
     write_sealed(run, {"solves": solves_frame(offer.solves), "reserve_offers": frame}, "reserve", problem)
@@ -97,7 +95,7 @@ def curve_sales(run: Run, steps: pl.DataFrame) -> CurveSales:
 
 
 def _expected(run: Run, problem: Problem, reserve: Reserve, curves: CurveSales) -> CapacityOffer:
-    hours, offered = CapacityHours.of(problem.horizon), expected_offer(problem, budget(run))
+    hours, offered = SoldHours.of(problem.horizon), expected_offer(problem, budget(run))
     gross = dict(zip(SIGNS, np.array([offered[hour] for hour in hours.starts]).T, strict=True))
     net = {
         d: (kw - hours.largest(curves.taken_kw(problem.horizon, d))).clip(min=0) for d, kw in gross.items()

@@ -134,9 +134,8 @@ def _surprises(run: Run, assets: Mapping[Owner, Asset], now: States) -> Iterator
     """Against the forecast of an hour ago, since the present one already goes by what has happened."""
     measured = {o: asset for o, asset in assets.items() if now.get(o, {}).keys() & set(asset.conditions)}
     day, feed = run.site.quarters(run.day), replace(run.feed, as_of=run.feed.as_of and run.at - HOUR)
-    if expected := _own_series(
-        feed, replace(day, start=run.at, end=run.at + day.resolution), measured.values()
-    ):
+    period = replace(day, start=run.at, end=run.at + day.resolution)
+    if expected := _own_series(feed, period, measured.values()):
         for (member, name), asset in measured.items():
             if surprise := asset.surprise(Surroundings(expected.inputs, now[member, name])):
                 yield Flag("unexpected", f"{member}/{name} {surprise}. The plan goes by what is measured.")

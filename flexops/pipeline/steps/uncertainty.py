@@ -23,9 +23,8 @@ _BANDS = 2
 
 def of_inputs(run: Run, known: Forecast, confidence: float) -> Uncertainty:
     """What a promise must allow for, to hold at this confidence."""
-    return Uncertainty(
-        _margins(run, known, confidence), unavailable_share(_chances_plugged(run.site, known), confidence)
-    )
+    margins, chances = _margins(run, known, confidence), _chances_plugged(run.site, known)
+    return Uncertainty(margins, unavailable_share(chances, confidence))
 
 
 def of_operation(run: Run, known: Forecast) -> Uncertainty:

@@ -26,7 +26,7 @@ from flexops.solver.optimiser import EXACT, Solution, SolveStatus
 
 _FLATNESS_EUR = 1e-7
 
-# The edges of the segments of distance, as shares of the members' contracted power. Each is 26 % above the last.
+# The segments' edges, as shares of the members' contracted power. Each is 26 % above the last.
 _SEGMENT_EDGES = 2 ** (np.arange(-30, 1) / 3)
 
 

@@ -55,9 +55,7 @@ def curve_margin_kwh(
     cars_kw: Mapping[Owner, Floats],
 ) -> float:
     """What is held back from the top step for forecast errors, and for its cars that may be away."""
-    lost = (
-        uncertainty.unavailable_share[car] * (window.sign * kw).clip(min=0) for car, kw in cars_kw.items()
-    )
+    lost = (uncertainty.unavailable_share[o] * (window.sign * kw).clip(min=0) for o, kw in cars_kw.items())
     kw = sum(lost, uncertainty.margin_kw[window.direction])[periods_of(window, horizon)]
     if not (profile := kw_per_kwh(window, horizon, baseline)).any():
         return 0

@@ -56,7 +56,7 @@ def reschedule(
     gap: float = 0.001,
     aggregated: bool = True,
 ) -> Rescheduled:
-    """Ties go to `last_kw`, the assets' powers as last planned. Unless `aggregated`, no period is lengthened."""
+    """Ties go to `last_kw`, the assets' last planned powers. Unless `aggregated`, no period is lengthened."""
     # End targets have a price here, so no service gives way to them.
     firm = replace(problem.steadied.under_contract, end_targets=False)
     uncertainty, bid_hour_end = uncertainty or Uncertainty(), next_hour(problem) + HOUR
@@ -195,9 +195,7 @@ class _Hour:
         for way, sign in SIGNS.items():
             firm = setpoints.get(way, {}) if keeps_headroom else {}
             setpoints[way] = firm | dict.fromkeys(free, np.full(near.sum(), sign * np.inf))
-        marginal_value = {
-            direction: self._marginal_value(direction, optimiser, objective, solution) for direction in SIGNS
-        }
+        marginal_value = {way: self._marginal_value(way, optimiser, objective, solution) for way in SIGNS}
         return Headroom(setpoints, marginal_value, int(near.sum()))
 
     def _marginal_value(

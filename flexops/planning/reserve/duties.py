@@ -1,4 +1,4 @@
-"""The headroom that must be kept in each period, the headroom that may be sold, and what lacking either costs."""
+"""The headroom that must be kept in each period, that which may be sold, and what lacking either costs."""
 
 from dataclasses import dataclass, fields
 

@@ -60,9 +60,9 @@ def expected_offer(problem: Problem, budget: Budget) -> dict[datetime, tuple[flo
 def utilisation(site: Site) -> float | None:
     """The share of the batteries' usable energy that lies in the range; None if they have none."""
     usable = offered = 0.0
-    offered_range = _settings(site)
+    settings = _settings(site)
     for asset in (asset for member in site.members for asset in member.assets):
-        if narrowed := asset.within_soc_range(offered_range.soc_min, offered_range.soc_max):
+        if narrowed := asset.within_soc_range(settings.soc_min, settings.soc_max):
             usable += asset.usable_kwh
             offered += narrowed.usable_kwh
     return offered / usable if usable else None
@@ -116,11 +116,9 @@ def _net_load_scenarios(problem: Problem) -> Floats:
 
 def _battery_owners(site: Site) -> tuple[Member, ...]:
     """(14)-(16): the members as the paper sees them: batteries within the range, behind no connection."""
-    owners, offered_range = [], _settings(site)
+    owners, settings = [], _settings(site)
     for member in site.members:
-        narrowed = (
-            asset.within_soc_range(offered_range.soc_min, offered_range.soc_max) for asset in member.assets
-        )
+        narrowed = (asset.within_soc_range(settings.soc_min, settings.soc_max) for asset in member.assets)
         if assets := tuple(filter(None, narrowed)):
             owners.append(member.model_copy(update={"assets": assets, "contracted_kw": _NO_LIMIT_KW}))
     return tuple(owners)

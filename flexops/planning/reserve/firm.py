@@ -41,14 +41,14 @@ _ROUGH = {"gap": 0.5, "relative_gap": 0.1}
 
 
 @dataclass(frozen=True)
-class CapacityHours:
+class SoldHours:
     """The clock hours in which capacity is sold."""
 
     starts: list[datetime]
     of_period: NDArray[np.intp]
 
     @classmethod
-    def of(cls, periods: Horizon | Periods) -> "CapacityHours":
+    def of(cls, periods: Horizon | Periods) -> "SoldHours":
         starts = sorted(set(periods.clock_hours))
         return cls(starts, np.array([starts.index(hour) for hour in periods.clock_hours]))
 
@@ -83,10 +83,7 @@ class CurveSales:
         orders = []
         for window in sorted(windows, key=lambda window: window.id):
             sale, inside = self.tops[window], np.flatnonzero(periods_of(window, horizon))
-            terms = {
-                "start": horizon.starts[inside[0]],
-                "end": horizon.starts[inside[-1]] + horizon.resolution,
-            }
+            terms = {"start": horizon.starts[inside[0]], "end": horizon.periods.edges[inside[-1] + 1]}
             orders.append(
                 Order(
                     product="curves",
@@ -125,7 +122,7 @@ def plan_firm(
     So each of these outcomes in turn may only lower it.
     """
     assert problem.site.reserve is not None
-    reserve, horizon, hours = problem.site.reserve, problem.horizon, CapacityHours.of(problem.horizon)
+    reserve, horizon, hours = problem.site.reserve, problem.horizon, SoldHours.of(problem.horizon)
     nothing = CapacityOffer({direction: np.zeros(len(hours)) for direction in SIGNS})
     outcomes = list(islice(acceptances(curves.groups), 2 * MAX_PROOFS + 1))
     if len(outcomes) > 2 * MAX_PROOFS:
@@ -141,10 +138,10 @@ def plan_firm(
     }
     solves: list[Solution] = []
 
-    def through_outcomes(allowed_for: Uncertainty, prices: ByDirection, kw: ByDirection) -> _Capacity:
+    def through_outcomes(allowed_for: Uncertainty, paid: ByDirection, kw: ByDirection) -> _Capacity:
         for accepted in reversed(outcomes):
             sold = curves.orders(horizon, accepted)
-            last = _capacity(problem, baseline, sold, allowed_for, prices, kw, budget)
+            last = _capacity(problem, baseline, sold, allowed_for, paid, kw, budget)
             solves.append(last.settle())
             kw = last.most_kw
         return last
@@ -228,16 +225,14 @@ class _Capacity:
         problem, program = model.problem, model.program
         assert problem.site.reserve is not None
         self._model, self._reserve, self._prices, self._budget = model, problem.site.reserve, prices, budget
-        self._hours, self.most_kw = CapacityHours.of(problem.periods), dict(most_kw)
+        self._hours, self.most_kw = SoldHours.of(problem.periods), dict(most_kw)
         self._offered = {direction: kw > 0 for direction, kw in most_kw.items()}
         hour, price = self._hours.of_period, penalty_price(problem, commitments)
 
         duties = {}
         for d in SIGNS:
-            own, offered = (
-                duty(problem, commitments, uncertainty, d, price).aggregated(problem),
-                most_kw[d][hour] > 0,
-            )
+            own = duty(problem, commitments, uncertainty, d, price).aggregated(problem)
+            offered = most_kw[d][hour] > 0
             most = np.where(offered, np.inf, own.most_kw)
             duties[d] = replace(own, most_kw=most, margin_price=own.margin_price + prices[d][hour] * offered)
         self._standby = Standby(

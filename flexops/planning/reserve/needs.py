@@ -26,12 +26,10 @@ class Needs:
     most: Floats
 
 
-def later_needs(
-    model: CaseModel, missed_eur: Linear, budget: Budget, *, has_commitments: bool
-) -> Needs | None:
+def later_needs(model: CaseModel, missed_eur: Linear, budget: Budget, *, committed: bool) -> Needs | None:
     """The emptiest plan that meets them is a floor for every activation. The fullest one is a ceiling.
 
-    Only storage with a need of its own is held to them, unless the community `has_commitments`.
+    Only storage with a need of its own is held to them, unless the community is `committed`.
     """
     program, operations = model.program, model.community.operations
     limits = (kept for block in model.community.block.walk() for kept in block.limits)
@@ -42,7 +40,7 @@ def later_needs(
         for owner, plan in operations.items()
         if (STORED in plan.state or len(plan.state) == 1)
         and owner in can_pause
-        and (has_commitments or owner in needy)
+        and (committed or owner in needy)
     }
     if not names:
         return None
@@ -63,7 +61,7 @@ def later_needs(
 
     least, most = extreme(-1), np.full(len(stored), np.inf)
     # A room can also be too warm for later, and a basin too full.
-    if has_commitments or any(operations[o].temperature_c is not None or names[o] != STORED for o in names):
+    if committed or any(operations[o].temperature_c is not None or names[o] != STORED for o in names):
         with program.temporary_rows(program.require(stored, lower=least)):
             most = extreme(1)
     return Needs(stored, least, most)

@@ -1,10 +1,10 @@
-"""Standing by: one program for the plan, the headroom that holds around it, and the activations to be expected.
+"""Standing by: one program for the plan, the headroom that holds around it, and the expected activations.
 
 Beside the plan stand two kinds of activation case:
 
 - An envelope each way, which is activated in every period. All patterns of activations lie between the two,
   so they prove the headroom. They have no chance, and so no cost.
-- One for each tier of premiums. It takes as much of the headroom as its premium pays for, and its chance weighs
+- One for each premium tier. It takes as much of the headroom as its premium pays for, and its chance weighs
   its cost, its income and its effect on the state.
 """
 
@@ -75,12 +75,12 @@ class Standby:
         self._tiers = [(tier, self._chance(tier, duties)) for tier in uncertainty.tiers]
 
         wanted = [direction for direction in SIGNS if self._needs_envelope(direction, duties[direction])]
-        has_commitments = bool(commitments.curves) or bool(np.isfinite(self._cap_kw).any())
+        committed = bool(commitments.curves) or bool(np.isfinite(self._cap_kw).any())
         owed_eur, breach_eur = self.delivery.missed_eur, self.delivery.beyond_tolerance_eur
         if breach_eur is not None and len(model.peak_eur):
             # What must be kept is kept at any cost, and a tolerance is not worth a peak.
             owed_eur -= breach_eur
-        needs = later_needs(model, owed_eur, budget, has_commitments=has_commitments) if wanted else None
+        needs = later_needs(model, owed_eur, budget, committed=committed) if wanted else None
         self.envelopes = {d: self._add_envelope(d, duties[d], penalty_price) for d in wanted}
         envelopes = [envelope.case for envelope in self.envelopes.values()]
         for case in envelopes if needs else ():

@@ -14,7 +14,7 @@ _LONGEST_HOURS = 25
 """Readings further apart say nothing about a day's shape."""
 _JITTER_KWH = 0.1
 _LEAP = 10
-"""No interval is believed to be this many times the fastest of the day before it."""
+"""No rise is believed to be this many times the fastest of the day before it."""
 _FULL_KWH = sorted(
     [10.0**digits for digits in range(3, 10)]
     + [2**bits * kwh for bits in (16, 24, 31, 32) for kwh in (1, 0.1, 0.01, 0.001)]
@@ -37,13 +37,11 @@ def _rows(samples: pl.DataFrame, zone: tzinfo, on_change: bool) -> pl.DataFrame:
         alone = pl.when(is_read).then(pl.lit("a counter needs two readings; add the next"))
         return samples.with_columns(value=pl.lit(None, pl.Float64), fault=pl.coalesce("fault", alone))
     counter = _Counter(read["start"].dt.epoch("s").to_numpy() / 3600, read["value"].to_numpy(), on_change)
-    for interval in np.flatnonzero(counter.kwh < 0):
-        counter.explain_fall(int(interval), zone)
+    for diff in np.flatnonzero(counter.kwh < 0):
+        counter.explain_fall(int(diff), zone)
     if not on_change:
-        for interval in np.flatnonzero(counter.lengths > _LONGEST_HOURS):
-            counter.refuse(
-                int(interval), "the counter's readings are over a day apart; add those between them"
-            )
+        for diff in np.flatnonzero(counter.lengths > _LONGEST_HOURS):
+            counter.refuse(int(diff), "the counter's readings are over a day apart; add those between them")
     faults = pl.Series([None] * len(counter.kwh), dtype=pl.String)
     if counter.faults:
         faults.scatter(sorted(counter.faults), [fault for _, fault in sorted(counter.faults.items())])
@@ -57,82 +55,74 @@ def _rows(samples: pl.DataFrame, zone: tzinfo, on_change: bool) -> pl.DataFrame:
 
 
 class _Counter:
-    """Interval `i` leads from reading `i` to the next."""
+    """Difference `i` leads from reading `i` to the next."""
 
     def __init__(self, hours: Floats, totals: Floats, on_change: bool) -> None:
         self._hours, self._totals, self._on_change = hours, totals, on_change
         self.lengths, self.kwh = np.diff(hours), np.diff(totals)
         self.faults: dict[int, str] = {}
 
-    def refuse(self, interval: int, fault: str) -> None:
-        self.kwh[interval], self.faults[interval] = np.nan, fault
+    def refuse(self, diff: int, fault: str) -> None:
+        self.kwh[diff], self.faults[diff] = np.nan, fault
 
-    def explain_fall(self, interval: int, zone: tzinfo) -> None:
-        if not self.kwh[interval] < 0:
+    def explain_fall(self, diff: int, zone: tzinfo) -> None:
+        if not self.kwh[diff] < 0:
             return
-        before, after = self._totals[interval : interval + 2]
-        most = self._most_kwh(interval)
+        before, after = self._totals[diff : diff + 2]
+        most = self._most_kwh(diff)
         full = next((size for size in _FULL_KWH if size > before), np.inf)
         if before - after <= min(_JITTER_KWH, before / 100):
-            self._hold(interval)
+            self._hold(diff)
         elif (
-            interval
-            and after >= self._totals[interval - 1]
-            and self.kwh[interval - 1] > _LEAP * self._most_kwh(interval - 1)
+            diff and after >= self._totals[diff - 1] and self.kwh[diff - 1] > _LEAP * self._most_kwh(diff - 1)
         ):
-            self.refuse(interval, f"the counter leapt to {before:.10g} kWh and fell back; check the sensor")
+            self.refuse(diff, f"the counter leapt to {before:.10g} kWh and fell back; check the sensor")
         elif full - before <= before / 100 and after >= 0 and full - before + after <= most:
-            self.kwh[interval] = full - before + after
+            self.kwh[diff] = full - before + after
         elif 0 <= after <= min(before / 2, most):
-            self.kwh[interval] = after + self._before_reset(interval, zone)
-            self._undo_dropout(interval)
+            self.kwh[diff] = after + self._before_reset(diff, zone)
+            self._undo_dropout(diff)
         else:
             fell = f"the counter falls from {before:.10g} to {after:.10g} kWh"
-            self.refuse(
-                interval, f"{fell}, which is no reset or roll-over; give import and export a series each"
-            )
-            self._undo_dropout(interval)
+            self.refuse(diff, f"{fell}, which is no reset or roll-over; give import and export a series each")
+            self._undo_dropout(diff)
 
-    def _most_kwh(self, interval: int, length: float | None = None) -> float:
-        recent = slice(int(np.searchsorted(self._hours, self._hours[interval] - 24)), interval)
+    def _most_kwh(self, diff: int, length: float | None = None) -> float:
+        recent = slice(int(np.searchsorted(self._hours, self._hours[diff] - 24)), diff)
         fastest = np.fmax.reduce(self.kwh[recent] / self.lengths[recent], initial=0)
-        return float(_LEAP * fastest * (length or self.lengths[interval])) or np.inf
+        return float(_LEAP * fastest * (length or self.lengths[diff])) or np.inf
 
-    def _hold(self, interval: int) -> None:
+    def _hold(self, diff: int) -> None:
         """A total that slips back by a rounding counts again only from where it had been."""
-        reached = self._totals[interval]
-        for i in range(interval, len(self.kwh)):
+        reached = self._totals[diff]
+        for i in range(diff, len(self.kwh)):
             if (rise := self._totals[i + 1] - reached) < -_JITTER_KWH:
                 return
             self.kwh[i] = max(rise, 0)
             if rise >= 0:
                 return
 
-    def _before_reset(self, interval: int, zone: tzinfo) -> float:
-        """What was counted after the last reading and wiped, at the power of the interval before."""
-        if self._on_change or not interval or not self.kwh[interval - 1] > 0:
+    def _before_reset(self, diff: int, zone: tzinfo) -> float:
+        """What was counted after the last reading and wiped, at the power just before it."""
+        if self._on_change or not diff or not self.kwh[diff - 1] > 0:
             return 0
-        start, end = self._hours[interval : interval + 2]
+        start, end = self._hours[diff : diff + 2]
         day = datetime.fromtimestamp(round(end * 3600), zone).date()
         midnight = datetime.combine(day, MIDNIGHT, zone).timestamp() / 3600
-        reset = midnight if start <= midnight < end else end if self._totals[interval + 1] == 0 else start
-        return float(
-            self.kwh[interval - 1]
-            / self.lengths[interval - 1]
-            * min(reset - start, self.lengths[interval - 1])
-        )
+        reset = midnight if start <= midnight < end else end if self._totals[diff + 1] == 0 else start
+        return float(self.kwh[diff - 1] / self.lengths[diff - 1] * min(reset - start, self.lengths[diff - 1]))
 
-    def _undo_dropout(self, interval: int) -> None:
+    def _undo_dropout(self, diff: int) -> None:
         """A sensor that restarts may show a low number for a while, and then its old total again."""
-        before, low = self._totals[interval : interval + 2]
-        back = interval + 1
+        before, low = self._totals[diff : diff + 2]
+        back = diff + 1
         while back < len(self.kwh) and self._totals[back + 1] == low:
             back += 1
         if back == len(self.kwh) or self._totals[back + 1] < before:
             return
-        if self.kwh[back] <= self._most_kwh(interval, self.lengths[back]) < np.inf:
+        if self.kwh[back] <= self._most_kwh(diff, self.lengths[back]) < np.inf:
             return
-        if back == interval + 1 and not np.isnan(self.kwh[interval]):
-            self.kwh[back] = max(self._totals[back + 1] - before - self.kwh[interval], 0)
+        if back == diff + 1 and not np.isnan(self.kwh[diff]):
+            self.kwh[back] = max(self._totals[back + 1] - before - self.kwh[diff], 0)
         else:
             self.refuse(back, f"the counter showed {low:.10g} kWh until then; check the sensor")

@@ -20,7 +20,7 @@ _ISO = (
 def regular_intervals(
     sheet: Sheet, layout: Layout, zone: tzinfo | None, settings: TableSettings
 ) -> pl.DataFrame | None:
-    """Each row's `start` and `end`, if one resolution of at most an hour leads from each row to the next."""
+    """Each row's `start` and `end`, if the rows are evenly spaced, and at most an hour apart."""
     special = layout.end or layout.labels or layout.lengths or layout.zones or layout.paired
     if special or len(layout.start) != 1 or settings.stamps == "end" or len(sheet.lines) < 2:
         return None

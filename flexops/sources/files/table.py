@@ -22,7 +22,7 @@ from flexops.sources.source import Span
 
 
 @dataclass(frozen=True)
-class StampedSheet:
+class Table:
     """A sheet whose stamps have been read, which is most of the work on a long file."""
 
     sheet: Sheet
@@ -127,7 +127,7 @@ def _rows(sheet: Sheet, layout: Layout, intervals: pl.DataFrame, stated: bool) -
         row_unit=pl.Series(layout.units).str.strip_chars() if layout.units else pl.lit(""),
     )
     start, end = pl.col("start"), pl.col("end")
-    # Between two equal gaps, a row may as well be part of a stretch with a longer resolution.
+    # Between two equal gaps, a row may as well be part of a stretch with a coarser resolution.
     before, after = start - end.shift(), start.shift(-1) - end
     between = (before == after) & (before.dt.total_seconds() > 0)
     # A day that touches no other row may as well be a week or a month.

@@ -150,13 +150,9 @@ class Timing:
             return True
         if len(walls) > 2 and walls[-1].time() == MIDNIGHT:
             row = min(range(len(self._stamps)), key=lambda row: self._stamps[row].replace(tzinfo=None))
-            resolution = walls[1] - walls[0]
+            diff = walls[1] - walls[0]
             # A day in UTC, written in local time, looks the same.
-            if (
-                resolution < DAY
-                and (walls[0] - resolution).time() == MIDNIGHT
-                and self._stamps[row].utcoffset() != resolution
-            ):
+            if diff < DAY and (walls[0] - diff).time() == MIDNIGHT and self._stamps[row].utcoffset() != diff:
                 cause = "is the first and midnight is the last, as if each stamp ends its period"
                 raise self._refusal(row, cause, "Set the source's stamps to end or start.")
         return False

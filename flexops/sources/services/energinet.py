@@ -151,9 +151,7 @@ def _values(dataset: _Dataset, records: Sequence[Mapping[str, Any]]) -> list[Val
     starts = [_utc(record[dataset.time_column]) for record in records]
     # Records give no length, and an hourly market may move to quarter-hours as the others did.
     quartered = {start.replace(minute=0) for start in starts if start.minute}
-    ends = [
-        start + (QUARTER if start.replace(minute=0) in quartered else dataset.resolution) for start in starts
-    ]
+    ends = [at + (QUARTER if at.replace(minute=0) in quartered else dataset.resolution) for at in starts]
     return [
         Value(series, start, end, number(record[column]) / (1000 if unit else 1), unit)
         for series, (column, unit) in dataset.columns.items()

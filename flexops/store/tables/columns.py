@@ -25,13 +25,13 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Table:
+class TableSpec:
     meaning: str
     columns: tuple[Column, ...]
 
 
-def table(meaning: str, *columns: Column) -> Table:
-    return Table(meaning, columns)
+def table(meaning: str, *columns: Column) -> TableSpec:
+    return TableSpec(meaning, columns)
 
 
 def optional(column: Column) -> Column:

@@ -24,7 +24,7 @@ from flexops.store.tables.columns import (
     TIMESTAMP,
     WINDOW,
     Column,
-    Table,
+    TableSpec,
     optional,
     table,
 )
@@ -43,7 +43,7 @@ _SHORTFALL = (
     Column("forced", BOOLEAN, "True if the limit could not be met; false if giving way was cheaper."),
 )
 
-TABLES: dict[str, Table] = {
+TABLES: dict[str, TableSpec] = {
     "start_state": table(
         "The state in which assets were expected to begin. One with no row starts as the site file says.",
         MEMBER,

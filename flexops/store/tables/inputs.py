@@ -12,12 +12,12 @@ from flexops.store.tables.columns import (
     TEXT,
     TIMESTAMP,
     Column,
-    Table,
+    TableSpec,
     optional,
     table,
 )
 
-TABLES: dict[str, Table] = {
+TABLES: dict[str, TableSpec] = {
     "inputs": table(
         "Each series that the site names, in each period, before `scale` and `add`.",
         SERIES,

@@ -1,12 +1,12 @@
 """What flexibility costs, by notice."""
 
-from flexops.store.tables.columns import BOOLEAN, NUMBER, TIMESTAMP, Column, Table, table
+from flexops.store.tables.columns import BOOLEAN, NUMBER, TIMESTAMP, Column, TableSpec, table
 
 _AT = Column("at", TIMESTAMP, "When the requests start.")
 _DURATION = Column("duration_h", NUMBER, "How long the request lasts.", "h")
 _POWER = Column("power_kw", NUMBER, "The change asked for; positive is up.", "kW")
 
-TABLES: dict[str, Table] = {
+TABLES: dict[str, TableSpec] = {
     "lead_time": table(
         "A row for each notice, duration and power of a request.",
         _AT,

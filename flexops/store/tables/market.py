@@ -16,7 +16,7 @@ from flexops.store.tables.columns import (
     TIMESTAMP,
     WINDOW,
     Column,
-    Table,
+    TableSpec,
     optional,
     table,
 )
@@ -32,7 +32,7 @@ _ORDER = (
 )
 _BID_AT = Column("bid_at", TIMESTAMP, "The reschedule that made it.")
 
-TABLES: dict[str, Table] = {
+TABLES: dict[str, TableSpec] = {
     "offers": table(
         "The steps offered to the BSP.",
         WINDOW,

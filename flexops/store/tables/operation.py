@@ -17,7 +17,7 @@ from flexops.store.tables.columns import (
     TEXT,
     TIMESTAMP,
     Column,
-    Table,
+    TableSpec,
     optional,
     table,
 )
@@ -33,7 +33,7 @@ from flexops.store.tables.settlement import (
 _PLANNED_AT = Column("planned_at", TIMESTAMP, "The reschedule that planned it.")
 _UNCOVERED = Column("uncovered_kwh", NUMBER, "Driving that the cars' batteries could not cover.", "kWh", True)
 
-TABLES: dict[str, Table] = {
+TABLES: dict[str, TableSpec] = {
     "states": table(
         "Each asset's state at each reschedule, and what the plan then expected it to end the day with.",
         Column("at", TIMESTAMP, "The start of the period in which the reschedule ran."),
@@ -89,12 +89,7 @@ TABLES: dict[str, Table] = {
         Column("from_setpoint_kw", NUMBER, "The set-point at which the step begins.", "kW"),
         Column("to_setpoint_kw", NUMBER, "The set-point at which it ends.", "kW"),
         Column("power_kw", NUMBER, "How far it moves the meter.", "kW"),
-        Column(
-            "price_eur_per_kwh",
-            NUMBER,
-            "Own cost, less the marginal value of what it leaves stored.",
-            "EUR/kWh",
-        ),
+        Column("price_eur_per_kwh", NUMBER, "Own cost, less the stored energy's marginal value.", "EUR/kWh"),
         Column("firm", BOOLEAN, "Whether it holds under any pattern of activations."),
         Column("all_or_nothing", BOOLEAN, "Whether it cannot be taken in part."),
         _PLANNED_AT,

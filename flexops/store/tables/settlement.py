@@ -14,7 +14,7 @@ from flexops.store.tables.columns import (
     TIMESTAMP,
     WINDOW,
     Column,
-    Table,
+    TableSpec,
     optional,
     table,
 )
@@ -73,7 +73,7 @@ DEVIATION_TOTALS = (
 )
 """A day's sums of the `quarter_hours` table."""
 
-TABLES: dict[str, Table] = {
+TABLES: dict[str, TableSpec] = {
     "delivery": table(
         "Each activation in each of its quarter-hours.",
         START,

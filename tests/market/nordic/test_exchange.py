@@ -20,7 +20,6 @@ from flexops.core.errors import InputError
 from flexops.deploy.inbox import listening
 from flexops.market.answers import wait_until
 from flexops.market.nordic.activations import answer_operator
-from flexops.market.nordic.bidding_group import GroupHour, lots_of
 from flexops.market.nordic.capacity import Capacity
 from flexops.market.nordic.documents import (
     BidRefusal,
@@ -32,6 +31,7 @@ from flexops.market.nordic.documents import (
     response,
 )
 from flexops.market.nordic.exchange import Exchange
+from flexops.market.nordic.group import GroupHour, lots_of
 from flexops.market.offers import EnergyBook, ReserveBook
 from flexops.market.outbox import SendStatus
 from flexops.market.reserve_books import ladder, reserve_book

@@ -1,4 +1,4 @@
-"""Sites' ladders as bids of whole megawatts, and whose kilowatts each bid is made of."""
+"""A bidding group: its sites' ladders as bids of whole megawatts, and whose kilowatts each bid is made of."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
