@@ -13,12 +13,12 @@ from flexops.site.members import PowerGroup
 
 NOTHING_KW = 1e-7
 _UNPRICED_EUR_PER_KWH = 10.0
-"""Puts room that the plan did not foresee after all that it did."""
+"""Puts headroom that the plan did not foresee after all that it did."""
 _SAME_PRICE = 1e-9
 
 
 @dataclass(slots=True, eq=False)
-class Device:
+class TrackedDevice:
     """Where an asset stands, and the set-points that it can reach."""
 
     plan: AssetPlan
@@ -31,7 +31,7 @@ class Device:
 class Meter:
     plan: MeterPlan
     net_kw: float
-    devices: list[Device]
+    devices: list[TrackedDevice]
     peak_kw: float = inf
     """The power from now that would bring the quarter-hour's mean to the plan's `peak_kw`."""
     may_set_peak: bool = True
@@ -61,7 +61,7 @@ class Move:
     power_kw: float
     setpoint_per_kw: float
     all_or_nothing: bool
-    device: Device
+    device: TrackedDevice
     meter: Meter
 
 
@@ -69,13 +69,13 @@ _by_merit = attrgetter("beyond_firm", "price_eur_per_kwh")
 
 
 def supply(
-    plan: QuarterPlan, direction: Direction, unsold: Container[Owner] = ()
+    plan: QuarterPlan, direction: Direction, unreliable: Container[Owner] = ()
 ) -> list[tuple[float, float]]:
-    """The firm room as steps of (EUR/kWh, kW), cheapest first, within every connection and the cap.
+    """The firm headroom as steps of (EUR/kWh, kW), cheapest first, within every connection and the cap.
 
     The price is what the community then pays more, tariffs included. It is negative if the move saves money.
     """
-    meters = [Meter(m, m.net_kw, list(_as_planned(m, direction, unsold)), m.peak_kw) for m in plan.meters]
+    meters = [Meter(m, m.net_kw, list(_as_planned(m, direction, unreliable)), m.peak_kw) for m in plan.meters]
     left_kw = plan.cap_kw - plan.net_kw if direction == "down" and plan.cap_kw < inf else inf
     if direction == "up" and plan.connection:
         left_kw = plan.connection.most_export_kw + plan.net_kw
@@ -91,21 +91,21 @@ def supply(
     return steps
 
 
-def _as_planned(meter: MeterPlan, direction: Direction, unsold: Container[Owner]) -> Iterator[Device]:
+def _as_planned(meter: MeterPlan, way: Direction, unreliable: Container[Owner]) -> Iterator[TrackedDevice]:
     """Only those that can move, unless the others' power counts in a limit."""
     for plan in meter.assets:
-        first = next(iter(plan.room.get(direction) or next(iter(plan.room.values()), ())), None)
+        first = next(iter(plan.headroom.get(way) or next(iter(plan.headroom.values()), ())), None)
         kw = first.from_setpoint_kw if first else plan.setpoint_kw or 0.0
-        if plan.room.get(direction) and plan.owner not in unsold:
-            yield Device(plan, kw)
+        if plan.headroom.get(way) and plan.owner not in unreliable:
+            yield TrackedDevice(plan, kw)
         elif meter.limits.groups:
-            yield Device(plan, kw, kw, kw)
+            yield TrackedDevice(plan, kw, kw, kw)
 
 
 def merit_order(
     plan: QuarterPlan, meters: Sequence[Meter], direction: Direction, *, firm_only: bool = False
 ) -> Iterable[Move]:
-    """All the firm room and then the rest, each by price. A move counts on those before it being made."""
+    """All the firm headroom and then the rest, each by price. A move counts on those before it being made."""
     sign, pool = SIGNS[direction], plan.pool
     moves: list[Move] = []
     for meter in meters:
@@ -128,10 +128,10 @@ def merit_order(
     return moves
 
 
-def _moves(device: Device, meter: Meter, direction: Direction, firm_only: bool) -> Iterator[Move]:
+def _moves(device: TrackedDevice, meter: Meter, direction: Direction, firm_only: bool) -> Iterator[Move]:
     """The planned steps from where the device stands, as far as it can reach now."""
     at, price = device.setpoint_kw, -inf
-    for start, end, power_kw, step_price, firm, whole in device.plan.room.get(direction, ()):
+    for start, end, power_kw, step_price, firm, whole in device.plan.headroom.get(direction, ()):
         if firm_only and not firm:
             return
         # A step cannot be had without those before it, so it is no cheaper than they are.
@@ -144,7 +144,7 @@ def _moves(device: Device, meter: Meter, direction: Direction, firm_only: bool) 
         yield move
 
 
-def _unforeseen(device: Device, meter: Meter, at: float, sign: int, price: float) -> Move | None:
+def _unforeseen(device: TrackedDevice, meter: Meter, at: float, sign: int, price: float) -> Move | None:
     """On to its present reach, which is more than was planned if it is fuller or the sun is brighter."""
     asset, lowest, highest = device.plan.asset, device.lowest_kw, device.highest_kw
     power_at = asset.power_at
@@ -159,7 +159,7 @@ def _unforeseen(device: Device, meter: Meter, at: float, sign: int, price: float
 
 
 def _within(moves: list[Move], left_kw: float, group: PowerGroup | None = None) -> Iterator[Move]:
-    """The meter's moves or else only a group's, as far as this much room allows."""
+    """The meter's moves or else only a group's, as far as this much headroom allows."""
     stuck = set()
     for move in moves:
         if move.device in stuck:

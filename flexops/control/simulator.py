@@ -9,7 +9,7 @@ from types import MappingProxyType
 import numpy as np
 
 from flexops.assets.asset import STORED
-from flexops.assets.physics import State, Step, clamp
+from flexops.assets.physics import Interval, State, clamp
 from flexops.control.disturbances import Disturbances
 from flexops.control.member import MemberPhysics, Motions, Setpoints
 from flexops.control.plan import QUARTER_MINUTES, QuarterPlan
@@ -98,22 +98,22 @@ def simulate(
     plans: Sequence[QuarterPlan],
     orders_kw: Sequence[float],
     errors: SimulatorErrors = NO_ERRORS,
-    on_their_way: Sequence[Commands] = (),
+    in_flight: Sequence[Commands] = (),
     left_alone_kw: Mapping[Owner, Floats] | None = None,
 ) -> Trace:
     """Closed loop, over a horizon in quarter-hours. The problem holds what really happened.
 
-    Where commands are late, `on_their_way` are the last ones of the time before, and `plans` and `orders_kw`
+    Where commands are late, `in_flight` are the last ones of the time before, and `plans` and `orders_kw`
     should go on for one quarter-hour more. Where `left_alone_kw` is not NaN, an asset holds that set-point
     whatever the tracker wants.
     """
     homes = [_Home(problem, member, errors, left_alone_kw or {}) for member in problem.members]
     delay, minutes = errors.command_delay_minutes, len(problem.horizon) * QUARTER_MINUTES
     at_first = Commands(plans[0].setpoints_kw, 0.0)
-    sent = list(on_their_way[-delay:]) if delay else []
+    sent = list(in_flight[-delay:]) if delay else []
     members_kwh: dict[str, float] = {}
     overdrawn_kwh: dict[str, float] = {}
-    # With nothing on its way, the tracker starts early, on the first minute's readings.
+    # With no commands in flight, the tracker starts early, on the first minute's readings.
     for minute in range(len(sent) - delay, minutes):
         now = max(minute, 0)
         if now and now % QUARTER_MINUTES == 0:
@@ -122,9 +122,9 @@ def simulate(
             members_kwh = {}
         quarter = min((minute + delay) // QUARTER_MINUTES, len(plans) - 1)
         over = min(minute - quarter * QUARTER_MINUTES, QUARTER_MINUTES - 1 - delay)
-        in_force = (sent[now - 1 + (delay > 0)] if minute > 0 else at_first).setpoints_kw
+        active_kw = (sent[now - 1 + (delay > 0)] if minute > 0 else at_first).setpoints_kw
         devices: dict[Owner, DeviceReading] = {}
-        meters_kw = {home.id: home.read(now, over, plans[quarter], in_force, devices) for home in homes}
+        meters_kw = {home.id: home.read(now, over, plans[quarter], active_kw, devices) for home in homes}
         so_far_kwh = members_kwh if over > 0 else {}
         before_kwh = overdrawn_kwh if over >= 0 else {}
         readings = Readings(over, sum(so_far_kwh.values()), meters_kw, devices, delay, so_far_kwh, before_kwh)
@@ -177,21 +177,21 @@ class _Home:
         minute: int,
         over: int,
         plan: QuarterPlan,
-        in_force: Setpoints,
+        active_kw: Setpoints,
         devices: dict[Owner, DeviceReading],
     ) -> float:
         """Give the meter's power, and add its devices' readings, `over` minutes into the plan's quarter."""
         offline = self._offline[minute]
         alone = self._alone(minute)
         if offline or self._appliances or not self._record or self._left_alone_kw:
-            setpoints = {} if offline else self._with(alone, in_force)
-            now = self._real.advance(self._step(minute), self._states, setpoints)
+            setpoints = {} if offline else self._with(alone, active_kw)
+            now = self._real.advance(self._interval(minute), self._states, setpoints)
         else:
             # The tracker takes these powers off the meter again, so the last minute's serve as well.
             now = self._record[-1]
         if not offline:
             hours = (QUARTER_MINUTES - max(over, 0)) / 60
-            rest = Step(minute // self._length, hours, hours)
+            rest = Interval(minute // self._length, hours, hours)
             for owner in (owner for owner in self._steered if owner not in alone):
                 lowest, highest = self._nominal.reach(rest, self._states, plan.setpoints_kw, owner)
                 devices[owner] = DeviceReading(now[owner].power_kw, lowest, highest)
@@ -211,7 +211,7 @@ class _Home:
     def run(self, minute: int, setpoints: Setpoints) -> float:
         """Give the meter's mean power in this minute."""
         setpoints = {} if self._offline[minute] else self._with(self._alone(minute), setpoints)
-        motions = self._real.advance(self._step(minute), self._states, setpoints)
+        motions = self._real.advance(self._interval(minute), self._states, setpoints)
         self._record.append(motions)
         net_kw = self._load_kw[minute]
         for owner, motion in motions.items():
@@ -224,7 +224,7 @@ class _Home:
 
     def run_alone(self, control: LocalControl) -> None:
         for minute, load_kw in enumerate(self._load_kw):
-            self.run(minute, control.setpoints(self._step(minute), self._states, load_kw))
+            self.run(minute, control.setpoints(self._interval(minute), self._states, load_kw))
 
     def traces(self) -> tuple[MeterTrace, dict[Owner, AssetTrace]]:
         def sums(values: list[float]) -> Floats:
@@ -260,9 +260,9 @@ class _Home:
             return 0.0
         return abs(asked_kw * self._length - sum(m[owner].power_kw for m in self._record[-self._length :]))
 
-    def _step(self, minute: int) -> Step:
+    def _interval(self, minute: int) -> Interval:
         period, over = divmod(minute, self._length)
-        return Step(period, _MINUTE_HOURS, (self._length - over) / 60)
+        return Interval(period, _MINUTE_HOURS, (self._length - over) / 60)
 
 
 def _trace(homes: Sequence[_Home], sent: Sequence[Commands] = ()) -> Trace:

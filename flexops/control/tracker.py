@@ -7,7 +7,7 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from flexops.assets.physics import clamp
-from flexops.control.merit_order import NOTHING_KW, Device, Meter, Move, merit_order
+from flexops.control.merit_order import NOTHING_KW, Meter, Move, TrackedDevice, merit_order
 from flexops.control.plan import FOR_TARGET_EUR_PER_KWH, QUARTER_MINUTES, MeterLimits, MeterPlan, QuarterPlan
 from flexops.core.direction import SIGNS, Direction
 from flexops.model.problem import Owner
@@ -121,11 +121,11 @@ def _peak_minutes(readings: Readings) -> float:
 
 
 def _taken_kw_minutes(plan: QuarterPlan, readings: Readings, sent: Sequence[Commands]) -> float:
-    """The quarter-hour's energy by the time that the commands act, with those still on their way."""
+    """The quarter-hour's energy by the time that the commands act, with those still in flight."""
     metered = max(readings.minute, 0)
     taken = 60 * readings.energy_kwh
-    if on_their_way := round(readings.minute + readings.delay_minutes - metered):
-        taken += sum(commands.net_kw for commands in sent[-on_their_way:])
+    if in_flight := round(readings.minute + readings.delay_minutes - metered):
+        taken += sum(commands.net_kw for commands in sent[-in_flight:])
     # An appliance runs for a part of the quarter-hour, so it counts as its planned mean throughout.
     for owner, planned_kw in plan.running_appliances_kw.items():
         if reading := readings.devices.get(owner):
@@ -201,7 +201,7 @@ class _Cycle:
             if not own.asset.can_pause:
                 net_kw += self.plan.running_appliances_kw.get(own.owner, reading.power_kw) - reading.power_kw
                 continue
-            device = Device(own, 0.0, reading.lowest_kw, reading.highest_kw)
+            device = TrackedDevice(own, 0.0, reading.lowest_kw, reading.highest_kw)
             asked = self.last[own.owner] if own.owner in self.locked else own.setpoint_kw
             device.setpoint_kw = (
                 _resting_kw(device) if asked is None else clamp(asked, device.lowest_kw, device.highest_kw)
@@ -233,7 +233,7 @@ class _Cycle:
             self._move([meter], meter.peak_kw - meter.net_kw, for_peak=True)
 
     def _undo_errors(self, least_kw: float, most_kw: float) -> None:
-        """Back toward the plan, within the firm room, for as long as that is no dearer than the grid."""
+        """Back toward the plan, within the firm headroom, for as long as that is no dearer than the grid."""
         if self.plan.pool:
             errors = [(self.meters, clamp(self.plan.net_kw, least_kw, most_kw) - self.net_kw)]
         else:
@@ -312,7 +312,7 @@ class _Cycle:
                 yield move
 
 
-def _resting_kw(device: Device) -> float:
+def _resting_kw(device: TrackedDevice) -> float:
     return (
         device.lowest_kw
         if device.plan.asset.can_be_capped

@@ -1,4 +1,4 @@
-"""Curves as a BSP takes them. Rounding never promises more, or asks less, than was computed."""
+"""Curves as a BSP takes them. Rounding never offers more, or asks less, than was computed."""
 
 import math
 from bisect import bisect_right
@@ -46,7 +46,7 @@ def curve_offer(window: Window, curve: Iterable[tuple[float, float]], horizon: H
         direction=window.direction,
         shape=window.shape,
         start=horizon.starts[inside[0]],
-        end=horizon.starts[inside[-1]] + horizon.step,
+        end=horizon.starts[inside[-1]] + horizon.resolution,
         steps=tuple(steps.values()),
     )
 

@@ -27,8 +27,8 @@ from flexops.site.inputs import Inputs
 from flexops.site.recorded import recorded_series
 from flexops.site.schema import Site
 from flexops.site.series import SeriesTraits
+from flexops.sources.device_readings import OwnReadings
 from flexops.sources.readings import read_sources
-from flexops.sources.record import Record
 from flexops.sources.services.client import token_of
 from flexops.sources.services.fetch import WebSourceReader
 from flexops.sources.services.web_source import WebSource
@@ -75,7 +75,7 @@ class Feed:
         """The site's and, where it has a link, its own readings."""
         if not (gives := tuple(recorded_series(self.site))):
             return self.site.sources
-        return *self.site.sources, Record(state=self.record.absolute(), site=self.site.name, gives=gives)
+        return *self.site.sources, OwnReadings(state=self.record.absolute(), site=self.site.name, gives=gives)
 
     @property
     def at(self) -> datetime:
@@ -241,7 +241,7 @@ def _banded(bands: Bands, quarters: Horizon) -> Floats:
     """Day by day, since bands are slow to lay out and each hourly run asks for the same weeks again."""
     first, last = (at.astimezone(quarters.zone).date() for at in (quarters.start, quarters.end))
     days = [_banded_day(bands, first + i * DAY, quarters.zone) for i in range((last - first).days + 1)]
-    skipped = (quarters.start - Horizon.of_day(first, quarters.zone, 15).start) // quarters.step
+    skipped = (quarters.start - Horizon.of_day(first, quarters.zone, 15).start) // quarters.resolution
     return np.concatenate(days)[skipped : skipped + len(quarters)]
 
 

@@ -1,6 +1,6 @@
 """What the plan itself must do: deliver what was ordered, and hold the baseline where that is asked.
 
-Every promise is soft, so there is always a schedule. Their prices put them in order: delivery, a curve's
+Every commitment is soft, so there is always a schedule. Their prices put them in order: delivery, a curve's
 tolerance, the storage's end targets and the baseline all come before cost.
 """
 
@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from flexops.core.direction import SIGNS
 from flexops.core.time import Floats
 from flexops.model.grid_services import cap_kw
+from flexops.model.headroom import Targets
 from flexops.model.model import Model
 from flexops.model.problem import Problem
-from flexops.model.room import Targets
 from flexops.planning.commitments import Commitments
 from flexops.planning.uncertainty import Uncertainty
 from flexops.site.schema import Site
@@ -25,11 +25,11 @@ _DELIVERY, _TOLERANCE, END_TARGET = 100, 3, 2
 
 
 @dataclass(frozen=True)
-class Delivery:
+class DeliveryTerms:
     shortfall_kw: Linear
     """What was activated and is not delivered."""
     missed_eur: Linear
-    """The price of every promise that is missed."""
+    """The price of every commitment that is missed."""
     beyond_tolerance_eur: Linear | None = None
     """The part of that which is for a curve's tolerance, where one binds."""
 
@@ -66,7 +66,7 @@ def is_fixed(site: Site, commitments: Commitments) -> NDArray[np.bool_]:
     return fixed
 
 
-def deliver(model: Model, commitments: Commitments, uncertainty: Uncertainty, price: float) -> Delivery:
+def deliver(model: Model, commitments: Commitments, uncertainty: Uncertainty, price: float) -> DeliveryTerms:
     problem, program = model.problem, model.program
     site, means, hours = problem.site, problem.inputs.means, problem.periods.hours
 
@@ -105,10 +105,10 @@ def deliver(model: Model, commitments: Commitments, uncertainty: Uncertainty, pr
         missed += price * beyond(model.net_kw - model.net_kw[np.arange(len(hours)) - 1], 0, follows)
 
     if (around := _tolerated_around_kw(site, commitments)) is None:
-        return Delivery(undelivered, missed.sum(hours))
+        return DeliveryTerms(undelivered, missed.sum(hours))
     distance, tolerance = model.net_kw - np.nan_to_num(means(around)), site.flexibility.tolerance_kw or 0
     breach = _TOLERANCE * price * beyond(distance, tolerance, np.isfinite(means(around)))
-    return Delivery(undelivered, (missed + breach).sum(hours), breach.sum(hours))
+    return DeliveryTerms(undelivered, (missed + breach).sum(hours), breach.sum(hours))
 
 
 def same_bid_period(problem: Problem) -> NDArray[np.bool_]:
@@ -127,17 +127,17 @@ def targets(problem: Problem, commitments: Commitments, net_kw: Floats) -> Targe
         floor, ceiling = np.minimum(around - tolerance, net_kw), np.maximum(around + tolerance, net_kw)
 
     # An order is chased even if the forecast says that it is out of reach. A baseline yields to the assets.
-    promised = np.where(activated != 0, commitments.baseline_kw + activated, net_kw)
+    committed_kw = np.where(activated != 0, commitments.baseline_kw + activated, net_kw)
     for order in commitments.curves:
         during = commitments.during(order)
-        (floor if order.sign > 0 else ceiling)[during] = promised[during]
+        (floor if order.sign > 0 else ceiling)[during] = committed_kw[during]
     floor = np.fmax(floor, commitments.limits_kw.get("down", np.nan))
     ceiling = np.fmin(ceiling, commitments.limits_kw.get("up", np.nan))
     fixed = is_fixed(site, commitments)
     # A period whose gate closed with no baseline has none to hold.
     is_open = ~commitments.before(commitments.bidding.closed_until) if commitments.bidding else True
     held = is_held(site, commitments) & (fixed | (has_gate_baseline(site) & (is_open | (activated != 0))))
-    floor[held] = ceiling[held] = promised[held]
+    floor[held] = ceiling[held] = committed_kw[held]
 
     base = np.where(fixed, commitments.baseline_kw + activated - commitments.reserve_activated_kw, net_kw)
     return Targets(floor, ceiling, cap_kw(problem), base)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from flexops.core.direction import ByDirection
 from flexops.core.time import Floats
 from flexops.model.problem import Owner
-from flexops.planning.prospects import Band
+from flexops.planning.activation_probability import PremiumTier
 
 
 @dataclass(frozen=True)
@@ -14,12 +14,12 @@ class Uncertainty:
     """Each array is by period of the horizon."""
 
     margin_kw: ByDirection = field(default_factory=dict)
-    """The room that is kept each way for forecast errors."""
-    doubt: Mapping[Owner, Floats] = field(default_factory=dict)
+    """The headroom that is kept each way for forecast errors."""
+    unavailable_share: Mapping[Owner, Floats] = field(default_factory=dict)
     """The share of a car's power that cannot be counted on, since it may be away."""
-    distrusted: frozenset[Owner] = frozenset()
+    unreliable: frozenset[Owner] = frozenset()
     """The assets whose state is not known well enough to sell from."""
-    bands: Sequence[Band] = ()
+    tiers: Sequence[PremiumTier] = ()
     """The activations to be expected."""
     is_foreseen: bool = False
     """Whether they are sure to come, as in hindsight."""

@@ -7,7 +7,7 @@ from pydantic import ValidationError
 from flexops.assets.battery import Battery
 from flexops.assets.cells import Cells
 from flexops.assets.ev import EV
-from flexops.assets.physics import Step
+from flexops.assets.physics import Interval
 from flexops.assets.storage import Storage
 from flexops.model.block import Block
 from flexops.model.expressions import compiled
@@ -58,7 +58,7 @@ def followed(made, kw):
     state, hours = made.start_of(("home", asset.id), asset), made.horizon.hours
     advance = asset.physics(Surroundings(made.inputs, state))
     for t, setpoint in enumerate(setpoints):
-        motion = advance(Step(t, hours, hours), state, setpoint)
+        motion = advance(Interval(t, hours, hours), state, setpoint)
         state, expected = motion.state, (plan.power_kw[t], plan.stored_kwh[t], own_eur[t])
         assert (motion.power_kw, state["stored_kwh"], motion.cost_eur) == pytest.approx(expected, abs=1e-5)
     return schedule.cost_eur, plan
@@ -105,7 +105,7 @@ def test_it_charges_at_its_most_efficient_power(solver, step_minutes):
 
 
 def test_paid_to_consume_it_cannot_pick_the_lossy_pieces(solver):
-    # 2.88 kWh of room take 3 kW. The first and last piece alone would take 1 + 2 and store only 2.42.
+    # 2.88 kWh of space take 3 kW. The first and last piece alone would take 1 + 2 and store only 2.42.
     made = first_hours(day(curved(battery(soc_start=0.712)), solver, buy=-1, sell=-9), 1)
     assert planned(made)[0] == pytest.approx(-3)
 

@@ -10,15 +10,15 @@ from pyomo.core.expr import identify_variables
 
 import flexops
 from flexops.assets import ASSET_TYPES
-from flexops.assets.physics import Step
+from flexops.assets.physics import Interval
 from flexops.control.simulator import follow
 from flexops.core.kinds import type_names
-from flexops.devices.state import read_state
 from flexops.model.block import Block
 from flexops.model.expressions import compiled
 from flexops.model.model import Model
 from flexops.model.problem import Surroundings
 from flexops.model.program import Program
+from flexops.plant.state import read_state
 from flexops.solver.optimiser import Effort, Optimiser
 from tests.sites import DAY, at, baseline_of, fields, home, hourly, problem, reserve, window, write_site
 
@@ -68,12 +68,14 @@ def test_a_plan_from_within_the_day_on_unequal_periods_is_what_the_physics_does(
     start = baseline_of(day).schedule.states_after(4 * hour)
     rest = replace(day, inputs=day.inputs.between(at(hour + 0.25), at(24)), start=start)
     edges = [0, 1, *range(3, len(rest.horizon) + 1, 4)]
-    pooled = replace(rest, inputs=rest.inputs.pooled(edges))
-    model = Model(pooled)
-    plan = model.schedule(model.optimiser.minimise(model.cost_eur, Effort(60, 10)).x).spread(pooled)
+    aggregated = replace(rest, inputs=rest.inputs.aggregated(edges))
+    model = Model(aggregated)
+    plan = model.schedule(model.optimiser.minimise(model.cost_eur, Effort(60, 10)).x).spread(aggregated)
 
     followed = follow(rest, {owner: own.setpoint_kw for owner, own in plan.assets.items()})
-    assert pooled.inputs.means(followed.net_kw) == pytest.approx(pooled.inputs.means(plan.net_kw), abs=CLOSE)
+    assert aggregated.inputs.means(followed.net_kw) == pytest.approx(
+        aggregated.inputs.means(plan.net_kw), abs=CLOSE
+    )
     for edge in edges[1:]:
         real, planned = (each.states_after(edge - 1).get(OWNER, {}) for each in (followed, plan))
         assert real == pytest.approx(planned, abs=CLOSE)
@@ -87,7 +89,7 @@ def test_each_field_that_may_follow_a_series_has_a_role(kind):
 def test_the_equations_allow_the_reach_of_the_physics_and_no_more(kind):
     day = problem(site_with(kind), price=PRICE)
     noon = replace(day, inputs=day.inputs.between(at(12), at(13)), end_targets=False)
-    asset, step = noon.members[0].assets[0], Step(0, 1, 1)
+    asset, step = noon.members[0].assets[0], Interval(0, 1, 1)
     advance = asset.physics(Surroundings(noon.inputs, asset.start_state()))
     reach = [advance(step, asset.start_state(), kw) for kw in (-np.inf, np.inf)]
     assert [m.power_kw for m in reach] == pytest.approx([asset.power_at(m.controlled_kw) for m in reach])

@@ -17,7 +17,7 @@ from flexops.core.orders import Order
 from flexops.core.time import QUARTER, Floats, Horizon
 from flexops.core.wire import Instant, Wire
 from flexops.market.answers import Answers
-from flexops.market.record import Record, explained, locked
+from flexops.market.shared_files import SharedFile, explained, locked
 from flexops.market.transport import Revision
 from flexops.market.uftp import earlier_records
 from flexops.site.markets import UftpMarket
@@ -54,14 +54,14 @@ class Need(Wire):
     def window(self, name: str, horizon: Horizon) -> RequestedWindow:
         """The least clock span that holds it in whole periods. Only the need itself is offered."""
         bounds_kw = tuple(
-            ((self.start + i * QUARTER - horizon.start) // horizon.step, watts / 1000)
+            ((self.start + i * QUARTER - horizon.start) // horizon.resolution, watts / 1000)
             for i, watts in enumerate(watts_by_isp(self.bounds))
         )
         clocks = [horizon.local[period].time().replace(fold=0) for period, _ in bounds_kw]
         return RequestedWindow(
             id=name,
             start=min(clocks),
-            end=(datetime.combine(date.min, max(clocks)) + horizon.step).time(),
+            end=(datetime.combine(date.min, max(clocks)) + horizon.resolution).time(),
             direction=self.direction,
             bounds_kw=bounds_kw,
             are_limits=self.are_limits,
@@ -210,9 +210,9 @@ class DsoRecords:
     def _waiting(self, offer_id: str) -> Path:
         return self.folder / "waiting" / f"{file_name(offer_id.lower())}.xml"
 
-    def _record(self, site: str, day: date) -> Record[DayRecord]:
+    def _record(self, site: str, day: date) -> SharedFile[DayRecord]:
         folder = self.folder / f"site={file_name(site)}" / f"day={day}"
-        return Record(folder / f"{file_name(self.market.congestion_point)}.json", DayRecord)
+        return SharedFile(folder / f"{file_name(self.market.congestion_point)}.json", DayRecord)
 
 
 def with_requests(site: Site, out: Path, day: date, at: datetime) -> Site:

@@ -8,17 +8,17 @@ from datetime import datetime, timedelta
 from flexops.control.steering import Steering
 from flexops.core.errors import FlexopsError
 from flexops.core.signals import Reading, name_of
-from flexops.devices.link import Claim, Link
-from flexops.devices.status import Status, load_status
-from flexops.devices.writer import Writer
 from flexops.model.problem import Owner
 from flexops.pipeline.controller.claim import UNCLAIMED, obstacle
 from flexops.pipeline.controller.journal import Journal, log
 from flexops.pipeline.controller.orders import Activations
 from flexops.pipeline.controller.plans import Plans
-from flexops.pipeline.controller.record import Recorder
+from flexops.pipeline.controller.recorder import Recorder
 from flexops.pipeline.controller.replanning import Replanning
 from flexops.pipeline.runs import LiveRuns
+from flexops.plant.link import Claim, Link
+from flexops.plant.status import Status, load_status
+from flexops.plant.writer import Writer
 from flexops.store.parquet import Store
 
 
@@ -50,8 +50,8 @@ class Controller:
             self._readings, is_read = self._link.read(now), True
             is_written = self.site.control.may_write and self._has_claim(now, problems)
 
-        in_force, order_kw = self.plans.in_force(now), self.activations.order_kw(now)
-        devices = self._steering.cycle(now, self._readings, in_force, order_kw, is_written=is_written)
+        active, order_kw = self.plans.active(now), self.activations.order_kw(now)
+        devices = self._steering.cycle(now, self._readings, active, order_kw, is_written=is_written)
 
         with _noting(problems):
             if is_written:
@@ -68,7 +68,7 @@ class Controller:
         with _noting(problems):
             self.recorder.record(status)
 
-        if reason := self._replanning.reason(now, in_force, devices, self.activations.unplanned, is_written):
+        if reason := self._replanning.reason(now, active, devices, self.activations.unplanned, is_written):
             log.info("%s: asking for a reschedule, because %s.", self.site.name, reason)
             self._ask_airflow()
         self.recorder.flag(now, self._journal.note(status))

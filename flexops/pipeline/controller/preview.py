@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from flexops.control.steering import Steering
 from flexops.core.signals import Condition
-from flexops.devices.links import open_link
-from flexops.devices.status import Status, load_status
 from flexops.pipeline.controller.orders import Activations
 from flexops.pipeline.controller.plans import Plans
 from flexops.pipeline.runs import LiveRuns
+from flexops.plant.links import open_link
+from flexops.plant.status import Status, load_status
 from flexops.site.links import Mqtt
 from flexops.site.schema import Site
 from flexops.store.address import state_folder
@@ -40,7 +40,7 @@ def preview(site: Site, out: str | Path) -> Preview:
         activations.refresh(now)
         readings = link.read(now := datetime.now(UTC))
     steering, order_kw = Steering(site, saved.devices if saved else ()), activations.order_kw(now)
-    devices = steering.cycle(now, readings, plans.in_force(now), order_kw, is_written=False)
+    devices = steering.cycle(now, readings, plans.active(now), order_kw, is_written=False)
     devices = [
         replace(one, read_at=readings[one.owner].at) if one.condition is Condition.STALE else one
         for one in devices

@@ -14,7 +14,6 @@ from flexops.core.errors import InputError
 from flexops.core.fields import Quantity, Series
 from flexops.core.flag import Flag
 from flexops.core.time import HOUR, MINUTE, Floats, Horizon
-from flexops.devices.state import Measured
 from flexops.model.problem import Owner, States, Surroundings
 from flexops.pipeline.feed import Feed, Forecast
 from flexops.pipeline.flags import named
@@ -26,6 +25,7 @@ from flexops.pipeline.steps.readings import read_until
 from flexops.pipeline.steps.trade import fetch_orders
 from flexops.pipeline.timeline import last_reschedule, rows_between
 from flexops.planning.tables import states_from
+from flexops.plant.state import Measured
 from flexops.site.inputs import Inputs
 from flexops.store.conform import no_rows
 
@@ -64,11 +64,11 @@ def observe_states(run: Run) -> Observed:
         if run.site.control.link:
             # The controller knows better which sensors an asset should have.
             new = new_members(run)
-            unsound, unread = {*found.unsound, *(owner for owner in assets if owner[0] in new)}, []
+            unsound, unread = {*found.unreliable, *(owner for owner in assets if owner[0] in new)}, []
         else:
             # An asset that was never measured is meant to run on its predicted state.
             unsound = (
-                {*found.unsound, *(o for o in unread if o in gauges and o not in found.states)}
+                {*found.unreliable, *(o for o in unread if o in gauges and o not in found.states)}
                 if found.states
                 else set(assets)
             )
@@ -125,7 +125,7 @@ def _last_orders_of_the_day_before(run: Run, since: datetime | None) -> list[Fla
 def _around_now(run: Run, assets: Collection[Asset]) -> Forecast:
     """These assets' series in the last two quarter-hours, and in the one that begins."""
     day = run.site.quarters(run.day)
-    horizon = replace(day, start=run.at - 2 * day.step, end=run.at + day.step)
+    horizon = replace(day, start=run.at - 2 * day.resolution, end=run.at + day.resolution)
     # Where the records begin now, there is nothing recent.
     return _own_series(run.feed, horizon, assets) or Forecast(Inputs(horizon, {}), {})
 
@@ -134,7 +134,8 @@ def _surprises(run: Run, assets: Mapping[Owner, Asset], now: States) -> Iterator
     """Against the forecast of an hour ago, since the present one already goes by what has happened."""
     measured = {o: asset for o, asset in assets.items() if now.get(o, {}).keys() & set(asset.conditions)}
     day, feed = run.site.quarters(run.day), replace(run.feed, as_of=run.feed.as_of and run.at - HOUR)
-    if expected := _own_series(feed, replace(day, start=run.at, end=run.at + day.step), measured.values()):
+    period = replace(day, start=run.at, end=run.at + day.resolution)
+    if expected := _own_series(feed, period, measured.values()):
         for (member, name), asset in measured.items():
             if surprise := asset.surprise(Surroundings(expected.inputs, now[member, name])):
                 yield Flag("unexpected", f"{member}/{name} {surprise}. The plan goes by what is measured.")

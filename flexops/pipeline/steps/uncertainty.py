@@ -11,8 +11,8 @@ from flexops.core.time import Floats
 from flexops.model.problem import Owner
 from flexops.pipeline.feed import Forecast
 from flexops.pipeline.run import Run
-from flexops.planning.prospects import PAST_DAYS, Balancing, Band, foreseen, learned
-from flexops.planning.reserve.margins import doubt, exposure, margin_kw, scenario_margin_kw
+from flexops.planning.activation_probability import PAST_DAYS, Balancing, PremiumTier, foreseen, learned
+from flexops.planning.reserve.margins import exposure, margin_kw, scenario_margin_kw, unavailable_share
 from flexops.planning.uncertainty import Uncertainty
 from flexops.site.products import Reserve
 from flexops.site.schema import Site
@@ -23,7 +23,8 @@ _BANDS = 2
 
 def of_inputs(run: Run, known: Forecast, confidence: float) -> Uncertainty:
     """What a promise must allow for, to hold at this confidence."""
-    return Uncertainty(_margins(run, known, confidence), doubt(_chances_plugged(run.site, known), confidence))
+    margins, chances = _margins(run, known, confidence), _chances_plugged(run.site, known)
+    return Uncertainty(margins, unavailable_share(chances, confidence))
 
 
 def of_operation(run: Run, known: Forecast) -> Uncertainty:
@@ -36,7 +37,7 @@ def of_operation(run: Run, known: Forecast) -> Uncertainty:
         for direction, kw in found.margin_kw.items()
     }
     bands = _bands(run, known, reserve)
-    found = replace(found, margin_kw=margins, bands=bands, is_foreseen=run.feed.is_hindsight)
+    found = replace(found, margin_kw=margins, tiers=bands, is_foreseen=run.feed.is_hindsight)
     if reserve.imbalance_price is not None and reserve.baseline == "day_ahead":
         past = _past(run, known)
         spread = np.abs(past(reserve.imbalance_price) - past(reserve.reference_price))
@@ -86,7 +87,7 @@ def _chances_plugged(site: Site, known: Forecast) -> dict[Owner, Floats]:
     }
 
 
-def _bands(run: Run, known: Forecast, reserve: Reserve) -> list[Band]:
+def _bands(run: Run, known: Forecast, reserve: Reserve) -> list[PremiumTier]:
     """In the paper's market an activation is bid at cost, and only hindsight can plan to gain from one."""
     horizon = known.inputs.horizon
     prices = reserve.direction, reserve.reference_price, reserve.up_price, reserve.down_price

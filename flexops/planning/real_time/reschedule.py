@@ -1,4 +1,4 @@
-"""The hourly plan: deliver what was ordered, keep room for what may be, and expect to earn the most."""
+"""The hourly plan: deliver what was ordered, keep headroom for what may be, and expect to earn the most."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -10,14 +10,14 @@ from flexops.core.direction import SIGNS, Direction
 from flexops.core.time import HOUR, Floats
 from flexops.model.activation_case import PLAN, ByState, CaseModel
 from flexops.model.expressions import compiled
+from flexops.model.headroom import Headroom, Targets
 from flexops.model.problem import Owner, Problem
-from flexops.model.room import Room, Targets
 from flexops.model.schedule import Schedule
 from flexops.planning.budget import Budget, Solve
 from flexops.planning.commitments import Commitments
 from flexops.planning.concessions import with_concessions
 from flexops.planning.delivery import END_TARGET, has_gate_baseline, penalty_price, targets
-from flexops.planning.pooling import lengthening, next_hour
+from flexops.planning.period_aggregation import lengthening, next_hour
 from flexops.planning.real_time.energy_bids import Biddable
 from flexops.planning.real_time.ties import tie_break
 from flexops.planning.reserve.duties import Duty, duties
@@ -29,7 +29,7 @@ from flexops.solver.optimiser import Effort, Optimiser, Solution
 
 _HOURLY_FOR = 2 * HOUR
 _GAP_EUR = 0.005
-# The worth of stored energy is read this far into an hour's activation, so that it is that of a typical one.
+# Stored energy's marginal value is read this far into an hour's activation, to be that of a typical one.
 _PUSH = 0.2
 
 
@@ -41,7 +41,7 @@ class Rescheduled:
     shortfall_kw: Floats
     """What was activated and cannot be delivered."""
     targets: Targets
-    room: Room
+    headroom: Headroom
     biddable: Mapping[Direction, Biddable] = field(default_factory=dict)
     solves: Sequence[Solve] = ()
 
@@ -54,16 +54,16 @@ def reschedule(
     *,
     last_kw: Mapping[Owner, Floats] | None = None,
     gap: float = 0.001,
-    pooled: bool = True,
+    aggregated: bool = True,
 ) -> Rescheduled:
-    """Ties go to `last_kw`, the assets' powers as last planned. Unless `pooled`, no period is lengthened."""
+    """Ties go to `last_kw`, the assets' last planned powers. Unless `aggregated`, no period is lengthened."""
     # End targets have a price here, so no service gives way to them.
     firm = replace(problem.steadied.under_contract, end_targets=False)
     uncertainty, bid_hour_end = uncertainty or Uncertainty(), next_hour(problem) + HOUR
-    if pooled:
+    if aggregated:
         long_from = bid_hour_end + _HOURLY_FOR if commitments.bidding else problem.horizon.end
         firm = replace(
-            firm, inputs=firm.inputs.pooled(lengthening(firm, commitments, bid_hour_end, long_from))
+            firm, inputs=firm.inputs.aggregated(lengthening(firm, commitments, bid_hour_end, long_from))
         )
     price = penalty_price(firm, commitments)
 
@@ -87,7 +87,7 @@ class _Hour:
         price: float,
     ) -> None:
         self.problem, self.commitments, self.budget = problem, commitments, budget
-        self._unsold = uncertainty.distrusted
+        self._unreliable = uncertainty.unreliable
         periods, bidding = problem.periods, commitments.bidding
         self.near: Mask = periods.share(periods.start, next_hour(problem) + HOUR) > 0
         self.model = model = CaseModel(problem)
@@ -127,7 +127,7 @@ class _Hour:
             direction: Biddable(
                 spread(envelope.reach_kw(x).clip(0, self.duties[direction].most_kw)),
                 spread(SIGNS[direction] * (model.net_kw - standby.origin_kw)(x)),
-                [(band, spread(kw(x))) for band, kw in standby.taken_kw if band.direction == direction],
+                [(tier, spread(kw(x))) for tier, kw in standby.taken_kw if tier.direction == direction],
             )
             for direction, envelope in standby.envelopes.items()
         }
@@ -135,7 +135,7 @@ class _Hour:
             schedule,
             spread(standby.delivery.shortfall_kw(x)),
             targets(problem, self.commitments, schedule.net_kw),
-            self._room(optimiser, objective, solution),
+            self._headroom(optimiser, objective, solution),
             biddable,
             [Solve.of(solution, "reschedule", problem.site)],
         )
@@ -151,12 +151,12 @@ class _Hour:
         return optimiser, optimiser.minimise(objective, replace(effort, seconds=budget.left), hint=anyway)
 
     def _turnover_eur(self) -> float:
-        """The worth of the room on sale. Its income can bring the cost to zero, and any share of that too."""
+        """The income from the headroom on sale. It can bring the cost to zero, and any share of that too."""
         if not self.standby.taken_kw:
             return 0
         least, most = self.model.span_kw
         income = sum(
-            self.problem.inputs.means(band.chance * band.premium) for band, _ in self.standby.taken_kw
+            self.problem.inputs.means(tier.chance * tier.premium) for tier, _ in self.standby.taken_kw
         )
         return float((self.problem.periods.hours * income) @ (most - least))
 
@@ -174,7 +174,7 @@ class _Hour:
         }
         return replace(schedule, assets=assets)
 
-    def _room(self, optimiser: Optimiser, objective: Linear, solution: Solution) -> Room:
+    def _headroom(self, optimiser: Optimiser, objective: Linear, solution: Solution) -> Headroom:
         model, near, x = self.model, self.near, solution.x
         operations = model.community.operations
         controlled = compiled(term for plan in operations.values() for term in plan.controlled_kw[near])
@@ -184,21 +184,21 @@ class _Hour:
             )
             for direction, envelope in self.standby.envelopes.items()
         }
-        # With no reserve to keep room for, a battery may follow its meter as far as that pays.
+        # With no reserve to keep headroom for, a battery may follow its meter as far as that pays.
         site, is_awarded = self.problem.site, any(kw.any() for kw in self.commitments.awarded_kw.values())
-        keeps_room = site.reserve is not None and (bool(self.standby.envelopes) or is_awarded)
+        keeps_headroom = site.reserve is not None and (bool(self.standby.envelopes) or is_awarded)
         free = [
             o
             for o, asset in site.assets.items()
-            if asset.follows_meter and (not keeps_room or o in self._unsold)
+            if asset.follows_meter and (not keeps_headroom or o in self._unreliable)
         ]
         for way, sign in SIGNS.items():
-            firm = setpoints.get(way, {}) if keeps_room else {}
+            firm = setpoints.get(way, {}) if keeps_headroom else {}
             setpoints[way] = firm | dict.fromkeys(free, np.full(near.sum(), sign * np.inf))
-        worth = {direction: self._worth(direction, optimiser, objective, solution) for direction in SIGNS}
-        return Room(setpoints, worth, int(near.sum()))
+        marginal_value = {way: self._marginal_value(way, optimiser, objective, solution) for way in SIGNS}
+        return Headroom(setpoints, marginal_value, int(near.sum()))
 
-    def _worth(
+    def _marginal_value(
         self, direction: Direction, optimiser: Optimiser, objective: Linear, solution: Solution
     ) -> ByState:
         """Losses and wear make a kWh dearer to replace than to get rid of, so each direction has its own.
@@ -206,7 +206,7 @@ class _Hour:
         Where activations are expected both ways, the plan does not rest on that kink, and one dual serves.
         """
         model, near, last = self.model, self.near, int(self.near.sum()) - 1
-        expected = {band.direction for band, _ in self.standby.taken_kw}
+        expected = {tier.direction for tier, _ in self.standby.taken_kw}
         if (envelope := self.standby.envelopes.get(direction)) and len(expected) < 2 and not near.all():
             bid_hour = near & (
                 self.problem.periods.share(self.problem.periods.start, next_hour(self.problem)) == 0
@@ -215,9 +215,9 @@ class _Hour:
             # An activation comes unannounced, so these hours cannot prepare for it.
             pins = Pins(model.decided(PLAN, solution.x, near), model.pushed(last, push))
             with suppress(InfeasibleError, OutOfTimeError):
-                worth = model.worth(optimiser.duals(objective, self.budget.left, pins))
+                marginal_value = model.marginal_value(optimiser.duals(objective, self.budget.left, pins))
                 return {
                     owner: {name: np.full(last + 1, values[last]) for name, values in own.items()}
-                    for owner, own in worth.items()
+                    for owner, own in marginal_value.items()
                 }
-        return model.worth(solution.duals)
+        return model.marginal_value(solution.duals)

@@ -24,7 +24,7 @@ from flexops.planning.concessions import concessions_for, with_concessions
 from flexops.planning.day_ahead.exclusivity import MAX_PROOFS, Group, Sale, acceptances
 from flexops.planning.day_ahead.window import hold_unmovable, hours_of, periods_of
 from flexops.planning.delivery import END_TARGET, has_gate_baseline, penalty_price
-from flexops.planning.pooling import lengthening
+from flexops.planning.period_aggregation import lengthening
 from flexops.planning.reserve.duties import duty, price_of_withholding
 from flexops.planning.reserve.standby import Standby
 from flexops.planning.uncertainty import Uncertainty
@@ -41,14 +41,14 @@ _ROUGH = {"gap": 0.5, "relative_gap": 0.1}
 
 
 @dataclass(frozen=True)
-class Hours:
+class SoldHours:
     """The clock hours in which capacity is sold."""
 
     starts: list[datetime]
     of_period: NDArray[np.intp]
 
     @classmethod
-    def of(cls, periods: Horizon | Periods) -> "Hours":
+    def of(cls, periods: Horizon | Periods) -> "SoldHours":
         starts = sorted(set(periods.clock_hours))
         return cls(starts, np.array([starts.index(hour) for hour in periods.clock_hours]))
 
@@ -83,7 +83,7 @@ class CurveSales:
         orders = []
         for window in sorted(windows, key=lambda window: window.id):
             sale, inside = self.tops[window], np.flatnonzero(periods_of(window, horizon))
-            terms = {"start": horizon.starts[inside[0]], "end": horizon.starts[inside[-1]] + horizon.step}
+            terms = {"start": horizon.starts[inside[0]], "end": horizon.periods.edges[inside[-1] + 1]}
             orders.append(
                 Order(
                     product="curves",
@@ -122,7 +122,7 @@ def plan_firm(
     So each of these outcomes in turn may only lower it.
     """
     assert problem.site.reserve is not None
-    reserve, horizon, hours = problem.site.reserve, problem.horizon, Hours.of(problem.horizon)
+    reserve, horizon, hours = problem.site.reserve, problem.horizon, SoldHours.of(problem.horizon)
     nothing = CapacityOffer({direction: np.zeros(len(hours)) for direction in SIGNS})
     outcomes = list(islice(acceptances(curves.groups), 2 * MAX_PROOFS + 1))
     if len(outcomes) > 2 * MAX_PROOFS:
@@ -138,10 +138,10 @@ def plan_firm(
     }
     solves: list[Solution] = []
 
-    def through_outcomes(allowed_for: Uncertainty, worth: ByDirection, kw: ByDirection) -> _Capacity:
+    def through_outcomes(allowed_for: Uncertainty, paid: ByDirection, kw: ByDirection) -> _Capacity:
         for accepted in reversed(outcomes):
             sold = curves.orders(horizon, accepted)
-            last = _capacity(problem, baseline, sold, allowed_for, worth, kw, budget)
+            last = _capacity(problem, baseline, sold, allowed_for, paid, kw, budget)
             solves.append(last.settle())
             kw = last.most_kw
         return last
@@ -149,10 +149,10 @@ def plan_firm(
     try:
         capacity = through_outcomes(uncertainty, prices, most_kw)
         most_kw, solution = capacity.most_kw, solves[-1]
-        if uncertainty.bands and not uncertainty.is_foreseen and any(kw.any() for kw in most_kw.values()):
+        if uncertainty.tiers and not uncertainty.is_foreseen and any(kw.any() for kw in most_kw.values()):
             # An award is owed by then, so it is kept at any cost that the hourly plans would bear.
             owed = {d: price_of_withholding(reserve, price) for d, price in prices.items()}
-            most_kw = through_outcomes(replace(uncertainty, bands=()), owed, most_kw).most_kw
+            most_kw = through_outcomes(replace(uncertainty, tiers=()), owed, most_kw).most_kw
             if not all(np.array_equal(capacity.most_kw[d], most_kw[d]) for d in SIGNS):
                 solves.append(solution := capacity.standing_by_for(most_kw))
         # In the paper's market it only matters whether the offer pays, and no plan beats the baseline.
@@ -206,7 +206,7 @@ def _capacity(
     if not has_gate_baseline(problem.site):
         return built(replace(problem, concessions=concessions_for(baseline.shortfalls)))
     # No baseline is fixed yet, so whole hours are fine enough.
-    hourly = problem.inputs.pooled(lengthening(problem, commitments, horizon.start, horizon.end))
+    hourly = problem.inputs.aggregated(lengthening(problem, commitments, horizon.start, horizon.end))
     return with_concessions(solvable, replace(problem, inputs=hourly), budget, always=True)
 
 
@@ -225,16 +225,14 @@ class _Capacity:
         problem, program = model.problem, model.program
         assert problem.site.reserve is not None
         self._model, self._reserve, self._prices, self._budget = model, problem.site.reserve, prices, budget
-        self._hours, self.most_kw = Hours.of(problem.periods), dict(most_kw)
+        self._hours, self.most_kw = SoldHours.of(problem.periods), dict(most_kw)
         self._offered = {direction: kw > 0 for direction, kw in most_kw.items()}
         hour, price = self._hours.of_period, penalty_price(problem, commitments)
 
         duties = {}
         for d in SIGNS:
-            own, offered = (
-                duty(problem, commitments, uncertainty, d, price).pooled(problem),
-                most_kw[d][hour] > 0,
-            )
+            own = duty(problem, commitments, uncertainty, d, price).aggregated(problem)
+            offered = most_kw[d][hour] > 0
             most = np.where(offered, np.inf, own.most_kw)
             duties[d] = replace(own, most_kw=most, margin_price=own.margin_price + prices[d][hour] * offered)
         self._standby = Standby(
@@ -249,7 +247,7 @@ class _Capacity:
         )
         self._kw = {d: program.variables(0, most_kw[d]) for d in self._standby.envelopes}
         for direction, kw in self._kw.items():
-            spare = self._standby.envelopes[direction].room_kw - kw[hour]
+            spare = self._standby.envelopes[direction].headroom_kw - kw[hour]
             program.require(spare[most_kw[direction][hour] > 0], lower=0)
         self._optimiser = model.new_optimiser()
         self._hint: Floats | None = None
@@ -287,7 +285,7 @@ class _Capacity:
             objective -= envelope.thin_kw.sum(unpriced * periods.hours)
             pins |= _at_zero(kw[dropped])
             if self._reserve.is_papers_market:
-                pins |= _at_zero(envelope.room_kw[dropped[self._hours.of_period]])
+                pins |= _at_zero(envelope.headroom_kw[dropped[self._hours.of_period]])
         effort = Effort(self._budget.left, search_seconds=0, gap=0.01, relative_gap=0.01)
         if not len(self._model.committed):
             return self._optimiser.minimise(objective, effort, pins)

@@ -1,10 +1,10 @@
-"""Standing by: one program for the plan, the room that holds around it, and the activations to be expected.
+"""Standing by: one program for the plan, the headroom that holds around it, and the expected activations.
 
 Beside the plan stand two kinds of activation case:
 
 - An envelope each way, which is activated in every period. All patterns of activations lie between the two,
-  so they prove the room. They have no chance, and so no cost.
-- One for each band of premiums. It takes as much of the room as its premium pays for, and its chance weighs
+  so they prove the headroom. They have no chance, and so no cost.
+- One for each premium tier. It takes as much of the headroom as its premium pays for, and its chance weighs
   its cost, its income and its effect on the state.
 """
 
@@ -20,10 +20,10 @@ from flexops.core.direction import SIGNS, Direction
 from flexops.core.time import HOUR, Floats, Periods
 from flexops.model.activation_case import PLAN, ActivationCase, CaseModel
 from flexops.model.grid_services import cap_kw
+from flexops.planning.activation_probability import PremiumTier
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Commitments
 from flexops.planning.delivery import deliver, has_gate_baseline, same_bid_period
-from flexops.planning.prospects import Band
 from flexops.planning.reserve.duties import Duty
 from flexops.planning.reserve.needs import later_needs
 from flexops.planning.uncertainty import Uncertainty
@@ -33,8 +33,8 @@ Mask = NDArray[np.bool_]
 
 # A case that counted for nothing would be free to waste energy. As a price, this also widens the envelopes.
 _RARE = 1e-6
-# In EUR for each kW and hour. It only makes the program find all the room that there is.
-_ROOM_PRICE = 1e-4
+# In EUR for each kW and hour. It only makes the program find all the headroom that there is.
+_HEADROOM_PRICE = 1e-4
 _SERVICE_MARGIN = 0.25
 
 
@@ -43,7 +43,7 @@ class Envelope:
     case: ActivationCase
     reach_kw: Linear
     """The change that it proves, less the margin."""
-    room_kw: Linear
+    headroom_kw: Linear
     """The part of that which may be bid."""
     thin_kw: Linear
     """How much of the margin is lacking."""
@@ -63,7 +63,7 @@ class Standby:
         exact: Mask,
         run_hours: int,
     ) -> None:
-        """In the `exact` periods, each asset's own room is proven, and not only the community's."""
+        """In the `exact` periods, each asset's own headroom is proven, and not only the community's."""
         self.model, self._uncertainty, self._exact = model, uncertainty, exact
         problem = model.problem
         self._means, self._hours = problem.inputs.means, problem.periods.hours
@@ -72,24 +72,24 @@ class Standby:
         self.origin_kw = self._origin_kw(commitments)
         self._cap_kw = self._means(cap_kw(problem))
         self._eur = [self.delivery.missed_eur, model.peak_eur.sum()]
-        self._bands = [(band, self._chance(band, duties)) for band in uncertainty.bands]
+        self._tiers = [(tier, self._chance(tier, duties)) for tier in uncertainty.tiers]
 
         wanted = [direction for direction in SIGNS if self._needs_envelope(direction, duties[direction])]
-        promised = bool(commitments.curves) or bool(np.isfinite(self._cap_kw).any())
+        committed = bool(commitments.curves) or bool(np.isfinite(self._cap_kw).any())
         owed_eur, breach_eur = self.delivery.missed_eur, self.delivery.beyond_tolerance_eur
         if breach_eur is not None and len(model.peak_eur):
             # What must be kept is kept at any cost, and a tolerance is not worth a peak.
             owed_eur -= breach_eur
-        needs = later_needs(model, owed_eur, budget, promised=promised) if wanted else None
+        needs = later_needs(model, owed_eur, budget, committed=committed) if wanted else None
         self.envelopes = {d: self._add_envelope(d, duties[d], penalty_price) for d in wanted}
         envelopes = [envelope.case for envelope in self.envelopes.values()]
         for case in envelopes if needs else ():
             assert needs
             model.program.require(case(needs.stored), needs.least, needs.most)
 
-        self.taken_kw: list[tuple[Band, Linear]] = []
-        """The part of the room that each band would activate."""
-        chances = [(self._add_band(band, chance), chance) for band, chance in self._bands if chance.any()]
+        self.taken_kw: list[tuple[PremiumTier, Linear]] = []
+        """The part of the headroom that each tier would activate."""
+        chances = [(self._add_tier(tier, chance), chance) for tier, chance in self._tiers if chance.any()]
         idle = 1 - sum((chance for _, chance in chances), np.zeros(len(self._hours)))
         model.expect([(PLAN, idle), *chances])
         weights = [(case, np.maximum(chance, _RARE)) for case, chance in ((PLAN, idle), *chances)]
@@ -111,22 +111,22 @@ class Standby:
 
     @property
     def cost_eur(self) -> Linear:
-        """Expected, less income from activations, and with the price of every promise that is missed."""
+        """Expected, less income from activations, and with the price of every commitment that is missed."""
         return Linear.stacked(self._eur).sum()
 
     def _origin_kw(self, commitments: Commitments) -> Linear:
         """What an activation comes on top of: the plan where that is the baseline, or else the baseline."""
-        promised = self._means(commitments.baseline_kw + commitments.activated_kw)
-        self._on_plan = np.isnan(promised) | (self._means(commitments.in_total) > 0)
+        committed_kw = self._means(commitments.baseline_kw + commitments.activated_kw)
+        self._on_plan = np.isnan(committed_kw) | (self._means(commitments.in_total) > 0)
         self._on_plan |= has_gate_baseline(self.model.problem.site)
-        return 1.0 * self._on_plan * self.model.net_kw + np.where(self._on_plan, 0, promised)
+        return 1.0 * self._on_plan * self.model.net_kw + np.where(self._on_plan, 0, committed_kw)
 
-    def _chance(self, band: Band, duties: Mapping[Direction, Duty]) -> Floats:
-        return self._means(band.chance) * (duties[band.direction].most_kw > 0)
+    def _chance(self, tier: PremiumTier, duties: Mapping[Direction, Duty]) -> Floats:
+        return self._means(tier.chance) * (duties[tier.direction].most_kw > 0)
 
     def _needs_envelope(self, direction: Direction, duty: Duty) -> bool:
         guarded = (duty.margin_price > 0) | (np.isfinite(self._cap_kw) & (direction == "up"))
-        uncertain = (duty.margin_kw > 0) | bool(self._uncertainty.doubt)
+        uncertain = (duty.margin_kw > 0) | bool(self._uncertainty.unavailable_share)
         return bool((duty.most_kw > 0).any() or (guarded & uncertain).any())
 
     def _add_envelope(self, direction: Direction, duty: Duty, penalty_price: float) -> Envelope:
@@ -135,45 +135,45 @@ class Standby:
         net_kw = case(model.net_kw)
         # No asset moves against the activation, or a mixture of cases could leave the envelope.
         program.require((sign * (case(flows.kw) - flows.kw))[self._exact[flows.period]], lower=0)
-        # Further ahead it is enough that the community does not, and only on its way to a promise.
+        # Further ahead it is enough that the community does not, and only on its way to a commitment.
         due = (duty.most_kw > 0) | (duty.margin_price > 0)
         on_the_way = np.zeros_like(due)
         for t in np.flatnonzero(due | np.isfinite(self._cap_kw)):
             on_the_way[self._anchors[t] : t + 1] = True
         program.require((sign * (net_kw - model.net_kw))[on_the_way & ~self._exact], lower=0)
-        sure_kw = sign * net_kw - case(self._doubtful_kw(sign)) - duty.margin_kw
+        sure_kw = sign * net_kw - case(self._unavailable_kw(sign)) - duty.margin_kw
 
-        room, thin = program.variables(0, duty.most_kw), program.variables(0, np.where(due, np.inf, 0))
+        headroom, thin = program.variables(0, duty.most_kw), program.variables(0, np.where(due, np.inf, 0))
         withheld = program.variables(0, duty.owed_kw)
         reach = sure_kw - sign * self.origin_kw
-        program.require((reach + thin - room)[due], lower=0)
-        program.require((room + withheld - duty.owed_kw)[duty.owed_kw > 0], lower=0)
+        program.require((reach + thin - headroom)[due], lower=0)
+        program.require((headroom + withheld - duty.owed_kw)[duty.owed_kw > 0], lower=0)
         together = same_bid_period(model.problem) & (duty.most_kw > 0) & (np.roll(duty.most_kw, 1) > 0)
-        program.require((room - room[np.arange(len(hours)) - 1])[together], 0, 0)
+        program.require((headroom - headroom[np.arange(len(hours)) - 1])[together], 0, 0)
 
-        # A thinner margin must cost more than the room that it would buy can earn.
-        own = (self._income(band) for band, _ in self._bands if band.direction == direction)
-        thin_price = duty.margin_price + duty.withheld_price + sum(own) + 2 * _ROOM_PRICE
-        rate = thin_price * thin + duty.withheld_price * withheld - _ROOM_PRICE * room
+        # A thinner margin must cost more than the headroom that it would buy can earn.
+        own = (self._income(tier) for tier, _ in self._tiers if tier.direction == direction)
+        thin_price = duty.margin_price + duty.withheld_price + sum(own) + 2 * _HEADROOM_PRICE
+        rate = thin_price * thin + duty.withheld_price * withheld - _HEADROOM_PRICE * headroom
         rate -= _RARE * sign * self._exact * net_kw
         if direction == "up" and (capped := np.isfinite(self._cap_kw)).any():
             over = program.variables(0, np.where(capped, np.inf, 0))
             program.require((sure_kw + over + np.nan_to_num(self._cap_kw))[capped], lower=0)
             rate += _SERVICE_MARGIN * penalty_price * over
         self._eur.append(rate.sum(hours))
-        return Envelope(case, reach, room, thin, thin_price)
+        return Envelope(case, reach, headroom, thin, thin_price)
 
-    def _add_band(self, band: Band, chance: Floats) -> ActivationCase:
+    def _add_tier(self, tier: PremiumTier, chance: Floats) -> ActivationCase:
         program, due = self.model.program, chance > 0
         case, taken = self._add_case(np.zeros_like(due)), program.variables(0, np.where(due, np.inf, 0))
         # The baseline may be out of reach, though the plan never is.
         over, under = (program.variables(0, np.where(due & ~self._on_plan, np.inf, 0)) for _ in range(2))
-        change = SIGNS[band.direction] * (case(self.model.net_kw) - self.origin_kw)
+        change = SIGNS[tier.direction] * (case(self.model.net_kw) - self.origin_kw)
         program.require((change - taken + under - over)[due], 0, 0)
-        program.require((self.envelopes[band.direction].room_kw - taken)[due], lower=0)
-        income = self._income(band) * due
+        program.require((self.envelopes[tier.direction].headroom_kw - taken)[due], lower=0)
+        income = self._income(tier) * due
         self._eur.append(((income + chance) * (over + under) - income * taken).sum(self._hours))
-        self.taken_kw.append((band, taken))
+        self.taken_kw.append((tier, taken))
         return case
 
     def _add_case(self, exact: Mask) -> ActivationCase:
@@ -184,7 +184,7 @@ class Standby:
             not asset.can_pause
             or (movable is not None and asset.type not in movable)
             or meter.member.id in problem.estimated
-            or (meter.member.id, asset.id) in self._uncertainty.distrusted
+            or (meter.member.id, asset.id) in self._uncertainty.unreliable
             for meter in model.community.meters
             for asset, _ in meter.operations
         ]
@@ -192,17 +192,17 @@ class Standby:
             model.program.require((case(flows.kw) - flows.kw)[np.array(still)[flows.owner]], 0, 0)
         return case
 
-    def _income(self, band: Band) -> Floats:
-        return self._means(band.chance * band.premium)
+    def _income(self, tier: PremiumTier) -> Floats:
+        return self._means(tier.chance * tier.premium)
 
-    def _doubtful_kw(self, sign: int) -> Linear:
+    def _unavailable_kw(self, sign: int) -> Linear:
         """The power in one direction that would be lost with the cars that may be away."""
         flows, periods = self.model.flows, len(self._hours)
-        doubt = np.zeros((len(self.model.community.operations), periods))
+        unavailable = np.zeros((len(self.model.community.operations), periods))
         for i, owner in enumerate(self.model.community.operations):
-            if owner in self._uncertainty.doubt:
-                doubt[i] = self._means(self._uncertainty.doubt[owner])
-        share = doubt[flows.owner, flows.period] * (sign * flows.kw.factors > 0)
+            if owner in self._uncertainty.unavailable_share:
+                unavailable[i] = self._means(self._uncertainty.unavailable_share[owner])
+        share = unavailable[flows.owner, flows.period] * (sign * flows.kw.factors > 0)
         return (sign * share * flows.kw).totals(flows.period, periods)
 
 

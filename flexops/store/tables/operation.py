@@ -17,7 +17,7 @@ from flexops.store.tables.columns import (
     TEXT,
     TIMESTAMP,
     Column,
-    Table,
+    TableSpec,
     optional,
     table,
 )
@@ -33,7 +33,7 @@ from flexops.store.tables.settlement import (
 _PLANNED_AT = Column("planned_at", TIMESTAMP, "The reschedule that planned it.")
 _UNCOVERED = Column("uncovered_kwh", NUMBER, "Driving that the cars' batteries could not cover.", "kWh", True)
 
-TABLES: dict[str, Table] = {
+TABLES: dict[str, TableSpec] = {
     "states": table(
         "Each asset's state at each reschedule, and what the plan then expected it to end the day with.",
         Column("at", TIMESTAMP, "The start of the period in which the reschedule ran."),
@@ -55,7 +55,7 @@ TABLES: dict[str, Table] = {
         ),
     ),
     "dispatch": table(
-        "The set-points in force in each quarter-hour. Each reschedule replaces those that lie ahead.",
+        "The active set-points in each quarter-hour. Each reschedule replaces those that lie ahead.",
         START,
         MEMBER,
         ASSET,
@@ -77,7 +77,7 @@ TABLES: dict[str, Table] = {
         Column("ceiling_kw", NUMBER, "The most mean power to hold, without a reserve order.", "kW", True),
         Column("cap_kw", NUMBER, "The grid services' ceiling, which always wins.", "kW", True),
         Column("activation_base_kw", NUMBER, "What a reserve order is added to.", "kW", True),
-        Column("pool_fee", NUMBER, "The pool's fee, where the room is priced.", "EUR/kWh", True),
+        Column("pool_fee", NUMBER, "The pool's fee, where the headroom is priced.", "EUR/kWh", True),
     ),
     "room": table(
         "How far each asset can leave its set-point, in priced steps. A reschedule prices its first hours.",
@@ -89,13 +89,13 @@ TABLES: dict[str, Table] = {
         Column("from_setpoint_kw", NUMBER, "The set-point at which the step begins.", "kW"),
         Column("to_setpoint_kw", NUMBER, "The set-point at which it ends.", "kW"),
         Column("power_kw", NUMBER, "How far it moves the meter.", "kW"),
-        Column("price_eur_per_kwh", NUMBER, "Own cost, less the worth of what it leaves stored.", "EUR/kWh"),
+        Column("price_eur_per_kwh", NUMBER, "Own cost, less the stored energy's marginal value.", "EUR/kWh"),
         Column("firm", BOOLEAN, "Whether it holds under any pattern of activations."),
         Column("all_or_nothing", BOOLEAN, "Whether it cannot be taken in part."),
         _PLANNED_AT,
     ),
     "meter_outlook": table(
-        "Each meter as last planned, in the quarter-hours whose room is priced.",
+        "Each meter as last planned, in the quarter-hours whose headroom is priced.",
         START,
         MEMBER,
         Column("net_kw", NUMBER, "Net consumption at the meter.", "kW"),
@@ -158,7 +158,7 @@ TABLES: dict[str, Table] = {
     ),
     "backtest": table(
         "A row for each day and strategy of a backtest.",
-        Column("strategy", TEXT, "`unmanaged`, `none`, `firm`, `hindsight`, or `expected` with its band."),
+        Column("strategy", TEXT, "`unmanaged`, `none`, `firm`, `hindsight`, or `expected` with its range."),
         Column("net_cost_eur", NUMBER, "Energy, wear and penalties, less flexibility income.", "EUR"),
         Column("income_eur", NUMBER, "Flexibility income, less penalties and imbalance.", "EUR"),
         Column("called_kwh", NUMBER, "The energy activated.", "kWh"),

@@ -8,7 +8,6 @@ import polars as pl
 import pytest
 
 from flexops.core.time import HOUR
-from flexops.devices import webhook
 from flexops.model.problem import Problem
 from flexops.pipeline.key import Mode
 from flexops.pipeline.steps.closing import close_day
@@ -16,6 +15,7 @@ from flexops.pipeline.steps.dispatch import plan_tables, store_plan
 from flexops.pipeline.steps.in_force import plans_in_force
 from flexops.pipeline.steps.states import distrusted, observe_states
 from flexops.pipeline.timeline import states_at
+from flexops.plant import webhook
 from tests.control.plants import by_hand
 from tests.runs import runs
 from tests.sites import DAY, at, battery, car, fields, home, hourly, pv, reserve, write_site
@@ -38,7 +38,7 @@ def site(tmp_path):
 
 
 def hour(site, number, *given, reading=None, **plan):
-    """Observe, and put a plan of two hours in force."""
+    """Observe, and make a plan of two hours the active one."""
     run = site.hourly(at(number))
     if reading:
         row = {"member": "home", "time": run.at.isoformat()} | reading
@@ -66,7 +66,7 @@ def activate(run, **kw_by_quarter):
 
 def test_the_tables_give_back_the_plans_that_were_priced(site):
     own = site(home(battery(), pv(2), load_kw=1), pool={"price": 0.1, "fee": 0.03})
-    plan = {"hold_kw": 1, "cap_kw": 9, "worth": {"battery": 0.1}, **BOTH_WAYS}
+    plan = {"hold_kw": 1, "cap_kw": 9, "marginal_value": {"battery": 0.1}, **BOTH_WAYS}
     run, _, plans = hour(own, 0, {"battery": 2}, **plan)
     assert plans_in_force(run, replace(run.site.quarters(DAY), end=at(2))) == plans
 
@@ -89,9 +89,9 @@ def test_no_tracker_and_no_simulated_error_is_assumed_at_real_hardware(site):
     assert run.rows("readings")["net_kw", "origin"].rows() == [(pytest.approx(2), "estimated")] * 4
 
 
-def test_the_webhook_gets_the_targets_and_the_priced_room(site, monkeypatch):
+def test_the_webhook_gets_the_targets_and_the_priced_headroom(site, monkeypatch):
     own = site(home(battery(), load_kw=1), Mode.LIVE, control={"webhook": {"url": "http://127.0.0.1/plan"}})
-    run, *_ = hour(own, 0, hold_kw=1, up={"battery": -5}, worth={"battery": 0.1})
+    run, *_ = hour(own, 0, hold_kw=1, up={"battery": -5}, marginal_value={"battery": 0.1})
     posted = []
     monkeypatch.setattr(webhook, "exchange", lambda _url, _token, body: posted.append(json.loads(body)))
     run.plant.post(run.at, plan_tables(run, at(0.25)))
