@@ -23,19 +23,19 @@ from flexops.deploy.launcher import sandbox_for
 from flexops.examples import DEFAULT_EXAMPLE, write_example
 from flexops.pipeline.feed import Feed
 from flexops.pipeline.housekeeping import pack_past_days
-from flexops.pipeline.markets.market import Market
-from flexops.pipeline.markets.remote import RemoteMarket
+from flexops.market.market import Market
+from flexops.market.remote import RemoteMarket
 from flexops.pipeline.markets.sent import SentBooks
-from flexops.pipeline.markets.transports import to_rehearsal_sandbox
+from flexops.market.connect import to_rehearsal_sandbox
 from flexops.pipeline.replay.days import hours_of
-from flexops.pipeline.replay.late_data import LOOK_BACK_DAYS, settle_late_days
+from flexops.pipeline.settlement.late_data import LOOK_BACK_DAYS, settle_late_days
 from flexops.pipeline.run import Run
-from flexops.pipeline.runs import LiveRuns
+from flexops.pipeline.run import LiveRuns
 from flexops.pipeline.steps import real_time
-from flexops.pipeline.steps.closing import close_day
-from flexops.pipeline.steps.plan_day import plan_day
-from flexops.pipeline.steps.report import write_report
-from flexops.pipeline.steps.settle import settle
+from flexops.pipeline.settlement.closing import close_day
+from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.report import write_report
+from flexops.pipeline.settlement.bills import settle
 from flexops.site.file import load_site
 from flexops.store.parquet import Store
 

@@ -7,7 +7,6 @@ from airflow.plugins_manager import AirflowPlugin
 from flexops.airflow.deadline import GateDeadline
 from flexops.airflow.links import PREFIX, TAB, ReportLink, page_path
 from flexops.airflow.timetable import ApartFromBackfills
-from flexops.orchestration.deadline import Gate
 
 
 async def pages(*request: Any) -> None:
@@ -19,7 +18,7 @@ async def pages(*request: Any) -> None:
 
 class FlexopsPlugin(AirflowPlugin):
     name = "flexops"
-    deadline_references = [GateDeadline, Gate]  # noqa: RUF012
+    deadline_references = [GateDeadline]  # noqa: RUF012
     timetables = [ApartFromBackfills]  # noqa: RUF012
     global_operator_extra_links = [ReportLink()]  # noqa: RUF012
     fastapi_apps = [{"name": "flexops", "app": pages, "url_prefix": PREFIX}]  # noqa: RUF012

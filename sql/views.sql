@@ -8,30 +8,13 @@ CREATE MACRO watt_hours(kwh) AS round(kwh, 3) + 0.0;
 -- Sums, differences and shares bring noise of their own, such as 1e-14.
 CREATE MACRO tidy(number) AS round(number, 9) + 0.0;
 
--- A view without a comment is not listed. Days that were settled before there was a `basis` get it from how they were run.
-CREATE VIEW _settled_days AS
-SELECT
-    results.* REPLACE (coalesce(
-        basis,
-        CASE
-            WHEN rehearsed OR only_sandbox THEN 'sandbox'
-            WHEN live OR only_sandbox IS NOT NULL THEN 'live'
-            ELSE 'replay'
-        END
-    ) AS basis)
-FROM results
-LEFT JOIN (
-    SELECT site, day, bool_or(mode = 'live') AS live, bool_or(mode = 'rehearsal') AS rehearsed FROM outlook GROUP BY ALL
-) USING (site, day)
-LEFT JOIN (SELECT site, day, bool_and(destination = 'sandbox') AS only_sandbox FROM receipts GROUP BY ALL) USING (site, day);
-
--- A day without its results is still being settled. A meter buys or sells in a quarter-hour, and never both.
+-- A view without a comment is not listed. A day without its results is still being settled. A meter buys or sells in a quarter-hour, and never both.
 CREATE VIEW _billed_days AS
 SELECT
-    bills.* EXCLUDE (basis), _settled_days.basis, provisional, traded.* EXCLUDE (site, day, member), measured_share,
+    bills.* EXCLUDE (basis), results.basis, provisional, traded.* EXCLUDE (site, day, member), measured_share,
     reference_eur - coalesce(reference_own_eur, 0) AS reference_bill_eur
 FROM bills
-JOIN _settled_days USING (site, day)
+JOIN results USING (site, day)
 LEFT JOIN (
     SELECT
         site, day, member, sum(buy_kw) / 4 AS bought_kwh, sum(sell_kw) / 4 AS sold_kwh,
@@ -72,7 +55,7 @@ SELECT
     activated_quarters, on_target_quarters,
     on_target_quarters / nullif(activated_quarters, 0) AS on_target_share,
     cents(stored_eur) AS stored_eur, basis
-FROM _settled_days;
+FROM results;
 COMMENT ON VIEW daily_results IS 'Each settled day in one row.';
 COMMENT ON COLUMN daily_results.delivered_share IS 'From 0 to 1; empty if nothing was activated.';
 COMMENT ON COLUMN daily_results.on_target_share IS 'From 0 to 1; empty if nothing was activated.';
@@ -94,7 +77,7 @@ SELECT
     tidy(sum(delivered_kwh) / nullif(sum(called_kwh), 0)) AS delivered_share,
     cents(sum(income_eur)) AS income_eur, cents(sum(penalty_eur)) AS penalty_eur, basis, window_id
 FROM delivery
-LEFT JOIN (SELECT site, day, basis FROM _settled_days) USING (site, day)
+LEFT JOIN (SELECT site, day, basis FROM results) USING (site, day)
 GROUP BY ALL;
 COMMENT ON VIEW daily_delivery IS 'What was activated and delivered each day, by product, window and direction.';
 COMMENT ON COLUMN daily_delivery.start IS 'The start of the first activation.';
@@ -163,16 +146,13 @@ COMMENT ON COLUMN gate_margins.on_time IS 'Whether it was received by the gate.'
 CREATE VIEW backtest_totals AS
 SELECT
     site, strategy, count(*) AS days, cents(sum(net_cost_eur)) AS net_cost_eur, cents(sum(income_eur)) AS income_eur,
-    -- Older files have no gain, and left stored energy out of the saving.
-    CASE WHEN count(coalesce(gain_eur, idle_eur)) = count(*) THEN cents(sum(coalesce(gain_eur, idle_eur - net_cost_eur))) END
-        AS saving_eur,
+    CASE WHEN count(gain_eur) = count(*) THEN cents(sum(gain_eur)) END AS saving_eur,
     tidy(sum(called_kwh)) AS called_kwh, tidy(sum(delivered_kwh)) AS delivered_kwh,
     tidy(sum(awarded_kwh)) AS awarded_kwh, tidy(sum(withheld_kwh)) AS withheld_kwh,
     cents(sum(imbalance_eur)) AS imbalance_eur, tidy(sum(stray_kwh)) AS stray_kwh, tidy(sum(excess_kwh)) AS excess_kwh,
     sum(activated_quarters)::BIGINT AS activated_quarters, sum(on_target_quarters)::BIGINT AS on_target_quarters,
     saving_eur AS gain_eur, cents(sum(scheduling_eur)) AS scheduling_eur, 'replay' AS basis
 FROM backtest
-LEFT JOIN (SELECT site, day, net_cost_eur AS idle_eur FROM backtest WHERE strategy = 'none') USING (site, day)
 GROUP BY ALL;
 COMMENT ON VIEW backtest_totals IS 'Each strategy over all the days that it replayed.';
 COMMENT ON COLUMN backtest_totals.days IS 'How many days it replayed.';

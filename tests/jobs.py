@@ -6,12 +6,12 @@ from datetime import UTC, datetime, timedelta
 import time_machine
 
 from flexops.deploy.home import AIRFLOW, Home
-from flexops.pipeline.key import Mode
-from flexops.pipeline.replay.late_data import settle_late_days
+from flexops.core.basis import Mode
+from flexops.pipeline.settlement.late_data import settle_late_days
 from flexops.pipeline.steps import closing, real_time
-from flexops.pipeline.steps.plan_day import plan_day
-from flexops.pipeline.steps.report import write_report
-from flexops.pipeline.steps.settle import settle
+from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.report import write_report
+from flexops.pipeline.settlement.bills import settle
 from tests.dags.test_dag import in_airflow
 from tests.runs import runs
 

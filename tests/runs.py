@@ -1,12 +1,12 @@
 """Runs of a site file, for tests."""
 
-from flexops.pipeline.key import Mode
+from flexops.core.basis import Mode
 from flexops.pipeline.markets.sent import standing
 from flexops.pipeline.replay.days import replay_rest_of_day
-from flexops.pipeline.runs import open_run, runs_of
+from flexops.pipeline.run import open_run, runs_of
 from flexops.pipeline.steps import real_time
-from flexops.pipeline.steps.closing import close_day
-from flexops.pipeline.steps.settle import settle
+from flexops.pipeline.settlement.closing import close_day
+from flexops.pipeline.settlement.bills import settle
 from flexops.site.file import load_site
 from tests.sites import DAY, at
 

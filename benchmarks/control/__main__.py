@@ -24,7 +24,7 @@ from flexops.core.time import HOUR, quarter_of
 from flexops.deploy.launcher import sandbox_for
 from flexops.market.sandbox.server import Sandbox
 from flexops.net.http import request
-from flexops.pipeline.runs import LiveRuns
+from flexops.pipeline.run import LiveRuns
 from flexops.pipeline.steps import real_time
 from flexops.plant.status import controller_folder, load_status
 from flexops.site.file import load_site

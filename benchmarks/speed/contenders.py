@@ -20,7 +20,7 @@ from flexops.core.orders import Order
 from flexops.core.time import HOUR
 from flexops.model.problem import Problem
 from flexops.pipeline.run import Run
-from flexops.pipeline.runs import ReplayRuns
+from flexops.pipeline.run import ReplayRuns
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Commitments
 from flexops.planning.day_ahead.baseline import plan_baseline

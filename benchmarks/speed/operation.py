@@ -13,10 +13,10 @@ from flexops.model.problem import Problem
 from flexops.pipeline.replay.backtest import backtest
 from flexops.pipeline.replay.days import hours_of
 from flexops.pipeline.run import Run
-from flexops.pipeline.runs import ReplayRuns
+from flexops.pipeline.run import ReplayRuns
 from flexops.pipeline.steps import real_time
 from flexops.pipeline.steps.in_force import plans_in_force
-from flexops.pipeline.steps.reserve import offer_reserve
+from flexops.pipeline.day_ahead.reserve import offer_reserve
 from flexops.pipeline.timeline import states_at
 
 _HOURS = 3

@@ -1,4 +1,4 @@
-"""The day before: plan, and send the offers. `flexops.pipeline.order` says which task waits for which."""
+"""The day before: plan, and send the offers. `flexops.pipeline.day_ahead.order` says which task waits for which."""
 
 from typing import Any
 
@@ -12,14 +12,14 @@ from flexops.airflow.keys import day_ahead_key
 from flexops.airflow.retries import for_offers
 from flexops.airflow.retry_policy import retrying
 from flexops.airflow.steps import Key, day_step, log, require_accepted, tell, until_gate
-from flexops.pipeline.order import DAY_AHEAD
+from flexops.pipeline.day_ahead.order import DAY_AHEAD
 from flexops.site.schema import Site
 
 
 @task
 def ingest(key: Key) -> None:
     """Read the day's load, PV and prices from the site's sources, and keep them as used."""
-    from flexops.pipeline.steps import inputs
+    from flexops.pipeline.day_ahead import inputs
 
     with day_step(key) as run:
         tell(inputs.ingest(run))
@@ -28,7 +28,7 @@ def ingest(key: Key) -> None:
 @task
 def validate(key: Key) -> None:
     """Check the inputs. An error stops the day before any solve; warnings travel with it."""
-    from flexops.pipeline.steps import inputs
+    from flexops.pipeline.day_ahead import inputs
 
     with day_step(key) as run:
         validated = inputs.validate(run)
@@ -40,36 +40,36 @@ def validate(key: Key) -> None:
 @task
 def baseline(key: Key) -> list[str]:
     """Stage 1: the cheapest schedule with no flexibility sold. Returns the windows to price."""
-    from flexops.pipeline.steps import day_ahead
+    from flexops.pipeline.day_ahead import plans
 
     with day_step(key) as run:
-        tell(day_ahead.baseline(run))
+        tell(plans.baseline(run))
         return [window.id for window in run.site.flexibility.windows]
 
 
 @task(map_index_template="{{ window }}")
 def curve(key: Key, window: str) -> None:
     """Stage 2: how much one window can offer at each price."""
-    from flexops.pipeline.steps import day_ahead
+    from flexops.pipeline.day_ahead import plans
 
     get_current_context()["window"] = window  # type: ignore[typeddict-unknown-key]
     with day_step(key) as run:
-        tell(day_ahead.curve(run, window))
+        tell(plans.curve(run, window))
 
 
 @task
 def offer(key: Key) -> None:
     """Gather the curves that finished, check that they can be delivered together, and write the tables."""
-    from flexops.pipeline.steps import day_ahead
+    from flexops.pipeline.day_ahead import plans
 
     with day_step(key) as run:
-        tell(day_ahead.offer(run))
+        tell(plans.offer(run))
 
 
 @task
 def submit(key: Key) -> None:
     """Send the curves, unless they wait for their reserve. A rejection or a closed gate fails the run."""
-    from flexops.pipeline.steps import send
+    from flexops.pipeline.day_ahead import send
 
     with day_step(key) as run, until_gate(run, run.site.gate(run.day)):
         require_accepted(send.curves(run))
@@ -78,7 +78,7 @@ def submit(key: Key) -> None:
 @task
 def reserve(key: Key) -> None:
     """The mFRR capacity to offer in each hour, from what the curves leave."""
-    from flexops.pipeline.steps import reserve
+    from flexops.pipeline.day_ahead import reserve
 
     with day_step(key) as run:
         tell(reserve.offer_reserve(run))
@@ -87,7 +87,7 @@ def reserve(key: Key) -> None:
 @task
 def submit_reserve(key: Key) -> None:
     """Send the reserve offer, once the BSP holds the curves that it is net of."""
-    from flexops.pipeline.steps import send
+    from flexops.pipeline.day_ahead import send
 
     with day_step(key) as run, until_gate(run, run.site.gate(run.day)):
         require_accepted(send.reserve(run))
@@ -96,7 +96,7 @@ def submit_reserve(key: Key) -> None:
 @task(on_failure_callback=None)
 def report(key: Key | None) -> None:
     """Write the day's page, whatever became of the other tasks. It has no say in the run's state."""
-    from flexops.pipeline.steps import report
+    from flexops.pipeline import report
 
     if key is None:
         raise AirflowSkipException
@@ -109,6 +109,7 @@ def day_ahead_dag(site: Site) -> None:
 
     **A backfill's dates are those of its runs, and each plans the day after.** It sends nothing.
 
+    Once the gate has closed, a day whose offers were sent is not planned again.
     A manual run may name a `day`, and may `rehearse`:
     it then starts its clock at the planning time, and goes to the sandbox whatever the site's market.
     """

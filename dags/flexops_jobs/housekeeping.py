@@ -18,7 +18,7 @@ DAG_ID = "housekeeping"
 
 @task
 def pack() -> None:
-    """Move each past day's outbox and work files into ZIP files. Nothing is lost."""
+    """Move each past day's outbox and ledger into a few files. Nothing is lost."""
     from flexops.pipeline.housekeeping import pack_past_days
 
     done = pack_past_days(os.environ[OUT_VARIABLE], datetime.now(UTC).date())

@@ -14,7 +14,7 @@ from flexops.site.schema import Site
 @task
 def sweep(key: Key) -> None:
     """Find whether each request can be met, and its extra cost. Writes `lead_time` and `best_notice`."""
-    from flexops.pipeline.steps.lead_time import Requests, lead_time
+    from flexops.pipeline.lead_time import Requests, lead_time
 
     with step(key) as run:
         study = run.site.lead_time

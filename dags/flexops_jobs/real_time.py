@@ -20,40 +20,40 @@ from flexops.site.schema import Site
 def listen(key: Key) -> str | None:
     """Fetch awards and activations. If the BSP does not answer, the last ones stand."""
     from flexops.airflow import shortfall
-    from flexops.pipeline.steps import real_time
+    from flexops.pipeline.hourly import steps
 
     with hourly_step(key) as run:
-        tell(listened := real_time.listen(run))
+        tell(listened := steps.listen(run))
     return shortfall.unmet(listened)
 
 
 @task
 def observe(key: Key) -> None:
     """Find what each asset holds: measured, simulated, or predicted for want of a reading."""
-    from flexops.pipeline.steps import real_time
+    from flexops.pipeline.hourly import steps
 
     with hourly_step(key) as run:
-        tell(real_time.observe(run))
+        tell(steps.observe(run))
 
 
 @task(execution_timeout=timedelta(minutes=10), on_success_callback=tell_of_shortfall)
 def reschedule(key: Key) -> str | None:
     """Deliver what is activated, keep headroom for what is awarded, and minimise cost."""
     from flexops.airflow import shortfall
-    from flexops.pipeline.steps import real_time
+    from flexops.pipeline.hourly import steps
 
     with hourly_step(key) as run:
-        tell(plan := real_time.reschedule(run))
+        tell(plan := steps.reschedule(run))
     return shortfall.foreseen(plan)
 
 
 @task
 def publish(key: Key) -> None:
     """Post the set-points to the site's webhook, if it has one. With no usable reading at all, it fails."""
-    from flexops.pipeline.steps import real_time
+    from flexops.pipeline.hourly import steps
 
     with hourly_step(key) as run:
-        published = real_time.publish(run)
+        published = steps.publish(run)
     if published.is_blind:
         raise final(published.flags[0].message)
     tell(published)
@@ -62,10 +62,10 @@ def publish(key: Key) -> None:
 @task
 def bid(key: Key) -> None:
     """Send the energy bids whose gate is next. A rejection or a missed gate fails the run."""
-    from flexops.pipeline.steps import real_time
+    from flexops.pipeline.hourly import steps
 
-    with hourly_step(key) as run, until_gate(run, real_time.last_bid_gate(run)):
-        if submission := real_time.bid(run):
+    with hourly_step(key) as run, until_gate(run, steps.last_bid_gate(run)):
+        if submission := steps.bid(run):
             require_accepted(submission)
         else:
             log.info("There is nothing to bid.")

@@ -17,10 +17,10 @@ from flexops.site.schema import Site
 @task(execution_timeout=REPLAY_TIMEOUT)
 def close_day(key: Key) -> None:
     """Fetch the last orders, complete the readings, and replay the reference. A day never run is skipped."""
-    from flexops.pipeline.steps import closing
+    from flexops.pipeline.settlement import closing
 
     with day_step(key) as run:
-        if not closing.was_run(run):
+        if not run.record().was_run:
             log.info("%s was neither planned nor run, so there is nothing to settle.", run.day)
             raise AirflowSkipException
         tell(closing.close_day(run))
@@ -30,13 +30,10 @@ def close_day(key: Key) -> None:
 def settle(key: Key) -> str | None:
     """Delivery against the baseline as submitted, income and penalties, and each member's bill."""
     from flexops.airflow import shortfall
-    from flexops.pipeline.steps import closing, settle
+    from flexops.pipeline.settlement import bills
 
     with day_step(key) as run:
-        if not run.store.has("holdings", *run.place):
-            # It was closed before an upgrade, against another reference.
-            tell(closing.close_day(run))
-        result = settle.settle(run)
+        result = bills.settle(run)
     tell(result)
     return shortfall.settled(result)
 
@@ -44,12 +41,12 @@ def settle(key: Key) -> str | None:
 @task(on_failure_callback=None)
 def report(key: Key | None) -> None:
     """Write the day's page, whatever became of the other tasks. It has no say in the run's state."""
-    from flexops.pipeline.steps import closing, report
+    from flexops.pipeline import report
 
     if key is None:
         raise AirflowSkipException
     with day_step(key) as run:
-        if not closing.was_run(run):
+        if not run.record().was_run:
             raise AirflowSkipException
         tell(report.write_report(run))
 

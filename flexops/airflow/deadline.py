@@ -14,7 +14,7 @@ from flexops.airflow.notices import Notice, notify
 from flexops.airflow.purpose import day_to_plan, mode_of
 from flexops.airflow.settings import ALERT
 from flexops.core.time import DAY, instant
-from flexops.pipeline.key import Mode
+from flexops.core.basis import Mode
 from flexops.site.schema import Site
 
 

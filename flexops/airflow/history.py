@@ -11,7 +11,7 @@ from sqlalchemy import select
 from flexops.airflow.links import run_url
 from flexops.airflow.purpose import mode_of
 from flexops.airflow.sites import dag_id
-from flexops.pipeline.key import Mode
+from flexops.core.basis import Mode
 from flexops.report.runs import JOBS, EndedRun, JobHistory
 
 

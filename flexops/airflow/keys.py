@@ -9,16 +9,20 @@ from airflow.sdk import get_current_context
 from flexops.airflow import purpose
 from flexops.airflow.settings import OUT_VARIABLE, out_of
 from flexops.airflow.steps import Key, log, no_vain_retry, tell
-from flexops.pipeline.key import Mode
+from flexops.core.basis import Mode
 from flexops.site.schema import Site
 
 if TYPE_CHECKING:
-    from flexops.pipeline.runs import Runs
+    from flexops.pipeline.run import Runs
 
 
 @no_vain_retry()
 def day_ahead_key(site: Site) -> Key:
+    from flexops.pipeline.day_ahead.drafts import require_plannable
+
     run = _runs(site).day_ahead(purpose.day_to_plan(_dag_run(), site.zone))
+    if run.may_write():
+        require_plannable(run)
     log.info("Planning %s for %s (%s).", site.name, run.day, run.mode)
     return run.key.model_dump(mode="json")
 
@@ -40,15 +44,14 @@ def hourly_key(site: Site) -> Key:
 def settlement_key(site: Site) -> Key:
     """A live run first settles outdated days again, and a backfill replays the hours that are left."""
     from flexops.pipeline.replay.days import replay_rest_of_day
-    from flexops.pipeline.replay.late_data import runs_to_settle, settle_late_days, use_current_site
+    from flexops.pipeline.settlement.late_data import runs_to_settle, settle_late_days
 
     runs, day = _runs(site), purpose.day_to_settle(_dag_run(), site.zone, datetime.now(UTC))
+    current_site = purpose.asks_for_current_site(_dag_run())
     if runs.mode is Mode.LIVE:
-        if purpose.asks_for_current_site(_dag_run()):
-            use_current_site(runs, day)
         tell(settle_late_days(runs, day))
-        runs = runs_to_settle(runs, day)
-    run = runs.settlement(day)
+        runs = runs_to_settle(runs, day, current_site)
+    run = runs.settlement(day, current_site)
     log.info("Settling %s for %s (%s).", site.name, run.day, run.mode)
     if runs.mode is Mode.REPLAY:
         tell(replay_rest_of_day(runs, run.day))
@@ -57,7 +60,7 @@ def settlement_key(site: Site) -> Key:
 
 @no_vain_retry()
 def study_key(site: Site) -> Key:
-    from flexops.pipeline.runs import ReplayRuns
+    from flexops.pipeline.run import ReplayRuns
 
     at = purpose.time_to_study(_dag_run(), site.zone, site.lead_time)
     log.info("Pricing requests to %s from %s.", site.name, _local(at, site))
@@ -67,10 +70,10 @@ def study_key(site: Site) -> Key:
 
 
 def _runs(site: Site) -> "Runs":
-    from flexops.pipeline.runs import runs_of
+    from flexops.pipeline.run import runs_of
 
     mode = purpose.mode_of(_dag_run())
-    return runs_of(mode, site, out_of(mode))
+    return runs_of(mode, site, out_of(mode), dag_run=_dag_run().run_id)
 
 
 def _dag_run() -> Any:

@@ -22,10 +22,13 @@ from flexops.airflow.sites import dag_id as dag_of
 from flexops.airflow.sites import discover, owner_of
 from flexops.core.clock import Clock
 from flexops.core.errors import FlexopsError
-from flexops.pipeline.key import Mode, RunKey
+from flexops.core.basis import Mode
+from flexops.pipeline.key import RunKey
 from flexops.pipeline.run import Run
-from flexops.pipeline.runs import LiveRuns, runs_of
-from flexops.pipeline.steps.report import draw_day
+from flexops.pipeline.run import LiveRuns, runs_of
+from flexops.report.day import day_page
+from flexops.report.stored import StoredDay, last_site_in
+from flexops.site.file import SITE_FILE
 from flexops.report.library import as_single_file
 from flexops.report.overview import Row, overview_page, site_row
 from flexops.report.runs import LOOK_BACK
@@ -53,25 +56,30 @@ def overview(user: GetUserDep) -> str:
         for one in found
         if _may_see(user, dag_of("day_ahead", one.name))
     ]
-    rows += [
-        Row(one.folder.name, error=one.error)
-        for one in broken
-        if _may_see(user, dag_of("site_error", one.folder.name))
-    ]
+    for one in broken:
+        site = last_site_in(store, one.folder / SITE_FILE)
+        if _may_see(user, dag_of("site_error", one.folder.name)):
+            is_shown = site and site.name not in {own.name for own in found} and _may_see(user, dag_of("day_ahead", site.name))
+            rows.append(site_row(store, site, now, error=one.error) if site and is_shown else Row(one.folder.name, error=one.error))
     return overview_page(rows, lambda site, day: page_path(f"days/{dag_of('day_ahead', site)}/{day}"))
 
 
 @app.get("/days/{dag_id}/{day}", dependencies=_MAY_SEE_RUNS)
 def report_of_day(dag_id: str, day: date) -> str:
-    return as_single_file(draw_day(LiveRuns(_owner(dag_id), out_of(Mode.LIVE)).at(day, datetime.now(UTC))))
+    site, error = _owner(dag_id)
+    return as_single_file(day_page(StoredDay(Store(out_of(Mode.LIVE)), site, day, error), datetime.now(UTC)))
 
 
 @app.get("/runs/{dag_id}/{run_id:path}", dependencies=_MAY_SEE_RUNS)
 def report_of_run(dag_id: str, run_id: str) -> str:
-    site, key = _owner(dag_id), _started(dag_id, run_id)
+    (site, error), key = _owner(dag_id), _started(dag_id, run_id)
     # An XCom can be edited in the UI, so the paths in it are not followed.
-    run = runs_of(key.mode, site, out_of(key.mode)).at(key.day, key.at, Clock(key.shift_seconds))
-    return as_single_file(_study(run) if dag_id.startswith("lead_time.") else draw_day(run))
+    store, now = Store(out_of(key.mode)), Clock(key.shift_seconds).now()
+    if not dag_id.startswith("lead_time."):
+        return as_single_file(day_page(StoredDay(store, site, key.day, error), now, replay=key.mode is Mode.REPLAY))
+    if page := store.read_page(f"lead_time-{key.at.astimezone(site.zone):%H%M}", site.name, key.day):
+        return as_single_file(page)
+    raise NoReport("This run has no report until its task report has succeeded.")
 
 
 @app.exception_handler(NoReport)
@@ -89,10 +97,16 @@ def _may_see(user: Any, dag_id: str) -> bool:
     )
 
 
-def _owner(dag_id: str) -> Site:
-    if dag_id.partition(".")[0] in JOBS and (found := owner_of(Path(os.environ[SITES_VARIABLE]), dag_id)):
-        return found
-    raise NoReport(f"{dag_id} has no report: it belongs to no site whose file can be read.")
+def _owner(dag_id: str) -> tuple[Site, str | None]:
+    """If its file is broken: the site as a run last read it, and the error."""
+    root, job = Path(os.environ[SITES_VARIABLE]), dag_id.partition(".")[0]
+    if job in JOBS and (found := owner_of(root, dag_id)):
+        return found, None
+    for broken in discover(root)[1] if job in JOBS else ():
+        site = last_site_in(Store(out_of(Mode.LIVE)), broken.folder / SITE_FILE)
+        if site and dag_of(job, site.name) == dag_id:
+            return site, broken.error
+    raise NoReport(f"{dag_id} has no report: it belongs to no site that is here.")
 
 
 def _started(dag_id: str, run_id: str) -> RunKey:
@@ -101,9 +115,3 @@ def _started(dag_id: str, run_id: str) -> RunKey:
         if key := keys.filter_by(key="return_value").first():
             return RunKey.model_validate(XComModel.deserialize_value(key))
     raise NoReport("This run has no report until its task start has succeeded.")
-
-
-def _study(run: Run) -> str:
-    if page := run.store.read_page(f"lead_time-{run.at.astimezone(run.site.zone):%H%M}", *run.place):
-        return page
-    raise NoReport("This run has no report until its task report has succeeded.")

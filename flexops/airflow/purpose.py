@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 from flexops.core.errors import InputError
 from flexops.core.fields import WEEKDAYS
 from flexops.core.time import DAY, instant
-from flexops.pipeline.key import Mode
+from flexops.core.basis import Mode
 from flexops.site.lead_time import LeadTime
 
 

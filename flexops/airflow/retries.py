@@ -39,5 +39,5 @@ def for_offers(site: Site) -> Retries:
 
 def for_bids(site: Site) -> Retries:
     """Until the gate of the next hour's last period."""
-    span = min(2 * HOUR - site.bid_period - timedelta(minutes=site.schedule.bid_gate_minutes), HOUR)
+    span = min(2 * HOUR - site.rules.bid_period - timedelta(minutes=site.schedule.bid_gate_minutes), HOUR)
     return Retries.throughout(span, timedelta(seconds=15))

@@ -2,7 +2,8 @@
 
 import os
 
-from flexops.pipeline.key import REHEARSALS, Mode
+from flexops.core.basis import Mode
+from flexops.pipeline.key import REHEARSALS
 from flexops.store.address import beneath
 
 SITES_VARIABLE = "FLEXOPS_SITES"

@@ -1,7 +1,7 @@
 """What was activated and will not be, or was not, delivered: a sentence with what to do, or None."""
 
-from flexops.pipeline.steps.real_time import LeftAlone, Listened, Replanned
-from flexops.pipeline.steps.settle import Settled
+from flexops.pipeline.hourly.steps import LeftAlone, Listened, Replanned
+from flexops.pipeline.settlement.bills import Settled
 
 _LEAST_KWH = 0.005
 

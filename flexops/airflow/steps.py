@@ -19,10 +19,11 @@ from airflow.sdk.exceptions import (
 )
 
 from flexops.core.errors import InputError
-from flexops.pipeline.key import Mode, RunKey
+from flexops.core.basis import Mode
+from flexops.pipeline.key import RunKey
 
 if TYPE_CHECKING:
-    from flexops.pipeline.markets.market import Submission
+    from flexops.market.market import Submission
     from flexops.pipeline.run import Run
 
 Key = dict[str, Any]
@@ -33,7 +34,7 @@ log = logging.getLogger("flexops.steps")
 @contextmanager
 def step(key: Key) -> Iterator["Run"]:
     """The run that a key names."""
-    from flexops.pipeline.runs import open_run
+    from flexops.pipeline.run import open_run
 
     with no_vain_retry():
         yield open_run(RunKey.model_validate(key), _password_of)
@@ -42,10 +43,8 @@ def step(key: Key) -> Iterator["Run"]:
 @contextmanager
 def day_step(key: Key) -> Iterator["Run"]:
     """As `step`, but a backfill skips a day that was run live."""
-    from flexops.pipeline.record import is_on_record
-
     with step(key) as run:
-        if is_on_record(run, run.day):
+        if not run.may_write():
             log.info("%s is left as it was run live.", run.day)
             raise AirflowSkipException
         yield run

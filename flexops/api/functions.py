@@ -12,10 +12,11 @@ import polars as pl
 from flexops.api.results import Backtest, Plan, tables_of
 from flexops.core.errors import InputError
 from flexops.core.time import parse_day
+from flexops.ledger.upgrade import readable
 from flexops.pipeline.replay import backtest as replays
 from flexops.pipeline.replay.spans import days_to_replay
-from flexops.pipeline.runs import ReplayRuns
-from flexops.pipeline.steps.plan_day import plan_day
+from flexops.pipeline.run import ReplayRuns
+from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.site import file
 from flexops.site.schema import Site
 from flexops.store import views
@@ -88,9 +89,7 @@ def backtest(
 
 def query(out: str | Path, sql: str) -> pl.DataFrame:
     """The rows of one SELECT, in DuckDB's SQL, over the tables in `out` and their views."""
-    store = Store(_address(out))
-    store.require_tables()
-    with views.connect(store) as db:
+    with readable(_address(out)) as store, views.connect(store) as db:
         return views.select(db, sql)
 
 

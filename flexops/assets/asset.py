@@ -225,6 +225,11 @@ class Asset(Section):
         """Each state variable, with its value when nothing better is known."""
         return {}
 
+    def state_given(self, known: State) -> State:
+        """The whole of it, from what is known of it."""
+        conditions = {name: known[name] for name in self.conditions if name in known}
+        return {name: known.get(name, value) for name, value in self.start_state().items()} | conditions
+
     def sensors(self) -> Sequence[Sensor]:
         """How the state is measured. Of several for one variable, the first that has a reading counts."""
         return ()

@@ -70,14 +70,13 @@ def backfill(
 
 
 def _outcome(site: "Site", day: date) -> str:
-    from flexops.store.basis import was_live
-    from flexops.store.parquet import Store
+    from flexops.ledger.upgrade import open_ledger
 
-    store = Store(os.environ[OUT_VARIABLE], site.timezone)
-    if (results := store.rows("results", site.name, day)).is_empty():
+    record = open_ledger(os.environ[OUT_VARIABLE], site.name, site.timezone).day(day)
+    if not record.settled:
         return _NO_BILLS
-    bills = _PROVISIONAL if results["provisional"].item() else _BILLS
-    return f"{bills} from the live run, left alone" if was_live(store, site.name, day) else bills
+    bills = _PROVISIONAL if record.settled.is_provisional else _BILLS
+    return f"{bills} from the live run, left alone" if record.is_live else bills
 
 
 def _spans(days: Iterable[date]) -> str:

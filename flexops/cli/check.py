@@ -10,8 +10,8 @@ from flexops.core.errors import InputError
 def check(site: SitePath, day: Day) -> None:
     """Validate a site and one day's inputs."""
     from flexops.pipeline.feed import require_tokens
-    from flexops.pipeline.runs import ReplayRuns
-    from flexops.pipeline.steps import inputs
+    from flexops.pipeline.run import ReplayRuns
+    from flexops.pipeline.day_ahead import inputs
     from flexops.pipeline.wording import describe
     from flexops.site.file import load_site
 
@@ -19,9 +19,9 @@ def check(site: SitePath, day: Day) -> None:
         run = ReplayRuns(load_site(site), scratch).day_ahead(day)
         require_tokens(run.site)
         say(describe(inputs.ingest(run)))
-        warnings = inputs.validate(run).warnings
-        estimated = inputs.read_estimated(run)
-        faults = run.store.read("validation", *run.place).filter(check="estimated")["message"].to_list()
+        validated = inputs.validate(run)
+        warnings, estimated = validated.warnings, validated.estimated
+        faults = run.rows("validation").filter(check="estimated")["message"].to_list()
     warn([line for line in warnings if line not in faults])
     if estimated:
         share = f"{len(estimated)} of {len(run.site.members)} members"

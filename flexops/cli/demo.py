@@ -19,7 +19,7 @@ def demo() -> None:
     from flexops.deploy.rehearsal import rehearsal_of
     from flexops.examples import DEFAULT_EXAMPLE, write_example
     from flexops.pipeline.key import REHEARSALS
-    from flexops.pipeline.runs import RehearsalRuns
+    from flexops.pipeline.run import RehearsalRuns
     from flexops.site.file import load_site
 
     console = Console(markup=False, highlight=False, soft_wrap=True)

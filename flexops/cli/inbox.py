@@ -21,7 +21,10 @@ def inbox(
     """Receive UFTP messages and Nordic activations until Ctrl+C, for an Airflow of your own."""
     from flexops.airflow.sites import discover
     from flexops.deploy.inbox import listening, trigger
+    from flexops.ledger.upgrade import upgrade
+    from flexops.store.parquet import Store
 
+    upgrade(Store(out))
     for fault in discover(sites)[1]:
         typer.echo(f"{fault.error}\nNothing is received for this site until that is mended.", err=True)
     with suppress(KeyboardInterrupt), listening(sites, out, host, port, trigger) as places:

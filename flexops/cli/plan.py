@@ -16,11 +16,11 @@ def plan(
     baseline_only: Annotated[bool, typer.Option("--baseline-only", help="Stop after the baseline.")] = False,
 ) -> None:
     """Run the day-ahead steps without Airflow. Nothing is sent."""
-    from flexops.pipeline.markets.market import Submission
-    from flexops.pipeline.runs import ReplayRuns
-    from flexops.pipeline.steps.inputs import Validated
-    from flexops.pipeline.steps.plan_day import day_ahead_steps
-    from flexops.pipeline.steps.report import write_report
+    from flexops.market.market import Submission
+    from flexops.pipeline.run import ReplayRuns
+    from flexops.pipeline.day_ahead.inputs import Validated
+    from flexops.pipeline.day_ahead.plan_day import day_ahead_steps
+    from flexops.pipeline.report import write_report
     from flexops.pipeline.wording import describe
     from flexops.site.file import load_site
 

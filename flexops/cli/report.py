@@ -1,13 +1,18 @@
 """`flexops report`."""
 
 from pathlib import Path
-from typing import Annotated
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from flexops.cli.options import Day, Out, SitePath
-from flexops.cli.show import say, show_attention
+from flexops.cli.show import say, show_attention, warn
 from flexops.core.errors import FlexopsError, InputError
+
+if TYPE_CHECKING:
+    from flexops.site.schema import Site
+    from flexops.store.parquet import Store
 
 
 def report(
@@ -24,34 +29,49 @@ def report(
         ),
     ] = None,
 ) -> None:
-    """Write a day's page from its stored tables, and list what needs attention."""
-    from flexops.pipeline.record import was_run_live
-    from flexops.pipeline.runs import LiveRuns, ReplayRuns
-    from flexops.pipeline.steps.report import draw_day, write_report
-    from flexops.pipeline.wording import describe
-    from flexops.site.file import load_site
-    from flexops.store.tables import TABLES
+    """Write a day's page from its record, list what needs attention, and publish any table that was lost."""
+    from flexops.core.basis import Mode
+    from flexops.ledger.upgrade import open_ledger
+    from flexops.pipeline.report import PAGE
+    from flexops.report.day import day_page
+    from flexops.report.library import save_page
+    from flexops.report.stored import StoredDay
+    from flexops.store.parquet import Store
 
     if page and not to:
         raise InputError("--page copies a stored page. Add --to FILE to say where.")
     if to and (to.suffix.lower() not in (".html", ".htm") or to.is_dir() or not to.parent.is_dir()):
         raise InputError(f"{to}: --to must name an .html file, in a folder that exists.")
-    run = LiveRuns(load_site(site), out).settlement(day)
+    own, file_error = _site_or_last_read(site, store := Store(out))
     if page and to:
-        if (html := run.store.read_page(page.removesuffix(".html"), *run.place)) is None:
-            held = ", ".join(run.store.pages(*run.place)) or "none"
-            raise InputError(f"{out} holds no page {page} of {run.site.name} for {day}. It has: {held}.")
+        if (html := store.read_page(page.removesuffix(".html"), own.name, day)) is None:
+            held = ", ".join(store.pages(own.name, day)) or "none"
+            raise InputError(f"{out} holds no page {page} of {own.name} for {day}. It has: {held}.")
         _write_single_file(html, to)
         return
-    if not any(run.store.has(table, *run.place) for table in TABLES):
-        raise InputError(f"{out} holds nothing of {run.site.name} for {day}. Check --out, or run that day.")
-    if not (run.store.has("receipts", *run.place) or was_run_live(run, day)):
-        run = ReplayRuns(run.site, out).at(day, run.at)
-    show_attention(run)
+    stored, now = StoredDay(store, own, day, file_error), datetime.now(UTC)
+    if not (stored.record.written or stored.record.was_run or len(stored["device_readings"])):
+        raise InputError(f"{out} holds nothing of {own.name} for {day}. Check --out, or run that day.")
+    replay = stored.record.mode in (None, Mode.REPLAY)
+    show_attention(stored, now, replay)
     if to:
-        _write_single_file(draw_day(run), to)
+        _write_single_file(day_page(stored, now, replay=replay), to)
     else:
-        say(describe(write_report(run)))
+        open_ledger(out, own.name, own.timezone).publish_lost(day)
+        say(f"The report is at {save_page(store, PAGE, own.name, day, day_page(stored, now, replay=replay))}")
+
+
+def _site_or_last_read(path: Path, store: "Store") -> tuple["Site", str | None]:
+    from flexops.report.stored import last_site_in
+    from flexops.site.file import load_site, site_file
+
+    try:
+        return load_site(path), None
+    except InputError as error:
+        if not (site := last_site_in(store, site_file(path))):
+            raise
+        warn([f"{error} The report goes by the site file that the day was run on."])
+        return site, str(error)
 
 
 def _write_single_file(html: str, file: Path) -> None:

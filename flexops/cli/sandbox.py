@@ -26,7 +26,7 @@ def sandbox(
 
     from flexops.core.fields import TimeOfDay
     from flexops.market.sandbox.server import serve
-    from flexops.pipeline.markets.rules import sandbox_rules
+    from flexops.pipeline.replayed_market import sandbox_rules
 
     try:
         clock: time = TypeAdapter(TimeOfDay).validate_python(gate)

@@ -11,7 +11,9 @@ from rich.text import Text
 if TYPE_CHECKING:
     import polars as pl
 
+    from datetime import datetime
     from flexops.pipeline.run import Run
+    from flexops.report.stored import StoredDay
 
 _ROWS_SHOWN = 12
 _BAR_WIDTH = 24
@@ -28,13 +30,11 @@ def warn(lines: Iterable[str], severity: str = "warning") -> None:
         Console(stderr=True).print(Text.assemble(label, line), soft_wrap=True)
 
 
-def show_attention(run: "Run") -> None:
+def show_attention(stored: "StoredDay", now: "datetime", replay: bool) -> None:
     """The lines that head the day's page."""
     from flexops.report.status import day_status
 
-    for item in day_status(
-        run.store, run.site, run.day, run.clock.now(), replay=not run.market.sends
-    ).attention:
+    for item in day_status(stored, now, replay=replay).attention:
         warn([item.message], item.severity)
 
 
@@ -42,12 +42,12 @@ def show_plan(run: "Run") -> None:
     """The limits that the baseline misses, and each bidding curve."""
     _show_misses(run)
     for window in run.site.flexibility.windows:
-        if run.store.has("curves", *run.place, part := f"curve-{window.id}"):
+        if len(curve := run.rows("curves").filter(window=window.id)):
             end = f"{window.end:%H:%M}".replace("00:00", "24:00")
             title = (
                 f"{window.id}: {window.direction}, {window.shape}, {window.start:%H:%M} to {end} on {run.day}"
             )
-            Console().print(_curve(title, run.store.read("curves", *run.place, part)))
+            Console().print(_curve(title, curve))
 
 
 def _show_misses(run: "Run") -> None:

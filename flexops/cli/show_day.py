@@ -15,8 +15,8 @@ from flexops.cli.show import say, show_attention
 from flexops.core.basis import Basis
 from flexops.core.time import HOUR
 from flexops.pipeline.run import Run
-from flexops.pipeline.steps.trade import standing_position, stored_orders
-from flexops.pipeline.timeline import rows_between
+from flexops.pipeline.trade import standing_position
+from flexops.report.stored import StoredDay
 
 HOUR_HEADINGS = " Hour  Baseline kW  Activated kW  Metered kW"
 _BARS = "▁▂▃▄▅▆▇█"
@@ -26,9 +26,9 @@ def hour_line(run: Run, hour: datetime) -> str:
     """The community's mean power in an hour that has been metered, beside what was asked of it."""
     quarters = replace(run.site.quarters(run.day), start=hour, end=hour + HOUR)
     baseline = standing_position(run, quarters).baseline_kw.mean()
-    orders = stored_orders(run, run.day).activations
+    orders = run.record().orders.activations
     activated = sum(o.sign * o.power_kw * quarters.share(o.start, o.end).mean() for o in orders)
-    metered = rows_between(run, "readings", hour, quarters.end)["net_kw"].sum() / len(quarters)
+    metered = run.rows("readings").filter(pl.col("start").is_in(quarters.starts))["net_kw"].sum() / len(quarters)
     return (
         f"{hour.astimezone(run.site.zone):%H:%M}  {'' if isnan(baseline) else f'{baseline:z.2f}':>11}  "
         f"{f'{activated:+.2f}' if round(activated, 2) else '':>12}  {metered:z10.2f}"
@@ -37,11 +37,11 @@ def hour_line(run: Run, hour: datetime) -> str:
 
 def show_day(run: Run) -> None:
     """A settled day."""
-    if run.store.has("reserve_offers", *run.place):
-        _show_reserve(run.store.read("reserve_offers", *run.place))
+    if run.record().has("reserve_offers"):
+        _show_reserve(run.rows("reserve_offers"))
     _show_delivery(run)
-    _show_bills(run.store.read("bills", *run.place))
-    row = run.store.read("results", *run.place).row(0, named=True)
+    _show_bills(run.rows("bills"))
+    row = run.rows("results").row(0, named=True)
     say(
         f"Income    {row['income_eur']:.2f} EUR: capacity {row['capacity_eur']:.2f}, reserve energy "
         f"{row['reserve_eur']:.2f}, curves {row['curves_eur']:.2f}, less penalties {row['penalty_eur']:.2f}"
@@ -53,7 +53,7 @@ def show_day(run: Run) -> None:
             f"On target in {row['on_target_quarters']} of {row['activated_quarters']} quarter-hours; "
             f"excess {row['excess_kwh']:.2f} kWh, stray {row['stray_kwh']:.2f} kWh"
         )
-    show_attention(run)
+    show_attention(StoredDay(run.store, run.runs.site, run.day), run.clock.now(), not run.market.sends)
 
 
 def _show_reserve(offers: pl.DataFrame) -> None:
@@ -69,7 +69,7 @@ def _show_reserve(offers: pl.DataFrame) -> None:
 def _show_delivery(run: Run) -> None:
     amounts = ("called_kwh", "delivered_kwh", "income_eur", "penalty_eur")
     offers = (
-        run.store.read("delivery", *run.place)
+        run.rows("delivery")
         .group_by(pl.coalesce("window", "product").alias("offer"), "product", "direction")
         .agg(pl.col(amounts).sum())
         .sort("product", "offer", "direction")

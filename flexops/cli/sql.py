@@ -31,13 +31,11 @@ def sql(
 ) -> None:
     """Query the tables and their views, or export them."""
     from flexops.store.export import export
-    from flexops.store.parquet import Store
+    from flexops.ledger.upgrade import readable
     from flexops.store.tables import TABLES
     from flexops.store.views import connect, select, views
 
-    store = Store(out)
-    store.require_tables()
-    with connect(store) as db:
+    with readable(out) as store, connect(store) as db:
         if to:
             export(db, query, to)
             say(f"Wrote {to}.")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from flexops.assets.asset import STORED
 from flexops.assets.ev import PLUGGED
-from flexops.control.steered_member import ActivePlan
+from flexops.control.steered_member import ActiveQuarter
 from flexops.core.signals import Condition, DeviceStatus
 
 _CHANGED_SHARE = 0.05
@@ -12,7 +12,7 @@ _CHANGED_SHARE = 0.05
 _STORED_SHARE = 0.1
 
 
-def drift(active: ActivePlan, statuses: Sequence[DeviceStatus]) -> str | None:
+def drift(active: ActiveQuarter, statuses: Sequence[DeviceStatus]) -> str | None:
     """In a few words, if so."""
     steerable, start = [one for one in statuses if one.command], active.problem.start
     if not steerable:

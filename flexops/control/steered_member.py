@@ -25,7 +25,7 @@ _MOVED_KW = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class ActivePlan:
+class ActiveQuarter:
     """A reschedule's word for one quarter-hour."""
 
     plan: QuarterPlan
@@ -85,7 +85,7 @@ class SteeredMember:
         """The meter's, or a guess at it."""
         self.is_urgent = False
         self._response = timedelta(seconds=control.response_seconds)
-        self._active: ActivePlan | None = None
+        self._active: ActiveQuarter | None = None
         self._conditions: States = {}
         self._physics: MemberPhysics | None = None
         self._at_quarters_start: States = {}
@@ -103,7 +103,7 @@ class SteeredMember:
         now: datetime,
         since: Interval,
         readings: Mapping[Owner, Reading],
-        active: ActivePlan | None,
+        active: ActiveQuarter | None,
         is_written: bool,
     ) -> None:
         """`since` is the time from the last cycle to this one."""
@@ -223,7 +223,7 @@ class SteeredMember:
         shown = (self.meter.power_kw - last.meter_kw) / moved_kw if abs(moved_kw) > _MOVED_KW else 1
         return shown < 1 / 2 and now - last.at <= self._response / 2
 
-    def _take_up(self, active: ActivePlan | None) -> None:
+    def _take_up(self, active: ActiveQuarter | None) -> None:
         """A new quarter-hour, a new plan, or a car that has come or gone."""
         before, self._active = self._active, active
         if active is None:

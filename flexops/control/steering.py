@@ -8,7 +8,7 @@ from math import inf, isnan
 from flexops.assets.physics import Interval
 from flexops.control.following import LET_GO, Told
 from flexops.control.plan import QuarterPlan
-from flexops.control.steered_member import ActivePlan, ConnectionHeadroom, SteeredMember
+from flexops.control.steered_member import ActiveQuarter, ConnectionHeadroom, SteeredMember
 from flexops.control.tracker import Commands, DeviceReading, Readings, overdrawn_after, track, within_peaks_kw
 from flexops.core.signals import DeviceStatus, Reading
 from flexops.core.time import HOUR, MINUTE, QUARTER, quarter_of
@@ -49,7 +49,7 @@ class Steering:
         self,
         now: datetime,
         readings: Mapping[Owner, Reading],
-        active: ActivePlan | None,
+        active: ActiveQuarter | None,
         order_kw: float,
         *,
         is_written: bool,
@@ -100,7 +100,7 @@ class Steering:
         return overdrawn_after(*self._followed, kwh, self._overdrawn_kwh)
 
     def _tracked(
-        self, now: datetime, active: ActivePlan, order_kw: float, minute: float, is_written: bool
+        self, now: datetime, active: ActiveQuarter, order_kw: float, minute: float, is_written: bool
     ) -> dict[Owner, Told]:
         plan, hours_left = active.plan, (active.plan.start + QUARTER - now) / HOUR
         rest = Interval(0, hours_left, hours_left)

@@ -1,9 +1,18 @@
-"""What a sum of money rests on."""
+"""How a run meets the world, and so what a sum of money rests on."""
 
 from enum import StrEnum
 
 SANDBOX = "sandbox"
 """As a destination, the sandbox is not named by its URL, since its port may change between starts."""
+
+
+class Mode(StrEnum):
+    LIVE = "live"
+    """On the real clock, with the site's market and hardware."""
+    REHEARSAL = "rehearsal"
+    """On a shifted clock, with the sandbox and a simulated plant."""
+    REPLAY = "replay"
+    """On a shifted clock, with a simulated market and plant: backfills, backtests and the command line."""
 
 
 class Basis(StrEnum):

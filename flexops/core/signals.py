@@ -1,6 +1,8 @@
 """What passes between the controller and a device: readings in, commands out."""
 
 from collections.abc import Mapping
+from collections.abc import Iterable
+from flexops.core.text import listed
 from dataclasses import dataclass, field
 from datetime import datetime
 from enum import StrEnum
@@ -132,3 +134,7 @@ class DeviceStatus:
 
 def name_of(owner: tuple[str, str | None]) -> str:
     return f"{owner[0]}/{owner[1]}" if owner[1] else f"{owner[0]}'s meter"
+
+
+def named(owners: Iterable[tuple[str, str | None]]) -> str:
+    return listed([name_of(owner) for owner in owners])

@@ -3,9 +3,12 @@
 import codecs
 import re
 import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 
 from flexops.core.errors import InputError
+
+_NAMES_SHOWN = 5
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -80,3 +83,9 @@ def folded(name: str) -> str:
 def printable(text: str) -> str:
     """For a message that quotes what a device sent: one line, and not too long."""
     return "".join(letter if letter.isprintable() else " " for letter in text[:500])
+
+
+def listed(names: Sequence[str]) -> str:
+    """The first few, for a message."""
+    more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
+    return ", ".join(names[:_NAMES_SHOWN]) + more

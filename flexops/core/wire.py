@@ -1,5 +1,7 @@
 """The values that documents to and from a market are made of."""
 
+import hashlib
+import json
 from datetime import UTC, datetime
 from typing import Annotated
 
@@ -21,3 +23,7 @@ class Wire(BaseModel):
     """A value that travels: frozen, finite, and closed to fields that it does not know."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
+
+
+def json_digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()

@@ -22,9 +22,11 @@ from flexops.deploy.home import LOOPBACK, Home
 from flexops.deploy.inbox import listening, trigger
 from flexops.deploy.processes import Processes, supervised
 from flexops.market.sandbox.server import Sandbox, serve
+from flexops.ledger.upgrade import upgrade
+from flexops.store.parquet import Store
 from flexops.net.http import RequestFailed, Response, request
-from flexops.pipeline.markets.rules import sandbox_rules
-from flexops.pipeline.markets.transports import REHEARSAL_SANDBOX_VARIABLE
+from flexops.pipeline.replayed_market import sandbox_rules
+from flexops.market.connect import REHEARSAL_SANDBOX_VARIABLE
 from flexops.site.schema import Site
 from flexops.store.address import state_folder
 
@@ -56,6 +58,7 @@ class Deployment:
 def launch(home: Home, sites: Path, out: str | Path, port: int, inbox_port: int = 0) -> Iterator[Deployment]:
     """Every component, started and healthy. The caller holds the home."""
     _require_free(port)
+    upgrade(Store(out))
     with (
         sandbox_for(sites, home.folder / "sandbox.db", runs_state=state_folder(out)) as sandbox,
         sandbox_for(

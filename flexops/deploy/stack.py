@@ -34,7 +34,7 @@ def run(service: str, *arguments: str) -> None:
         # Every other service waits for this one, so what is missing stops the start and not the first run.
         for name in (*_SHARED_KEYS, SITES_VARIABLE):
             _required(name)
-        state_folder(_required(OUT_VARIABLE))
+        _upgrade_store(_required(OUT_VARIABLE))
         home.folder.mkdir(parents=True, exist_ok=True)
         with supervised(home, environment) as processes:
             prepare_database(processes)
@@ -47,6 +47,13 @@ def run(service: str, *arguments: str) -> None:
         except OSError as error:
             services = ", ".join(["init", "sandbox", "controllers", *COMPONENTS])
             raise InputError(f"{service}: {error.strerror}. Name a command, or one of {services}.") from None
+
+
+def _upgrade_store(out: str) -> None:
+    from flexops.ledger.upgrade import upgrade
+    from flexops.store.parquet import Store
+
+    upgrade(Store(out))
 
 
 def _serve_sandboxes(home: Home, host: str, port: str, rehearsal_port: str) -> None:

@@ -13,7 +13,7 @@ from flexops.core.flag import Flag
 from flexops.core.orders import Order, Orders
 from flexops.core.wire import Label, Wire
 from flexops.market.http import ask_market
-from flexops.market.offers import Book, Day
+from flexops.products.books import Book, Day
 from flexops.market.transport import Held, Receipt, Rejected, Revision, Stale, Unreachable, quoted
 from flexops.net.http import Response
 from flexops.net.tokens import checked_token, without_tokens

@@ -132,7 +132,7 @@ def days_with_loose_books(out: Path, site: str) -> list[date]:
 
 
 def pack_books(out: Path, site: str, day: date) -> int:
-    """Move a day's files into one ZIP, byte for byte, and say how many there were. Hold the day's lock."""
+    """Move a day's files into one ZIP, byte for byte, and say how many there were."""
     pack = _site_folder(out, site) / f"day={day}" / _PACK
     folders = sorted(pack.parent.glob("product=*"))
     with ExitStack() as locks, explained(pack):

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from flexops.market.gate import GateClosed, SendingGate
-from flexops.market.offers import Book
+from flexops.products.books import Book
 from flexops.market.outbox import Entry, Outbox, SendStatus
 from flexops.market.transport import (
     BelowMinimum,

@@ -8,7 +8,7 @@ import numpy as np
 from flexops.core.bids import Standing
 from flexops.core.direction import DIRECTIONS
 from flexops.core.time import Floats, Horizon
-from flexops.market.offers import EnergyBook
+from flexops.products.books import EnergyBook
 
 
 def standing_in(

@@ -13,8 +13,8 @@ from flexops.core.errors import FlexopsError
 from flexops.core.flag import Flag
 from flexops.core.orders import Order, Orders
 from flexops.core.retrying import NoAnswer
-from flexops.core.wire import Instant, Wire
-from flexops.market.offers import AnyBook, Book
+from flexops.core.wire import Instant, Wire, json_digest
+from flexops.products.books import AnyBook, Book
 
 _LONGEST_REASON = 1000
 
@@ -71,9 +71,7 @@ class Held(Revision):
 
 def idempotency_key(book: Book, revision: int) -> str:
     """The same for the same site, day, product, content and revision, on any machine."""
-    return hashlib.sha256(
-        json.dumps([revision, book.model_dump(mode="json")], sort_keys=True).encode()
-    ).hexdigest()
+    return json_digest([revision, book.model_dump(mode="json")])
 
 
 def quoted(text: str) -> str:
@@ -106,7 +104,9 @@ class Caveats(NamedTuple):
     lacking: Sequence[str] = ()
     """What is yet to come, before the day's bills can be final."""
     covered_kw: ByDirection | None = None
+    """How much of the site's awards its bidding group's bids cover, in each quarter-hour, if it is in one."""
     unheard: Sequence[Order] = ()
+    """The activations that became known only when they were over."""
 
     def adding(self, flag: Flag, lacking: str) -> "Caveats":
         return self._replace(flags=[*self.flags, flag], lacking=[*self.lacking, lacking])

@@ -72,15 +72,7 @@ class Problem:
         return sorted(self.site.members, key=lambda member: member.id)
 
     def start_of(self, owner: Owner, asset: Asset) -> State:
-        known = self.start.get(owner, {})
-        conditions = {name: known[name] for name in asset.conditions if name in known}
-        return {name: known.get(name, value) for name, value in asset.start_state().items()} | conditions
-
-    @property
-    def whole_start(self) -> States:
-        """Of every asset that has a state, by the site file where nothing better is known."""
-        assets = {(member.id, asset.id): asset for member in self.members for asset in member.assets}
-        return {owner: state for owner in sorted(assets) if (state := self.start_of(owner, assets[owner]))}
+        return asset.state_given(self.start.get(owner, {}))
 
     @property
     def steadied(self) -> "Problem":

@@ -1,6 +1,5 @@
 """What is known of a site's series at one time, what is forecast of the rest, and how wrong that has been."""
 
-from collections import OrderedDict
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, timedelta
@@ -13,10 +12,12 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
+from cachetools import LRUCache
 from numpy.typing import NDArray
 
 from flexops.core.errors import InputError
 from flexops.core.fields import Bands, Quantity, Series
+from flexops.core.numbers import without_noise
 from flexops.core.time import DAY, Floats, Horizon
 from flexops.forecast.causes import refused_values, why_unknown
 from flexops.forecast.history import History
@@ -38,8 +39,7 @@ ARCHIVE = "archive"
 _WEEK = timedelta(weeks=1)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SHOWN = 5
-_KEPT = 6
-_histories: OrderedDict[Hashable, History] = OrderedDict()
+_histories: LRUCache[Hashable, History] = LRUCache(6)
 
 _BEYOND_A_FUSE = 5
 """No meter is believed to read this many times its `contracted_kw`."""
@@ -51,6 +51,31 @@ class Forecast:
     """Every period of every series has a value."""
     unknown: Mapping[str, NDArray[np.bool_]]
     """For each series, the periods that no source gave in time."""
+
+    def frame(self) -> pl.DataFrame:
+        """As the ledger keeps it."""
+        horizon, series = self.inputs.horizon, self.inputs.series
+        if not series:
+            return pl.DataFrame()
+        rows, periods = np.divmod(np.arange(len(series) * len(horizon)), len(horizon))
+        return pl.DataFrame(
+            {
+                "series": pl.Series(list(series)).gather(rows),
+                "start": pl.Series(horizon.starts).gather(periods),
+                "value": np.concatenate(list(series.values())),
+                "known": ~np.concatenate([self.unknown[name] for name in series]),
+            }
+        )
+
+    @classmethod
+    def from_frame(cls, frame: pl.DataFrame, horizon: Horizon, names: Collection[str]) -> Self | None:
+        """None unless it has all of these series, for the whole horizon."""
+        rows = frame.filter(pl.col("start").is_between(horizon.start, horizon.end, "left"), pl.col("series").is_in(list(names)))
+        if len(rows) < len(names) * len(horizon):
+            return None
+        found = rows["series"].gather_every(len(horizon)).to_list()
+        values, known = (rows[name].to_numpy().reshape(-1, len(horizon)) for name in ("value", "known"))
+        return cls(Inputs(horizon, dict(zip(found, values, strict=True))), dict(zip(found, ~known, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -99,7 +124,7 @@ class Feed:
             lines = [self._nothing_known(name, horizon, causes.get(name)) for name in blank[:_SHOWN]]
             rest = [f"… and {len(blank) - _SHOWN} more."] if len(blank) > _SHOWN else []
             raise InputError("\n".join(lines + rest + self.problems()))
-        series = dict(zip(names, values.T.copy(), strict=True))
+        series = dict(zip(names, without_noise(values.T.copy()), strict=True))
         return Forecast(Inputs(horizon, series), dict(zip(names, unknown.T.copy(), strict=True)))
 
     def past_errors(self, horizon: Horizon, weights: Mapping[str, float]) -> Floats:
@@ -212,12 +237,9 @@ class Feed:
             for source in self.sources
         )
         key = folder, site.timezone, self.sources, versions, tuple(wanted.items()), span
-        if (history := _histories.pop(key, None)) is None:
+        if (history := _histories.get(key)) is None:
             readings = self._read(wanted, span, self._field, problems)
-            history = History.of(readings, self.sources, wanted, span, site.zone)
-        _histories[key] = history
-        if len(_histories) > _KEPT:
-            _histories.popitem(last=False)
+            _histories[key] = history = History.of(readings, self.sources, wanted, span, site.zone)
         return history
 
     def _field(self, name: str) -> str:

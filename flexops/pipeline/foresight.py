@@ -1,7 +1,7 @@
 """Finding the sources that hand a replay the day's real values in advance, only because nobody said when."""
 
 from flexops.core.flag import Flag
-from flexops.pipeline.flags import listed
+from flexops.core.text import listed
 from flexops.pipeline.run import Run
 
 

@@ -7,7 +7,7 @@ import polars as pl
 
 from flexops.core.errors import InputError
 from flexops.core.time import DAY
-from flexops.pipeline.flags import listed
+from flexops.core.text import listed
 from flexops.site.recorded import recorded_series
 from flexops.site.schema import Site
 from flexops.sources.file import FileSource

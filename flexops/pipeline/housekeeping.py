@@ -9,7 +9,9 @@ from flexops.core.time import DAY
 from flexops.market.outbox import days_with_loose_books, pack_books
 from flexops.pipeline.feed import ARCHIVE
 from flexops.sources.services.archive import prune
-from flexops.store.basis import was_live
+from flexops.ledger.journals import Journals
+from flexops.ledger.ledger import Ledger
+from flexops.ledger.upgrade import upgrade
 from flexops.store.parquet import Store
 
 
@@ -20,18 +22,17 @@ class Packed:
 
 
 def pack_past_days(out: str | Path, today: date) -> Packed:
-    """Each site's outbox and work files, of the days before yesterday. One that fails stops no other."""
-    store, done = Store(out), Packed()
-    for site in store.timezones():
-        books, work = days_with_loose_books(store.state, site), store.days_with_loose_work(site)
-        for day in sorted(day for day in {*books, *work} if day < today - DAY):
+    """Each site's outbox and ledger, of the days before yesterday. One that fails stops no other."""
+    upgrade(store := Store(out))
+    done = Packed()
+    for site, timezone in store.timezones().items():
+        books = days_with_loose_books(store.state, site)
+        entries = [day for day, files in Journals(store, site).days().items() if files > 2]
+        for day in sorted(day for day in {*books, *entries} if day < today - DAY):
             try:
-                if day in books:
-                    with store.locked(site, day):
-                        done.files += pack_books(store.state, site, day)
-                # A backtest writes without a lock, so a replayed day is left as it is.
-                if day in work and was_live(store, site, day):
-                    done.files += store.pack_work(site, day)
+                with (ledger := Ledger(store, site, timezone)).locked():
+                    done.files += ledger.journals.pack(day) if day in entries else 0
+                done.files += pack_books(store.state, site, day) if day in books else 0
             except FlexopsError as error:
                 done.problems.append(str(error))
     return done

@@ -1,21 +1,14 @@
 """The key that one run's tasks pass to each other. It loads neither polars nor a solver."""
 
 from datetime import date, datetime
-from enum import StrEnum
 
 from pydantic import BaseModel, ConfigDict
 
+from flexops.core.basis import Mode
+from flexops.ledger.entry import Job
+
 REHEARSALS = "rehearsals"
 """The part of the output folder that rehearsals write to, so that they never replace what was sold."""
-
-
-class Mode(StrEnum):
-    LIVE = "live"
-    """On the real clock, with the site's market and hardware."""
-    REHEARSAL = "rehearsal"
-    """On a shifted clock, with the sandbox and a simulated plant."""
-    REPLAY = "replay"
-    """On a shifted clock, with a simulated market and plant: backfills, backtests and the command line."""
 
 
 class RunKey(BaseModel):
@@ -28,5 +21,10 @@ class RunKey(BaseModel):
     at: datetime
     out: str
     mode: Mode
+    id: str = ""
+    job: Job = Job.REAL_TIME
+    dag_run: str | None = None
+    current_site: bool = False
+    """Whether to settle on the site file as it is now, and not as the day was run."""
     shift_seconds: float = 0
     """Keeps all tasks and their retries on one clock."""

@@ -1,56 +1,280 @@
-"""What a step is given: the site, day and time that it is for, and the world that it acts on."""
+"""What a step is given: the site, day and time that it is for, the world that it acts on, and the ledger.
 
-from dataclasses import dataclass
-from datetime import date, datetime
+The world is chosen here alone, so a step is the same code live, in a rehearsal and in a replay.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from datetime import UTC, date, datetime
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, ClassVar, Self
 
 import polars as pl
 
+from flexops.core.basis import SANDBOX, Mode
 from flexops.core.clock import Clock
+from flexops.core.errors import InputError
+from flexops.core.flag import Flag
+from flexops.core.time import DAY, quarter_of
+from flexops.ledger.day import DayRecord
+from flexops.ledger.entry import Author, Entry, Job, Kind, new_id
+from flexops.ledger.journals import Tables
+from flexops.ledger.ledger import Ledger
+from flexops.ledger.upgrade import open_ledger
+from flexops.market.connect import PasswordOf, to_market, to_rehearsal_sandbox
+from flexops.market.market import Market
+from flexops.market.remote import RemoteMarket
+from flexops.market.uftp.records import with_requests
 from flexops.pipeline.feed import Feed
-from flexops.pipeline.key import Mode, RunKey
-from flexops.pipeline.markets.market import Market
-from flexops.plant.plant import Plant
+from flexops.pipeline.key import REHEARSALS, RunKey
+from flexops.pipeline.replayed_market import ReplayedMarket
+from flexops.plant.plant import Plant, live_plant
+from flexops.site.file import load_site
+from flexops.site.recorded import with_recorded_meters
 from flexops.site.schema import Site
+from flexops.site.strategy import HINDSIGHT
 from flexops.store.parquet import Store
 
 
 @dataclass(frozen=True)
 class Run:
-    """`flexops.pipeline.runs` puts these together."""
-
+    runs: "Runs"
+    key: RunKey
     site: Site
-    day: date
-    at: datetime
-    """The time that the run is for. It sees only what was known then, however often it is retried."""
     clock: Clock
     feed: Feed
     market: Market
     plant: Plant
-    store: Store
-    mode: Mode
-    """Stamped on its plans, so that no other kind of run writes over those of a live one."""
 
     @property
-    def key(self) -> RunKey:
-        return RunKey(
-            site_path=str(self.site.file),
-            day=self.day,
-            at=self.at,
-            out=self.store.root,
-            mode=self.mode,
-            shift_seconds=self.clock.shift_seconds,
-        )
+    def day(self) -> date:
+        return self.key.day
 
     @property
-    def is_tracked(self) -> bool:
-        """Whether a tracker corrects the plan between runs, in the simulator or in the controller."""
-        return self.plant.is_simulated or self.site.control.link is not None
+    def at(self) -> datetime:
+        """The time that the run is for. It sees only what was known then, however often it is retried."""
+        return self.key.at
+
+    @property
+    def mode(self) -> Mode:
+        return self.key.mode
+
+    @property
+    def ledger(self) -> Ledger:
+        return self.runs.ledger
+
+    @property
+    def store(self) -> Store:
+        return self.ledger.store
 
     @property
     def place(self) -> tuple[str, date]:
-        """The partition of every table that the run writes."""
+        """The partition of its tables and its page."""
         return self.site.name, self.day
 
+    @property
+    def version(self) -> str | None:
+        return self.site.written and self.ledger.journals.keep(self.site.file, self.site.written)
+
+    def record(self, day: date | None = None) -> DayRecord:
+        """Of the run's own day, unless another is named."""
+        return self.ledger.day(day or self.day, live_only=self.mode is Mode.LIVE)
+
     def rows(self, table: str, day: date | None = None) -> pl.DataFrame:
-        """Of the run's own day, unless another is named. A table that was never written has none."""
-        return self.store.rows(table, self.site.name, day or self.day)
+        return self.record(day).rows(table)
+
+    def rows_of(self, entry: Entry, table: str) -> pl.DataFrame:
+        return self.ledger.journals.rows(entry, table)
+
+    def draft(self, kind: Kind, part: str = "") -> Entry | None:
+        """What an earlier step of this run left."""
+        drafts = self.record().drafts(self.key.id)
+        return next((entry for entry in drafts if (entry.kind, entry.part) == (kind, part)), None)
+
+    def under(self, site: Site) -> "Run":
+        """The same run, on another version of the site file."""
+        return self if site is self.site else self.runs.of(site).open(self.key, self.clock)
+
+    def may_write(self, day: date | None = None) -> bool:
+        """Only a live run may add to a day that was run live."""
+        return self.mode is Mode.LIVE or not self.record(day).is_live
+
+    def require_may_write(self, day: date | None = None) -> None:
+        if not self.may_write(day):
+            raise InputError(
+                f"{self.store.root} holds {day or self.day} of {self.site.name} as it was run live, and only "
+                "a live run may replace that. Name another folder."
+            )
+
+    def append(
+        self,
+        kind: Kind,
+        tables: Tables | None = None,
+        rests_on: Sequence[Entry] = (),
+        *,
+        day: date | None = None,
+        **facts: Any,
+    ) -> Entry:
+        self.require_may_write(day)
+        author = Author(**self.key.model_dump(include=set(Author.model_fields)))
+        facts = {"version": self.version, "rests_on": [entry.id for entry in rests_on]} | facts
+        return self.ledger.append(day or self.day, author, kind, tables or {}, **facts)
+
+    def raise_flags(self, step: str, flags: Sequence[Flag], *, hourly: bool = True, day: date | None = None) -> None:
+        """In place of those that this step raised before: at this run's time if `hourly`, or else on the day."""
+        start = self.at if hourly else None
+        notes = (entry for entry in reversed(self.record(day).of_kind(Kind.FLAGS)))
+        if tuple(flags) != next((e.flags for e in notes if (e.part, e.start) == (step, start)), ()):
+            self.append(Kind.FLAGS, day=day, part=step, start=start, flags=flags)
+
+
+@dataclass(frozen=True)
+class Runs(ABC):
+    """Makes the runs of one site into one output folder. Unless overridden, they are apart from the world."""
+
+    site: Site
+    out: str | Path
+    _: KW_ONLY
+    password_of: PasswordOf | None = None
+    """Looks up the Airflow connection that a site may name for its market's token."""
+    dag_run: str | None = None
+    mode: ClassVar[Mode]
+
+    @cached_property
+    def ledger(self) -> Ledger:
+        return open_ledger(self.out, self.site.name, self.site.timezone)
+
+    def of(self, site: Site) -> Self:
+        """For another version of the site file."""
+        runs = replace(self, site=site)
+        vars(runs)["ledger"] = self.ledger
+        return runs
+
+    def day_ahead(self, day: date) -> Run:
+        return self.at(day, self.site.planning_time(day), Job.DAY_AHEAD)
+
+    def hourly(self, at: datetime) -> Run:
+        """A reschedule from the start of the quarter-hour that holds `at`."""
+        start = quarter_of(at)
+        return self.at(start.astimezone(self.site.zone).date(), start, Job.REAL_TIME)
+
+    def settlement(self, day: date, current_site: bool = False) -> Run:
+        return self.at(day, self._settling_time(day), Job.SETTLEMENT, current_site=current_site)
+
+    def at(self, day: date, at: datetime, job: Job = Job.DAY_AHEAD, **more: Any) -> Run:
+        clock, place = self._clock(at), {"site_path": str(self.site.file), "out": self.ledger.store.root}
+        own = {"id": new_id(), "dag_run": self.dag_run, "shift_seconds": clock.shift_seconds}
+        return self.open(RunKey(day=day, at=at, job=job, mode=self.mode, **place, **own, **more), clock)
+
+    def open(self, key: RunKey, clock: Clock) -> Run:
+        site = self._site(key.day, key.at)
+        feed = self._feed(site, key.day, key.at)
+        return Run(self, key, site, clock, feed, self._market(site, feed, clock), self._plant(site))
+
+    def _settling_time(self, day: date) -> datetime:
+        return self.site.settling_time(day)
+
+    def _site(self, day: date, at: datetime) -> Site:
+        return with_requests(self.site, self.ledger.store.state, day, at)
+
+    def _clock(self, at: datetime) -> Clock:
+        return Clock.starting_at(at)
+
+    def _feed(self, site: Site, day: date, at: datetime) -> Feed:
+        return Feed.of(site, day, at, self.ledger.store.state)
+
+    def _plant(self, site: Site) -> Plant:
+        return Plant(site)
+
+    @abstractmethod
+    def _market(self, site: Site, feed: Feed, clock: Clock) -> Market: ...
+
+
+class LiveRuns(Runs):
+    mode = Mode.LIVE
+
+    def day_ahead(self, day: date) -> Run:
+        """Now, but nothing that is learned after the gate is used."""
+        return self.at(day, min(datetime.now(UTC), self.site.gate(day)), Job.DAY_AHEAD)
+
+    def open(self, key: RunKey, clock: Clock) -> Run:
+        site = self.site
+        if key.job is not Job.SETTLEMENT and (other := self.ledger.day(key.day).other_timezone(site.timezone)):
+            raise InputError(
+                f"{site.file}: timezone is {site.timezone}, but {site.name} is being run in {other}. Its days "
+                "would overlap or leave a gap. Put it back, or give the site a new name."
+            )
+        return super().open(key, clock)
+
+    def _settling_time(self, day: date) -> datetime:
+        return datetime.now(UTC)
+
+    def _site(self, day: date, at: datetime) -> Site:
+        return with_recorded_meters(super()._site(day, at))
+
+    def _clock(self, at: datetime) -> Clock:
+        return Clock()
+
+    def _feed(self, site: Site, day: date, at: datetime) -> Feed:
+        return Feed.of(site, day, at, self.ledger.store.state, live=True)
+
+    def _plant(self, site: Site) -> Plant:
+        return live_plant(site, self.ledger.store.state)
+
+    def _market(self, site: Site, feed: Feed, clock: Clock) -> Market:
+        state, destination = self.ledger.store.state, site.market.destination if site.market else SANDBOX
+        return RemoteMarket(site, state, destination, clock, partial(to_market, site, state, clock, self.password_of))
+
+
+class RehearsalRuns(Runs):
+    mode = Mode.REHEARSAL
+
+    def _feed(self, site: Site, day: date, at: datetime) -> Feed:
+        """With the live site's readings for its history."""
+        feed, state = super()._feed(site, day, at), self.ledger.store.state
+        return replace(feed, record=state.parent) if state.name == REHEARSALS else feed
+
+    def _market(self, site: Site, feed: Feed, clock: Clock) -> Market:
+        return RemoteMarket(site, self.ledger.store.state, SANDBOX, clock, partial(to_rehearsal_sandbox, site, clock))
+
+
+class ReplayRuns(Runs):
+    mode = Mode.REPLAY
+
+    def _market(self, site: Site, feed: Feed, clock: Clock) -> Market:
+        return ReplayedMarket(site, feed)
+
+
+@dataclass(frozen=True)
+class StrategyRuns(ReplayRuns):
+    """One strategy of a backtest. The site is already as that strategy has it."""
+
+    strategy: str
+    state: Path
+    """Each strategy has tables of its own, but all must see the same replies of web sources."""
+
+    def _site(self, day: date, at: datetime) -> Site:
+        return self.site
+
+    def _feed(self, site: Site, day: date, at: datetime) -> Feed:
+        feed = Feed.of(site, day, at, self.state)
+        return feed.in_hindsight() if self.strategy == HINDSIGHT else feed
+
+
+def runs_of(mode: Mode, site: Site, out: str | Path, **settings: Any) -> Runs:
+    if mode is Mode.LIVE:
+        return LiveRuns(site, out, **settings)
+    return RehearsalRuns(site, out, **settings) if mode is Mode.REHEARSAL else ReplayRuns(site, out, **settings)
+
+
+def open_run(key: RunKey, password_of: PasswordOf | None = None) -> Run:
+    """The run that a key names, with the site file as it now is."""
+    runs = runs_of(key.mode, load_site(key.site_path), key.out, password_of=password_of, dag_run=key.dag_run)
+    return runs.open(key, Clock(key.shift_seconds))
+
+
+def days_between(site: Site, start: datetime, end: datetime) -> list[date]:
+    first, last = (at.astimezone(site.zone).date() for at in (start, end - datetime.resolution))
+    return [first + i * DAY for i in range((last - first).days + 1)]

@@ -6,18 +6,18 @@ from functools import singledispatch
 import numpy as np
 
 from flexops.core.flag import Flag
-from flexops.pipeline.markets.market import Submission
+from flexops.market.market import Submission
 from flexops.pipeline.replay.days import DaysPlanned, HoursReplayed
-from flexops.pipeline.replay.late_data import SettledAgain
-from flexops.pipeline.steps.closing import Closed
-from flexops.pipeline.steps.day_ahead import BaselinePlanned, CurveFound, OffersMade
-from flexops.pipeline.steps.inputs import Ingested, Validated
-from flexops.pipeline.steps.lead_time import Studied
-from flexops.pipeline.steps.real_time import LeftAlone, Listened, Published, Replanned
-from flexops.pipeline.steps.report import Reported
-from flexops.pipeline.steps.reserve import ReserveOffered
-from flexops.pipeline.steps.settle import Settled
-from flexops.pipeline.steps.states import Observed
+from flexops.pipeline.settlement.late_data import SettledAgain
+from flexops.pipeline.settlement.closing import Closed
+from flexops.pipeline.day_ahead.plans import BaselinePlanned, CurveFound, OffersMade
+from flexops.pipeline.day_ahead.inputs import Ingested, Validated
+from flexops.pipeline.lead_time import Studied
+from flexops.pipeline.hourly.steps import LeftAlone, Listened, Published, Replanned
+from flexops.pipeline.report import Reported
+from flexops.pipeline.day_ahead.reserve import ReserveOffered
+from flexops.pipeline.settlement.bills import Settled
+from flexops.pipeline.hourly.states import Observed
 from flexops.planning.tables import Tables
 
 _WATT_HOUR = 0.001

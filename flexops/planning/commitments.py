@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from flexops.core.direction import SIGNS, ByDirection
 from flexops.core.orders import Order, Orders
 from flexops.core.time import Floats, Horizon
+from flexops.products import PRODUCTS
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Bidding:
     """The gates before this have closed."""
     standing_kw: ByDirection
     """What is bid in each period."""
+    has_day_ahead_baseline: bool = False
+    """In the next two hours."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ class Commitments:
 
     @property
     def curves(self) -> list[Order]:
-        return [order for order in self.activations if order.product == "curves"]
+        return [order for order in self.activations if PRODUCTS[order.product].is_scheduled]
 
     @cached_property
     def in_window(self) -> NDArray[np.bool_]:
@@ -71,7 +74,7 @@ class Commitments:
     @cached_property
     def reserve_activated_kw(self) -> Floats:
         """The part of that which is not a curve's."""
-        return self._sum((o, o.sign * o.power_kw) for o in self.activations if o.product == "reserve")
+        return self._sum((o, o.sign * o.power_kw) for o in self.activations if not PRODUCTS[o.product].is_scheduled)
 
     @cached_property
     def awarded_kw(self) -> ByDirection:
@@ -109,8 +112,8 @@ def activations_among(orders: Orders, horizon: Horizon) -> list[Order]:
     pending = [
         order
         for order in orders.awards
-        if order.product == "curves"
-        and ("curves", order.window) not in activated
+        if PRODUCTS[order.product].is_scheduled
+        and (order.product, order.window) not in activated
         and order.start > horizon.start
     ]
     return [order for order in (*orders.activations, *pending) if order.end > horizon.start]

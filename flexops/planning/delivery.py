@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flexops.core.direction import SIGNS
-from flexops.core.time import Floats
+from flexops.core.time import HOUR, Floats
 from flexops.model.grid_services import cap_kw
 from flexops.model.headroom import Targets
 from flexops.model.model import Model
@@ -46,13 +46,10 @@ def penalty_price(problem: Problem, commitments: Commitments) -> float:
     return float(max(0.5, fine, 4 * dearest))
 
 
-def has_gate_baseline(site: Site) -> bool:
-    return site.reserve is not None and site.reserve.baseline == "gate"
-
 
 def is_held(site: Site, commitments: Commitments) -> NDArray[np.bool_]:
     """The periods in which the meter should show its baseline and orders, and no more."""
-    settled = has_gate_baseline(site) or (
+    settled = site.rules.has_gate_baseline or (
         site.reserve is not None and site.reserve.imbalance_price is not None
     )
     return np.asarray(((commitments.reserve_activated_kw != 0) | settled) & ~commitments.in_total)
@@ -61,7 +58,7 @@ def is_held(site: Site, commitments: Commitments) -> NDArray[np.bool_]:
 def is_fixed(site: Site, commitments: Commitments) -> NDArray[np.bool_]:
     """The periods whose baseline can no longer change."""
     fixed = np.isfinite(commitments.baseline_kw)
-    if has_gate_baseline(site) and commitments.bidding:
+    if site.rules.has_gate_baseline and commitments.bidding:
         fixed &= commitments.before(commitments.bidding.closed_until) | commitments.in_window
     return fixed
 
@@ -96,11 +93,11 @@ def deliver(model: Model, commitments: Commitments, uncertainty: Uncertainty, pr
         missed += _DELIVERY * price * over
 
     # Against the day-ahead baseline a site must stray to recover from activations, at the imbalance's risk.
-    strict = has_gate_baseline(site) | (commitments.activated_kw != 0)
+    strict = site.rules.has_gate_baseline | (commitments.activated_kw != 0)
     held = is_held(site, commitments) & is_fixed(site, commitments)
     straying_price = means(held * np.where(strict, price, uncertainty.imbalance_price))
     missed += straying_price * beyond(change - activated, 0, straying_price > 0)
-    if has_gate_baseline(site):
+    if site.rules.has_gate_baseline:
         follows = same_bid_period(problem) & (means(is_fixed(site, commitments)) == 0)
         missed += price * beyond(model.net_kw - model.net_kw[np.arange(len(hours)) - 1], 0, follows)
 
@@ -113,8 +110,8 @@ def deliver(model: Model, commitments: Commitments, uncertainty: Uncertainty, pr
 
 def same_bid_period(problem: Problem) -> NDArray[np.bool_]:
     """Whether each period is bid together with the one before it."""
-    hours, reserve = problem.periods.clock_hours, problem.site.reserve
-    hourly = reserve is not None and reserve.period_minutes == 60
+    hours, site = problem.periods.clock_hours, problem.site
+    hourly = site.reserve is not None and site.rules.bid_period == HOUR
     return np.array([hourly and t > 0 and hours[t] == hours[t - 1] for t in range(len(hours))])
 
 
@@ -136,7 +133,7 @@ def targets(problem: Problem, commitments: Commitments, net_kw: Floats) -> Targe
     fixed = is_fixed(site, commitments)
     # A period whose gate closed with no baseline has none to hold.
     is_open = ~commitments.before(commitments.bidding.closed_until) if commitments.bidding else True
-    held = is_held(site, commitments) & (fixed | (has_gate_baseline(site) & (is_open | (activated != 0))))
+    held = is_held(site, commitments) & (fixed | (site.rules.has_gate_baseline & (is_open | (activated != 0))))
     floor[held] = ceiling[held] = committed_kw[held]
 
     base = np.where(fixed, commitments.baseline_kw + activated - commitments.reserve_activated_kw, net_kw)

@@ -25,6 +25,8 @@ from flexops.site.peaks import Peaks, PeaksSoFar
 Tables = dict[str, pl.DataFrame]
 
 SCENARIO_TABLES = ("scenarios", "deviations", "scenario_shortfalls")
+DAY_END = ("day_end_kwh", "day_end_other_state")
+"""The columns of `states` that say what a plan expected at midnight."""
 _WATT = 0.001
 
 _METER_COLUMNS = ("buy_kw", "sell_kw", "pool_in_kw", "pool_out_kw", "cost_eur", "own_cost_eur")

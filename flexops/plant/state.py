@@ -32,6 +32,9 @@ class Measured:
     problems: list[str]
     unreliable: frozenset[Owner] = frozenset()
     """The assets that may be neither driven nor bid."""
+    has_sensors: bool = True
+    names_all_faults: bool = False
+    """Whether an asset that it leaves out is known to need no reading."""
 
 
 def read_state(site: Site, folder: Path, at: datetime) -> Measured:

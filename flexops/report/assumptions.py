@@ -60,7 +60,7 @@ def _of_reserve(site: Site, reserve: Reserve, sold: dict[str, Any]) -> Iterator[
         "A bid is activated whenever the balancing price passes it, and the site moves no price.",
         sold["reserve_eur"],
     )
-    if reserve.baseline == "gate" and (sold["awarded_kwh"] or sold["called_kwh"]):
+    if reserve.rules.has_gate_baseline and (sold["awarded_kwh"] or sold["called_kwh"]):
         yield Assumption("A new baseline before each gate costs nothing beyond the tariff.")
     if reserve.imbalance_price is None and (kwh := sold["stray_kwh"] + sold["excess_kwh"]) >= 0.05:
         yield Assumption(f"Leaving the baseline by {kwh:,.1f} kWh is free, since no imbalance_price is set.")

@@ -150,8 +150,8 @@ def _plan(stored: StoredDay) -> Iterator[Attention]:
     windows = [window.id for window in stored.site.flexibility.windows]
     if stored.has("offers") and (absent := [id for id in windows if id not in stored["curves"]["window"]]):
         yield Attention(WARNING, f"Left out of the offer, with no curve: {', '.join(absent)}.")
-    parts = {"baseline": "the baseline"} | {f"curve-{id}": f"the curve of {id}" for id in windows}
-    if cut := [name for part, name in parts.items() if "time_limit" in stored.part("solves", part)["status"]]:
+    stopped = stored["solves"].filter(pl.col("stage").is_in(["baseline", "curve"]), status="time_limit")
+    if cut := [f"the curve of {id}" if id else "the baseline" for id in stopped["window"].unique(maintain_order=True)]:
         yield Attention(NOTE, f"The solver ran out of time on {', '.join(cut)}. The best found is used.")
 
 

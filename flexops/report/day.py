@@ -8,7 +8,7 @@ from flexops.report import assets, curves, delivery, deviations, devices, money,
 from flexops.report.attention import Severity
 from flexops.report.charts import TimeAxis
 from flexops.report.page import KeyFigure, counted, long_date, render, short_time, span
-from flexops.report.status import DayProgress, DayStatus, OfferStatus, status_of
+from flexops.report.status import DayProgress, DayStatus, OfferStatus, day_status
 from flexops.report.stored import StoredDay
 from flexops.site.schema import Site
 from flexops.store.parquet import Store
@@ -19,11 +19,9 @@ _OFFERS = {
 }
 
 
-def day_page(
-    store: Store, site: Site, day: date, now: datetime | None = None, *, replay: bool = False
-) -> str:
-    """`now` and `replay` are as for `day_status`."""
-    stored, axis, now = StoredDay(store, site, day), TimeAxis(site.quarters(day)), now or datetime.now(UTC)
+def day_page(stored: StoredDay, now: datetime, *, replay: bool = False) -> str:
+    """`replay` is as for `day_status`."""
+    site, day, axis = stored.site, stored.day, TimeAxis(stored.record.quarters)
     linked = devices.devices_day(stored, now)
     parts = {
         "devices": linked,
@@ -41,7 +39,7 @@ def day_page(
         "quality": quality.quality(stored),
     }
     # Last, so that it knows of every table that could not be read.
-    status = status_of(stored, now, replay)
+    status = day_status(stored, now, replay=replay)
     return render(
         "day.html",
         site=site.name,
@@ -66,7 +64,7 @@ def _subtitle(stored: StoredDay, status: DayStatus) -> str:
     site, quarters, stage = stored.site, stored.site.quarters(stored.day), status.stage.capitalize()
     if status.stage is DayProgress.OPERATING:
         stage += f", last rescheduled {short_time(max(stored.reschedules()['planned_at']), site.zone)}"
-    facts = [stage, counted(len(site.members), "member"), f"{site.timezone} time"]
+    facts = [stage, counted(len({m.id for one in stored.sites.values() for m in one.members}), "member"), f"{site.timezone} time"]
     if (hours := (quarters.end - quarters.start) / HOUR) != 24:
         facts.append(f"a day of {hours:g} hours")
     if "simulated" in stored["readings"]["origin"]:

@@ -21,7 +21,7 @@ def community(stored: StoredDay, axis: TimeAxis) -> go.Figure | None:
     )
     site, submitted = stored.site, stored["submitted_baseline"]
     if len(submitted):
-        minutes = min(site.step_minutes, site.bid_period // timedelta(minutes=1))
+        minutes = min(site.step_minutes, site.rules.bid_period // timedelta(minutes=1))
         if "gate" in submitted["origin"].to_list():
             day_ahead = axis.values(submitted, "day_ahead_kw", minutes)
             axis.steps(figure, "Day-ahead baseline", day_ahead, color=tint(MUTED, 0.4), width=1)

@@ -63,7 +63,8 @@ def members(stored: StoredDay) -> Grid:
         )
     owned = {
         member.id: ", ".join(dict.fromkeys(type_name(asset.type) for asset in member.assets))
-        for member in stored.site.members
+        for site in (stored.site, *stored.sites.values())
+        for member in site.members
     }
     rows = [(member, owned.get(member, ""), *rest) for member, *rest in amounts.rows()]
     order = {member: i for i, member in enumerate(owned)}

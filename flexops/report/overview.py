@@ -9,14 +9,15 @@ from flexops.report.attention import ERROR, WARNING
 from flexops.report.devices import link_health
 from flexops.report.page import KeyFigure, counted, render, span
 from flexops.report.runs import OVERDUE, JobHistory, RunTrouble, run_troubles
-from flexops.report.status import DayProgress, DayStatus, OfferStatus, day_status, was_running
+from flexops.report.status import DayProgress, DayStatus, OfferStatus, day_status
+from flexops.report.stored import StoredDay
 from flexops.site.schema import Site
 from flexops.store.parquet import Store
 
 
 @dataclass(frozen=True)
 class Row:
-    """A site with its days, or with the error that keeps its file from loading."""
+    """A site with its days, and with any error that keeps its file from loading."""
 
     name: str
     today: DayStatus | None = None
@@ -40,17 +41,18 @@ class Row:
 
 
 def site_row(
-    store: Store, site: Site, now: datetime | None = None, histories: Iterable[JobHistory] = ()
+    store: Store, site: Site, now: datetime | None = None, histories: Iterable[JobHistory] = (), error: str | None = None
 ) -> Row:
-    """Today is the site's own."""
+    """Today is the site's own. With the `error` of its file, the site is as a run last read it."""
     now = now or datetime.now(UTC)
     today = now.astimezone(site.zone).date()
-    first, second = (day_status(store, site, day, now) for day in (today, today + DAY))
+    days = [StoredDay(store, site, day, error) for day in (today, today + DAY)]
+    first, second = (day_status(stored, now) for stored in days)
     if not (site.sells or site.control.link or site.control.posts_plans):
         # Nothing is owed by a site that is only planned, so its DAGs may rest.
         histories = [history for history in histories if not history.is_paused]
-    troubles = run_troubles(histories, site.zone, now, has_run=was_running(store, site, now - OVERDUE))
-    return Row(site.name, first, second, devices=link_health(store, site, now), runs=troubles)
+    troubles = run_troubles(histories, site.zone, now, has_run=days[0].record.was_running(now - OVERDUE))
+    return Row(site.name, first, second, error, devices=link_health(store, site, now), runs=troubles)
 
 
 def overview_page(rows: Iterable[Row], link_of: Callable[[str, date], str | None]) -> str:

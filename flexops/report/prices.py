@@ -6,11 +6,11 @@ import numpy as np
 import plotly.graph_objects as go
 import polars as pl
 
-from flexops.core.fields import Series
+from flexops.core.fields import Quantity, Series
 from flexops.report.charts import BLUE, GREEN, ORANGE, PINK, TimeAxis
 from flexops.report.stored import StoredDay
 from flexops.site.inputs import Inputs
-from flexops.site.tariff import parts_of
+from flexops.site.tariff import Sum, parts_of
 
 _COLOURS = {"buy": (BLUE, PINK), "sell": (GREEN, ORANGE)}
 """For the commonest tariffs."""
@@ -18,34 +18,37 @@ _KNOWN = ("given", "fallback")
 
 
 def prices(stored: StoredDay, axis: TimeAxis) -> go.Figure | None:
-    site, horizon = stored.site, stored.site.horizon(stored.day)
     if not stored.has("inputs"):
         return None
-    figure, repeats = axis.chart("Tariffs, with any VAT", "Price (EUR/kWh)", 300), site.step_minutes // 15
+    figure, quarters = axis.chart("Tariffs, with any VAT", "Price (EUR/kWh)", 300), stored.record.quarters
+    members = dict.fromkeys(member.id for site in stored.sites.values() for member in site.members)
     for side, colours in _COLOURS.items():
-        of_member = {member.id: getattr(site.tariff_of(member), side) for member in site.members}
-        counts = Counter(price for price in of_member.values() if price is not None)
-        for (price, count), colour in zip(counts.most_common(), colours, strict=False):
-            names = [part.series for part in parts_of(price) if isinstance(part, Series)]
-            rows = {name: stored["inputs"].filter(series=name).sort("start") for name in names}
-            if any(len(own) != len(horizon) for own in rows.values()):
-                continue
-            values = Inputs(horizon, {name: own["value"].to_numpy() for name, own in rows.items()}).values(
-                price
-            )
-            guessed = (
-                own.select(~pl.col("origin").is_in(_KNOWN)).to_series().to_numpy() for own in rows.values()
-            )
-            is_forecast = np.any([np.zeros(len(horizon), bool), *guessed], axis=0)
-
-            first = next(member for member, own in of_member.items() if own == price)
+        each = [{m.id: getattr(site.tariff_of(m), side) for m in site.members} for site in stored.sites.values()]
+        of_member = {member: tuple(own.get(member) for own in each) for member in members}
+        counts = Counter(own for own in of_member.values() if any(price is not None for price in own))
+        for (own, count), colour in zip(counts.most_common(), colours, strict=False):
+            values, is_forecast = np.full(len(quarters), np.nan), np.zeros(len(quarters), bool)
+            for start, price in zip(stored.sites, own, strict=True):
+                since = slice((start - quarters.start) // quarters.resolution, None)
+                values[since], is_forecast[since] = (found[since] for found in _as_planned(stored, price))
+            first = next(member for member in members if of_member[member] == own)
             whose = f", {first}{f' and {count - 1} more' * (count > 1)}" if len(counts) > 1 else ""
             for suffix, chosen, dash in (("", ~is_forecast, "solid"), (" (forecast)", is_forecast, "dot")):
-                shown = np.where(chosen, values, np.nan).repeat(repeats)
-                axis.steps(
-                    figure, f"{side.capitalize()}{whose}{suffix}", _closed(shown), color=colour, dash=dash
-                )
+                shown = _closed(np.where(chosen, values, np.nan))
+                axis.steps(figure, f"{side.capitalize()}{whose}{suffix}", shown, color=colour, dash=dash)
     return figure.update_layout(yaxis_hoverformat=",.4f") if figure.data else None
+
+
+def _as_planned(stored: StoredDay, price: Quantity | Sum | None) -> tuple[np.ndarray, np.ndarray]:
+    """In each quarter-hour, and whether that was a forecast. NaN if the plan did not read its series."""
+    horizon, repeats = stored.site.horizon(stored.day), stored.site.step_minutes // 15
+    names = [part.series for part in parts_of(price) if isinstance(part, Series)]
+    rows = {name: stored["inputs"].filter(series=name).sort("start") for name in names}
+    values, is_forecast = np.full(len(horizon), np.nan), np.zeros(len(horizon), bool)
+    if price is not None and all(len(own) == len(horizon) for own in rows.values()):
+        values = Inputs(horizon, {name: own["value"].to_numpy() for name, own in rows.items()}).values(price)
+        is_forecast = np.any([is_forecast, *(~own["origin"].is_in(_KNOWN) for own in rows.values())], axis=0)
+    return values.repeat(repeats), is_forecast.repeat(repeats)
 
 
 def _closed(values: np.ndarray) -> list[float | None]:

@@ -10,6 +10,7 @@ import polars as pl
 from flexops.core.basis import Basis
 from flexops.core.errors import InputError
 from flexops.core.time import DAY
+from flexops.ledger.upgrade import open_ledger
 from flexops.report.page import render
 from flexops.settlement.sharing import whole_cents
 from flexops.site.schema import Site
@@ -27,7 +28,7 @@ _TRADES = (
 )
 _OF_THE_MONTH = "site = $site AND day >= $first AND day <= $last"
 _PARTS = f"""
-    SELECT basis, member, side, part, sum(eur) AS eur FROM bill_parts JOIN _settled_days USING (site, day)
+    SELECT basis, member, side, part, sum(eur) AS eur FROM bill_parts JOIN results USING (site, day)
     WHERE {_OF_THE_MONTH} GROUP BY ALL ORDER BY max(place), part
 """
 _SIDES = {"bought_eur": "buy", "sold_eur": "sell"}
@@ -51,6 +52,7 @@ class Statements(NamedTuple):
 def write_statements(store: Store, site: Site, month: date) -> Statements:
     """One for each member and basis, so that simulated money never stands beside real."""
     store.require_tables()
+    ledger = open_ledger(store.root, site.name, site.timezone)
     last = (month + timedelta(days=31)).replace(day=1) - DAY
     place = {"site": site.name, "first": month, "last": last}
     with connect(store) as db, explained():
@@ -71,7 +73,9 @@ def write_statements(store: Store, site: Site, month: date) -> Statements:
         changed = changes.filter(pl.col("day").is_in(days["day"].implode()), member=bill["member"])
         own = {"basis": bill["basis"], "member": bill["member"]}
         latest = peaks.filter(member=bill["member"], day=days["day"].max())
-        lines = lines_of(bill, parts.filter(**own), _peak_line(site, bill, latest, len(days) < last.day))
+        record = ledger.day(days["day"][-1]) if len(latest) else None
+        as_run = record.site_of(record.versions[-1][1], site) if record else site
+        lines = lines_of(bill, parts.filter(**own), _peak_line(as_run, bill, latest, len(days) < last.day))
         pages[key] = _page(site, bill, lines, days, changed, last.day)
     return Statements(store.replace_statements(site.name, month, pages), monthly)
 

@@ -16,8 +16,10 @@ from flexops.report.attention import ERROR, NOTE, WARNING, Attention, Severity, 
 from flexops.report.page import short_time, span
 from flexops.report.stored import StoredDay
 from flexops.report.worth import Worth, worth_of
+from flexops.site.digest import digest_of
 from flexops.site.schema import Site
-from flexops.store.basis import was_live
+from flexops.core.signals import named
+from flexops.ledger.entry import Kind
 from flexops.store.parquet import Store
 
 
@@ -97,25 +99,20 @@ class _Book:
         return f"{name}: {self.send_status}.{earlier} {self.latest['reason'] or ''}".rstrip()
 
 
-def day_status(
-    store: Store, site: Site, day: date, now: datetime | None = None, *, replay: bool = False
-) -> DayStatus:
-    """From whatever tables exist. In a `replay` nothing is meant to be sent, so no gate can be missed."""
-    return status_of(StoredDay(store, site, day), now or datetime.now(UTC), replay)
-
-
-def status_of(stored: StoredDay, now: datetime, replay: bool) -> DayStatus:
+def day_status(stored: StoredDay, now: datetime, *, replay: bool = False) -> DayStatus:
+    """In a `replay` nothing is meant to be sent, so no gate can be missed."""
     site, gate, books = stored.site, stored.site.gate(stored.day), list(_books(stored))
     replay = replay or set(stored.reschedules()["mode"]) == {"replay"}
     offer, stage, worth = _offer(books, now >= gate, replay), _stage(stored), worth_of(stored)
     is_untried = not any(map(stored.has, ("inputs", "validation", "baseline"))) and not any(
         book.latest for book in books
     )
-    if offer is OfferStatus.MISSED and is_untried and not was_running(stored.store, site, gate):
+    if offer is OfferStatus.MISSED and is_untried and not stored.record.was_running(gate):
         offer = OfferStatus.TOO_NEW
     margins = [book.standing["seconds_before_gate"] for book in books if book.standing]
     margin = min((seconds for seconds in margins if seconds is not None), default=None)
-    attention = [*_unsent(stored, books, now, offer), *_narrow_margin(site, margin), *attention_in(stored)]
+    attention = [*_unsent(stored, books, now, offer), *_narrow_margin(site, margin), *_failed_rerun(stored)]
+    attention += [*_at_risk(stored, books, now), *attention_in(stored)]
     return DayStatus(
         site=site.name,
         day=stored.day,
@@ -129,21 +126,6 @@ def status_of(stored: StoredDay, now: datetime, replay: bool) -> DayStatus:
         else worth,
         attention=tuple(sorted(attention, key=lambda item: list(Severity).index(item.severity))),
     )
-
-
-def was_running(store: Store, site: Site, at: datetime) -> bool:
-    """Whether any live run of the site came before this time, in the month before it."""
-    day = at.astimezone(site.zone).date()
-    with suppress(FlexopsError):
-        if store.rows("outlook", site.name, day).filter(pl.col("planned_at") <= at, mode="live").height:
-            return True
-        if store.has("receipts", site.name, day, "curves") or store.has(
-            "receipts", site.name, day, "reserve"
-        ):
-            return True
-        return any(was_live(store, site.name, day - back * DAY) for back in range(1, 32))
-    # A damaged table is named where it is read.
-    return True
 
 
 def _stage(stored: StoredDay) -> DayProgress:
@@ -213,6 +195,25 @@ def _unsent(stored: StoredDay, books: list[_Book], now: datetime, offer: OfferSt
     ):
         closes = f"The gate {'closed' if now >= gate else 'closes'} at {short_time(gate, site.zone)}"
         yield Attention(ERROR, f"{closes}, and no offer of {untried} has left.")
+
+
+def _failed_rerun(stored: StoredDay) -> Iterator[Attention]:
+    record = stored.record
+    checks = [entry for entry in record.entries if entry.kind in (Kind.INGEST, Kind.VALIDATE)]
+    if record.plans and checks and checks[-1].reason and checks[-1] not in record.plan:
+        yield Attention(WARNING, f"A later plan was refused, so the earlier one stands. {checks[-1].reason}")
+
+
+def _at_risk(stored: StoredDay, books: list[_Book], now: datetime) -> Iterator[Attention]:
+    """An offer binds the site, whatever has since become of its file."""
+    if now >= stored.record.quarters.end or not any(book.standing for book in books):
+        return
+    today, then = stored.today.assets, stored.site.assets
+    if changed := [owner for owner, asset in then.items() if digest_of(asset) != digest_of(today.get(owner))]:
+        cause = f"{named(changed)} has been removed or changed in the site file since the offer was made"
+        yield Attention(WARNING, f"The offer may not be deliverable: {cause}.")
+    if stored.file_error:
+        yield Attention(ERROR, f"The offer may not be deliverable, since nothing runs on a broken site file. {stored.file_error}")
 
 
 def _narrow_margin(site: Site, margin: float | None) -> Iterator[Attention]:

@@ -1,57 +1,78 @@
-"""A site's day as far as the store holds it."""
+"""A site's day for its pages: the tables of the runs that stand, and the site as it then was."""
 
-from datetime import date
+from contextlib import suppress
+from datetime import date, datetime
+from flexops.ledger.entry import Kind
 from functools import cached_property
+from pathlib import Path
 
 import polars as pl
 
 from flexops.core.basis import Basis
 from flexops.core.errors import FlexopsError
+from flexops.ledger.day import PUBLISHED
+from flexops.ledger.upgrade import open_ledger
+from flexops.market.uftp.records import with_requests
 from flexops.site.schema import Site
-from flexops.store.basis import stored_basis
-from flexops.store.parquet import Store, schema
+from flexops.store.conform import no_rows
+from flexops.store.parquet import Store
 
 
 class StoredDay:
     """Each table is read once. One that is absent is empty; so is a damaged one, which is noted."""
 
-    def __init__(self, store: Store, site: Site, day: date) -> None:
-        self.store, self.site, self.day = store, site, day
+    def __init__(self, store: Store, today: Site, day: date, file_error: str | None = None) -> None:
+        """With the `file_error` of a site file that cannot be read, `today` is its last version that could."""
+        self.store, self.today, self.day, self.file_error = store, today, day, file_error
+        self.record = open_ledger(store.root, today.name, today.timezone).day(day)
+        self.site = self.record.site_as_planned(today)
+        if self.record.plan:
+            self.site = with_requests(self.site, store.state, day, self.record.plan[0].run.at)
         self.unreadable: list[str] = []
-        self._tables: dict[tuple[str, str | None], pl.DataFrame] = {}
+        self._tables: dict[str, pl.DataFrame] = {}
 
     def __getitem__(self, table: str) -> pl.DataFrame:
-        return self.part(table, None)
-
-    def part(self, table: str, part: str | None) -> pl.DataFrame:
-        if (table, part) not in self._tables:
-            self._tables[table, part] = self._read(table, part)
-        return self._tables[table, part]
+        if table not in self._tables:
+            try:
+                is_of_runs = table in PUBLISHED
+                rows = self.record.rows(table) if is_of_runs else self.store.rows(table, self.site.name, self.day)
+            except FlexopsError as error:
+                self.unreadable.append(str(error))
+                rows = no_rows(table)
+            self._tables[table] = rows
+        return self._tables[table]
 
     def has(self, table: str) -> bool:
         """Whether it was written, be it with no rows."""
-        return self.store.has(table, self.site.name, self.day)
+        return self.record.has(table)
+
+    @cached_property
+    def sites(self) -> dict[datetime, Site]:
+        """Each version of the day's site file, by the time from which it counted."""
+        return {start: self.record.site_of(version, self.today) for start, version in self.record.versions}
 
     @cached_property
     def basis(self) -> Basis:
-        if settled := self["results"]["basis"].drop_nulls().to_list():
+        if settled := self["results"]["basis"].to_list():
             return Basis(settled[0])
-        try:
-            return stored_basis(self.store, self.site.name, self.day, in_sandbox=self.site.sells_to_sandbox)
-        except FlexopsError:
-            # The damaged table is named where it is read.
-            return Basis.REPLAY
+        with suppress(FlexopsError):
+            return self.record.basis(self.site)
+        # The damaged table is named where it is read.
+        return Basis.REPLAY
 
     def reschedules(self) -> pl.DataFrame:
         """The `outlook` table as planned on the day itself. The day before also plans into it."""
-        return self["outlook"].filter(pl.col("planned_at") >= self.site.quarters(self.day).start)
+        return self["outlook"].filter(pl.col("planned_at") >= self.record.quarters.start)
 
-    def _read(self, table: str, part: str | None) -> pl.DataFrame:
-        place, empty = (table, self.site.name, self.day, part), pl.DataFrame(schema=schema(table))
-        try:
-            if self.store.has(*place):
-                # An older file may lack a column.
-                return pl.concat([empty, self.store.read(*place)], how="diagonal")
-        except FlexopsError as error:
-            self.unreadable.append(str(error))
-        return empty
+
+def last_site_in(store: Store, file: Path) -> Site | None:
+    """What a site file that can no longer be read said when a run last read it."""
+    for name, timezone in store.timezones().items():
+        ledger = open_ledger(store.root, name, timezone)
+        entries = (one for day in sorted(ledger.journals.days())[-3:] for one in ledger.journals.entries(day))
+        read = [one for one in entries if one.version and one.kind in (Kind.INGEST, Kind.RESCHEDULE)]
+        if read and (version := max(read, key=lambda one: one.written_at).version):
+            site = ledger.journals.site_of(version)
+            if site.written and (site.file.resolve() == file.resolve() or name == file.resolve().parent.name):
+                return site.read_from(file, site.written)
+    return None

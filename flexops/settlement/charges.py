@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from flexops.core.time import DAY, Floats
+from flexops.settlement.frames import Spans
 from flexops.settlement.pool import Trades
 from flexops.site.inputs import Inputs
 from flexops.site.members import Member
@@ -34,32 +35,28 @@ class Charges:
         return self.fixed_eur + self.peak_eur
 
 
-def charges(
-    site: Site, members: Sequence[Member], inputs: Inputs, net_kw: Floats, before: Peaks, real: Peaks
-) -> Charges:
+def charges(spans: Spans, net_kw: Floats, before: Peaks, real: Peaks) -> Charges:
     """A day bears its share of the fee and the floor, and all that it adds to the peak beyond that.
 
     The peak to expect comes from `real`, so that the site and its reference expect the same.
     """
-    day = inputs.horizon.local[0].date()
-    (fixed, peak_eur, prepaid), peaks = np.zeros((3, len(members))), {}
-    for i, member in enumerate(members):
-        tariff = site.tariff_of(member)
-        fixed[i] = (tariff.monthly_fee or 0) / days_in_month(day)
-        if peak := tariff.peak:
-            then = before.get(member.id, PeaksSoFar())
-            peaks[member.id] = now = then.after(peak, inputs, net_kw[i])
-            added_kw = peak.billed_kw(now.in_month(day).values()) - peak.billed_kw(
-                then.in_month(day).values()
-            )
-            peak_eur[i] = peak.price_per_kw * (added_kw + peak.floor_kw / days_in_month(day))
-            expected = partial(real.get(member.id, PeaksSoFar()).stand_ins, peak)
-            earlier_kw = _still_expected_kw(
-                peak, then.in_month(day), expected(max(day - DAY, day.replace(day=1)))
-            )
-            prepaid[i] = peak.price_per_kw * (
-                earlier_kw - _still_expected_kw(peak, now.in_month(day), expected(day))
-            )
+    day = spans.horizon.local[0].date()
+    (fixed, peak_eur, prepaid), peaks = np.zeros((3, len(spans.ids))), dict[str, PeaksSoFar]()
+    for one, rows, periods in spans:
+        of_month = len(one.horizon) / len(spans.horizon) / days_in_month(day)
+        last_expected_on = day if periods.start else max(day - DAY, day.replace(day=1))
+        for i, member in zip(rows, one.members, strict=True):
+            tariff = one.site.tariff_of(member)
+            fixed[i] += (tariff.monthly_fee or 0) * of_month
+            if peak := tariff.peak:
+                earlier = peaks.get(member.id) or before.get(member.id, PeaksSoFar())
+                peaks[member.id] = earlier.after(peak, one.inputs, net_kw[i, periods])
+                then, now = earlier.in_month(day), peaks[member.id].in_month(day)
+                added_kw = peak.billed_kw(now.values()) - peak.billed_kw(then.values())
+                peak_eur[i] += peak.price_per_kw * (added_kw + peak.floor_kw * of_month)
+                expected = partial(real.get(member.id, PeaksSoFar()).stand_ins, peak)
+                earlier_kw = _still_expected_kw(peak, then, expected(last_expected_on))
+                prepaid[i] += peak.price_per_kw * (earlier_kw - _still_expected_kw(peak, now, expected(day)))
     return Charges(fixed, peak_eur, prepaid, peaks)
 
 
@@ -67,21 +64,16 @@ def _still_expected_kw(peak: Peak, daily_kw: Mapping[date, float], stand_ins_kw:
     return peak.billed_kw([*daily_kw.values(), *stand_ins_kw]) - peak.billed_kw(daily_kw.values())
 
 
-def parts_frame(site: Site, members: Sequence[Member], inputs: Inputs, trades: Trades) -> pl.DataFrame:
+def parts_frame(spans: Spans, trades: Trades) -> pl.DataFrame:
     """The `bill_parts` table."""
-    parts = cache(inputs.parts)
-
-    def rows() -> Iterator[dict[str, Any]]:
-        for i, member in enumerate(members):
-            tariff = site.tariff_of(member)
-            for side, price, kw in (
-                ("buy", tariff.buy, trades.buy_kw),
-                ("sell", tariff.sell, trades.sell_kw),
-            ):
-                for place, (part, eur_per_kwh) in enumerate(
-                    parts(price).items() if isinstance(price, Sum) else ()
-                ):
-                    eur = float(eur_per_kwh @ kw[i]) * inputs.horizon.hours
-                    yield {"member": member.id, "side": side, "place": place, "part": part, "eur": eur}
-
-    return pl.DataFrame(list(rows()))
+    found: dict[tuple[str, str, str], dict[str, Any]] = {}
+    for one, rows, periods in spans:
+        parts = cache(one.inputs.parts)
+        for i, member in zip(rows, one.members, strict=True):
+            tariff = one.site.tariff_of(member)
+            for side, price, kw in (("buy", tariff.buy, trades.buy_kw), ("sell", tariff.sell, trades.sell_kw)):
+                for place, (part, eur_per_kwh) in enumerate(parts(price).items() if isinstance(price, Sum) else ()):
+                    labels = {"member": member.id, "side": side, "place": place, "part": part, "eur": 0.0}
+                    eur = float(eur_per_kwh @ kw[i, periods]) * one.horizon.hours
+                    found.setdefault((member.id, side, part), labels)["eur"] += eur
+    return pl.DataFrame(list(found.values()))

@@ -13,7 +13,8 @@ from flexops.core.time import DAY, Floats, Horizon
 from flexops.settlement.charges import charges, parts_frame
 from flexops.settlement.delivery import Delivery, deliver, ordered_kw
 from flexops.settlement.deviations import deviations
-from flexops.settlement.frames import Meters, by_member, starts
+from flexops.settlement.frames import Meters, Spans, starts
+from flexops.products import PRODUCTS
 from flexops.settlement.holdings import stored_eur
 from flexops.settlement.income import capacity_income, energy_income
 from flexops.settlement.pool import Prices, trade
@@ -28,8 +29,7 @@ _NO_PEAKS: Peaks = MappingProxyType({})
 
 
 def settle_day(
-    site: Site,
-    inputs: Inputs,
+    spans: Spans,
     readings: pl.DataFrame,
     reference: pl.DataFrame,
     holdings: pl.DataFrame,
@@ -39,13 +39,9 @@ def settle_day(
     reference_peaks: Peaks = _NO_PEAKS,
     covered_kw: ByDirection | None = None,
 ) -> dict[str, pl.DataFrame]:
-    """Each table by its name. The peaks are those before the day."""
-    horizon, members = inputs.horizon, sorted(site.members, key=lambda member: member.id)
-    ids = [member.id for member in members]
-    real, without = (
-        Meters.of("readings", readings, ids, horizon),
-        Meters.of("reference", reference, ids, horizon),
-    )
+    """Each table by its name. The peaks are those before the day. It is shared by the rule that it began with."""
+    site, horizon, ids = spans.problems[0].site, spans.horizon, spans.ids
+    real, without = Meters.of("readings", readings, spans), Meters.of("reference", reference, spans)
     if ordered_kw(orders.activations, horizon)[:, np.isnan(standing.baseline_kw)].any():
         raise FlexopsError(
             f"{site.name} was activated on {horizon.local[0].date()}, but no submitted baseline is stored to "
@@ -55,30 +51,31 @@ def settle_day(
     metered_kw = real.net_kw.sum(axis=0)
     change = np.nan_to_num(metered_kw - standing.baseline_kw)
     delivery = deliver(orders.activations, change, horizon)
-    energy = energy_income(site, inputs, delivery)
-    capacity = capacity_income(site, horizon, orders.awards, covered_kw or standing.bid_kw)
+    energy = energy_income(spans, delivery)
+    capacity = capacity_income(spans, orders.awards, covered_kw or standing.bid_kw)
     income = sum(float((frame["income_eur"] - frame["penalty_eur"]).sum()) for frame in (energy, capacity))
-    deviated = deviations(site.reserve, inputs, standing, delivery, change)
+    deviated = deviations(spans, standing, delivery, change)
     income -= float(deviated["imbalance_eur"].sum())
 
-    prices = Prices.of(site, members, inputs)
+    prices = Prices.of(spans)
     trades = trade(real.net_kw, prices, horizon.hours)
-    due = charges(site, members, inputs, real.net_kw, peaks, peaks)
-    unsold_due = charges(site, members, inputs, without.net_kw, reference_peaks, peaks)
+    due = charges(spans, real.net_kw, peaks, peaks)
+    reference_due = charges(spans, without.net_kw, reference_peaks, peaks)
     cost_eur = trades.cost_eur + due.eur
-    unsold_eur = trade(without.net_kw, prices, horizon.hours).cost_eur + unsold_due.eur
+    reference_eur = trade(without.net_kw, prices, horizon.hours).cost_eur + reference_due.eur
     # Driving that a battery could not cover was charged on the road.
-    on_the_road_eur = (real.uncovered_kwh - without.uncovered_kwh) * prices.buy.mean(axis=1)
-    kept_eur = stored_eur(holdings, ids) - on_the_road_eur + due.prepaid_eur - unsold_due.prepaid_eur
+    on_the_road_eur = (real.uncovered_kwh - without.uncovered_kwh) * prices.buy.mean(axis=1, where=spans.present)
+    kept_eur = stored_eur(holdings, ids) - on_the_road_eur + due.prepaid_eur - reference_due.prepaid_eur
     extra_own_eur = real.own_cost_eur - without.own_cost_eur
-    unsold_cents = whole_cents(unsold_eur)
-    break_even_cents = unsold_cents + whole_cents(kept_eur - extra_own_eur)
+    reference_cents = whole_cents(reference_eur)
+    break_even_cents = reference_cents + whole_cents(kept_eur - extra_own_eur)
 
-    shares, most_cents = np.full(len(ids), income / len(ids)), None
+    equal_parts = spans.present.sum(axis=1) / spans.present.sum()
+    shares, most_cents = income * equal_parts, None
     if site.billing.sharing == "no_loser":
         helped_kwh = horizon.hours * (real.net_kw - without.net_kw) @ np.sign(delivery.net_kw.round(9))
-        extra_cost_eur = cost_eur - unsold_eur + extra_own_eur - kept_eur
-        shares, most_cents = no_loser_shares(income, extra_cost_eur, helped_kwh), break_even_cents
+        extra_cost_eur = cost_eur - reference_eur + extra_own_eur - kept_eur
+        shares, most_cents = no_loser_shares(income, extra_cost_eur, helped_kwh, equal_parts), break_even_cents
     billed_cents = whole_cents(cost_eur - shares, most_cents)
 
     bills = pl.DataFrame(
@@ -93,22 +90,23 @@ def settle_day(
             "bill_eur": billed_cents / 100,
             "own_cost_eur": real.own_cost_eur,
             "stored_eur": kept_eur,
-            "reference_eur": unsold_cents / 100 + without.own_cost_eur,
+            "reference_eur": reference_cents / 100 + without.own_cost_eur,
             "gain_eur": (break_even_cents - billed_cents) / 100,
         }
     )
     results = _results(energy, capacity, deviated, bills, income, float(extra_own_eur.sum()))
-    if site.co2:
-        grid_kg = inputs.values(site.co2.grid_kg_per_kwh) @ trades.buy_kw.sum(axis=0) * horizon.hours
+    if any(one.site.co2 for one in spans.problems):
+        kg_per_kwh = spans.by_period(lambda site, inputs: inputs.values(site.co2.grid_kg_per_kwh) if site.co2 else 0)
+        grid_kg = kg_per_kwh @ trades.buy_kw.sum(axis=0) * horizon.hours
         results = results.with_columns(grid_co2_kg=float(grid_kg))
     return {
         "delivery": energy,
         "capacity": capacity,
         "quarter_hours": deviated,
-        "breaches": _breaches(site, horizon, delivery, np.nan_to_num(metered_kw - standing.day_ahead_kw)),
-        "trades": by_member(ids, horizon, vars(trades)),
-        "bill_parts": parts_frame(site, members, inputs, trades),
-        "peaks": _peaks(horizon, due.peaks, unsold_due.peaks),
+        "breaches": _breaches(spans, delivery, np.nan_to_num(metered_kw - standing.day_ahead_kw)),
+        "trades": spans.frame(vars(trades)),
+        "bill_parts": parts_frame(spans, trades),
+        "peaks": _peaks(horizon, due.peaks, reference_due.peaks),
         "bills": bills,
         "results": results,
     }
@@ -125,15 +123,16 @@ def _peaks(horizon: Horizon, real: Peaks, reference: Peaks) -> pl.DataFrame:
     return pl.DataFrame(rows, ["member", "date", "peak_kw", "reference_peak_kw"], orient="row")
 
 
-def _breaches(site: Site, horizon: Horizon, delivery: Delivery, change_kw: Floats) -> pl.DataFrame:
+def _breaches(spans: Spans, delivery: Delivery, change_kw: Floats) -> pl.DataFrame:
     """The tolerance is a term of the curves, so it binds only on a day when one is activated.
 
     `change_kw` is measured from the day-ahead baseline, as the curves were.
     """
-    tolerance, in_window = site.flexibility.tolerance_kw, delivery.of("curves") @ delivery.activated_kw > 0
+    tolerance = spans.by_period(lambda site, _: np.inf if (kw := site.flexibility.tolerance_kw) is None else kw)
+    in_window = delivery.activated_kw[delivery.is_scheduled].any(axis=0)
     deviation = change_kw - delivery.net_kw
-    excess = np.abs(deviation) - (np.inf if tolerance is None or not in_window.any() else tolerance)
-    frame = pl.DataFrame({"start": starts(horizon), "deviation_kw": deviation, "excess_kw": excess})
+    excess = np.abs(deviation) - (tolerance if in_window.any() else np.inf)
+    frame = pl.DataFrame({"start": starts(spans.horizon), "deviation_kw": deviation, "excess_kw": excess})
     return frame.filter(pl.Series(~in_window & (excess > _WATT)))
 
 
@@ -156,8 +155,7 @@ def _results(
         "extra_own_cost_eur": extra_own_eur,
         "extra_energy_eur": income - extra_own_eur + kept - gain,
         "capacity_eur": total(capacity, "income_eur"),
-        "reserve_eur": total(energy.filter(product="reserve"), "income_eur"),
-        "curves_eur": total(energy.filter(product="curves"), "income_eur"),
+        **{f"{product}_eur": total(energy.filter(product=product), "income_eur") for product in PRODUCTS},
         "penalty_eur": total(energy, "penalty_eur") + total(capacity, "penalty_eur"),
         "income_eur": income,
         "net_cost_eur": total(bills, *_COSTS) - income,

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from flexops.core.orders import Order
 from flexops.core.time import Floats, Horizon
+from flexops.products import PRODUCTS
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,9 @@ class Delivery:
         """The change in consumption that is credited to some activation."""
         return self.signs @ self.delivered_kw
 
-    def of(self, product: str) -> Floats:
-        """1 for each activation of this product, and 0 for the others."""
-        return np.array([order.product == product for order in self.orders], dtype=float)
+    @property
+    def is_scheduled(self) -> NDArray[np.bool_]:
+        return np.array([PRODUCTS[order.product].is_scheduled for order in self.orders], dtype=bool)
 
 
 def ordered_kw(orders: Sequence[Order], horizon: Horizon) -> Floats:
@@ -60,7 +61,7 @@ def deliver(activations: Sequence[Order], change_kw: Floats, horizon: Horizon) -
     """`change_kw` is the metered consumption less the baseline."""
     today = (order for order in activations if order.start < horizon.end and order.end > horizon.start)
     orders = sorted(
-        today, key=lambda order: (order.product != "curves", order.start, -order.price_eur_per_kwh)
+        today, key=lambda order: (list(PRODUCTS).index(order.product), order.start, -order.price_eur_per_kwh)
     )
     activated = ordered_kw(orders, horizon)
     delivery = Delivery(orders, activated, np.zeros_like(activated))
@@ -91,8 +92,8 @@ def _credit_free(delivery: Delivery, change_kw: Floats, flat: Floats, row: int) 
         return _part(source * inside, activated[row].sum() - unclaimed().sum())
 
     delivered += lacking((activated - delivered) * (flat * (delivery.signs != order.sign))[:, None])
-    if order.product == "curves":
-        behind = flat * delivery.of("reserve") * (delivery.signs == order.sign)
+    if delivery.is_scheduled[row]:
+        behind = flat * ~delivery.is_scheduled * (delivery.signs == order.sign)
         delivered -= lacking(delivered * behind[:, None])
     delivered[row] = _part(unclaimed().clip(0), min(unclaimed().sum(), activated[row].sum()))
 

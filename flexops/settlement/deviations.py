@@ -6,9 +6,9 @@ import polars as pl
 from flexops.core.bids import Standing
 from flexops.core.time import Floats
 from flexops.settlement.delivery import Delivery
-from flexops.settlement.frames import starts
+from flexops.settlement.frames import Spans, starts
 from flexops.site.inputs import Inputs
-from flexops.site.products import Reserve
+from flexops.site.schema import Site
 
 _ON_TARGET_SHARE = 0.1
 _ON_TARGET_KW = 0.5
@@ -16,11 +16,9 @@ _ON_TARGET_KW = 0.5
 _DECIMALS = 9
 
 
-def deviations(
-    reserve: Reserve | None, inputs: Inputs, standing: Standing, delivery: Delivery, change_kw: Floats
-) -> pl.DataFrame:
+def deviations(spans: Spans, standing: Standing, delivery: Delivery, change_kw: Floats) -> pl.DataFrame:
     """The `quarter_hours` table. `change_kw` is the metered consumption less the baseline."""
-    hours, order_kw = inputs.horizon.hours, delivery.signs @ delivery.called_kw
+    hours, order_kw = spans.horizon.hours, delivery.signs @ delivery.called_kw
     is_activated = delivery.activated_kw.any(axis=0)
     has_bid = (standing.bid_kw["up"] > 0) | (standing.bid_kw["down"] > 0)
     imbalance_kwh = hours * (change_kw - delivery.net_kw).round(_DECIMALS) + 0.0
@@ -32,7 +30,7 @@ def deviations(
 
     frame = pl.DataFrame(
         {
-            "start": starts(inputs.horizon),
+            "start": starts(spans.horizon),
             "baseline_kw": standing.baseline_kw,
             "up_bid_kw": standing.bid_kw["up"],
             "down_bid_kw": standing.bid_kw["down"],
@@ -42,15 +40,15 @@ def deviations(
             "excess_kwh": hours * (np.sign(order_kw) * (change_kw - order_kw)).round(_DECIMALS).clip(0) + 0.0,
             "stray_kwh": np.where(has_bid & ~is_activated, hours * np.abs(change_kw), 0),
             "imbalance_kwh": imbalance_kwh,
-            "imbalance_eur": _imbalance_premium(reserve, inputs) * imbalance_kwh + 0.0,
+            "imbalance_eur": spans.by_period(_imbalance_premium) * imbalance_kwh + 0.0,
             "on_target": pl.Series(is_near).set(pl.Series(~has_target), None),
         }
     )
     return frame.filter(pl.Series(np.isfinite(standing.baseline_kw)))
 
 
-def _imbalance_premium(reserve: Reserve | None, inputs: Inputs) -> Floats:
+def _imbalance_premium(site: Site, inputs: Inputs) -> Floats:
     """The tariffs already bill the energy itself, so only the difference of the prices is left."""
-    if reserve is None or reserve.imbalance_price is None:
+    if (reserve := site.reserve) is None or reserve.imbalance_price is None:
         return np.zeros(len(inputs.horizon))
     return inputs.values(reserve.imbalance_price) - inputs.values(reserve.reference_price)

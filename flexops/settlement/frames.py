@@ -1,19 +1,68 @@
-"""Tables by member and period as arrays, and back."""
+"""A day's members and periods as arrays, under site files that may change within it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from flexops.core.errors import FlexopsError
+from flexops.core.fields import Quantity
 from flexops.core.time import Floats, Horizon
+from flexops.model.problem import Problem
+from flexops.site.inputs import Inputs
+from flexops.site.schema import Site
+from flexops.site.tariff import Sum, Tariff
+
+
+@dataclass(frozen=True)
+class Spans:
+    """The day under each version of the site file, in order. Arrays have a row for each member of any."""
+
+    problems: Sequence[Problem]
+
+    def __iter__(self) -> Iterator[tuple[Problem, list[int], slice]]:
+        """Each, with the rows of its members and the columns of its periods."""
+        rows, first = {member: i for i, member in enumerate(self.ids)}, 0
+        for one in self.problems:
+            yield one, [rows[member.id] for member in one.members], slice(first, first := first + len(one.horizon))
+
+    @cached_property
+    def horizon(self) -> Horizon:
+        return replace(self.problems[0].horizon, end=self.problems[-1].horizon.end)
+
+    @cached_property
+    def ids(self) -> list[str]:
+        return sorted({member.id for one in self.problems for member in one.site.members})
+
+    @cached_property
+    def present(self) -> NDArray[np.bool_]:
+        return self.by_tariff(lambda _: 1.0) > 0
+
+    def by_period(self, value: Callable[[Site, Inputs], Floats | float]) -> Floats:
+        return np.concatenate([np.zeros(len(one.horizon)) + value(one.site, one.inputs) for one in self.problems])
+
+    def by_tariff(self, price: Callable[[Tariff], Quantity | Sum | None]) -> Floats:
+        """0 where a member is none."""
+        prices = np.zeros((len(self.ids), len(self.horizon)))
+        for one, rows, periods in self:
+            values = cache(one.inputs.values)
+            prices[rows, periods] = [values(price(one.site.tariff_of(member)) or 0) for member in one.members]
+        return prices
+
+    def frame(self, columns: Mapping[str, Floats]) -> pl.DataFrame:
+        """A row for each member and each period in which it is one."""
+        rows, periods = np.nonzero(self.present)
+        keys = {"start": starts(self.horizon).gather(periods), "member": pl.Series(self.ids).gather(rows)}
+        return pl.DataFrame(keys | {name: values[self.present] for name, values in columns.items()})
 
 
 @dataclass(frozen=True)
 class Meters:
-    """The day at the meters, with a row for each member in the order of their ids."""
+    """The day at the meters."""
 
     net_kw: Floats
     """A column for each period."""
@@ -22,8 +71,8 @@ class Meters:
     """These two are for the whole day."""
 
     @classmethod
-    def of(cls, table: str, frame: pl.DataFrame, members: Sequence[str], horizon: Horizon) -> Self:
-        due, frame = by_member(members, horizon, {}), frame.sort("member", "start")
+    def of(cls, table: str, frame: pl.DataFrame, spans: Spans) -> Self:
+        due, frame, horizon = spans.frame({}), frame.sort("member", "start"), spans.horizon
         if not frame.select(due.columns).equals(due):
             missing = due.join(frame, due.columns, "anti", maintain_order="left")
             cause = "has rows that are repeated, or of no member or period of the day"
@@ -31,18 +80,11 @@ class Meters:
                 start, member = missing.row(0)
                 cause = f"has no row for {member} at {horizon.label(horizon.starts.index(start))}"
             raise FlexopsError(f"The {table} table {cause}. Read the day's meters again.")
-        net, own, uncovered = (
-            frame[name].fill_null(0).to_numpy().reshape(len(members), -1)
-            for name in ("net_kw", "own_cost_eur", "uncovered_kwh")
-        )
+        net, own, uncovered = arrays = np.zeros((3, *spans.present.shape))
+        for array, name in zip(arrays, ("net_kw", "own_cost_eur", "uncovered_kwh"), strict=True):
+            array[spans.present] = frame[name].fill_null(0).to_numpy()
         return cls(net, own.sum(axis=1), uncovered.sum(axis=1))
 
 
 def starts(horizon: Horizon) -> pl.Series:
     return pl.Series(horizon.starts, dtype=pl.Datetime("us", "UTC"))
-
-
-def by_member(members: Sequence[str], horizon: Horizon, columns: Mapping[str, Floats]) -> pl.DataFrame:
-    rows, periods = np.divmod(np.arange(len(members) * len(horizon)), len(horizon))
-    keys = {"start": starts(horizon).gather(periods), "member": pl.Series(members).gather(rows)}
-    return pl.DataFrame(keys | {name: values.ravel() for name, values in columns.items()})

@@ -4,6 +4,8 @@ A day opens at the price at which the day before closed. So over any span the va
 what is left at its end.
 """
 
+from collections import defaultdict
+from statistics import fmean
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -25,9 +27,15 @@ class Midnights(NamedTuple):
 
 
 def holdings_frame(
-    problem: Problem, real: Midnights, reference: Midnights, before: pl.DataFrame
+    versions: Sequence[tuple[Problem, float]], real: Midnights, reference: Midnights, before: pl.DataFrame
 ) -> pl.DataFrame:
-    """The `holdings` table. `problem` has the day's prices, and `before` is the table of the day before."""
+    """The `holdings` table, from that of the day before and the whole day under each site file, with its hours."""
+    each: dict[tuple[Owner, str], list[tuple[float, float]]] = defaultdict(list)
+    for problem, hours in versions:
+        for owner, prices in (one for member in problem.members for one in _prices(problem, member).items()):
+            for name, price in prices.items():
+                each[owner, name].append((price, hours))
+    means = {key: fmean(*zip(*prices, strict=True)) for key, prices in each.items()}
     last_price = {tuple(key): price for *key, price in before.select(*_KEY, "closing_price").rows()}
     columns = {
         "opening": real.opening,
@@ -39,9 +47,7 @@ def holdings_frame(
         dict(zip(_KEY, (*owner, name), strict=True))
         | {column: states[owner][name] for column, states in columns.items()}
         | {"opening_price": last_price.get((*owner, name), price), "closing_price": price}
-        for member in problem.members
-        for owner, prices in _prices(problem, member).items()
-        for name, price in prices.items()
+        for (owner, name), price in means.items()
     ]
     return pl.DataFrame(rows, infer_schema_length=None)
 

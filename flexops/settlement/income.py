@@ -10,26 +10,21 @@ from flexops.core.errors import InputError
 from flexops.core.orders import Order
 from flexops.core.time import Floats, Horizon
 from flexops.settlement.delivery import Delivery, ordered_kw
-from flexops.settlement.frames import starts
+from flexops.settlement.frames import Spans, starts
+from flexops.products import PRODUCTS
 from flexops.site.inputs import Inputs
 from flexops.site.products import Reserve
 from flexops.site.schema import Site
 
 
-def energy_income(site: Site, inputs: Inputs, delivery: Delivery) -> pl.DataFrame:
+def energy_income(spans: Spans, delivery: Delivery) -> pl.DataFrame:
     """The `delivery` table."""
-    horizon = inputs.horizon
+    horizon = spans.horizon
     called, delivered = horizon.hours * delivery.called_kw, horizon.hours * delivery.delivered_kw
     price, fine = np.zeros_like(called), np.zeros_like(called)
-    reference = inputs.values(_reserve(site).reference_price) if delivery.of("reserve").any() else 0.0
-    for row, order in enumerate(delivery.orders):
-        if order.product == "reserve":
-            price[row] = order.sign * (reference - order.price_eur_per_kwh)
-            fine[row] = _reserve(site).shortfall_price
-        else:
-            stated = site.flexibility.shortfall_price
-            price[row] = order.price_eur_per_kwh
-            fine[row] = max(order.price_eur_per_kwh, 0) if stated is None else stated
+    for one, _, periods in spans:
+        for row, order in enumerate(delivery.orders):
+            price[row, periods], fine[row, periods] = PRODUCTS[order.product].energy_terms(one.site, one.inputs, order)
     columns = {
         "called_kwh": called,
         "delivered_kwh": delivered,
@@ -40,11 +35,9 @@ def energy_income(site: Site, inputs: Inputs, delivery: Delivery) -> pl.DataFram
     return _by_order(delivery.orders, horizon, delivery.activated_kw, columns)
 
 
-def capacity_income(
-    site: Site, horizon: Horizon, awards: Sequence[Order], bid_kw: ByDirection
-) -> pl.DataFrame:
+def capacity_income(spans: Spans, awards: Sequence[Order], bid_kw: ByDirection) -> pl.DataFrame:
     """The `capacity` table. Awards for the same period and direction share its bid in proportion."""
-    orders = [order for order in awards if order.product == "reserve"]
+    horizon, orders = spans.horizon, [order for order in awards if PRODUCTS[order.product].pays_capacity]
     awarded = ordered_kw(orders, horizon)
     withheld = np.zeros_like(awarded)
     for direction in DIRECTIONS:
@@ -53,7 +46,10 @@ def capacity_income(
         lacking = (total - bid_kw[direction]).round(9).clip(0)
         withheld[rows] = awarded[rows] * lacking / np.where(total > 0, total, 1)
     price = np.outer([order.price_eur_per_kwh for order in orders], np.ones(len(horizon)))
-    times = _reserve(site).withheld_penalty if orders else 0
+    times = np.zeros_like(awarded)
+    for one, _, periods in spans:
+        for row, order in enumerate(orders):
+            times[row, periods] = fine(one.site) if (fine := PRODUCTS[order.product].withheld_fine) else 0
     columns = {
         "awarded_kwh": horizon.hours * awarded,
         "withheld_kwh": horizon.hours * withheld,
@@ -62,15 +58,6 @@ def capacity_income(
         "penalty_eur": horizon.hours * times * price.clip(0) * withheld,
     }
     return _by_order(orders, horizon, awarded, columns).drop("product", "window")
-
-
-def _reserve(site: Site) -> Reserve:
-    if site.reserve is None:
-        raise InputError(
-            f"{site.name}: the BSP ordered reserve, but the site file has no reserve section to price it. "
-            "Put the section back and settle again."
-        )
-    return site.reserve
 
 
 def _by_order(

@@ -6,6 +6,8 @@ from functools import cache
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
+from flexops.settlement.frames import Spans
 
 from flexops.core.time import Floats
 from flexops.site.inputs import Inputs
@@ -21,18 +23,16 @@ class Prices:
     sell: Floats
     pool: Floats
     fee: Floats
-    pooled: bool
+    pooled: NDArray[np.bool_] | bool
 
     @classmethod
-    def of(cls, site: Site, members: Sequence[Member], inputs: Inputs) -> Self:
-        values = cache(inputs.values)
-        tariffs = [site.tariff_of(member) for member in members]
+    def of(cls, spans: Spans) -> Self:
         return cls(
-            np.array([values(tariff.buy or 0) for tariff in tariffs]),
-            np.array([values(tariff.sell or 0) for tariff in tariffs]),
-            values(site.pool.price if site.pool else 0),
-            values(site.pool.fee if site.pool else 0),
-            site.pool is not None,
+            spans.by_tariff(lambda tariff: tariff.buy),
+            spans.by_tariff(lambda tariff: tariff.sell),
+            spans.by_period(lambda site, inputs: inputs.values(site.pool.price if site.pool else 0)),
+            spans.by_period(lambda site, inputs: inputs.values(site.pool.fee if site.pool else 0)),
+            spans.by_period(lambda site, _: site.pool is not None) > 0,
         )
 
 
@@ -56,9 +56,8 @@ class Trades:
 
 def trade(net_kw: Floats, prices: Prices, hours: float) -> Trades:
     imported, exported = net_kw.clip(0), (-net_kw).clip(0)
-    buy, pool_out = (
-        _merit_order(imported, exported, prices) if prices.pooled else (imported, np.zeros_like(net_kw))
-    )
+    bought, pool_out = _merit_order(imported, exported, prices)
+    buy, pool_out = np.where(prices.pooled, bought, imported), pool_out * prices.pooled
     pool_in, sell = imported - buy, exported - pool_out
     retail = hours * (prices.buy * buy - prices.sell * sell)
     pool = hours * prices.pool * (pool_in - pool_out)

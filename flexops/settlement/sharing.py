@@ -9,14 +9,15 @@ from flexops.core.time import Floats
 _NOISE = 1e-6
 
 
-def no_loser_shares(income_eur: float, extra_cost_eur: Floats, helped_kwh: Floats) -> Floats:
+def no_loser_shares(income_eur: float, extra_cost_eur: Floats, helped_kwh: Floats, equal_parts: Floats) -> Floats:
     """What each member is credited: its extra cost, and its part of the gain or loss that remains.
 
     Half of a gain goes equally, since every meter is bound by the baseline, and half to those who
-    delivered. A loss falls equally, so that delivering is never punished.
+    delivered. A loss falls equally, so that delivering is never punished. One who was a member for half
+    the day has half an equal part.
     """
     gain = income_eur - float(extra_cost_eur.sum())
-    weights = np.full(len(extra_cost_eur), 1 / len(extra_cost_eur))
+    weights = equal_parts
     helped = helped_kwh.clip(0)
     if gain > 0 and helped.sum() > _NOISE:
         weights = (weights + helped / helped.sum()) / 2

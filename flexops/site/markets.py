@@ -183,7 +183,7 @@ class NordicMarket(MarketSettings):
         if flexibility.windows:
             cause = "cannot be sold in the Nordic mFRR market. Remove them, or name another market."
             raise FieldError(cause, "flexibility", "windows")
-        if reserve and reserve.is_papers_market:
+        if reserve and reserve.rules.bids_only_awards:
             cause = "is 60, but the Nordic market takes bids for quarter-hours, with no award. Leave it out."
             raise FieldError(cause, "reserve", "period_minutes")
 

@@ -1,6 +1,7 @@
 """The parts of the site file that say what is sold: bidding curves and reserve."""
 
-from typing import Annotated, Literal, Self
+from datetime import timedelta
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
@@ -21,9 +22,25 @@ from flexops.core.fields import (
     one_of,
 )
 from flexops.core.kinds import type_names
-from flexops.core.time import MIDNIGHT, Floats
+from flexops.core.time import HOUR, MIDNIGHT, MINUTE, Floats
 
 CONFIDENCE = 0.95
+
+
+class MarketRules(NamedTuple):
+    """All in which markets differ for a plan."""
+
+    bid_period: timedelta = HOUR
+    """The length of time that an energy bid is for."""
+    has_gate_baseline: bool = False
+    """Whether each period gets a new baseline by its bid gate, in place of the day-ahead one."""
+    bids_only_awards: bool = True
+    """Then energy is bid at cost and only for awarded capacity, which is offered at any price."""
+    revokes_first: bool = False
+    """Whether an offer must be revoked before another can be made."""
+
+
+PAPERS_MARKET = MarketRules()
 
 
 def _bid_period(minutes: int) -> int:
@@ -179,9 +196,9 @@ class Reserve(Section):
         return price
 
     @property
-    def is_papers_market(self) -> bool:
-        """Hourly bids against the day-ahead baseline, where only an award is bid."""
-        return self.period_minutes == 60 and self.baseline == "day_ahead"
+    def rules(self) -> MarketRules:
+        rules = MarketRules(self.period_minutes * MINUTE, self.baseline == "gate")
+        return rules if rules == PAPERS_MARKET else rules._replace(bids_only_awards=False)
 
 
 class SandboxSettings(Section):

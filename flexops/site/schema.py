@@ -31,7 +31,7 @@ from flexops.site.grid_services import GridService
 from flexops.site.lead_time import LeadTime
 from flexops.site.markets import MARKET_TYPES, MarketSettings
 from flexops.site.members import Connection, Member, refuse_repeats
-from flexops.site.products import Flexibility, Reserve, SandboxSettings, Window
+from flexops.site.products import PAPERS_MARKET, Flexibility, MarketRules, Reserve, SandboxSettings, Window
 from flexops.site.repair import Repair
 from flexops.site.scenarios import Scenario, require_the_forecast
 from flexops.site.tariff import Peak, Tariff, parts_of
@@ -235,8 +235,9 @@ class Site(Section):
         return bool(self.reserve or self.flexibility.windows or self.market)
 
     @property
-    def revokes_first(self) -> bool:
-        return self.market is not None and self.market.REVOKES_FIRST
+    def rules(self) -> MarketRules:
+        rules = self.reserve.rules if self.reserve else PAPERS_MARKET
+        return rules._replace(revokes_first=self.market.REVOKES_FIRST) if self.market else rules
 
     @property
     def sells_to_sandbox(self) -> bool:
@@ -267,14 +268,18 @@ class Site(Section):
         """When offers for this delivery day close."""
         return instant(day - DAY, self.schedule.gate, self.zone)
 
-    @property
-    def bid_period(self) -> timedelta:
-        """The length of time that an energy bid is for."""
-        return timedelta(minutes=self.reserve.period_minutes if self.reserve else 60)
+    def next_hour(self, at: datetime) -> datetime:
+        """On the site's clock, after the start of a quarter-hour."""
+        return at - timedelta(minutes=at.astimezone(self.zone).minute) + HOUR
 
     def bid_starts(self, hour: datetime) -> list[datetime]:
         """The start of each bid period of this hour."""
-        return [hour + i * self.bid_period for i in range(HOUR // self.bid_period)]
+        period = self.rules.bid_period
+        return [hour + i * period for i in range(HOUR // period)]
+
+    def open_periods(self, at: datetime) -> list[datetime]:
+        """Those of the next hour whose gate is still open."""
+        return [start for start in self.bid_starts(self.next_hour(at)) if at < self.bid_gate(start)]
 
     def bid_gate(self, start: datetime) -> datetime:
         """When the energy bids close for the period that starts then."""

@@ -4,7 +4,8 @@ from functools import cache
 
 import polars as pl
 
-from flexops.store.tables import TABLES
+from flexops.core.numbers import without_noise
+from flexops.store.tables import DECLARED
 from flexops.store.tables.columns import Kind
 
 _TYPES: dict[Kind, pl.DataType] = {
@@ -20,22 +21,21 @@ def no_rows(table: str) -> pl.DataFrame:
     return _without_rows(table).clone()
 
 
-def conformed(table: str, frame: pl.DataFrame) -> pl.DataFrame:
-    """A nullable column may be left out, and NaN is no value."""
+def conformed(table: str, frame: pl.DataFrame, **constants: object) -> pl.DataFrame:
+    """A column that is left out has its constant, or is empty. NaN is no value, and numbers lose their noise."""
     if frame.is_empty():
         return no_rows(table)
     # Column by column, since a polars query takes longer to start than a small table takes to convert.
     given, columns = frame.to_dict(), []
-    for column in TABLES[table].columns:
+    for column in DECLARED[table].columns:
         name, kind = column.name, _TYPES[column.kind]
-        values = given[name] if name in given else pl.Series(name, [None] * frame.height, kind)
+        values = given[name] if name in given else pl.Series(name, [constants.get(name)], kind).new_from_index(0, frame.height)
         if (dtype := values.dtype) != kind:
             if isinstance(dtype, pl.Datetime) and dtype.time_zone is None:
                 raise ValueError(f"{table}.{name} has no time zone")
             values = values.cast(kind)
         if column.kind is Kind.NUMBER:
-            # A copy, since a frame that is kept in memory must not share its caller's array.
-            values = pl.Series(name, values.to_numpy(writable=True), nan_to_null=True)
+            values = pl.Series(name, without_noise(values.to_numpy()), nan_to_null=True)
         if not column.nullable and values.has_nulls():
             raise ValueError(f"{table}.{name} needs a value in every row")
         columns.append(values)
@@ -49,4 +49,4 @@ def with_every_column(table: str, frames: list[pl.DataFrame]) -> pl.DataFrame:
 
 @cache
 def _without_rows(table: str) -> pl.DataFrame:
-    return pl.DataFrame(schema={column.name: _TYPES[column.kind] for column in TABLES[table].columns})
+    return pl.DataFrame(schema={column.name: _TYPES[column.kind] for column in DECLARED[table].columns})

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterator
 
+from flexops.core.numbers import DECIMALS
 from flexops.store.files import LONGEST_NAME
-from flexops.store.noise import NOISE
 from flexops.store.tables import FORMAT_VERSION, TABLES
 from flexops.store.tables.columns import TableSpec
 from flexops.store.views import connect, views
@@ -17,13 +17,12 @@ Results are Parquet files at `DIR/<table>/site=<name>/day=<YYYY-MM-DD>/*.parquet
 - `site` and `day` are in the path, not in the file. `day` is the site's local delivery day. Names are
   percent-encoded; one that would pass {LONGEST_NAME} characters is shortened and given a hash.
 - Timestamps are UTC. Power is the average over a period, and positive power is consumption.
-- A number smaller than {NOISE:.9f} is stored as 0. Its exact value, which only flexops reads, is in the
-  file's metadata, under `flexops.noise`.
-- A file appears whole or not at all, and a rerun replaces it. Read all of a day's files: their names vary.
+- Numbers are rounded to {DECIMALS} decimals.
+- A file appears whole or not at all. It holds what [the runs that stand](../concepts/ledger.md) wrote. Read
+  all of a day's files: their names vary.
 - Each file's metadata holds `flexops.format_version`, which is {FORMAT_VERSION}. A newer format is refused.
 - `DIR/sites/*.parquet` holds each `site`, by its full name, and its `timezone`.
-- `DIR/_work` and `DIR/_locks` belong to tasks, and `DIR/_control` to the controller. `DIR/_live` marks the
-  live days and keeps their site file. None of them holds tables.
+- `DIR/ledger` and `DIR/_locks` belong to the runs, and `DIR/_control` to the controller. They hold no tables.
 
 In [`flexops sql`](../how-to/bi.md) each table also has `site`, `day` and `timezone`, and each timestamp
 has a twin on the site's clock, such as `start_local`. `window` is also `window_id`, which needs no quotes.

@@ -1,57 +1,50 @@
-"""A table's rows as the bytes of a Parquet file, which holds one part or several."""
+"""A table's rows as the bytes of a Parquet file, which says what format it has."""
 
 import io
-import json
-from itertools import accumulate
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import polars as pl
 
 from flexops.core.errors import FlexopsError
-from flexops.store.noise import with_noise, without_noise
 from flexops.store.tables import FORMAT_VERSION
 
-_VERSION_KEY, _PARTS_KEY, _NOISE_KEY = "flexops.format_version", "flexops.parts", "flexops.noise"
-
-Parts = dict[str, pl.DataFrame]
-"""Those that share a file, by name. Its metadata counts the rows of each, so other readers see one table."""
-Content = pl.DataFrame | Parts | bytes
+_VERSION_KEY = "flexops.format_version"
+REPUBLISH = "Remove it. `flexops report` for its day then publishes it again, and so does a backtest."
 
 
 class DamagedFile(FlexopsError):
     """It cannot be read as a table."""
 
 
-def as_bytes(content: Content) -> bytes:
-    if isinstance(content, bytes):
-        return content
-    data, metadata = io.BytesIO(), {_VERSION_KEY: str(FORMAT_VERSION)}
-    if isinstance(content, dict):
-        names = sorted(content)
-        metadata[_PARTS_KEY] = json.dumps({name: content[name].height for name in names})
-        content = pl.concat([content[name] for name in names], how="diagonal", rechunk=True)
-    clean, metadata[_NOISE_KEY] = without_noise(content)
+def as_bytes(rows: pl.DataFrame) -> bytes:
     # Snappy is the one codec that every BI tool reads.
-    clean.write_parquet(data, compression="snappy", metadata=metadata)
+    rows.write_parquet(data := io.BytesIO(), compression="snappy", metadata={_VERSION_KEY: str(FORMAT_VERSION)})
     return data.getvalue()
 
 
-def parsed(file: str, data: bytes) -> pl.DataFrame | Parts:
+def parsed(file: str, data: bytes) -> pl.DataFrame:
+    format_of(file, data)
+    with _damage_named(file):
+        return pl.read_parquet(io.BytesIO(data))
+
+
+def format_of(file: str, data: bytes) -> int:
+    with _damage_named(file):
+        return known_format(file, int(pl.read_parquet_metadata(io.BytesIO(data))[_VERSION_KEY]))
+
+
+def known_format(file: str, version: int) -> int:
+    if version > FORMAT_VERSION:
+        raise FlexopsError(
+            f"{file} has format {version}, but this flexops reads up to {FORMAT_VERSION}. Upgrade it."
+        )
+    return version
+
+
+@contextmanager
+def _damage_named(file: str) -> Iterator[None]:
     try:
-        metadata = pl.read_parquet_metadata(io.BytesIO(data))
-        if (version := int(metadata[_VERSION_KEY])) > FORMAT_VERSION:
-            raise FlexopsError(
-                f"{file} has format {version}, but this flexops reads up to {FORMAT_VERSION}. Upgrade it."
-            )
-        rows = with_noise(pl.read_parquet(io.BytesIO(data)), metadata.get(_NOISE_KEY, "{}"))
-        return _split(rows, json.loads(metadata[_PARTS_KEY])) if _PARTS_KEY in metadata else rows
+        yield
     except (pl.exceptions.PolarsError, OSError, KeyError, ValueError):
-        raise DamagedFile(
-            f"{file} is damaged, or was not written by flexops. Remove it and run that day again."
-        ) from None
-
-
-def _split(rows: pl.DataFrame, heights: dict[str, int]) -> Parts:
-    *starts, end = accumulate(heights.values(), initial=0)
-    if end != rows.height:
-        raise ValueError
-    return {name: rows.slice(start, heights[name]) for name, start in zip(heights, starts, strict=True)}
+        raise DamagedFile(f"{file} is damaged, or was not written by flexops. {REPUBLISH}") from None

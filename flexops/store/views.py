@@ -18,7 +18,7 @@ import pyarrow.dataset as ds
 from flexops.core.bundle import bundled
 from flexops.core.errors import FlexopsError, InputError
 from flexops.store.files import file_name
-from flexops.store.noise import NOISE
+from flexops.store.format import REPUBLISH
 from flexops.store.parquet import Store, schema
 from flexops.store.tables import TABLES
 from flexops.store.tables.columns import WINDOW, Kind
@@ -75,7 +75,7 @@ def explained() -> Iterator[None]:
             error
         ):
             raise FlexopsError(
-                f"{error}\nIf a file is damaged, remove it and run its day again. Otherwise, try again."
+                f"{error}\nTry again, unless a file is damaged. {REPUBLISH}"
             ) from None
         raise InputError(
             f"{error}\n`flexops sql` lists the views, and DESCRIBE NAME their columns."
@@ -104,8 +104,7 @@ def _columns(table: str) -> Iterator[str]:
     columns = TABLES[table].columns
     for column in columns:
         name = _quoted(column.name)
-        # Older files still hold their noise.
-        yield f"if(abs({name}) < {NOISE}, 0, {name}) AS {name}" if column.kind is Kind.NUMBER else name
+        yield name
         if column.kind is Kind.TIMESTAMP:
             yield f"timezone(timezone, {name}) AS {column.name}_local"
     if any(column.name == WINDOW.name for column in columns):

@@ -1,6 +1,7 @@
 """Whole files by key, in a folder or in an S3 bucket."""
 
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
@@ -23,6 +24,8 @@ class Volume(Protocol):
         """A reader gets the old file or the new one, whatever becomes of the writer."""
 
     def remove(self, key: str) -> None: ...
+
+    def remove_all(self, folder: str) -> None: ...
 
     def keys(self, folder: str) -> list[str]:
         """Every file at any depth below it, sorted."""
@@ -52,6 +55,10 @@ class Folder:
     def remove(self, key: str) -> None:
         with self._explained("remove", key):
             (self._root / key).unlink(missing_ok=True)
+
+    def remove_all(self, folder: str) -> None:
+        with self._explained("remove", folder), suppress(FileNotFoundError):
+            shutil.rmtree(self._root / folder)
 
     def keys(self, folder: str) -> list[str]:
         found: list[str] = []
@@ -106,6 +113,10 @@ class Bucket:
     def remove(self, key: str) -> None:
         with self._explained("remove", key), suppress(FileNotFoundError):
             self._s3.delete_file(f"{self._path}/{key}")
+
+    def remove_all(self, folder: str) -> None:
+        with self._explained("remove", folder), suppress(FileNotFoundError):
+            self._s3.delete_dir(f"{self._path}/{folder}")
 
     def keys(self, folder: str) -> list[str]:
         from pyarrow.fs import FileSelector

@@ -5,7 +5,7 @@ from datetime import timedelta
 import pytest
 
 from flexops.control.plan import AssetPlan, MeterLimits, MeterPlan, QuarterPlan
-from flexops.control.steered_member import ActivePlan
+from flexops.control.steered_member import ActiveQuarter
 from flexops.control.steering import Steering
 from flexops.core.signals import Reading
 from flexops.core.time import QUARTER, Horizon
@@ -30,7 +30,7 @@ def told(asset, planned_kw, meter_kw=1.0, hour=12, minute=0, contracted_kw=20, *
     problem = Problem(site, Inputs(Horizon(start, start + QUARTER, 15, site.zone), {}))
     now = start + timedelta(minutes=minute)
     readings = {("home", None): Reading(now, {"power_kw": 1}), owner: Reading(now, {"power_kw": 0, **values})}
-    _, status = Steering(site).cycle(now, readings, ActivePlan(plan, start, problem, {}), 0, is_written=False)
+    _, status = Steering(site).cycle(now, readings, ActiveQuarter(plan, start, problem, {}), 0, is_written=False)
     return str(status.command)
 
 
@@ -103,7 +103,7 @@ class Street:
             for m in site.members
         ]
         problem = Problem(site, Inputs(Horizon(start, start + QUARTER, 15, site.zone), {}))
-        active = ActivePlan(QuarterPlan(start, meters, connection=site.connection), at(12), problem, {})
+        active = ActiveQuarter(QuarterPlan(start, meters, connection=site.connection), at(12), problem, {})
         for now in (start + timedelta(minutes=minute) for minute in range(15)):
             readings = {}
             for name, kw in self.cars_kw.items():

@@ -25,7 +25,7 @@ from flexops.deploy.home import Home
 from flexops.examples import write_example
 from flexops.market.json_api import BOOKS
 from flexops.market.sandbox.server import Sandbox, serve
-from flexops.pipeline.key import Mode
+from flexops.core.basis import Mode
 from flexops.store.parquet import Store
 from tests.runs import operate_live, runs, settled
 from tests.sites import DAY, at, fields, home, recorded

@@ -25,8 +25,8 @@ from unittest.mock import patch
 from flexops.airflow import deadline, notices
 from flexops.core.basis import Basis
 from flexops.core.flag import Flag
-from flexops.pipeline.steps.closing import Closed
-from flexops.pipeline.steps.settle import Settled
+from flexops.pipeline.settlement.closing import Closed
+from flexops.pipeline.settlement.bills import Settled
 
 logged = []
 notices.log.addFilter(lambda record: logged.append([record.levelname, record.getMessage()]) or True)
@@ -39,9 +39,9 @@ def run(job, **conf):
 def settle(delivered_kwh, **conf):
     day = Settled(0, 0, 0, 0, 5, delivered_kwh, *[0] * 7, Basis.LIVE, [])
     with (
-        patch("flexops.pipeline.steps.closing.was_run", return_value=True),
-        patch("flexops.pipeline.steps.closing.close_day", return_value=Closed({}, [])),
-        patch("flexops.pipeline.steps.settle.settle", return_value=day),
+        patch("flexops.pipeline.settlement.closing.was_run", return_value=True),
+        patch("flexops.pipeline.settlement.closing.close_day", return_value=Closed({}, [])),
+        patch("flexops.pipeline.settlement.bills.settle", return_value=day),
     ):
         return run("settlement", day="2024-05-15", **conf)
 
@@ -54,7 +54,7 @@ states = {"broken": run("site_error"), "short": settle(3), "in_full": settle(5)}
 states["rehearsed"] = settle(1, rehearse=True)
 states["failed"] = run("settlement", day="2200-01-01")
 short = [Flag("shortfall", "7 kWh are short.")]
-with patch("flexops.pipeline.steps.real_time.shortfall_flags", return_value=short):
+with patch("flexops.pipeline.hourly.steps.shortfall_flags", return_value=short):
     states["hourly"] = run("real_time")
 os.environ["AIRFLOW__FLEXOPS__NOTIFIER"] = "no.such.Notifier"
 states["unheard"] = settle(4)

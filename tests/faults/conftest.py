@@ -4,7 +4,7 @@ from datetime import date
 import pytest
 
 from flexops.market.sandbox.server import serve
-from flexops.pipeline.key import Mode
+from flexops.core.basis import Mode
 from flexops.pipeline.steps import inputs
 from tests.faults.day import SITE
 from tests.faults.worker import play

@@ -5,7 +5,7 @@ import socket
 import pytest
 
 from flexops.market.transport import Unreachable
-from flexops.pipeline.key import Mode
+from flexops.core.basis import Mode
 from tests.faults.day import assert_recovers
 from tests.faults.worker import play
 from tests.runs import runs

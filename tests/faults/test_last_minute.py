@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from flexops.core.clock import Clock
-from flexops.pipeline.key import Mode
+from flexops.core.basis import Mode
 from flexops.pipeline.steps import day_ahead, reserve, send
 from flexops.planning import budget
 from flexops.solver.backend import OutOfTimeError

@@ -11,11 +11,11 @@ import polars as pl
 import pytest
 
 from flexops.market.sandbox.server import serve
-from flexops.pipeline.key import Mode
-from flexops.pipeline.markets.rules import sandbox_rules
+from flexops.core.basis import Mode
+from flexops.pipeline.replayed_market import sandbox_rules
 from flexops.pipeline.steps import real_time
-from flexops.pipeline.steps.closing import close_day
-from flexops.pipeline.steps.settle import settle
+from flexops.pipeline.settlement.closing import close_day
+from flexops.pipeline.settlement.bills import settle
 from tests.faults.day import tops
 from tests.faults.worker import play
 from tests.runs import runs

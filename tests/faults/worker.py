@@ -11,7 +11,7 @@ from scipy import sparse
 
 from flexops.core.errors import FlexopsError
 from flexops.pipeline.key import RunKey
-from flexops.pipeline.runs import open_run
+from flexops.pipeline.run import open_run
 from flexops.pipeline.steps import day_ahead, reserve, send
 from flexops.solver.backend import OutOfTimeError
 from flexops.solver.linear import Matrices

@@ -8,7 +8,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import requests
 
-from flexops.market.offers import CurveBook
+from flexops.products.books import CurveBook
 
 DAY = date(2025, 6, 11)
 # Lisbon is an hour ahead of UTC in June.

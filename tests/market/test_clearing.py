@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from flexops.market.clearing import RecordedPrices, curve_awards, energy_activations, reserve_awards
-from flexops.market.offers import EnergyBook, ReserveBook
-from flexops.market.reserve_books import ladder
+from flexops.products.books import EnergyBook, ReserveBook
+from flexops.products.energy_bids import ladder
 from tests.market.bsp import DAY, book, book_fields
 
 HOUR = datetime(2025, 6, 11, 18, tzinfo=UTC)

@@ -1,7 +1,7 @@
 from zoneinfo import ZoneInfo
 
 from flexops.core.time import Horizon
-from flexops.market.curve_book import curve_offer
+from flexops.products.curves import curve_offer
 from flexops.site.products import Window
 from tests.sites import DAY, window
 

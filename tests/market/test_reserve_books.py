@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from flexops.market.offers import EnergyBook, ReserveBook
-from flexops.market.reserve_books import ladder
+from flexops.products.books import EnergyBook, ReserveBook
+from flexops.products.energy_bids import ladder
 from tests.market.bsp import DAY, book_fields
 
 HOUR = f"{DAY}T18:00:00Z"

@@ -9,7 +9,7 @@ import yaml
 from flexops.core.errors import InputError
 from flexops.core.fields import Bands, Series
 from flexops.core.time import DAY, HOUR, Horizon
-from flexops.pipeline.steps.inputs import ingest, validate
+from flexops.pipeline.day_ahead.inputs import ingest, validate
 from tests.runs import moved, runs
 from tests.sites import car, fields, home, hourly, pv
 

@@ -3,8 +3,8 @@ import pytest
 
 from flexops.core.errors import InputError
 from flexops.pipeline.freshness import stale_files
-from flexops.pipeline.key import Mode
-from flexops.pipeline.steps.plan_day import plan_day
+from flexops.core.basis import Mode
+from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.report.status import day_status
 from tests.runs import runs
 from tests.sites import DAY, PAST, at, fields, home, recorded, window

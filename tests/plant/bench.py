@@ -9,7 +9,7 @@ from benchmarks.control.homes import Homes
 from flexops.core.errors import FlexopsError
 from flexops.core.orders import Order
 from flexops.pipeline.controller.cycle import Controller
-from flexops.pipeline.runs import LiveRuns
+from flexops.pipeline.run import LiveRuns
 from flexops.pipeline.steps import real_time
 from flexops.plant import messages
 from flexops.plant.link import Link

@@ -10,7 +10,7 @@ import requests
 import time_machine
 
 from flexops.deploy.launcher import sandbox_for
-from flexops.pipeline.runs import LiveRuns
+from flexops.pipeline.run import LiveRuns
 from flexops.pipeline.steps import real_time
 from flexops.plant.status import load_status
 from flexops.site.file import load_site

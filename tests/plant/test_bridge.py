@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from flexops.pipeline.controller.cycle import Controller
-from flexops.pipeline.runs import LiveRuns
+from flexops.pipeline.run import LiveRuns
 from flexops.pipeline.steps import real_time
 from flexops.plant.links import open_link
 from flexops.site.file import load_site

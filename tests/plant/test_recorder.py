@@ -9,8 +9,8 @@ from pytest import approx
 from flexops.core.time import DAY as ONE_DAY
 from flexops.core.time import Horizon
 from flexops.deploy.launcher import sandbox_for
-from flexops.pipeline.runs import LiveRuns
-from flexops.pipeline.steps.plan_day import plan_day
+from flexops.pipeline.run import LiveRuns
+from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.report.day import day_page
 from flexops.report.overview import overview_page, site_row
 from flexops.site.file import load_site

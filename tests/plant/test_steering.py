@@ -6,9 +6,9 @@ import pytest
 from pytest import approx
 
 from flexops.core.signals import OWN_CONTROL
-from flexops.pipeline.runs import ReplayRuns
+from flexops.pipeline.run import ReplayRuns
 from flexops.pipeline.steps import real_time
-from flexops.pipeline.steps.states import distrusted
+from flexops.pipeline.hourly.states import distrusted
 from tests.plant.bench import linked
 from tests.sites import at, battery, car, home, pv, reserve, tank
 

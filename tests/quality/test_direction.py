@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from flexops.pipeline.steps.inputs import ingest, validate
+from flexops.pipeline.day_ahead.inputs import ingest, validate
 from tests.runs import runs
 from tests.sites import DAY, PAST, battery, fields, home, recorded, reserve
 

@@ -9,7 +9,7 @@ import pytest
 
 from flexops.deploy.home import Home
 from flexops.pipeline.key import RunKey
-from flexops.pipeline.runs import open_run
+from flexops.pipeline.run import open_run
 from tests.release.interface import DAGS, in_airflow, served
 
 pytestmark = pytest.mark.slow

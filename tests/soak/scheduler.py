@@ -14,7 +14,7 @@ import time_machine
 from flexops.airflow import retries
 from flexops.core.orders import ACTIVATION_NOTICE
 from flexops.market.json_api import JsonClient
-from flexops.pipeline.order import DAY_AHEAD
+from flexops.pipeline.day_ahead.order import DAY_AHEAD
 from flexops.site.file import load_site
 from tests.soak.sites import QUARTER, write
 from tests.soak.world import DAY, World, outages

@@ -8,8 +8,8 @@ import polars as pl
 import pytest
 
 from flexops.deploy.launcher import sandbox_for
-from flexops.market.curve_book import curve_book
-from flexops.market.reserve_books import energy_books, reserve_book
+from flexops.products.curves import curve_book
+from flexops.products.energy_bids import energy_books, reserve_book
 from flexops.pipeline.workers import workers
 from flexops.store.parquet import Store
 from tests.soak.scheduler import play

@@ -10,9 +10,10 @@ import time_machine
 from flexops.core.errors import FlexopsError, InputError
 from flexops.market.transport import Rejected, Unreachable
 from flexops.pipeline.housekeeping import pack_past_days
-from flexops.pipeline.key import Mode, RunKey
-from flexops.pipeline.replay.late_data import runs_to_settle, settle_late_days
-from flexops.pipeline.runs import open_run
+from flexops.core.basis import Mode
+from flexops.pipeline.key import RunKey
+from flexops.pipeline.settlement.late_data import runs_to_settle, settle_late_days
+from flexops.pipeline.run import open_run
 from flexops.pipeline.steps import closing, day_ahead, inputs, real_time, report, reserve, send, settle
 from tests.runs import runs
 

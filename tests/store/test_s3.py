@@ -8,7 +8,7 @@ import pytest
 
 from flexops.core.errors import FlexopsError
 from flexops.market.sandbox.server import serve
-from flexops.pipeline.key import Mode
+from flexops.core.basis import Mode
 from flexops.pipeline.steps import send
 from flexops.store.parquet import Store
 from tests.runs import runs

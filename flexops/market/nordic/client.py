@@ -16,7 +16,7 @@ from flexops.core.orders import Order, Orders
 from flexops.core.retrying import wait_until
 from flexops.core.time import HOUR, Horizon
 from flexops.market.answers import Answer
-from flexops.market.clearing import in_order
+from flexops.products import in_order
 from flexops.market.nordic.capacity import Capacity
 from flexops.market.nordic.documents import reserve_bids
 from flexops.market.nordic.exchange import Exchange
@@ -29,7 +29,7 @@ from flexops.market.nordic.group import (
     Stake,
     lots_of,
 )
-from flexops.market.offers import Book, EnergyBook, ReserveBook
+from flexops.products.books import Book, EnergyBook, ReserveBook
 from flexops.market.transport import (
     BelowMinimum,
     Caveats,

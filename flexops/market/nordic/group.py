@@ -13,7 +13,7 @@ from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.time import HOUR
 from flexops.core.wire import Instant, Wire
 from flexops.market.answers import Answers
-from flexops.market.offers import BidPeriod, Book, EnergyBook
+from flexops.products.books import BidPeriod, Book, EnergyBook
 from flexops.market.transport import Revision
 
 QUARTER = timedelta(minutes=15)

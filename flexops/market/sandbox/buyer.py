@@ -12,9 +12,10 @@ from zoneinfo import ZoneInfo
 from flexops.core.errors import InputError
 from flexops.core.orders import Order, Orders
 from flexops.core.time import DAY, instant
-from flexops.market.clearing import ClearingRules, clear, in_order
+from flexops.products import clear, in_order
+from flexops.products.product import ClearingRules
 from flexops.market.json_api import Acceptance
-from flexops.market.offers import Book, EnergyBook
+from flexops.products.books import Book, EnergyBook
 from flexops.market.transport import Held, Receipt, Revision
 from flexops.site.timetable import Timetable
 

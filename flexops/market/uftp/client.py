@@ -10,8 +10,8 @@ from flexops.core.flag import Flag
 from flexops.core.orders import Orders
 from flexops.core.retrying import wait_until
 from flexops.market.answers import Answer
-from flexops.market.clearing import in_order
-from flexops.market.offers import Book, CurveBook
+from flexops.products import in_order
+from flexops.products.books import Book, CurveBook
 from flexops.market.transport import Held, Receipt, Rejected, Revision, Stale, Unreachable
 from flexops.market.uftp.records import DayRecord, DsoRecords, Round, Stamp, StoredOffer
 from flexops.market.uftp.terms import terms_of

@@ -19,7 +19,6 @@ from flexops.core.wire import Instant, Wire
 from flexops.market.answers import Answers
 from flexops.market.shared_files import SharedFile, explained, locked
 from flexops.market.transport import Revision
-from flexops.market.uftp import earlier_records
 from flexops.site.markets import UftpMarket
 from flexops.site.products import RequestedWindow
 from flexops.site.schema import Site
@@ -48,8 +47,6 @@ class Need(Wire):
     """The far end of each range, grouped as in the request."""
     are_limits: bool = False
     """Whether they are on net consumption itself, and not on its change from the baseline."""
-
-    _upgraded = model_validator(mode="before")(earlier_records.need)
 
     def window(self, name: str, horizon: Horizon) -> RequestedWindow:
         """The least clock span that holds it in whole periods. Only the need itself is offered."""
@@ -105,8 +102,6 @@ class Terms(Wire):
     baseline_watts: tuple[int, ...] | None = None
     """In each ISP, if the options state limits."""
 
-    _upgraded = model_validator(mode="before")(earlier_records.terms)
-
     def changes_watts(self, spans: Iterable[Span]) -> list[int]:
         """How far these powers take the site from its baseline in each ISP."""
         stated = watts_by_isp(spans)
@@ -133,8 +128,6 @@ class StoredOffer(BaseModel):
     """What its FlexOrder asks for: one for each stretch of equal change."""
     limits: tuple[Span, ...] = ()
     """The powers of that FlexOrder, if they are limits."""
-
-    _upgraded = model_validator(mode="before")(earlier_records.offer)
 
 
 class Round(Revision):

@@ -15,7 +15,7 @@ from flexops.pipeline.controller.orders import Activations
 from flexops.pipeline.controller.plans import Plans
 from flexops.pipeline.controller.recorder import Recorder
 from flexops.pipeline.controller.replanning import Replanning
-from flexops.pipeline.runs import LiveRuns
+from flexops.pipeline.run import LiveRuns
 from flexops.plant.link import Claim, Link
 from flexops.plant.status import Status, load_status
 from flexops.plant.writer import Writer
@@ -27,7 +27,7 @@ class Controller:
 
     def __init__(self, runs: LiveRuns, link: Link, identity: str, ask_airflow: Callable[[], object]) -> None:
         self.site = site = runs.site
-        store = Store(runs.out, site.timezone)
+        store = runs.ledger.store
         saved = load_status(store.state, site.name)
         self.plans, self.activations = Plans(runs), Activations(runs)
         self.recorder = Recorder(site, store, saved)

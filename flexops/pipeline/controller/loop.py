@@ -13,7 +13,7 @@ from flexops.core.repeating import repeating
 from flexops.pipeline.controller.claim import locked
 from flexops.pipeline.controller.cycle import Controller
 from flexops.pipeline.controller.journal import log
-from flexops.pipeline.runs import LiveRuns
+from flexops.pipeline.run import LiveRuns
 from flexops.plant.links import open_link
 from flexops.site.file import load_site
 from flexops.site.schema import Site

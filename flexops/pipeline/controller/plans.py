@@ -7,17 +7,16 @@ from datetime import datetime, timedelta
 import polars as pl
 
 from flexops.assets.asset import STORED
-from flexops.control.steered_member import ActivePlan
+from flexops.control.steered_member import ActiveQuarter
 from flexops.core.errors import FlexopsError
 from flexops.core.time import DAY, QUARTER, Horizon, quarter_of
+from flexops.ledger.entry import Entry
 from flexops.model.problem import Owner, Problem
-from flexops.pipeline.as_run import forecast_as_run
-from flexops.pipeline.key import Mode
-from flexops.pipeline.run import Run
-from flexops.pipeline.runs import LiveRuns
-from flexops.pipeline.steps.in_force import plans_in_force
-from flexops.pipeline.steps.states import distrusted
-from flexops.pipeline.timeline import possible, rows_between, states_at
+from flexops.pipeline.feed import Feed, Forecast
+from flexops.pipeline.hourly.steps import unreliable_in
+from flexops.pipeline.modelling import active_plan, possible
+from flexops.pipeline.run import LiveRuns, Run
+from flexops.planning.tables import states_from
 from flexops.plant.link import PlannedPowers
 
 _QUARTERS_AHEAD = 3
@@ -29,11 +28,11 @@ class Plans:
     def __init__(self, runs: LiveRuns) -> None:
         self.powers: PlannedPowers = {}
         self._runs, self._site = runs, runs.site
-        self._ready: dict[datetime, ActivePlan] = {}
-        self._outlook: pl.DataFrame | None = None
+        self._ready: dict[datetime, ActiveQuarter] = {}
+        self._read_for: tuple[datetime, str | None] | None = None
         self._failure: str | None = None
 
-    def active(self, now: datetime) -> ActivePlan | None:
+    def active(self, now: datetime) -> ActiveQuarter | None:
         found = self._ready.get(quarter_of(now))
         expiry = timedelta(minutes=self._site.control.plan_expiry_minutes)
         return found if found and now - found.planned_at <= expiry else None
@@ -49,47 +48,39 @@ class Plans:
 
     def refresh(self, now: datetime) -> None:
         try:
-            self._refresh(self._runs.hourly(now))
+            # With a ledger of its own each time, so that no rows pile up.
+            self._refresh(replace(self._runs).hourly(now))
             self._failure = None
         except FlexopsError as error:
             self._failure = f"The plan cannot be read: {error}"
 
     def _refresh(self, run: Run) -> None:
-        # A reschedule writes `outlook` last. A replay's plan is no word to a device.
-        outlook = rows_between(run, "outlook", run.at, run.at + _QUARTERS_AHEAD * QUARTER)
-        outlook = outlook.filter(mode=Mode.LIVE.value)
-        if self._outlook is not None and outlook.equals(self._outlook):
+        entry = run.record().reschedule_before(run.at + QUARTER)
+        if self._read_for == (read_for := (run.at, entry and entry.id)):
             return
-        quarters = outlook.select("start", "planned_at").rows()
-        self._ready = {start: self._quarter(start, planned_at) for start, planned_at in quarters}
-        self.powers = _powers(rows_between(run, "dispatch", run.at, run.at + DAY)) if quarters else {}
-        self._outlook = outlook
-
-    def _quarter(self, start: datetime, planned_at: datetime) -> ActivePlan:
-        run, end = self._runs.hourly(planned_at), start + QUARTER
-        since = Horizon(planned_at, end, 15, self._site.zone)
-        # The archive serves, so that web sources are asked by the runs alone.
-        feed = replace(run.feed, web=replace(run.feed.web, live=False))
-        known = forecast_as_run(run, since)
-        if known is None or not self._site.series().keys() <= known.inputs.series.keys():
-            known = feed.forecast(since)
-        problem = Problem(
-            run.site, known.inputs.between(start, end), possible(run, states_at(run, planned_at))
-        )
-
-        levels: dict[Owner, list[float]] = defaultdict(list)
-        for owner, state in problem.start.items():
-            levels[owner] += [state[STORED]] if STORED in state else []
-        rows = rows_between(run, "dispatch", max(start - QUARTER, planned_at), end).drop_nulls(STORED)
-        for member, asset, kwh in rows.select("member", "asset", STORED).rows():
-            levels[member, asset].append(kwh)
-        stored_kwh = {owner: (own[-2], own[-1]) for owner, own in levels.items() if len(own) > 1}
-        (plan,) = plans_in_force(run, problem.horizon)
-        return ActivePlan(plan, planned_at, problem, stored_kwh, distrusted(run))
+        ready, powers = {}, defaultdict(list)
+        if entry and entry.end and entry.end > run.at:
+            ahead = Horizon(run.at, min(run.at + _QUARTERS_AHEAD * QUARTER, entry.end), 15, self._site.zone)
+            ready = {start: _quarter(run, entry, start) for start in ahead.starts}
+            rows = run.rows_of(entry, "dispatch").filter(pl.col("start").is_between(run.at, run.at + DAY, "left"))
+            for member, asset, start, kw in rows.select("member", "asset", "start", "power_kw").rows():
+                powers[member, asset].append((start, kw))
+        self._ready, self.powers, self._read_for = ready, dict(powers), read_for
 
 
-def _powers(dispatch: pl.DataFrame) -> PlannedPowers:
-    powers = defaultdict(list)
-    for member, asset, start, kw in dispatch.select("member", "asset", "start", "power_kw").rows():
-        powers[member, asset].append((start, kw))
-    return dict(powers)
+def _quarter(run: Run, entry: Entry, start: datetime) -> ActiveQuarter:
+    site, planned_at, end = run.site, entry.run.at, start + QUARTER
+    since = Horizon(planned_at, end, 15, site.zone)
+    # The archive serves, so that web sources are asked by the runs alone.
+    known = Forecast.from_frame(run.rows_of(entry, "series"), since, site.series())
+    known = known or Feed.of(site, run.day, planned_at, run.store.state).forecast(since)
+    problem = Problem(site, known.inputs.between(start, end), possible(site, states_from(run.rows_of(entry, "states"))))
+    levels: dict[Owner, list[float]] = defaultdict(list)
+    for owner, state in problem.start.items():
+        levels[owner] += [state[STORED]] if STORED in state else []
+    rows = run.rows_of(entry, "dispatch").filter(pl.col("start").is_between(start - QUARTER, start)).drop_nulls(STORED)
+    for member, asset, kwh in rows.select("member", "asset", STORED).rows():
+        levels[member, asset].append(kwh)
+    stored_kwh = {owner: (own[-2], own[-1]) for owner, own in levels.items() if len(own) > 1}
+    (plan,) = active_plan(run, entry, problem.horizon).quarters(site, problem.horizon)
+    return ActiveQuarter(plan, planned_at, problem, stored_kwh, unreliable_in(run, run.record().behind(entry)[0]))

@@ -11,7 +11,7 @@ from flexops.control.steering import Steering
 from flexops.core.signals import Condition
 from flexops.pipeline.controller.orders import Activations
 from flexops.pipeline.controller.plans import Plans
-from flexops.pipeline.runs import LiveRuns
+from flexops.pipeline.run import LiveRuns
 from flexops.plant.links import open_link
 from flexops.plant.status import Status, load_status
 from flexops.site.links import Mqtt

@@ -8,6 +8,9 @@ from threading import Lock
 
 import polars as pl
 
+from flexops.core.basis import Mode
+from flexops.ledger.entry import Author, Job, Kind, new_id
+from flexops.ledger.upgrade import open_ledger
 from flexops.core.errors import FlexopsError
 from flexops.core.flag import Flag
 from flexops.plant.status import Status, save_status
@@ -16,7 +19,6 @@ from flexops.site.schema import Site
 from flexops.sources.device_readings import TABLE
 from flexops.store.parquet import Store, schema
 
-_STEP = "control"
 _MOST_FLAGS_A_DAY = 2000
 
 
@@ -57,14 +59,14 @@ class Recorder:
         while self._flags:
             day = self._day(self._flags[0][0])
             own = [one for one in self._flags[:] if self._day(one[0]) == day]
-            rows = pl.DataFrame([{"at": at, "step": _STEP} | vars(flag) for at, flag in own], schema("flags"))
-            kept = (
-                [self._store.read("flags", name, day, _STEP)]
-                if self._store.has("flags", name, day, _STEP)
-                else []
-            )
-            distinct = pl.concat([*kept, rows]).unique(["kind", "message"], keep="first", maintain_order=True)
-            self._store.write("flags", name, day, distinct.head(_MOST_FLAGS_A_DAY), _STEP)
+            ledger = open_ledger(self._store.root, name, self._site.timezone)
+            told = {(flag.kind, flag.message) for one in ledger.day(day, live_only=True).of_kind(Kind.FLAGS) for flag in one.flags}
+            with ledger.batch():
+                for at, flag in own:
+                    if (flag.kind, flag.message) not in told and len(told) < _MOST_FLAGS_A_DAY:
+                        told.add((flag.kind, flag.message))
+                        author = Author(id=new_id(), job=Job.CONTROL, mode=Mode.LIVE, at=at)
+                        ledger.append(day, author, Kind.FLAGS, {}, part=Job.CONTROL.value, flags=[flag])
             del self._flags[: len(own)]
 
     def _store_rows(self, day: date, ended: Sequence[Tally]) -> None:

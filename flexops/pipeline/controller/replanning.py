@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 
 from flexops.control.drift import drift
-from flexops.control.steered_member import ActivePlan
+from flexops.control.steered_member import ActiveQuarter
 from flexops.core.orders import Order
 from flexops.core.signals import DeviceStatus
 from flexops.core.time import HOUR, QUARTER
@@ -23,7 +23,7 @@ class Replanning:
     def reason(
         self,
         now: datetime,
-        active: ActivePlan | None,
+        active: ActiveQuarter | None,
         statuses: Sequence[DeviceStatus],
         unplanned: frozenset[Order],
         is_written: bool,

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -16,28 +17,31 @@ import polars as pl
 from flexops.core.errors import InputError
 from flexops.core.time import DAY, unbroken
 from flexops.pipeline.foresight import foresight_flags
-from flexops.pipeline.record import was_run_live
+from flexops.core.time import Horizon
+from flexops.ledger.entry import Entry, Kind
+from flexops.market.transport import Caveats
+from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.modelling import ModelledDay, Turn, model_day
 from flexops.pipeline.replay.days import hours_of, replay_hour
-from flexops.pipeline.run import Run
-from flexops.pipeline.runs import ReplayRuns, StrategyRuns
-from flexops.pipeline.steps.closing import store_day
-from flexops.pipeline.steps.dispatch import PLAN_TABLES
-from flexops.pipeline.steps.plan_day import plan_day
-from flexops.pipeline.steps.readings import ModelledDay, as_modelled, replayed_day, unmanaged_day
-from flexops.pipeline.steps.settle import settle
-from flexops.pipeline.steps.trade import fetch_orders
+from flexops.pipeline.run import ReplayRuns, Run, StrategyRuns
+from flexops.pipeline.settlement.bills import settle
+from flexops.pipeline.settlement.closing import append_closed, day_as_run
+from flexops.pipeline.settlement.versions import Version
+from flexops.pipeline.trade import fetch_orders
+from flexops.plant.plant import Instructions, UnmanagedPlant
+from flexops.control.active_plan import ActivePlan
+from flexops.model.problem import States
 from flexops.pipeline.workers import workers
 from flexops.settlement.holdings import Midnights, states_in
 from flexops.site.digest import digest_of
 from flexops.site.schema import Site
 from flexops.site.strategy import FIRM, HINDSIGHT, NONE, UNMANAGED, under_strategy
 from flexops.store.address import beneath, state_folder
-from flexops.store.buffered import BufferedStore
 from flexops.store.parquet import Store
 
 Row = dict[str, Any]
 
-_OPERATED, _SETTLED = "backtest-operated", "backtest-settled"
+_OPERATED, _SETTLED = "operated", "settled"
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,7 @@ class _Day:
     day: date
     is_first: bool
     """Of an unbroken span."""
+    is_last: bool
     is_sampled: bool
     inputs_digest: str
     reference: StrategyRuns | None
@@ -62,7 +67,7 @@ def backtest(
     implied = [UNMANAGED, NONE] if {NONE, UNMANAGED} & set(named) else [NONE] * site.sells
     each = {name: strategy_runs(site, out, name) for name in (*named, *implied)}
     touched = sorted({*days, *(day + DAY for day in days)})
-    if live := [day for day in touched if was_run_live(own.settlement(day), day)]:
+    if live := [day for day in touched if own.ledger.day(day).is_live]:
         raise InputError(f"{out} holds {live[0]} as it was run live. Give the backtest a folder of its own.")
 
     spans = unbroken(days)
@@ -70,16 +75,13 @@ def backtest(
     planning = [runs for name, runs in each.items() if name != UNMANAGED]
     others = [runs for name, runs in each.items() if name != NONE]
     versions = [source.version(site.folder) for source in site.sources]
-    with workers(min(jobs, len(planning))) as pool:
+    with own.ledger.store.locked(site.name, "backtest", seconds=0), workers(min(jobs, len(planning))) as pool:
         for span in spans:
             # A day reads weeks back and a day ahead, and follows from all before it. Any change voids all.
             digest = digest_of(site, versions, span[0], is_sampled).decode()
             for day in span:
                 _require_records(own.settlement(day))
-                if is_first := day == span[0]:
-                    for runs in planning:
-                        _start_over_if_overwritten(runs, span, digest)
-                job = _Day(day, is_first, is_sampled, digest, each.get(NONE))
+                job = _Day(day, day == span[0], day == span[-1], is_sampled, digest, each.get(NONE))
                 # The others can be settled only once their reference is.
                 operated = list(pool.map(partial(_once, _operate, _OPERATED, job), planning))
                 settled = list(pool.map(partial(_once, _settle, _SETTLED, job), others))
@@ -111,35 +113,30 @@ def _require_records(run: Run) -> None:
         raise InputError(f"{run.site.file}: no source holds {absent[0]} for {run.day}. {mend}")
 
 
-def _start_over_if_overwritten(runs: StrategyRuns, days: Sequence[date], digest: str) -> None:
-    """Another backtest of a later day has replaced the plans that the day before it had made for it."""
-    store, site = Store(runs.out), runs.site.name
-    marks = (store.get_work(site, day, _OPERATED) for day in days)
-    if any(mark and json.loads(mark)["inputs"] != digest for mark in marks):
-        for day in days:
-            store.drop_work(site, day, _OPERATED)
-
-
-def _once(work: Callable[[StrategyRuns, _Day], None], name: str, job: _Day, runs: StrategyRuns) -> float:
+def _once(work: Callable[[StrategyRuns, _Day], None], stage: str, job: _Day, runs: StrategyRuns) -> float:
     """Do it in memory, unless it was done on these inputs. Give the seconds that it took."""
-    with _fewer_garbage_collections(), runs.in_memory() as buffered:
-        store, marker = buffered.settlement(job.day).store, (runs.site.name, job.day, name)
-        done = json.loads(store.get_work(*marker) or "{}")
-        if done.get("inputs") != job.inputs_digest:
-            began = time.monotonic()
-            if job.is_first and buffered.buffer:
-                _start_afresh(buffered.buffer, runs.site.name, job.day, name)
-            work(buffered, job)
-            done = {"inputs": job.inputs_digest, "seconds": time.monotonic() - began}
-            store.put_work(*marker, json.dumps(done).encode())
-        return float(done["seconds"])
+    run, began = (runs := replace(runs)).settlement(job.day), time.monotonic()
+    if done := _done(run, stage, job):
+        run.ledger.publish_lost(job.day)
+        return done.seconds
+    with _fewer_garbage_collections(), run.ledger.batch():
+        if stage == _OPERATED or runs.strategy == UNMANAGED:
+            # The first day starts afresh, unless the day before was run live or backfilled.
+            before = run.record(job.day - DAY)
+            is_afresh = job.is_first and (bool(before.of_kind(Kind.BACKTEST)) or not before.reschedules)
+            run.append(Kind.BACKTEST, part="begun", starts_afresh=is_afresh)
+        work(runs, job)
+        return run.append(Kind.BACKTEST, part=stage, digest=job.inputs_digest, seconds=time.monotonic() - began).seconds
 
 
-def _start_afresh(store: BufferedStore, site: str, day: date, marker: str) -> None:
-    """Unless the day before was run live or backfilled. An hour's state may rest on plans two days old."""
-    if store.get_work(site, day - DAY, marker) or not store.has("states", site, day - DAY):
-        for before in (day - DAY, day - 2 * DAY):
-            store.overlook(site, before)
+def _done(run: Run, stage: str, job: _Day) -> Entry | None:
+    """Not if another backtest has begun the next day, and so replaced the plan that this one made for it."""
+    record = run.record()
+    marks = [*takewhile(lambda mark: mark.part != "begun", reversed(record.of_kind(Kind.BACKTEST)))]
+    following = None if job.is_last else record.after.latest(Kind.BACKTEST, stage)
+    if following and following.digest != job.inputs_digest:
+        return None
+    return next((mark for mark in marks if (mark.part, mark.digest) == (stage, job.inputs_digest)), None)
 
 
 @contextmanager
@@ -157,48 +154,46 @@ def _fewer_garbage_collections() -> Iterator[None]:
 
 
 def _operate(runs: StrategyRuns, job: _Day) -> None:
-    run = runs.settlement(job.day)
-    run.store.drop_work(*run.place, _SETTLED)
+    hours = hours_of(runs, job.day)
     if job.is_first:
-        if not run.store.has("outlook", runs.site.name, job.day - DAY):
-            for table in ("energy_bids", "gate_baselines", *PLAN_TABLES):
-                run.store.drop(table, *run.place)
-        plan_day(runs.day_ahead(job.day), bids_from=hours_of(runs, job.day)[1])
-    for hour in hours_of(runs, job.day):
+        plan_day(runs.day_ahead(job.day), bids_from=hours[1])
+    for hour in hours:
         replay_hour(runs, hour)
     if runs.strategy == NONE:
         _settle(runs, replace(job, reference=None))
 
 
 def _settle(runs: StrategyRuns, job: _Day) -> None:
-    run, reference = (
-        runs.settlement(job.day),
-        job.reference and _stored_day(job.reference.settlement(job.day)),
-    )
+    """Against the strategy `none`, which the backtest has replayed anyway."""
+    run, reference = runs.settlement(job.day, current_site=True), job.reference and _stored_day(job.reference, job.day)
+    versions = [Version(run.record().quarters, run)]
     if runs.strategy == UNMANAGED:
-        real = unmanaged_day(run, reference.states.opening if reference and job.is_first else None)
+        left = states_in(run.record().before.rows("holdings"), "closing")
+        real = _unmanaged_day(run, reference.states.opening if reference and job.is_first else left)
         if job.is_first and job.is_sampled:
             # Its cars are always full. Filling them at the start of every sample would bias the year.
-            real = unmanaged_day(run, real.states.closing)
+            real = _unmanaged_day(run, real.states.closing)
     else:
         fetch_orders(run, job.day)
-        real = replayed_day(run)
-    # An earlier backtest's bills were never anybody's, so replacing them is no change.
-    for table in ("results", "bills", "bill_changes"):
-        run.store.drop(table, *run.place)
-    store_day(run, real, reference or real)
-    settle(run)
+        real = day_as_run(run, versions)
+    append_closed(run, versions, real, reference or real, Caveats())
+    settle(run, is_first=True)
 
 
-def _stored_day(run: Run) -> ModelledDay:
-    holdings = run.rows("holdings")
-    states = Midnights(states_in(holdings, "opening"), states_in(holdings, "closing"))
-    return ModelledDay(as_modelled(run.store.read("readings", *run.place)), states)
+def _unmanaged_day(run: Run, opening: States) -> ModelledDay:
+    day, turn = run.site.quarters(run.day), Turn(run, UnmanagedPlant(run.site), opening, Instructions(ActivePlan(), ()))
+    return replace(model_day(day, [day.start], lambda *_: turn), flags=[])
+
+
+def _stored_day(runs: StrategyRuns, day: date) -> ModelledDay:
+    record = replace(runs).ledger.day(day)
+    states = Midnights(*(states_in(record.rows("holdings"), name) for name in ("opening", "closing")))
+    return ModelledDay(record.rows("readings").with_columns(net_kw="modelled_kw"), states)
 
 
 def _stored_row(own: ReplayRuns, each: dict[str, StrategyRuns], name: str, day: date, seconds: float) -> Row:
-    run, totals = each[name].settlement(day), Store(own.out, own.site.timezone)
-    readings, row = run.rows("readings"), run.store.read("results", *run.place).row(0, named=True)
+    record, totals = replace(each[name]).ledger.day(day), own.ledger.store
+    readings, row = record.rows("readings"), record.rows("results").row(0, named=True)
     row |= {
         "strategy": name,
         "seconds": seconds,
@@ -206,6 +201,6 @@ def _stored_row(own: ReplayRuns, each: dict[str, StrategyRuns], name: str, day: 
         "uncovered_kwh": readings["uncovered_kwh"].sum(),
     }
     if UNMANAGED in each:
-        row["scheduling_eur"] = 0.0 - each[UNMANAGED].settlement(day).rows("results")["gain_eur"].item()
-    totals.write("backtest", *run.place, pl.DataFrame([row]), name)
-    return totals.read("backtest", *run.place, name).row(0, named=True)
+        row["scheduling_eur"] = 0.0 - replace(each[UNMANAGED]).ledger.day(day).rows("results")["gain_eur"].item()
+    totals.write("backtest", own.site.name, day, pl.DataFrame([row]), name)
+    return totals.read("backtest", own.site.name, day, name).row(0, named=True)

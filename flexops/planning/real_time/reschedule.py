@@ -16,7 +16,7 @@ from flexops.model.schedule import Schedule
 from flexops.planning.budget import Budget, Solve
 from flexops.planning.commitments import Commitments
 from flexops.planning.concessions import with_concessions
-from flexops.planning.delivery import END_TARGET, has_gate_baseline, penalty_price, targets
+from flexops.planning.delivery import END_TARGET, penalty_price, targets
 from flexops.planning.period_aggregation import lengthening, next_hour
 from flexops.planning.real_time.energy_bids import Biddable
 from flexops.planning.real_time.ties import tie_break
@@ -107,7 +107,7 @@ class _Hour:
 
     def plan(self, last_kw: Mapping[Owner, Floats], gap: float) -> Rescheduled:
         problem, model, standby, budget = self.problem, self.model, self.standby, self.budget
-        baseline_kw = None if has_gate_baseline(problem.site) else self.commitments.baseline_kw
+        baseline_kw = None if problem.site.rules.has_gate_baseline else self.commitments.baseline_kw
         objective = standby.cost_eur + tie_break(model, self.near, last_kw, baseline_kw)
         effort = budget.effort(problem.site, gap=max(_GAP_EUR, gap * self._turnover_eur()), relative_gap=gap)
         if not model.program.matrices.integer.any():

@@ -8,7 +8,8 @@ from flexops.core.direction import SIGNS, Direction
 from flexops.core.time import Floats
 from flexops.model.problem import Problem
 from flexops.planning.commitments import Commitments
-from flexops.planning.delivery import has_gate_baseline, is_held
+from flexops.products import PRODUCTS
+from flexops.planning.delivery import is_held
 from flexops.planning.uncertainty import Uncertainty
 from flexops.site.products import Reserve
 
@@ -42,11 +43,11 @@ def duty(
     """By period of the horizon. `price` is the penalty for failing a bid that stands."""
     site, nothing = problem.site, np.zeros(len(problem.horizon))
     margin_kw = uncertainty.margin_kw.get(direction, nothing)
-    margin_price = np.where(is_held(site, commitments) & has_gate_baseline(site), _STEADINESS_PRICE, nothing)
+    margin_price = np.where(is_held(site, commitments) & site.rules.has_gate_baseline, _STEADINESS_PRICE, nothing)
     for order in (order for order in commitments.activations if order.direction == direction):
         stated = site.flexibility.shortfall_price
         fine = order.price_eur_per_kwh if stated is None else stated
-        at_stake = order.price_eur_per_kwh + fine if order.product == "curves" else price
+        at_stake = order.price_eur_per_kwh + fine if PRODUCTS[order.product].is_scheduled else price
         margin_price = np.maximum(margin_price, _MARGIN_NEEDED * at_stake * commitments.during(order))
     if site.reserve is None or (bidding := commitments.bidding) is None:
         return Duty(nothing, nothing, nothing, margin_kw, margin_price)
@@ -54,12 +55,12 @@ def duty(
     reserve, awarded = site.reserve, commitments.awarded_kw[direction]
     closed, standing = commitments.before(bidding.closed_until), bidding.standing_kw[direction]
     sellable = ~commitments.before(bidding.known_until) & (commitments.may_stack[direction] | closed)
-    if not has_gate_baseline(site):
+    if not site.rules.has_gate_baseline:
         sellable &= np.isfinite(commitments.baseline_kw)
-    if not reserve.is_papers_market:
+    if not reserve.rules.bids_only_awards:
         # Bids are rounded down to the step, and a bidding group a watt short of its award lacks a megawatt.
         awarded = np.ceil((awarded / reserve.step_kw).round(4)) * reserve.step_kw
-    most = np.where(closed, standing, awarded if reserve.is_papers_market else np.inf)
+    most = np.where(closed, standing, awarded if reserve.rules.bids_only_awards else np.inf)
     owed = np.where(closed, standing, awarded) * sellable
     award_price = price_of_withholding(reserve, commitments.capacity_price[direction])
     withheld_price = np.where(closed, price, award_price) * (owed > 0)
@@ -68,7 +69,7 @@ def duty(
 
 def price_of_withholding(reserve: Reserve, capacity_price: Floats) -> Floats:
     """The most that an hourly plan pays to keep the headroom for an award."""
-    obligation = reserve.shortfall_price if reserve.is_papers_market else _OBLIGATION_PRICE
+    obligation = reserve.shortfall_price if reserve.rules.bids_only_awards else _OBLIGATION_PRICE
     return np.asarray((1 + reserve.withheld_penalty) * capacity_price.clip(min=0) + obligation)
 
 

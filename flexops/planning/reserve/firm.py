@@ -23,7 +23,7 @@ from flexops.planning.commitments import Bidding, Commitments
 from flexops.planning.concessions import concessions_for, with_concessions
 from flexops.planning.day_ahead.exclusivity import MAX_PROOFS, Group, Sale, acceptances
 from flexops.planning.day_ahead.window import hold_unmovable, hours_of, periods_of
-from flexops.planning.delivery import END_TARGET, has_gate_baseline, penalty_price
+from flexops.planning.delivery import END_TARGET, penalty_price
 from flexops.planning.period_aggregation import lengthening
 from flexops.planning.reserve.duties import duty, price_of_withholding
 from flexops.planning.reserve.standby import Standby
@@ -156,7 +156,7 @@ def plan_firm(
             if not all(np.array_equal(capacity.most_kw[d], most_kw[d]) for d in SIGNS):
                 solves.append(solution := capacity.standing_by_for(most_kw))
         # In the paper's market it only matters whether the offer pays, and no plan beats the baseline.
-        if reserve.is_papers_market and solution.value < baseline.cost_eur:
+        if reserve.rules.bids_only_awards and solution.value < baseline.cost_eur:
             return CapacityOffer(most_kw, _records(solves, problem))
         # The last outcome, with no curve accepted, shows what standing by costs.
         income = sum(float(prices[direction] @ kw) for direction, kw in most_kw.items())
@@ -167,7 +167,7 @@ def plan_firm(
     except OutOfTimeError:
         return replace(nothing, ran_out_of_time=True)
     records = _records(solves, problem)
-    if reserve.is_papers_market:
+    if reserve.rules.bids_only_awards:
         return CapacityOffer(most_kw if cost < income else nothing.kw, records)
     share = cost / income if income else 0
     return CapacityOffer(most_kw, records, {d: share * price + _FREEDOM_PRICE for d, price in prices.items()})
@@ -195,7 +195,7 @@ def _capacity(
     def built(conceded: Problem) -> _Capacity:
         # As in the hourly plan, an activation may take storage past its end target.
         model = CaseModel(replace(conceded, end_price=END_TARGET * penalty_price(conceded, commitments)))
-        if not has_gate_baseline(problem.site):
+        if not problem.site.rules.has_gate_baseline:
             hold_unmovable(model, baseline)
         return _Capacity(model, commitments, uncertainty, prices, most_kw, budget)
 
@@ -203,7 +203,7 @@ def _capacity(
         (capacity := built(conceded)).cost_without_offer()
         return capacity
 
-    if not has_gate_baseline(problem.site):
+    if not problem.site.rules.has_gate_baseline:
         return built(replace(problem, concessions=concessions_for(baseline.shortfalls)))
     # No baseline is fixed yet, so whole hours are fine enough.
     hourly = problem.inputs.aggregated(lengthening(problem, commitments, horizon.start, horizon.end))
@@ -284,7 +284,7 @@ class _Capacity:
             unpriced = (self._prices[direction] * dropped * self._offered[direction])[self._hours.of_period]
             objective -= envelope.thin_kw.sum(unpriced * periods.hours)
             pins |= _at_zero(kw[dropped])
-            if self._reserve.is_papers_market:
+            if self._reserve.rules.bids_only_awards:
                 pins |= _at_zero(envelope.headroom_kw[dropped[self._hours.of_period]])
         effort = Effort(self._budget.left, search_seconds=0, gap=0.01, relative_gap=0.01)
         if not len(self._model.committed):

@@ -23,7 +23,7 @@ from flexops.model.grid_services import cap_kw
 from flexops.planning.activation_probability import PremiumTier
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Commitments
-from flexops.planning.delivery import deliver, has_gate_baseline, same_bid_period
+from flexops.planning.delivery import deliver, same_bid_period
 from flexops.planning.reserve.duties import Duty
 from flexops.planning.reserve.needs import later_needs
 from flexops.planning.uncertainty import Uncertainty
@@ -103,7 +103,7 @@ class Standby:
             self._eur.append(model.missed_eur_per_hour(Firmness.TARGET).sum(self._hours * (1 - idle)))
 
         # A baseline that is fixed by the gate must also hold if nothing is activated from then on.
-        fixed = [*envelopes, PLAN] if has_gate_baseline(problem.site) else envelopes
+        fixed = [*envelopes, PLAN] if problem.site.rules.has_gate_baseline else envelopes
         if fixed:
             model.start_from(self._anchors, fixed)
         if free := [case for case, _ in (*chances, (PLAN, idle)) if not any(case is own for own in fixed)]:
@@ -118,7 +118,7 @@ class Standby:
         """What an activation comes on top of: the plan where that is the baseline, or else the baseline."""
         committed_kw = self._means(commitments.baseline_kw + commitments.activated_kw)
         self._on_plan = np.isnan(committed_kw) | (self._means(commitments.in_total) > 0)
-        self._on_plan |= has_gate_baseline(self.model.problem.site)
+        self._on_plan |= self.model.problem.site.rules.has_gate_baseline
         return 1.0 * self._on_plan * self.model.net_kw + np.where(self._on_plan, 0, committed_kw)
 
     def _chance(self, tier: PremiumTier, duties: Mapping[Direction, Duty]) -> Floats:

@@ -42,7 +42,7 @@ _STRAY = Column("stray_kwh", NUMBER, "The size of the deviation under a bid that
 BASIS = Column(
     "basis",
     TEXT,
-    "`live` is real money. `sandbox` and `replay` are simulated. The views infer it for older files.",
+    "`live` is real money. `sandbox` and `replay` are simulated.",
     nullable=True,
 )
 INCOME_PARTS = (
@@ -187,6 +187,7 @@ TABLES: dict[str, TableSpec] = {
         _eur("bill", "To pay, from then."),
         _eur("previous_gain", "The gain, until then."),
         _eur("gain", "The gain, from then."),
+        Column("reason", TEXT, "What differed from the settlement before.", nullable=True),
     ),
     "holdings": table(
         "What each asset held at the day's two midnights, with and without flexibility.",

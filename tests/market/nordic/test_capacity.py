@@ -7,7 +7,7 @@ import pytest
 from flexops.core.errors import InputError
 from flexops.market.nordic.capacity import Capacity
 from flexops.market.nordic.exchange import Exchange
-from flexops.market.offers import ReserveBook
+from flexops.products.books import ReserveBook
 from tests.sites import DAY, at
 
 

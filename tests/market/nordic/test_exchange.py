@@ -32,12 +32,12 @@ from flexops.market.nordic.documents import (
 )
 from flexops.market.nordic.exchange import Exchange
 from flexops.market.nordic.group import GroupHour, lots_of
-from flexops.market.offers import EnergyBook, ReserveBook
+from flexops.products.books import EnergyBook, ReserveBook
 from flexops.market.outbox import SendStatus
-from flexops.market.reserve_books import ladder, reserve_book
+from flexops.products.energy_bids import ladder, reserve_book
 from flexops.market.transport import Unreachable
 from flexops.net.xml import parse
-from flexops.pipeline.key import Mode
+from flexops.core.basis import Mode
 from flexops.pipeline.steps import real_time, trade
 from flexops.pipeline.wording import describe
 from tests.market.nordic.tso import ACK, ALLOCATION, FINGRID, ORDER, PARTY

@@ -8,9 +8,9 @@ import pytest
 
 from flexops.core.clock import Clock
 from flexops.core.retrying import wait_until
-from flexops.market.curve_book import curve_book, curve_offer, offers_frame
-from flexops.pipeline.key import Mode
-from flexops.pipeline.steps.trade import submit
+from flexops.products.curves import curve_book, curve_offer, offers_frame
+from flexops.core.basis import Mode
+from flexops.pipeline.trade import submit
 from flexops.site.file import load_site
 from flexops.store.parquet import schema
 from tests.market.uftp import rules

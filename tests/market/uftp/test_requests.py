@@ -7,7 +7,7 @@ import pytest
 from flexops.core.errors import InputError
 from flexops.market.outbox import SendStatus
 from flexops.pipeline.steps import real_time, trade
-from flexops.pipeline.steps.plan_day import plan_day
+from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.site.file import load_site
 from tests.market.uftp.dso import requested, uftp
 from tests.sites import DAY, battery, home, hourly, pv, shared, window

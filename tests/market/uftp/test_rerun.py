@@ -6,7 +6,7 @@ import pytest
 
 from flexops.market.transport import Unreachable
 from flexops.pipeline.steps import send
-from flexops.pipeline.steps.plan_day import plan_day
+from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.report.status import day_status
 from tests.market.uftp.dso import uftp
 from tests.sites import hourly, window

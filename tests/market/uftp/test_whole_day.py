@@ -6,10 +6,10 @@ import pytest
 
 from flexops.deploy.inbox import listening
 from flexops.pipeline.steps import real_time
-from flexops.pipeline.steps.closing import close_day
-from flexops.pipeline.steps.plan_day import plan_day
-from flexops.pipeline.steps.report import write_report
-from flexops.pipeline.steps.settle import settle
+from flexops.pipeline.settlement.closing import close_day
+from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.report import write_report
+from flexops.pipeline.settlement.bills import settle
 from tests.jobs import as_dags
 from tests.market.uftp.dso import OUR_KEY, requested, uftp
 

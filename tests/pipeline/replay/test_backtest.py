@@ -3,7 +3,7 @@ from datetime import date
 import polars as pl
 import pytest
 
-from flexops.pipeline.steps.plan_day import plan_day
+from flexops.pipeline.day_ahead.plan_day import plan_day
 from tests.runs import runs
 from tests.sites import battery, fields, home, hourly, reserve, shared, window, write_site
 

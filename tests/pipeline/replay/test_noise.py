@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from flexops.pipeline.steps.closing import is_outdated
+from flexops.pipeline.settlement.closing import is_outdated
 from flexops.store.views import connect, select, views
 from tests.runs import runs, settled
 from tests.sites import battery, fields, home, hourly, pv, window, write_site

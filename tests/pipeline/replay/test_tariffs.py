@@ -10,9 +10,9 @@ import pytest
 from pytest import approx
 
 import flexops
-from flexops.pipeline.key import Mode
-from flexops.pipeline.steps.peaks import peaks_until
-from flexops.pipeline.steps.plan_day import plan_day
+from flexops.core.basis import Mode
+from flexops.pipeline.peaks import peaks_until
+from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.report.day import day_page
 from tests.runs import operate_live, runs, settled
 from tests.sites import DAY, PAST, at, battery, car, fields, home, hourly, pv, recorded, reserve, tank

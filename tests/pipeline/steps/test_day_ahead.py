@@ -3,7 +3,7 @@ import pytest
 from flexops.core.errors import FlexopsError
 from flexops.market.outbox import SendStatus
 from flexops.market.sandbox.server import serve
-from flexops.pipeline.key import Mode
+from flexops.core.basis import Mode
 from flexops.pipeline.steps import day_ahead, inputs, send
 from flexops.pipeline.wording import describe
 from tests.runs import runs

@@ -8,7 +8,7 @@ import pytest
 from flexops.pipeline.replay.days import replay_hour
 from flexops.pipeline.steps import in_time, real_time
 from flexops.pipeline.steps import reserve as reserve_step
-from flexops.pipeline.steps.plan_day import plan_day
+from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.planning.budget import Budget
 from flexops.planning.real_time.reschedule import reschedule
 from flexops.plant.plant import UnsteeredModel

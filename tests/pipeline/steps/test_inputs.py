@@ -4,7 +4,7 @@ from datetime import date
 import pytest
 
 from flexops.core.errors import FlexopsError, InputError
-from flexops.pipeline.steps.inputs import ingest, read_inputs, validate
+from flexops.pipeline.day_ahead.inputs import ingest, read_inputs, validate
 from flexops.pipeline.wording import describe
 from tests.runs import runs
 from tests.sites import SHARED

@@ -3,7 +3,7 @@ import pytest
 
 from flexops.core.orders import Order
 from flexops.model.schedule import Shortfall
-from flexops.pipeline.steps.misses import limit_flags, shortfall_flags
+from flexops.pipeline.hourly.misses import limit_flags, shortfall_flags
 from flexops.planning.commitments import Commitments
 from flexops.site.schema import Site
 from tests.sites import DAY, at, fields, home, hourly, tank

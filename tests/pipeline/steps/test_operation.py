@@ -9,11 +9,11 @@ import pytest
 
 from flexops.core.time import HOUR
 from flexops.model.problem import Problem
-from flexops.pipeline.key import Mode
-from flexops.pipeline.steps.closing import close_day
+from flexops.core.basis import Mode
+from flexops.pipeline.settlement.closing import close_day
 from flexops.pipeline.steps.dispatch import plan_tables, store_plan
 from flexops.pipeline.steps.in_force import plans_in_force
-from flexops.pipeline.steps.states import distrusted, observe_states
+from flexops.pipeline.hourly.states import distrusted, observe_states
 from flexops.pipeline.timeline import states_at
 from flexops.plant import webhook
 from tests.control.plants import by_hand

@@ -7,9 +7,9 @@ import pytest
 
 from flexops.core.errors import InputError
 from flexops.market.sandbox.server import serve
-from flexops.pipeline.key import Mode
+from flexops.core.basis import Mode
 from flexops.pipeline.steps import day_ahead, real_time, send
-from flexops.pipeline.steps.inputs import ingest, read_inputs, validate
+from flexops.pipeline.day_ahead.inputs import ingest, read_inputs, validate
 from flexops.pipeline.wording import describe
 from tests.runs import runs
 from tests.sites import DAY, at, battery, fields, home, window, write_site

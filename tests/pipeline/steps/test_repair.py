@@ -7,7 +7,7 @@ import yaml
 
 from flexops.core.errors import InputError
 from flexops.pipeline.steps import day_ahead
-from flexops.pipeline.steps.inputs import ingest, read_estimated, read_inputs, validate
+from flexops.pipeline.day_ahead.inputs import ingest, read_estimated, read_inputs, validate
 from tests.runs import runs
 from tests.sites import DAY, at, battery, fields, home, hourly, pv, window
 

@@ -8,7 +8,7 @@ import yaml
 
 from flexops.core.errors import InputError
 from flexops.pipeline.steps import day_ahead
-from flexops.pipeline.steps.inputs import ingest, read_estimated, validate
+from flexops.pipeline.day_ahead.inputs import ingest, read_estimated, validate
 from tests.runs import runs
 from tests.sites import DAY, at, fields, home, hourly, pv
 

@@ -8,8 +8,8 @@ from flexops.core.bids import PeriodBids
 from flexops.core.errors import FlexopsError
 from flexops.core.time import DAY as ONE_DAY
 from flexops.core.time import HOUR
-from flexops.pipeline.steps.settle import settle
-from flexops.pipeline.steps.trade import store_bids
+from flexops.pipeline.settlement.bills import settle
+from flexops.pipeline.trade import store_bids
 from flexops.pipeline.wording import describe
 from tests.runs import moved, runs
 from tests.settlement.days import RESERVE, meters, order

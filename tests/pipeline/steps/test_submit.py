@@ -7,8 +7,8 @@ from flexops.core.errors import InputError
 from flexops.market.outbox import SendStatus
 from flexops.market.sandbox.server import serve
 from flexops.market.transport import Unreachable
-from flexops.pipeline.key import Mode
-from flexops.pipeline.steps.trade import submit
+from flexops.core.basis import Mode
+from flexops.pipeline.trade import submit
 from tests.market.bsp import DAY, book, faulty_line
 from tests.runs import runs, standing_book
 

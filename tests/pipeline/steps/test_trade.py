@@ -9,16 +9,16 @@ import pytest
 
 from flexops.core.bids import PeriodBids
 from flexops.core.clock import Clock
-from flexops.market.curve_book import curve_book, curve_offer, offers_frame
+from flexops.products.curves import curve_book, curve_offer, offers_frame
 from flexops.market.outbox import SendStatus
-from flexops.market.reserve_books import energy_books, reserve_book
+from flexops.products.energy_bids import energy_books, reserve_book
 from flexops.market.sandbox.server import serve
 from flexops.market.transport import Unreachable
-from flexops.pipeline.key import Mode
-from flexops.pipeline.markets.rules import sandbox_rules
-from flexops.pipeline.runs import RehearsalRuns
+from flexops.core.basis import Mode
+from flexops.pipeline.replayed_market import sandbox_rules
+from flexops.pipeline.run import RehearsalRuns
 from flexops.pipeline.steps import real_time, send, trade
-from flexops.pipeline.steps.trade import submit
+from flexops.pipeline.trade import submit
 from flexops.site.strategy import under_strategy
 from tests.market.bsp import faulty_line, order_fields
 from tests.runs import moved, reopened, runs

@@ -1,1 +1,0 @@
-"""Former module paths that Compose files and Airflow's database still name."""

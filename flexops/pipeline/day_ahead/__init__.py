@@ -1,0 +1,1 @@
+"""The day before: the inputs, the plan, and its offers."""

@@ -1,0 +1,37 @@
+"""All the day-ahead steps, one after the other, where Airflow does not run them."""
+
+from collections.abc import Callable, Iterable, Iterator
+from datetime import datetime
+
+from flexops.pipeline.day_ahead.order import DAY_AHEAD
+from flexops.ledger.entry import Kind
+from flexops.pipeline.run import Run
+from flexops.pipeline.day_ahead import inputs, plans, reserve, send
+from flexops.pipeline.day_ahead.drafts import own_plan
+from flexops.pipeline.trade import note_sent
+
+
+def day_ahead_steps(
+    run: Run, until: str | None = None, *, side_by_side: bool = False, bids_from: datetime | None = None
+) -> Iterator[object]:
+    """What each step returns, as it ends. `until` names the last one to run."""
+    steps: dict[str, Callable[[], Iterable[object]]] = {
+        "ingest": lambda: [inputs.ingest(run)],
+        "validate": lambda: [inputs.validate(run)],
+        "baseline": lambda: [plans.baseline(run)],
+        "curve": lambda: plans.curves(run, side_by_side=side_by_side),
+        "offer": lambda: [plans.offer(run)],
+        "submit": lambda: [send.curves(run)],
+        "reserve": lambda: [reserve.offer_reserve(run, bids_from)],
+        "submit_reserve": lambda: [send.reserve(run)],
+    }
+    for name in DAY_AHEAD:
+        yield from steps[name]()
+        if name == until:
+            break
+    if not run.market.sends and run.draft(Kind.BASELINE):
+        note_sent(run, run.day, own_plan(run))
+
+
+def plan_day(run: Run, until: str | None = None, *, bids_from: datetime | None = None) -> list[object]:
+    return list(day_ahead_steps(run, until, bids_from=bids_from))

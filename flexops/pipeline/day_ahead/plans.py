@@ -1,0 +1,159 @@
+"""The day-ahead steps after validation: baseline, a curve for each window, and the offers."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import polars as pl
+
+from flexops.core.time import quarter_of
+from flexops.products.curves import curve_offer, offers_frame
+from flexops.model.model import CURVES_DIRECT_UP_TO
+from flexops.model.problem import Problem, States
+from flexops.model.schedule import Schedule
+from flexops.pipeline.run import Run
+from dataclasses import replace
+from flexops.core.time import DAY
+from flexops.ledger.entry import Entry, Kind
+from flexops.pipeline import uncertainty
+from flexops.pipeline.day_ahead.drafts import append, budget, own_plan, planned, required, validated_problem
+from flexops.pipeline.modelling import possible
+from flexops.pipeline.peaks import peaks_until
+from flexops.planning.tables import DAY_END, states_from
+from flexops.products.curves import curve_book
+from flexops.store.conform import conformed
+from flexops.pipeline.workers import workers
+from flexops.planning.budget import Solve
+from flexops.planning.day_ahead.baseline import plan_baseline
+from flexops.planning.day_ahead.curve import plan_curve
+from flexops.planning.day_ahead.exclusivity import Sale, exclusive_groups
+from flexops.planning.day_ahead.window import curve_margin_kwh
+from flexops.planning.tables import (
+    SCENARIO_TABLES,
+    Tables,
+    baseline_tables,
+    curve_tables,
+    peaks_frame,
+    peaks_from,
+    states_frame,
+)
+from flexops.site.peaks import Peaks
+from flexops.site.products import Window
+from flexops.solver.optimiser import SolveStatus
+
+_SIDE_BY_SIDE_FROM = 30
+
+
+@dataclass(frozen=True)
+class BaselinePlanned:
+    solve: Solve
+    assets_short: int
+    """How many miss a limit or a target."""
+    tables: Tables
+
+
+@dataclass(frozen=True)
+class CurveFound:
+    window: str
+    top_kwh: float
+    top_price_eur_per_kwh: float
+    finished: bool
+
+
+@dataclass(frozen=True)
+class OffersMade:
+    offers: int
+    windows: int
+    exclusive: list[list[str]]
+    """Groups of windows of which only one can be accepted."""
+    missing: list[str]
+    """The windows that have no curve."""
+
+
+def baseline(run: Run) -> BaselinePlanned:
+    """Stage 1."""
+    peaks = peaks_frame(peaks_until(run, min(quarter_of(run.at), run.site.quarters(run.day).start)))
+    problem = replace(validated_problem(run), start=expected_start(run), peaks=peaks_from(peaks))
+    rests_on, found = own_plan(run, Kind.BASELINE), plan_baseline(problem, budget(run, before_offer=True))
+    tables = {"start_state": states_frame(problem.start)} | baseline_tables(found, problem)
+    tables |= {"start_peaks": peaks} if len(peaks) else {}
+    append(run, Kind.BASELINE, tables, rests_on, is_cut_short=found.solve.status == SolveStatus.TIME_LIMIT)
+    missed = {shortfall.owner for shortfall in found.schedule.shortfalls if shortfall.owner[0]}
+    return BaselinePlanned(found.solve, len(missed), tables)
+
+
+def expected_start(run: Run) -> States:
+    """The state that the day before was expected to leave, as far as was known at the run's time."""
+    known = [entry for entry in run.record().before.reschedules if entry.run.at < run.at]
+    return possible(run.site, states_from(run.rows_of(known[-1], "states"), *DAY_END)) if known else {}
+
+
+def curve(run: Run, window_id: str) -> CurveFound:
+    """Stage 2, for one window."""
+    rests_on, (problem, start) = own_plan(run, Kind.CURVE), planned(run)
+    found = plan_curve(problem, start, run.site.window(window_id), budget(run, before_offer=True))
+    append(run, Kind.CURVE, curve_tables(found, problem.horizon), rests_on, part=window_id, is_cut_short=not found.finished)
+    top = found.steps[-1]
+    return CurveFound(window_id, top.energy_kwh, top.price_eur_per_kwh, found.finished)
+
+
+def curves(run: Run, *, side_by_side: bool = False) -> Iterator[CurveFound]:
+    """Every window, as Airflow would map them. `side_by_side` holds where it outweighs starting processes."""
+    windows = [window.id for window in run.site.flexibility.windows]
+    # A decomposed site fills the cores by itself.
+    worthwhile = side_by_side and _SIDE_BY_SIDE_FROM <= len(run.site.members) <= CURVES_DIRECT_UP_TO
+    with workers(min(len(windows), os.cpu_count() or 1) if worthwhile else 1) as pool:
+        yield from pool.map(partial(curve, run), windows)
+
+
+def offer(run: Run) -> OffersMade:
+    """Round the curves into offers, and mark those that cannot be delivered together."""
+    windows = run.site.flexibility.windows
+    rests_on, (problem, start) = own_plan(run, Kind.OFFER), planned(run)
+    found = {entry.part: entry for entry in rests_on if entry.kind is Kind.CURVE}
+    entries = {window: found[window.id] for window in windows if window.id in found}
+    curves = {window: run.rows_of(entry, "curves") for window, entry in entries.items()}
+    missing = [window.id for window in windows if window not in curves]
+    offers, tops = [], {}
+    for window, margin_kwh in _margins_kwh(run, problem, start.schedule, entries).items():
+        steps = curves[window]["price_eur_per_kwh", "energy_kwh"].rows()
+        sure = [(price, min(kwh, steps[-1][1] - margin_kwh)) for price, kwh in steps]
+        if made := curve_offer(window, sure, problem.horizon):
+            offers.append(made)
+            # The margin too must fit beside the other windows.
+            top = made.steps[-1]
+            tops[window] = Sale.at(
+                steps[-1][0] if margin_kwh else top.price_eur_per_kwh, top.energy_kwh + margin_kwh
+            )
+
+    groups = exclusive_groups(problem, start.schedule, tops, for_proofs := budget(run))
+    exclusive = sorted(sorted(window.id for window in group) for group in groups if len(group) > 1)
+    names = {window: f"group-{number}" for number, group in enumerate(exclusive, 1) for window in group}
+    thresholds = {window.id: steps["price_eur_per_kwh"].to_list() for window, steps in curves.items()}
+    frame = conformed("offers", offers_frame(offers, names, thresholds))
+    book = curve_book(run.site, run.day, run.rows_of(required(run, Kind.BASELINE), "baseline"), frame)
+    is_cut_short = bool(missing) or (bool(exclusive) and for_proofs.left <= 0)
+    append(run, Kind.OFFER, {"offers": frame}, rests_on, book=book.digest, is_cut_short=is_cut_short)
+    return OffersMade(len(offers), len(windows), exclusive, missing)
+
+
+def _margins_kwh(
+    run: Run, problem: Problem, schedule: Schedule, curves: Mapping[Window, Entry]
+) -> dict[Window, float]:
+    if not curves:
+        return {}
+    allowed_for = uncertainty.of_inputs(
+        run.feed, run.feed.forecast(problem.horizon), run.site.flexibility.confidence
+    )
+    margins = {}
+    for window, entry in curves.items():
+        cars_kw = {}
+        if allowed_for.unavailable_share:
+            top = run.rows_of(entry, "step_schedules").filter(pl.col("step") == pl.col("step").max())
+            cars_kw = {
+                car: top.filter(member=car[0], asset=car[1])["power_kw"].to_numpy()
+                for car in allowed_for.unavailable_share
+            }
+        margins[window] = curve_margin_kwh(window, problem.horizon, schedule, allowed_for, cars_kw)
+    return margins

@@ -1,0 +1,1 @@
+"""Every hour: listen, observe, reschedule and bid."""

@@ -1,1 +1,0 @@
-"""The market as a run meets it: a counterpart at the end of a line, or a replay of one."""

@@ -1,0 +1,231 @@
+"""What the site did: measured where it has meters, and modelled under its plans where it has none."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from flexops.control.active_plan import ActivePlan, DayAheadSetpoints
+from flexops.control.breaches import breaches
+from flexops.control.simulator import Trace
+from flexops.control.tracker import Commands
+from flexops.core.direction import SIGNS
+from flexops.core.fields import Series
+from flexops.core.flag import Flag
+from flexops.core.time import HOUR, Horizon
+from flexops.ledger.day import HOURLY_PLAN, DayRecord
+from flexops.ledger.entry import Entry, Kind
+from flexops.model.problem import Owner, Problem, States
+from flexops.pipeline.run import Run, days_between
+from flexops.planning.tables import by_period, states_from
+from flexops.plant.plant import Instructions, Plant
+from flexops.products import PRODUCTS
+from flexops.settlement.holdings import Midnights
+from flexops.site.schema import Site
+
+_NOTICEABLE_KWH = 0.25
+
+
+class Stretch(NamedTuple):
+    """A time under one plan and one version of the site file, as modelled."""
+
+    rows: pl.DataFrame
+    """Of the `readings` table, before any meter has had its word."""
+    end: States
+    in_flight: Sequence[Commands]
+    flags: list[Flag]
+
+
+class Turn(NamedTuple):
+    """How a stretch begins."""
+
+    run: Run
+    plant: Plant
+    state: States
+    told: Instructions
+
+
+@dataclass(frozen=True)
+class ModelledDay:
+    rows: pl.DataFrame
+    states: Midnights
+    """Of an asset that came or went, those at its first and last moments."""
+    flags: list[Flag] = field(default_factory=list)
+    """Those of its last stretch, which no hourly run of the day has seen."""
+    began_in: Mapping[datetime, States] = field(default_factory=dict)
+    ended_in: Mapping[datetime, States] = field(default_factory=dict)
+    """By the start and by the end of each stretch. Where they differ, a measurement corrected the model."""
+
+
+Steer = Callable[[Horizon, Stretch | None], Turn]
+"""From a stretch's time, and the stretch before it."""
+
+
+def model_day(day: Horizon, edges: Sequence[datetime], steer: Steer) -> ModelledDay:
+    """The one way to model a day, be it as it was run, under the reference's plans or with none."""
+    stretches: list[Stretch] = []
+    began_in, ended_in = {}, {}
+    for start, end in pairwise([*edges, day.end]):
+        horizon = replace(day, start=start, end=end)
+        turn = steer(horizon, stretches[-1] if stretches else None)
+        stretches.append(model_stretch(turn, horizon))
+        began_in[start], ended_in[end] = whole_state(turn.run.site, turn.state), stretches[-1].end
+    midnights = Midnights(_last_seen(list(began_in.values())[::-1]), _last_seen(list(ended_in.values())))
+    rows = pl.concat(stretch.rows for stretch in stretches)
+    return ModelledDay(rows, midnights, stretches[-1].flags, began_in, ended_in)
+
+
+def model_stretch(turn: Turn, horizon: Horizon) -> Stretch:
+    """On all that is on record by now. The plant waits for no late source."""
+    site, known = turn.run.site, turn.run.feed.in_hindsight().forecast(horizon)
+    trace = turn.plant.model(Problem(site, known.inputs, whole_state(site, turn.state)), turn.told)
+    is_guessed = any(known.unknown[name].any() for name in modelled_series(site))
+    rows = _rows(site, trace, horizon, "estimated" if is_guessed else turn.plant.origin)
+    in_flight = trace.sent[len(trace.sent) - site.simulator.command_delay_minutes :]
+    return Stretch(rows, trace.states_after(-1), in_flight, list(_not_followed(trace, horizon)))
+
+
+def as_told(run: Run, horizon: Horizon, reschedule: Entry | None, in_flight: Sequence[Commands]) -> Instructions:
+    """The plan of this reschedule, and the activations that were heard while they could still be delivered."""
+    ahead = replace(horizon, end=horizon.end + horizon.resolution)
+    orders_kw = np.zeros(len(ahead))
+    for day in days_between(run.site, ahead.start, ahead.end):
+        rows = run.rows("activations", day)
+        columns = (rows[name].to_list() for name in ("product", "direction", "start", "end", "energy_kwh", "unheard"))
+        for product, direction, start, end, kwh, is_unheard in zip(*columns, strict=True):
+            if start < ahead.end and end > ahead.start and not (is_unheard or PRODUCTS[product].is_scheduled):
+                orders_kw += ahead.share(start, end) * SIGNS[direction] * kwh / ((end - start) / HOUR)
+    return Instructions(active_plan(run, reschedule, ahead), orders_kw.tolist(), in_flight)
+
+
+def active_plan(run: Run, reschedule: Entry | None, horizon: Horizon) -> ActivePlan:
+    tables = {table: run.rows_of(reschedule, table) for table in HOURLY_PLAN} if reschedule else {}
+    is_covered = reschedule and reschedule.end and reschedule.end >= horizon.end
+    days = [] if is_covered else days_between(run.site, horizon.start, horizon.end)
+    day_ahead = [setpoints for day in days for setpoints in _day_ahead_setpoints(run.record(day))]
+    return ActivePlan(reschedule.run.at if reschedule else None, tables, day_ahead)
+
+
+def since_reschedule(run: Run, until: datetime) -> tuple[Turn, Horizon]:
+    """From the last one before this time. Where there was none, from the day's start and its day-ahead plan."""
+    record = run.record()
+    last = record.reschedule_before(until)
+    horizon = replace(record.quarters, start=last.run.at if last else record.quarters.start, end=until)
+    if last:
+        state, in_flight = states_from(run.rows_of(last, "states")), commands_from(run, record.behind(last)[0])
+    else:
+        in_time = [plan for plan in record.plans if (plan.counts_from or until) <= horizon.start][-1:]
+        baselines = [one for plan in in_time for one in record.behind(plan) if one.kind is Kind.BASELINE]
+        state, in_flight = states_from(run.rows_of(baselines[0], "start_state")) if baselines else {}, []
+    return Turn(run, run.plant, state, as_told(run, horizon, last, in_flight)), horizon
+
+
+def whole_state(site: Site, states: States) -> States:
+    """For the assets as this site file has them, and by the file where nothing better is known."""
+    assets, known = site.assets, possible(site, states)
+    whole = {owner: assets[owner].state_given(known.get(owner, {})) for owner in sorted(assets)}
+    return {owner: state for owner, state in whole.items() if state}
+
+
+def possible(site: Site, states: States) -> States:
+    assets = site.assets
+    return {owner: assets[owner].nearest_possible(own) for owner, own in states.items() if owner in assets}
+
+
+def commands_frame(in_flight: Sequence[Commands]) -> pl.DataFrame:
+    """Each minute has a row for the community, and one for each asset."""
+    rows = []
+    for minute, one in enumerate(in_flight):
+        rows.append((minute, None, None, None, False, one.net_kw))
+        rows += [(minute, *owner, kw, owner in one.switched, None) for owner, kw in one.setpoints_kw.items()]
+    names = "minute", "member", "asset", "setpoint_kw", "switched", "net_kw"
+    return pl.DataFrame(rows, names, orient="row", infer_schema_length=None)
+
+
+def commands_from(run: Run, observation: Entry) -> list[Commands]:
+    found = []
+    for rows in run.rows_of(observation, "commands_in_flight").partition_by("minute"):
+        assets = rows[1:]["member", "asset", "setpoint_kw", "switched"].rows()
+        switched = frozenset((member, asset) for member, asset, _, has_switched in assets if has_switched)
+        found.append(Commands({(member, asset): kw for member, asset, kw, _ in assets}, rows["net_kw"][0] or 0, switched))
+    return found
+
+
+def with_meters(run: Run, horizon: Horizon, rows: pl.DataFrame) -> pl.DataFrame:
+    """A meter's own word replaces the model's. Where it is silent, the reading is only an estimate."""
+    meters = {member.id: member.meter for member in run.site.members if member.meter}
+    if not meters:
+        return rows
+    values = run.feed.in_hindsight().measured(horizon, set(meters.values()))
+    metered = by_period(
+        horizon, ({"member": m, "metered": values[name]} for m, name in meters.items()), ["metered"]
+    )
+    origin = pl.when(pl.col("member").is_in(list(meters))).then(pl.lit("estimated")).otherwise("origin")
+    return (
+        rows.join(metered, on=["member", "start"], how="left", maintain_order="left")
+        .with_columns(
+            net_kw=pl.coalesce("metered", "net_kw"),
+            origin=pl.when(pl.col("metered").is_null()).then(origin).otherwise(pl.lit("measured")),
+        )
+        .drop("metered")
+    )
+
+
+def breaches_in(site: Site, horizon: Horizon, readings: pl.DataFrame) -> Iterator[Flag]:
+    """Each member's readings must be whole, and in the order of time."""
+    net_kw: dict[str, list[float]] = {}
+    for member, kw in zip(readings["member"].to_list(), readings["net_kw"].to_list(), strict=True):
+        net_kw.setdefault(member, []).append(kw)
+    return breaches(site, horizon, {member: np.array(kw) for member, kw in net_kw.items()})
+
+
+def modelled_series(site: Site) -> set[str]:
+    """Those that the simulator reads: loads, sun, weather, driving and the like."""
+    uses = (use for use in site.uses() if use.member and not use.field.startswith("tariff."))
+    return {use.quantity.series for use in uses if isinstance(use.quantity, Series)}
+
+
+def _day_ahead_setpoints(record: DayRecord) -> Iterator[DayAheadSetpoints]:
+    for plan in record.plans:
+        for entry in (entry for entry in record.behind(plan) if entry.kind is Kind.BASELINE):
+            period = (record.quarters.end - record.quarters.start) / record.journals.rows(entry, "baseline").height
+            yield DayAheadSetpoints(record.journals.rows(entry, "schedules"), period, plan.counts_from or plan.run.at)
+
+
+def _last_seen(each: Sequence[States]) -> States:
+    seen: dict[Owner, dict[str, float]] = {}
+    for states in each:
+        for owner, state in states.items():
+            seen.setdefault(owner, {}).update(state)
+    return seen
+
+
+def _not_followed(trace: Trace, horizon: Horizon) -> Iterator[Flag]:
+    """An asset that misses most of what it was told."""
+    for (member, name), asset in sorted(trace.assets.items()):
+        if asset.refused_kwh > max(_NOTICEABLE_KWH, asset.asked_kwh / 2):
+            yield Flag(
+                "not_followed",
+                f"{member}/{name} was told to move {asset.asked_kwh:.2f} kWh from {horizon.label(0)}, but "
+                f"its own limits kept it {asset.refused_kwh:.2f} kWh from that.",
+                energy_kwh=asset.refused_kwh,
+                subject=f"{member}/{name}",
+                start=horizon.start,
+                until=horizon.end,
+            )
+
+
+def _rows(site: Site, trace: Trace, horizon: Horizon, origin: str) -> pl.DataFrame:
+    groups = []
+    for member in site.members:
+        storage = (trace.assets[member.id, a.id].stored_kwh for a in member.assets if a.holds_electricity)
+        stored_kwh = sum((kwh for kwh in storage if kwh is not None), np.zeros(len(horizon)))
+        meter, labels = trace.meters[member.id], {"member": member.id, "origin": origin}
+        groups.append({**labels, "stored_kwh": stored_kwh, "modelled_kw": meter.net_kw, **vars(meter)})
+    return by_period(
+        horizon, groups, ("net_kw", "modelled_kw", "own_cost_eur", "stored_kwh", "uncovered_kwh")
+    )

@@ -1,0 +1,70 @@
+"""The month's peaks as a run finds them: from the last settled day, and the readings since."""
+
+from dataclasses import replace
+from datetime import date, datetime
+
+import numpy as np
+import polars as pl
+
+from flexops.core.time import DAY, Horizon
+from flexops.core.basis import Mode
+from flexops.ledger.day import DayRecord
+from flexops.pipeline.run import Run
+from flexops.planning.tables import peaks_from
+from flexops.site.inputs import Inputs
+from flexops.site.peaks import Peaks, PeaksSoFar
+from flexops.site.schema import Site
+
+REAL, REFERENCE = "peak_kw", "reference_peak_kw"
+
+
+def peaks_until(run: Run, until: datetime, column: str = REAL) -> Peaks:
+    """A live run counts only live days and meters, and a replay only the unbroken days before it."""
+    if not run.site.peak_charges:
+        return {}
+    site, record = run.site, run.record(until.astimezone(run.site.zone).date())
+    first, unsettled, peaks = record.day.replace(day=1), [record], dict[str, PeaksSoFar]()
+    while (record := record.before).day >= (first - DAY).replace(day=1):
+        if run.mode is not Mode.LIVE and (record.is_live or not record.has("readings")):
+            break
+        if record.has("peaks"):
+            peaks = peaks_from(record.rows("peaks"), column)
+            break
+        unsettled.append(record)
+    for record in reversed(unsettled):
+        whole = record.quarters
+        if whole.start < until:
+            horizon = replace(whole, end=min(whole.end, until))
+            peaks = with_readings(site, peaks, horizon, _readings(run, record, horizon))
+    return peaks
+
+
+def with_readings(
+    site: Site, peaks: Peaks, horizon: Horizon, readings: pl.DataFrame
+) -> dict[str, PeaksSoFar]:
+    """A quarter-hour with no row counts as no import."""
+    if not (site.peak_charges and len(horizon)):
+        return dict(peaks)
+    net_kw = {member: np.zeros(len(horizon)) for member in site.peak_charges}
+    for start, member, kw in readings.select("start", "member", "net_kw").drop_nulls().rows():
+        if member in net_kw and horizon.start <= start < horizon.end:
+            net_kw[member][(start - horizon.start) // horizon.resolution] = kw
+    inputs = Inputs(horizon, {})
+    return {
+        member: peaks.get(member, PeaksSoFar()).after(peak, inputs, net_kw[member])
+        for member, peak in site.peak_charges.items()
+    }
+
+
+def _readings(run: Run, record: DayRecord, horizon: Horizon) -> pl.DataFrame:
+    rows = record.observed_readings() if horizon.end < record.quarters.end else record.rows("readings")
+    if run.mode is not Mode.LIVE:
+        # A recorded meter never saw what was simulated.
+        return rows.with_columns(net_kw=pl.coalesce("modelled_kw", "net_kw"))
+    meters = {m.id: m.meter for m in run.site.members if m.meter and m.id in run.site.peak_charges}
+    metered = run.feed.measured(horizon, set(meters.values()))
+    frames = [rows.select("start", "member", "net_kw")]
+    for member, name in meters.items():
+        own = {"start": horizon.starts, "member": member, "net_kw": metered[name]}
+        frames.append(pl.DataFrame(own, frames[0].schema, nan_to_null=True))
+    return pl.concat(frames)

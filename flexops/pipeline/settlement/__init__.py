@@ -1,0 +1,1 @@
+"""The day after: the readings, the reference and the bills."""

@@ -1,0 +1,123 @@
+"""The settlement step: delivery, income and bills, from the day's readings."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, fields
+from typing import Any
+
+import polars as pl
+
+from flexops.core.basis import Basis
+from flexops.core.fields import Series
+from flexops.core.flag import Flag
+from flexops.core.orders import Orders
+from flexops.core.text import listed
+from flexops.core.errors import InputError
+from flexops.ledger.entry import Kind
+from flexops.model.problem import Problem
+from flexops.pipeline.feed import Forecast
+from flexops.pipeline.modelling import modelled_series
+from flexops.pipeline.peaks import REAL, REFERENCE, peaks_until
+from flexops.pipeline.run import Run
+from flexops.pipeline.settlement.changes import bill_changes, change_flags, reason_for
+from flexops.pipeline.settlement.versions import versions_of
+from flexops.pipeline.trade import standing_position
+from flexops.products import PRODUCTS
+from flexops.settlement.day import settle_day
+from flexops.settlement.frames import Spans
+from flexops.site.schema import Site
+from flexops.site.tariff import parts_of
+
+_IF_ANY = ("peaks", "bill_parts", "bill_changes")
+"""The tables that most sites have no rows for."""
+
+
+@dataclass(frozen=True)
+class Settled:
+    """The figures are those of the `results` table."""
+
+    billed_eur: float
+    gain_eur: float
+    net_cost_eur: float
+    income_eur: float
+    called_kwh: float
+    delivered_kwh: float
+    awarded_kwh: float
+    withheld_kwh: float
+    imbalance_eur: float
+    stray_kwh: float
+    excess_kwh: float
+    activated_quarters: int
+    on_target_quarters: int
+    basis: Basis
+    flags: list[Flag]
+
+
+def settle(run: Run, *, is_first: bool = False) -> Settled:
+    """Bill the day as this run closed it. If `is_first`, any earlier bills were nobody's, and this is no change."""
+    run.require_may_write()
+    if (closed := run.draft(Kind.CLOSE)) is None:
+        raise InputError(f"This run has not closed {run.day}. Clear close_day and the tasks after it.")
+    record, versions, series = run.record(), versions_of(run), run.rows_of(closed, "series")
+    known = [Forecast.from_frame(series, horizon, own.site.series()) for horizon, own in versions]
+    spans = [Problem(own.site, one.inputs) for (_, own), one in zip(versions, known, strict=True) if one]
+    if len(spans) < len(versions) or closed.version not in (record.versions[-1][1], run.version):
+        raise InputError(f"{run.site.name} has changed since this run closed {run.day}. Settle the day again.")
+    day, basis, cover = record.quarters, record.basis(spans[0].site), run.rows_of(closed, "group_cover")
+    readings, reference, held = (run.rows_of(closed, table) for table in ("readings", "reference", "holdings"))
+    peaks, reference_peaks = (
+        {member: found for _, own in versions for member, found in peaks_until(own, day.start, name).items()}
+        for name in (REAL, REFERENCE)
+    )
+    standing = standing_position(versions[-1].run, day)
+    covered_kw = {side: cover[side].to_numpy() for side in standing.bid_kw} if len(cover) else None
+    tables = settle_day(Spans(spans), readings, reference, held, record.orders, standing, peaks, reference_peaks, covered_kw)
+    billed = {name for one in spans for name in _billed_series(one.site, record.orders, len(tables["quarter_hours"]) > 0)}
+    modelled = {name for one in spans if one.site.sells for name in modelled_series(one.site)}
+    forecast = set(series.filter(~pl.col("known"))["series"])
+    doubts = _doubts(forecast & billed, forecast & modelled, readings, closed.lacking)
+    tables["bills"] = tables["bills"].with_columns(basis=pl.lit(basis.value))
+    tables["results"] = results = tables["results"].with_columns(provisional=bool(doubts), basis=pl.lit(basis.value))
+    with run.ledger.locked():
+        changes, reason = (pl.DataFrame(), None) if is_first else bill_changes(run, tables["bills"], reason_for(run, closed))
+        flags = [*doubts, *_breached(tables["breaches"]), *change_flags(changes)]
+        tables = {name: rows for name, rows in (tables | {"bill_changes": changes}).items() if len(rows) or name not in _IF_ANY}
+        run.append(Kind.SETTLE, tables, [closed], flags=flags, reason=reason, is_provisional=bool(doubts), version=closed.version)
+    run.raise_flags("settle-again", [], hourly=False)
+    row: dict[str, Any] = {**results.row(0, named=True), "basis": basis, "flags": flags}
+    return Settled(**{field.name: row[field.name] for field in fields(Settled)})
+
+
+def _billed_series(site: Site, orders: Orders, has_baseline: bool) -> set[str]:
+    """The series whose values reach a bill."""
+    tariffs = [site.tariff_of(member) for member in site.members]
+    billed = (price for tariff in tariffs for price in (tariff.buy, tariff.sell))
+    prices = [part for price in billed for part in parts_of(price)]
+    if site.pool:
+        prices += [site.pool.price, site.pool.fee]
+    for product in {order.product for order in orders.activations}:
+        prices += PRODUCTS[product].priced_by(site)
+    if site.reserve and site.reserve.imbalance_price is not None and has_baseline:
+        prices += [site.reserve.imbalance_price, site.reserve.reference_price]
+    return {price.series for price in prices if isinstance(price, Series)}
+
+
+def _doubts(
+    prices: Collection[str], inputs: Collection[str], readings: pl.DataFrame, lacking: Collection[str]
+) -> list[Flag]:
+    """These prices, and these inputs of the reference, are still forecasts."""
+    causes = [f"prices are forecast ({listed(sorted(prices))})"] if prices else []
+    if estimated := (readings["origin"] == "estimated").sum():
+        causes.append(f"{estimated} of {readings.height} readings are estimated")
+    elif inputs:
+        causes.append(f"the reference rests on forecasts ({listed(sorted(inputs))})")
+    causes += lacking
+    message = f"Provisional: {' and '.join(causes)}. It is settled again if the real values come."
+    return [Flag("provisional", message)] if causes else []
+
+
+def _breached(breaches: pl.DataFrame) -> list[Flag]:
+    if breaches.is_empty():
+        return []
+    extent = f"for {breaches.height / 4:g} h, by up to {max(breaches['excess_kw']):.3f} kW"
+    message = f"tolerance_kw was exceeded {extent}: see the breaches table."
+    return [Flag("tolerance", message, energy_kwh=sum(breaches["excess_kw"]) / 4)]

@@ -1,0 +1,107 @@
+"""Whether a settled day is out of date, why a new settlement differs, and what that did to the bills."""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from flexops.core.basis import Mode
+from flexops.core.flag import Flag
+from flexops.core.text import listed
+from flexops.ledger.day import DayRecord
+from flexops.ledger.entry import Entry, Kind
+from flexops.pipeline.run import Run
+from flexops.pipeline.settlement.closing import actual_series, series_where
+from flexops.pipeline.settlement.versions import versions_of
+from flexops.pipeline.trade import order_tables
+from flexops.store.conform import conformed
+
+_AMOUNTS = ("bill_eur", "gain_eur")
+_HAS_COME = pl.col("known") & ~pl.col("known_then")
+_IS_CORRECTED = pl.col("known") & pl.col("known_then") & (pl.col("value") != pl.col("value_then"))
+
+
+def is_outdated(run: Run) -> bool:
+    """Whether a settled day has got data that it lacked, or follows a day that now ends otherwise."""
+    record = run.record()
+    if not (record.settled and record.closed):
+        return False
+    if _opens_otherwise(record):
+        return True
+    if not record.settled.is_provisional:
+        return False
+    versions = versions_of(run)
+    if record.closed.lacking and (now := versions[-1].run.market.position(record)).orders is not None:
+        is_same = all(rows.equals(record.rows(table)) for table, rows in order_tables(now, record).items())
+        if tuple(now.caveats.lacking) != record.closed.lacking or not is_same:
+            return True
+    # Where the day's site file was not kept, today's may be of other members.
+    members = {member.id for one in versions for member in one.run.site.members}
+    is_same_site = members == set(record.rows("bills")["member"])
+    return is_same_site and bool(series_where(run, actual_series(run, versions), _HAS_COME))
+
+
+def reason_for(run: Run, closed: Entry) -> str | None:
+    """What a day that has been closed again differs in from its settlement."""
+    record = run.record()
+    if not (record.settled and (then := record.closed)):
+        return None
+
+    def kinds(entry: Entry, *among: Kind) -> list[str]:
+        return [one.id for one in record.behind(entry) if one.kind in among]
+
+    series = run.rows_of(closed, "series")
+    late, corrected = (listed(series_where(run, series, change)) for change in (_HAS_COME, _IS_CORRECTED))
+    causes = {
+        "it is settled on another site file": closed.corrects_site and closed.version != then.version,
+        f"late values of {late} have come": late,
+        f"values of {corrected} have been corrected": corrected,
+        "the buyer's orders have changed": kinds(closed, Kind.ORDERS) != kinds(then, Kind.ORDERS),
+        "the buyer has answered": then.lacking and not closed.lacking,
+        "the day before was settled again": _opens_otherwise(record),
+        "it has other runs": kinds(closed, Kind.PLAN, Kind.RESCHEDULE) != kinds(then, Kind.PLAN, Kind.RESCHEDULE),
+    }
+    return "; ".join(cause for cause, holds in causes.items() if holds) or None
+
+
+def bill_changes(run: Run, bills: pl.DataFrame, reason: str | None) -> tuple[pl.DataFrame, str | None]:
+    """The table with what these bills change, and the reason. A live bill is no change to a simulated one."""
+    changes, stored = run.rows("bill_changes"), run.rows("bills")
+    if set(stored["basis"]) != set(bills["basis"]):
+        return changes.clear(), reason
+    differs = pl.any_horizontal((pl.col(name) - pl.col(f"previous_{name}")).abs() >= 0.005 for name in _AMOUNTS)
+    before = stored.select("member", pl.col(_AMOUNTS).name.prefix("previous_"))
+    # A member who came or went had, or has, a bill of nothing.
+    both = bills.select("member", *_AMOUNTS).join(before, "member", how="full", coalesce=True).fill_null(0)
+    if len(new := both.filter(differs).sort("member")):
+        reason = reason or "it was asked for, and other data or another release gave other bills"
+    return pl.concat([changes, conformed("bill_changes", new, at=run.at, reason=reason)]), reason
+
+
+def change_flags(changes: pl.DataFrame) -> Iterator[Flag]:
+    if len(changes):
+        moved = changes.group_by("member").agg(eur=(pl.col("bill_eur") - pl.col("previous_bill_eur")).sum())["eur"]
+        amounts = f"by {moved.sum():+z.2f} EUR in all, and by up to {max(moved.abs()):.2f} EUR for one member"
+        why = f", because {changes['reason'][-1]}" if changes["reason"][-1] else ""
+        message = f"Settling again changed the bills {amounts}{why}. See bill_changes."
+        yield Flag("settled_again", message, cost_eur=sum(moved.abs()))
+
+
+def _opens_otherwise(record: DayRecord) -> bool:
+    closed, before = record.closed, record.before
+    if not closed or "holdings" not in closed.tables or not before.settled or closed.follows == before.settled.id:
+        return False
+    settlements = before.of_kind(Kind.SETTLE)
+    ids = [entry.id for entry in settlements]
+    followed = ids.index(closed.follows) if closed.follows in ids else None
+    # A replay's forecasts would have drawn on all that came late for earlier days. A live day's could not.
+    if record.mode is Mode.REPLAY and (followed is None or any(one.reason for one in settlements[followed + 1 :])):
+        return True
+    return _left_by(before, None if followed is None else settlements[followed]) != _left_by(before, before.settled)
+
+
+def _left_by(record: DayRecord, settled: Entry | None) -> list[object]:
+    if settled is None:
+        return []
+    held = record.journals.rows(record.behind(settled)[0], "holdings")["closing", "reference_closing", "closing_price"]
+    tables = held, record.journals.rows(settled, "peaks")
+    return [row for rows in tables for row in rows.with_columns(pl.col(pl.Float64).round(6)).rows()]

@@ -1,0 +1,189 @@
+"""Closing a day: its last orders, its readings, and what it would have been without flexibility."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from flexops.core.basis import Basis, Mode
+from flexops.core.errors import InputError
+from flexops.core.flag import Flag
+from flexops.core.text import listed
+from flexops.core.time import Horizon
+from flexops.ledger.entry import Kind
+from flexops.market.transport import Caveats
+from flexops.model.problem import Problem
+from flexops.pipeline.feed import Forecast
+from flexops.pipeline.foresight import foresight_flags
+from flexops.pipeline.modelling import (
+    ModelledDay,
+    Stretch,
+    Turn,
+    as_told,
+    breaches_in,
+    commands_from,
+    model_day,
+    model_stretch,
+    since_reschedule,
+    with_meters,
+)
+from flexops.pipeline.run import Run
+from flexops.pipeline.settlement.reference import reference_day
+from flexops.pipeline.settlement.versions import Version, run_at, versions_of
+from flexops.pipeline.trade import fetch_orders
+from flexops.planning.tables import states_from
+from flexops.settlement.holdings import holdings_frame
+from flexops.site.inputs import Inputs
+from flexops.store.conform import conformed
+
+_NO_CHANGE_KW = 1e-6
+
+
+@dataclass(frozen=True)
+class Closed:
+    readings: dict[str, int]
+    """How many there are of each origin."""
+    flags: list[Flag]
+
+
+def close_day(run: Run) -> Closed:
+    """All is worked out anew, so that data which came late counts as if it had not."""
+    run.require_may_write()
+    caveats = fetch_orders(versions_of(run)[-1].run, run.day).caveats
+    versions = versions_of(run)
+    if lost := series_where(run, actual_series(run, versions), pl.col("known_then") & ~pl.col("known")):
+        raise InputError(
+            f"{run.day} was settled on values of {listed(lost)} that the sources no longer hold, so its "
+            "bills stand. Put those values back to settle it again."
+        )
+    real = day_as_run(run, versions)
+    return append_closed(run, versions, real, reference_day(run, versions, real), caveats)
+
+
+def day_as_run(run: Run, versions: Sequence[Version]) -> ModelledDay:
+    """Under the plans that were active, and on all that is on record by now."""
+    record = run.record()
+    day, reschedules = record.quarters, {entry.run.at: entry for entry in record.reschedules}
+
+    def steer(horizon: Horizon, before: Stretch | None) -> Turn:
+        own, entry = run_at(versions, horizon.start), reschedules.get(horizon.start)
+        if before:
+            state, in_flight = before.end, before.in_flight
+        elif entry:
+            state, in_flight = {}, commands_from(run, record.behind(entry)[0])
+        else:
+            turn, since = since_reschedule(own, day.start)
+            _, state, in_flight, _ = model_stretch(turn, since) if len(since) else (None, turn.state, (), None)
+        # A simulated state that rested on estimates is not taken over, or energy would come from nowhere.
+        if entry and (own.plant.is_real or not before):
+            state = {**state, **states_from(run.rows_of(entry, "states"))}
+        told = as_told(own, horizon, entry or record.reschedule_before(horizon.start), in_flight)
+        return Turn(own, own.plant, state, told)
+
+    return model_day(day, sorted({*reschedules, *(one.horizon.start for one in versions)}), steer)
+
+
+def append_closed(
+    run: Run, versions: Sequence[Version], real: ModelledDay, reference: ModelledDay, caveats: Caveats
+) -> Closed:
+    """A draft of `readings`, `reference` and `holdings`, with the values that they rest on."""
+    record, series = run.record(), actual_series(run, versions)
+    metered = [_at_the_meters(one, real.rows, reference.rows) for one in versions]
+    readings, without = (pl.concat(frames) for frames in zip(*metered, strict=True))
+    whole_days = [
+        (Problem(own.site, own.feed.in_hindsight().forecast(record.quarters).inputs), float(len(horizon)))
+        for horizon, own in versions
+    ]
+    before = record.before
+    held_before = before.rows("holdings") if before.settled else before.joined([], "holdings")
+    tables = {
+        "readings": readings,
+        "reference": without,
+        "holdings": holdings_frame(whole_days, real.states, reference.states, held_before),
+        "series": series,
+        "group_cover": pl.DataFrame(dict(caveats.covered_kw or {})),
+    }
+    flags = [*caveats.flags, *_changed_members(versions), *real.flags]
+    for one, (rows, _) in zip(versions, metered, strict=True):
+        flags += _unseen_breaches(one, rows)
+    flags += foresight_flags(versions[-1].run) if record.basis(run.site) is Basis.REPLAY else []
+    is_correction = run.key.current_site or bool(record.closed and record.closed.corrects_site)
+    run.append(
+        Kind.CLOSE,
+        tables,
+        list(filter(None, [record.latest(Kind.ORDERS), *record.plans[-1:], *record.reschedules])),
+        flags=flags,
+        version=run.version if run.key.current_site else record.versions[-1][1],
+        corrects_site=is_correction and run.mode is not Mode.REPLAY,
+        follows=before.settled and before.settled.id,
+        lacking=caveats.lacking,
+    )
+    return Closed(dict(sorted(readings["origin"].value_counts().rows())), flags)
+
+
+def actual_series(run: Run, versions: Sequence[Version]) -> pl.DataFrame:
+    """Each series and meter as it is on record now."""
+    frames = []
+    for horizon, own in versions:
+        feed, meters = own.feed.in_hindsight(), sorted({m.meter for m in own.site.members if m.meter})
+        try:
+            known = feed.forecast(horizon)
+            metered = feed.measured(horizon, [name for name in meters if name not in known.unknown])
+        except InputError as error:
+            if own.site.written == run.site.written:
+                raise
+            raise InputError(
+                f"{run.day} is settled on the site file as it was run, which the sources no longer fit. Put "
+                f"back what it read, or settle it with current_site. {error}"
+            ) from None
+        unread = {name: np.isnan(kw) for name, kw in metered.items()}
+        frames += [known.frame(), Forecast(Inputs(horizon, metered), unread).frame()]
+    return pl.concat(conformed("series", frame) for frame in frames)
+
+
+def series_where(run: Run, now: pl.DataFrame, change: pl.Expr) -> list[str]:
+    """Those that have changed so since the day was settled. The columns of that time end in `_then`."""
+    record = run.record()
+    if not (record.settled and record.closed):
+        return []
+    # A day that kept none counts as having known nothing.
+    then = run.rows_of(record.closed, "series")
+    both = now.join(then if len(then) else now.with_columns(known=False), ["series", "start"], suffix="_then")
+    return sorted(set(both.filter(change)["series"]))
+
+
+def _at_the_meters(version: Version, real: pl.DataFrame, reference: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The two differ only by what flexibility changed in the assets, so nobody's own use is refunded."""
+    horizon, run = version
+    is_inside = pl.col("start").is_between(horizon.start, horizon.end, "left")
+    real, reference = (rows.filter(is_inside).sort("start", "member") for rows in (real, reference))
+    readings = with_meters(run, horizon, real)
+    change_kw, is_measured = real["net_kw"] - reference["net_kw"], readings["origin"] == "measured"
+    if run.mode is not Mode.LIVE:
+        # A recorded meter never saw what was simulated, so it stands for the reference.
+        is_changed = is_measured & (change_kw.abs() > _NO_CHANGE_KW)
+        readings = readings.with_columns(
+            net_kw=readings["net_kw"] + change_kw * is_measured,
+            origin=pl.when(is_changed).then(pl.lit("simulated")).otherwise("origin"),
+        )
+    without = pl.when(is_measured).then(readings["net_kw"] - change_kw).otherwise("net_kw")
+    return readings, reference.with_columns(net_kw=without)
+
+
+def _unseen_breaches(version: Version, readings: pl.DataFrame) -> Iterator[Flag]:
+    """The hourly runs saw neither the last stretch nor data that came late."""
+    horizon, run = version
+    record, since = run.record(), horizon.start
+    is_late = any(m.meter for m in run.site.members) or "estimated" in record.observed_readings()["origin"]
+    if record.reschedules and not is_late:
+        since = max(record.reschedules[-1].run.at, since)
+    if since < horizon.end:
+        yield from breaches_in(run.site, replace(horizon, start=since), readings.filter(pl.col("start") >= since))
+
+
+def _changed_members(versions: Sequence[Version]) -> Iterator[Flag]:
+    each = [{member.id for member in one.run.site.members} for one in versions]
+    if changed := sorted(set.union(*each) - set.intersection(*each)):
+        message = f"{listed(changed)} joined or left during the day. Each is billed for its own time."
+        yield Flag("members_changed", message, minor=True)

@@ -1,1 +1,0 @@
-"""The steps of a day. Each reads, calls and writes, returns a value, and is safe to repeat."""

@@ -1,0 +1,67 @@
+"""What every product states, so that no planner, replay or bill need ask which one an order is for."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import date, datetime
+from typing import Any
+
+import polars as pl
+
+from flexops.core.direction import ByDirection, Direction
+from flexops.core.fields import Quantity
+from flexops.core.orders import Order, Orders
+from flexops.core.time import Floats, Horizon
+from flexops.products.books import DayAheadBook
+from flexops.site.inputs import Inputs
+from flexops.site.schema import Site
+
+
+@dataclass(frozen=True)
+class RecordedPrices:
+    """What the market did in each quarter-hour of a day."""
+
+    quarters: Horizon
+    capacity_price: ByDirection
+    up_price: Floats
+    down_price: Floats
+    direction: Floats
+    capacity_published: Mapping[Direction, datetime] = field(default_factory=dict)
+    """For a capacity price that its source makes known at a set time. No award gives it away sooner."""
+
+    def between(self, start: datetime, end: datetime) -> range:
+        step = self.quarters.resolution
+        return range((start - self.quarters.start) // step, (end - self.quarters.start) // step)
+
+
+@dataclass(frozen=True)
+class ClearingRules:
+    """How one site's market is cleared."""
+
+    curve_price: float
+    capacity_share: float
+    bid_gate_minutes: int
+    recorded: Callable[[date], RecordedPrices] | None
+    """None for a site that sells no reserve."""
+
+
+@dataclass(frozen=True)
+class Product:
+    id: str
+    table: str
+    """That of its day-ahead offers."""
+    book: Callable[[Site, date, pl.DataFrame, pl.DataFrame], DayAheadBook]
+    """From the `baseline` table and that one."""
+    clearing: Mapping[str, Callable[[Any, ClearingRules, datetime, datetime], Orders]]
+    """For each kind of its books: what it has been ordered by a time, given the day-ahead gate."""
+    is_scheduled: bool
+    """Then the plan prepares for it from its award, on the day-ahead baseline. If not, the tracker follows it."""
+    energy_terms: Callable[[Site, Inputs, Order], tuple[Floats | float, float]]
+    """What an activation earns for each kWh that is delivered, and pays for each that is not."""
+    priced_by: Callable[[Site], Sequence[Quantity]] = lambda _: ()
+    """The site's prices that those terms read."""
+    withheld_fine: Callable[[Site], float] | None = None
+    """For an award that is paid as capacity and obliges to bid: how many times its price is fined if none is."""
+
+    @property
+    def pays_capacity(self) -> bool:
+        return self.withheld_fine is not None
