@@ -42,7 +42,9 @@ def service(server, monkeypatch):
     def sleep(seconds):
         service.seconds += seconds
 
-    monkeypatch.setattr(client, "time", SimpleNamespace(monotonic=client.time.monotonic, sleep=sleep))
+    clock = SimpleNamespace(monotonic=client.time.monotonic, sleep=sleep)
+    monkeypatch.setattr(client, "time", clock)
+    monkeypatch.setattr("tenacity.nap.time", clock)
     return service
 
 
