@@ -28,7 +28,7 @@ from flexops.market.remote import RemoteMarket
 from flexops.pipeline.markets.sent import SentBooks
 from flexops.market.connect import to_rehearsal_sandbox
 from flexops.pipeline.replay.days import hours_of
-from flexops.pipeline.settlement.late_data import LOOK_BACK_DAYS, settle_late_days
+from flexops.pipeline.replay.late_data import LOOK_BACK_DAYS, settle_late_days
 from flexops.pipeline.run import Run
 from flexops.pipeline.run import LiveRuns
 from flexops.pipeline.steps import real_time

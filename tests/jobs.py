@@ -7,7 +7,7 @@ import time_machine
 
 from flexops.deploy.home import AIRFLOW, Home
 from flexops.core.basis import Mode
-from flexops.pipeline.settlement.late_data import settle_late_days
+from flexops.pipeline.replay.late_data import settle_late_days
 from flexops.pipeline.steps import closing, real_time
 from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.pipeline.report import write_report

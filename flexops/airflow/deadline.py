@@ -13,8 +13,8 @@ from asgiref.sync import sync_to_async
 from flexops.airflow.notices import Notice, notify
 from flexops.airflow.purpose import day_to_plan, mode_of
 from flexops.airflow.settings import ALERT
-from flexops.core.time import DAY, instant
 from flexops.core.basis import Mode
+from flexops.core.time import DAY, instant
 from flexops.site.schema import Site
 
 

@@ -44,7 +44,7 @@ def hourly_key(site: Site) -> Key:
 def settlement_key(site: Site) -> Key:
     """A live run first settles outdated days again, and a backfill replays the hours that are left."""
     from flexops.pipeline.replay.days import replay_rest_of_day
-    from flexops.pipeline.settlement.late_data import runs_to_settle, settle_late_days
+    from flexops.pipeline.replay.late_data import runs_to_settle, settle_late_days
 
     runs, day = _runs(site), purpose.day_to_settle(_dag_run(), site.zone, datetime.now(UTC))
     current_site = purpose.asks_for_current_site(_dag_run())

@@ -12,8 +12,8 @@ from airflow.sdk.exceptions import AirflowFailException
 
 from flexops.airflow.links import run_url
 from flexops.airflow.purpose import mode_of
-from flexops.core.errors import FlexopsError
 from flexops.core.basis import Mode
+from flexops.core.errors import FlexopsError
 from flexops.pipeline.key import RunKey
 from flexops.site.file import load_site
 from flexops.site.schema import Site

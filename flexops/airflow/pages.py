@@ -20,18 +20,16 @@ from flexops.airflow.links import JOBS, page_path
 from flexops.airflow.settings import OUT_VARIABLE, SITES_VARIABLE, out_of
 from flexops.airflow.sites import dag_id as dag_of
 from flexops.airflow.sites import discover, owner_of
+from flexops.core.basis import Mode
 from flexops.core.clock import Clock
 from flexops.core.errors import FlexopsError
-from flexops.core.basis import Mode
 from flexops.pipeline.key import RunKey
-from flexops.pipeline.run import Run
-from flexops.pipeline.run import LiveRuns, runs_of
 from flexops.report.day import day_page
-from flexops.report.stored import StoredDay, last_site_in
-from flexops.site.file import SITE_FILE
 from flexops.report.library import as_single_file
 from flexops.report.overview import Row, overview_page, site_row
 from flexops.report.runs import LOOK_BACK
+from flexops.report.stored import StoredDay, last_site_in
+from flexops.site.file import SITE_FILE
 from flexops.site.schema import Site
 from flexops.store.parquet import Store
 
@@ -59,8 +57,16 @@ def overview(user: GetUserDep) -> str:
     for one in broken:
         site = last_site_in(store, one.folder / SITE_FILE)
         if _may_see(user, dag_of("site_error", one.folder.name)):
-            is_shown = site and site.name not in {own.name for own in found} and _may_see(user, dag_of("day_ahead", site.name))
-            rows.append(site_row(store, site, now, error=one.error) if site and is_shown else Row(one.folder.name, error=one.error))
+            is_shown = (
+                site
+                and site.name not in {own.name for own in found}
+                and _may_see(user, dag_of("day_ahead", site.name))
+            )
+            rows.append(
+                site_row(store, site, now, error=one.error)
+                if site and is_shown
+                else Row(one.folder.name, error=one.error)
+            )
     return overview_page(rows, lambda site, day: page_path(f"days/{dag_of('day_ahead', site)}/{day}"))
 
 
@@ -76,7 +82,9 @@ def report_of_run(dag_id: str, run_id: str) -> str:
     # An XCom can be edited in the UI, so the paths in it are not followed.
     store, now = Store(out_of(key.mode)), Clock(key.shift_seconds).now()
     if not dag_id.startswith("lead_time."):
-        return as_single_file(day_page(StoredDay(store, site, key.day, error), now, replay=key.mode is Mode.REPLAY))
+        return as_single_file(
+            day_page(StoredDay(store, site, key.day, error), now, replay=key.mode is Mode.REPLAY)
+        )
     if page := store.read_page(f"lead_time-{key.at.astimezone(site.zone):%H%M}", site.name, key.day):
         return as_single_file(page)
     raise NoReport("This run has no report until its task report has succeeded.")

@@ -7,10 +7,10 @@ from datetime import date, datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
+from flexops.core.basis import Mode
 from flexops.core.errors import InputError
 from flexops.core.fields import WEEKDAYS
 from flexops.core.time import DAY, instant
-from flexops.core.basis import Mode
 from flexops.site.lead_time import LeadTime
 
 

@@ -18,8 +18,8 @@ from airflow.sdk.exceptions import (
     AirflowTaskTimeout,
 )
 
-from flexops.core.errors import InputError
 from flexops.core.basis import Mode
+from flexops.core.errors import InputError
 from flexops.pipeline.key import RunKey
 
 if TYPE_CHECKING:

@@ -13,10 +13,10 @@ from flexops.api.results import Backtest, Plan, tables_of
 from flexops.core.errors import InputError
 from flexops.core.time import parse_day
 from flexops.ledger.upgrade import readable
+from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.pipeline.replay import backtest as replays
 from flexops.pipeline.replay.spans import days_to_replay
 from flexops.pipeline.run import ReplayRuns
-from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.site import file
 from flexops.site.schema import Site
 from flexops.store import views

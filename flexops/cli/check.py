@@ -9,9 +9,9 @@ from flexops.core.errors import InputError
 
 def check(site: SitePath, day: Day) -> None:
     """Validate a site and one day's inputs."""
+    from flexops.pipeline.day_ahead import inputs
     from flexops.pipeline.feed import require_tokens
     from flexops.pipeline.run import ReplayRuns
-    from flexops.pipeline.day_ahead import inputs
     from flexops.pipeline.wording import describe
     from flexops.site.file import load_site
 

@@ -27,8 +27,8 @@ def lead_time(
     solver: Solver = None,
 ) -> None:
     """Price requests for flexibility by their notice, power and duration."""
-    from flexops.pipeline.run import ReplayRuns
     from flexops.pipeline import lead_time as steps
+    from flexops.pipeline.run import ReplayRuns
     from flexops.pipeline.wording import describe
     from flexops.report.lead_time import by_request, read_study, write_page
     from flexops.site.file import load_site

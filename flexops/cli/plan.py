@@ -17,10 +17,10 @@ def plan(
 ) -> None:
     """Run the day-ahead steps without Airflow. Nothing is sent."""
     from flexops.market.market import Submission
-    from flexops.pipeline.run import ReplayRuns
     from flexops.pipeline.day_ahead.inputs import Validated
     from flexops.pipeline.day_ahead.plan_day import day_ahead_steps
     from flexops.pipeline.report import write_report
+    from flexops.pipeline.run import ReplayRuns
     from flexops.pipeline.wording import describe
     from flexops.site.file import load_site
 

@@ -1,7 +1,7 @@
 """`flexops report`."""
 
-from pathlib import Path
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer

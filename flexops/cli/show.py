@@ -9,9 +9,10 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
+    from datetime import datetime
+
     import polars as pl
 
-    from datetime import datetime
     from flexops.pipeline.run import Run
     from flexops.report.stored import StoredDay
 

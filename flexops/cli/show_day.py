@@ -28,7 +28,9 @@ def hour_line(run: Run, hour: datetime) -> str:
     baseline = standing_position(run, quarters).baseline_kw.mean()
     orders = run.record().orders.activations
     activated = sum(o.sign * o.power_kw * quarters.share(o.start, o.end).mean() for o in orders)
-    metered = run.rows("readings").filter(pl.col("start").is_in(quarters.starts))["net_kw"].sum() / len(quarters)
+    metered = run.rows("readings").filter(pl.col("start").is_in(quarters.starts))["net_kw"].sum() / len(
+        quarters
+    )
     return (
         f"{hour.astimezone(run.site.zone):%H:%M}  {'' if isnan(baseline) else f'{baseline:z.2f}':>11}  "
         f"{f'{activated:+.2f}' if round(activated, 2) else '':>12}  {metered:z10.2f}"

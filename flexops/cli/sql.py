@@ -30,8 +30,8 @@ def sql(
     ] = None,
 ) -> None:
     """Query the tables and their views, or export them."""
-    from flexops.store.export import export
     from flexops.ledger.upgrade import readable
+    from flexops.store.export import export
     from flexops.store.tables import TABLES
     from flexops.store.views import connect, select, views
 

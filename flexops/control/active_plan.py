@@ -40,8 +40,13 @@ class ActivePlan:
         """NaN where there is none."""
         setpoints: dict[Owner, Floats] = defaultdict(lambda: np.full(len(horizon), nan))
         for rows, period, counts_from in self.day_ahead:
-            first, repeats = max((counts_from - horizon.start) // horizon.resolution, 0), period // horizon.resolution
-            for t, member, asset, kw in in_periods(rows, horizon, "member", "asset", "setpoint_kw", back=repeats - 1):
+            first, repeats = (
+                max((counts_from - horizon.start) // horizon.resolution, 0),
+                period // horizon.resolution,
+            )
+            for t, member, asset, kw in in_periods(
+                rows, horizon, "member", "asset", "setpoint_kw", back=repeats - 1
+            ):
                 setpoints[member, asset][max(t, first) : t + repeats] = nan if kw is None else kw
         for t, member, asset, kw in self._rows("dispatch", horizon, "member", "asset", "setpoint_kw"):
             setpoints[member, asset][t] = nan if kw is None else kw
@@ -62,7 +67,9 @@ class ActivePlan:
         peaks, meters = site.peak_charges, {}
         for t, member, *values in self._rows("meter_outlook", horizon, *_METER_COLUMNS):
             assert self.planned_at
-            shares_peak = member in peaks and peaks[member].goes_on(horizon.starts[t], self.planned_at, site.zone)
+            shares_peak = member in peaks and peaks[member].goes_on(
+                horizon.starts[t], self.planned_at, site.zone
+            )
             meters[t, member] = _given(_METER_COLUMNS[1:], values) | {"shares_peak": shares_peak}
         rows = self._rows("outlook", horizon, *_COMMUNITY_COLUMNS)
         community = {t: _given(_COMMUNITY_COLUMNS, values) for t, *values in rows}
@@ -76,7 +83,9 @@ class ActivePlan:
                 for asset in sorted(member.assets, key=lambda asset: asset.id):
                     owner = member.id, asset.id
                     kw = setpoints[owner][t] if owner in setpoints else nan
-                    assets.append(AssetPlan(owner, asset, None if isnan(kw) else kw, headroom.get((t, owner), {})))
+                    assets.append(
+                        AssetPlan(owner, asset, None if isnan(kw) else kw, headroom.get((t, owner), {}))
+                    )
                 yield MeterPlan(member.id, limits[member.id], assets, **meters.get((t, member.id), {}))
 
         return [
@@ -88,7 +97,9 @@ class ActivePlan:
         return in_periods(self.tables[table], horizon, *columns) if table in self.tables else iter(())
 
 
-def in_periods(rows: pl.DataFrame, horizon: Horizon, *columns: str, back: int = 0) -> Iterator[tuple[Any, ...]]:
+def in_periods(
+    rows: pl.DataFrame, horizon: Horizon, *columns: str, back: int = 0
+) -> Iterator[tuple[Any, ...]]:
     """Each row's period and then these columns, for the rows in the horizon or up to `back` periods before."""
     seconds = rows["start"].to_numpy().view(np.int64) // 10**6 - int(horizon.start.timestamp())
     periods = seconds // (60 * horizon.step_minutes)

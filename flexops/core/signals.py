@@ -1,14 +1,14 @@
 """What passes between the controller and a device: readings in, commands out."""
 
-from collections.abc import Mapping
-from collections.abc import Iterable
-from flexops.core.text import listed
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from enum import StrEnum
 from math import inf
 from types import MappingProxyType
 from typing import NamedTuple
+
+from flexops.core.text import listed
 
 POWER, OVERRIDE, CHARGE_NOW = "power_kw", "override", "charge_now"
 """The values of a reading, besides those that the asset's sensors name."""

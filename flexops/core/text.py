@@ -1,45 +1,26 @@
 """Bytes as people's programs save them, read as text."""
 
-import codecs
 import re
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
+from charset_normalizer import from_bytes
+
 from flexops.core.errors import InputError
 
 _NAMES_SHOWN = 5
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 # Read as Windows-1252, Cyrillic and Greek are words of nothing but accents, and Polish has signs for letters.
 _GARBLED = re.compile(r"(?<![^\W\d_])[À-ÿ\xa8\xb8²³¯¿ªº]{2,}(?![^\W\d_])|[À-ÿ]{5}|[£¥¯¼¾³¹¿][^\W\d_]")
-
-
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    """Byte by byte, since a file that two programs have written to holds both encodings."""
-    if not isinstance(error, UnicodeDecodeError):
-        raise error
-    return error.object[error.start : error.end].decode("cp1252"), error.end
-
-
-codecs.register_error("flexops.windows-1252", _as_windows_1252)
+_PARTLY_UTF_8 = re.compile(r"[ÂÃ][\xa0-\xbf]")
 
 
 def decode(raw: bytes, name: str) -> str:
     """UTF-8, UTF-16, UTF-32 or Windows-1252, with every line ending as a line feed."""
-    encodings = [encoding for mark, encoding in _MARKS if raw.startswith(mark)][:1]
-    if not encodings and b"\0" in raw[:2]:
-        encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
-    try:
-        text = raw.decode(encodings[0]) if encodings else raw.decode("utf-8", "flexops.windows-1252")
-    except UnicodeDecodeError:
-        text = None
-    if text is None or "\0" in text:
+    # With so small a sample and no threshold, the first encoding that fits is taken, not the likeliest.
+    match = from_bytes(raw, 1, 1, 1e9, _ENCODINGS, preemptive_behaviour=False, language_threshold=2).best()
+    if match is None or "\0" in (text := str(match)):
         raise InputError(f"{name}: this is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
     # Files that were joined keep their byte-order marks, and DOS programs end with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
@@ -50,10 +31,11 @@ def refuse_other_code_page(raw: bytes, text: str, name: str) -> None:
     if raw.isascii() or b"\0" in raw:
         return
     for number, (written, line) in enumerate(zip(raw.splitlines(), text.split("\n"), strict=False), 1):
-        if _GARBLED.search(line) and "\ufffd" in written.decode("utf-8", "replace"):
+        is_utf_8 = "\ufffd" not in written.decode("utf-8", "replace")
+        if (_PARTLY_UTF_8 if is_utf_8 else _GARBLED).search(line):
             raise InputError(
                 f"{name} line {number}: '{line.strip()[:40]}' is garbled, because the file's encoding is "
-                "Windows-1251 or another code page that is not read. Save it as UTF-8."
+                "mixed, or Windows-1251 or another code page that is not read. Save it as UTF-8."
             )
 
 

@@ -1,9 +1,7 @@
 """How each of Airflow's components is started and its database made ready, on one machine or on many."""
 
-import os
 import sys
 
-from flexops.airflow.settings import SOLVER_POOL
 from flexops.deploy import scheduler
 from flexops.deploy.home import AIRFLOW
 from flexops.deploy.processes import Processes

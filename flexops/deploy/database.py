@@ -38,7 +38,14 @@ def main() -> None:
         rewrite_moved_paths(session)
         if not session.scalar(select(Pool).filter_by(pool=SOLVER_POOL)):
             slots = min(os.cpu_count() or 1, MOST_SOLVER_SLOTS)
-            session.add(Pool(pool=SOLVER_POOL, slots=slots, description="Solves that may run at once", include_deferred=False))
+            session.add(
+                Pool(
+                    pool=SOLVER_POOL,
+                    slots=slots,
+                    description="Solves that may run at once",
+                    include_deferred=False,
+                )
+            )
 
 
 if __name__ == "__main__":

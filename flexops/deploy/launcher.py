@@ -21,14 +21,14 @@ from flexops.deploy.controllers import controlling
 from flexops.deploy.home import LOOPBACK, Home
 from flexops.deploy.inbox import listening, trigger
 from flexops.deploy.processes import Processes, supervised
-from flexops.market.sandbox.server import Sandbox, serve
 from flexops.ledger.upgrade import upgrade
-from flexops.store.parquet import Store
+from flexops.market.connect import REHEARSAL_SANDBOX_VARIABLE
+from flexops.market.sandbox.server import Sandbox, serve
 from flexops.net.http import RequestFailed, Response, request
 from flexops.pipeline.replayed_market import sandbox_rules
-from flexops.market.connect import REHEARSAL_SANDBOX_VARIABLE
 from flexops.site.schema import Site
 from flexops.store.address import state_folder
+from flexops.store.parquet import Store
 
 START_SECONDS = 300
 _POLL_SECONDS = 0.5

@@ -18,7 +18,6 @@ from flexops.core.errors import FlexopsError, InputError
 from flexops.deploy.components import COMPONENTS, prepare_database
 from flexops.deploy.home import Home
 from flexops.deploy.processes import supervised
-from flexops.store.address import state_folder
 
 _SHARED_KEYS = ("AIRFLOW__API_AUTH__JWT_SECRET", "AIRFLOW__API__SECRET_KEY", "AIRFLOW__CORE__FERNET_KEY")
 

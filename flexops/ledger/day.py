@@ -64,7 +64,14 @@ class DayRecord(StandingRuns):
             return [Piece(self.closed)] if self.closed else self._observed
         # A reschedule repeats the states that were observed for it.
         hourly = self.reschedules + self.observations[len(self.reschedules) :]
-        entries = *self.plan, self.latest(Kind.SENT), self.latest(Kind.ORDERS), *hourly, self.closed, self.settled
+        entries = (
+            *self.plan,
+            self.latest(Kind.SENT),
+            self.latest(Kind.ORDERS),
+            *hourly,
+            self.closed,
+            self.settled,
+        )
         pieces = [Piece(entry) for entry in entries if entry and table in entry.tables]
         # Validation may have replaced them by estimates.
         return pieces[-1:] if table == "inputs" else pieces
@@ -143,20 +150,25 @@ class DayRecord(StandingRuns):
         if (sent := self.latest(Kind.SENT)) is None:
             return planned
         held = self.journals.rows(sent, "receipts").drop_nulls(["hour", "receipt_id"])["hour"]
-        hour = pl.col("start") - (pl.col("start") - self.quarters.start).dt.total_minutes() % 60 * timedelta(minutes=1)
+        hour = pl.col("start") - (pl.col("start") - self.quarters.start).dt.total_minutes() % 60 * timedelta(
+            minutes=1
+        )
         unsent = planned.filter(~hour.is_in(held.implode()))
         return pl.concat([self.journals.rows(sent, table), unsent]).sort("start", maintain_order=True)
 
     @cached_property
     def _flagged(self) -> list[Entry]:
         # The controller's flags replace none.
-        notes = {(e.part, e.id if e.run.job is Job.CONTROL else e.start): e for e in self.of_kind(Kind.FLAGS)}.values()
+        notes = {
+            (e.part, e.id if e.run.job is Job.CONTROL else e.start): e for e in self.of_kind(Kind.FLAGS)
+        }.values()
         entries = (*self.plan, *self.observations, *self.reschedules, *notes, self.closed, self.settled)
         return [entry for entry in entries if entry and entry.flags]
 
     def _flags(self) -> pl.DataFrame:
         rows = [
-            {"at": entry.run.at, "step": entry.part if entry.kind is Kind.FLAGS else entry.kind.value} | vars(flag)
+            {"at": entry.run.at, "step": entry.part if entry.kind is Kind.FLAGS else entry.kind.value}
+            | vars(flag)
             for entry in self._flagged
             for flag in entry.flags
         ]

@@ -1,12 +1,10 @@
 """An entry of the ledger: what one step of one run read or decided. It never changes once it is written."""
 
-import hashlib
-import json
 import secrets
-from datetime import UTC, datetime
+from datetime import datetime
 from enum import StrEnum
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict
 
 from flexops.core.basis import Mode
 from flexops.core.flag import Flag

@@ -74,6 +74,10 @@ class Journals:
     def begin(self) -> None:
         self.pending, self._journals = {}, {}
 
+    def end(self) -> dict[date, tuple[Entry, ...]]:
+        pending, self.pending = self.pending or {}, None
+        return pending
+
     def write(self, day: date, entries: Sequence[Entry]) -> None:
         """Add held entries to the journal. Hold the ledger's lock."""
         self._replace(day, [*self._stored(day), *self._filed(day, entries)])
@@ -179,4 +183,6 @@ class Journals:
         return f"{self.folder}/versions/{file_name(version)}.json.gz"
 
     def _damaged(self, key: str, other_mend: str = "") -> FlexopsError:
-        return FlexopsError(f"{self.store.root}/{key} is damaged or lost. Restore it from a backup.{other_mend}")
+        return FlexopsError(
+            f"{self.store.root}/{key} is damaged or lost. Restore it from a backup.{other_mend}"
+        )

@@ -15,7 +15,6 @@ from flexops.store.conform import conformed
 from flexops.store.parquet import Store
 
 
-
 class Ledger:
     """For one thread. `upgrade.open_ledger` gives one."""
 
@@ -31,7 +30,12 @@ class Ledger:
         return self._records[day, live_only]
 
     def append(self, day: date, run: Author, kind: Kind, tables: Tables, **facts: Any) -> Entry:
-        stamp = {"id": new_id(), "written_at": datetime.now(UTC), "timezone": self.timezone, "tables": list(tables)}
+        stamp = {
+            "id": new_id(),
+            "written_at": datetime.now(UTC),
+            "timezone": self.timezone,
+            "tables": list(tables),
+        }
         entry = Entry(run=run, kind=kind, **stamp, **facts)
         with self.batch():
             self.journals.hold(day, entry, {table: conformed(table, rows) for table, rows in tables.items()})
@@ -48,12 +52,14 @@ class Ledger:
         self._records = {}
         try:
             yield
+        except FlexopsError:
+            # Its entries may say what went wrong.
+            with suppress(FlexopsError):
+                self._write(self.journals.end() if publishes else {})
+            raise
         finally:
-            pending, self.journals.pending = self.journals.pending or {}, None
-        if pending and publishes:
-            self._write(pending)
-        for day, entries in () if publishes else pending.items():
-            self.journals.write(day, entries)
+            pending = self.journals.end()
+        self._write(pending, publishes)
 
     def publish(self, day: date, tables: Collection[str] = PUBLISHED) -> None:
         with self.locked():
@@ -68,8 +74,14 @@ class Ledger:
     def locked(self) -> AbstractContextManager[object]:
         return self.store.locked(self.site, "ledger")
 
-    def _write(self, pending: dict[date, tuple[Entry, ...]]) -> None:
-        days = sorted({reached for day, own in pending.items() for one in own for reached in self._days(day, one)})
+    def _write(self, pending: dict[date, tuple[Entry, ...]], publishes: bool = True) -> None:
+        if not (pending and publishes):
+            for day, entries in pending.items():
+                self.journals.write(day, entries)
+            return
+        days = sorted(
+            {reached for day, own in pending.items() for one in own for reached in self._days(day, one)}
+        )
         volume, unpublished = self.store.volume, f"{self.journals.folder}/unpublished"
         with self.locked():
             # Whoever was killed between its journal and its tables left their days here.
@@ -80,14 +92,19 @@ class Ledger:
                 self.journals.write(day, entries)
             for day in sorted({*stale, *days}):
                 now = self._contents(record := self.day(day))
-                self._publish(record, [table for table in PUBLISHED if before.get(day, {}).get(table) != now[table]])
+                self._publish(
+                    record, [table for table in PUBLISHED if before.get(day, {}).get(table) != now[table]]
+                )
             volume.remove(unpublished)
 
     def _days(self, day: date, entry: Entry) -> list[date]:
         """Those whose tables it may change. A day's reschedules, or their end, show in the next."""
         if not (entry.start and entry.end):
             return [day]
-        first, last = (at.astimezone(ZoneInfo(entry.timezone)).date() for at in (entry.start, entry.end - datetime.resolution))
+        first, last = (
+            at.astimezone(ZoneInfo(entry.timezone)).date()
+            for at in (entry.start, entry.end - datetime.resolution)
+        )
         first, last = min(first, day), max(last, day + DAY)
         return [first + i * DAY for i in range((last - first).days + 1)]
 

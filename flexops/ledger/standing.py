@@ -74,7 +74,9 @@ class StandingRuns:
     def reschedule_before(self, at: datetime) -> Entry | None:
         """The latest since the start of the day before."""
         earlier = (one for one in (*self.earlier_reschedules, *self.reschedules) if one.run.at < at)
-        return next((one for one in reversed(list(earlier)) if one.run.at >= self.before.quarters.start), None)
+        return next(
+            (one for one in reversed(list(earlier)) if one.run.at >= self.before.quarters.start), None
+        )
 
     @cached_property
     def observations(self) -> list[Entry]:
@@ -133,7 +135,9 @@ class StandingRuns:
 
     def drafts(self, run: str) -> list[Entry]:
         """A run's latest entry for each step, but none that rests on a step which it has since done again."""
-        own = [entry for entry in self.written if entry.run.id == run and entry.kind not in (*NOTES, Kind.PLAN)]
+        own = [
+            entry for entry in self.written if entry.run.id == run and entry.kind not in (*NOTES, Kind.PLAN)
+        ]
         latest = {(entry.kind, entry.part): entry.id for entry in own}
         void = {entry.id for entry in own} - set(latest.values())
         for entry in own:
@@ -148,12 +152,16 @@ class StandingRuns:
     def was_running(self, at: datetime) -> bool:
         """Whether a live run came before this time, on this day or in the month before it."""
         earlier = (self.journals.entries(self.day - back * DAY) for back in range(1, 32))
-        return _has_live_run(one for one in self.written if one.run.at <= at) or any(map(_has_live_run, earlier))
+        return _has_live_run(one for one in self.written if one.run.at <= at) or any(
+            map(_has_live_run, earlier)
+        )
 
     def other_timezone(self, timezone: str) -> str | None:
         """One in which this day or a day beside it was run live, if its midnights are not those of this one."""
         for day in (self.day - DAY, self.day, self.day + DAY):
-            for other in {one.timezone for one in self.journals.entries(day) if _has_live_run([one])} - {timezone}:
+            for other in {one.timezone for one in self.journals.entries(day) if _has_live_run([one])} - {
+                timezone
+            }:
                 then, now = (Horizon.of_day(day, ZoneInfo(name), 15) for name in (other, timezone))
                 if (then.start, then.end) != (now.start, now.end):
                     return other
@@ -170,8 +178,6 @@ class StandingRuns:
             if found := [entry for entry in entries if entry.kind is Kind.RESCHEDULE]:
                 return found
         return []
-
-
 
 
 def _has_live_run(entries: Iterable[Entry]) -> bool:

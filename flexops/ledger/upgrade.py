@@ -51,7 +51,9 @@ def readable(out: str | Path) -> Iterator[Store]:
         return
     with TemporaryDirectory(prefix="flexops-") as scratch:
         copy = Store(scratch)
-        for key in (key for folder in (*TABLES, SITES, LEDGER, "_work", "_live") for key in store.volume.keys(folder)):
+        for key in (
+            key for folder in (*TABLES, SITES, LEDGER, "_work", "_live") for key in store.volume.keys(folder)
+        ):
             copy.volume.write(key, store.volume.read(key) or b"")
         upgrade(copy)
         yield copy
@@ -59,13 +61,18 @@ def readable(out: str | Path) -> Iterator[Store]:
 
 def _is_old(store: Store, site: str) -> bool:
     with suppress(DamagedFile):
-        return format_of(f"{store.root}/{site_key(site)}", store.volume.read(site_key(site)) or b"") < FORMAT_VERSION
+        return (
+            format_of(f"{store.root}/{site_key(site)}", store.volume.read(site_key(site)) or b"")
+            < FORMAT_VERSION
+        )
     return True
 
 
 def _upgrade_site(store: Store, site: str, timezone: str) -> None:
     keys = (key for table in TABLES for key in store.volume.keys(f"{table}/site={file_name(site)}"))
-    if not (days := sorted({found[1] for key in keys if (found := re.search(r"/day=(\d{4}-\d\d-\d\d)/", key))})):
+    if not (
+        days := sorted({found[1] for key in keys if (found := re.search(r"/day=(\d{4}-\d\d-\d\d)/", key))})
+    ):
         return
     with suppress(DamagedFile):
         timezone = store.timezones().get(site, timezone)
@@ -119,7 +126,9 @@ def _publish(ledger: Ledger, day: date) -> None:
 def _with_gain(rows: pl.DataFrame, day: pl.DataFrame) -> pl.DataFrame:
     """The first release had none, and left stored energy out of its saving."""
     idle_eur = day.filter(strategy="none")["net_cost_eur"].first()
-    return rows.with_columns(pl.col("gain_eur").fill_null(pl.lit(idle_eur, pl.Float64) - pl.col("net_cost_eur")))
+    return rows.with_columns(
+        pl.col("gain_eur").fill_null(pl.lit(idle_eur, pl.Float64) - pl.col("net_cost_eur"))
+    )
 
 
 def _upgrade_uftp_records(state: Path) -> None:
@@ -144,7 +153,10 @@ def _with_spans(fields: dict[str, Any]) -> dict[str, Any]:
         case {"options": [{"watts": int(watts)}, *_], "request": request}:
             for option in fields["options"]:
                 option["spans"] = single_isps(option.pop("watts"))
-            fields |= {"direction": "down" if watts > 0 else "up", "contract": request and request.get("contract")}
+            fields |= {
+                "direction": "down" if watts > 0 else "up",
+                "contract": request and request.get("contract"),
+            }
         case {"terms": _, "order": order}:
             del fields["order"]
             fields["orders"] = [order] if order else []

@@ -13,10 +13,10 @@ from flexops.core.flag import Flag
 from flexops.core.orders import Order, Orders
 from flexops.core.wire import Label, Wire
 from flexops.market.http import ask_market
-from flexops.products.books import Book, Day
 from flexops.market.transport import Held, Receipt, Rejected, Revision, Stale, Unreachable, quoted
 from flexops.net.http import Response
 from flexops.net.tokens import checked_token, without_tokens
+from flexops.products.books import Book, Day
 
 BOOKS = "/v1/books"
 ORDERS = "/v1/orders"

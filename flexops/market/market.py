@@ -5,14 +5,14 @@ from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from typing import ClassVar, Protocol
 
-from flexops.core.direction import ByDirection
 import polars as pl
-from flexops.ledger.day import DayRecord
-from flexops.market.transport import Caveats
+
 from flexops.core.flag import Flag
-from flexops.core.orders import Order, Orders
-from flexops.products.books import Book, EnergyBook
+from flexops.core.orders import Orders
+from flexops.ledger.day import DayRecord
 from flexops.market.outbox import SendStatus
+from flexops.market.transport import Caveats
+from flexops.products.books import Book, EnergyBook
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,11 @@ class RemoteMarket:
     def receipts(self, record: DayRecord) -> pl.DataFrame:
         """Neither another destination nor a lost outbox may erase one."""
         boxes = self._daily(record.day) + self._hourly(record.day)
-        rows = [vars(_submission(box, e, e.status)) | {"status": e.status.value} for box in boxes for e in box.entries()]
+        rows = [
+            vars(_submission(box, e, e.status)) | {"status": e.status.value}
+            for box in boxes
+            for e in box.entries()
+        ]
         kept = record.rows("receipts").filter(
             (pl.col("destination") != self.destination) | pl.col("receipt_id").is_not_null()
         )
@@ -107,18 +111,24 @@ class RemoteMarket:
         try:
             transport = self.connect()
             orders = patience.attempt(partial(self._checked_orders, day, transport))
-            caveats = transport.caveats(self.site.name, day) if isinstance(transport, HasCaveats) else Caveats()
+            caveats = (
+                transport.caveats(self.site.name, day) if isinstance(transport, HasCaveats) else Caveats()
+            )
             # Its answer replaces the orders on record. Were that so after a loss, it would erase income.
             with_gone = with_vanished(record.orders, orders, self.clock.now())
             if with_gone and patience.attempt(partial(has_forgotten, transport, outboxes)):
-                message = f"The BSP no longer has the offers of {day}, so the orders that it gave before stand."
+                message = (
+                    f"The BSP no longer has the offers of {day}, so the orders that it gave before stand."
+                )
                 caveats = caveats.adding(Flag("orders_lost", message), "the BSP has lost the day's orders")
                 orders = with_gone
         except FlexopsError as error:
             flag = Flag("bsp_unreachable", f"No orders came for {day}, so the last ones stand. {error}")
             return None, Caveats([flag], ["the BSP's last orders could not be fetched"])
         awarded, receipts = {award.product for award in orders.awards}, record.rows("receipts")
-        hours_taken = set(receipts.drop_nulls(["hour", "receipt_id"]).filter(destination=self.destination)["hour"])
+        hours_taken = set(
+            receipts.drop_nulls(["hour", "receipt_id"]).filter(destination=self.destination)["hour"]
+        )
         try:
             for box in outboxes:
                 was_taken = box.product in awarded or box.hour in hours_taken
@@ -133,7 +143,9 @@ class RemoteMarket:
         orders = transport.orders(self.site.name, day, min(seconds, _ATTEMPT_SECONDS))
         for order in (*orders.awards, *orders.activations):
             if not order.lies_in(self.site.quarters(day)):
-                raise Rejected(f"The BSP's order from {order.start:%Y-%m-%d %H:%M} UTC is not within that day.")
+                raise Rejected(
+                    f"The BSP's order from {order.start:%Y-%m-%d %H:%M} UTC is not within that day."
+                )
         return orders
 
     def _catch_up(self, outbox: Outbox, transport: Transport, seconds: float) -> None:

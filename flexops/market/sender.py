@@ -5,7 +5,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from flexops.market.gate import GateClosed, SendingGate
-from flexops.products.books import Book
 from flexops.market.outbox import Entry, Outbox, SendStatus
 from flexops.market.transport import (
     BelowMinimum,
@@ -19,6 +18,7 @@ from flexops.market.transport import (
     Unreachable,
     idempotency_key,
 )
+from flexops.products.books import Book
 
 _LOOKUP_SECONDS = 10
 # One round learns of revisions that we had lost, and the next replaces them. More means a rival sender.

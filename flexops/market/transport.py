@@ -1,7 +1,5 @@
 """What a protocol must do to carry books. Retries, revisions and the gate are the same for all."""
 
-import hashlib
-import json
 from collections.abc import Sequence
 from datetime import date, datetime
 from typing import Annotated, NamedTuple, Protocol, runtime_checkable

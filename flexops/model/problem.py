@@ -75,6 +75,10 @@ class Problem:
         return asset.state_given(self.start.get(owner, {}))
 
     @property
+    def whole_start(self) -> States:
+        return whole_state(self.site, self.start)
+
+    @property
     def steadied(self) -> "Problem":
         """With every asset as hourly control plans it."""
         members = tuple(
@@ -82,3 +86,16 @@ class Problem:
             for member in self.site.members
         )
         return replace(self, site=self.site.model_copy(update={"members": members}))
+
+
+def whole_state(site: Site, states: States) -> States:
+    """For the assets as this site file has them, and by the file where nothing better is known."""
+    assets, known = site.assets, possible(site, states)
+    whole = {owner: assets[owner].state_given(known.get(owner, {})) for owner in sorted(assets)}
+    return {owner: state for owner, state in whole.items() if state}
+
+
+def possible(site: Site, states: States) -> States:
+    """A battery may have been removed, or made smaller since it was full."""
+    assets = site.assets
+    return {owner: assets[owner].nearest_possible(own) for owner, own in states.items() if owner in assets}

@@ -70,12 +70,17 @@ class Forecast:
     @classmethod
     def from_frame(cls, frame: pl.DataFrame, horizon: Horizon, names: Collection[str]) -> Self | None:
         """None unless it has all of these series, for the whole horizon."""
-        rows = frame.filter(pl.col("start").is_between(horizon.start, horizon.end, "left"), pl.col("series").is_in(list(names)))
+        rows = frame.filter(
+            pl.col("start").is_between(horizon.start, horizon.end, "left"),
+            pl.col("series").is_in(list(names)),
+        )
         if len(rows) < len(names) * len(horizon):
             return None
         found = rows["series"].gather_every(len(horizon)).to_list()
         values, known = (rows[name].to_numpy().reshape(-1, len(horizon)) for name in ("value", "known"))
-        return cls(Inputs(horizon, dict(zip(found, values, strict=True))), dict(zip(found, ~known, strict=True)))
+        return cls(
+            Inputs(horizon, dict(zip(found, values, strict=True))), dict(zip(found, ~known, strict=True))
+        )
 
 
 @dataclass(frozen=True)

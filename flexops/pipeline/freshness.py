@@ -6,8 +6,8 @@ from datetime import datetime
 import polars as pl
 
 from flexops.core.errors import InputError
-from flexops.core.time import DAY
 from flexops.core.text import listed
+from flexops.core.time import DAY
 from flexops.site.recorded import recorded_series
 from flexops.site.schema import Site
 from flexops.sources.file import FileSource

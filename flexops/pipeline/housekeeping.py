@@ -6,12 +6,12 @@ from pathlib import Path
 
 from flexops.core.errors import FlexopsError
 from flexops.core.time import DAY
-from flexops.market.outbox import days_with_loose_books, pack_books
-from flexops.pipeline.feed import ARCHIVE
-from flexops.sources.services.archive import prune
 from flexops.ledger.journals import Journals
 from flexops.ledger.ledger import Ledger
 from flexops.ledger.upgrade import upgrade
+from flexops.market.outbox import days_with_loose_books, pack_books
+from flexops.pipeline.feed import ARCHIVE
+from flexops.sources.services.archive import prune
 from flexops.store.parquet import Store
 
 

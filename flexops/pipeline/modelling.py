@@ -19,7 +19,7 @@ from flexops.core.flag import Flag
 from flexops.core.time import HOUR, Horizon
 from flexops.ledger.day import HOURLY_PLAN, DayRecord
 from flexops.ledger.entry import Entry, Kind
-from flexops.model.problem import Owner, Problem, States
+from flexops.model.problem import Owner, Problem, States, whole_state
 from flexops.pipeline.run import Run, days_between
 from flexops.planning.tables import by_period, states_from
 from flexops.plant.plant import Instructions, Plant
@@ -89,13 +89,17 @@ def model_stretch(turn: Turn, horizon: Horizon) -> Stretch:
     return Stretch(rows, trace.states_after(-1), in_flight, list(_not_followed(trace, horizon)))
 
 
-def as_told(run: Run, horizon: Horizon, reschedule: Entry | None, in_flight: Sequence[Commands]) -> Instructions:
+def as_told(
+    run: Run, horizon: Horizon, reschedule: Entry | None, in_flight: Sequence[Commands]
+) -> Instructions:
     """The plan of this reschedule, and the activations that were heard while they could still be delivered."""
     ahead = replace(horizon, end=horizon.end + horizon.resolution)
     orders_kw = np.zeros(len(ahead))
     for day in days_between(run.site, ahead.start, ahead.end):
         rows = run.rows("activations", day)
-        columns = (rows[name].to_list() for name in ("product", "direction", "start", "end", "energy_kwh", "unheard"))
+        columns = (
+            rows[name].to_list() for name in ("product", "direction", "start", "end", "energy_kwh", "unheard")
+        )
         for product, direction, start, end, kwh, is_unheard in zip(*columns, strict=True):
             if start < ahead.end and end > ahead.start and not (is_unheard or PRODUCTS[product].is_scheduled):
                 orders_kw += ahead.share(start, end) * SIGNS[direction] * kwh / ((end - start) / HOUR)
@@ -116,7 +120,10 @@ def since_reschedule(run: Run, until: datetime) -> tuple[Turn, Horizon]:
     last = record.reschedule_before(until)
     horizon = replace(record.quarters, start=last.run.at if last else record.quarters.start, end=until)
     if last:
-        state, in_flight = states_from(run.rows_of(last, "states")), commands_from(run, record.behind(last)[0])
+        state, in_flight = (
+            states_from(run.rows_of(last, "states")),
+            commands_from(run, record.behind(last)[0]),
+        )
     else:
         in_time = [plan for plan in record.plans if (plan.counts_from or until) <= horizon.start][-1:]
         baselines = [one for plan in in_time for one in record.behind(plan) if one.kind is Kind.BASELINE]
@@ -124,21 +131,9 @@ def since_reschedule(run: Run, until: datetime) -> tuple[Turn, Horizon]:
     return Turn(run, run.plant, state, as_told(run, horizon, last, in_flight)), horizon
 
 
-def whole_state(site: Site, states: States) -> States:
-    """For the assets as this site file has them, and by the file where nothing better is known."""
-    assets, known = site.assets, possible(site, states)
-    whole = {owner: assets[owner].state_given(known.get(owner, {})) for owner in sorted(assets)}
-    return {owner: state for owner, state in whole.items() if state}
-
-
-def possible(site: Site, states: States) -> States:
-    assets = site.assets
-    return {owner: assets[owner].nearest_possible(own) for owner, own in states.items() if owner in assets}
-
-
 def commands_frame(in_flight: Sequence[Commands]) -> pl.DataFrame:
     """Each minute has a row for the community, and one for each asset."""
-    rows = []
+    rows: list[tuple[object, ...]] = []
     for minute, one in enumerate(in_flight):
         rows.append((minute, None, None, None, False, one.net_kw))
         rows += [(minute, *owner, kw, owner in one.switched, None) for owner, kw in one.setpoints_kw.items()]
@@ -151,7 +146,11 @@ def commands_from(run: Run, observation: Entry) -> list[Commands]:
     for rows in run.rows_of(observation, "commands_in_flight").partition_by("minute"):
         assets = rows[1:]["member", "asset", "setpoint_kw", "switched"].rows()
         switched = frozenset((member, asset) for member, asset, _, has_switched in assets if has_switched)
-        found.append(Commands({(member, asset): kw for member, asset, kw, _ in assets}, rows["net_kw"][0] or 0, switched))
+        found.append(
+            Commands(
+                {(member, asset): kw for member, asset, kw, _ in assets}, rows["net_kw"][0] or 0, switched
+            )
+        )
     return found
 
 
@@ -192,8 +191,12 @@ def modelled_series(site: Site) -> set[str]:
 def _day_ahead_setpoints(record: DayRecord) -> Iterator[DayAheadSetpoints]:
     for plan in record.plans:
         for entry in (entry for entry in record.behind(plan) if entry.kind is Kind.BASELINE):
-            period = (record.quarters.end - record.quarters.start) / record.journals.rows(entry, "baseline").height
-            yield DayAheadSetpoints(record.journals.rows(entry, "schedules"), period, plan.counts_from or plan.run.at)
+            period = (record.quarters.end - record.quarters.start) / record.journals.rows(
+                entry, "baseline"
+            ).height
+            yield DayAheadSetpoints(
+                record.journals.rows(entry, "schedules"), period, plan.counts_from or plan.run.at
+            )
 
 
 def _last_seen(each: Sequence[States]) -> States:

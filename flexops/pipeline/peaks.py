@@ -1,13 +1,13 @@
 """The month's peaks as a run finds them: from the last settled day, and the readings since."""
 
 from dataclasses import replace
-from datetime import date, datetime
+from datetime import datetime
 
 import numpy as np
 import polars as pl
 
-from flexops.core.time import DAY, Horizon
 from flexops.core.basis import Mode
+from flexops.core.time import DAY, Horizon
 from flexops.ledger.day import DayRecord
 from flexops.pipeline.run import Run
 from flexops.planning.tables import peaks_from

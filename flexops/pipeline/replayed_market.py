@@ -47,10 +47,14 @@ class ReplayedMarket:
     def standing_books(self, record: DayRecord) -> Sequence[Book]:
         site, baseline = record.site_as_planned(self.site), record.rows("baseline")
         offered = ((product, record.rows(product.table)) for product in PRODUCTS.values() if record.plans)
-        return [product.book(site, record.day, baseline, offers) for product, offers in offered if len(offers)]
+        return [
+            product.book(site, record.day, baseline, offers) for product, offers in offered if len(offers)
+        ]
 
     def standing_bids(self, record: DayRecord) -> Sequence[EnergyBook]:
-        return energy_books(self.site, record.day, *(record.planned_bids(table, self.feed.at) for table in BIDS))
+        return energy_books(
+            self.site, record.day, *(record.planned_bids(table, self.feed.at) for table in BIDS)
+        )
 
     def receipts(self, record: DayRecord) -> pl.DataFrame:
         return record.rows("receipts")

@@ -19,5 +19,7 @@ class Reported:
 def write_report(run: Run) -> Reported:
     """From whatever stands by now. A table that was lost is published again on the way."""
     run.ledger.publish_lost(run.day)
-    page = day_page(StoredDay(run.store, run.runs.site, run.day), run.clock.now(), replay=not run.market.sends)
+    page = day_page(
+        StoredDay(run.store, run.runs.site, run.day), run.clock.now(), replay=not run.market.sends
+    )
     return Reported(save_page(run.store, PAGE, *run.place, page))

@@ -122,7 +122,9 @@ class Run:
         facts = {"version": self.version, "rests_on": [entry.id for entry in rests_on]} | facts
         return self.ledger.append(day or self.day, author, kind, tables or {}, **facts)
 
-    def raise_flags(self, step: str, flags: Sequence[Flag], *, hourly: bool = True, day: date | None = None) -> None:
+    def raise_flags(
+        self, step: str, flags: Sequence[Flag], *, hourly: bool = True, day: date | None = None
+    ) -> None:
         """In place of those that this step raised before: at this run's time if `hourly`, or else on the day."""
         start = self.at if hourly else None
         notes = (entry for entry in reversed(self.record(day).of_kind(Kind.FLAGS)))
@@ -201,7 +203,9 @@ class LiveRuns(Runs):
 
     def open(self, key: RunKey, clock: Clock) -> Run:
         site = self.site
-        if key.job is not Job.SETTLEMENT and (other := self.ledger.day(key.day).other_timezone(site.timezone)):
+        if key.job is not Job.SETTLEMENT and (
+            other := self.ledger.day(key.day).other_timezone(site.timezone)
+        ):
             raise InputError(
                 f"{site.file}: timezone is {site.timezone}, but {site.name} is being run in {other}. Its days "
                 "would overlap or leave a gap. Put it back, or give the site a new name."
@@ -225,7 +229,9 @@ class LiveRuns(Runs):
 
     def _market(self, site: Site, feed: Feed, clock: Clock) -> Market:
         state, destination = self.ledger.store.state, site.market.destination if site.market else SANDBOX
-        return RemoteMarket(site, state, destination, clock, partial(to_market, site, state, clock, self.password_of))
+        return RemoteMarket(
+            site, state, destination, clock, partial(to_market, site, state, clock, self.password_of)
+        )
 
 
 class RehearsalRuns(Runs):
@@ -237,7 +243,9 @@ class RehearsalRuns(Runs):
         return replace(feed, record=state.parent) if state.name == REHEARSALS else feed
 
     def _market(self, site: Site, feed: Feed, clock: Clock) -> Market:
-        return RemoteMarket(site, self.ledger.store.state, SANDBOX, clock, partial(to_rehearsal_sandbox, site, clock))
+        return RemoteMarket(
+            site, self.ledger.store.state, SANDBOX, clock, partial(to_rehearsal_sandbox, site, clock)
+        )
 
 
 class ReplayRuns(Runs):
@@ -266,7 +274,9 @@ class StrategyRuns(ReplayRuns):
 def runs_of(mode: Mode, site: Site, out: str | Path, **settings: Any) -> Runs:
     if mode is Mode.LIVE:
         return LiveRuns(site, out, **settings)
-    return RehearsalRuns(site, out, **settings) if mode is Mode.REHEARSAL else ReplayRuns(site, out, **settings)
+    return (
+        RehearsalRuns(site, out, **settings) if mode is Mode.REHEARSAL else ReplayRuns(site, out, **settings)
+    )
 
 
 def open_run(key: RunKey, password_of: PasswordOf | None = None) -> Run:

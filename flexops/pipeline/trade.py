@@ -31,7 +31,10 @@ def submit(run: Run, book: Book, gate: datetime) -> Submission:
     finally:
         note_sent(run, book.day)
     if sent.revision is not None:
-        flags = [*sent.remarks, *[Flag("below_minimum", sent.summary)] * (sent.status is SendStatus.BELOW_MINIMUM)]
+        flags = [
+            *sent.remarks,
+            *[Flag("below_minimum", sent.summary)] * (sent.status is SendStatus.BELOW_MINIMUM),
+        ]
         run.raise_flags(f"submit-{book.product}", flags, hourly=sent.hour is not None, day=book.day)
     return sent
 
@@ -43,7 +46,9 @@ def note_sent(run: Run, day: date, own_plan: Sequence[Entry] = ()) -> None:
     with run.ledger.locked(), run.ledger.batch():
         record, books = run.record(day), list[Book]()
         if run.market.sends:
-            _append_news(run, record, Kind.SENT, {"receipts": run.market.receipts(record)} | _held_bids(run, record))
+            _append_news(
+                run, record, Kind.SENT, {"receipts": run.market.receipts(record)} | _held_bids(run, record)
+            )
             books += run.market.standing_books(record)
         standing = record.plan if record.plans else []
         plan = _plan_behind(books, record, own_plan, standing)
@@ -63,7 +68,9 @@ def fetch_orders(run: Run, day: date) -> Position:
     _append_news(run, record, Kind.ORDERS, tables)
     if len({book.baseline_kw for book in _offering(position)}) > 1:
         cause = f"The curves and the reserve of {day} stand on different baselines"
-        return position.flagged(Flag("baselines_differ", f"{cause}; the one sent last is used. Tell the BSP."))
+        return position.flagged(
+            Flag("baselines_differ", f"{cause}; the one sent last is used. Tell the BSP.")
+        )
     return position
 
 
@@ -73,7 +80,9 @@ def order_tables(position: Position, record: DayRecord) -> dict[str, pl.DataFram
         return {table: record.rows(table) for table in ("awards", "activations")}
     unheard = position.caveats.unheard
     return {
-        table: conformed(table, pl.DataFrame([vars(o) | {"unheard": o in unheard} for o in orders], schema(table)))
+        table: conformed(
+            table, pl.DataFrame([vars(o) | {"unheard": o in unheard} for o in orders], schema(table))
+        )
         for table, orders in position.orders
     }
 
@@ -116,7 +125,9 @@ def _held_bids(run: Run, record: DayRecord) -> dict[str, pl.DataFrame]:
         held = conformed(table, pl.DataFrame([row | {"bid_at": run.at} for row in rows])).drop("bid_at")
         made = pl.concat([record.rows(table), record.planned_bids(table)]).unique(held.columns, keep="first")
         dated = held.join(made, held.columns, "left", maintain_order="left")
-        tables[table] = dated.with_columns(pl.col("bid_at").fill_null(run.at)).sort("start", maintain_order=True)
+        tables[table] = dated.with_columns(pl.col("bid_at").fill_null(run.at)).sort(
+            "start", maintain_order=True
+        )
     return tables
 
 
@@ -124,7 +135,9 @@ def _append_news(run: Run, record: DayRecord, kind: Kind, tables: Tables) -> Non
     """Only a change, and no table that is empty."""
     tables = {name: conformed(name, rows) for name, rows in tables.items() if len(rows)}
     last = record.latest(kind)
-    known: Mapping[str, pl.DataFrame] = {name: run.rows_of(last, name) for name in last.tables} if last else {}
+    known: Mapping[str, pl.DataFrame] = (
+        {name: run.rows_of(last, name) for name in last.tables} if last else {}
+    )
     if tables.keys() != known.keys() or not all(rows.equals(known[name]) for name, rows in tables.items()):
         run.append(kind, tables, day=record.day)
 
@@ -140,7 +153,9 @@ def _in_quarters(record: DayRecord, day_ahead_kw: Floats) -> Floats:
     return np.repeat(day_ahead_kw, len(record.quarters) // len(day_ahead_kw))
 
 
-def _standing(record: DayRecord, day_ahead_kw: Floats, bids: Sequence[EnergyBook], awards: pl.DataFrame) -> Standing:
+def _standing(
+    record: DayRecord, day_ahead_kw: Floats, bids: Sequence[EnergyBook], awards: pl.DataFrame
+) -> Standing:
     is_scheduled = [PRODUCTS[product].is_scheduled for product in awards["product"].to_list()]
     scheduled = awards.filter(is_scheduled).select("start", "end").rows() if any(is_scheduled) else []
     return standing_in(record.quarters, day_ahead_kw, bids, scheduled)

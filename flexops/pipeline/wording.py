@@ -7,17 +7,17 @@ import numpy as np
 
 from flexops.core.flag import Flag
 from flexops.market.market import Submission
-from flexops.pipeline.replay.days import DaysPlanned, HoursReplayed
-from flexops.pipeline.settlement.late_data import SettledAgain
-from flexops.pipeline.settlement.closing import Closed
-from flexops.pipeline.day_ahead.plans import BaselinePlanned, CurveFound, OffersMade
 from flexops.pipeline.day_ahead.inputs import Ingested, Validated
-from flexops.pipeline.lead_time import Studied
-from flexops.pipeline.hourly.steps import LeftAlone, Listened, Published, Replanned
-from flexops.pipeline.report import Reported
+from flexops.pipeline.day_ahead.plans import BaselinePlanned, CurveFound, OffersMade
 from flexops.pipeline.day_ahead.reserve import ReserveOffered
-from flexops.pipeline.settlement.bills import Settled
 from flexops.pipeline.hourly.states import Observed
+from flexops.pipeline.hourly.steps import LeftAlone, Listened, Published, Replanned
+from flexops.pipeline.lead_time import Studied
+from flexops.pipeline.replay.days import DaysPlanned, HoursReplayed
+from flexops.pipeline.replay.late_data import SettledAgain
+from flexops.pipeline.report import Reported
+from flexops.pipeline.settlement.bills import Settled
+from flexops.pipeline.settlement.closing import Closed
 from flexops.planning.tables import Tables
 
 _WATT_HOUR = 0.001

@@ -74,7 +74,9 @@ class Commitments:
     @cached_property
     def reserve_activated_kw(self) -> Floats:
         """The part of that which is not a curve's."""
-        return self._sum((o, o.sign * o.power_kw) for o in self.activations if not PRODUCTS[o.product].is_scheduled)
+        return self._sum(
+            (o, o.sign * o.power_kw) for o in self.activations if not PRODUCTS[o.product].is_scheduled
+        )
 
     @cached_property
     def awarded_kw(self) -> ByDirection:

@@ -46,7 +46,6 @@ def penalty_price(problem: Problem, commitments: Commitments) -> float:
     return float(max(0.5, fine, 4 * dearest))
 
 
-
 def is_held(site: Site, commitments: Commitments) -> NDArray[np.bool_]:
     """The periods in which the meter should show its baseline and orders, and no more."""
     settled = site.rules.has_gate_baseline or (
@@ -133,7 +132,9 @@ def targets(problem: Problem, commitments: Commitments, net_kw: Floats) -> Targe
     fixed = is_fixed(site, commitments)
     # A period whose gate closed with no baseline has none to hold.
     is_open = ~commitments.before(commitments.bidding.closed_until) if commitments.bidding else True
-    held = is_held(site, commitments) & (fixed | (site.rules.has_gate_baseline & (is_open | (activated != 0))))
+    held = is_held(site, commitments) & (
+        fixed | (site.rules.has_gate_baseline & (is_open | (activated != 0)))
+    )
     floor[held] = ceiling[held] = committed_kw[held]
 
     base = np.where(fixed, commitments.baseline_kw + activated - commitments.reserve_activated_kw, net_kw)

@@ -123,10 +123,14 @@ class BridgedPlant(Plant):
             return None
         if unreliable and not self.has_tracker:
             if set(unreliable) >= self.site.assets.keys():
-                return Posting("No set-points were posted, since no asset has a usable reading.", is_blind=True)
+                return Posting(
+                    "No set-points were posted, since no asset has a usable reading.", is_blind=True
+                )
             left_out = pl.DataFrame(list(unreliable), {"member": pl.String, "asset": pl.String}, orient="row")
             tables = {
-                name: rows.join(left_out, on=left_out.columns, how="anti") if "asset" in rows.columns else rows
+                name: rows.join(left_out, on=left_out.columns, how="anti")
+                if "asset" in rows.columns
+                else rows
                 for name, rows in tables.items()
             }
         until = at + timedelta(minutes=control.plan_expiry_minutes)

@@ -8,10 +8,10 @@ from datetime import date, datetime, timedelta
 import polars as pl
 
 from flexops.core.orders import Order, Orders
-from flexops.products.product import ClearingRules, Product
-from flexops.site.inputs import Inputs
 from flexops.core.time import Horizon
 from flexops.products.books import CurveBook, CurveOffer, Step
+from flexops.products.product import ClearingRules, Product
+from flexops.site.inputs import Inputs
 from flexops.site.products import Window
 from flexops.site.schema import Site
 
@@ -125,4 +125,6 @@ def _energy_terms(site: Site, inputs: Inputs, order: Order) -> tuple[float, floa
     return order.price_eur_per_kwh, max(order.price_eur_per_kwh, 0) if stated is None else stated
 
 
-CURVES = Product("curves", "offers", curve_book, {"curves": _clear}, is_scheduled=True, energy_terms=_energy_terms)
+CURVES = Product(
+    "curves", "offers", curve_book, {"curves": _clear}, is_scheduled=True, energy_terms=_energy_terms
+)

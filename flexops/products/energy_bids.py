@@ -11,8 +11,8 @@ import polars as pl
 from flexops.core.bids import PeriodBids
 from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.time import HOUR
-from flexops.products.curves import QUANTITY_DECIMALS, day_ahead_fields, round_down, round_up
-from flexops.products.books import Bid, BidPeriod, EnergyBook, ReserveBook
+from flexops.products.books import Bid, BidPeriod, EnergyBook
+from flexops.products.curves import QUANTITY_DECIMALS, round_down, round_up
 from flexops.site.schema import Site
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

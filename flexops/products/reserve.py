@@ -107,7 +107,9 @@ def _reserve(direction: Direction, start: datetime, span: timedelta, power_kw: f
 def _energy_terms(site: Site, inputs: Inputs, order: Order) -> tuple[Floats, float]:
     """The tariffs already bill the energy itself, so it earns its premium over the reference price."""
     terms = _terms(site)
-    return order.sign * (inputs.values(terms.reference_price) - order.price_eur_per_kwh), terms.shortfall_price
+    return order.sign * (
+        inputs.values(terms.reference_price) - order.price_eur_per_kwh
+    ), terms.shortfall_price
 
 
 def _terms(site: Site) -> Reserve:

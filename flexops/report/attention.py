@@ -151,7 +151,9 @@ def _plan(stored: StoredDay) -> Iterator[Attention]:
     if stored.has("offers") and (absent := [id for id in windows if id not in stored["curves"]["window"]]):
         yield Attention(WARNING, f"Left out of the offer, with no curve: {', '.join(absent)}.")
     stopped = stored["solves"].filter(pl.col("stage").is_in(["baseline", "curve"]), status="time_limit")
-    if cut := [f"the curve of {id}" if id else "the baseline" for id in stopped["window"].unique(maintain_order=True)]:
+    if cut := [
+        f"the curve of {id}" if id else "the baseline" for id in stopped["window"].unique(maintain_order=True)
+    ]:
         yield Attention(NOTE, f"The solver ran out of time on {', '.join(cut)}. The best found is used.")
 
 

@@ -1,7 +1,7 @@
 """The day's page: the answers first, then each part of the day that the store holds."""
 
 from collections.abc import Iterator
-from datetime import UTC, date, datetime
+from datetime import datetime
 
 from flexops.core.time import HOUR
 from flexops.report import assets, curves, delivery, deviations, devices, money, prices, quality
@@ -11,7 +11,6 @@ from flexops.report.page import KeyFigure, counted, long_date, render, short_tim
 from flexops.report.status import DayProgress, DayStatus, OfferStatus, day_status
 from flexops.report.stored import StoredDay
 from flexops.site.schema import Site
-from flexops.store.parquet import Store
 
 _OFFERS = {
     OfferStatus.NOTHING: "The site offers no curve and no reserve for this day.",
@@ -64,7 +63,11 @@ def _subtitle(stored: StoredDay, status: DayStatus) -> str:
     site, quarters, stage = stored.site, stored.site.quarters(stored.day), status.stage.capitalize()
     if status.stage is DayProgress.OPERATING:
         stage += f", last rescheduled {short_time(max(stored.reschedules()['planned_at']), site.zone)}"
-    facts = [stage, counted(len({m.id for one in stored.sites.values() for m in one.members}), "member"), f"{site.timezone} time"]
+    facts = [
+        stage,
+        counted(len({m.id for one in stored.sites.values() for m in one.members}), "member"),
+        f"{site.timezone} time",
+    ]
     if (hours := (quarters.end - quarters.start) / HOUR) != 24:
         facts.append(f"a day of {hours:g} hours")
     if "simulated" in stored["readings"]["origin"]:

@@ -41,7 +41,11 @@ class Row:
 
 
 def site_row(
-    store: Store, site: Site, now: datetime | None = None, histories: Iterable[JobHistory] = (), error: str | None = None
+    store: Store,
+    site: Site,
+    now: datetime | None = None,
+    histories: Iterable[JobHistory] = (),
+    error: str | None = None,
 ) -> Row:
     """Today is the site's own. With the `error` of its file, the site is as a run last read it."""
     now = now or datetime.now(UTC)

@@ -4,7 +4,6 @@ from collections import Counter
 
 import numpy as np
 import plotly.graph_objects as go
-import polars as pl
 
 from flexops.core.fields import Quantity, Series
 from flexops.report.charts import BLUE, GREEN, ORANGE, PINK, TimeAxis
@@ -23,7 +22,9 @@ def prices(stored: StoredDay, axis: TimeAxis) -> go.Figure | None:
     figure, quarters = axis.chart("Tariffs, with any VAT", "Price (EUR/kWh)", 300), stored.record.quarters
     members = dict.fromkeys(member.id for site in stored.sites.values() for member in site.members)
     for side, colours in _COLOURS.items():
-        each = [{m.id: getattr(site.tariff_of(m), side) for m in site.members} for site in stored.sites.values()]
+        each = [
+            {m.id: getattr(site.tariff_of(m), side) for m in site.members} for site in stored.sites.values()
+        ]
         of_member = {member: tuple(own.get(member) for own in each) for member in members}
         counts = Counter(own for own in of_member.values() if any(price is not None for price in own))
         for (own, count), colour in zip(counts.most_common(), colours, strict=False):
@@ -47,7 +48,9 @@ def _as_planned(stored: StoredDay, price: Quantity | Sum | None) -> tuple[np.nda
     values, is_forecast = np.full(len(horizon), np.nan), np.zeros(len(horizon), bool)
     if price is not None and all(len(own) == len(horizon) for own in rows.values()):
         values = Inputs(horizon, {name: own["value"].to_numpy() for name, own in rows.items()}).values(price)
-        is_forecast = np.any([is_forecast, *(~own["origin"].is_in(_KNOWN) for own in rows.values())], axis=0)
+        is_forecast = np.any(
+            [is_forecast, *(~own["origin"].is_in(_KNOWN).to_numpy() for own in rows.values())], axis=0
+        )
     return values.repeat(repeats), is_forecast.repeat(repeats)
 
 

@@ -1,16 +1,15 @@
 """How a site's day stands: did the offer leave, how long before the gate, what it is worth, what is amiss."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta
+from datetime import date, datetime, timedelta
 from enum import StrEnum
 from typing import Any
 
 import polars as pl
 
-from flexops.core.errors import FlexopsError
-from flexops.core.time import DAY
+from flexops.core.signals import named
+from flexops.ledger.entry import Kind
 from flexops.market.outbox import SendStatus
 from flexops.report.attention import ERROR, NOTE, WARNING, Attention, Severity, attention_in
 from flexops.report.page import short_time, span
@@ -18,9 +17,6 @@ from flexops.report.stored import StoredDay
 from flexops.report.worth import Worth, worth_of
 from flexops.site.digest import digest_of
 from flexops.site.schema import Site
-from flexops.core.signals import named
-from flexops.ledger.entry import Kind
-from flexops.store.parquet import Store
 
 
 class DayProgress(StrEnum):
@@ -213,7 +209,10 @@ def _at_risk(stored: StoredDay, books: list[_Book], now: datetime) -> Iterator[A
         cause = f"{named(changed)} has been removed or changed in the site file since the offer was made"
         yield Attention(WARNING, f"The offer may not be deliverable: {cause}.")
     if stored.file_error:
-        yield Attention(ERROR, f"The offer may not be deliverable, since nothing runs on a broken site file. {stored.file_error}")
+        yield Attention(
+            ERROR,
+            f"The offer may not be deliverable, since nothing runs on a broken site file. {stored.file_error}",
+        )
 
 
 def _narrow_margin(site: Site, margin: float | None) -> Iterator[Attention]:

@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from datetime import date, datetime
-from flexops.ledger.entry import Kind
 from functools import cached_property
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import polars as pl
 from flexops.core.basis import Basis
 from flexops.core.errors import FlexopsError
 from flexops.ledger.day import PUBLISHED
+from flexops.ledger.entry import Kind
 from flexops.ledger.upgrade import open_ledger
 from flexops.market.uftp.records import with_requests
 from flexops.site.schema import Site
@@ -35,7 +35,11 @@ class StoredDay:
         if table not in self._tables:
             try:
                 is_of_runs = table in PUBLISHED
-                rows = self.record.rows(table) if is_of_runs else self.store.rows(table, self.site.name, self.day)
+                rows = (
+                    self.record.rows(table)
+                    if is_of_runs
+                    else self.store.rows(table, self.site.name, self.day)
+                )
             except FlexopsError as error:
                 self.unreadable.append(str(error))
                 rows = no_rows(table)

@@ -1,6 +1,6 @@
 """What a day bears of the monthly fee and the peak charge, and the parts that its prices add up from."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
 from functools import cache, partial
@@ -12,10 +12,7 @@ import polars as pl
 from flexops.core.time import DAY, Floats
 from flexops.settlement.frames import Spans
 from flexops.settlement.pool import Trades
-from flexops.site.inputs import Inputs
-from flexops.site.members import Member
 from flexops.site.peaks import Peaks, PeaksSoFar, days_in_month
-from flexops.site.schema import Site
 from flexops.site.tariff import Peak, Sum
 
 
@@ -71,8 +68,13 @@ def parts_frame(spans: Spans, trades: Trades) -> pl.DataFrame:
         parts = cache(one.inputs.parts)
         for i, member in zip(rows, one.members, strict=True):
             tariff = one.site.tariff_of(member)
-            for side, price, kw in (("buy", tariff.buy, trades.buy_kw), ("sell", tariff.sell, trades.sell_kw)):
-                for place, (part, eur_per_kwh) in enumerate(parts(price).items() if isinstance(price, Sum) else ()):
+            for side, price, kw in (
+                ("buy", tariff.buy, trades.buy_kw),
+                ("sell", tariff.sell, trades.sell_kw),
+            ):
+                for place, (part, eur_per_kwh) in enumerate(
+                    parts(price).items() if isinstance(price, Sum) else ()
+                ):
                     labels = {"member": member.id, "side": side, "place": place, "part": part, "eur": 0.0}
                     eur = float(eur_per_kwh @ kw[i, periods]) * one.horizon.hours
                     found.setdefault((member.id, side, part), labels)["eur"] += eur

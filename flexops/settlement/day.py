@@ -10,18 +10,16 @@ from flexops.core.direction import ByDirection
 from flexops.core.errors import FlexopsError
 from flexops.core.orders import Orders
 from flexops.core.time import DAY, Floats, Horizon
+from flexops.products import PRODUCTS
 from flexops.settlement.charges import charges, parts_frame
 from flexops.settlement.delivery import Delivery, deliver, ordered_kw
 from flexops.settlement.deviations import deviations
 from flexops.settlement.frames import Meters, Spans, starts
-from flexops.products import PRODUCTS
 from flexops.settlement.holdings import stored_eur
 from flexops.settlement.income import capacity_income, energy_income
 from flexops.settlement.pool import Prices, trade
 from flexops.settlement.sharing import no_loser_shares, whole_cents
-from flexops.site.inputs import Inputs
 from flexops.site.peaks import Peaks
-from flexops.site.schema import Site
 
 _WATT = 0.001
 _COSTS = ("retail_eur", "fee_eur", "fixed_eur", "peak_eur", "own_cost_eur")
@@ -64,7 +62,9 @@ def settle_day(
     cost_eur = trades.cost_eur + due.eur
     reference_eur = trade(without.net_kw, prices, horizon.hours).cost_eur + reference_due.eur
     # Driving that a battery could not cover was charged on the road.
-    on_the_road_eur = (real.uncovered_kwh - without.uncovered_kwh) * prices.buy.mean(axis=1, where=spans.present)
+    on_the_road_eur = (real.uncovered_kwh - without.uncovered_kwh) * prices.buy.mean(
+        axis=1, where=spans.present
+    )
     kept_eur = stored_eur(holdings, ids) - on_the_road_eur + due.prepaid_eur - reference_due.prepaid_eur
     extra_own_eur = real.own_cost_eur - without.own_cost_eur
     reference_cents = whole_cents(reference_eur)
@@ -75,7 +75,10 @@ def settle_day(
     if site.billing.sharing == "no_loser":
         helped_kwh = horizon.hours * (real.net_kw - without.net_kw) @ np.sign(delivery.net_kw.round(9))
         extra_cost_eur = cost_eur - reference_eur + extra_own_eur - kept_eur
-        shares, most_cents = no_loser_shares(income, extra_cost_eur, helped_kwh, equal_parts), break_even_cents
+        shares, most_cents = (
+            no_loser_shares(income, extra_cost_eur, helped_kwh, equal_parts),
+            break_even_cents,
+        )
     billed_cents = whole_cents(cost_eur - shares, most_cents)
 
     bills = pl.DataFrame(
@@ -96,7 +99,9 @@ def settle_day(
     )
     results = _results(energy, capacity, deviated, bills, income, float(extra_own_eur.sum()))
     if any(one.site.co2 for one in spans.problems):
-        kg_per_kwh = spans.by_period(lambda site, inputs: inputs.values(site.co2.grid_kg_per_kwh) if site.co2 else 0)
+        kg_per_kwh = spans.by_period(
+            lambda site, inputs: inputs.values(site.co2.grid_kg_per_kwh) if site.co2 else 0
+        )
         grid_kg = kg_per_kwh @ trades.buy_kw.sum(axis=0) * horizon.hours
         results = results.with_columns(grid_co2_kg=float(grid_kg))
     return {
@@ -128,7 +133,9 @@ def _breaches(spans: Spans, delivery: Delivery, change_kw: Floats) -> pl.DataFra
 
     `change_kw` is measured from the day-ahead baseline, as the curves were.
     """
-    tolerance = spans.by_period(lambda site, _: np.inf if (kw := site.flexibility.tolerance_kw) is None else kw)
+    tolerance = spans.by_period(
+        lambda site, _: np.inf if (kw := site.flexibility.tolerance_kw) is None else kw
+    )
     in_window = delivery.activated_kw[delivery.is_scheduled].any(axis=0)
     deviation = change_kw - delivery.net_kw
     excess = np.abs(deviation) - (tolerance if in_window.any() else np.inf)

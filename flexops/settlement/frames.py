@@ -28,7 +28,11 @@ class Spans:
         """Each, with the rows of its members and the columns of its periods."""
         rows, first = {member: i for i, member in enumerate(self.ids)}, 0
         for one in self.problems:
-            yield one, [rows[member.id] for member in one.members], slice(first, first := first + len(one.horizon))
+            yield (
+                one,
+                [rows[member.id] for member in one.members],
+                slice(first, first := first + len(one.horizon)),
+            )
 
     @cached_property
     def horizon(self) -> Horizon:
@@ -43,7 +47,9 @@ class Spans:
         return self.by_tariff(lambda _: 1.0) > 0
 
     def by_period(self, value: Callable[[Site, Inputs], Floats | float]) -> Floats:
-        return np.concatenate([np.zeros(len(one.horizon)) + value(one.site, one.inputs) for one in self.problems])
+        return np.concatenate(
+            [np.zeros(len(one.horizon)) + value(one.site, one.inputs) for one in self.problems]
+        )
 
     def by_tariff(self, price: Callable[[Tariff], Quantity | Sum | None]) -> Floats:
         """0 where a member is none."""

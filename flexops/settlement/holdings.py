@@ -5,8 +5,8 @@ what is left at its end.
 """
 
 from collections import defaultdict
-from statistics import fmean
 from collections.abc import Mapping, Sequence
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np

@@ -6,15 +6,11 @@ import numpy as np
 import polars as pl
 
 from flexops.core.direction import DIRECTIONS, ByDirection
-from flexops.core.errors import InputError
 from flexops.core.orders import Order
 from flexops.core.time import Floats, Horizon
+from flexops.products import PRODUCTS
 from flexops.settlement.delivery import Delivery, ordered_kw
 from flexops.settlement.frames import Spans, starts
-from flexops.products import PRODUCTS
-from flexops.site.inputs import Inputs
-from flexops.site.products import Reserve
-from flexops.site.schema import Site
 
 
 def energy_income(spans: Spans, delivery: Delivery) -> pl.DataFrame:
@@ -24,7 +20,9 @@ def energy_income(spans: Spans, delivery: Delivery) -> pl.DataFrame:
     price, fine = np.zeros_like(called), np.zeros_like(called)
     for one, _, periods in spans:
         for row, order in enumerate(delivery.orders):
-            price[row, periods], fine[row, periods] = PRODUCTS[order.product].energy_terms(one.site, one.inputs, order)
+            price[row, periods], fine[row, periods] = PRODUCTS[order.product].energy_terms(
+                one.site, one.inputs, order
+            )
     columns = {
         "called_kwh": called,
         "delivered_kwh": delivered,

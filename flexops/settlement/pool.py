@@ -1,18 +1,13 @@
 """Each meter's trades with its retailer and with the pool, worked out from what it metered."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from flexops.settlement.frames import Spans
 
 from flexops.core.time import Floats
-from flexops.site.inputs import Inputs
-from flexops.site.members import Member
-from flexops.site.schema import Site
+from flexops.settlement.frames import Spans
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,9 @@ from flexops.core.time import Floats
 _NOISE = 1e-6
 
 
-def no_loser_shares(income_eur: float, extra_cost_eur: Floats, helped_kwh: Floats, equal_parts: Floats) -> Floats:
+def no_loser_shares(
+    income_eur: float, extra_cost_eur: Floats, helped_kwh: Floats, equal_parts: Floats
+) -> Floats:
     """What each member is credited: its extra cost, and its part of the gain or loss that remains.
 
     Half of a gain goes equally, since every meter is bound by the baseline, and half to those who

@@ -8,8 +8,8 @@ from zoneinfo import ZoneInfo
 import polars as pl
 
 from flexops.core.errors import InputError
-from flexops.core.numbers import DECIMALS
 from flexops.core.fields import suggestion
+from flexops.core.numbers import DECIMALS
 from flexops.sources.columns import COLUMNS
 from flexops.sources.device_readings import OwnReadings
 from flexops.sources.services.web_source import WebSource
@@ -54,7 +54,9 @@ def read_sources(
 
         rest = [f"… and {len(absent) - _SHOWN} more."] if len(absent) > _SHOWN else []
         raise InputError("\n".join([*map(explain, absent[:_SHOWN]), *rest]))
-    named = readings.filter(pl.col("series").is_in(list(names))).with_columns(pl.col("series").replace(names), pl.col("value").round(DECIMALS))
+    named = readings.filter(pl.col("series").is_in(list(names))).with_columns(
+        pl.col("series").replace(names), pl.col("value").round(DECIMALS)
+    )
     return _exports_first(named, sources) if sources and isinstance(sources[-1], OwnReadings) else named
 
 

@@ -29,7 +29,11 @@ def conformed(table: str, frame: pl.DataFrame, **constants: object) -> pl.DataFr
     given, columns = frame.to_dict(), []
     for column in DECLARED[table].columns:
         name, kind = column.name, _TYPES[column.kind]
-        values = given[name] if name in given else pl.Series(name, [constants.get(name)], kind).new_from_index(0, frame.height)
+        values = (
+            given[name]
+            if name in given
+            else pl.Series(name, [constants.get(name)], kind).new_from_index(0, frame.height)
+        )
         if (dtype := values.dtype) != kind:
             if isinstance(dtype, pl.Datetime) and dtype.time_zone is None:
                 raise ValueError(f"{table}.{name} has no time zone")

@@ -19,7 +19,9 @@ class DamagedFile(FlexopsError):
 
 def as_bytes(rows: pl.DataFrame) -> bytes:
     # Snappy is the one codec that every BI tool reads.
-    rows.write_parquet(data := io.BytesIO(), compression="snappy", metadata={_VERSION_KEY: str(FORMAT_VERSION)})
+    rows.write_parquet(
+        data := io.BytesIO(), compression="snappy", metadata={_VERSION_KEY: str(FORMAT_VERSION)}
+    )
     return data.getvalue()
 
 

@@ -74,9 +74,7 @@ def explained() -> Iterator[None]:
         if isinstance(error, OSError | duckdb.IOException) or "reading the stream registered as" in str(
             error
         ):
-            raise FlexopsError(
-                f"{error}\nTry again, unless a file is damaged. {REPUBLISH}"
-            ) from None
+            raise FlexopsError(f"{error}\nTry again, unless a file is damaged. {REPUBLISH}") from None
         raise InputError(
             f"{error}\n`flexops sql` lists the views, and DESCRIBE NAME their columns."
         ) from None

@@ -12,7 +12,7 @@ from flexops.market.transport import Rejected, Unreachable
 from flexops.pipeline.housekeeping import pack_past_days
 from flexops.core.basis import Mode
 from flexops.pipeline.key import RunKey
-from flexops.pipeline.settlement.late_data import runs_to_settle, settle_late_days
+from flexops.pipeline.replay.late_data import runs_to_settle, settle_late_days
 from flexops.pipeline.run import open_run
 from flexops.pipeline.steps import closing, day_ahead, inputs, real_time, report, reserve, send, settle
 from tests.runs import runs

@@ -17,8 +17,8 @@ from flexops.core.orders import Order
 from flexops.core.time import HOUR
 from flexops.market.nordic.documents import CET
 from flexops.market.nordic.exchange import Exchange
-from flexops.products.books import ReserveBook
 from flexops.market.shared_files import SharedFile, explained
+from flexops.products.books import ReserveBook
 from flexops.site.roster_rows import Cell, Row, read_rows
 from flexops.store.files import file_name, replace_file
 

@@ -16,7 +16,6 @@ from flexops.core.orders import Order, Orders
 from flexops.core.retrying import wait_until
 from flexops.core.time import HOUR, Horizon
 from flexops.market.answers import Answer
-from flexops.products import in_order
 from flexops.market.nordic.capacity import Capacity
 from flexops.market.nordic.documents import reserve_bids
 from flexops.market.nordic.exchange import Exchange
@@ -29,7 +28,6 @@ from flexops.market.nordic.group import (
     Stake,
     lots_of,
 )
-from flexops.products.books import Book, EnergyBook, ReserveBook
 from flexops.market.transport import (
     BelowMinimum,
     Caveats,
@@ -41,6 +39,8 @@ from flexops.market.transport import (
     Stale,
     Unreachable,
 )
+from flexops.products import in_order
+from flexops.products.books import Book, EnergyBook, ReserveBook
 from flexops.site.markets import NordicMarket
 
 _SECOND = timedelta(seconds=1)

@@ -13,8 +13,8 @@ from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.time import HOUR
 from flexops.core.wire import Instant, Wire
 from flexops.market.answers import Answers
-from flexops.products.books import BidPeriod, Book, EnergyBook
 from flexops.market.transport import Revision
+from flexops.products.books import BidPeriod, Book, EnergyBook
 
 QUARTER = timedelta(minutes=15)
 MW = 1_000_000

@@ -14,9 +14,9 @@ from flexops.core.errors import FlexopsError
 from flexops.core.orders import Order
 from flexops.core.wire import Instant, Label
 from flexops.market.json_api import BOOKS, ORDERS, Acceptance, DayOrders, Holdings, Refusal, described
-from flexops.products.books import Day
 from flexops.market.sandbox.buyer import Buyer, RequestRefused
 from flexops.market.transport import Revision
+from flexops.products.books import Day
 
 _REASONS_SHOWN = 20
 _REFUSALS = {

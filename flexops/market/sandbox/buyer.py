@@ -12,11 +12,11 @@ from zoneinfo import ZoneInfo
 from flexops.core.errors import InputError
 from flexops.core.orders import Order, Orders
 from flexops.core.time import DAY, instant
-from flexops.products import clear, in_order
-from flexops.products.product import ClearingRules
 from flexops.market.json_api import Acceptance
-from flexops.products.books import Book, EnergyBook
 from flexops.market.transport import Held, Receipt, Revision
+from flexops.products import clear, in_order
+from flexops.products.books import Book, EnergyBook
+from flexops.products.product import ClearingRules
 from flexops.site.timetable import Timetable
 
 DEFAULT_GATE = time(11)

@@ -10,12 +10,12 @@ from flexops.core.flag import Flag
 from flexops.core.orders import Orders
 from flexops.core.retrying import wait_until
 from flexops.market.answers import Answer
-from flexops.products import in_order
-from flexops.products.books import Book, CurveBook
 from flexops.market.transport import Held, Receipt, Rejected, Revision, Stale, Unreachable
 from flexops.market.uftp.records import DayRecord, DsoRecords, Round, Stamp, StoredOffer
 from flexops.market.uftp.terms import terms_of
 from flexops.market.uftp.wire import DsoConnection, new_stamp
+from flexops.products import in_order
+from flexops.products.books import Book, CurveBook
 
 
 @dataclass(frozen=True)

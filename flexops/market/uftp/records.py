@@ -10,7 +10,7 @@ from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
-from pydantic import BaseModel, model_validator
+from pydantic import BaseModel
 
 from flexops.core.direction import SIGNS, ByDirection, Direction
 from flexops.core.orders import Order

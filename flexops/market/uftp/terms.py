@@ -8,8 +8,8 @@ from decimal import ROUND_CEILING, Decimal
 import numpy as np
 
 from flexops.core.direction import SIGNS
-from flexops.products.books import CurveBook, CurveOffer
 from flexops.market.uftp.records import Need, Option, Request, Span, Terms
+from flexops.products.books import CurveBook, CurveOffer
 from flexops.site.markets import UftpMarket
 
 ISP = timedelta(minutes=15)

@@ -7,9 +7,9 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 from flexops.core.errors import FlexopsError
+from flexops.market.shared_files import explained
 from flexops.plant.link import Claim, Link
 from flexops.plant.status import controller_folder
-from flexops.market.shared_files import explained
 from flexops.site.schema import Site
 from flexops.store import locks
 from flexops.store.files import replace_file

@@ -19,7 +19,6 @@ from flexops.pipeline.run import LiveRuns
 from flexops.plant.link import Claim, Link
 from flexops.plant.status import Status, load_status
 from flexops.plant.writer import Writer
-from flexops.store.parquet import Store
 
 
 class Controller:

@@ -1,12 +1,12 @@
 """The BSP's activations, asked for every few seconds. Only the hourly runs store them."""
 
+from dataclasses import replace
 from datetime import date, datetime
 
 from flexops.core.errors import FlexopsError
 from flexops.core.orders import ACTIVATION_NOTICE, Order
 from flexops.market.remote import RemoteMarket
 from flexops.pipeline.run import LiveRuns
-from dataclasses import replace
 from flexops.products import PRODUCTS
 
 
@@ -22,7 +22,12 @@ class Activations:
 
     def order_kw(self, now: datetime) -> float:
         """The change in consumption that reserve orders ask for now. Curves reach the tracker by the plan."""
-        orders = (order for own in self._by_day.values() for order in own if not PRODUCTS[order.product].is_scheduled)
+        orders = (
+            order
+            for own in self._by_day.values()
+            for order in own
+            if not PRODUCTS[order.product].is_scheduled
+        )
         return sum(order.sign * order.power_kw for order in orders if order.start <= now < order.end)
 
     def refresh(self, now: datetime) -> None:

@@ -11,10 +11,10 @@ from flexops.control.steered_member import ActiveQuarter
 from flexops.core.errors import FlexopsError
 from flexops.core.time import DAY, QUARTER, Horizon, quarter_of
 from flexops.ledger.entry import Entry
-from flexops.model.problem import Owner, Problem
+from flexops.model.problem import Owner, Problem, possible
 from flexops.pipeline.feed import Feed, Forecast
 from flexops.pipeline.hourly.steps import unreliable_in
-from flexops.pipeline.modelling import active_plan, possible
+from flexops.pipeline.modelling import active_plan
 from flexops.pipeline.run import LiveRuns, Run
 from flexops.planning.tables import states_from
 from flexops.plant.link import PlannedPowers
@@ -56,13 +56,15 @@ class Plans:
 
     def _refresh(self, run: Run) -> None:
         entry = run.record().reschedule_before(run.at + QUARTER)
-        if self._read_for == (read_for := (run.at, entry and entry.id)):
+        if self._read_for == (read_for := (run.at, entry.id if entry else None)):
             return
         ready, powers = {}, defaultdict(list)
         if entry and entry.end and entry.end > run.at:
             ahead = Horizon(run.at, min(run.at + _QUARTERS_AHEAD * QUARTER, entry.end), 15, self._site.zone)
             ready = {start: _quarter(run, entry, start) for start in ahead.starts}
-            rows = run.rows_of(entry, "dispatch").filter(pl.col("start").is_between(run.at, run.at + DAY, "left"))
+            rows = run.rows_of(entry, "dispatch").filter(
+                pl.col("start").is_between(run.at, run.at + DAY, "left")
+            )
             for member, asset, start, kw in rows.select("member", "asset", "start", "power_kw").rows():
                 powers[member, asset].append((start, kw))
         self._ready, self.powers, self._read_for = ready, dict(powers), read_for
@@ -74,13 +76,21 @@ def _quarter(run: Run, entry: Entry, start: datetime) -> ActiveQuarter:
     # The archive serves, so that web sources are asked by the runs alone.
     known = Forecast.from_frame(run.rows_of(entry, "series"), since, site.series())
     known = known or Feed.of(site, run.day, planned_at, run.store.state).forecast(since)
-    problem = Problem(site, known.inputs.between(start, end), possible(site, states_from(run.rows_of(entry, "states"))))
+    problem = Problem(
+        site, known.inputs.between(start, end), possible(site, states_from(run.rows_of(entry, "states")))
+    )
     levels: dict[Owner, list[float]] = defaultdict(list)
     for owner, state in problem.start.items():
         levels[owner] += [state[STORED]] if STORED in state else []
-    rows = run.rows_of(entry, "dispatch").filter(pl.col("start").is_between(start - QUARTER, start)).drop_nulls(STORED)
+    rows = (
+        run.rows_of(entry, "dispatch")
+        .filter(pl.col("start").is_between(start - QUARTER, start))
+        .drop_nulls(STORED)
+    )
     for member, asset, kwh in rows.select("member", "asset", STORED).rows():
         levels[member, asset].append(kwh)
     stored_kwh = {owner: (own[-2], own[-1]) for owner, own in levels.items() if len(own) > 1}
     (plan,) = active_plan(run, entry, problem.horizon).quarters(site, problem.horizon)
-    return ActiveQuarter(plan, planned_at, problem, stored_kwh, unreliable_in(run, run.record().behind(entry)[0]))
+    return ActiveQuarter(
+        plan, planned_at, problem, stored_kwh, unreliable_in(run, run.record().behind(entry)[0])
+    )

@@ -9,10 +9,10 @@ from threading import Lock
 import polars as pl
 
 from flexops.core.basis import Mode
-from flexops.ledger.entry import Author, Job, Kind, new_id
-from flexops.ledger.upgrade import open_ledger
 from flexops.core.errors import FlexopsError
 from flexops.core.flag import Flag
+from flexops.ledger.entry import Author, Job, Kind, new_id
+from flexops.ledger.upgrade import open_ledger
 from flexops.plant.status import Status, save_status
 from flexops.plant.tally import Tallies, Tally
 from flexops.site.schema import Site
@@ -60,7 +60,11 @@ class Recorder:
             day = self._day(self._flags[0][0])
             own = [one for one in self._flags[:] if self._day(one[0]) == day]
             ledger = open_ledger(self._store.root, name, self._site.timezone)
-            told = {(flag.kind, flag.message) for one in ledger.day(day, live_only=True).of_kind(Kind.FLAGS) for flag in one.flags}
+            told = {
+                (flag.kind, flag.message)
+                for one in ledger.day(day, live_only=True).of_kind(Kind.FLAGS)
+                for flag in one.flags
+            }
             with ledger.batch():
                 for at, flag in own:
                     if (flag.kind, flag.message) not in told and len(told) < _MOST_FLAGS_A_DAY:

@@ -1,36 +1,34 @@
 """A day's series: read them, check them, and hand them to the planners only once they have passed."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from datetime import date
 from functools import partial
 
 import polars as pl
 
-from flexops.core.errors import FlexopsError, InputError
+from flexops.core.errors import InputError
 from flexops.core.fields import Series
 from flexops.core.flag import Flag
+from flexops.core.text import listed
 from flexops.core.time import Floats
 from flexops.forecast.history import QUARTERS_A_DAY, History
 from flexops.forecast.repair import first_given, is_lacking, with_stand_ins
 from flexops.forecast.seasonal import rows_of
-from flexops.pipeline.run import Run
-from collections.abc import Iterator
-from flexops.core.text import listed
 from flexops.ledger.entry import Kind
-from flexops.pipeline.uncertainty import new_members
 from flexops.pipeline.day_ahead.drafts import UNRELIABLE, append, require_plannable, required
 from flexops.pipeline.day_ahead.estimates import estimate, estimated_members, may_estimate
+from flexops.pipeline.run import Run
+from flexops.pipeline.uncertainty import new_members
 from flexops.quality.direction import direction_findings
 from flexops.quality.findings import Finding, check_inputs
-from flexops.quality.measures import as_inputs
 from flexops.quality.plausibility import series_traits
 from flexops.quality.sensors import RUNNING_TOTAL, running_totals, stuck_findings
 from flexops.quality.stand_ins import stand_ins
 from flexops.site.digest import digest_of
 from flexops.site.document import Place
 from flexops.site.file import locate
-from flexops.site.inputs import Inputs
 from flexops.site.schema import Site, Use
 from flexops.sources.file import FileSource
 from flexops.store.parquet import schema
@@ -75,7 +73,12 @@ def ingest(run: Run) -> Ingested:
 
 def validate(run: Run) -> Validated:
     """Draft the `validation` table, estimating the few members that fail. An error is raised."""
-    site, horizon, file, ingested = run.site, run.site.horizon(run.day), _SiteFile(run), required(run, Kind.INGEST)
+    site, horizon, file, ingested = (
+        run.site,
+        run.site.horizon(run.day),
+        _SiteFile(run),
+        required(run, Kind.INGEST),
+    )
     aligned, tables = run.rows_of(ingested, "inputs"), {}
 
     def check(inputs: pl.DataFrame) -> list[Finding]:
@@ -88,8 +91,15 @@ def validate(run: Run) -> Validated:
         aligned, findings = passed
         tables["inputs"] = aligned
     replaced = [*stand_ins(site, horizon, aligned), *stuck_findings(site, run.feed.stuck())]
-    findings += [*replaced, *_unreliable(run), *direction_findings(site, partial(_last_week, run), file.locate)]
-    tables["validation"], errors = _findings_frame(findings, _digest(site, aligned)), _lines(findings, "error")
+    findings += [
+        *replaced,
+        *_unreliable(run),
+        *direction_findings(site, partial(_last_week, run), file.locate),
+    ]
+    tables["validation"], errors = (
+        _findings_frame(findings, _digest(site, aligned)),
+        _lines(findings, "error"),
+    )
     flags = [Flag(found.check, found.message) for found in replaced if found.message]
     append(run, Kind.VALIDATE, tables, [ingested], flags=flags, reason=errors[0] if errors else None)
     if errors:
@@ -112,7 +122,13 @@ def _unreliable(run: Run) -> Iterator[Finding]:
     for cause, members in alike.items():
         message = f"Nothing is offered of {listed(members)}, because {cause}."
         for member in members:
-            yield Finding("devices", UNRELIABLE, "warning", member=member, message=message * (member == members[0]) or None)
+            yield Finding(
+                "devices",
+                UNRELIABLE,
+                "warning",
+                member=member,
+                message=message * (member == members[0]) or None,
+            )
 
 
 def _readings(run: Run) -> pl.DataFrame:

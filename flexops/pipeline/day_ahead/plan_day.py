@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
 
-from flexops.pipeline.day_ahead.order import DAY_AHEAD
 from flexops.ledger.entry import Kind
-from flexops.pipeline.run import Run
 from flexops.pipeline.day_ahead import inputs, plans, reserve, send
 from flexops.pipeline.day_ahead.drafts import own_plan
+from flexops.pipeline.day_ahead.order import DAY_AHEAD
+from flexops.pipeline.run import Run
 from flexops.pipeline.trade import note_sent
 
 

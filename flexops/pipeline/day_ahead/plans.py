@@ -2,27 +2,20 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import polars as pl
 
 from flexops.core.time import quarter_of
-from flexops.products.curves import curve_offer, offers_frame
-from flexops.model.model import CURVES_DIRECT_UP_TO
-from flexops.model.problem import Problem, States
-from flexops.model.schedule import Schedule
-from flexops.pipeline.run import Run
-from dataclasses import replace
-from flexops.core.time import DAY
 from flexops.ledger.entry import Entry, Kind
+from flexops.model.model import CURVES_DIRECT_UP_TO
+from flexops.model.problem import Problem, States, possible
+from flexops.model.schedule import Schedule
 from flexops.pipeline import uncertainty
 from flexops.pipeline.day_ahead.drafts import append, budget, own_plan, planned, required, validated_problem
-from flexops.pipeline.modelling import possible
 from flexops.pipeline.peaks import peaks_until
-from flexops.planning.tables import DAY_END, states_from
-from flexops.products.curves import curve_book
-from flexops.store.conform import conformed
+from flexops.pipeline.run import Run
 from flexops.pipeline.workers import workers
 from flexops.planning.budget import Solve
 from flexops.planning.day_ahead.baseline import plan_baseline
@@ -30,17 +23,19 @@ from flexops.planning.day_ahead.curve import plan_curve
 from flexops.planning.day_ahead.exclusivity import Sale, exclusive_groups
 from flexops.planning.day_ahead.window import curve_margin_kwh
 from flexops.planning.tables import (
-    SCENARIO_TABLES,
+    DAY_END,
     Tables,
     baseline_tables,
     curve_tables,
     peaks_frame,
     peaks_from,
     states_frame,
+    states_from,
 )
-from flexops.site.peaks import Peaks
+from flexops.products.curves import curve_book, curve_offer, offers_frame
 from flexops.site.products import Window
 from flexops.solver.optimiser import SolveStatus
+from flexops.store.conform import conformed
 
 _SIDE_BY_SIDE_FROM = 30
 
@@ -93,7 +88,14 @@ def curve(run: Run, window_id: str) -> CurveFound:
     """Stage 2, for one window."""
     rests_on, (problem, start) = own_plan(run, Kind.CURVE), planned(run)
     found = plan_curve(problem, start, run.site.window(window_id), budget(run, before_offer=True))
-    append(run, Kind.CURVE, curve_tables(found, problem.horizon), rests_on, part=window_id, is_cut_short=not found.finished)
+    append(
+        run,
+        Kind.CURVE,
+        curve_tables(found, problem.horizon),
+        rests_on,
+        part=window_id,
+        is_cut_short=not found.finished,
+    )
     top = found.steps[-1]
     return CurveFound(window_id, top.energy_kwh, top.price_eur_per_kwh, found.finished)
 

@@ -9,19 +9,19 @@ import polars as pl
 
 from flexops.core.direction import SIGNS, ByDirection
 from flexops.core.flag import Flag
-from flexops.model.problem import Problem
 from flexops.ledger.entry import Kind
+from flexops.model.problem import Problem
 from flexops.pipeline import uncertainty
 from flexops.pipeline.day_ahead.drafts import append, budget, own_plan, planned, required
 from flexops.pipeline.run import Run
-from flexops.products.reserve import reserve_book
-from flexops.store.conform import conformed
 from flexops.planning.day_ahead.exclusivity import Sale
 from flexops.planning.reserve.expected import expected_offer, utilisation
 from flexops.planning.reserve.firm import CapacityOffer, CurveSales, SoldHours, biddable, plan_firm
 from flexops.planning.tables import solves_frame
+from flexops.products.reserve import reserve_book
 from flexops.site.products import Reserve, Window
 from flexops.solver.optimiser import SolveStatus
+from flexops.store.conform import conformed
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,15 @@ def offer_reserve(run: Run, bids_from: datetime | None = None) -> ReserveOffered
     book = reserve_book(run.site, run.day, run.rows_of(required(run, Kind.BASELINE), "baseline"), frame)
     is_cut_short = offer.ran_out_of_time or any(one.status == SolveStatus.TIME_LIMIT for one in offer.solves)
     tables = {"solves": solves_frame(offer.solves), "reserve_offers": frame}
-    append(run, Kind.RESERVE, tables, rests_on, book=book.digest, is_cut_short=is_cut_short, flags=_why_none(offer))
+    append(
+        run,
+        Kind.RESERVE,
+        tables,
+        rests_on,
+        book=book.digest,
+        is_cut_short=is_cut_short,
+        flags=_why_none(offer),
+    )
     share = utilisation(run.site) if reserve.method == "expected" else None
     return ReserveOffered(reserve.method, offer.kw, share)
 

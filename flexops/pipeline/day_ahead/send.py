@@ -6,22 +6,22 @@ market rejects either new book, it gets the old ones again.
 """
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 from datetime import timedelta
-
-from flexops.core.flag import Flag
-from flexops.products.curves import curve_book
-from flexops.products.books import Book, CurveBook, ReserveBook
-from flexops.market.outbox import SendStatus
-from flexops.market.market import Submission
-from flexops.pipeline.run import Run
-from collections.abc import Callable
 from functools import wraps
+
 from flexops.core.basis import Mode
 from flexops.core.errors import FlexopsError
+from flexops.core.flag import Flag
 from flexops.ledger.entry import Kind
+from flexops.market.market import Submission
+from flexops.market.outbox import SendStatus
 from flexops.pipeline.day_ahead.drafts import own_plan, required, site_digest
+from flexops.pipeline.run import Run
 from flexops.pipeline.trade import note_sent, submit
+from flexops.products.books import Book, CurveBook, ReserveBook
+from flexops.products.curves import curve_book
 from flexops.products.reserve import reserve_book
 
 _TO_SWAP = timedelta(seconds=15)
@@ -75,7 +75,10 @@ def reserve(run: Run) -> Submission:
             return submit(run, withdrawal, run.site.gate(run.day))
         return Submission("reserve", SendStatus.NOTHING_TO_OFFER, run.site.gate(run.day))
     (new_curves, are_whole), offered = _curves(run), required(run, Kind.RESERVE)
-    baseline, is_whole = run.rows_of(required(run, Kind.BASELINE), "baseline"), are_whole and not offered.is_cut_short
+    baseline, is_whole = (
+        run.rows_of(required(run, Kind.BASELINE), "baseline"),
+        are_whole and not offered.is_cut_short,
+    )
     book = reserve_book(run.site, run.day, baseline, run.rows_of(offered, "reserve_offers"))
     old_curves: list[Book] = []
     old_reserve: list[Book] = []

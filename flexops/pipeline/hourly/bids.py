@@ -42,7 +42,9 @@ def period_bids(
     periods = []
     for start in site.open_periods(at):
         quarters = range((start - at) // quarter, (start + site.rules.bid_period - at) // quarter)
-        baseline_kw = float(planned.schedule.net_kw[quarters].mean()) if site.rules.has_gate_baseline else None
+        baseline_kw = (
+            float(planned.schedule.net_kw[quarters].mean()) if site.rules.has_gate_baseline else None
+        )
         periods.append(PeriodBids(start, baseline_kw, {d: steps(d, quarters) for d in planned.biddable}))
     # A baseline alone would bind devices that cannot be steered, or a forecast that is a first guess.
     is_idle = site.control.link and not any(any(period.steps.values()) for period in periods)
@@ -51,7 +53,9 @@ def period_bids(
     return periods
 
 
-def withheld_flags(problem: Problem, commitments: Commitments, periods: Sequence[PeriodBids]) -> Iterator[Flag]:
+def withheld_flags(
+    problem: Problem, commitments: Commitments, periods: Sequence[PeriodBids]
+) -> Iterator[Flag]:
     """For each direction in which much of the next hour's award is not bid."""
     site, horizon = problem.site, problem.horizon
     away = [owner for owner, state in problem.start.items() if state.get(PLUGGED) == 0]
@@ -59,7 +63,10 @@ def withheld_flags(problem: Problem, commitments: Commitments, periods: Sequence
     for direction in DIRECTIONS if periods else ():
         assert site.reserve
         first = (periods[0].start - horizon.start) // horizon.resolution
-        awarded, price = commitments.awarded_kw[direction][first], commitments.capacity_price[direction][first]
+        awarded, price = (
+            commitments.awarded_kw[direction][first],
+            commitments.capacity_price[direction][first],
+        )
         bids = (max((kw for _, kw in period.steps.get(direction, ())), default=0) for period in periods)
         lacking = sum(max(awarded - kw, 0) for kw in bids) / len(periods)
         if lacking > _NOTICEABLE_SHARE * awarded:

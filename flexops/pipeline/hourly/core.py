@@ -99,7 +99,9 @@ def _last_kw(hour: HourInputs) -> dict[Owner, Floats]:
     """Each asset's power as last planned, to which ties go."""
     horizon, planned_at = hour.problem.horizon, hour.last_plan.planned_at
     # With nothing on sale each day starts afresh, so that a reference day follows from its opening state alone.
-    is_stale = not hour.site.sells and planned_at and planned_at < hour.site.quarters(horizon.local[0].date()).start
+    is_stale = (
+        not hour.site.sells and planned_at and planned_at < hour.site.quarters(horizon.local[0].date()).start
+    )
     if is_stale:
         return {}
     near = replace(horizon, end=horizon.start + _near_quarters(horizon) * horizon.resolution)
@@ -124,7 +126,9 @@ def _carried_on(hour: HourInputs) -> Rescheduled:
     return Rescheduled(schedule, lacking_kw, held, Headroom(quarters=_near_quarters(problem.horizon)))
 
 
-def _tables(hour: HourInputs, planned: Rescheduled, quarters: Sequence[QuarterPlan]) -> dict[str, pl.DataFrame]:
+def _tables(
+    hour: HourInputs, planned: Rescheduled, quarters: Sequence[QuarterPlan]
+) -> dict[str, pl.DataFrame]:
     horizon, commitments, schedule = hour.problem.horizon, hour.commitments, planned.schedule
     followed = schedule if hour.has_tracker else _with_pv_capped(schedule, commitments.activated_kw > 0)
     fees = [np.nan if quarter.pool_fee is None else quarter.pool_fee for quarter in quarters]

@@ -36,7 +36,9 @@ def hour_inputs(
     site = feed.site
     problem = Problem(uncertainty.informed(feed, known), known.inputs, states, peaks=peaks)
     is_committed = site.reserve or site.services or site.connection or commitments.activations
-    allowed_for = replace(uncertainty.of_operation(feed, known), unreliable=unreliable) if is_committed else None
+    allowed_for = (
+        replace(uncertainty.of_operation(feed, known), unreliable=unreliable) if is_committed else None
+    )
     return HourInputs(site, problem, commitments, allowed_for, last_plan, has_tracker)
 
 
@@ -86,6 +88,8 @@ def commitments_of(run: Run, horizon: Horizon) -> Commitments:
 
 def _delivered_kwh(run: Run, order: Order) -> float:
     so_far = replace(run.site.quarters(run.day), start=order.start, end=run.at)
-    readings = run.record().observed_readings().filter(pl.col("start").is_between(order.start, run.at, "left"))
+    readings = (
+        run.record().observed_readings().filter(pl.col("start").is_between(order.start, run.at, "left"))
+    )
     change_kw = readings["net_kw"].sum() - standing_position(run, so_far).baseline_kw.sum()
     return float(order.sign * so_far.hours * change_kw)

@@ -14,7 +14,7 @@ from flexops.core.flag import Flag
 from flexops.core.signals import named
 from flexops.core.time import HOUR, Floats, Horizon
 from flexops.ledger.entry import Kind
-from flexops.model.problem import Owner, States, Surroundings
+from flexops.model.problem import Owner, States, Surroundings, whole_state
 from flexops.pipeline.feed import Feed, Forecast
 from flexops.pipeline.hourly.core import with_time
 from flexops.pipeline.modelling import (
@@ -23,7 +23,6 @@ from flexops.pipeline.modelling import (
     commands_frame,
     model_stretch,
     since_reschedule,
-    whole_state,
     with_meters,
 )
 from flexops.pipeline.run import Run
@@ -61,10 +60,15 @@ def observe_states(run: Run, flags: list[Flag]) -> Observed:
     # An asset that was never measured is meant to run on its predicted state.
     fallen_silent = (owner for owner in unread if owner in gauges and owner not in found.states)
     unreliable = {*found.unreliable, *frozen, *fallen_silent, *(owner for owner in assets if owner[0] in new)}
-    problems = [*found.problems, *[f"No reading for {named(unread)}: the predicted state is used."] * bool(unread)]
+    problems = [
+        *found.problems,
+        *[f"No reading for {named(unread)}: the predicted state is used."] * bool(unread),
+    ]
     flags = [*flags, *(Flag("missing_reading", problem) for problem in problems)]
     flags += [_frozen(owner, gauges[owner]) for owner in frozen]
-    flags += _surprises(run, watchful, {owner: state for own in states.values() for owner, state in own.items()})
+    flags += _surprises(
+        run, watchful, {owner: state for own in states.values() for owner, state in own.items()}
+    )
     tables = {
         "readings": stretch.rows,
         "states": with_time(_states_frame(states, gauges), "at", run.at),
@@ -100,7 +104,9 @@ def _states_frame(by_origin: Mapping[str, States], gauges: Mapping[Owner, Gauge]
     columns = [pl.Series("origin", list(origins.values()), pl.String)]
     for name in Gauge._fields if gauges else ():
         columns.append(pl.Series(name, [getattr(gauges.get(owner), name, None) for owner in origins]))
-    return states_frame({owner: by_origin[origin][owner] for owner, origin in origins.items()}).hstack(columns)
+    return states_frame({owner: by_origin[origin][owner] for owner, origin in origins.items()}).hstack(
+        columns
+    )
 
 
 def _around_now(run: Run, assets: Collection[Asset]) -> Forecast:
@@ -115,7 +121,9 @@ def _surprises(run: Run, assets: Mapping[Owner, Asset], now: States) -> Iterator
     """Against the forecast of an hour ago, since the present one already goes by what has happened."""
     measured = {o: asset for o, asset in assets.items() if now.get(o, {}).keys() & set(asset.conditions)}
     day, feed = run.site.quarters(run.day), replace(run.feed, as_of=run.feed.as_of and run.at - HOUR)
-    if expected := _own_series(feed, replace(day, start=run.at, end=run.at + day.resolution), measured.values()):
+    if expected := _own_series(
+        feed, replace(day, start=run.at, end=run.at + day.resolution), measured.values()
+    ):
         for (member, name), asset in measured.items():
             if surprise := asset.surprise(Surroundings(expected.inputs, now[member, name])):
                 yield Flag("unexpected", f"{member}/{name} {surprise}. The plan goes by what is measured.")

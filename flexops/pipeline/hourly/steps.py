@@ -20,12 +20,12 @@ from flexops.ledger.day import BIDS, HOURLY_PLAN
 from flexops.ledger.entry import Entry, Kind
 from flexops.market.market import Submission
 from flexops.market.outbox import SendStatus
-from flexops.model.problem import Owner
+from flexops.model.problem import Owner, possible
 from flexops.pipeline.feed import Forecast
 from flexops.pipeline.hourly.core import plan_hour
 from flexops.pipeline.hourly.inputs import commitments_of, horizon_of, hour_inputs
 from flexops.pipeline.hourly.states import Observed, observe_states
-from flexops.pipeline.modelling import active_plan, possible
+from flexops.pipeline.modelling import active_plan
 from flexops.pipeline.peaks import peaks_until
 from flexops.pipeline.run import Run, days_between
 from flexops.pipeline.trade import fetch_orders, submit
@@ -75,7 +75,9 @@ def is_left_alone(run: Run) -> bool:
         return not run.may_write()
     record = run.record()
     times = [entry.run.at for entry in (*record.reschedules, *record.after.reschedules)]
-    return bool(times) and (times[-1] > run.at or (times[-1] == run.at and run.clock.now() >= run.at + QUARTER))
+    return bool(times) and (
+        times[-1] > run.at or (times[-1] == run.at and run.clock.now() >= run.at + QUARTER)
+    )
 
 
 def _unless_it_has_happened(step: Callable[[Run], T]) -> Callable[[Run], T | LeftAlone]:
@@ -95,7 +97,9 @@ def listen(run: Run) -> Listened:
     flags = [flag for day in days if run.may_write(day) for flag in fetch_orders(run, day).caveats.flags]
     run.raise_flags("listen", [flag for flag in flags if flag.kind != "unmet_order"])
     hour_end, activations = run.site.next_hour(run.at), run.record().orders.activations
-    return Listened([o for o in activations if o.start < hour_end and o.end > run.at], _without_told(run, flags))
+    return Listened(
+        [o for o in activations if o.start < hour_end and o.end > run.at], _without_told(run, flags)
+    )
 
 
 @_unless_it_has_happened
@@ -208,14 +212,18 @@ def _hours_bids(run: Run, bids: Sequence[PeriodBids]) -> dict[str, pl.DataFrame]
 def _planned_periods(run: Run, before: datetime | None) -> Sequence[BidPeriod]:
     hour = run.site.next_hour(run.at)
     record = run.record(hour.astimezone(run.site.zone).date())
-    return _periods_of(energy_books(run.site, record.day, *(record.planned_bids(t, before) for t in BIDS)), hour)
+    return _periods_of(
+        energy_books(run.site, record.day, *(record.planned_bids(t, before) for t in BIDS)), hour
+    )
 
 
 def _periods_of(books: Sequence[EnergyBook], hour: datetime) -> Sequence[BidPeriod]:
     return next((book.bid_periods for book in books if book.hour == hour), ())
 
 
-def _with_closed(earlier: Sequence[BidPeriod], first: datetime, fresh: Sequence[BidPeriod]) -> list[BidPeriod]:
+def _with_closed(
+    earlier: Sequence[BidPeriod], first: datetime, fresh: Sequence[BidPeriod]
+) -> list[BidPeriod]:
     """A closed period reaches beyond `first` only if period_minutes has been shortened since it was bid."""
     closed = [period for period in earlier if period.start < first]
     free = max([first, *(period.end for period in closed)])
@@ -235,9 +243,13 @@ def _doubtful_data(run: Run, known: Forecast) -> Iterator[Flag]:
     """What was sold is still owed, so the run goes on."""
     if old := run.feed.too_old([name for name, marks in known.unknown.items() if marks.any()]):
         age = f"more than {run.site.repair.max_age_days} days old"
-        yield Flag("old_data", f"Plans and bids rest on values of {listed(old)} that are {age}. Add newer ones.")
+        yield Flag(
+            "old_data", f"Plans and bids rest on values of {listed(old)} that are {age}. Add newer ones."
+        )
     yield from (Flag("source_down", problem) for problem in run.feed.problems())
-    yield from (Flag("stuck", one.message) for one in stuck_findings(run.site, run.feed.stuck()) if one.message)
+    yield from (
+        Flag("stuck", one.message) for one in stuck_findings(run.site, run.feed.stuck()) if one.message
+    )
 
 
 def _missed_runs(run: Run) -> Iterator[Flag]:

@@ -1,7 +1,6 @@
 """A backtest: each strategy replays the same past days through the same steps, in a store of its own."""
 
 import gc
-import json
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,13 +13,14 @@ from typing import Any
 
 import polars as pl
 
+from flexops.control.active_plan import ActivePlan
 from flexops.core.errors import InputError
 from flexops.core.time import DAY, unbroken
-from flexops.pipeline.foresight import foresight_flags
-from flexops.core.time import Horizon
 from flexops.ledger.entry import Entry, Kind
 from flexops.market.transport import Caveats
+from flexops.model.problem import States
 from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.foresight import foresight_flags
 from flexops.pipeline.modelling import ModelledDay, Turn, model_day
 from flexops.pipeline.replay.days import hours_of, replay_hour
 from flexops.pipeline.run import ReplayRuns, Run, StrategyRuns
@@ -28,16 +28,13 @@ from flexops.pipeline.settlement.bills import settle
 from flexops.pipeline.settlement.closing import append_closed, day_as_run
 from flexops.pipeline.settlement.versions import Version
 from flexops.pipeline.trade import fetch_orders
-from flexops.plant.plant import Instructions, UnmanagedPlant
-from flexops.control.active_plan import ActivePlan
-from flexops.model.problem import States
 from flexops.pipeline.workers import workers
+from flexops.plant.plant import Instructions, UnmanagedPlant
 from flexops.settlement.holdings import Midnights, states_in
 from flexops.site.digest import digest_of
 from flexops.site.schema import Site
 from flexops.site.strategy import FIRM, HINDSIGHT, NONE, UNMANAGED, under_strategy
 from flexops.store.address import beneath, state_folder
-from flexops.store.parquet import Store
 
 Row = dict[str, Any]
 
@@ -126,7 +123,9 @@ def _once(work: Callable[[StrategyRuns, _Day], None], stage: str, job: _Day, run
             is_afresh = job.is_first and (bool(before.of_kind(Kind.BACKTEST)) or not before.reschedules)
             run.append(Kind.BACKTEST, part="begun", starts_afresh=is_afresh)
         work(runs, job)
-        return run.append(Kind.BACKTEST, part=stage, digest=job.inputs_digest, seconds=time.monotonic() - began).seconds
+        return run.append(
+            Kind.BACKTEST, part=stage, digest=job.inputs_digest, seconds=time.monotonic() - began
+        ).seconds
 
 
 def _done(run: Run, stage: str, job: _Day) -> Entry | None:
@@ -165,7 +164,10 @@ def _operate(runs: StrategyRuns, job: _Day) -> None:
 
 def _settle(runs: StrategyRuns, job: _Day) -> None:
     """Against the strategy `none`, which the backtest has replayed anyway."""
-    run, reference = runs.settlement(job.day, current_site=True), job.reference and _stored_day(job.reference, job.day)
+    run, reference = (
+        runs.settlement(job.day, current_site=True),
+        job.reference and _stored_day(job.reference, job.day),
+    )
     versions = [Version(run.record().quarters, run)]
     if runs.strategy == UNMANAGED:
         left = states_in(run.record().before.rows("holdings"), "closing")
@@ -181,7 +183,10 @@ def _settle(runs: StrategyRuns, job: _Day) -> None:
 
 
 def _unmanaged_day(run: Run, opening: States) -> ModelledDay:
-    day, turn = run.site.quarters(run.day), Turn(run, UnmanagedPlant(run.site), opening, Instructions(ActivePlan(), ()))
+    day, turn = (
+        run.site.quarters(run.day),
+        Turn(run, UnmanagedPlant(run.site), opening, Instructions(ActivePlan(), ())),
+    )
     return replace(model_day(day, [day.start], lambda *_: turn), flags=[])
 
 
@@ -201,6 +206,8 @@ def _stored_row(own: ReplayRuns, each: dict[str, StrategyRuns], name: str, day: 
         "uncovered_kwh": readings["uncovered_kwh"].sum(),
     }
     if UNMANAGED in each:
-        row["scheduling_eur"] = 0.0 - replace(each[UNMANAGED]).ledger.day(day).rows("results")["gain_eur"].item()
+        row["scheduling_eur"] = (
+            0.0 - replace(each[UNMANAGED]).ledger.day(day).rows("results")["gain_eur"].item()
+        )
     totals.write("backtest", own.site.name, day, pl.DataFrame([row]), name)
     return totals.read("backtest", own.site.name, day, name).row(0, named=True)

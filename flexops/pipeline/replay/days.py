@@ -51,8 +51,12 @@ def replay_rest_of_day(runs: Runs, day: date) -> HoursReplayed:
     if not run.may_write():
         return HoursReplayed()
     record = run.record()
-    done = [entry.run.at for entry in record.reschedules if record.site_of(entry.version, runs.site) is runs.site]
-    first = 0 if is_outdated(run) else next((i for i, hour in enumerate(hours) if hour not in done), len(hours))
+    done = [
+        entry.run.at for entry in record.reschedules if record.site_of(entry.version, runs.site) is runs.site
+    ]
+    first = (
+        0 if is_outdated(run) else next((i for i, hour in enumerate(hours) if hour not in done), len(hours))
+    )
     with runs.ledger.batch():
         for hour in hours[first:]:
             replay_hour(runs, hour)

@@ -7,11 +7,11 @@ from typing import Any
 import polars as pl
 
 from flexops.core.basis import Basis
+from flexops.core.errors import InputError
 from flexops.core.fields import Series
 from flexops.core.flag import Flag
 from flexops.core.orders import Orders
 from flexops.core.text import listed
-from flexops.core.errors import InputError
 from flexops.ledger.entry import Kind
 from flexops.model.problem import Problem
 from flexops.pipeline.feed import Forecast
@@ -61,27 +61,55 @@ def settle(run: Run, *, is_first: bool = False) -> Settled:
     known = [Forecast.from_frame(series, horizon, own.site.series()) for horizon, own in versions]
     spans = [Problem(own.site, one.inputs) for (_, own), one in zip(versions, known, strict=True) if one]
     if len(spans) < len(versions) or closed.version not in (record.versions[-1][1], run.version):
-        raise InputError(f"{run.site.name} has changed since this run closed {run.day}. Settle the day again.")
+        raise InputError(
+            f"{run.site.name} has changed since this run closed {run.day}. Settle the day again."
+        )
     day, basis, cover = record.quarters, record.basis(spans[0].site), run.rows_of(closed, "group_cover")
-    readings, reference, held = (run.rows_of(closed, table) for table in ("readings", "reference", "holdings"))
+    readings, reference, held = (
+        run.rows_of(closed, table) for table in ("readings", "reference", "holdings")
+    )
     peaks, reference_peaks = (
         {member: found for _, own in versions for member, found in peaks_until(own, day.start, name).items()}
         for name in (REAL, REFERENCE)
     )
     standing = standing_position(versions[-1].run, day)
     covered_kw = {side: cover[side].to_numpy() for side in standing.bid_kw} if len(cover) else None
-    tables = settle_day(Spans(spans), readings, reference, held, record.orders, standing, peaks, reference_peaks, covered_kw)
-    billed = {name for one in spans for name in _billed_series(one.site, record.orders, len(tables["quarter_hours"]) > 0)}
+    tables = settle_day(
+        Spans(spans), readings, reference, held, record.orders, standing, peaks, reference_peaks, covered_kw
+    )
+    billed = {
+        name
+        for one in spans
+        for name in _billed_series(one.site, record.orders, len(tables["quarter_hours"]) > 0)
+    }
     modelled = {name for one in spans if one.site.sells for name in modelled_series(one.site)}
     forecast = set(series.filter(~pl.col("known"))["series"])
     doubts = _doubts(forecast & billed, forecast & modelled, readings, closed.lacking)
     tables["bills"] = tables["bills"].with_columns(basis=pl.lit(basis.value))
-    tables["results"] = results = tables["results"].with_columns(provisional=bool(doubts), basis=pl.lit(basis.value))
+    tables["results"] = results = tables["results"].with_columns(
+        provisional=bool(doubts), basis=pl.lit(basis.value)
+    )
     with run.ledger.locked():
-        changes, reason = (pl.DataFrame(), None) if is_first else bill_changes(run, tables["bills"], reason_for(run, closed))
+        changes, reason = (
+            (pl.DataFrame(), None)
+            if is_first
+            else bill_changes(run, tables["bills"], reason_for(run, closed))
+        )
         flags = [*doubts, *_breached(tables["breaches"]), *change_flags(changes)]
-        tables = {name: rows for name, rows in (tables | {"bill_changes": changes}).items() if len(rows) or name not in _IF_ANY}
-        run.append(Kind.SETTLE, tables, [closed], flags=flags, reason=reason, is_provisional=bool(doubts), version=closed.version)
+        tables = {
+            name: rows
+            for name, rows in (tables | {"bill_changes": changes}).items()
+            if len(rows) or name not in _IF_ANY
+        }
+        run.append(
+            Kind.SETTLE,
+            tables,
+            [closed],
+            flags=flags,
+            reason=reason,
+            is_provisional=bool(doubts),
+            version=closed.version,
+        )
     run.raise_flags("settle-again", [], hourly=False)
     row: dict[str, Any] = {**results.row(0, named=True), "basis": basis, "flags": flags}
     return Settled(**{field.name: row[field.name] for field in fields(Settled)})

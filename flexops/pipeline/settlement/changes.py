@@ -58,7 +58,8 @@ def reason_for(run: Run, closed: Entry) -> str | None:
         "the buyer's orders have changed": kinds(closed, Kind.ORDERS) != kinds(then, Kind.ORDERS),
         "the buyer has answered": then.lacking and not closed.lacking,
         "the day before was settled again": _opens_otherwise(record),
-        "it has other runs": kinds(closed, Kind.PLAN, Kind.RESCHEDULE) != kinds(then, Kind.PLAN, Kind.RESCHEDULE),
+        "it has other runs": kinds(closed, Kind.PLAN, Kind.RESCHEDULE)
+        != kinds(then, Kind.PLAN, Kind.RESCHEDULE),
     }
     return "; ".join(cause for cause, holds in causes.items() if holds) or None
 
@@ -68,7 +69,9 @@ def bill_changes(run: Run, bills: pl.DataFrame, reason: str | None) -> tuple[pl.
     changes, stored = run.rows("bill_changes"), run.rows("bills")
     if set(stored["basis"]) != set(bills["basis"]):
         return changes.clear(), reason
-    differs = pl.any_horizontal((pl.col(name) - pl.col(f"previous_{name}")).abs() >= 0.005 for name in _AMOUNTS)
+    differs = pl.any_horizontal(
+        (pl.col(name) - pl.col(f"previous_{name}")).abs() >= 0.005 for name in _AMOUNTS
+    )
     before = stored.select("member", pl.col(_AMOUNTS).name.prefix("previous_"))
     # A member who came or went had, or has, a bill of nothing.
     both = bills.select("member", *_AMOUNTS).join(before, "member", how="full", coalesce=True).fill_null(0)
@@ -79,7 +82,9 @@ def bill_changes(run: Run, bills: pl.DataFrame, reason: str | None) -> tuple[pl.
 
 def change_flags(changes: pl.DataFrame) -> Iterator[Flag]:
     if len(changes):
-        moved = changes.group_by("member").agg(eur=(pl.col("bill_eur") - pl.col("previous_bill_eur")).sum())["eur"]
+        moved = changes.group_by("member").agg(eur=(pl.col("bill_eur") - pl.col("previous_bill_eur")).sum())[
+            "eur"
+        ]
         amounts = f"by {moved.sum():+z.2f} EUR in all, and by up to {max(moved.abs()):.2f} EUR for one member"
         why = f", because {changes['reason'][-1]}" if changes["reason"][-1] else ""
         message = f"Settling again changed the bills {amounts}{why}. See bill_changes."
@@ -88,20 +93,31 @@ def change_flags(changes: pl.DataFrame) -> Iterator[Flag]:
 
 def _opens_otherwise(record: DayRecord) -> bool:
     closed, before = record.closed, record.before
-    if not closed or "holdings" not in closed.tables or not before.settled or closed.follows == before.settled.id:
+    if (
+        not closed
+        or "holdings" not in closed.tables
+        or not before.settled
+        or closed.follows == before.settled.id
+    ):
         return False
     settlements = before.of_kind(Kind.SETTLE)
     ids = [entry.id for entry in settlements]
     followed = ids.index(closed.follows) if closed.follows in ids else None
     # A replay's forecasts would have drawn on all that came late for earlier days. A live day's could not.
-    if record.mode is Mode.REPLAY and (followed is None or any(one.reason for one in settlements[followed + 1 :])):
+    if record.mode is Mode.REPLAY and (
+        followed is None or any(one.reason for one in settlements[followed + 1 :])
+    ):
         return True
-    return _left_by(before, None if followed is None else settlements[followed]) != _left_by(before, before.settled)
+    return _left_by(before, None if followed is None else settlements[followed]) != _left_by(
+        before, before.settled
+    )
 
 
 def _left_by(record: DayRecord, settled: Entry | None) -> list[object]:
     if settled is None:
         return []
-    held = record.journals.rows(record.behind(settled)[0], "holdings")["closing", "reference_closing", "closing_price"]
+    held = record.journals.rows(record.behind(settled)[0], "holdings")[
+        "closing", "reference_closing", "closing_price"
+    ]
     tables = held, record.journals.rows(settled, "peaks")
     return [row for rows in tables for row in rows.with_columns(pl.col(pl.Float64).round(6)).rows()]

@@ -74,7 +74,9 @@ def day_as_run(run: Run, versions: Sequence[Version]) -> ModelledDay:
             state, in_flight = {}, commands_from(run, record.behind(entry)[0])
         else:
             turn, since = since_reschedule(own, day.start)
-            _, state, in_flight, _ = model_stretch(turn, since) if len(since) else (None, turn.state, (), None)
+            _, state, in_flight, _ = (
+                model_stretch(turn, since) if len(since) else (None, turn.state, (), None)
+            )
         # A simulated state that rested on estimates is not taken over, or energy would come from nowhere.
         if entry and (own.plant.is_real or not before):
             state = {**state, **states_from(run.rows_of(entry, "states"))}
@@ -153,7 +155,9 @@ def series_where(run: Run, now: pl.DataFrame, change: pl.Expr) -> list[str]:
     return sorted(set(both.filter(change)["series"]))
 
 
-def _at_the_meters(version: Version, real: pl.DataFrame, reference: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+def _at_the_meters(
+    version: Version, real: pl.DataFrame, reference: pl.DataFrame
+) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The two differ only by what flexibility changed in the assets, so nobody's own use is refunded."""
     horizon, run = version
     is_inside = pl.col("start").is_between(horizon.start, horizon.end, "left")
@@ -179,7 +183,9 @@ def _unseen_breaches(version: Version, readings: pl.DataFrame) -> Iterator[Flag]
     if record.reschedules and not is_late:
         since = max(record.reschedules[-1].run.at, since)
     if since < horizon.end:
-        yield from breaches_in(run.site, replace(horizon, start=since), readings.filter(pl.col("start") >= since))
+        yield from breaches_in(
+            run.site, replace(horizon, start=since), readings.filter(pl.col("start") >= since)
+        )
 
 
 def _changed_members(versions: Sequence[Version]) -> Iterator[Flag]:

@@ -17,12 +17,12 @@ from flexops.control.active_plan import ActivePlan
 from flexops.core.numbers import DECIMALS
 from flexops.core.time import Horizon
 from flexops.ledger.entry import Entry
-from flexops.model.problem import Owner, States
+from flexops.model.problem import Owner, States, whole_state
 from flexops.pipeline.feed import Feed, Forecast
 from flexops.pipeline.hourly.core import plan_hour
 from flexops.pipeline.hourly.inputs import horizon_from, hour_inputs
 from flexops.pipeline.hourly.steps import unreliable_in
-from flexops.pipeline.modelling import ModelledDay, Stretch, Turn, model_day, whole_state
+from flexops.pipeline.modelling import ModelledDay, Stretch, Turn, model_day
 from flexops.pipeline.peaks import REFERENCE, peaks_until, with_readings
 from flexops.pipeline.run import Run
 from flexops.pipeline.settlement.versions import Version, run_at
@@ -40,7 +40,10 @@ def reference_day(run: Run, versions: Sequence[Version], real: ModelledDay) -> M
     if not any(one.run.site.sells for one in versions):
         return real
     record, assets = run.record(), {o: asset for one in versions for o, asset in one.run.site.assets.items()}
-    reschedules, lead = {entry.run.at: entry for entry in record.reschedules}, _lead_from_day_before(run, assets)
+    reschedules, lead = (
+        {entry.run.at: entry for entry in record.reschedules},
+        _lead_from_day_before(run, assets),
+    )
 
     def beside(states: States) -> States:
         """As far from the site as the day before left it."""
@@ -73,7 +76,10 @@ def reference_day(run: Run, versions: Sequence[Version], real: ModelledDay) -> M
 
     rest = model_day(day, [start for start in real.began_in if start >= first], steer)
     closing = {**beside(real.states.closing), **rest.states.closing}
-    return ModelledDay(_uncovered(pl.concat([so_far[0], rest.rows]), lacking), Midnights(beside(real.states.opening), closing))
+    return ModelledDay(
+        _uncovered(pl.concat([so_far[0], rest.rows]), lacking),
+        Midnights(beside(real.states.opening), closing),
+    )
 
 
 def _rescheduled(run: Run, real: Entry, lead: States, peaks: Peaks, last_plan: ActivePlan) -> ActivePlan:
@@ -102,7 +108,9 @@ def _lead_from_day_before(run: Run, assets: Mapping[Owner, Asset]) -> States:
     record = run.record()
     if record.before.rows("results")["basis"].to_list() != [record.basis(run.site)]:
         return {}
-    real, reference = (states_in(record.before.rows("holdings"), name) for name in ("closing", "reference_closing"))
+    real, reference = (
+        states_in(record.before.rows("holdings"), name) for name in ("closing", "reference_closing")
+    )
     # An asset may have been replaced by one of another type.
     same = {o: own for o, own in real.items() if o in assets and own.keys() == assets[o].start_state().keys()}
     return _changes(same, reference)
@@ -120,7 +128,9 @@ def _corrected(assets: Mapping[Owner, Asset], states: States, by: States) -> tup
     """With what each member's batteries and cars lacked for it, in kWh."""
     corrected, lacking_kwh = dict(states), dict[str, float]()
     for owner in (owner for owner in by if owner in states):
-        wanted = {name: round(value + by[owner].get(name, 0), DECIMALS) for name, value in states[owner].items()}
+        wanted = {
+            name: round(value + by[owner].get(name, 0), DECIMALS) for name, value in states[owner].items()
+        }
         corrected[owner] = assets[owner].nearest_possible(wanted)
         if assets[owner].holds_electricity and STORED in wanted:
             lacking_kwh[owner[0]] = lacking_kwh.get(owner[0], 0) + corrected[owner][STORED] - wanted[STORED]

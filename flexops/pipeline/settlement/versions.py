@@ -25,10 +25,17 @@ def versions_of(run: Run) -> list[Version]:
     sites = {start: record.site_of(version, today) for start, version in record.versions}
     if any(PRODUCTS[order.product].pays_capacity for _, orders in record.orders for order in orders):
         # What was sold keeps its terms, though the file has since dropped them.
-        terms = next((one.reserve for one in (*sites.values(), record.site_as_planned(today)) if one.reserve), None)
-        sites = {at: one if one.reserve else one.model_copy(update={"reserve": terms}) for at, one in sites.items()}
+        terms = next(
+            (one.reserve for one in (*sites.values(), record.site_as_planned(today)) if one.reserve), None
+        )
+        sites = {
+            at: one if one.reserve else one.model_copy(update={"reserve": terms}) for at, one in sites.items()
+        }
     edges = pairwise([*sites, record.quarters.end])
-    return [Version(replace(record.quarters, start=start, end=end), run.under(sites[start])) for start, end in edges]
+    return [
+        Version(replace(record.quarters, start=start, end=end), run.under(sites[start]))
+        for start, end in edges
+    ]
 
 
 def run_at(versions: Sequence[Version], at: datetime) -> Run:

@@ -1,6 +1,6 @@
 """A bid period's energy bids: all the headroom that holds, at the prices of the tracker's merit order."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,7 +34,11 @@ class Biddable:
 
 
 def at_cost(
-    direction: Direction, headroom: Biddable, supplies: dict[int, Supply], reference: Floats, reserve: Reserve
+    direction: Direction,
+    headroom: Biddable,
+    supplies: Mapping[int, Supply],
+    reference: Floats,
+    reserve: Reserve,
 ) -> Steps:
     """`supplies` has the period's quarter-hours. Each kW asks its mean cost in them, over the reference."""
     quarters = list(supplies)

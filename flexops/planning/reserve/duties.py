@@ -8,9 +8,9 @@ from flexops.core.direction import SIGNS, Direction
 from flexops.core.time import Floats
 from flexops.model.problem import Problem
 from flexops.planning.commitments import Commitments
-from flexops.products import PRODUCTS
 from flexops.planning.delivery import is_held
 from flexops.planning.uncertainty import Uncertainty
+from flexops.products import PRODUCTS
 from flexops.site.products import Reserve
 
 # The share of a margin that a forecast error uses up, on average.
@@ -43,7 +43,9 @@ def duty(
     """By period of the horizon. `price` is the penalty for failing a bid that stands."""
     site, nothing = problem.site, np.zeros(len(problem.horizon))
     margin_kw = uncertainty.margin_kw.get(direction, nothing)
-    margin_price = np.where(is_held(site, commitments) & site.rules.has_gate_baseline, _STEADINESS_PRICE, nothing)
+    margin_price = np.where(
+        is_held(site, commitments) & site.rules.has_gate_baseline, _STEADINESS_PRICE, nothing
+    )
     for order in (order for order in commitments.activations if order.direction == direction):
         stated = site.flexibility.shortfall_price
         fine = order.price_eur_per_kwh if stated is None else stated

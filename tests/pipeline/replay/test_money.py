@@ -13,7 +13,7 @@ from flexops.market.sandbox.server import serve
 from flexops.core.basis import Mode
 from flexops.pipeline.replayed_market import sandbox_rules
 from flexops.pipeline.replay.days import replay_rest_of_day
-from flexops.pipeline.settlement.late_data import settle_late_days, use_current_site
+from flexops.pipeline.replay.late_data import settle_late_days, use_current_site
 from flexops.pipeline.steps import inputs
 from flexops.pipeline.settlement.closing import close_day
 from flexops.pipeline.day_ahead.plan_day import plan_day

@@ -46,9 +46,13 @@ def settle_late_days(live: Runs, before: date) -> SettledAgain:
             if (record.settled or record.is_live) and not record.of_kind(Kind.BACKTEST):
                 done.days.extend([day] * _settled_again(runs_to_settle(runs, day), day))
         except FlexopsError as error:
-            done.flags.append(flag := Flag("unsettled", f"{day} could not be settled: {str(error).splitlines()[0]}"))
+            done.flags.append(
+                flag := Flag("unsettled", f"{day} could not be settled: {str(error).splitlines()[0]}")
+            )
             with suppress(FlexopsError):
-                runs_to_settle(runs, day, current_site=True).settlement(day).raise_flags(_STEP, [flag], hourly=False)
+                runs_to_settle(runs, day, current_site=True).settlement(day).raise_flags(
+                    _STEP, [flag], hourly=False
+                )
     return done
 
 
