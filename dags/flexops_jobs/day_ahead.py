@@ -1,4 +1,4 @@
-"""The day before: plan, and send the offers. `flexops.pipeline.day_ahead.order` says which task waits for which."""
+"""The day before: plan, and send the offers. `DAY_AHEAD` says which task waits for which."""
 
 from typing import Any
 

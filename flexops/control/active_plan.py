@@ -1,4 +1,4 @@
-"""The plan that is active, as the rows of its tables: written from quarter-hour plans, and read back as such."""
+"""The active plan as the rows of its tables: written from quarter-hour plans, and read back as such."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -100,7 +100,7 @@ class ActivePlan:
 def in_periods(
     rows: pl.DataFrame, horizon: Horizon, *columns: str, back: int = 0
 ) -> Iterator[tuple[Any, ...]]:
-    """Each row's period and then these columns, for the rows in the horizon or up to `back` periods before."""
+    """The period and these columns, of each row in the horizon or up to `back` periods before it."""
     seconds = rows["start"].to_numpy().view(np.int64) // 10**6 - int(horizon.start.timestamp())
     periods = seconds // (60 * horizon.step_minutes)
     inside = np.flatnonzero((periods >= -back) & (periods < len(horizon)))

@@ -1,4 +1,4 @@
-"""A day of format 1, which had tables and work files but no ledger, as the entries that its runs would have left."""
+"""A day of format 1, which had tables and work files, as the entries that its runs would have left."""
 
 import hashlib
 import io

@@ -146,7 +146,7 @@ class Journals:
         self._journals[day] = data, journal.entries
 
     def _filed(self, day: date, entries: Sequence[Entry]) -> list[Entry]:
-        """Write their rows as one Parquet file for each table, in which the hours' like plans compress well."""
+        """Write their rows as a Parquet file for each table, in which the hours' plans compress well."""
         name, files = f"{day}/{new_id()}", {}
         for table in {table for entry in entries for table in entry.tables}:
             own = {entry.id: self.rows(entry, table) for entry in entries if table in entry.tables}

@@ -44,7 +44,7 @@ class Ledger:
 
     @contextmanager
     def batch(self, *, publishes: bool = True) -> Iterator[None]:
-        """Keep entries in memory, and write them when the block ends. Each day's then become real together."""
+        """Keep entries in memory, and write them when the block ends. Each day's become real together."""
         if self.journals.pending is not None:
             yield
             return

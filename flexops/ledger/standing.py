@@ -83,7 +83,7 @@ class StandingRuns:
         """Those that the reschedules rest on, and any that a later run has made since."""
         found = [entry for one in self.reschedules for entry in self.behind(one)]
         latest = self.latest(Kind.OBSERVE)
-        return found + [latest] if latest and all(one.run.at < latest.run.at for one in found) else found
+        return [*found, latest] if latest and all(one.run.at < latest.run.at for one in found) else found
 
     @cached_property
     def settled(self) -> Entry | None:
@@ -157,7 +157,7 @@ class StandingRuns:
         )
 
     def other_timezone(self, timezone: str) -> str | None:
-        """One in which this day or a day beside it was run live, if its midnights are not those of this one."""
+        """One with other midnights, in which this day or a day beside it was run live."""
         for day in (self.day - DAY, self.day, self.day + DAY):
             for other in {one.timezone for one in self.journals.entries(day) if _has_live_run([one])} - {
                 timezone

@@ -1,4 +1,4 @@
-"""The one pass that brings a store of an earlier format up to date. It may be killed at any point, and run again.
+"""The one pass that brings a store of an earlier format up to date. It may be killed at any point.
 
 It first gives each day its journal, changing nothing else. Then it publishes the tables anew, removes the old
 work files, and last of all rewrites the site's file under `sites`, whose format says whether the pass is due.

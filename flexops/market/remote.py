@@ -157,7 +157,7 @@ class RemoteMarket:
 
 
 def with_vanished(known: Orders, answer: Orders, now: datetime) -> Orders | None:
-    """The answer, with the known orders that are over and that it has nothing in the place of. None if none."""
+    """The answer with the known orders that are over, if it has nothing in the place of some of them."""
     both = {}
     for name, answered in answer:
         slots = set(map(_slot, answered))

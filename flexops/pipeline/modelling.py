@@ -92,7 +92,7 @@ def model_stretch(turn: Turn, horizon: Horizon) -> Stretch:
 def as_told(
     run: Run, horizon: Horizon, reschedule: Entry | None, in_flight: Sequence[Commands]
 ) -> Instructions:
-    """The plan of this reschedule, and the activations that were heard while they could still be delivered."""
+    """The plan of this reschedule, and the activations that were heard while they could be delivered."""
     ahead = replace(horizon, end=horizon.end + horizon.resolution)
     orders_kw = np.zeros(len(ahead))
     for day in days_between(run.site, ahead.start, ahead.end):
@@ -115,7 +115,7 @@ def active_plan(run: Run, reschedule: Entry | None, horizon: Horizon) -> ActiveP
 
 
 def since_reschedule(run: Run, until: datetime) -> tuple[Turn, Horizon]:
-    """From the last one before this time. Where there was none, from the day's start and its day-ahead plan."""
+    """From the last one before this time. Where there was none, from the day's start and day-ahead plan."""
     record = run.record()
     last = record.reschedule_before(until)
     horizon = replace(record.quarters, start=last.run.at if last else record.quarters.start, end=until)

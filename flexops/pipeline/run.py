@@ -125,7 +125,7 @@ class Run:
     def raise_flags(
         self, step: str, flags: Sequence[Flag], *, hourly: bool = True, day: date | None = None
     ) -> None:
-        """In place of those that this step raised before: at this run's time if `hourly`, or else on the day."""
+        """In place of those that this step raised before: at this time if `hourly`, or else on the day."""
         start = self.at if hourly else None
         notes = (entry for entry in reversed(self.record(day).of_kind(Kind.FLAGS)))
         if tuple(flags) != next((e.flags for e in notes if (e.part, e.start) == (step, start)), ()):
@@ -207,8 +207,8 @@ class LiveRuns(Runs):
             other := self.ledger.day(key.day).other_timezone(site.timezone)
         ):
             raise InputError(
-                f"{site.file}: timezone is {site.timezone}, but {site.name} is being run in {other}. Its days "
-                "would overlap or leave a gap. Put it back, or give the site a new name."
+                f"{site.file}: timezone is {site.timezone}, but {site.name} is being run in {other}. Its "
+                "days would overlap or leave a gap. Put it back, or give the site a new name."
             )
         return super().open(key, clock)
 

@@ -54,13 +54,13 @@ class Product:
     clearing: Mapping[str, Callable[[Any, ClearingRules, datetime, datetime], Orders]]
     """For each kind of its books: what it has been ordered by a time, given the day-ahead gate."""
     is_scheduled: bool
-    """Then the plan prepares for it from its award, on the day-ahead baseline. If not, the tracker follows it."""
+    """Then the plan prepares for it from its award, on the day-ahead baseline, and not the tracker."""
     energy_terms: Callable[[Site, Inputs, Order], tuple[Floats | float, float]]
     """What an activation earns for each kWh that is delivered, and pays for each that is not."""
     priced_by: Callable[[Site], Sequence[Quantity]] = lambda _: ()
     """The site's prices that those terms read."""
     withheld_fine: Callable[[Site], float] | None = None
-    """For an award that is paid as capacity and obliges to bid: how many times its price is fined if none is."""
+    """If its awards are paid as capacity and oblige to bid: how many times its price not bidding costs."""
 
     @property
     def pays_capacity(self) -> bool:

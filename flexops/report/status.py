@@ -211,7 +211,7 @@ def _at_risk(stored: StoredDay, books: list[_Book], now: datetime) -> Iterator[A
     if stored.file_error:
         yield Attention(
             ERROR,
-            f"The offer may not be deliverable, since nothing runs on a broken site file. {stored.file_error}",
+            f"The offer may not be deliverable, as the site file is broken: {stored.file_error}",
         )
 
 

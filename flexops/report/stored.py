@@ -22,7 +22,7 @@ class StoredDay:
     """Each table is read once. One that is absent is empty; so is a damaged one, which is noted."""
 
     def __init__(self, store: Store, today: Site, day: date, file_error: str | None = None) -> None:
-        """With the `file_error` of a site file that cannot be read, `today` is its last version that could."""
+        """With a `file_error`, `today` is the last version of the site file that could be read."""
         self.store, self.today, self.day, self.file_error = store, today, day, file_error
         self.record = open_ledger(store.root, today.name, today.timezone).day(day)
         self.site = self.record.site_as_planned(today)

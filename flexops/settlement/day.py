@@ -37,7 +37,7 @@ def settle_day(
     reference_peaks: Peaks = _NO_PEAKS,
     covered_kw: ByDirection | None = None,
 ) -> dict[str, pl.DataFrame]:
-    """Each table by its name. The peaks are those before the day. It is shared by the rule that it began with."""
+    """Each table by its name. The peaks are those before the day. Its first site file says how to share."""
     site, horizon, ids = spans.problems[0].site, spans.horizon, spans.ids
     real, without = Meters.of("readings", readings, spans), Meters.of("reference", reference, spans)
     if ordered_kw(orders.activations, horizon)[:, np.isnan(standing.baseline_kw)].any():

@@ -29,7 +29,7 @@ class Midnights(NamedTuple):
 def holdings_frame(
     versions: Sequence[tuple[Problem, float]], real: Midnights, reference: Midnights, before: pl.DataFrame
 ) -> pl.DataFrame:
-    """The `holdings` table, from that of the day before and the whole day under each site file, with its hours."""
+    """The `holdings` table, from the last one and the whole day under each site file, with its weight."""
     each: dict[tuple[Owner, str], list[tuple[float, float]]] = defaultdict(list)
     for problem, hours in versions:
         for owner, prices in (one for member in problem.members for one in _prices(problem, member).items()):

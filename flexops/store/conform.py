@@ -22,7 +22,7 @@ def no_rows(table: str) -> pl.DataFrame:
 
 
 def conformed(table: str, frame: pl.DataFrame, **constants: object) -> pl.DataFrame:
-    """A column that is left out has its constant, or is empty. NaN is no value, and numbers lose their noise."""
+    """A column that is left out has its constant, if any. NaN is no value, and numbers lose their noise."""
     if frame.is_empty():
         return no_rows(table)
     # Column by column, since a polars query takes longer to start than a small table takes to convert.

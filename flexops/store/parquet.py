@@ -1,4 +1,4 @@
-"""Tables as ROOT/<table>/site=<name>/day=<YYYY-MM-DD>/<part>.parquet, each file whole or absent, and pages."""
+"""Tables as ROOT/<table>/site=<name>/day=<YYYY-MM-DD>/<part>.parquet, and pages. Each is whole or absent."""
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager

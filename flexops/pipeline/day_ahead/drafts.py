@@ -1,7 +1,7 @@
-"""What the day-ahead steps share: the run's own drafts, the problem that those solve, and the time that is left.
+"""What the day-ahead steps share: the run's own drafts, their problem, and the time that is left.
 
-Each run reads only what it wrote itself, so two runs of one day may overlap. None changes the plan that stands
-until the buyer has taken its offers.
+Each run reads only what it wrote itself, so two runs of one day may overlap. None changes the plan that
+stands until the buyer has taken its offers.
 """
 
 from collections.abc import Sequence

@@ -70,7 +70,8 @@ def withheld_flags(
         bids = (max((kw for _, kw in period.steps.get(direction, ())), default=0) for period in periods)
         lacking = sum(max(awarded - kw, 0) for kw in bids) / len(periods)
         if lacking > _NOTICEABLE_SHARE * awarded:
-            extent = f"{lacking:.1f} of the {awarded:.1f} kW awarded {direction} for {hour.astimezone(site.zone):%H:%M}"
+            when = f"{hour.astimezone(site.zone):%H:%M}"
+            extent = f"{lacking:.1f} of the {awarded:.1f} kW awarded {direction} for {when}"
             kwh = lacking * len(periods) * (site.rules.bid_period / HOUR)
             yield Flag(
                 "withheld",

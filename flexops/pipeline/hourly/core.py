@@ -98,7 +98,7 @@ def _with_fallbacks(hour: HourInputs) -> tuple[Rescheduled, list[Flag]]:
 def _last_kw(hour: HourInputs) -> dict[Owner, Floats]:
     """Each asset's power as last planned, to which ties go."""
     horizon, planned_at = hour.problem.horizon, hour.last_plan.planned_at
-    # With nothing on sale each day starts afresh, so that a reference day follows from its opening state alone.
+    # With nothing on sale each day starts afresh, so that a reference day follows from its opening state.
     is_stale = (
         not hour.site.sells and planned_at and planned_at < hour.site.quarters(horizon.local[0].date()).start
     )

@@ -70,7 +70,7 @@ class Published:
 
 
 def is_left_alone(run: Run) -> bool:
-    """Whether this run would change what has happened. A live one would, once its time is past and was run."""
+    """Whether this run would change what has happened. A live one would once its time has been run."""
     if run.mode is not Mode.LIVE:
         return not run.may_write()
     record = run.record()

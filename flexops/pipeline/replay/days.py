@@ -46,7 +46,7 @@ def plan_what_is_due(runs: Runs, at: datetime) -> DaysPlanned:
 
 
 def replay_rest_of_day(runs: Runs, day: date) -> HoursReplayed:
-    """From the first hour that has not been run on this site file, or all again if late data has outdated it."""
+    """From the first hour that has not been run on this site file, or all again after late data."""
     run, hours = runs.settlement(day), hours_of(runs, day)
     if not run.may_write():
         return HoursReplayed()

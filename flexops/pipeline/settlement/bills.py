@@ -53,7 +53,7 @@ class Settled:
 
 
 def settle(run: Run, *, is_first: bool = False) -> Settled:
-    """Bill the day as this run closed it. If `is_first`, any earlier bills were nobody's, and this is no change."""
+    """Bill the day as this run closed it. If `is_first`, earlier bills were nobody's, so none changes."""
     run.require_may_write()
     if (closed := run.draft(Kind.CLOSE)) is None:
         raise InputError(f"This run has not closed {run.day}. Clear close_day and the tasks after it.")

@@ -47,7 +47,7 @@ TABLES: dict[str, TableSpec] = {
         Column("exclusive_group", TEXT, "At most one window of a group may be accepted.", nullable=True),
     ),
     "energy_bids": table(
-        "The balancing energy bid for each bid period: what the BSP holds or, if it took none, what was planned.",
+        "The energy bid for each bid period: what the BSP holds or, if it took none, what was planned.",
         Column("start", TIMESTAMP, "The start of the period."),
         DIRECTION,
         Column("step", INTEGER, "The step of the bid, from 0."),
