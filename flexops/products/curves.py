@@ -1,4 +1,4 @@
-"""Bidding curves, of which a step is bought for a window. Rounding never offers more, or asks less, than was computed."""
+"""Bidding curves, of which one step is bought for a window. Rounding never offers more, or asks less."""
 
 import math
 from bisect import bisect_right
