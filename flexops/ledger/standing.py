@@ -151,10 +151,8 @@ class StandingRuns:
 
     def was_running(self, at: datetime) -> bool:
         """Whether a live run came before this time, on this day or in the month before it."""
-        earlier = (self.journals.entries(self.day - back * DAY) for back in range(1, 32))
-        return _has_live_run(one for one in self.written if one.run.at <= at) or any(
-            map(_has_live_run, earlier)
-        )
+        month = (one for back in range(32) for one in self.journals.entries(self.day - back * DAY))
+        return _has_live_run(one for one in month if one.run.at <= at)
 
     def other_timezone(self, timezone: str) -> str | None:
         """One with other midnights, in which this day or a day beside it was run live."""
