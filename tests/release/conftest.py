@@ -56,14 +56,14 @@ def release(request, tmp_path):
     return copied(HERE / request.param, tmp_path)
 
 
-@pytest.fixture
-def reference(tmp_path):
-    """The first release's larger day, which is listed in another layout."""
-    return copied(shared("released/49d6363"), tmp_path)
+@pytest.fixture(params=RELEASES)
+def reference(request, tmp_path):
+    """A release's larger day, which is listed in another layout."""
+    return copied(shared(f"released/{request.param}"), tmp_path)
 
 
-@pytest.fixture(params=[*RELEASES, "reference"])
+@pytest.fixture(params=[*RELEASES, *(f"released/{name}" for name in RELEASES)])
 def any_release(request, tmp_path):
-    if request.param == "reference":
-        return request.getfixturevalue("reference")
+    if request.param not in RELEASES:
+        return copied(shared(request.param), tmp_path)
     return copied(HERE / request.param, tmp_path)

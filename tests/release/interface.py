@@ -53,7 +53,11 @@ def commands():
         for each in command.params:
             # This default is the machine's number of cores.
             default = "any" if "--jobs" in each.opts else each.default
-            for flag in [f"argument {arguments.index(each) + 1}"] if each in arguments else each.opts:
+            for flag in (
+                [f"argument {arguments.index(each) + 1}"]
+                if each in arguments
+                else each.opts + each.secondary_opts
+            ):
                 listing[f"{name} {flag}"] = "required" if each.required else f"default {default}"
     return listing
 

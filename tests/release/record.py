@@ -69,7 +69,7 @@ def rehearse(home, root, site, day):
         rehearsal_of(home, root / "sites", root / "out") as stage,
     ):
         for job, params in runs:
-            for task, decision in stage.rehearse(f"{job}.{site.name}", **params):
+            for task, decision in stage.run(f"{job}.{site.name}", **params):
                 print(job, task, decision, flush=True)
 
 

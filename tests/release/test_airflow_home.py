@@ -21,16 +21,29 @@ from pkgutil import resolve_name
 from airflow.models import DagRun, import_all_models
 from airflow.sdk.serde import deserialize
 from airflow.serialization.decoders import decode_deadline_reference
-from sqlalchemy import create_engine, insert
+from flexops.deploy.database import rewrite_moved_paths
+from sqlalchemy import create_engine, insert, text
 from sqlalchemy.orm import Session
 
 stored = json.loads(Path(os.environ["STORED"]).read_text())
-alert, queued = stored["deadline_alert"], stored["queued_callback"]["__var"]
 names = {"dag_id": os.environ["DAG"], "run_id": "queued"}
 engine = create_engine("sqlite://")
 import_all_models()
 DagRun.metadata.create_all(engine)
 with Session(engine) as session:
+    alert = {name: json.dumps(value) for name, value in stored["deadline_alert"].items()}
+    session.execute(text(
+        "INSERT INTO deadline_alert (id, created_at, serialized_dag_id, reference, interval, callback_def) "
+        "VALUES ('a', '2025-07-01', 'b', :reference, :interval, :callback)"
+    ), alert)
+    session.execute(text(
+        "INSERT INTO callback (id, type, fetch_method, data, priority_weight, created_at) "
+        "VALUES ('c', 'triggerer', 'import_path', :data, 1, '2025-07-01')"
+    ), {"data": json.dumps(stored["queued_callback"])})
+    rewrite_moved_paths(session)
+    found = session.execute(text("SELECT reference, interval, callback_def, data FROM deadline_alert, callback")).one()
+    assert "orchestration" not in str(found)
+    alert, queued = dict(zip(("reference", "interval"), map(json.loads, found))), json.loads(found[3])["__var"]
     asked = {"run_type": "manual", "conf": {"day": "2025-07-02"}, "run_after": datetime.now(UTC)}
     session.execute(insert(DagRun).values(**names, **asked))
     due = decode_deadline_reference(alert["reference"]).evaluate_with(
@@ -122,6 +135,10 @@ def test_the_key_of_a_run_that_the_release_started_opens_that_run(release):
     here = {"site_path": str(release.site), "out": str(release.store)}
     for key in release.json("airflow")["start_keys"].values():
         run = open_run(RunKey.model_validate(key | here))
-        assert (run.day.isoformat(), run.at.isoformat(), run.mode) == (key["day"], key["at"], key["mode"])
+        assert (str(run.day), run.at, run.mode) == (
+            key["day"],
+            datetime.fromisoformat(key["at"]),
+            key["mode"],
+        )
         assert run.clock.shift_seconds == key["shift_seconds"]
         assert run.rows("bills").height

@@ -97,10 +97,10 @@ def run_module(*arguments, **variables):
 @pytest.mark.slow
 def test_the_images_entry_point_runs_a_command_in_the_stacks_airflow(tmp_path):
     show = ("printenv", "AIRFLOW__CORE__DAGS_FOLDER")
-    done = run_module("flexops.orchestration.stack", *show, AIRFLOW_HOME=str(tmp_path))
+    done = run_module("flexops.deploy.stack", *show, AIRFLOW_HOME=str(tmp_path))
     assert done.returncode == 0, done.stderr
     assert done.stdout.endswith("dags\n")
-    refused = run_module("flexops.orchestration.stack", "init", AIRFLOW_HOME="")
+    refused = run_module("flexops.deploy.stack", "init", AIRFLOW_HOME="")
     assert (refused.returncode, refused.stderr.split(".")[0]) == (2, "AIRFLOW_HOME is not set")
 
 

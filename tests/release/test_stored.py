@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
+from flexops.ledger.upgrade import upgrade
 from flexops.market.outbox import Outbox
 from flexops.store.parquet import Store
 from flexops.store.tables import TABLES
@@ -99,10 +100,14 @@ def test_the_report_draws_the_stored_day(any_release, flexops):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_the_site_plans_its_day_again_at_the_stored_cost(any_release, flexops):
     """In the store itself, since the day may start from the state that the day before left."""
     cost = any_release.rows("meters")["cost_eur"].sum()
     windows = set(any_release.rows("offers")["window"])
+    # Those readings came after the plan, and would tell it of a peak.
+    Store(any_release.store).drop("readings", any_release.name, any_release.day - timedelta(days=1))
+    upgrade(Store(any_release.store))
     for table in ("meters", "offers", "reserve_offers"):
         Store(any_release.store).drop(table, any_release.name, any_release.day)
     done = flexops("plan", any_release.site, "--day", any_release.day, "--out", any_release.store)
@@ -113,6 +118,7 @@ def test_the_site_plans_its_day_again_at_the_stored_cost(any_release, flexops):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_backtest_of_the_next_day_carries_on_from_the_stored_one(release, flexops):
     day, states, bills = release.day + timedelta(days=1), release.rows("states"), release.rows("bills")
     days = ("--from", day, "--to", day, "--strategies", "firm", "--jobs", 1)
@@ -133,4 +139,4 @@ def test_a_backtest_of_the_next_day_carries_on_from_the_stored_one(release, flex
     held = dict(began.filter(pl.col("asset") != "cylinder").select("member", "stored_kwh").rows())
     assert held == pytest.approx(dict(left.select("member", "stored_kwh").rows()))
     assert set(release.rows("bills", day)["member"]) == set(bills["member"])
-    assert_frame_equal(release.rows("bills"), bills)
+    assert_frame_equal(release.rows("bills").select(bills.columns), bills)

@@ -69,9 +69,12 @@ def have_ended(root, *dags):
     return all((own := set(states(root, dag).values())) and own <= {"success", "failed"} for dag in dags)
 
 
-def test_a_day_that_the_release_sold_and_began_is_delivered_and_settled_after_the_upgrade(tmp_path):
+@pytest.mark.parametrize(("commit", "package"), [("49d6363", "orchestration"), ("79febc3", "deploy")])
+def test_a_day_that_the_release_sold_and_began_is_delivered_and_settled_after_the_upgrade(
+    tmp_path, commit, package
+):
     """5 kW earn 5 kWh * 0.15 for the curve, 2 * 5 kW * 0.05 for an hour, and 5 kWh * (0.50 - 0.05)."""
-    archive = subprocess.run(["git", "archive", "49d6363"], cwd=ROOT, capture_output=True, check=True)
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True)
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(old := tmp_path / "release", filter="data")
     site = fields(
@@ -90,7 +93,7 @@ def test_a_day_that_the_release_sold_and_began_is_delivered_and_settled_after_th
             eventually(lambda: have_ended(tmp_path, "real_time.test", "settlement.test"))
         before = states(tmp_path, "real_time.test")
 
-        released = "from flexops.orchestration.home import Home; import json, pathlib, sys; "
+        released = f"from flexops.{package}.home import Home; import json, pathlib, sys; "
         released += "print(json.dumps(Home(pathlib.Path(sys.argv[1])).environment()))"
         old_environment = environment | {"PYTHONPATH": str(old)}
         found = subprocess.check_output(

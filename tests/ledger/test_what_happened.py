@@ -1,0 +1,276 @@
+"""No later run, failure or edit changes what a sent offer, an hour that was run or a bill rests on."""
+
+from concurrent.futures import ThreadPoolExecutor
+from datetime import timedelta
+
+import polars as pl
+import pytest
+import time_machine
+
+from flexops.core.errors import FlexopsError, InputError
+from flexops.market.json_api import JsonClient
+from flexops.market.transport import Rejected
+from flexops.pipeline.day_ahead import reserve
+from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.hourly import steps
+from flexops.pipeline.replay import backtest as module
+from flexops.pipeline.replay.late_data import runs_to_settle, settle_late_days
+from flexops.pipeline.settlement.bills import settle
+from flexops.pipeline.settlement.closing import close_day
+from flexops.store.parquet import Store
+from tests.ledger.days import (
+    HOURS,
+    assert_stands_as_held,
+    bills,
+    edit,
+    files,
+    live,
+    published,
+    seller,
+    write,
+)
+from tests.report.pages import charts
+from tests.runs import operate_live, plan_live, reopened, runs, sandbox_of, settled
+from tests.sites import DAY, PAST, at, battery, fields, home, recorded
+
+pytestmark = pytest.mark.slow
+ONE_DAY = timedelta(days=1)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return write(tmp_path / "site", seller())
+
+
+@pytest.fixture
+def sandbox(folder):
+    with sandbox_of(folder) as running:
+        yield running
+
+
+@pytest.fixture
+def sent(folder, sandbox):
+    """The tables, once the buyer holds the day's offers."""
+    plan_live(live(folder))
+    assert set(published(folder, "baseline")["net_kw"]) == {6}
+    return files(folder.parent / "out")
+
+
+def plain(tmp_path, *members, buy=0.3):
+    return recorded(tmp_path / "site", fields(*members, tariff={"buy": buy}, control={"horizon_hours": 2}))
+
+
+def test_a_plan_after_the_gate_is_refused_at_its_start_and_writes_nothing(folder, sandbox, sent):
+    write(folder, seller(), load_kw=9)
+    everything = files(folder.parent / "out", but=["_locks"])
+    with time_machine.travel(at(11.5 - 24)), pytest.raises(InputError, match="closed at 2024-05-14 11:00"):
+        plan_day(live(folder).day_ahead(DAY))
+    assert files(folder.parent / "out", but=["_locks"]) == everything
+
+
+@pytest.mark.parametrize("fault", ["invalid", "crashes", "rejected", "gate closes"])
+def test_a_rerun_that_fails_or_is_rejected_leaves_the_plan_of_the_offer(
+    folder, sandbox, sent, fault, monkeypatch
+):
+    def fail(*_):
+        raise Rejected("no")
+
+    write(folder, seller(), load_kw=900 if fault == "invalid" else 9)
+    with time_machine.travel(at(10 - 24)) as clock:
+        if fault == "rejected":
+            monkeypatch.setattr(JsonClient, "send", fail)
+        elif fault == "crashes":
+            monkeypatch.setattr(reserve, "plan_firm", fail)
+        elif fault == "gate closes":
+            real = reserve.offer_reserve
+            monkeypatch.setattr(reserve, "offer_reserve", lambda *a: (real(*a), clock.shift(7200))[0])
+        try:
+            last = plan_day(live(folder).day_ahead(DAY))[-1].status
+        except FlexopsError as error:
+            last = type(error)
+    expected = {"invalid": InputError, "crashes": Rejected, "rejected": "rejected"}
+    assert last == expected.get(fault, "not sent: gate closed")
+    assert files(folder.parent / "out") == sent
+    assert published(folder, "runs")["stands"].to_list() == [True, False]
+    assert_stands_as_held(folder, sandbox)
+
+
+def test_a_rerun_that_is_accepted_stands_in_place_of_the_first(folder, sandbox, sent):
+    plan_live(live(write(folder, seller(), load_kw=9)))
+    assert set(published(folder, "baseline")["net_kw"]) == {9}
+    assert published(folder, "runs")["stands"].to_list() == [False, True]
+    assert_stands_as_held(folder, sandbox)
+
+
+def test_planning_a_day_whose_hours_have_begun_changes_no_bill(tmp_path):
+    """The prices come late. The reference must still plan on what the hourly runs knew."""
+
+    def day(name, replans):
+        neighbours = home(battery(), id="a", load_kw=1), home(id="idle", load_kw=1)
+        site = seller(buy="price") | {"members": list(neighbours)}
+        prices = [0.1 + 0.05 * (hour % 3) for hour in range(PAST)]
+        (tmp_path / name).mkdir()
+        folder = recorded(tmp_path / name / "site", site | {"repair": {"max_age_days": 7}}, price=prices)
+        with sandbox_of(folder):
+            operate_live(live(folder), range(0, 6))
+            if replans:
+                with time_machine.travel(at(5.5)):
+                    assert plan_day(live(folder).day_ahead(DAY))[-1].status == "not sent: gate closed"
+                assert len(published(folder, "baseline")) == 24
+            operate_live(live(folder), [6, 7, *range(8, 24, 2)])
+            recorded(folder, site, {"known": "ahead"}, price=[*prices, *[0.3, 0.05] * 24])
+            settled(live(folder))
+        return bills(folder)
+
+    # 1 kW at 0.30 and 0.05 in turn, and nothing sold.
+    assert day("replanned", True) == (left := day("left", False))
+    assert left["idle"] == 4.2
+
+
+def test_a_live_plan_for_a_backfilled_day_is_refused_and_the_day_stays_a_replay(folder, sandbox):
+    settled(runs(folder, folder.parent / "out"))
+    income, everything = (
+        published(folder, "results")["income_eur"].item(),
+        files(folder.parent / "out", ["_locks"]),
+    )
+    with pytest.raises(InputError, match="is over"):
+        plan_day(live(folder).day_ahead(DAY))
+    assert files(folder.parent / "out", ["_locks"]) == everything
+    settled(runs_to_settle(live(folder), DAY))
+    assert income > 0
+    assert published(folder, "results")["income_eur", "basis"].row(0) == (income, "replay")
+
+
+def test_a_price_that_is_edited_at_23_counts_for_one_hour(tmp_path):
+    folder = plain(tmp_path, home(load_kw=1))
+    operate_live(live(folder), [0, 22, 23], lambda hour: hour == 23 and edit(folder, tariff={"buy": 0.6}))
+    edit(folder, tariff={"buy": 9})
+    settled(live(folder))
+    assert bills(folder) == {"home": 7.5}
+
+
+def test_an_edit_within_a_quarter_hour_counts_from_the_next(tmp_path):
+    folder = plain(tmp_path, home(load_kw=4))
+    operate_live(live(folder), [0, 23, 23.35], lambda hour: hour > 23 and edit(folder, tariff={"buy": 0.6}))
+    settled(live(folder))
+    assert bills(folder) == {"home": pytest.approx(4 * (23.5 * 0.3 + 0.5 * 0.6))}
+
+
+def test_a_member_that_is_replaced_at_23_pays_until_then_and_the_new_one_from_then(tmp_path):
+    folder, second = plain(tmp_path, home(battery(), id="first", load_kw=2)), home(id="second", load_kw=2)
+    operate_live(live(folder), [0, 22, 23], lambda hour: hour == 23 and edit(folder, members=[second]))
+    assert set(published(folder, "readings")["member"]) == {"first"}
+    settled(live(folder))
+    assert bills(folder) == {"first": 13.80, "second": 0.60}
+
+
+def test_settling_on_the_current_site_is_a_correction_that_says_so_and_lasts(tmp_path):
+    folder = plain(tmp_path, home(load_kw=1))
+    operate_live(live(folder), [0])
+    settled(live(folder))
+    edit(folder, tariff={"buy": 0.5})
+    close_day(run := live(folder).settlement(DAY, current_site=True))
+    assert bills(folder) == {"home": 7.2}
+    settle(run)
+    edit(folder, tariff={"buy": 9})
+    settled(live(folder))
+    assert bills(folder) == {"home": 12}
+    assert published(folder, "bill_changes")["previous_bill_eur", "reason"].rows() == [
+        (7.2, "it is settled on another site file")
+    ]
+
+
+def test_a_cleared_run_of_a_past_time_replaces_no_plan(tmp_path):
+    folder = plain(tmp_path, home(battery(), load_kw=1))
+    operate_live(live(folder), [10, 10.5])
+    before = files(folder.parent / "out")
+    with time_machine.travel(at(10.8)):
+        for hour in (10, 10.5):
+            run = live(folder).hourly(at(hour))
+            assert {type(steps.observe(run)), type(steps.reschedule(reopened(run)))} == {steps.LeftAlone}
+    assert files(folder.parent / "out") == before
+
+
+def test_a_backfill_of_the_day_before_changes_no_live_bill(tmp_path):
+    prices = {"bands": [{"start": "00:00", "end": "01:00", "value": 0.9}], "otherwise": 0.1}
+    folder = plain(tmp_path, home(battery(), load_kw=1), buy=prices)
+    operate_live(live(folder), [5])
+    settled(live(folder))
+    before = bills(folder)
+    settled(runs(folder, folder.parent / "out"), DAY - ONE_DAY)
+    assert settle_late_days(live(folder), DAY + ONE_DAY).days == []
+    settled(live(folder))
+    assert bills(folder) == before
+
+
+def test_an_earlier_days_report_has_that_days_prices_and_assets(folder, sent, flexops):
+    edit(folder, tariff={"buy": 0.77}, members=[home(load_kw="load")])
+    assert flexops("report", folder, "--day", DAY, "--out", folder.parent / "out").status == 0
+    page = Store(folder.parent / "out").read_page("day", "test", DAY)
+    assert set(charts(page)["Tariffs, with any VAT"]["Buy"]["y"]) == {0.2}
+    assert ">Battery<" in page
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("name: [", "the site file is broken"), (None, "home/battery has been removed or changed")],
+)
+def test_an_offer_is_still_shown_after_an_edit_with_a_warning(folder, sent, flexops, text, cause):
+    (folder / "site.yaml").write_text(text) if text else edit(folder, members=[home(load_kw="load")])
+    with time_machine.travel(at(-5)):
+        done = flexops("report", folder, "--day", DAY, "--out", folder.parent / "out")
+    page = Store(folder.parent / "out").read_page("day", "test", DAY)
+    assert done.status == 0
+    assert all(words in page for words in ("accepted by sandbox", "may not be deliverable", cause))
+
+
+def test_another_time_zone_between_two_live_days_is_refused_unless_its_days_are_the_same(tmp_path):
+    folder = plain(tmp_path, home(load_kw=1))
+    operate_live(live(folder), [0, 20])
+    edit(folder, timezone="Europe/Berlin")
+    with pytest.raises(InputError, match="timezone is Europe/Berlin, but test is being run in UTC"):
+        operate_live(live(folder), [24])
+    settled(live(folder))
+    assert bills(folder) == {"home": 7.2}
+    edit(folder, timezone="Africa/Abidjan")
+    operate_live(live(folder), [24])
+
+
+@pytest.mark.parametrize("table", ["flags", "solves", "dispatch", "states", "outlook"])
+def test_a_damaged_table_stops_no_hourly_run_and_is_published_again(tmp_path, table):
+    folder = plain(tmp_path, home(battery(), load_kw=1))
+    operate_live(live(folder), [0, 3])
+    (file,) = (folder.parent / "out" / table).glob(f"*/day={DAY}/*")
+    file.write_bytes(b"PAR1 and no more")
+    operate_live(live(folder), [6])
+    assert len(pl.read_parquet(file)) > 0
+    assert published(folder, "runs")["stands"].to_list() == [True] * 3
+
+
+class TestBacktest:
+    @pytest.fixture
+    def backtest(self, tmp_path, flexops):
+        folder = recorded(tmp_path / "site", fields(home(load_kw="load")), load=[1.0] * HOURS)
+        days = "--from", DAY, "--to", DAY, "--strategies", "firm", "--jobs", 1
+        return lambda: flexops("backtest", folder, *days, "--out", tmp_path / "out")
+
+    def test_a_second_one_into_the_same_folder_is_refused(self, tmp_path, backtest, monkeypatch):
+        second, real = [], module._require_records
+
+        def meanwhile(run):
+            monkeypatch.setattr(module, "_require_records", real)
+            second.append(ThreadPoolExecutor().submit(backtest).result())
+
+        monkeypatch.setattr(module, "_require_records", meanwhile)
+        assert (backtest().status, second[0].status) == (0, 1)
+        assert "Another run is busy with the backtest of test" in second[0].err
+        assert len(published(tmp_path / "site", "readings")) == 96
+
+    def test_bills_that_were_damaged_and_removed_as_told_are_rebuilt(self, tmp_path, backtest, flexops):
+        backtest()
+        (file,) = (tmp_path / "out/bills").rglob("*.parquet")
+        file.write_bytes(b"")
+        assert "Remove it" in flexops("sql", "--out", tmp_path / "out", "FROM bills").err
+        file.unlink()
+        assert backtest().status == 0
+        assert bills(tmp_path / "site") == {"home": 4.8}
