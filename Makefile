@@ -7,18 +7,21 @@ PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 CBC := $(CURDIR)/$(BIN)/cbc
 HOME_ASSISTANT := .venv/home-assistant
 
-.PHONY: demo test test-fast test-cbc long-test soak-test bench stack-test device-test lint constraints
+.PHONY: demo test test-lengthy test-fast test-cbc long-test soak-test bench stack-test device-test lint constraints
 
-test test-fast test-cbc long-test soak-test stack-test device-test: export FLEXOPS_CBC = $(CBC)
+test test-lengthy test-fast test-cbc long-test soak-test stack-test device-test: export FLEXOPS_CBC = $(CBC)
 
 demo: .venv/.run
 	$(BIN)/flexops demo
 
 test: .venv/.dev
-	$(PYTEST) -m "not long"
+	$(PYTEST) -m "not lengthy and not long"
+
+test-lengthy: .venv/.dev
+	$(PYTEST) -m "lengthy and not long"
 
 test-fast: .venv/.dev
-	$(PYTEST) -m "not slow and not cbc"
+	$(PYTEST) -m "not slow and not lengthy and not cbc"
 
 test-cbc: .venv/.dev
 	$(PYTEST) -m "cbc and not long"

@@ -207,7 +207,7 @@ def test_an_earlier_days_report_has_that_days_prices_and_assets(folder, sent, fl
     edit(folder, tariff={"buy": 0.77}, members=[home(load_kw="load")])
     assert flexops("report", folder, "--day", DAY, "--out", folder.parent / "out").status == 0
     page = Store(folder.parent / "out").read_page("day", "test", DAY)
-    assert set(charts(page)["Tariffs, with any VAT"]["Buy"]["y"]) == {0.2}
+    assert set(charts(page)["Tariffs, with any VAT"]["traces"]["Buy"]["y"]) == {0.2}
     assert ">Battery<" in page
 
 
