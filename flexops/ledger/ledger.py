@@ -1,6 +1,6 @@
 """Appending to a site's ledger, and publishing its tables."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from datetime import UTC, date, datetime
 from typing import Any
@@ -79,9 +79,7 @@ class Ledger:
             for day, entries in pending.items():
                 self.journals.write(day, entries)
             return
-        days = sorted(
-            {reached for day, own in pending.items() for one in own for reached in self._days(day, one)}
-        )
+        days = sorted({reached for day, own in pending.items() for reached in self._days(day, own)})
         volume, unpublished = self.store.volume, f"{self.journals.folder}/unpublished"
         with self.locked():
             # Whoever was killed between its journal and its tables left their days here.
@@ -97,14 +95,15 @@ class Ledger:
                 )
             volume.remove(unpublished)
 
-    def _days(self, day: date, entry: Entry) -> list[date]:
-        """Those whose tables it may change. A day's reschedules, or their end, show in the next."""
-        if not (entry.start and entry.end):
+    def _days(self, day: date, entries: Sequence[Entry]) -> list[date]:
+        """Those whose tables they may change. A day's reschedules, or their end, show in the next."""
+        if not (starts := [entry.start for entry in entries if entry.start and entry.end]):
             return [day]
-        first, last = (
-            at.astimezone(ZoneInfo(entry.timezone)).date()
-            for at in (entry.start, entry.end - datetime.resolution)
-        )
+        # The plans that they replace may have reached further.
+        record = self.day(day)
+        end = max(one.end for one in (*entries, *record.earlier_reschedules, *record.reschedules) if one.end)
+        zone = ZoneInfo(entries[0].timezone)
+        first, last = (at.astimezone(zone).date() for at in (min(starts), end - datetime.resolution))
         first, last = min(first, day), max(last, day + DAY)
         return [first + i * DAY for i in range((last - first).days + 1)]
 
