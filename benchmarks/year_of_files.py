@@ -3,7 +3,7 @@
 python -m benchmarks.year_of_files [--example four-homes] [--days 3] [--keep DIR]
 
 The DAGs' steps run as they do live, against the sandbox's server, on a clock that is moved on. The year is
-365 packed days, with their forecasts for as long as those are kept, and four days that are not yet packed.
+365 packed days, and four days that are not yet packed.
 """
 
 import argparse
@@ -17,29 +17,27 @@ from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from flexops.core.basis import SANDBOX
 from flexops.core.clock import Clock
 from flexops.core.time import DAY, HOUR
 from flexops.deploy.launcher import sandbox_for
 from flexops.examples import DEFAULT_EXAMPLE, write_example
-from flexops.pipeline.feed import Feed
-from flexops.pipeline.housekeeping import pack_past_days
+from flexops.market.connect import to_rehearsal_sandbox
 from flexops.market.market import Market
 from flexops.market.remote import RemoteMarket
-from flexops.pipeline.markets.sent import SentBooks
-from flexops.market.connect import to_rehearsal_sandbox
-from flexops.pipeline.replay.days import hours_of
-from flexops.pipeline.replay.late_data import LOOK_BACK_DAYS, settle_late_days
-from flexops.pipeline.run import Run
-from flexops.pipeline.run import LiveRuns
-from flexops.pipeline.steps import real_time
-from flexops.pipeline.settlement.closing import close_day
 from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.feed import Feed
+from flexops.pipeline.hourly import steps
+from flexops.pipeline.housekeeping import pack_past_days
+from flexops.pipeline.replay.days import hours_of
+from flexops.pipeline.replay.late_data import settle_late_days
 from flexops.pipeline.report import write_report
+from flexops.pipeline.run import LiveRuns, Run
 from flexops.pipeline.settlement.bills import settle
+from flexops.pipeline.settlement.closing import close_day
 from flexops.site.file import load_site
-from flexops.store.parquet import Store
+from flexops.site.schema import Site
 
-FORECASTS = "_work: forecasts"
 LOOSE_DAYS = 4
 """From the day before yesterday, until the night's packing, to tomorrow."""
 
@@ -51,15 +49,15 @@ class ShiftedLiveRuns(LiveRuns):
     def day_ahead(self, day: date) -> Run:
         return self.at(day, self.site.planning_time(day))
 
-    def settlement(self, day: date) -> Run:
-        return self.at(day, self.site.settling_time(day))
+    def _settling_time(self, day: date) -> datetime:
+        return self.site.settling_time(day)
 
     def _clock(self, at: datetime) -> Clock:
         return Clock.starting_at(at)
 
-    def _market(self, store: Store, feed: Feed, clock: Clock) -> Market:
-        connect = partial(to_rehearsal_sandbox, self.site, clock)
-        return RemoteMarket(SentBooks.to_own_market(self.site, store), clock, connect)
+    def _market(self, site: Site, feed: Feed, clock: Clock) -> Market:
+        connect = partial(to_rehearsal_sandbox, site, clock)
+        return RemoteMarket(site, self.ledger.store.state, SANDBOX, clock, connect)
 
 
 @dataclass
@@ -92,19 +90,18 @@ def operate(runs: LiveRuns, days: list[date]) -> None:
 
 
 def operate_hour(runs: LiveRuns, at: datetime) -> None:
-    for step in (real_time.listen, real_time.observe, real_time.reschedule, real_time.publish, real_time.bid):
-        step(runs.hourly(at))
+    run = runs.hourly(at)
+    for step in (steps.listen, steps.observe, steps.reschedule, steps.publish, steps.bid):
+        step(run)
 
 
 def mean_day(out: Path, days: list[date]) -> dict[str, Size]:
-    """By folder, with the packed forecasts apart."""
+    """By folder."""
     sizes: dict[str, Size] = defaultdict(Size)
     for path in sorted(out.rglob("*")):
         own = path.relative_to(out)
         if any(str(day) in str(own) for day in days):
-            sizes[FORECASTS if path.name == "forecasts.zip" else own.parts[0]].add(
-                size_of(path), 1 / len(days)
-            )
+            sizes[own.parts[0]].add(size_of(path), 1 / len(days))
     return sizes
 
 
@@ -122,9 +119,8 @@ def total(sizes: Iterable[Size]) -> Size:
 
 def year(out: Path, loose: dict[str, Size], packed: dict[str, Size]) -> Size:
     whole = Size()
-    for folder, size in packed.items():
-        whole.add(size, LOOK_BACK_DAYS + 1 if folder == FORECASTS else 365)
-    for folder in ("outbox", "_work"):
+    whole.add(total(packed.values()), 365)
+    for folder in ("outbox", "ledger"):
         whole.add(loose[folder], LOOSE_DAYS)
     undated = [
         path for path in out.rglob("*") if not re.search(r"\d{4}-\d\d-\d\d", str(path.relative_to(out)))

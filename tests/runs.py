@@ -39,10 +39,10 @@ def standing_book(run, product="curves"):
     return next((book for book in run.market.standing_books(run.record()) if book.product == product), None)
 
 
-def settled(own, day=DAY):
+def settled(own, day=DAY, current_site=False):
     if own.mode is Mode.REPLAY:
         replay_rest_of_day(own, day)
-    close_day(run := own.settlement(day))
+    close_day(run := own.settlement(day, current_site))
     settle(run)
     return run
 

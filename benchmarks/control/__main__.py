@@ -24,8 +24,8 @@ from flexops.core.time import HOUR, quarter_of
 from flexops.deploy.launcher import sandbox_for
 from flexops.market.sandbox.server import Sandbox
 from flexops.net.http import request
+from flexops.pipeline.hourly import steps
 from flexops.pipeline.run import LiveRuns
-from flexops.pipeline.steps import real_time
 from flexops.plant.status import controller_folder, load_status
 from flexops.site.file import load_site
 from flexops.site.schema import Site
@@ -56,7 +56,7 @@ def main() -> None:
             lambda: (s := load_status(out, site.name)) and s.is_written and all(d.values for d in s.devices)
         )
         run = LiveRuns(site, out).hourly(datetime.now(UTC))
-        for step in (real_time.observe, real_time.reschedule, real_time.bid):
+        for step in (steps.observe, steps.reschedule, steps.bid):
             step(run)
         _wait(lambda: all(one.command for (_, name), one in homes.devices.items() if name == "battery"))
         order_kw = _ORDER_KW_A_HOME * given.homes

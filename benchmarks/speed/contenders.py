@@ -19,8 +19,7 @@ from benchmarks.speed.homes import Homes
 from flexops.core.orders import Order
 from flexops.core.time import HOUR
 from flexops.model.problem import Problem
-from flexops.pipeline.run import Run
-from flexops.pipeline.run import ReplayRuns
+from flexops.pipeline.run import ReplayRuns, Run
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Commitments
 from flexops.planning.day_ahead.baseline import plan_baseline
@@ -47,7 +46,7 @@ def plan(run: Run) -> dict[str, Any]:
     ]
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     seconds = time.monotonic() - began
-    solve = run.store.read("solves", *run.place, "baseline").row(0, named=True)
+    solve = run.rows("solves").filter(stage="baseline").row(0, named=True)
     scale = abs(solve["cost_eur"]) + run.site.flexibility.max_price * pl.max("energy_kwh")
     errors = run.rows("curves").group_by("window").agg(gap=pl.max("error_eur") / scale)["gap"]
     proven = {} if errors.has_nulls() else {"gap": max([solve["gap"], *errors])}

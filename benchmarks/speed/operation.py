@@ -1,4 +1,4 @@
-"""The contenders that sell reserve. Each runs the product's own steps, on the tables that `plan` left."""
+"""The contenders that sell reserve. Each runs the product's own steps, on the ledger that `plan` left."""
 
 import time
 from dataclasses import replace
@@ -10,23 +10,27 @@ from flexops.control import simulator
 from flexops.control.tracker import track
 from flexops.core.direction import DIRECTIONS
 from flexops.model.problem import Problem
+from flexops.pipeline.day_ahead.drafts import own_plan
+from flexops.pipeline.day_ahead.reserve import offer_reserve
+from flexops.pipeline.hourly import steps
+from flexops.pipeline.modelling import active_plan
 from flexops.pipeline.replay.backtest import backtest
 from flexops.pipeline.replay.days import hours_of
-from flexops.pipeline.run import Run
-from flexops.pipeline.run import ReplayRuns
-from flexops.pipeline.steps import real_time
-from flexops.pipeline.steps.in_force import plans_in_force
-from flexops.pipeline.day_ahead.reserve import offer_reserve
-from flexops.pipeline.timeline import states_at
+from flexops.pipeline.run import ReplayRuns, Run
+from flexops.pipeline.trade import note_sent
+from flexops.planning.tables import states_from
 
 _HOURS = 3
 _ORDER_KW_A_MEMBER = -2
 
 
 def offer(run: Run) -> dict[str, Any]:
+    """As the next step of the run that `plan` made."""
+    run = replace(run, key=run.key.model_copy(update={"id": run.record().plan[0].run.id}))
     began = time.monotonic()
     offered = offer_reserve(run).kw
     seconds, reserve = time.monotonic() - began, run.site.reserve
+    note_sent(run, run.day, own_plan(run))
     assert reserve
     inputs = run.feed.forecast(run.site.horizon(run.day)).inputs
     prices = {
@@ -41,11 +45,11 @@ def hourly(run: Run) -> dict[str, Any]:
     runs, times, flags = ReplayRuns(run.site, run.store.root), [], set()
     for at in hours_of(runs, run.day)[:_HOURS]:
         began, hour = time.monotonic(), runs.hourly(at)
-        real_time.listen(hour)
-        real_time.observe(hour)
-        planned = real_time.reschedule(hour)
+        steps.listen(hour)
+        steps.observe(hour)
+        planned = steps.reschedule(hour)
         times.append(time.monotonic() - began)
-        assert isinstance(planned, real_time.Replanned)
+        assert isinstance(planned, steps.Replanned)
         flags |= {flag.kind for flag in planned.flags}
     return {"seconds": max(times), "note": " ".join([f"the fastest took {min(times):.1f}", *sorted(flags)])}
 
@@ -54,7 +58,10 @@ def tracker(run: Run) -> dict[str, Any]:
     """The median cycle of the day's first quarter-hour, under an order. It needs `hourly`."""
     day, cycles = run.site.quarters(run.day), []
     quarter = replace(day, end=day.start + day.resolution)
-    problem = Problem(run.site, run.feed.in_hindsight().forecast(quarter).inputs, states_at(run, day.start))
+    first = run.record().reschedules[0]
+    states = states_from(run.rows_of(first, "states"))
+    problem = Problem(run.site, run.feed.in_hindsight().forecast(quarter).inputs, states)
+    plans = active_plan(run, first, quarter).quarters(run.site, quarter)
 
     def timed(*arguments: Any) -> Any:
         began = time.monotonic()
@@ -63,7 +70,7 @@ def tracker(run: Run) -> dict[str, Any]:
         return commands
 
     vars(simulator)["track"] = timed
-    simulator.simulate(problem, plans_in_force(run, quarter), [_ORDER_KW_A_MEMBER * len(run.site.members)])
+    simulator.simulate(problem, plans, [_ORDER_KW_A_MEMBER * len(run.site.members)])
     return {"seconds": median(cycles)}
 
 

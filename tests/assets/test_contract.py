@@ -142,6 +142,7 @@ def test_each_sensor_reads_back_the_state_that_it_was_given(kind, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_planned_offered_activated_and_replayed_it_delivers_what_was_ordered(kind, tmp_path):
     # What cannot pause cannot spread a run evenly over a window.
     shape = "flat" if TYPES[kind].can_pause else "free"

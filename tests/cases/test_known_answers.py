@@ -59,6 +59,7 @@ def test_both_solvers_give_the_known_cost_and_one_baseline(plan, case):
 @pytest.mark.parametrize(
     ("case", "least", "most"), [("faia-50", 185.4778, 185.478), ("faia-250", 1044.2598, 1047)]
 )
+@pytest.mark.lengthy
 def test_large_communities_are_proven_within_a_thousandth(plan, case, least, most):
     # For faia-250 only a bound is known, from a relaxation that resells the cheaper tariff.
     solve = plan(shared(f"cases/{case}"), DAY, "--baseline-only")("solves").row(0, named=True)
@@ -82,6 +83,7 @@ def test_at_zero_tolerance_the_first_papers_community_offers_no_up_flexibility(p
 
 @pytest.mark.cbc
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.lengthy
 def test_random_sites_agree_with_the_textbook_model(tmp_path, seed):
     textbook, (site, series) = yardstick(), random_site(seed)
     day = textbook.load(write_site(tmp_path, site, **series), DAY)
@@ -102,6 +104,7 @@ def test_random_sites_agree_with_the_textbook_model(tmp_path, seed):
         ("factory-heat-pump", date(2019, 5, 15), 3373.3735),
     ],
 )
+@pytest.mark.lengthy
 def test_a_plants_cost_and_curves_agree_with_the_textbook_model(plan, case, day, cost):
     textbook, table = yardstick(), plan(shared(f"cases/{case}"), day)
     assert table("solves").filter(stage="baseline")["cost_eur"].item() == pytest.approx(cost, abs=1e-3)
@@ -113,6 +116,7 @@ def test_a_plants_cost_and_curves_agree_with_the_textbook_model(plan, case, day,
         assert ours == pytest.approx(best, abs=steps["error_eur"].max() + 1e-5 * cost)
 
 
+@pytest.mark.lengthy
 def test_in_winter_the_chp_turns_down_at_the_papers_cost_whatever_the_notice_and_cannot_go_up(
     flexops, tmp_path
 ):

@@ -30,7 +30,9 @@ def told(asset, planned_kw, meter_kw=1.0, hour=12, minute=0, contracted_kw=20, *
     problem = Problem(site, Inputs(Horizon(start, start + QUARTER, 15, site.zone), {}))
     now = start + timedelta(minutes=minute)
     readings = {("home", None): Reading(now, {"power_kw": 1}), owner: Reading(now, {"power_kw": 0, **values})}
-    _, status = Steering(site).cycle(now, readings, ActiveQuarter(plan, start, problem, {}), 0, is_written=False)
+    _, status = Steering(site).cycle(
+        now, readings, ActiveQuarter(plan, start, problem, {}), 0, is_written=False
+    )
     return str(status.command)
 
 

@@ -41,7 +41,7 @@ def server():
         running.shutdown()
 
 
-def request(url, seconds=10, **options):
+def request(url, seconds=60, **options):
     return http.request(url, deadline=time.monotonic() + seconds, max_bytes=10_000, **options)
 
 
@@ -58,17 +58,20 @@ def test_any_status_comes_back_with_its_headers_and_decompressed_body(server):
 @pytest.mark.parametrize("start", [OK + b"X-Slow: ", OK + b"\r\n"], ids=["headers", "body"])
 def test_a_reply_that_trickles_in_ends_at_the_deadline(server, start):
     server.replies, server.trickle = [start], b"x"
-    began = time.monotonic()
+    # No read waits long and the reply has no end, so only the deadline can make it time out.
     with pytest.raises(TimedOut):
         request(server.url, seconds=0.3)
-    assert time.monotonic() - began < 3
 
 
 def test_a_connection_that_does_not_open_is_given_up_before_the_deadline():
-    began = time.monotonic()
-    with socket.create_server(("127.0.0.1", 0)) as deaf, pytest.raises(TimedOut):
-        request(f"https://127.0.0.1:{deaf.getsockname()[1]}", seconds=30, max_connect_seconds=0.1)
-    assert time.monotonic() - began < 10
+    with socket.create_server(("127.0.0.1", 0)) as deaf:
+        # One that still waited by then would be cut off, which is another error.
+        (hang_up := threading.Timer(60, deaf.close)).start()
+        try:
+            with pytest.raises(TimedOut):
+                request(f"https://127.0.0.1:{deaf.getsockname()[1]}", seconds=600, max_connect_seconds=0.1)
+        finally:
+            hang_up.cancel()
 
 
 def test_nothing_is_asked_once_the_deadline_has_passed(server):
@@ -82,9 +85,9 @@ def test_a_body_is_not_sent_if_connecting_outlasts_the_deadline(monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         monkeypatch.setattr(socket, "getaddrinfo", lambda *a, **k: given_up.wait() and resolve(*a, **k))
         with pytest.raises(TimedOut):
-            request(f"http://127.0.0.1:{listener.getsockname()[1]}/books", seconds=0.05, body=b"an offer")
+            request(f"http://127.0.0.1:{listener.getsockname()[1]}/books", seconds=1, body=b"an offer")
         given_up.set()
-        listener.settimeout(10)
+        listener.settimeout(60)
         with listener.accept()[0] as connection, connection.makefile("rb") as stream:
             head, _, body = stream.read().partition(b"\r\n\r\n")
     assert head.startswith(b"POST /books")

@@ -9,8 +9,8 @@ from benchmarks.control.homes import Homes
 from flexops.core.errors import FlexopsError
 from flexops.core.orders import Order
 from flexops.pipeline.controller.cycle import Controller
+from flexops.pipeline.hourly import steps
 from flexops.pipeline.run import LiveRuns
-from flexops.pipeline.steps import real_time
 from flexops.plant import messages
 from flexops.plant.link import Link
 from flexops.site.file import load_site
@@ -86,7 +86,7 @@ class Bench:
 
     def plan(self):
         run = self.runs.hourly(self.now)
-        observed, planned = real_time.observe(run), real_time.reschedule(run)
+        observed, planned = steps.observe(run), steps.reschedule(run)
         self.controller.plans.refresh(self.now)
         return observed, planned
 

@@ -10,8 +10,8 @@ import requests
 import time_machine
 
 from flexops.deploy.launcher import sandbox_for
+from flexops.pipeline.hourly import steps
 from flexops.pipeline.run import LiveRuns
-from flexops.pipeline.steps import real_time
 from flexops.plant.status import load_status
 from flexops.site.file import load_site
 
@@ -25,7 +25,7 @@ main(sys.argv[2:])
 """
 
 
-def soon(holds, seconds=30):
+def soon(holds, seconds=120):
     """The first true answer."""
     give_up = time.monotonic() + seconds
     while not (answer := holds()):
@@ -63,7 +63,7 @@ class LiveSite:
     def run_hour(self):
         """As the `real_time` DAG does."""
         run = LiveRuns(load_site(self.folder), self.out).hourly(datetime.now(UTC))
-        for step in (real_time.listen, real_time.observe, real_time.reschedule, real_time.bid):
+        for step in (steps.listen, steps.observe, steps.reschedule, steps.bid):
             step(run)
         return run
 

@@ -7,8 +7,8 @@ import pytest
 import yaml
 
 from flexops.pipeline.controller.cycle import Controller
+from flexops.pipeline.hourly import steps
 from flexops.pipeline.run import LiveRuns
-from flexops.pipeline.steps import real_time
 from flexops.plant.links import open_link
 from flexops.site.file import load_site
 from tests.plant.bench import DEAR_AT_NOON
@@ -32,8 +32,8 @@ def runs(tmp_path, plant, time_machine):
 
 def published(own):
     run = own.hourly(at(12))
-    real_time.observe(run), real_time.reschedule(run)
-    return real_time.publish(run)
+    steps.observe(run), steps.reschedule(run)
+    return steps.publish(run)
 
 
 def test_nothing_is_posted_with_no_usable_reading_at_all(runs, plant):

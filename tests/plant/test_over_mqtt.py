@@ -1,8 +1,9 @@
 """From the site file to the meter: the real command, Mosquitto, the sandbox, and simulated homes."""
 
+import json
 import signal
-import time
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
+from unittest.mock import Mock
 
 import pytest
 import yaml
@@ -12,7 +13,7 @@ from flexops.store.parquet import Store
 from tests.plant.live import live_site, soon
 from tests.sites import DAY, at, battery, fields, reserve
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.lengthy]
 
 EXPIRY = 3
 TIMES = {"cycle_seconds": 0.5, "expiry_seconds": EXPIRY, "stale_seconds": 2, "response_seconds": 2}
@@ -44,7 +45,7 @@ def test_homes_follow_the_plan_and_an_order_through_every_kind_of_death(
 ):
     broker, out = start_broker(), tmp_path / "out"
     folder = community(tmp_path / "site", broker.port)
-    with live_site(folder, out, at(12) - timedelta(seconds=12), monkeypatch) as live:
+    with live_site(folder, out, at(12) - timedelta(seconds=40), monkeypatch) as live:
         homes = Homes(live.site)
         batteries = list(homes.devices.values())
 
@@ -56,7 +57,8 @@ def test_homes_follow_the_plan_and_an_order_through_every_kind_of_death(
             return -8 < homes.net_kw < -5.8
 
         def fall_back_in_time():
-            soon(lambda: not any(one.command for one in batteries), EXPIRY + 1.5)
+            assert max(one.expires for one in batteries) <= datetime.now(UTC) + timedelta(seconds=EXPIRY)
+            soon(lambda: not any(one.command for one in batteries))
 
         with homes.running(0.1):
             live.start()
@@ -68,7 +70,7 @@ def test_homes_follow_the_plan_and_an_order_through_every_kind_of_death(
             soon(lambda: all_are_steered() and all(abs(one.power_kw + 1) < 0.15 for one in batteries))
 
             live.activate(at(12), 6)
-            soon(delivers, 30)
+            soon(delivers)
             soon(lambda: "because the BSP has sent an order" in live.log.read_text())
             second = flexops("control", folder, "--out", out)
             assert second.status == 1 and "already has a controller" in second.err
@@ -95,7 +97,14 @@ def test_homes_follow_the_plan_and_an_order_through_every_kind_of_death(
             busiest.is_dead = False
             soon(lambda: all_are_steered() and delivers())
 
+            homes.hear = heard = Mock(wraps=homes.hear)
+
+            def released():
+                """By a command, and not by the end of a lease."""
+                told = (call.args for call in list(heard.call_args_list))
+                return {topic for topic, payload in told if json.loads(payload).get("mode") == "own"}
+
             live.process.send_signal(signal.SIGTERM)
-            assert live.process.wait(10) == 0
-            time.sleep(0.3)
-            assert not any(one.command for one in batteries)
+            assert live.process.wait(120) == 0
+            soon(lambda: len(released()) == len(batteries))
+            soon(lambda: not any(one.command for one in batteries))

@@ -8,15 +8,15 @@ from pytest import approx
 
 from flexops.core.time import DAY as ONE_DAY
 from flexops.core.time import Horizon
-from flexops.deploy.launcher import sandbox_for
-from flexops.pipeline.run import LiveRuns
 from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.run import LiveRuns
 from flexops.report.day import day_page
 from flexops.report.overview import overview_page, site_row
+from flexops.report.stored import StoredDay
 from flexops.site.file import load_site
 from flexops.store.parquet import Store
 from tests.plant.bench import linked
-from tests.runs import settled
+from tests.runs import sandbox_of, settled
 from tests.sites import DAY, at, battery, car, home, pv, recorded, reserve
 
 SLOW = {"cycle_seconds": 60} | dict.fromkeys(("expiry_seconds", "stale_seconds", "response_seconds"), 180)
@@ -91,7 +91,8 @@ def test_a_trip_is_found_from_the_charge_that_a_car_comes_back_with(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("write", [True, False])
-def test_a_day_of_readings_gives_a_final_bill_and_the_next_offer(bench, tmp_path, monkeypatch, write):
+@pytest.mark.lengthy
+def test_a_day_of_readings_gives_a_final_bill_and_the_next_offer(bench, tmp_path, write):
     members = home(battery(capacity_kwh=20), id="a", load_kw=2), home(pv("roof"), id="b")
     sold = reserve(baseline="gate", period_minutes=15, capacity_price=0.05)
     control = SLOW | {"write": write, "plan_expiry_minutes": 500}
@@ -119,16 +120,14 @@ def test_a_day_of_readings_gives_a_final_bill_and_the_next_offer(bench, tmp_path
     is_unchanged = ((readings["net_kw"] - reference["net_kw"]).abs() < 1e-6).all()
     assert is_unchanged == (result["gain_eur"] == 0) == (not write)
 
-    with sandbox_for(tmp_path) as sandbox:
-        for name, value in sandbox.environment.items():
-            monkeypatch.setenv(name, value)
+    with sandbox_of(tmp_path):
         plan_day(ahead := own.runs.day_ahead(DAY + 2 * ONE_DAY))
     inputs = dict(ahead.rows("inputs").group_by("series").agg(pl.mean("value")).rows())
     assert inputs == approx({"b/load": 0.5, "roof": 0.25 / 3}, abs=0.01)
     assert (ahead.rows("reserve_offers")["up_kw"].max() > 0) == write
 
     store = Store(own.out)
-    assert "100.0% read" in day_page(store, own.site, DAY, own.now)
+    assert "100.0% read" in day_page(StoredDay(store, own.site, DAY), own.now)
     assert "Devices: 4 of 4 sound" in overview_page([site_row(store, own.site, own.now)], lambda *_: None)
     later = site_row(store, own.site, own.now + timedelta(minutes=4))
     assert "Devices: no controller" in overview_page([later], lambda *_: None) and later.rank == 0

@@ -6,11 +6,11 @@ import pytest
 from pytest import approx
 
 from flexops.core.signals import OWN_CONTROL
+from flexops.pipeline.hourly import steps
 from flexops.pipeline.run import ReplayRuns
-from flexops.pipeline.steps import real_time
-from flexops.pipeline.hourly.states import distrusted
+from flexops.store.parquet import Store
 from tests.plant.bench import linked
-from tests.sites import at, battery, car, home, pv, reserve, tank
+from tests.sites import DAY, at, battery, car, home, pv, reserve, tank
 
 SELLING = {"reserve": reserve(baseline="gate", period_minutes=15)}
 
@@ -64,7 +64,7 @@ def test_a_site_that_may_not_write_is_shown_its_commands_and_bids_nothing(bench)
 def test_a_replays_plan_moves_nothing(bench):
     own = bench(homes())
     run = ReplayRuns(own.site, own.out).hourly(at(12))
-    real_time.observe(run), real_time.reschedule(run), real_time.publish(run)
+    steps.observe(run), steps.reschedule(run), steps.publish(run)
     assert len(run.rows("dispatch"))
     own.restart()
     own.run(60)
@@ -135,7 +135,8 @@ def test_no_device_is_driven_or_bid_from_a_bad_reading_or_against_its_owner(
     own.run(seconds)
     assert (own.seen("a", "battery").condition, is_steered(own)) == (condition, False)
     own.plan()
-    assert distrusted(own.runs.hourly(own.now)) == {("a", "battery")}
+    run = own.runs.hourly(own.now)
+    assert steps.unreliable_in(run, run.record().observations[-1]) == {("a", "battery")}
     own.link.edits.clear()
     own.run(20)
     assert is_steered(own)
@@ -176,7 +177,7 @@ def test_pv_is_capped_for_an_order_and_what_it_could_have_given_is_recorded(benc
     assert own.run(10) and own.seen("home", "pv").command == OWN_CONTROL
     own.order(0.6)
     assert mean(own.run(890)[2:]) == approx(0.6, abs=0.1)
-    (row,) = own.runs.hourly(at(12)).rows("device_readings").filter(asset="pv", start=at(12)).to_dicts()
+    (row,) = Store(own.out).rows("device_readings", "test", DAY).filter(asset="pv", start=at(12)).to_dicts()
     assert (row["available_kw"], row["power_kw"]) == approx((1, -0.4), abs=0.05)
 
 

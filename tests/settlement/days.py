@@ -1,17 +1,20 @@
 """A day to settle, written by the hour."""
 
+from dataclasses import replace
 from datetime import timedelta
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
 
 from flexops.core.bids import Standing
 from flexops.core.orders import Order, Orders
+from flexops.model.problem import Problem
 from flexops.settlement.day import settle_day
-from flexops.settlement.frames import by_member
+from flexops.settlement.frames import Spans, starts
 from flexops.site.inputs import Inputs
 from flexops.site.schema import Site
-from tests.sites import DAY, fields, home
+from tests.sites import DAY, at, fields, home
 
 RESERVE = {
     "capacity_price": 0.01,
@@ -43,7 +46,23 @@ def meters(horizon, net_kw, own=0.0):
     net = np.array([np.repeat(kw, len(horizon) // len(kw)) for kw in net_kw.values()], float)
     columns = {"net_kw": net, "own_cost_eur": np.zeros_like(net), "stored_kwh": np.ones_like(net)}
     columns["own_cost_eur"][:, 0] = own
-    return by_member(list(net_kw), horizon, columns | {"uncovered_kwh": np.zeros_like(net)})
+    keys = pl.DataFrame({"member": list(net_kw)}).join(starts(horizon).to_frame("start"), how="cross")
+    values = {name: pl.Series(rows.ravel()) for name, rows in columns.items()}
+    return keys.sort(pl.col("member").cast(pl.Enum(list(net_kw))), "start").with_columns(
+        **values, uncovered_kwh=0.0
+    )
+
+
+def spans(*sites):
+    """The day under one site file, or under two of which the second counts from 18:00."""
+    edges = [QUARTERS.start, *[at(18)] * (len(sites) - 1), QUARTERS.end]
+    horizons = (replace(QUARTERS, start=start, end=end) for start, end in pairwise(edges))
+    return Spans(
+        [
+            Problem(Site.model_validate(site), Inputs(one, {}))
+            for site, one in zip(sites, horizons, strict=True)
+        ]
+    )
 
 
 def holdings(members, stored):
@@ -54,18 +73,27 @@ def holdings(members, stored):
 
 
 def settled(
-    real, reference=None, awards=(), activations=(), bids=None, own=0.0, stored=0.0, gate_kw=None, **top
+    real,
+    reference=None,
+    awards=(),
+    activations=(),
+    bids=None,
+    own=0.0,
+    stored=0.0,
+    gate_kw=None,
+    sites=(),
+    **top,
 ):
     """Unless given, the reference is zero. The day-ahead baseline is its sum."""
-    site = Site.model_validate(fields(*(home(id=name) for name in real), **{"reserve": RESERVE} | top))
+    day = spans(*sites or [fields(*(home(id=name) for name in real), **{"reserve": RESERVE} | top)])
+    present = day.frame({})
     reference = reference or dict.fromkeys(real, np.zeros(24))
     day_ahead_kw = in_quarters(sum(reference.values()))
     bid_kw = {side: in_quarters((bids or {}).get(side, np.zeros(24))) for side in ("up", "down")}
     return settle_day(
-        site,
-        Inputs(QUARTERS, {}),
-        meters(QUARTERS, real, own),
-        meters(QUARTERS, reference),
+        day,
+        meters(QUARTERS, real, own).join(present, present.columns),
+        meters(QUARTERS, reference).join(present, present.columns),
         holdings(list(real), stored),
         Orders(awards=tuple(awards), activations=tuple(activations)),
         Standing(day_ahead_kw, day_ahead_kw if gate_kw is None else in_quarters(gate_kw), bid_kw),

@@ -3,8 +3,8 @@ import pytest
 
 from flexops.core.errors import FlexopsError
 from flexops.settlement.frames import Meters
-from tests.settlement.days import QUARTERS, meters, order, settled
-from tests.sites import hourly
+from tests.settlement.days import QUARTERS, meters, order, settled, spans
+from tests.sites import fields, home, hourly
 
 
 def battery_day(price=0.55, **more):
@@ -55,10 +55,11 @@ def test_breaches_of_the_tolerance_are_listed_and_not_fined():
 
 def test_a_missing_or_repeated_reading_is_refused():
     frame = meters(QUARTERS, {"a": hourly(), "b": hourly()})
+    day = spans(fields(home(id="a"), home(id="b")))
     with pytest.raises(FlexopsError, match="no row for b at 2024-05-15 23:45"):
-        Meters.of("readings", frame.head(-1), ["a", "b"], QUARTERS)
+        Meters.of("readings", frame.head(-1), day)
     with pytest.raises(FlexopsError, match="repeated"):
-        Meters.of("readings", frame.vstack(frame.head(1)), ["a", "b"], QUARTERS)
+        Meters.of("readings", frame.vstack(frame.head(1)), day)
 
 
 def test_on_random_days_bills_add_up_and_nobody_loses_unless_all_do():

@@ -25,7 +25,7 @@ def day_of(assets, buy, opening, closing, before=None, day=DAY):
 
     real = Midnights(ahead(opening), ahead(closing))
     return holdings_frame(
-        made, real, Midnights(level, level), no_rows("holdings") if before is None else before
+        [(made, 1)], real, Midnights(level, level), no_rows("holdings") if before is None else before
     )
 
 

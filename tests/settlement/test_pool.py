@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from flexops.settlement.frames import Spans
 from flexops.settlement.pool import Prices, trade
 from tests.sites import baseline_of, fields, home, problem, pv
 
@@ -44,7 +45,7 @@ def test_the_merit_order_finds_the_models_optimum(seed):
     made = problem(fields(*members, pool={"price": 0.1, "fee": 0.02}), **series)
 
     solved = baseline_of(made).schedule.meters
-    found = trade(net, Prices.of(made.site, made.members, made.inputs), 1)
+    found = trade(net, Prices.of(Spans([made])), 1)
     assert found.pool_in_kw.sum() > 10
     assert found.cost_eur == pytest.approx(
         [solved[each.id].cost_eur.sum() for each in made.members], abs=1e-4

@@ -9,7 +9,9 @@ from flexops.settlement.sharing import no_loser_shares, whole_cents
     [(3, [5, -1], [2.5, 0.5]), (3, [3, 1], [2.25, 0.75]), (3, [0, 0], [2, 1]), (0.4, [5, 0], [0.7, -0.3])],
 )
 def test_costs_are_made_good_then_half_a_gain_follows_help_and_a_loss_falls_equally(income, helped, shares):
-    assert no_loser_shares(income, np.array([1.0, 0]), np.array(helped)) == pytest.approx(shares)
+    assert no_loser_shares(income, np.array([1.0, 0]), np.array(helped), np.full(2, 0.5)) == pytest.approx(
+        shares
+    )
 
 
 @pytest.mark.parametrize(

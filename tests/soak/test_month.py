@@ -8,9 +8,12 @@ import polars as pl
 import pytest
 
 from flexops.deploy.launcher import sandbox_for
-from flexops.products.curves import curve_book
-from flexops.products.energy_bids import energy_books, reserve_book
+from flexops.ledger.day import BIDS
+from flexops.ledger.ledger import Ledger
 from flexops.pipeline.workers import workers
+from flexops.products.curves import curve_book
+from flexops.products.energy_bids import energy_books
+from flexops.products.reserve import reserve_book
 from flexops.store.parquet import Store
 from tests.soak.scheduler import play
 from tests.soak.sites import FIRST, SITES, write
@@ -76,7 +79,8 @@ def test_no_bid_gate_that_could_be_met_is_missed(one):
     for day in DAYS:
         planned_at = set(store.read("states", site.name, day)["at"])
         assert {start for start in site.quarters(day).starts if not start.minute} <= planned_at, day
-        tables = (store.rows(table, site.name, day) for table in ("energy_bids", "gate_baselines"))
+        # The public tables have what the buyer holds, so they could not show a period that was missed.
+        tables = map(Ledger(store, site.name, site.timezone).day(day).planned_bids, BIDS)
         held = {one.book.hour: one.book.bid_periods for one in buyer.held(site.name, day, "energy")}
         for book in energy_books(site, day, *tables):
             for period in book.bid_periods:

@@ -7,29 +7,32 @@ from datetime import UTC, date, datetime
 
 import time_machine
 
+from flexops.core.basis import Mode
 from flexops.core.errors import FlexopsError, InputError
 from flexops.market.transport import Rejected, Unreachable
+from flexops.pipeline import report
+from flexops.pipeline.day_ahead import inputs, plans, reserve, send
+from flexops.pipeline.hourly import steps
 from flexops.pipeline.housekeeping import pack_past_days
-from flexops.core.basis import Mode
 from flexops.pipeline.key import RunKey
 from flexops.pipeline.replay.late_data import runs_to_settle, settle_late_days
 from flexops.pipeline.run import open_run
-from flexops.pipeline.steps import closing, day_ahead, inputs, real_time, report, reserve, send, settle
+from flexops.pipeline.settlement import bills, closing
 from tests.runs import runs
 
 STEPS = {
     "ingest": inputs.ingest,
     "validate": inputs.validate,
-    "baseline": day_ahead.baseline,
-    "curve": lambda run: list(day_ahead.curves(run)),
-    "offer": day_ahead.offer,
+    "baseline": plans.baseline,
+    "curve": lambda run: list(plans.curves(run)),
+    "offer": plans.offer,
     "submit": send.curves,
     "reserve": reserve.offer_reserve,
     "submit_reserve": send.reserve,
     "report": report.write_report,
     "close_day": closing.close_day,
-    "settle": settle.settle,
-} | {name: getattr(real_time, name) for name in ("listen", "observe", "reschedule", "publish", "bid")}
+    "settle": bills.settle,
+} | {name: getattr(steps, name) for name in ("listen", "observe", "reschedule", "publish", "bid")}
 
 
 def start(job, day, folder, out):

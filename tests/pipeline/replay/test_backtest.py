@@ -15,6 +15,7 @@ def rows(out, table="backtest"):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_backtest_compares_strategies_and_resumes_where_it_stopped(tmp_path, flexops):
     site = write_site(tmp_path / "site", fields(home(battery(capacity_kwh=40), load_kw=8), reserve=reserve()))
     out = tmp_path / "out"
@@ -49,6 +50,7 @@ def test_corrected_data_is_planned_again_on_resuming(tmp_path, flexops):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_hindsight_delivers_curves_that_leave_no_headroom_for_reserve_around_them(tmp_path, flexops):
     flexibility = {"windows": [window(10, 12, "up"), window(12, 14, "down")]}
     site = write_site(

@@ -75,6 +75,7 @@ def test_a_quarter_hours_activation_earns_what_hand_arithmetic_says(tmp_path):
     assert (result["income_eur"], result["stray_kwh"]) == pytest.approx((1.25 * 0.8, 0), abs=1e-6)
 
 
+@pytest.mark.lengthy
 def test_forecast_errors_are_covered_and_hindsight_delivers_all_and_earns_most(tmp_path):
     days = replayed(recorded(tmp_path / "site", household(), **random_days(1)), "none", "firm", "hindsight")
     none, firm, hindsight = days.backtest.with_columns(

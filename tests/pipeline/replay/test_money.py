@@ -9,17 +9,14 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import flexops
-from flexops.market.sandbox.server import serve
 from flexops.core.basis import Mode
-from flexops.pipeline.replayed_market import sandbox_rules
+from flexops.ledger.entry import Kind
 from flexops.pipeline.replay.days import replay_rest_of_day
-from flexops.pipeline.replay.late_data import settle_late_days, use_current_site
-from flexops.pipeline.steps import inputs
-from flexops.pipeline.settlement.closing import close_day
-from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.replay.late_data import settle_late_days
 from flexops.pipeline.settlement.bills import settle
+from flexops.pipeline.settlement.closing import close_day
 from flexops.pipeline.wording import describe
-from tests.runs import operate_live, runs, settled
+from tests.runs import operate_live, plan_live, runs, sandbox_of, settled
 from tests.sites import DAY, PAST, at, battery, car, fields, home, hourly, pv, recorded, reserve, tank, window
 
 pytestmark = pytest.mark.slow
@@ -35,6 +32,18 @@ def week_then(usual, *days):
 
 def by_member(bills, column, **chosen):
     return dict(bills.filter(**chosen).select("member", column).rows())
+
+
+def curve_income(run):
+    """Of a live day on which the buyer took a curve, activated it, and got it all. It pays 0.15 a kWh."""
+    result = run.rows("results").row(0, named=True)
+    assert run.rows("receipts").filter(product="curves")["status"].to_list() == ["accepted"]
+    assert result["called_kwh"] > 1 and result["delivered_kwh"] == pytest.approx(result["called_kwh"])
+    assert result["income_eur"] == pytest.approx(0.15 * result["called_kwh"])
+    return result["income_eur"]
+
+
+SOLD_OR_NOT = pytest.mark.parametrize("is_sold", [False, True])
 
 
 def random_site(seed):
@@ -66,7 +75,7 @@ def random_site(seed):
     ), series
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.lengthy) for seed in (0, 2))])
 def test_on_random_sites_nobody_is_worse_off_than_under_none_on_a_day_with_a_gain(tmp_path, seed):
     site, series = random_site(seed)
     found = flexops.backtest(recorded(tmp_path / "site", site, **series), DAY, NEXT, out=tmp_path / "out")
@@ -133,6 +142,7 @@ def test_what_the_owner_earns_by_rescheduling_is_not_shared(tmp_path):
     assert none["scheduling_eur"] == 2.4
 
 
+@pytest.mark.lengthy
 def test_a_backfill_carries_the_reference_from_day_to_day_as_a_backtest_does(tmp_path):
     """Even to a day that was backfilled before the day before it."""
     site, series = random_site(1)
@@ -143,24 +153,36 @@ def test_a_backfill_carries_the_reference_from_day_to_day_as_a_backtest_does(tmp
     assert_frame_equal(run.rows("bills"), bills.drop("strategy", "day"), abs_tol=1e-6)
 
 
-def test_a_live_meter_is_billed_as_read_and_a_trip_that_no_plan_knew_of_is_not_refunded(tmp_path):
-    """The car loses 12 kWh at noon, and is filled again. Nothing is sold, so nothing may be shared."""
-    members = home(car(soc_end=0.5), id="driver", meter="meter"), home(id="idle", load_kw=1)
+@SOLD_OR_NOT
+def test_a_live_meter_is_billed_as_read_and_a_trip_that_no_plan_knew_of_is_not_refunded(tmp_path, is_sold):
+    """The car loses 12 kWh at noon, and is filled again. Only what the seller's battery earns is shared."""
+    members = (
+        home(car(soc_end=0.5), id="driver", meter="meter"),
+        home(id="idle", load_kw=1),
+        home(battery(soc_start=1, soc_end=1), id="seller", load_kw=5, meter="sellers"),
+    )
     control = {"control": {"state": {"path": "now.json"}}}
-    site = fields(*members, flexibility={"windows": [window(18, 20, "up")]}, **control)
-    folder = recorded(tmp_path / "site", site, meter=week_then(0, hourly(h14_17=4, h20=5)))
+    site = fields(*members, flexibility={"windows": [window(20, 22, "up")]}, **control)
+    sellers = week_then(5, 5 + is_sold * hourly(h20_22=-5, h22_24=5))
+    folder = recorded(tmp_path / "site", site, meter=week_then(0, hourly(h14_17=4, h19=5)), sellers=sellers)
 
     def report(hour):
         kwh = {12: 8, 14: 8, 15: 12}.get(hour, 20)
         row = {"member": "driver", "asset": "car", "time": at(hour).isoformat(), "stored_kwh": kwh}
         (folder / "now.json").write_text(json.dumps([row]))
 
-    operate_live(own := runs(folder, tmp_path / "out", Mode.LIVE), (0, 12, 14, 15, 17), report)
-    run = settled(own)
-    assert run.rows("dispatch")["setpoint_kw"].sum() / 4 == pytest.approx(12)
-    assert run.rows("bills")["member", "bill_eur", "gain_eur"].rows() == [
-        ("driver", 3.4, 0),
-        ("idle", 4.8, 0),
+    own = runs(folder, tmp_path / "out", Mode.LIVE)
+    with sandbox_of(folder):
+        if is_sold:
+            plan_live(own)
+        operate_live(own, (0, 12, 14, 15, 17), report)
+        run = settled(own)
+    assert run.rows("dispatch").filter(asset="car")["setpoint_kw"].sum() / 4 == pytest.approx(12)
+    # Half of the 1.50 EUR goes to the three equally.
+    share = curve_income(run) / 6 if is_sold else 0
+    assert run.rows("bills")["member", "bill_eur", "gain_eur"].rows()[:2] == [
+        ("driver", pytest.approx(3.4 - share), pytest.approx(0.25 * is_sold)),
+        ("idle", pytest.approx(4.8 - share), pytest.approx(0.25 * is_sold)),
     ]
 
 
@@ -168,13 +190,29 @@ def test_the_reference_of_a_live_meter_is_that_meter_less_what_flexibility_chang
     site = fields(home(battery(), load_kw=6, meter="meter"), flexibility={"windows": [window(18, 20, "up")]})
     folder = recorded(tmp_path / "site", site, meter=week_then(6, hourly(6, h3=9, h23=4)))
     operate_live(own := runs(folder, tmp_path / "out", Mode.LIVE), [0])
-    run = own.settlement(DAY)
+    (plan,), again = own.ledger.day(DAY).reschedules, own.hourly(at(0))
+    tables = {table: again.rows_of(plan, table) for table in plan.tables}
     last_hour = pl.when(pl.col("start") >= at(23)).then(-2).otherwise(0)
-    run.store.write("dispatch", *run.place, run.rows("dispatch").with_columns(setpoint_kw=last_hour))
-    settled(own)
+    tables["dispatch"] = tables["dispatch"].with_columns(setpoint_kw=last_hour)
+    again.append(Kind.RESCHEDULE, tables, again.record().behind(plan), start=plan.start, end=plan.end)
+    run = settled(own)
     assert run.rows("reference")["net_kw"].to_list() == pytest.approx(np.repeat(hourly(6, h3=9), 4))
     # It saved 2 kWh at 0.20, and its battery lacks as much.
     assert run.rows("bills")["bill_eur", "stored_eur", "gain_eur"].row(0) == pytest.approx((29, -0.4, 0))
+
+
+def test_a_curve_that_a_live_meter_delivered_is_paid_and_its_reference_is_the_meter_without_it(tmp_path):
+    """The battery gives its 10 kWh from 20:00, and has two hours left to take them back."""
+    member = home(battery(soc_start=1, soc_end=1), load_kw=6, meter="meter")
+    site = fields(member, flexibility={"windows": [window(20, 22, "up")]})
+    folder = recorded(tmp_path / "site", site, meter=week_then(6, hourly(6, h3=9, h20_22=1, h22_24=11)))
+    with sandbox_of(folder):
+        plan_live(own := runs(folder, tmp_path / "out", Mode.LIVE))
+        operate_live(own, (0, 20))
+        run = settled(own)
+    assert curve_income(run) == pytest.approx(1.5)
+    assert run.rows("reference")["net_kw"].to_list() == pytest.approx(np.repeat(hourly(6, h3=9), 4))
+    assert run.rows("bills")["bill_eur", "gain_eur"].row(0) == pytest.approx((147 * 0.2 - 1.5, 1.5))
 
 
 LOAD = hourly(1, h6_9=4, h17_21=5)
@@ -213,12 +251,12 @@ def test_a_damaged_day_keeps_no_other_from_being_settled_again(tmp_path):
     own = runs(folder := recorded(tmp_path / "site", site, load=week_then(1)), tmp_path / "out", Mode.LIVE)
     operate_live(own, (0, 72))
     settled(own), settled(own, later)
-    (file,) = tmp_path.glob(f"out/outlook/*/day={DAY}/*.parquet")
-    file.write_bytes(b"PAR1")
+    for file in tmp_path.glob(f"out/ledger/*/day={DAY}/*.zip"):
+        file.write_bytes(file.read_bytes()[:50])
     recorded(folder, site, load=week_then(1, *[LOAD] * 4))
     again = settle_late_days(own, later + timedelta(1))
     assert again.days == [later]
-    assert [str(file) in flag.message for flag in again.flags] == [True]
+    assert [f"{file.parent}/" in flag.message for flag in again.flags] == [True]
 
 
 def test_a_day_is_settled_again_on_its_own_members_and_tariff_and_never_on_less_data(tmp_path):
@@ -242,28 +280,46 @@ def test_a_day_is_settled_again_on_its_own_members_and_tariff_and_never_on_less_
     settle_late_days(own := runs(folder, tmp_path / "out", Mode.LIVE), NEXT)
     assert by_member(run.rows("bills"), "bill_eur") == {"home": 9.8, "leaver": 9.6}
 
-    use_current_site(own, DAY)
-    changes = settled(own).rows("bill_changes").tail(3)["member", "previous_bill_eur", "bill_eur"]
+    changes = (
+        settled(own, current_site=True)
+        .rows("bill_changes")
+        .tail(3)["member", "previous_bill_eur", "bill_eur"]
+    )
     assert changes.rows() == [("home", 9.8, 24.5), ("joiner", 0, 36), ("leaver", 9.6, 0)]
 
 
-def test_late_load_and_a_car_bought_at_noon_cost_a_neighbour_nothing(tmp_path):
+def assert_only_income_is_shared(run, is_sold):
+    """The owner delivers at no cost. It gets half for that, and the other half goes to the two equally."""
+    income, bills = curve_income(run) if is_sold else 0, run.rows("bills")
+    shares = {"idle": income / 4, "owner": 3 * income / 4}
+    assert by_member(bills, "flexibility_eur") == pytest.approx(shares, abs=1e-6)
+    assert by_member(bills, "gain_eur") == pytest.approx(shares, abs=0.01 * is_sold)
+
+
+@SOLD_OR_NOT
+def test_late_load_and_a_car_bought_at_noon_cost_a_neighbour_nothing(tmp_path, is_sold):
     def write(*assets, load):
         members = home(battery(soc_start=0), *assets, id="owner", load_kw="load"), home(id="idle", load_kw=1)
-        site = fields(*members, tariff={"buy": NIGHT}, flexibility={"windows": [window(18, 20, "up")]})
+        site = fields(*members, tariff={"buy": NIGHT}, flexibility={"windows": [window(2, 4, "down")]})
         return runs(recorded(tmp_path / "site", site, load=week_then(1, load)), tmp_path / "out", Mode.LIVE)
 
-    operate_live(write(load=np.full(24, np.nan)), (0, 6))
-    operate_live(write(car(soc_end=0.9), load=np.full(24, np.nan)), (12, 18))
-    bills = settled(write(car(soc_end=0.9), load=LOAD)).rows("bills")
-    assert bills["gain_eur", "flexibility_eur"].rows() == [(0, 0), (0, 0)]
-    assert by_member(bills, "bill_eur")["idle"] == pytest.approx(6 * 0.1 + 18 * 0.3)
+    own = write(load=np.full(24, np.nan))
+    with sandbox_of(tmp_path / "site"):
+        if is_sold:
+            plan_live(own)
+        operate_live(own, (0, 6))
+        operate_live(write(car(soc_end=0.9), load=np.full(24, np.nan)), (12, 18))
+        run = settled(write(car(soc_end=0.9), load=LOAD))
+    assert_only_income_is_shared(run, is_sold)
+    idle = run.rows("bills").row(0, named=True)
+    assert idle["bill_eur"] + idle["gain_eur"] == pytest.approx(6 * 0.1 + 18 * 0.3)
 
 
 def test_a_day_that_was_only_planned_keeps_its_tariff_and_converts_its_unit_once(tmp_path):
     site = fields(home(load_kw={"series": "load", "scale": 0.001}))
     folder = recorded(tmp_path / "site", site, load=1000 * week_then(1))
-    plan_day(runs(folder, tmp_path / "out", Mode.LIVE).day_ahead(DAY), until="baseline")
+    with sandbox_of(folder):
+        plan_live(runs(folder, tmp_path / "out", Mode.LIVE))
     since = fields(home(load_kw="load"), tariff={"buy": 0.5})
     recorded(folder, since, {"unit": "W"}, load=1000 * week_then(1, LOAD))
     assert settled(runs(folder, tmp_path / "out", Mode.LIVE)).rows("bills")["bill_eur"].item() == 9.8
@@ -273,27 +329,33 @@ def test_a_day_that_was_only_planned_keeps_its_tariff_and_converts_its_unit_once
         settled(runs(folder, tmp_path / "out", Mode.LIVE))
 
 
-def test_a_member_who_joins_during_a_day_is_flagged(tmp_path):
+def test_a_member_who_joins_during_a_day_is_flagged_and_billed_from_then(tmp_path):
     for hour, members in ((0, [home(load_kw=1)]), (22, [home(load_kw=1), home(id="joiner", load_kw=1)])):
         own = runs(recorded(tmp_path / "site", fields(*members, **SHORT)), tmp_path / "out", Mode.LIVE)
         operate_live(own, [hour])
-    assert (
-        "joiner joined or left" in settled(own).rows("flags").filter(kind="members_changed")["message"].item()
-    )
+    run = settled(own)
+    assert "joiner joined or left" in run.rows("flags").filter(kind="members_changed")["message"].item()
+    assert by_member(run.rows("bills"), "bill_eur") == {"home": 4.8, "joiner": 0.4}
 
 
-def test_neither_late_prices_nor_an_outage_count_against_flexibility(tmp_path):
+@SOLD_OR_NOT
+def test_neither_late_prices_nor_an_outage_count_against_flexibility(tmp_path, is_sold):
     members = home(battery(soc_start=0), id="owner"), home(id="idle", load_kw=1)
-    top = {"tariff": {"buy": "spot", "sell": "spot"}, "flexibility": {"windows": [window(18, 20, "up")]}}
-    site, usual = fields(*members, **top), np.tile(hourly(0.05, h18=0.3), 7)
+    top = {"tariff": {"buy": "spot", "sell": "spot"}, "flexibility": {"windows": [window(2, 4, "down")]}}
+    site, usual = fields(*members, **top), np.tile(hourly(0.06, h0_6=0.05, h18_20=0.3), 7)
     folder = recorded(tmp_path / "site", site, {"known": "14:00"}, spot=usual)
-    operate_live(own := runs(folder, tmp_path / "out", Mode.LIVE), (0, 6, 36))
-    real = np.concatenate([usual, hourly(0.05, h9=0.5), hourly(0.05, h7=0.5)])
-    recorded(folder, site, {"known": "14:00"}, spot=real)
-    for day in (DAY, NEXT):
-        assert settled(own, day).rows("bills")["gain_eur", "flexibility_eur"].rows() == [(0, 0), (0, 0)]
+    own = runs(folder, tmp_path / "out", Mode.LIVE)
+    with sandbox_of(folder):
+        if is_sold:
+            plan_live(own)
+        operate_live(own, (0, 6, 36))
+        real = np.concatenate([usual, hourly(0.05, h9=0.5), hourly(0.05, h7=0.5)])
+        recorded(folder, site, {"known": "14:00"}, spot=real)
+        assert_only_income_is_shared(settled(own), is_sold)
+        assert_only_income_is_shared(settled(own, NEXT), is_sold=False)
 
 
+@pytest.mark.lengthy
 def test_a_backtest_gives_the_same_whatever_an_earlier_one_left_in_its_folder(tmp_path):
     def cost(capacity_kwh, first, out, last=NEXT):
         site = fields(home(battery(capacity_kwh=capacity_kwh), load_kw=2), tariff={"buy": NIGHT}, **SHORT)
@@ -307,6 +369,7 @@ def test_a_backtest_gives_the_same_whatever_an_earlier_one_left_in_its_folder(tm
     assert cost(100, later, tmp_path / "used", later) == pytest.approx(both[:1])
 
 
+@pytest.mark.lengthy
 def test_replayed_days_that_are_settled_again_give_what_timely_data_would_have(tmp_path):
     timely = runs(household(tmp_path / "timely", LOAD, LOAD), tmp_path / "timely/out")
     late = runs(household(tmp_path / "late", np.full(24, np.nan), LOAD), tmp_path / "late/out")
@@ -335,7 +398,8 @@ def test_a_late_source_blinds_the_plans_and_not_the_bills(tmp_path):
 
 def test_nothing_but_a_live_run_replaces_a_live_days_plan(tmp_path, flexops):
     folder, out = recorded(tmp_path / "site", fields(home(load_kw=1))), tmp_path / "out"
-    inputs.ingest(runs(folder, out, Mode.LIVE).day_ahead(DAY))
+    with sandbox_of(folder):
+        plan_live(runs(folder, out, Mode.LIVE))
     before = {file: file.read_bytes() for file in out.rglob("*.parquet")}
     for command in (("plan", "--day", DAY), ("backtest", "--from", DAY, "--to", DAY)):
         done = flexops(command[0], folder, *command[1:], "--out", out)
@@ -349,16 +413,23 @@ def test_nothing_but_a_live_run_replaces_a_live_days_plan(tmp_path, flexops):
 
 
 def test_a_months_bills_keep_their_bases_apart(tmp_path, monkeypatch):
-    site = fields(home(load_kw=1), flexibility={"windows": [window(18, 20, "up")]}, **SHORT)
+    """Each day the battery covers the load from 20:00 to 22:00, and is full again by midnight."""
+    member = home(battery(capacity_kwh=2, soc_start=1, soc_end=1), load_kw=1)
+    site = fields(member, flexibility={"windows": [window(20, 22, "up")]}, **SHORT)
     folder, out = recorded(tmp_path / "site", site), tmp_path / "out"
     settled(runs(folder, out), DAY - timedelta(5))
-    with serve(rules_of=sandbox_rules(lambda _: folder)) as sandbox:
-        for name, value in sandbox.environment.items():
-            monkeypatch.setenv(name, value)
-        operate_live(own := runs(folder, out, Mode.LIVE), [0])
-        assert "sandbox, so no money is due" in describe(settle(settled(own)))
-    recorded(folder, site | {"market": {"url": "http://127.0.0.1:9"}})
-    operate_live(own := runs(folder, out, Mode.LIVE), [72])
-    settled(own, DAY + timedelta(3))
+
+    def traded(days_later):
+        plan_live(own := runs(folder, out, Mode.LIVE), day := DAY + timedelta(days_later))
+        operate_live(own, [24 * days_later + hour for hour in (19, 21)])
+        run = settled(own, day)
+        assert curve_income(run) == pytest.approx(0.3)
+        return run
+
+    with sandbox_of(folder) as sandbox:
+        assert "sandbox, so no money is due" in describe(settle(traded(0)))
+        monkeypatch.setenv("FLEXOPS_BSP_TOKEN", sandbox.token)
+        recorded(folder, site | {"market": {"url": sandbox.url}})
+        traded(3)
     found = flexops.query(out, "SELECT basis, days, bought_kwh, bill_eur FROM monthly_bills ORDER BY 1")
-    assert found.rows() == [(basis, 1, 24, 4.8) for basis in ("live", "replay", "sandbox")]
+    assert found.rows() == [(basis, 1, 24, 4.8 - 0.3) for basis in ("live", "replay", "sandbox")]

@@ -12,9 +12,9 @@ from pytest import approx
 import flexops
 from flexops.core.basis import Mode
 from flexops.pipeline.peaks import peaks_until
-from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.report.day import day_page
-from tests.runs import operate_live, runs, settled
+from flexops.report.stored import StoredDay
+from tests.runs import operate_live, plan_live, runs, sandbox_of, settled
 from tests.sites import DAY, PAST, at, battery, car, fields, home, hourly, pv, recorded, reserve, tank
 
 pytestmark = pytest.mark.slow
@@ -50,7 +50,7 @@ def test_a_statement_shows_the_parts_the_fee_and_the_peak_which_is_charged_once(
         "Total": "23.46",
     }
     run = runs(folder, out).settlement(DAY)
-    assert "Buy (forecast)" in day_page(run.store, run.site, DAY)
+    assert "Buy (forecast)" in day_page(StoredDay(run.store, run.site, DAY), run.at)
 
 
 def test_the_tracker_shaves_a_peak_that_no_forecast_saw(tmp_path):
@@ -96,8 +96,8 @@ def test_a_live_site_takes_the_months_peak_from_its_meter_and_carries_it_on(tmp_
     meter[30] = 7
     site = fields(home(load_kw=1, meter="meter"), tariff=tariff, **SHORT)
     own = runs(recorded(tmp_path, site, meter=meter), tmp_path / "out", Mode.LIVE)
-    plan_day(ahead := own.day_ahead(DAY), "offer")
-    assert ahead.rows("start_peaks")["peak_kw"].max() == 7
+    with sandbox_of(tmp_path):
+        assert plan_live(own).rows("start_peaks")["peak_kw"].max() == 7
     operate_live(own, [0])
     assert settled(own).rows("bills")["peak_eur"].item() == approx(2)
     assert peaks_until(own.hourly(at(30)), at(30))["home"].daily_kw[DAY] == 9
@@ -175,6 +175,7 @@ def mixed_site(seed):
 @pytest.mark.parametrize(
     ("seed", "solver"), [(0, "highs"), (2, "cbc"), pytest.param(1, "highs", marks=pytest.mark.long)]
 )
+@pytest.mark.lengthy
 def test_a_site_that_mixes_them_all_keeps_every_limit_delivers_and_leaves_no_loser(tmp_path, seed, solver):
     site, series = mixed_site(seed)
     folder = recorded(tmp_path, site | {"solver": {"name": solver}}, **series)
@@ -193,7 +194,7 @@ def test_a_site_that_mixes_them_all_keeps_every_limit_delivers_and_leaves_no_los
     assert result["delivered_kwh"] > 0.95 * result["called_kwh"] > 0
     paid_eur = sum(result[name] for name in ("retail_eur", "fixed_eur", "peak_eur")) - result["income_eur"]
     assert past.bills["bill_eur"].sum() == approx(paid_eur, abs=0.006)
-    assert result["gain_eur"] < 0 or past.bills.filter(pl.col("gain_eur") < 0).is_empty()
+    assert result["gain_eur"] > 0 and past.bills["gain_eur"].min() >= 0
 
 
 def test_an_unforeseen_load_does_not_cost_a_car_its_stated_charge(tmp_path):

@@ -1,7 +1,7 @@
 import pytest
 
 from flexops.core.errors import InputError
-from flexops.pipeline.steps import day_ahead, inputs
+from flexops.pipeline.day_ahead import inputs, plans
 from flexops.pipeline.wording import describe
 from tests.runs import runs
 from tests.settlement.days import settled
@@ -26,7 +26,7 @@ def test_scenarios_and_a_missed_service_are_reported_and_still_bind_a_curve_read
         flexibility={"windows": [window(12, 14, "down", "free", id="noon")]},
     )
     run = started(tmp_path, site, sun=hourly(h12_14=10))
-    summary = describe(day_ahead.baseline(run))
+    summary = describe(plans.baseline(run))
     assert "expected to cost 53.90 EUR" in summary
     assert "dull 54.00, forecast 53.80 EUR. Unavoidable deviation: dull 1.000 kWh." in summary
     assert (
@@ -40,7 +40,7 @@ def test_scenarios_and_a_missed_service_are_reported_and_still_bind_a_curve_read
     ]
     assert missed["amount"].to_list() == pytest.approx([2, 1], abs=1e-4)
 
-    day_ahead.curve(run, "noon")
+    plans.curve(run, "noon")
     assert run.store.read("curves", *run.place)["energy_kwh"][-1] == pytest.approx(9, abs=1e-4)
 
 
@@ -53,7 +53,7 @@ def test_co2_counts_what_is_bought_and_burnt_and_gives_no_credit_for_exports(tmp
         step_minutes=30,
     )
     run = started(tmp_path, site, sun=hourly(h12=5), grams=hourly(100, h3=400))
-    describe(day_ahead.baseline(run))
+    describe(plans.baseline(run))
     by_hour = run.store.read("baseline", *run.place)["co2_kg"].to_numpy().reshape(24, 2).sum(axis=1)
     assert by_hour == pytest.approx(10 * 0.2 + 2 * hourly(0.1, h3=0.4, h12=0))
 

@@ -7,8 +7,9 @@ import pytest
 import yaml
 
 from flexops.core.errors import InputError
-from flexops.pipeline.steps import day_ahead
-from flexops.pipeline.day_ahead.inputs import ingest, read_estimated, validate
+from flexops.pipeline.day_ahead import plans
+from flexops.pipeline.day_ahead.drafts import validated_problem
+from flexops.pipeline.day_ahead.inputs import ingest, validate
 from tests.runs import runs
 from tests.sites import DAY, at, fields, home, hourly, pv
 
@@ -37,7 +38,7 @@ def make(tmp_path):
 def planned(run):
     """The day's net kWh, its cost, and all that was said."""
     said = [flag.message for flag in ingest(run).flags] + validate(run).warnings
-    day_ahead.baseline(run)
+    plans.baseline(run)
     return pytest.approx(run.rows("meters").select("net_kw", "cost_eur").sum().row(0), abs=1e-6), "\n".join(
         said
     )
@@ -59,7 +60,7 @@ def test_a_member_whose_counter_is_taken_for_power_takes_after_its_peers(make):
     site = fields(home(load_kw="load"), *(home(id=name, load_kw="other") for name in "bcd"))
     run = make(site, table(load=DAILY_TOTAL, other=np.ones(96)), known="after")
     figures, said = planned(run)
-    assert figures == (96, 19.2) and "counter: true" in said and read_estimated(run) == {"home"}
+    assert figures == (96, 19.2) and "counter: true" in said and validated_problem(run).estimated == {"home"}
 
 
 def test_a_history_from_home_assistant_is_planned_as_each_value_held(make):

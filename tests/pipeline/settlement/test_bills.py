@@ -4,12 +4,13 @@ import numpy as np
 import polars as pl
 import pytest
 
-from flexops.core.bids import PeriodBids
 from flexops.core.errors import FlexopsError
 from flexops.core.time import DAY as ONE_DAY
 from flexops.core.time import HOUR
+from flexops.ledger.entry import Kind
 from flexops.pipeline.settlement.bills import settle
-from flexops.pipeline.trade import store_bids
+from flexops.pipeline.settlement.closing import actual_series
+from flexops.pipeline.settlement.versions import versions_of
 from flexops.pipeline.wording import describe
 from tests.runs import moved, runs
 from tests.settlement.days import RESERVE, meters, order
@@ -21,14 +22,22 @@ def metered(tmp_path, site, day=DAY, **series):
 
 
 def read_meters(run, real, reference, origin="measured"):
-    for table, net_kw in (("readings", real), ("reference", reference)):
-        frame = meters(run.site.quarters(run.day), {"home": net_kw}).with_columns(origin=pl.lit(origin))
-        run.store.write(table, *run.place, frame)
+    """Close the day on these."""
+    tables = {
+        table: meters(run.site.quarters(run.day), {"home": net_kw}).with_columns(origin=pl.lit(origin))
+        for table, net_kw in (("readings", real), ("reference", reference))
+    }
+    run.append(Kind.CLOSE, tables | {"series": actual_series(run, versions_of(run))})
 
 
-def store_orders(run, **tables):
-    for table, each in tables.items():
-        run.store.write(table, *run.place, pl.DataFrame([vars(each)]))
+def store_orders(run, baseline_kw=None, **orders):
+    tables = {table: pl.DataFrame([vars(one)]) for table, one in orders.items()}
+    if baseline_kw is not None:
+        starts = run.site.horizon(run.day).starts
+        tables["submitted_baseline"] = pl.DataFrame(
+            {"start": starts} | dict.fromkeys(("net_kw", "day_ahead_kw"), baseline_kw)
+        )
+    run.append(Kind.ORDERS, tables)
 
 
 @pytest.mark.parametrize(("day", "hours"), [(date(2024, 3, 31), 23), (DAY, 24), (date(2024, 10, 27), 25)])
@@ -41,10 +50,15 @@ def test_a_day_of_any_length_is_settled_as_by_hand(tmp_path, day, hours):
         order("reserve", "up", 3, 5, 4, 0.05, horizon=quarters),
         order("reserve", "up", 4, 5, 4, 0.55, horizon=quarters),
     )
-    store_orders(run, awards=award, activations=call)
+    store_orders(run, 5.0, awards=award, activations=call)
     hour = quarters.start + 4 * HOUR
-    store_bids(moved(run, day, quarters.start), hour, [PeriodBids(hour, None, {"up": [(0.1, 4)]})])
-    run.store.write("submitted_baseline", *run.place, pl.DataFrame({"start": quarters.starts, "net_kw": 5.0}))
+    bid = {"start": hour, "end": hour + HOUR, "direction": "up", "price_eur_per_kwh": 0.1, "power_kw": 4}
+    run.runs.hourly(hour - HOUR).append(
+        Kind.RESCHEDULE,
+        {"energy_bids": pl.DataFrame([bid | {"step": 0}])},
+        start=hour - HOUR,
+        end=hour + HOUR,
+    )
 
     result = settle(run)
     income = 4 * 0.05 - 4 * 0.05 + 3 * 0.5 - 0.5
@@ -92,7 +106,5 @@ def test_an_activation_is_not_settled_without_a_submitted_baseline(tmp_path):
 def test_a_breach_of_the_tolerance_is_flagged(tmp_path):
     run = metered(tmp_path, fields(home(), flexibility={"tolerance_kw": 0.5}))
     read_meters(run, hourly(1, h10=0, h11=3), hourly(1))
-    store_orders(run, activations=order("curves", "up", 10, 11, 1))
-    baseline = pl.DataFrame({"start": run.site.horizon(DAY).starts, "net_kw": 1.0})
-    run.store.write("submitted_baseline", *run.place, baseline)
+    store_orders(run, 1.0, activations=order("curves", "up", 10, 11, 1))
     assert "tolerance_kw was exceeded for 1 h, by up to 1.500 kW" in describe(settle(run))

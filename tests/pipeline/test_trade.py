@@ -7,19 +7,23 @@ import numpy as np
 import polars as pl
 import pytest
 
+from flexops.core.basis import Mode
 from flexops.core.bids import PeriodBids
 from flexops.core.clock import Clock
-from flexops.products.curves import curve_book, curve_offer, offers_frame
+from flexops.ledger.entry import Kind
 from flexops.market.outbox import SendStatus
-from flexops.products.energy_bids import energy_books, reserve_book
 from flexops.market.sandbox.server import serve
 from flexops.market.transport import Unreachable
-from flexops.core.basis import Mode
+from flexops.pipeline import trade
+from flexops.pipeline.day_ahead import drafts, send
+from flexops.pipeline.hourly import steps
 from flexops.pipeline.replayed_market import sandbox_rules
 from flexops.pipeline.run import RehearsalRuns
-from flexops.pipeline.steps import real_time, send, trade
 from flexops.pipeline.trade import submit
-from flexops.site.strategy import under_strategy
+from flexops.products.curves import curve_book, curve_offer, offers_frame
+from flexops.products.energy_bids import energy_books
+from flexops.products.reserve import reserve_book
+from flexops.store.conform import conformed
 from tests.market.bsp import faulty_line, order_fields
 from tests.runs import moved, reopened, runs
 from tests.sites import DAY, fields, home, window, write_site
@@ -61,26 +65,29 @@ def planned(tmp_path, line):
         site |= {"flexibility": {"windows": [window(18, 20, "up")]}, "sandbox": {"capacity_share": 0.5}}
         need = np.isin(np.arange(hours), (2, 3)) * 1.0
         FOLDERS[tmp_path.name] = write_site(tmp_path, site | top, day, up=np.full(hours, 0.15), need=need)
-        run = runs(tmp_path, tmp_path / mode, mode).day_ahead(day)
-        horizon = run.site.horizon(day)
-        baseline = pl.DataFrame({"start": horizon.starts, "net_kw": np.arange(hours) * 1.0})
-        offers = offers_frame([curve_offer(run.site.window("up-18"), [(0.1, 4), (0.2, 8)], horizon)], {})
-        up_kw = (pl.col("net_kw") == 3) * 6
-        capacity = baseline.with_columns(up_kw=up_kw, down_kw=0, method=pl.lit("firm"))
-        for table, frame in {"baseline": baseline, "offers": offers, "reserve_offers": capacity}.items():
-            run.store.write(table, *run.place, frame)
-        submit(
-            run, curve_book(run.site, day, baseline, run.store.read("offers", *run.place)), run.site.gate(day)
-        )
-        send_reserve(run)
+        run = draft(runs(tmp_path, tmp_path / mode, mode).day_ahead(day), np.arange(hours) * 1.0)
+        send.curves(run), send.reserve(run)
         return run
 
     return plan
 
 
-def send_reserve(run):
-    baseline, offers = run.rows("baseline"), run.rows("reserve_offers")
-    return submit(run, reserve_book(run.site, run.day, baseline, offers), run.site.gate(run.day))
+def draft(run, net_kw):
+    """The steps before sending, with their results given."""
+    site, horizon = run.site, run.site.horizon(run.day)
+    baseline = pl.DataFrame({"start": horizon.starts, "net_kw": net_kw})
+    curve = curve_offer(site.window("up-18"), [(0.1, 4), (0.2, 8)], horizon)
+    offers = conformed("offers", offers_frame([curve], {}))
+    up_kw = (pl.int_range(pl.len()) == 3) * 6
+    capacity = conformed("reserve_offers", baseline.with_columns(up_kw=up_kw, down_kw=0), method="firm")
+    held = site.reserve and reserve_book(site, run.day, baseline, capacity)
+    for kind, table, rows, book in [
+        (Kind.BASELINE, "baseline", baseline, None),
+        (Kind.OFFER, "offers", offers, curve_book(site, run.day, baseline, offers)),
+        (Kind.RESERVE, "reserve_offers", capacity, held),
+    ]:
+        drafts.append(run, kind, {table: rows}, drafts.own_plan(run), book=book and book.digest)
+    return run
 
 
 def hour(run, number):
@@ -91,15 +98,29 @@ def at(run, when):
     return moved(run, when.astimezone(run.site.zone).date(), when)
 
 
+def plan_bids(run, periods):
+    """A reschedule that is given its bids. Like the real one, it bids for open periods alone."""
+    tables = steps._hours_bids(run, [one for one in periods if one.start in run.site.open_periods(run.at)])
+    run.append(Kind.RESCHEDULE, tables, start=run.at, end=run.site.next_hour(run.at) + 60 * MINUTE)
+    return run
+
+
 def bid(run, number, bids=BIDS, minutes_before=60):
     then = at(run, hour(run, number) - minutes_before * MINUTE)
-    trade.store_bids(then, hour(run, number), [PeriodBids(hour(run, number), None, bids)])
-    return trade.send_bids(then, hour(run, number))
+    return steps.bid(plan_bids(then, [PeriodBids(hour(run, number), None, bids)]))
+
+
+def fetch_orders(run, day=DAY):
+    return list(trade.fetch_orders(run, day).caveats.flags)
+
+
+def submitted_baseline(run, day=DAY):
+    return trade.standing_position(run, run.site.quarters(day)).baseline_kw
 
 
 def orders_at(run, when):
-    assert trade.fetch_orders(at(run, when), run.day) == []
-    return trade.stored_orders(run, run.day)
+    assert fetch_orders(at(run, when), run.day) == []
+    return run.record().orders
 
 
 def bid_kw(run, day=DAY):
@@ -137,7 +158,7 @@ def test_a_replay_gives_what_the_sandbox_gives_at_each_time(planned, day, hours)
         assert rehearsed == replayed
         assert (brief(replayed.awards), brief(replayed.activations)) == (awarded, called)
     for run in both:
-        assert trade.submitted_baseline(at(run, evening), day).tolist() == [q // 4 for q in range(4 * hours)]
+        assert submitted_baseline(at(run, evening), day).tolist() == [q // 4 for q in range(4 * hours)]
         sides = {"up": 6, "down": 2}
         assert bid_kw(run, day) == {(hour(run, n), s): sides[s] for n in (0, 3, 4) for s in sides}
 
@@ -145,8 +166,8 @@ def test_a_replay_gives_what_the_sandbox_gives_at_each_time(planned, day, hours)
 @pytest.mark.parametrize("mode", [Mode.REHEARSAL, Mode.REPLAY])
 def test_bids_can_be_changed_and_withdrawn_until_their_gate(planned, mode):
     run = planned(mode)
-    bid(run, 2), bid(run, 3)
-    bid(run, 2, {}, minutes_before=50), bid(run, 3, {"up": [(0.1, 1)]}, minutes_before=50)
+    bid(run, 2), bid(run, 2, {}, minutes_before=50)
+    bid(run, 3), bid(run, 3, {"up": [(0.1, 1)]}, minutes_before=50)
     bid(run, 3, minutes_before=45), bid(run, 4, minutes_before=45)
     assert bid_kw(run) == {(hour(run, 3), "up"): 1}
     assert brief(orders_at(run, hour(run, 5)).activations) == [("reserve", 1, 0.15)] * 4
@@ -161,7 +182,7 @@ def test_each_hour_has_its_own_revisions_and_receipts_and_a_lost_receipt_is_reco
             bid(run, number)
 
     def receipts():
-        return run.store.read("receipts", *run.place, "energy")["status"].to_list()
+        return run.store.read("receipts", *run.place).filter(product="energy")["status"].to_list()
 
     assert receipts() == ["accepted", "accepted", "unknown", "unknown"]
     orders_at(run, hour(run, 5))
@@ -196,54 +217,54 @@ def test_without_a_sound_answer_the_last_orders_stand_and_a_flag_says_why(
     line.faults += [(status, {}, json.dumps({"site": run.site.name, "day": str(DAY)} | reply).encode())] * 3
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("tenacity.nap.time.sleep", lambda _: None)
-        [flag] = trade.fetch_orders(at(run, hour(run, 19)), DAY)
+        [flag] = fetch_orders(at(run, hour(run, 19)), DAY)
     assert flag.kind == "bsp_unreachable"
     assert reason in flag.message
     assert len(before.awards) == 2
-    assert trade.stored_orders(run, DAY) == before
+    assert run.record().orders == before
 
 
 def test_the_submitted_baseline_survives_a_new_plan_and_a_lost_outbox(planned, tmp_path):
     run = planned(Mode.REHEARSAL)
-    run.store.write("baseline", *run.place, run.store.read("baseline", *run.place).with_columns(net_kw=99))
+    draft(run.runs.day_ahead(DAY), 99.0)
     shutil.rmtree(tmp_path / run.mode / "outbox")
     assert len(orders_at(run, hour(run, 0)).awards) == 2
-    assert trade.submitted_baseline(run, DAY)[-1] == 23
+    assert submitted_baseline(run, DAY)[-1] == 23
 
 
 def test_books_on_different_baselines_are_flagged(planned):
     run = planned(Mode.REHEARSAL)
-    run.store.write("baseline", *run.place, run.store.read("baseline", *run.place).with_columns(net_kw=99))
-    send_reserve(run)
-    assert [flag.kind for flag in trade.fetch_orders(at(run, hour(run, 0)), DAY)] == ["baselines_differ"]
-    assert trade.submitted_baseline(run, DAY)[0] == 99
+    baseline, offers = run.rows("baseline").with_columns(net_kw=99), run.rows("reserve_offers")
+    submit(run, reserve_book(run.site, DAY, baseline, offers), run.site.gate(DAY))
+    assert [flag.kind for flag in fetch_orders(at(run, hour(run, 0)), DAY)] == ["baselines_differ"]
+    assert submitted_baseline(run, DAY)[0] == 99
 
 
-def test_a_replay_makes_up_no_orders_for_a_day_that_a_real_market_took_before_days_were_marked(planned, line):
+def test_a_replay_makes_up_no_orders_for_a_day_that_a_real_market_took(planned, line):
     run = planned(Mode.LIVE, date(2200, 5, 15), market={"url": line.url})
-    shutil.rmtree(f"{run.store.root}/_live", ignore_errors=True)
-    assert real_time.listen(at(reopened(run, mode=Mode.REPLAY), hour(run, 20))) == real_time.LeftAlone()
+    assert steps.listen(at(reopened(run, mode=Mode.REPLAY), hour(run, 20))) == steps.LeftAlone()
 
 
 @pytest.mark.parametrize("mode", [Mode.REHEARSAL, Mode.REPLAY])
 def test_an_unplanned_day_makes_no_call_and_no_table(planned, line, tmp_path, mode):
     run = planned(mode)
     files, calls, day = set(tmp_path.rglob("*")), len(line.methods), DAY - timedelta(days=1)
-    assert trade.fetch_orders(run, day) == []
-    assert (trade.stored_orders(run, day).awards, trade.submitted_baseline(run, day)) == ((), None)
+    assert fetch_orders(run, day) == []
+    assert run.record(day).orders.awards == () and np.isnan(submitted_baseline(run, day)).all()
     assert (set(tmp_path.rglob("*")), len(line.methods)) == (files, calls)
 
 
 def test_a_site_that_stops_selling_reserve_withdraws_its_book(planned, line, tmp_path):
     run = planned(Mode.REHEARSAL)
-    site = under_strategy(run.site, "none")
-    assert send.reserve(RehearsalRuns(site, run.store.root).day_ahead(DAY)).revision == 2
+    site = run.site.model_copy(update={"reserve": None})
+
+    def send_reserve(out):
+        return send.reserve(draft(RehearsalRuns(site, out).day_ahead(DAY), np.arange(24.0)))
+
+    assert send_reserve(run.store.root).revision == 2
     assert brief(orders_at(run, hour(run, 0)).awards) == [("curves", 2, 0.15)]
     calls = len(line.methods)
-    assert (
-        send.reserve(RehearsalRuns(site, tmp_path / "new").day_ahead(DAY)).status
-        is SendStatus.NOTHING_TO_OFFER
-    )
+    assert send_reserve(tmp_path / "new").status is SendStatus.NOTHING_TO_OFFER
     assert len(line.methods) == calls
 
 
@@ -251,18 +272,17 @@ QUARTERLY = RESERVE | {"period_minutes": 15, "baseline": "gate"}
 BOTH = pytest.mark.parametrize("mode", [Mode.REHEARSAL, Mode.REPLAY])
 
 
-def store_quarters(run, number, baselines, up_kw=(0, 0, 0, 0), minutes_before=60):
+def plan_quarters(run, number, baselines, up_kw=(0, 0, 0, 0), minutes_before=60):
     start = hour(run, number)
     periods = [
         PeriodBids(start + 15 * q * MINUTE, baseline, {"up": [(0.1, kw)]})
         for q, (baseline, kw) in enumerate(zip(baselines, up_kw, strict=True))
     ]
-    trade.store_bids(then := at(run, start - minutes_before * MINUTE), start, periods)
-    return then
+    return plan_bids(at(run, start - minutes_before * MINUTE), periods)
 
 
 def bid_quarters(run, number, *periods, **when):
-    return trade.send_bids(store_quarters(run, number, *periods, **when), hour(run, number))
+    return steps.bid(plan_quarters(run, number, *periods, **when))
 
 
 def standing_in_hour(run, number):
@@ -280,7 +300,7 @@ def test_each_quarter_hour_has_its_own_baseline_and_bid_and_needs_no_award(plann
     assert standing_in_hour(run, 2) == ([7, 2, -1.5, 0], [1, 2, 0, 4])
     assert standing_in_hour(run, 4) == ([4] * 4, [0] * 4)
     assert standing_in_hour(run, 5) == ([9] * 4, [0] * 4)
-    assert [order.power_kw for order in trade.stored_orders(run, DAY).activations] == [1, 2, 4]
+    assert [order.power_kw for order in run.record().orders.activations] == [1, 2, 4]
     rows = run.rows("submitted_baseline")["net_kw", "day_ahead_kw", "origin"].rows()
     assert (len(rows), rows[8:10]) == (96, [(7, 2, "gate"), (2, 2, "day_ahead")])
 
@@ -303,7 +323,7 @@ def test_a_late_run_revises_the_open_periods_and_leaves_the_closed_ones(planned,
     run = planned(mode, reserve=QUARTERLY)
     bid_quarters(run, 2, [5] * 4, [1] * 4)
     late = at(run, hour(run, 2) - 40 * MINUTE)
-    assert trade.open_periods(late, hour(run, 2)) == [hour(run, 2) + m * MINUTE for m in (15, 30, 45)]
+    assert late.site.open_periods(late.at) == [hour(run, 2) + m * MINUTE for m in (15, 30, 45)]
     bid_quarters(run, 2, [6, 6, None, 6], [2, 2, 0, 2], minutes_before=40)
     assert standing_in_hour(run, 2) == ([5, 6, 2, 6], [1, 2, 0, 2])
 
@@ -311,7 +331,7 @@ def test_a_late_run_revises_the_open_periods_and_leaves_the_closed_ones(planned,
 def test_the_sandbox_refuses_a_revision_that_changes_a_closed_period(planned):
     run = planned(Mode.REHEARSAL, reserve=QUARTERLY)
     bid_quarters(run, 2, [5] * 4)
-    [book] = run.market.standing_bids(DAY)
+    [book] = run.market.standing_bids(run.record())
     late = at(run, hour(run, 2) - 25 * MINUTE)
     without_second = book.model_copy(update={"periods": (book.periods[0], *book.periods[2:])})
     assert "closed at 01:30" in submit(late, without_second, hour(run, 2)).reason
@@ -319,9 +339,9 @@ def test_the_sandbox_refuses_a_revision_that_changes_a_closed_period(planned):
 
 def test_a_book_whose_sending_is_delayed_still_gets_its_open_periods_through(planned):
     run = planned(Mode.REHEARSAL, reserve=QUARTERLY)
-    then = store_quarters(run, 2, [5] * 4, [1] * 4)
+    then = plan_quarters(run, 2, [5] * 4, [1] * 4)
     delayed = reopened(then, shift_seconds=Clock.starting_at(then.at + 32 * MINUTE).shift_seconds)
-    sent = trade.send_bids(delayed, hour(run, 2))
+    sent = steps.bid(delayed)
     assert (sent.status, sent.gate) == (SendStatus.ACCEPTED, hour(run, 2) - 15 * MINUTE)
     assert standing_in_hour(run, 2) == ([2, 2, 5, 5], [0, 0, 1, 1])
     assert run.rows("flags")["message"].to_list() == [
@@ -336,10 +356,9 @@ def test_gate_baselines_survive_a_lost_outbox(planned, tmp_path):
     assert standing_in_hour(run, 2) == ([5] * 4, [1] * 4)
 
 
-def test_a_bid_that_was_stored_without_an_end_stands_for_its_hour(planned):
+def test_a_closed_bid_for_an_hour_stands_for_all_of_it_when_the_periods_are_shortened(planned):
+    bid(planned(Mode.REPLAY), 2, {"up": [(0.1, 3)]})
     run = planned(Mode.REPLAY, reserve=QUARTERLY)
-    row = {"start": hour(run, 2), "direction": "up", "step": 0, "price_eur_per_kwh": 0.1, "power_kw": 3}
-    run.store.write("energy_bids", *run.place, pl.DataFrame([row]))
     bid_quarters(run, 2, [5] * 4, [1] * 4, minutes_before=40)
     assert standing_in_hour(run, 2) == ([2] * 4, [3] * 4)
 
@@ -349,7 +368,7 @@ def test_a_position_spans_days_and_a_replay_sees_no_bid_that_is_yet_to_be_made(p
     bid_quarters(run, 23, [5] * 4, [1] * 4), bid_quarters(run, 24, [6, None, None, None])
     orders_at(run, hour(run, 23))
     horizon = replace(run.site.quarters(DAY), start=hour(run, 23.75), end=hour(run, 24.5))
-    early, late = (trade.standing_position(at(run, hour(run, number)), horizon) for number in (21, 23))
+    early, late = (trade.standing_position(at(run, hour(run, number)), horizon) for number in (21, 23.25))
     np.testing.assert_equal(early.baseline_kw, [23, np.nan, np.nan])
     np.testing.assert_equal((late.day_ahead_kw, late.baseline_kw), ([23, np.nan, np.nan], [5, 6, np.nan]))
 

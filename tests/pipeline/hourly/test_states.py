@@ -1,20 +1,23 @@
 """Observing, storing a plan and reading the meters, with plans that are made by hand."""
 
 import json
+import re
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import polars as pl
 import pytest
+import time_machine
 
-from flexops.core.time import HOUR
-from flexops.model.problem import Problem
+from flexops.control.pricing import price_headroom
 from flexops.core.basis import Mode
+from flexops.ledger.entry import Kind
+from flexops.pipeline.hourly import core, steps
+from flexops.pipeline.modelling import active_plan
 from flexops.pipeline.settlement.closing import close_day
-from flexops.pipeline.steps.dispatch import plan_tables, store_plan
-from flexops.pipeline.steps.in_force import plans_in_force
-from flexops.pipeline.hourly.states import distrusted, observe_states
-from flexops.pipeline.timeline import states_at
+from flexops.planning.real_time.reschedule import Rescheduled
+from flexops.planning.tables import states_from
 from flexops.plant import webhook
 from tests.control.plants import by_hand
 from tests.runs import runs
@@ -30,6 +33,7 @@ MEASURED = {"control": {"state": {"path": "now.json"}}}
 @pytest.fixture
 def site(tmp_path):
     def site(member, mode=Mode.REPLAY, series=None, **top):
+        top["control"] = top.get("control", {}) | {"horizon_hours": 2}
         return runs(
             write_site(tmp_path / "site", fields(member, **top), **series or {}), tmp_path / "out", mode
         )
@@ -43,11 +47,21 @@ def hour(site, number, *given, reading=None, **plan):
     if reading:
         row = {"member": "home", "time": run.at.isoformat()} | reading
         (run.site.folder / "now.json").write_text(json.dumps([row]))
-    flags = observe_states(run).flags
-    horizon = replace(run.site.quarters(run.day), start=run.at, end=run.at + 2 * HOUR)
-    made, none = Problem(run.site, run.feed.forecast(horizon).inputs, states_at(run, run.at)), np.zeros(8)
-    plans = store_plan(run, *by_hand(made, *given, **plan), made, none, none, none)
+    plans = []
+
+    def planner(made, *_, **__):
+        schedule, targets, headroom = by_hand(made, *given, **plan)
+        plans.extend(price_headroom(made, schedule, targets, headroom))
+        return Rescheduled(schedule, np.zeros(8), targets, headroom)
+
+    with time_machine.travel(run.at), patch.object(core, "reschedule", planner):
+        flags = steps.observe(run).flags
+        steps.reschedule(run)
     return run, [flag.kind for flag in flags], plans
+
+
+def states_of(run):
+    return states_from(run.rows_of(run.draft(Kind.OBSERVE), "states"))
 
 
 def activate(run, **kw_by_quarter):
@@ -61,14 +75,22 @@ def activate(run, **kw_by_quarter):
         | {"start": at(int(name[1:]) / 4), "end": at((int(name[1:]) + 1) / 4), "price_eur_per_kwh": 0.1}
         for name, kw in kw_by_quarter.items()
     ]
-    run.store.write("activations", *run.place, pl.DataFrame(rows))
+    run.append(Kind.ORDERS, {"activations": pl.DataFrame(rows)})
+
+
+def to_nine_decimals(plans):
+    """Their text, with numbers as fine as the ledger keeps them."""
+    return re.sub(r"-?\d+(\.\d+)?(e-\d+)?", lambda number: f"{float(number[0]):z.9f}", repr(plans))
 
 
 def test_the_tables_give_back_the_plans_that_were_priced(site):
     own = site(home(battery(), pv(2), load_kw=1), pool={"price": 0.1, "fee": 0.03})
     plan = {"hold_kw": 1, "cap_kw": 9, "marginal_value": {"battery": 0.1}, **BOTH_WAYS}
     run, _, plans = hour(own, 0, {"battery": 2}, **plan)
-    assert plans_in_force(run, replace(run.site.quarters(DAY), end=at(2))) == plans
+    horizon = replace(run.site.quarters(DAY), end=at(2))
+    stored = runs(own.site.file, own.out).hourly(at(0))
+    found = active_plan(stored, stored.record().reschedules[-1], horizon).quarters(own.site, horizon)
+    assert to_nine_decimals(found) == to_nine_decimals(plans)
 
 
 @pytest.mark.parametrize("delay", [0, 2])
@@ -94,16 +116,17 @@ def test_the_webhook_gets_the_targets_and_the_priced_headroom(site, monkeypatch)
     run, *_ = hour(own, 0, hold_kw=1, up={"battery": -5}, marginal_value={"battery": 0.1})
     posted = []
     monkeypatch.setattr(webhook, "exchange", lambda _url, _token, body: posted.append(json.loads(body)))
-    run.plant.post(run.at, plan_tables(run, at(0.25)))
+    steps.publish(run)
     (plan,), first = posted, {"start": "2024-05-15T00:00:00Z"}
     held = dict.fromkeys(("net_kw", "floor_kw", "ceiling_kw", "activation_base_kw"), 1)
-    assert plan["targets"] == [first | held | {"cap_kw": None, "pool_fee": None}]
-    assert plan["meters"] == [first | {"member": "home", "net_kw": 1, "buy_price": 0.2, "sell_price": 0.05}]
-    steps = [
+    assert plan["targets"][0] == first | held | {"cap_kw": None, "pool_fee": None}
+    assert plan["meters"][0] == first | {"member": "home", "net_kw": 1, "buy_price": 0.2, "sell_price": 0.05}
+    room = [
         (step["direction"], step["to_setpoint_kw"], step["price_eur_per_kwh"], step["firm"])
         for step in plan["room"]
+        if step["start"] == first["start"]
     ]
-    assert steps == [("down", 5, -0.1, False), ("up", -5, 0.1, True)]
+    assert room == [("down", 5, -0.1, False), ("up", -5, 0.1, True)]
 
 
 def test_a_cap_holds_while_the_battery_can_hold_it_and_the_breach_after_that_is_flagged(site):
@@ -143,8 +166,10 @@ def test_a_frozen_gauge_is_not_believed_from_when_the_prediction_parts_from_it_u
     for number, (soc, kw) in enumerate([(0.9, -0.3), (0.9, -0.3), (0.9, 0.6), (None, 0), (0.9, 0), (0.7, 0)]):
         reading = {"asset": "battery", "soc": soc}
         run, flags, _ = hour(own, number, {"battery": kw}, reading=reading)
-        stored = round(states_at(run, run.at)[BATTERY]["stored_kwh"], 6)
-        seen.append((stored, "frozen_reading" in flags, BATTERY in distrusted(run)))
+        stored = round(states_of(run)[BATTERY]["stored_kwh"], 6)
+        seen.append(
+            (stored, "frozen_reading" in flags, BATTERY in steps.unreliable_in(run, run.draft(Kind.OBSERVE)))
+        )
     sound, frozen = (False, False), (True, True)
     assert seen == [(9, *sound), (9, *sound), (8.4, *frozen), (9, *frozen), (9, *frozen), (7, *sound)]
 
@@ -157,12 +182,12 @@ def test_a_resting_batterys_steady_reading_is_believed(site):
 def test_a_car_that_reads_unplugged_is_flagged_takes_no_charge_and_is_away_only_while_it_says_so(site):
     own = site(home(car()), Mode.LIVE, **MEASURED)
     run, flags, _ = hour(own, 0, {"car": 4}, reading={"asset": "car", "plugged": False})
-    assert (flags, states_at(run, run.at)["home", "car"]) == (
+    assert (flags, states_of(run)["home", "car"]) == (
         ["unexpected"],
         {"stored_kwh": 20, "plugged": 0},
     )
     run, flags, _ = hour(own, 1)
-    assert (flags, states_at(run, run.at)["home", "car"]) == (["missing_reading"] * 2, {"stored_kwh": 20})
+    assert (flags, states_of(run)["home", "car"]) == (["missing_reading"] * 2, {"stored_kwh": 20})
 
 
 @pytest.mark.parametrize(("known", "conditions"), [({"known": "after"}, [1, 0, 0, 1]), ({}, [None] * 4)])
@@ -171,7 +196,7 @@ def test_a_series_that_is_being_forecast_tells_where_the_car_last_was(site, know
     rows = [f"{at(h).isoformat()},{int(h not in (2, 3))}" for h in range(-24 * 14, 24)]
     (own.site.folder / "plug.csv").write_text("\n".join(["time,plug", *rows]))
     hours = [hour(own, number) for number in (2, 3, 4, 5)]
-    assert [states_at(run, run.at)["home", "car"].get("plugged") for run, *_ in hours] == conditions
+    assert [states_of(run)["home", "car"].get("plugged") for run, *_ in hours] == conditions
     assert ("unexpected" in hours[1][1]) == bool(known)
 
 

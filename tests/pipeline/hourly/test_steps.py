@@ -1,21 +1,20 @@
 import json
+from contextlib import nullcontext
 from datetime import date
 
 import polars as pl
 import pytest
+import time_machine
 
+from flexops.core.basis import Mode
 from flexops.core.time import DAY as ONE_DAY
 from flexops.market.outbox import SendStatus
-from flexops.market.sandbox.server import serve
-from flexops.core.basis import Mode
-from flexops.pipeline.replayed_market import sandbox_rules
-from flexops.pipeline.replay import days as replay
-from flexops.pipeline.steps import real_time
-from flexops.pipeline.settlement.closing import close_day
 from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.hourly import steps
+from flexops.pipeline.replay import days as replay
 from flexops.pipeline.settlement.bills import settle
-from flexops.report.status import day_status
-from tests.runs import runs
+from flexops.pipeline.settlement.closing import close_day
+from tests.runs import runs, sandbox_of
 from tests.sites import DAY, at, battery, fields, home, hourly, recorded, reserve, window, write_site
 
 pytestmark = pytest.mark.slow
@@ -33,7 +32,8 @@ def hour(folder, number, mode=Mode.REPLAY):
     run = runs(folder, folder.parent / "out", mode).hourly(at(number))
     if mode is Mode.REPLAY:
         replay.plan_what_is_due(runs(folder, run.store.root), run.at)
-    real_time.listen(run), real_time.observe(run), real_time.reschedule(run)
+    with time_machine.travel(run.at) if mode is Mode.LIVE else nullcontext():
+        steps.listen(run), steps.observe(run), steps.reschedule(run)
     return run
 
 
@@ -43,36 +43,36 @@ def table(run, name):
 
 def test_a_call_travels_from_the_sandbox_to_the_battery_and_a_dead_bsp_is_flagged(tmp_path, monkeypatch):
     folder = site_in(tmp_path)
-    with serve(rules_of=sandbox_rules(lambda _: folder)) as sandbox:
-        for name, value in sandbox.environment.items():
-            monkeypatch.setenv(name, value)
+    with sandbox_of(folder) as sandbox:
         *_, sent = plan_day(runs(folder, tmp_path / "out", Mode.REHEARSAL).day_ahead(DAY))
         assert sent.status is SendStatus.ACCEPTED
-        assert real_time.bid(hour(folder, 1, Mode.REHEARSAL)).status is SendStatus.ACCEPTED
+        assert steps.bid(hour(folder, 1, Mode.REHEARSAL)).status is SendStatus.ACCEPTED
         run = hour(folder, 2, Mode.REHEARSAL)
     assert table(run, "dispatch").filter(start=at(2))["setpoint_kw"].item() == pytest.approx(-5)
 
+    for name, value in sandbox.environment.items():
+        monkeypatch.setenv(name, value)
     monkeypatch.setattr("time.sleep", lambda _: None)
     run = hour(folder, 2, Mode.REHEARSAL)
     assert table(run, "flags")["kind"].to_list() == ["bsp_unreachable"]
     # The order that was heard stands, and the next quarter-hour's was not yet given.
     assert table(run, "dispatch").filter(start=at(2))["setpoint_kw"].item() == pytest.approx(-5)
     assert table(run, "dispatch").filter(start=at(2.25))["setpoint_kw"].item() == pytest.approx(0)
-    assert real_time.bid(hour(folder, 2.5, Mode.REHEARSAL)) is None
+    assert steps.bid(hour(folder, 2.5, Mode.REHEARSAL)) is None
 
 
-def test_damaged_flags_and_solves_stop_no_hourly_run_and_the_report_names_them(tmp_path):
+def test_damaged_flags_and_solves_stop_no_hourly_run_and_are_published_again(tmp_path):
     folder = site_in(tmp_path)
-    hour(folder, 1)
-    files = [tmp_path / f"out/{name}/site=test/day={DAY}/parts.parquet" for name in ("flags", "solves")]
-    for file in files:
-        file.parent.mkdir(parents=True, exist_ok=True)
+    solves = table(hour(folder, 1), "solves")
+    for name in ("flags", "solves"):
+        (file := tmp_path / f"out/{name}/site=test/day={DAY}/data.parquet").parent.mkdir(
+            parents=True, exist_ok=True
+        )
         file.write_bytes(b"PAR1 cut short")
     run = hour(folder, 3)
     assert table(run, "outlook")["planned_at"].max() == at(3)
-    assert run.store.read("flags", *run.place, "observe-20240515T0300")["kind"].to_list() == ["missed_hour"]
-    assert [file.read_bytes() for file in files] == [b"PAR1 cut short"] * 2
-    assert "parts.parquet is damaged" in day_status(run.store, run.site, DAY).attention[0].message
+    assert table(run, "flags")["at", "kind"].rows() == [(at(3), "missed_hour")]
+    assert len(solves) and table(run, "solves")[: len(solves)].equals(solves)
 
 
 def test_after_a_missed_hour_the_old_set_points_have_run_on_and_that_is_flagged(tmp_path):
@@ -140,7 +140,10 @@ def test_a_day_with_one_call_earns_what_hand_arithmetic_says(tmp_path):
     assert result.income_eur == pytest.approx(23 * 10 * 0.01 + 5 * 0.5)
 
 
-@pytest.mark.parametrize(("day", "hours"), [(date(2024, 3, 31), 23), (date(2024, 10, 27), 25)])
+@pytest.mark.parametrize(
+    ("day", "hours"),
+    [pytest.param(date(2024, 3, 31), 23, marks=pytest.mark.lengthy), (date(2024, 10, 27), 25)],
+)
 def test_a_day_with_a_clock_change_is_run_and_settled_whole(tmp_path, day, hours):
     called = reserve(up_price=3, direction=1)
     site = fields(home(battery(capacity_kwh=400), load_kw=8), reserve=called, timezone="Europe/Berlin")

@@ -5,13 +5,14 @@ from dataclasses import replace
 import polars as pl
 import pytest
 
-from flexops.pipeline.replay.days import replay_hour
-from flexops.pipeline.steps import in_time, real_time
-from flexops.pipeline.steps import reserve as reserve_step
+from flexops.pipeline.day_ahead import reserve as reserve_step
+from flexops.pipeline.day_ahead import send
 from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.hourly import core, steps
+from flexops.pipeline.replay.days import replay_hour
 from flexops.planning.budget import Budget
 from flexops.planning.real_time.reschedule import reschedule
-from flexops.plant.plant import UnsteeredModel
+from flexops.plant.plant import BridgedPlant
 from tests.runs import runs
 from tests.sites import DAY, at, battery, car, fields, home, hourly, pv, reserve, write_site
 
@@ -54,9 +55,10 @@ def test_with_no_time_at_all_the_last_plan_is_carried_on_and_the_tracker_deliver
 
 def test_hardware_has_no_tracker_so_an_order_that_the_last_plan_lacks_is_flagged_as_short(tmp_path):
     replay_hour(site(tmp_path), at(1))
-    run = replace(site(tmp_path, **NO_TIME).hourly(at(2)), plant=UnsteeredModel())
-    real_time.listen(run), real_time.observe(run)
-    flags = {flag.kind: flag.message for flag in real_time.reschedule(run).flags}
+    run = site(tmp_path, **NO_TIME).hourly(at(2))
+    run = replace(run, plant=BridgedPlant(run.site))
+    steps.listen(run), steps.observe(run)
+    flags = {flag.kind: flag.message for flag in steps.reschedule(run).flags}
     ordered_kwh = run.rows("activations")["energy_kwh"].sum()
     assert ordered_kwh > 1 and flags["shortfall"].startswith(f"{ordered_kwh:.3f} kWh")
     assert "tracker" not in flags["out_of_time"]
@@ -64,7 +66,7 @@ def test_hardware_has_no_tracker_so_an_order_that_the_last_plan_lacks_is_flagged
 
 def test_a_full_plan_that_does_not_finish_gives_way_to_a_coarser_one(tmp_path, monkeypatch):
     replay_hour(own := site(tmp_path), at(1))
-    monkeypatch.setattr(in_time, "_FULL_PLAN_SHARE", 0)
+    monkeypatch.setattr(core, "_FULL_PLAN_SHARE", 0)
     for hour in (2, 3):
         replay_hour(own, at(hour))
     assert delivered_and_bid(own).is_empty()
@@ -75,7 +77,7 @@ def test_a_plan_that_is_valid_when_time_is_up_is_used_and_flagged(tmp_path, monk
     def late(problem, commitments, budget, *rest, **named):
         return reschedule(problem, commitments, Budget(60), *rest, **named)
 
-    monkeypatch.setattr(in_time, "reschedule", late)
+    monkeypatch.setattr(core, "reschedule", late)
     replay_hour(own := site(tmp_path, **NO_TIME), at(1))
     run = own.settlement(DAY)
     assert "best plan so far" in run.rows("flags").filter(kind="out_of_time")["message"].item()
@@ -99,4 +101,5 @@ def test_a_reserve_offer_that_runs_out_of_time_says_so(tmp_path, monkeypatch):
     plan_day(run := site(tmp_path).day_ahead(DAY), "offer")
     monkeypatch.setattr(reserve_step, "budget", lambda _: Budget(0))
     assert not reserve_step.offer_reserve(run).kw["up"].any()
+    send.reserve(run)
     assert run.rows("flags")["kind"].to_list() == ["out_of_time"]
