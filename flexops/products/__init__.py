@@ -1,4 +1,7 @@
-"""What is sold, one file for each: its books, what it obliges, how it clears and what it earns."""
+"""What is sold, one file for each: its books, what it obliges, how it clears and what it earns.
+
+The scheduler loads this before it forks, so it must not load polars.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace

@@ -4,8 +4,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, datetime, timedelta
-
-import polars as pl
+from typing import TYPE_CHECKING
 
 from flexops.core.orders import Order, Orders
 from flexops.core.time import Horizon
@@ -14,6 +13,9 @@ from flexops.products.product import ClearingRules, Product
 from flexops.site.inputs import Inputs
 from flexops.site.products import Window
 from flexops.site.schema import Site
+
+if TYPE_CHECKING:
+    import polars as pl
 
 CURVE_NOTICE = timedelta(minutes=15)
 PRICE_DECIMALS = 5
@@ -59,11 +61,12 @@ def offers_frame(
     offers: Iterable[CurveOffer],
     groups: Mapping[str, str],
     thresholds: Mapping[str, Sequence[float]] | None = None,
-) -> pl.DataFrame:
+) -> "pl.DataFrame":
     """`groups` names the exclusive group of each window that is in one.
 
     With each window's `thresholds`, an offered step keeps the number that it has on its curve.
     """
+    import polars as pl
 
     def numbered(offer: CurveOffer) -> Iterable[tuple[int, Step]]:
         if thresholds is None:
@@ -81,14 +84,15 @@ def offers_frame(
     return pl.DataFrame(rows, infer_schema_length=None)
 
 
-def curve_book(site: Site, day: date, baseline: pl.DataFrame, offers: pl.DataFrame) -> CurveBook:
+def curve_book(site: Site, day: date, baseline: "pl.DataFrame", offers: "pl.DataFrame") -> CurveBook:
     """The book that the `baseline` and `offers` tables describe."""
     heading = [name for name in CurveOffer.model_fields if name != "steps"]
-    windows = offers.group_by(heading, maintain_order=True).agg(steps=pl.struct(*Step.model_fields))
+    steps = offers.select(*Step.model_fields).to_struct("steps")
+    windows = offers.with_columns(steps).group_by(heading, maintain_order=True).agg("steps")
     return CurveBook.model_validate(day_ahead_fields(site, day, baseline) | {"offers": windows.to_dicts()})
 
 
-def day_ahead_fields(site: Site, day: date, baseline: pl.DataFrame) -> dict[str, object]:
+def day_ahead_fields(site: Site, day: date, baseline: "pl.DataFrame") -> dict[str, object]:
     """What every day-ahead book says before its offers."""
     return {
         "site": site.name,

@@ -3,9 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime
-from typing import Any
-
-import polars as pl
+from typing import TYPE_CHECKING, Any
 
 from flexops.core.direction import ByDirection, Direction
 from flexops.core.fields import Quantity
@@ -14,6 +12,9 @@ from flexops.core.time import Floats, Horizon
 from flexops.products.books import DayAheadBook
 from flexops.site.inputs import Inputs
 from flexops.site.schema import Site
+
+if TYPE_CHECKING:
+    import polars as pl
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Product:
     id: str
     table: str
     """That of its day-ahead offers."""
-    book: Callable[[Site, date, pl.DataFrame, pl.DataFrame], DayAheadBook]
+    book: Callable[[Site, date, "pl.DataFrame", "pl.DataFrame"], DayAheadBook]
     """From the `baseline` table and that one."""
     clearing: Mapping[str, Callable[[Any, ClearingRules, datetime, datetime], Orders]]
     """For each kind of its books: what it has been ordered by a time, given the day-ahead gate."""

@@ -3,9 +3,7 @@
 from collections.abc import Iterator
 from datetime import date, datetime, timedelta
 from functools import lru_cache
-from typing import Any
-
-import polars as pl
+from typing import TYPE_CHECKING, Any
 
 from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.errors import InputError
@@ -18,11 +16,14 @@ from flexops.site.inputs import Inputs
 from flexops.site.products import Reserve
 from flexops.site.schema import Site
 
+if TYPE_CHECKING:
+    import polars as pl
+
 # Sheds the noise of converting units, by which a price could miss a bid that it equals.
 _DECIMALS = 9
 
 
-def reserve_book(site: Site, day: date, baseline: pl.DataFrame, offers: pl.DataFrame) -> ReserveBook:
+def reserve_book(site: Site, day: date, baseline: "pl.DataFrame", offers: "pl.DataFrame") -> ReserveBook:
     """The book that the `baseline` and `reserve_offers` tables describe."""
     hours = [_reserve_offer(row) for row in sorted(offers.to_dicts(), key=lambda row: row["start"])]
     return ReserveBook.model_validate(day_ahead_fields(site, day, baseline) | {"offers": hours})
