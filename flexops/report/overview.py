@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 
+from flexops.core.errors import FlexopsError
 from flexops.core.time import DAY
 from flexops.report.attention import ERROR, WARNING
 from flexops.report.devices import link_health
@@ -50,12 +51,16 @@ def site_row(
     """Today is the site's own. With the `error` of its file, the site is as a run last read it."""
     now = now or datetime.now(UTC)
     today = now.astimezone(site.zone).date()
-    days = [StoredDay(store, site, day, error) for day in (today, today + DAY)]
-    first, second = (day_status(stored, now) for stored in days)
+    try:
+        days = [StoredDay(store, site, day, error) for day in (today, today + DAY)]
+        first, second = (day_status(stored, now) for stored in days)
+        has_run = days[0].record.was_running(now - OVERDUE)
+    except FlexopsError as damage:
+        return Row(site.name, error=error, runs=[RunTrouble(ERROR, str(damage))])
     if not (site.sells or site.control.link or site.control.posts_plans):
         # Nothing is owed by a site that is only planned, so its DAGs may rest.
         histories = [history for history in histories if not history.is_paused]
-    troubles = run_troubles(histories, site.zone, now, has_run=days[0].record.was_running(now - OVERDUE))
+    troubles = run_troubles(histories, site.zone, now, has_run=has_run)
     return Row(site.name, first, second, error, devices=link_health(store, site, now), runs=troubles)
 
 
