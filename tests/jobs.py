@@ -5,15 +5,16 @@ from datetime import UTC, datetime, timedelta
 
 import time_machine
 
-from flexops.deploy.home import AIRFLOW, Home
 from flexops.core.basis import Mode
-from flexops.pipeline.replay.late_data import settle_late_days
-from flexops.pipeline.steps import closing, real_time
+from flexops.core.clock import Clock
+from flexops.deploy.home import AIRFLOW, Home
 from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.replay.late_data import settle_late_days
 from flexops.pipeline.report import write_report
 from flexops.pipeline.settlement.bills import settle
+from flexops.pipeline.settlement.closing import close_day
 from tests.dags.test_dag import in_airflow
-from tests.runs import runs
+from tests.runs import HOURLY_STEPS, reopened, runs
 
 RUN_DAG = """
 import time_machine
@@ -25,6 +26,11 @@ with time_machine.travel(datetime.fromisoformat({at!r})):
 """
 
 
+def by_the_clock(run, now):
+    """The same run, in a task that starts at this time."""
+    return reopened(run, shift_seconds=Clock.starting_at(now).shift_seconds)
+
+
 def as_steps(folder, out):
     def run_job(job, at):
         own, day = runs(folder, out, Mode.LIVE), at.astimezone(runs(folder, out).site.zone).date()
@@ -33,12 +39,12 @@ def as_steps(folder, out):
                 plan_day(own.day_ahead(day + timedelta(1)))
             elif job == "real_time":
                 run = own.hourly(datetime.now(UTC))
-                for step in ("listen", "observe", "reschedule", "publish", "bid"):
-                    getattr(real_time, step)(run)
+                for step in HOURLY_STEPS:
+                    step(run)
             else:
                 settle_late_days(own, day - timedelta(1))
-                if closing.was_run(run := own.settlement(day - timedelta(1))):
-                    closing.close_day(run), settle(run), write_report(run)
+                if (run := own.settlement(day - timedelta(1))).record().was_run:
+                    close_day(run), settle(run), write_report(run)
 
     return run_job
 

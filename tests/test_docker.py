@@ -14,7 +14,8 @@ from cryptography.fernet import Fernet
 
 from flexops.core.errors import InputError
 from flexops.deploy import stack
-from flexops.deploy.components import COMPONENTS, MOST_SOLVER_SLOTS
+from flexops.deploy.components import COMPONENTS
+from flexops.deploy.database import MOST_SOLVER_SLOTS
 
 ROOT = Path(__file__).parents[1]
 DOCKERFILE = (ROOT / "docker/Dockerfile").read_text()

@@ -20,7 +20,7 @@ from tests.dags.test_dag import in_airflow
 from tests.sites import battery, fields, write_site
 from tests.sites import home as household
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.lengthy]
 
 PATIENCE_SECONDS = 120
 HOSTILE = '<b>"Mill"</b>/../1'

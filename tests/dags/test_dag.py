@@ -9,6 +9,9 @@ import pytest
 from flexops.deploy.home import AIRFLOW, Home
 from flexops.deploy.launcher import sandbox_for
 from flexops.examples import write_example
+from flexops.store.parquet import Store
+from tests.sites import DAY, battery, fields, window, write_site
+from tests.sites import home as household
 
 pytestmark = pytest.mark.slow
 
@@ -34,14 +37,18 @@ def in_airflow(home, script):
 
 
 @pytest.fixture(scope="module")
-def sandbox(tmp_path_factory):
-    with sandbox_for(tmp_path_factory.mktemp("none")) as running:
+def root(tmp_path_factory):
+    return tmp_path_factory.mktemp("dag")
+
+
+@pytest.fixture(scope="module")
+def sandbox(root):
+    with sandbox_for(root / "sites") as running:
         yield running
 
 
 @pytest.fixture(scope="module")
-def home(tmp_path_factory, sandbox):
-    root = tmp_path_factory.mktemp("dag")
+def home(root, sandbox):
     edits = {
         "plain": ("", ""),
         "broken": ("soc_min: 0.2", "soc_min: 20"),
@@ -55,6 +62,11 @@ def home(tmp_path_factory, sandbox):
         write_example("four-homes", root / "sites" / name, name)
         file = root / "sites" / name / "site.yaml"
         file.write_text(file.read_text().replace(*edit))
+    offered = {"windows": [window(18, 19, "up")], "tolerance_kw": 5}
+    member = household(battery(capacity_kwh=100, wear_eur_per_kwh=0.01), load_kw=6)
+    study = {"day": "monday", "at": "07:00", "powers_kw": [1], "durations_h": [1], "leads_h": [0]}
+    small = fields(member, name="small", flexibility=offered, control={"horizon_hours": 3}, lead_time=study)
+    write_site(root / "sites/small", small)
     home = Home(root)
     home.configure(root / "sites", root / "out", sandbox.environment)
     subprocess.run([*AIRFLOW, "db", "migrate"], env=home.environment({}), check=True, capture_output=True)
@@ -111,7 +123,7 @@ from datetime import UTC, datetime, timedelta
 from unittest.mock import patch
 from flexops.core.errors import InputError
 from flexops.core.clock import Clock
-from flexops.pipeline.steps import day_ahead, send
+from flexops.pipeline.day_ahead import plans
 
 def outcome(dag_id, fault=nullcontext(), rehearse=True):
     dag = bag.dags[dag_id]
@@ -126,21 +138,21 @@ def outcome(dag_id, fault=nullcontext(), rehearse=True):
     }
 
 def failing(step):
-    return patch(f"flexops.pipeline.steps.{step}", side_effect=InputError("On purpose."))
+    return patch(f"flexops.pipeline.{step}", side_effect=InputError("On purpose."))
 
-real = day_ahead.curve
+real = plans.curve
 curve = lambda run, window: 1 / 0 if window == "noon" else real(run, window)
-no_noon = patch.object(day_ahead, "curve", curve)
+no_noon = patch.object(plans, "curve", curve)
 resumed_late = patch.object(Clock, "now", lambda clock: datetime.now(UTC) + timedelta(hours=1))
 result = {
     "plain": outcome("day_ahead.plain", no_noon),
     "no-data": outcome("day_ahead.no-data"),
     "no-windows": outcome("day_ahead.no-windows"),
-    "reserve": outcome("day_ahead.no-windows", failing("reserve.offer_reserve")),
-    "submit": outcome("day_ahead.no-windows", failing("send.curves")),
+    "reserve": outcome("day_ahead.no-windows", failing("day_ahead.reserve.offer_reserve")),
+    "submit": outcome("day_ahead.no-windows", failing("day_ahead.send.curves")),
     "report": outcome("day_ahead.no-windows", failing("report.write_report")),
-    "listen": outcome("real_time.plain", failing("real_time.listen")),
-    "bid": outcome("real_time.plain", failing("real_time.bid")),
+    "listen": outcome("real_time.plain", failing("hourly.steps.listen")),
+    "bid": outcome("real_time.plain", failing("hourly.steps.bid")),
     "stale": outcome("real_time.plain", resumed_late, rehearse=False),
 }""",
     )
@@ -151,7 +163,10 @@ def test_parsing_loads_no_solver_and_no_data_library(parsed):
 
 
 def test_a_broken_site_shows_its_error_beside_the_dags_of_the_others(parsed):
-    jobs, sites = ("day_ahead", "real_time", "settlement", "lead_time"), ("plain", "no-data", "no-windows")
+    jobs, sites = (
+        ("day_ahead", "real_time", "settlement", "lead_time"),
+        ("plain", "no-data", "no-windows", "small"),
+    )
     others = {"site_error.broken", "housekeeping"}
     assert set(parsed["dags"]) == {f"{job}.{site}" for job in jobs for site in sites} | others
     assert "Did you mean 0.2?" in parsed["dags"]["site_error.broken"]
@@ -173,6 +188,29 @@ with settings.Session() as session, session.begin_nested():
     assert in_airflow(home, script) == "database is locked"
 
 
+def test_each_dag_runs_and_together_they_take_a_day_from_its_offer_to_its_bill(home, sandbox):
+    script = """
+def run(name, **conf):
+    bag.dags[name].deadline = None
+    return bag.dags[name].test(run_conf=conf).state
+
+result = [
+    run("day_ahead.small", day="2024-05-15", rehearse=True),
+    run("real_time.small", at="2024-05-15T18:00", rehearse=True),
+    run("settlement.small", day="2024-05-15", rehearse=True),
+    run("lead_time.small", at="2024-05-15T07:00"),
+    run("housekeeping"),
+]"""
+    assert in_airflow(home, script) == ["success"] * 5
+    [held] = sandbox.buyer.held("small")
+    assert held.book.offers[0].steps[-1].energy_kwh == 5
+    store = Store(home.folder / "out/rehearsals")
+    assert store.read("results", "small", DAY)["called_kwh", "delivered_kwh"].row(0) == pytest.approx((5, 5))
+    assert store.read("runs", "small", DAY)["job", "stands"].rows() == [
+        (job, True) for job in ("day_ahead", "real_time", "settlement")
+    ]
+
+
 def test_a_task_builds_only_its_own_dag(parsed):
     assert parsed["for_a_task"] == ["real_time.plain"]
 
@@ -192,6 +230,7 @@ def test_only_day_ahead_solves_share_the_pool_and_every_task_has_docs_and_a_time
     assert [name for name, _, complete in parsed["tasks"] if not complete] == []
 
 
+@pytest.mark.lengthy
 def test_a_failed_window_is_retried_and_fails_the_run_but_the_other_is_sent(rehearsed, sandbox):
     tasks = rehearsed["plain"]
     assert (tasks["curve0"], tasks["submit"], tasks["run"]) == (["failed", 3], ["success", 1], "failed")
@@ -199,18 +238,21 @@ def test_a_failed_window_is_retried_and_fails_the_run_but_the_other_is_sent(rehe
     assert [curve.window for curve in held.book.offers] == ["evening"]
 
 
+@pytest.mark.lengthy
 def test_bad_input_is_not_retried_and_nothing_is_offered(rehearsed):
     tasks = rehearsed["no-data"]
     assert ["failed", 1] in (tasks["ingest"], tasks["validate"])
     assert (tasks["offer"][0], tasks["run"]) == ("upstream_failed", "failed")
 
 
+@pytest.mark.lengthy
 def test_the_report_is_written_after_a_failure_and_does_not_hide_it(rehearsed, home):
     for fault in ("plain", "no-data", "submit"):
         assert (rehearsed[fault]["report"][0], rehearsed[fault]["run"]) == ("success", "failed")
     assert list(home.folder.glob("out/rehearsals/reports/site=no-data/day=*/day.html"))
 
 
+@pytest.mark.lengthy
 def test_a_report_that_cannot_be_written_fails_no_run(rehearsed):
     assert (rehearsed["report"]["report"][0], rehearsed["report"]["run"]) == ("failed", "success")
 
@@ -219,6 +261,7 @@ def test_an_hourly_task_that_a_site_has_no_use_for_takes_no_worker(parsed):
     assert parsed["empty"] == ["finish", "listened", "publish"]
 
 
+@pytest.mark.lengthy
 def test_a_site_without_windows_completes(rehearsed):
     assert (rehearsed["no-windows"]["offer"][0], rehearsed["no-windows"]["run"]) == ("success", "success")
 
@@ -232,12 +275,14 @@ def test_a_site_without_windows_completes(rehearsed):
         ("bid", {"publish": "success"}),
     ],
 )
+@pytest.mark.lengthy
 def test_a_failed_step_fails_the_run_but_holds_back_only_what_needs_it(rehearsed, fault, expected):
     tasks = rehearsed[fault]
     assert (tasks[fault], tasks["run"]) == (["failed", 1], "failed")
     assert {name: tasks[name][0] for name in expected} == expected
 
 
+@pytest.mark.lengthy
 def test_a_live_hourly_run_that_is_resumed_an_hour_late_sets_nothing(rehearsed):
     tasks = rehearsed["stale"]
     assert (tasks["observe"], tasks["publish"][0]) == (["failed", 1], "upstream_failed")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.lengthy]
 
 
 def test_the_demo_plays_a_whole_day_whatever_an_earlier_demo_or_the_users_airflow_left(tmp_path):

@@ -6,7 +6,7 @@ from flexops.deploy.home import AIRFLOW, Home
 from tests.dags.test_dag import in_airflow
 from tests.sites import battery, fields, home, write_site
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.lengthy]
 
 SCRIPT = """
 import pendulum

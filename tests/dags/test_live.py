@@ -20,17 +20,17 @@ import requests
 from polars.testing import assert_frame_equal
 
 from flexops.airflow.sites import dag_id
+from flexops.core.basis import Mode
 from flexops.core.time import Horizon
 from flexops.deploy.home import Home
 from flexops.examples import write_example
 from flexops.market.json_api import BOOKS
 from flexops.market.sandbox.server import Sandbox, serve
-from flexops.core.basis import Mode
 from flexops.store.parquet import Store
-from tests.runs import operate_live, runs, settled
-from tests.sites import DAY, at, fields, home, recorded
+from tests.runs import operate_live, plan_live, runs, sandbox_of, settled
+from tests.sites import DAY, at, battery, fields, home, recorded, window
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.lengthy]
 
 FLEXOPS = Path(sys.executable).with_name("flexops")
 FAIA = Path(__file__).parents[3] / "shared/cases/faia-50"
@@ -40,6 +40,7 @@ TODAY = datetime.now(ZONE).date()
 PLAYED, PLANNED, REHEARSED = (TODAY - timedelta(days) for days in (7, 12, 20))
 JOBS = ("day_ahead", "real_time", "settlement")
 PLAIN = fields(home(load_kw=1), name="plain")
+BOUND = fields(home(battery(), load_kw=6), name="bound", flexibility={"windows": [window(18, 19, "up")]})
 LIVE_SANDBOX, REHEARSAL_SANDBOX = "FLEXOPS_SANDBOX_URL", "FLEXOPS_REHEARSAL_SANDBOX_URL"
 
 
@@ -49,6 +50,10 @@ def eventually(probe, seconds=900, pause=1):
         assert time.monotonic() < give_up, "It never happened."
         time.sleep(pause)
     return found
+
+
+def files_of(out, site, day):
+    return {file: file.read_bytes() for file in out.glob(f"*/site={site}/day={day}/*") if file.is_file()}
 
 
 @dataclass
@@ -144,6 +149,7 @@ def write_sites(sites, market):
     text = text.replace("alert_minutes: 30", "alert_minutes: 120").replace("id: noon", f'id: "{MARKUP}"')
     file.write_text(f"{text}\nmarket: {{url: '{market.url}', connection: bsp}}\n")
     recorded(sites / "plain", PLAIN)
+    recorded(sites / "bound", BOUND)
     recorded(sites / "new", PLAIN | {"name": "new", "schedule": {"settle_at": "00:00"}})
     recorded(sites / "killed", PLAIN | {"name": "killed"})
     recorded(sites / "stale", fields(home(load_kw="load"), name="stale"), load=[1.0, 2.0])
@@ -264,16 +270,13 @@ def test_backfills_leave_a_live_day_alone_and_it_is_settled_on_a_new_tariff_only
     run = settled(live)
     recorded(folder, PLAIN | {"tariff": {"buy": 0.5}})
 
-    def stored():
-        return {file: file.read_bytes() for file in out.glob(f"*/site=plain/day={day}/*") if file.is_file()}
-
-    before = stored()
+    before = files_of(out, "plain", day)
     for job in ("day_ahead", "settlement"):
         airflow.api(f"/api/v2/dags/{job}.plain", {"is_paused": False}, "PATCH")
         airflow.backfill(f"{job}.plain", at(-48), at(48), at_once=1)
         assert set(airflow.ended(f"{job}.plain", "backfill", 4)) == {"success"}
         assert f"{day} is left as it was run live" in airflow.logs(f"dag_id={job}.plain/*/*/*.log")
-    assert stored() == before
+    assert files_of(out, "plain", day) == before
     assert run.rows("results", day - timedelta(1))["basis"].item() == "replay"
 
     for name, current_site, eur in (("again", False, 24 * 0.2), ("anew", True, 24 * 0.5)):
@@ -382,11 +385,29 @@ def test_a_rehearsal_is_accepted_by_its_own_sandbox_and_leaves_live_books_and_ta
     assert not Store(airflow.root / "out").has("baseline", "four-homes", REHEARSED)
 
 
-def test_a_live_run_after_the_gate_sends_nothing_and_fails_at_once_saying_so(airflow):
+def test_a_live_run_for_a_past_day_sends_nothing_and_fails_at_once_saying_so(airflow):
     assert airflow.ended("day_ahead.four-homes", "late") == ["failed"]
     assert airflow.in_sandbox("four-homes", TODAY - timedelta(30)) == []
-    assert "gate closed" in airflow.logs("*/run_id=late/task_id=submit/attempt=1.log")
+    assert "is over, so it cannot be planned live" in airflow.logs(
+        "*/run_id=late/task_id=start/attempt=1.log"
+    )
     assert not airflow.logs("*/run_id=late/*/attempt=2.log")
+
+
+def test_a_trigger_changes_nothing_of_a_day_whose_offers_bind_or_that_was_backfilled(airflow):
+    airflow.ended("day_ahead.four-homes", "backfill", 3)
+    folder, today = airflow.root / "sites/bound", datetime.now(UTC).date()
+    with sandbox_of(folder):
+        sent = plan_live(runs(folder, airflow.root / "out", Mode.LIVE), today).rows("receipts")
+    assert sent["status"].to_list() == ["accepted"]
+    recorded(folder, BOUND | {"members": [home(battery(), load_kw=9)]})
+    airflow.api("/api/v2/dags/day_ahead.bound", {"is_paused": False}, "PATCH")
+    for site, day in (("bound", today), ("four-homes", PLANNED)):
+        before = files_of(airflow.root / "out", site, day)
+        airflow.trigger(f"day_ahead.{site}", "late-again", day=str(day))
+        assert airflow.ended(f"day_ahead.{site}", "late-again") == ["failed"]
+        assert airflow.task(airflow.runs(f"day_ahead.{site}", "late-again")[0], "start")["state"] == "failed"
+        assert files_of(airflow.root / "out", site, day) == before != {}
 
 
 def test_the_deadline_alert_fires_for_live_runs_only(airflow):

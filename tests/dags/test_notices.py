@@ -15,7 +15,7 @@ from flexops.deploy.home import AIRFLOW, Home
 from tests.dags.test_dag import in_airflow
 from tests.sites import battery, fields, home, write_site
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.lengthy]
 
 NAME = "<b>{{ 6 * 7 }}"
 SCRIPT = """
@@ -39,7 +39,7 @@ def run(job, **conf):
 def settle(delivered_kwh, **conf):
     day = Settled(0, 0, 0, 0, 5, delivered_kwh, *[0] * 7, Basis.LIVE, [])
     with (
-        patch("flexops.pipeline.settlement.closing.was_run", return_value=True),
+        patch("flexops.ledger.standing.StandingRuns.was_run", True),
         patch("flexops.pipeline.settlement.closing.close_day", return_value=Closed({}, [])),
         patch("flexops.pipeline.settlement.bills.settle", return_value=day),
     ):
@@ -54,7 +54,7 @@ states = {"broken": run("site_error"), "short": settle(3), "in_full": settle(5)}
 states["rehearsed"] = settle(1, rehearse=True)
 states["failed"] = run("settlement", day="2200-01-01")
 short = [Flag("shortfall", "7 kWh are short.")]
-with patch("flexops.pipeline.hourly.steps.shortfall_flags", return_value=short):
+with patch("flexops.pipeline.hourly.core.shortfall_flags", return_value=short):
     states["hourly"] = run("real_time")
 os.environ["AIRFLOW__FLEXOPS__NOTIFIER"] = "no.such.Notifier"
 states["unheard"] = settle(4)

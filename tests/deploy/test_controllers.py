@@ -16,6 +16,7 @@ def controllers():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_each_linked_site_gets_a_controller_that_is_started_again_and_stopped_in_good_order(tmp_path):
     control = {"link": {"type": "http"}, "state": {"path": "state.csv"}, "cycle_seconds": 0.2}
     for name, site in {

@@ -10,6 +10,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_the_api_pages_example_runs_on_a_new_site(flexops, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     flexops("init", "my-site")

@@ -58,6 +58,7 @@ def test_every_command_is_followed_by_its_output():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_the_commands_print_what_the_page_shows(tmp_path):
     actual = STEP.sub(lambda step: step[1] + printed(step["commands"], tmp_path), PAGE.read_text("utf-8"))
     if os.environ.get("UPDATE_DOCS"):

@@ -3,9 +3,8 @@ from datetime import date
 
 import pytest
 
-from flexops.market.sandbox.server import serve
 from flexops.core.basis import Mode
-from flexops.pipeline.steps import inputs
+from flexops.market.sandbox.server import serve
 from tests.faults.day import SITE
 from tests.faults.worker import play
 from tests.market.bsp import faulty_line
@@ -36,9 +35,7 @@ def planned(tmp_path_factory, line):
     folder = tmp_path_factory.mktemp("planned")
     site = write_site(folder / "site", SITE | {"market": {"url": line.url, "timeout_seconds": 2}})
     run = runs(site, folder / "out", Mode.LIVE).day_ahead(FUTURE)
-    inputs.ingest(run)
-    inputs.validate(run)
-    play(run, last="offer")
+    play(run, "ingest", "offer")
     return run
 
 

@@ -43,6 +43,11 @@ def worker(run, fault, first="baseline", last="submit_reserve"):
             process.kill()
 
 
+def anew(run):
+    """Another run of the same day."""
+    return run.runs.day_ahead(run.day)
+
+
 def tops(book):
     return {offer.window: offer.steps[-1].energy_kwh for offer in book.offers}
 
@@ -59,6 +64,9 @@ def assert_sold_once(run, sandbox):
     assert tops(held[0].book) == TOPS
     receipts = run.store.read("receipts", *run.place)
     assert receipts["status", "receipt_id"].rows() == [("accepted", one.receipt.receipt_id) for one in held]
+    assert (
+        dict(run.store.read("offers", *run.place).group_by("window").agg(pl.max("energy_kwh")).rows()) == TOPS
+    )
     assert_whole_tables(run)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from tests.faults.day import assert_recovers, assert_sold_once, worker
+from tests.faults.day import anew, assert_recovers, assert_sold_once, worker
 from tests.runs import reopened
 
 pytestmark = pytest.mark.slow
@@ -27,6 +27,7 @@ def is_over(process):
         return True
 
 
+@pytest.mark.lengthy
 def test_a_worker_killed_in_a_solve_leaves_no_process_and_no_file(
     run, sandbox, solver, tmp_path, monkeypatch
 ):
@@ -59,10 +60,11 @@ def test_a_worker_killed_in_a_solve_leaves_no_process_and_no_file(
 @pytest.mark.parametrize(
     ("step", "fault", "torn", "arrived"),
     [
-        ("baseline", "second write torn", "*/*/*", 0),
-        ("offer", "first write torn", "offers/*/*", 0),
-        ("submit", "first write torn", "outbox/*/*/*", 0),
-        ("submit", "second write torn", "outbox/*/*/*", 1),
+        pytest.param("baseline", "write 2 torn", "ledger/*/*", 0, marks=pytest.mark.lengthy),
+        ("offer", "write 3 torn", "ledger/*/*", 0),
+        pytest.param("offer", "write 4 torn", "offers/*/*", 0, marks=pytest.mark.lengthy),
+        pytest.param("submit", "write 1 torn", "outbox/*/*/*", 0, marks=pytest.mark.lengthy),
+        ("submit", "write 2 torn", "outbox/*/*/*", 1),
     ],
 )
 def test_a_file_torn_by_a_kill_is_never_read(run, sandbox, step, fault, torn, arrived):
@@ -78,13 +80,13 @@ def test_a_whole_rerun_finds_the_offer_that_a_killed_worker_sent(run, sandbox, l
         line.faults = [process.kill]
         assert process.wait() == -signal.SIGKILL
     assert len(sandbox.buyer.held()) == 1
-    assert [entry.revision for entry in run.market.sent.outbox(run.day, "curves").in_doubt()] == [1]
-    assert_recovers(run, sandbox, "baseline")
+    assert [entry.revision for entry in run.market.outbox(run.day, "curves").in_doubt()] == [1]
+    assert_recovers(anew(run), sandbox, "ingest")
 
 
+@pytest.mark.lengthy
 def test_two_runs_of_one_day_at_once_sell_it_once(run, sandbox):
-    rival = reopened(run, at=run.at.replace(microsecond=0))
-    with worker(run, "on cue") as one, worker(rival, "on cue") as other:
+    with worker(run, "on cue") as one, worker(anew(run), "on cue", "ingest") as other:
         assert [process.stdout.readline() for process in (one, other)] == ["ready\n"] * 2
         for process in (one, other):
             print(file=process.stdin, flush=True)

@@ -6,13 +6,14 @@ from types import SimpleNamespace
 
 import pytest
 
-from flexops.core.clock import Clock
 from flexops.core.basis import Mode
-from flexops.pipeline.steps import day_ahead, reserve, send
+from flexops.core.clock import Clock
+from flexops.pipeline.day_ahead import plans, reserve, send
 from flexops.planning import budget
 from flexops.solver.backend import OutOfTimeError
 from flexops.solver.optimiser import Optimiser
 from tests.faults.day import tops, worker
+from tests.faults.worker import play
 from tests.runs import runs
 
 pytestmark = pytest.mark.slow
@@ -22,7 +23,12 @@ TASK_START = 4
 
 def late(run, seconds):
     start = run.site.gate(run.day) - timedelta(seconds=seconds)
-    return runs(run.site.file, run.store.root, Mode.REHEARSAL).at(run.day, start)
+    play(
+        rehearsal := runs(run.site.file, run.store.root, Mode.REHEARSAL).at(run.day, start),
+        "ingest",
+        "validate",
+    )
+    return rehearsal
 
 
 def assert_first_steps_stand(run, sandbox):
@@ -32,8 +38,9 @@ def assert_first_steps_stand(run, sandbox):
     return held.book
 
 
+@pytest.mark.lengthy
 def test_the_steps_found_are_sent_though_the_solver_would_need_hours(run, sandbox):
-    with worker(late(run, 45), "hard solves", "curves", "submit") as process:
+    with worker(late(run, 45), "hard solves", "baseline", "submit") as process:
         out, errors = process.communicate()
     assert (errors, "solving" in out) == ("", True)
     assert_first_steps_stand(run, sandbox)
@@ -60,10 +67,10 @@ def test_solves_that_use_all_their_time_leave_enough_for_each_later_task(run, sa
     monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: time.monotonic() + clock.in_task))
     monkeypatch.setattr(Optimiser, "minimise", minimise)
 
-    task(day_ahead.baseline, solves=1)
+    task(plans.baseline, solves=1)
     for window in run.site.flexibility.windows:
-        assert not task(day_ahead.curve, window.id, solves=1).finished
-    for step in (day_ahead.offer, send.curves, reserve.offer_reserve, send.reserve):
+        assert not task(plans.curve, window.id, solves=1).finished
+    for step in (plans.offer, send.curves, reserve.offer_reserve, send.reserve):
         task(step)
     book = assert_first_steps_stand(run, sandbox)
     assert len(book.offers) == 1 or {offer.exclusive_group for offer in book.offers} == {"group-1"}

@@ -10,12 +10,12 @@ from xml.etree import ElementTree
 import polars as pl
 import pytest
 
-from flexops.market.sandbox.server import serve
 from flexops.core.basis import Mode
+from flexops.market.sandbox.server import serve
+from flexops.pipeline.hourly import steps
 from flexops.pipeline.replayed_market import sandbox_rules
-from flexops.pipeline.steps import real_time
-from flexops.pipeline.settlement.closing import close_day
 from flexops.pipeline.settlement.bills import settle
+from flexops.pipeline.settlement.closing import close_day
 from tests.faults.day import tops
 from tests.faults.worker import play
 from tests.runs import runs
@@ -44,11 +44,11 @@ def test_awkward_names_stay_text_from_plan_to_export(flexops, solver, tmp_path, 
     with serve(rules_of=sandbox_rules({SITE: folder}.get)) as sandbox:
         for name, value in sandbox.environment.items():
             monkeypatch.setenv(name, value)
-        play(runs(folder, out, Mode.REHEARSAL).day_ahead(DAY), "submit")
+        play(runs(folder, out, Mode.REHEARSAL).day_ahead(DAY), "ingest")
         (held,) = sandbox.buyer.held(SITE, product="curves")
         assert tops(held.book) == {WINDOW: 5}
         hour = runs(folder, out, Mode.REHEARSAL).hourly(at(18))
-        for step in (real_time.listen, real_time.observe, real_time.reschedule, real_time.bid):
+        for step in (steps.listen, steps.observe, steps.reschedule, steps.bid):
             step(hour)
         close_day(closing := runs(folder, out, Mode.REHEARSAL).settlement(DAY))
         settle(closing)

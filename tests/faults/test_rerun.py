@@ -1,6 +1,5 @@
 """A day is planned again while its curves and its reserve stand."""
 
-from dataclasses import replace
 from datetime import timedelta
 
 import pytest
@@ -9,10 +8,11 @@ from flexops.core.clock import Clock
 from flexops.market.json_api import JsonClient
 from flexops.market.outbox import SendStatus
 from flexops.market.transport import Rejected, Unreachable
-from flexops.pipeline.steps import day_ahead, inputs, reserve, send
+from flexops.pipeline.day_ahead import plans, reserve, send
 from flexops.planning.budget import Budget
 from flexops.report.status import day_status
-from tests.faults.day import SITE, TOPS, tops
+from flexops.report.stored import StoredDay
+from tests.faults.day import SITE, TOPS, anew, tops
 from tests.faults.worker import play
 from tests.runs import reopened
 from tests.sites import battery, home, write_site
@@ -24,9 +24,9 @@ pytestmark = pytest.mark.slow
 def rerun(run, sandbox, monkeypatch):
     """It has new curves, from a battery that starts fuller."""
     play(run, "submit")
-    monkeypatch.setattr(day_ahead, "expected_start", lambda _: {("home", "battery"): {"stored_kwh": 30.0}})
-    play(run, last="offer")
-    return run
+    monkeypatch.setattr(plans, "expected_start", lambda _: {("home", "battery"): {"stored_kwh": 30.0}})
+    play(again := anew(run), "ingest", "offer")
+    return again
 
 
 def history(sandbox):
@@ -63,14 +63,14 @@ def test_a_swap_that_breaks_off_leaves_no_reserve_beside_other_curves_and_a_retr
         outage.setattr(send, "submit", until_the_new_reserve)
         send.reserve(rerun)
     assert history(sandbox) == [("reserve", False), ("curves", True)]
-    status = day_status(rerun.store, rerun.site, rerun.day, rerun.at)
+    status = day_status(StoredDay(rerun.store, rerun.site, rerun.day), rerun.at)
     assert (status.offer, status.receipts[1]) == (
         "partly sent",
         "Reserve: withdrawn, and no new offer stands.",
     )
     assert "The reserve was withdrawn" in status.attention[0].message
     send.reserve(rerun)
-    assert day_status(rerun.store, rerun.site, rerun.day, rerun.at).offer == "sent"
+    assert day_status(StoredDay(rerun.store, rerun.site, rerun.day), rerun.at).offer == "sent"
     assert history(sandbox)[2:] == [("reserve", True)]
     assert "reserve_withdrawn" not in rerun.rows("flags")["kind"]
 
@@ -131,20 +131,22 @@ def test_the_old_reserve_stays_away_while_the_bsp_may_hold_the_new_curves(rerun,
 
 def test_a_rerun_after_the_gate_says_so_and_withdraws_nothing(rerun, sandbox):
     late = reopened(rerun, shift_seconds=Clock.starting_at(rerun.site.gate(rerun.day)).shift_seconds)
+    sent = late.store.read("baseline", *late.place)
     assert send.curves(late).status is SendStatus.GATE_CLOSED
+    assert late.store.read("baseline", *late.place).equals(sent)
     assert history(sandbox) == []
 
 
 @pytest.mark.parametrize("fault", ["no time for the reserve", "a window failed", "five seconds left"])
 def test_a_rerun_that_is_cut_short_replaces_nothing(rerun, sandbox, monkeypatch, fault):
     if fault == "a window failed":
-        rerun.store.drop_work(*rerun.place, "curve-up-12")
-        day_ahead.offer(rerun)
+        plans.baseline(rerun), plans.curve(rerun, "up-6"), plans.curve(rerun, "up-18")
+        plans.offer(rerun)
     elif fault == "no time for the reserve":
         monkeypatch.setattr(reserve, "budget", lambda _: Budget(0))
     play(rerun, "submit", "reserve")
     if fault == "five seconds left":
-        rerun = replace(rerun, clock=Clock.starting_at(rerun.site.gate(rerun.day) - timedelta(seconds=5)))
+        monkeypatch.setattr(Clock, "now", lambda _: rerun.site.gate(rerun.day) - timedelta(seconds=5))
     assert send.reserve(rerun).status == "not sent: the earlier book stands"
     assert history(sandbox) == []
     assert "held_back" in rerun.rows("flags")["kind"]
@@ -156,7 +158,6 @@ def test_books_for_a_battery_that_has_since_shrunk_go_at_once_whatever_becomes_o
     play(run, "submit")
     member = home(battery(capacity_kwh=40, power_kw=2, wear_eur_per_kwh=0.01), load_kw=6)
     site = write_site(tmp_path / "site", SITE | {"members": [member], "market": {"url": line.url}})
-    inputs.ingest(run := reopened(run, site_path=str(site))), inputs.validate(run)
-    play(run, last="submit")
+    play(anew(reopened(run, site_path=str(site))), "ingest", "submit")
     assert history(sandbox) == [("reserve", False), ("curves", True)]
     assert tops(sandbox.buyer.held(product="curves")[-1].book) == dict.fromkeys(TOPS, 2)

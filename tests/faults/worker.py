@@ -5,22 +5,28 @@ import os
 import resource
 import signal
 import sys
+import time
+from datetime import timedelta
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from flexops.core.clock import Clock
 from flexops.core.errors import FlexopsError
+from flexops.pipeline.day_ahead import inputs, plans, reserve, send
 from flexops.pipeline.key import RunKey
 from flexops.pipeline.run import open_run
-from flexops.pipeline.steps import day_ahead, reserve, send
 from flexops.solver.backend import OutOfTimeError
 from flexops.solver.linear import Matrices
 from flexops.solver.optimiser import Optimiser
 
 STEPS = {
-    "baseline": day_ahead.baseline,
-    "curves": lambda run: [day_ahead.curve(run, window.id) for window in run.site.flexibility.windows],
-    "offer": day_ahead.offer,
+    "ingest": inputs.ingest,
+    "validate": inputs.validate,
+    "baseline": plans.baseline,
+    "curves": lambda run: [plans.curve(run, window.id) for window in run.site.flexibility.windows],
+    "offer": plans.offer,
     "submit": send.curves,
     "reserve": reserve.offer_reserve,
     "submit_reserve": send.reserve,
@@ -40,21 +46,28 @@ def market_split():
 
 
 def hard_solves():
-    """Each model's first solve is real. After that, the solver gets the puzzle for as long as it may take."""
-    real = Optimiser.minimise
+    """Each model's first solve is real. After that, the solver gets the puzzle for as long as it may take.
+
+    The run's clock counts only that time, so that a busy machine misses no gate.
+    """
+    real, spent = Optimiser.minimise, []
 
     def minimise(self, objective, effort, *more, **named):
         if not hasattr(self, "solved"):
             self.solved = True
             return real(self, objective, effort, *more, **named)
         print("solving", flush=True)
+        began = time.monotonic()
         self.backend.search(market_split(), np.zeros(60), None, 0, effort.seconds)
+        spent.append(time.monotonic() - began)
         raise OutOfTimeError
 
     Optimiser.minimise = minimise
+    start = RunKey.model_validate_json(sys.argv[1]).at
+    Clock.now = lambda _: start + timedelta(seconds=sum(spent))
 
 
-def torn_write(number=1):
+def torn_write(number):
     """The kernel cuts a file short at 200 bytes, and the process dies on the spot."""
     real, opened = os.replace, itertools.count(2)
 
@@ -80,8 +93,7 @@ def on_cue():
 FAULTS = {
     "none": lambda: None,
     "hard solves": hard_solves,
-    "first write torn": torn_write,
-    "second write torn": lambda: torn_write(2),
+    **{f"write {number} torn": partial(torn_write, number) for number in range(1, 5)},
     "on cue": on_cue,
 }
 

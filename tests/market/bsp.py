@@ -8,6 +8,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import requests
 
+from flexops.core.retrying import retried
+from flexops.market import gate
 from flexops.products.books import CurveBook
 
 DAY = date(2025, 6, 11)
@@ -36,6 +38,13 @@ def book_fields(site="homes", kwh=4.0, day=DAY, **changes):
         "baseline_kw": [3.0] * 24,
         "offers": [offer],
     } | changes
+
+
+def shorten_pauses(monkeypatch):
+    """Between a step's own attempts."""
+    monkeypatch.setattr(
+        gate, "retried", lambda call, attempts, _, *more: retried(call, attempts, 0.01, *more)
+    )
 
 
 def book(*args, **changes):

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
+import time_machine
 
-from flexops.core.errors import InputError
-from flexops.pipeline.freshness import stale_files
 from flexops.core.basis import Mode
+from flexops.core.errors import InputError
 from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.freshness import stale_files
 from flexops.report.status import day_status
+from flexops.report.stored import StoredDay
 from tests.runs import runs
 from tests.sites import DAY, PAST, at, fields, home, recorded, window
 
@@ -39,8 +41,8 @@ def test_a_misspelt_heading_is_named_at_the_start_and_the_day_that_fails_on_it_h
     own = runs(recorded(tmp_path, site, lode=np.ones(PAST)), tmp_path / "out", Mode.LIVE)
     (cause,) = stale_files(own.site, own.site.planning_time(DAY))
     assert cause == "No source has values for load. Check the files' headings."
-    with pytest.raises(InputError):
+    with time_machine.travel(own.site.planning_time(DAY)), pytest.raises(InputError):
         plan_day(run := own.day_ahead(DAY), "ingest")
-    status = day_status(run.store, run.site, DAY, at(0))
+    status = day_status(StoredDay(run.store, run.site, DAY), at(0))
     assert (status.offer, status.stage) == ("missed the gate", "failed validation")
     assert any("lode" in item.message for item in status.attention)

@@ -7,25 +7,48 @@ from itertools import count
 from pathlib import Path
 from zipfile import ZipFile
 
+import polars as pl
 import pytest
 
+from flexops.core.basis import Mode
 from flexops.core.errors import FlexopsError
+from flexops.ledger.entry import Author, Job, Kind, new_id
+from flexops.ledger.journals import Journals
+from flexops.ledger.upgrade import open_ledger
 from flexops.market.outbox import Outbox
 from flexops.pipeline.housekeeping import pack_past_days, prune_archive
 from flexops.store.parquet import Store
 
 RELEASED = Path(__file__).parents[1] / "release/49d6363/store"
 SITE, DAY = PLACE = "quay-side", date(2025, 4, 9)
-OUTBOX, WORK = (f"{folder}/site={SITE}/day={DAY}" for folder in ("outbox", "_work"))
+OUTBOX, LEDGER = (f"{folder}/site={SITE}/day={DAY}" for folder in ("outbox", "ledger"))
 LATER = DAY + timedelta(2)
 
 
-@pytest.fixture
-def out(tmp_path):
+def ledger(out):
+    return open_ledger(out, SITE, Store(out).timezones()[SITE])
+
+
+def plan(out, net_kw):
+    run = Author(id=new_id(), job=Job.DAY_AHEAD, mode=Mode.LIVE, at=datetime(2025, 4, 8, tzinfo=UTC))
+    ledger(out).append(
+        DAY, run, Kind.BASELINE, {"baseline": pl.DataFrame({"start": [run.at], "net_kw": net_kw})}
+    )
+
+
+@pytest.fixture(scope="module")
+def upgraded(tmp_path_factory):
+    """The day's rows are in three files."""
+    out = tmp_path_factory.mktemp("upgraded")
     for folder in ("outbox", "_work", "sites", "receipts"):
-        shutil.copytree(RELEASED / folder, tmp_path / folder)
-    Store(tmp_path).put_work(*PLACE, "forecast-1", b"sunny")
-    return tmp_path
+        shutil.copytree(RELEASED / folder, out / folder)
+    plan(out, 1), plan(out, 2)
+    return out
+
+
+@pytest.fixture
+def out(upgraded, tmp_path):
+    return shutil.copytree(upgraded, tmp_path / "out")
 
 
 def files(folder):
@@ -38,32 +61,33 @@ def seen(out):
     """What a later run finds."""
     hour = datetime(2025, 4, 9, 21, tzinfo=UTC)
     books = [Outbox(out, "sandbox", *PLACE, *own).entries() for own in (["curves"], ["energy", hour])]
-    return books, [Store(out).get_work(*PLACE, name) for name in ("baseline", "reserve", "forecast-1")]
+    journals = Journals(Store(out), SITE)
+    return books, [journals.rows(one, table).rows() for one in journals.entries(DAY) for table in one.tables]
 
 
 def test_a_past_day_is_packed_byte_for_byte_and_reads_as_before(out):
     before = seen(out)
-    assert all(before[0]) and all(before[1])
+    assert all(before[0]) and all(before[1][-2:])
     assert pack_past_days(out, LATER - timedelta(1)).files == 0
-    assert pack_past_days(out, LATER).files == 23 + 6
+    assert pack_past_days(out, LATER).files == 23 + 3
     assert [path.name for path in (out / OUTBOX).iterdir()] == ["books.zip"]
-    assert sorted(files(out / WORK)) == ["forecasts.zip", "notes.zip"]
+    assert sorted(Path(name).suffix for name in files(out / LEDGER)) == [".gz", ".zip"]
     with ZipFile(out / OUTBOX / "books.zip") as pack:
         assert {name: pack.read(name) for name in pack.namelist()} == files(RELEASED / OUTBOX)
     assert seen(out) == before
 
 
-def test_what_is_written_or_dropped_later_counts_over_the_pack(out):
-    store, outbox = Store(out), Outbox(out, "sandbox", *PLACE, "curves")
+def test_what_is_written_later_is_read_beside_the_pack_and_joins_it(out):
+    outbox = Outbox(out, "sandbox", *PLACE, "curves")
     pack_past_days(out, LATER)
     outbox.put([outbox.entries()[0].model_copy(update={"revision": 7})])
-    store.put_work(*PLACE, "baseline", b"new"), store.put_work(*PLACE, "reserve", b"new")
-    store.drop_work(*PLACE, "reserve"), store.drop_work(*PLACE, starting="forecast-")
+    plan(out, 3)
     for _ in range(2):
-        (curves, energy), work = seen(out)
-        assert ([entry.revision for entry in curves], len(energy), work) == ([1, 7], 1, [b"new", None, None])
+        (curves, energy), tables = seen(out)
+        assert ([entry.revision for entry in curves], len(energy)) == ([1, 7], 1)
+        assert [rows[0][1] for rows in tables[-3:]] == [1, 2, 3]
         pack_past_days(out, LATER)
-    assert list(files(out / WORK)) == ["notes.zip"]
+    assert len(files(out / LEDGER)) == 2
 
 
 @pytest.mark.slow
@@ -87,7 +111,7 @@ def test_between_any_two_changes_a_reader_finds_all_and_a_kill_loses_nothing(out
             break
         except SystemExit:
             assert attempt < 10
-    assert attempt > 3 and len(files(out / OUTBOX) | files(out / WORK)) == 3
+    assert attempt > 3 and len(files(out / OUTBOX) | files(out / LEDGER)) == 3
 
 
 def test_damage_is_named_and_is_never_packed_over(out):

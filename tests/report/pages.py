@@ -3,31 +3,67 @@
 import html
 import json
 import re
+from collections import defaultdict
+from datetime import timedelta
 
 import polars as pl
 
+from flexops.core.basis import Mode
+from flexops.core.flag import Flag
+from flexops.ledger.day import BIDS, PUBLISHED
+from flexops.ledger.entry import Author, Job, Kind, new_id
+from flexops.ledger.upgrade import open_ledger
+from flexops.report.stored import StoredDay
 from flexops.site.schema import Site
-from flexops.store.parquet import Store
 from flexops.store.tables import TABLES
 from tests.sites import DAY, at, battery, fields, home, window
 
 GATE = at(-13)
 _BLANK = {"text": "", "number": 0.0, "integer": 0, "boolean": False, "timestamp": at(0)}
+_KINDS = {
+    **dict.fromkeys(("receipts", *BIDS), Kind.SENT),
+    **dict.fromkeys(("awards", "activations", "submitted_baseline"), Kind.ORDERS),
+    **dict.fromkeys(("results", "bills", "delivery", "capacity", "quarter_hours"), Kind.SETTLE),
+}
+"""Any other table is part of the day-ahead plan."""
 
 
 class Day:
     def __init__(self, folder, day=DAY, members=None, **top):
         top = {"flexibility": {"windows": [window(18, 20, "up", id="eve")]}} | top
         self.site = Site.model_validate(fields(*(members or [home(battery())]), **top))
-        self.place = Store(folder), self.site, day
+        self.ledger, self.day = open_ledger(folder, self.site.name, self.site.timezone), day
+        self.store, self._tables = self.ledger.store, defaultdict(dict)
+
+    @property
+    def stored(self):
+        return StoredDay(self.store, self.site, self.day)
 
     def put(self, table, *rows, part="data"):
-        """Columns that a test does not care about are left blank."""
-        store, site, day = self.place
+        """As a run would, in place of the table's rows. Columns that a test does not name are left blank."""
         blank = {c.name: None if c.nullable else _BLANK[c.kind] for c in TABLES[table].columns}
-        frame = pl.DataFrame([blank | row for row in rows], infer_schema_length=None)
-        store.write(table, site.name, day, frame, part)
+        rows = [blank | ({"basis": "sandbox"} if "basis" in blank else {}) | row for row in rows]
+        frame = pl.DataFrame(rows, infer_schema_length=None)
+        with self.ledger.batch(publishes=False):
+            if table not in PUBLISHED:
+                self.store.write(table, self.site.name, self.day, frame, part)
+            elif table == "flags":
+                for number, row in enumerate(rows):
+                    flag = Flag(**{k: v for k, v in row.items() if k not in ("at", "step") and v is not None})
+                    self._append(Kind.FLAGS, {}, row["at"], part=str(number), flags=[flag])
+            elif table == "outlook":
+                start, mode = rows[0]["planned_at"], rows[0]["mode"] or Mode.LIVE
+                times = {"start": start, "end": start + timedelta(days=1)}
+                self._append(Kind.RESCHEDULE, {table: frame}, start, start.date(), mode, **times)
+            else:
+                (own := self._tables[kind := _KINDS.get(table, Kind.INGEST)])[table] = frame
+                closed = [self._append(Kind.CLOSE, {}).id] if kind is Kind.SETTLE else []
+                self._append(kind, own, rests_on=closed)
         return self
+
+    def _append(self, kind, tables, at=GATE, day=None, mode=Mode.LIVE, **facts):
+        run = Author(id=new_id(), job=Job.DAY_AHEAD, mode=mode, at=at)
+        return self.ledger.append(day or self.day, run, kind, tables, **facts)
 
 
 def receipt(status, product="curves", revision=1, margin=None, **more):

@@ -8,7 +8,7 @@ from tests.sites import DAY, at, battery, fields, home, tank, write_site
 
 
 def lines(day):
-    return [(item.severity, item.message) for item in day_status(*day.place, GATE - timedelta(1)).attention]
+    return [(item.severity, item.message) for item in day_status(day.stored, GATE - timedelta(1)).attention]
 
 
 def flag(hour, kind, message, kwh=None, span=(), **more):

@@ -36,7 +36,7 @@ def benefit_of(folder, *strategies, days=(DAY, DAY + timedelta(1)), **top):
                 "imbalance_eur": -i,
             }
             day.put("backtest", row, part=name)
-    store, site, _ = day.place
+    store, site = day.store, day.site
     return store, Benefit.stored(store, site, days, strategies)
 
 

@@ -41,7 +41,7 @@ def test_a_day_that_failed_validation_shows_why(tmp_path):
     day = Day(tmp_path).put(
         "validation", {"outcome": "error", "message": "load.csv line 7: <b> is no number."}
     )
-    page = day_page(*day.place)
+    page = day_page(day.stored, at(48))
     assert answers(page)["Did the offer leave?"] == "Missed the gate"
     assert "Failed validation" in page
     assert table(page, "findings") == [["error", "load.csv line 7: <b> is no number.", "0"]]
@@ -50,10 +50,10 @@ def test_a_day_that_failed_validation_shows_why(tmp_path):
 
 def test_the_chosen_step_is_the_awarded_one_and_otherwise_the_top(tmp_path):
     day = planned(tmp_path).put("receipts", receipt("accepted", margin=7000))
-    assert value_at(charts(day_page(*day.place))[PROFILE]["traces"]["Chosen step"], "19:45") == -4
+    assert value_at(charts(day_page(day.stored, at(48)))[PROFILE]["traces"]["Chosen step"], "19:45") == -4
 
     day.put("awards", {"product": "curves", "window": "eve", "energy_kwh": 3.999, "price_eur_per_kwh": 0.15})
-    page = day_page(*day.place)
+    page = day_page(day.stored, at(48))
     chosen, curve = charts(page)[PROFILE]["traces"]["Chosen step"], charts(page)["Bidding curve"]["traces"]
     assert [value_at(chosen, clock) for clock in ("17:45", "18:00", "19:45", "20:00")] == [1, -1, -1, 1]
     assert (curve["Thresholds"]["x"], curve["Chosen step"]["y"]) == ([0, 0.1, 0.2], [4])
@@ -77,7 +77,7 @@ def test_a_day_on_which_the_clocks_change_is_drawn_whole_in_local_time(tmp_path,
     day.put(
         "baseline", *({"start": start, "net_kw": i} for i, start in enumerate(day.site.horizon(when).starts))
     )
-    [figure] = charts(day_page(*day.place)).values()
+    [figure] = charts(day_page(day.stored, at(48))).values()
     assert len(set(figure["data"][0]["x"])) == hours * 4 + 1
     assert {clock: value_at(figure["data"][0], clock) for clock in expected} == expected
 
@@ -87,7 +87,7 @@ def test_reserve_is_shown_as_offered_awarded_called_and_delivered_in_kw(tmp_path
     day = Day(tmp_path, reserve=reserve()).put("reserve_offers", {"start": at(5), "up_kw": 8})
     day.put("awards", order | {"energy_kwh": 6}).put("activations", order | {"energy_kwh": 4})
     day.put("delivery", *(order | {"start": at(5 + i / 4), "delivered_kwh": 0.5} for i in range(4)))
-    page = day_page(*day.place)
+    page = day_page(day.stored, at(48))
     traces = charts(page)["Up above zero, down below it"]["traces"]
     powers = {name: (value_at(trace, "05:45"), value_at(trace, "06:00")) for name, trace in traces.items()}
     assert powers == {"Offered": (8, 0), "Awarded": (6, 0), "Activated": (4, 0), "Delivered": (2, 0)}
@@ -105,7 +105,7 @@ def test_each_quarter_hour_shows_its_order_against_the_meter_with_up_above_zero(
     beyond = {"order_kw": -8, "change_kw": -12, "delivered_kwh": 2, "excess_kwh": 1, "on_target": False}
     beyond |= {"start": at(5), "imbalance_kwh": -1, "imbalance_eur": -0.1}
     stray = {"start": at(5.25), "change_kw": 2, "stray_kwh": 0.5, "imbalance_kwh": 0.5, "imbalance_eur": 0.3}
-    page = day_page(*Day(tmp_path, reserve=reserve()).put("quarter_hours", beyond, stray).place)
+    page = day_page(Day(tmp_path, reserve=reserve()).put("quarter_hours", beyond, stray).stored, at(48))
     traces = charts(page)["The metered change, split by its order"]["traces"]
     assert {name: (value_at(one, "05:00"), value_at(one, "05:15")) for name, one in traces.items()} == {
         "Order": (8, 0),
@@ -128,7 +128,7 @@ def test_an_activation_is_drawn_from_the_baseline_that_stood_for_its_quarter_hou
         for q, kw in enumerate((3, 7))
     )
     order = {"product": "reserve", "direction": "up", "start": at(5.25), "end": at(5.5), "energy_kwh": 0.5}
-    page = day_page(*day.put("submitted_baseline", *rows).put("activations", order).place)
+    page = day_page(day.put("submitted_baseline", *rows).put("activations", order).stored, at(48))
     traces = charts(page)["Net consumption through the day"]["traces"]
     assert {name: value_at(trace, "05:15") for name, trace in traces.items()} == {
         "Day-ahead baseline": 1,
@@ -142,7 +142,7 @@ def test_250_members_are_one_trace_for_each_type_and_one_row_each(tmp_path):
     day = Day(tmp_path, members=[home(battery(), id=id) for id in ids])
     day.put("schedules", *({"member": id, "type": "battery", "power_kw": 2, "stored_kwh": 3} for id in ids))
     day.put("bills", *({"member": id, "bill_eur": 5} for id in ids)).put("results", {})
-    page = day_page(*day.place)
+    page = day_page(day.stored, at(48))
     [power], [stored] = (figure["data"] for figure in charts(page).values())
     assert (value_at(power, "00:00"), value_at(stored, "01:00")) == (500, 750)
     *members, total = table(page, "members")
@@ -157,7 +157,7 @@ def test_every_flag_and_stand_in_is_listed(tmp_path):
         "inputs",
         *({"series": "load", "start": at(h), "value": 1, "origin": o} for h, o in enumerate(origins)),
     )
-    page = day_page(*day.place)
+    page = day_page(day.stored, at(48))
     assert table(page, "flags and fallbacks") == [
         ["15 May 03:00 CEST", "missed hour", "No 1."],
         ["15 May 04:00 CEST", "missed hour", "No 2."],
@@ -171,7 +171,7 @@ def test_a_service_that_cannot_be_met_is_an_error_and_scenarios_name_what_they_m
     )
     day.put("scenarios", {"scenario": "cold", "probability": 0.25}, {"scenario": "mild", "probability": 0.75})
     day.put("scenario_shortfalls", {"scenario": "cold", "field": "comfort_c"})
-    page = day_page(*day.place, replay=True)
+    page = day_page(day.stored, at(48), replay=True)
     assert answers(page)["Needs attention"] == "1 error"
     assert table(page, "services")[0][:5] == ["cap", "Import cap", "Not met", "2.00", "3.00"]
     assert [row[:3] for row in table(page, "scenarios")] == [
@@ -195,11 +195,12 @@ document.title = JSON.stringify({step, dearest, found: shown(), drawn, name: $('
 
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+@pytest.mark.lengthy
 def test_offline_a_user_can_choose_a_step_sort_and_search_and_names_stay_text(tmp_path):
     ids = [NAME, *(f"m{i}" for i in range(1, 13))]
     day = planned(tmp_path, NAME, name=NAME, members=[home(id=id) for id in ids])
     day.put("bills", *({"member": id, "bill_eur": 100 * i} for i, id in enumerate(ids))).put("results", {})
-    (file := tmp_path / "day.html").write_text(as_single_file(day_page(*day.place)) + _AS_A_USER)
+    (file := tmp_path / "day.html").write_text(as_single_file(day_page(day.stored, at(48))) + _AS_A_USER)
     flags = ["--headless", "--no-sandbox", "--host-resolver-rules=MAP * ~NOTFOUND", "--dump-dom"]
     command = ["chromium", *flags, f"--user-data-dir={tmp_path / 'browser'}", file.as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=180, check=True).stdout

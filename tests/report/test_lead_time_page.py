@@ -95,6 +95,7 @@ def test_a_best_notice_at_the_edge_of_the_grid_is_not_passed_off_as_enough(tmp_p
 
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+@pytest.mark.lengthy
 def test_a_browser_with_no_network_draws_every_chart_and_shows_a_name_as_text(tmp_path):
     page = page_of(tmp_path, NAME)
     flags = ["--headless", "--no-sandbox", "--host-resolver-rules=MAP * ~NOTFOUND", "--dump-dom"]

@@ -14,7 +14,11 @@ from tests.report.test_backtest_page import COSTS, benefit_of
 from tests.report.test_day_page import planned
 from tests.sites import DAY, at, home
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.lengthy,
+    pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium"),
+]
 
 WIDTH = 390
 LONG = "Energiegemeinschaft_Oberammergau_Nord_Haus_12a_Dachgeschoss"
@@ -54,8 +58,9 @@ def phone():
 def day(tmp_path):
     settled = planned(tmp_path, LONG, name=LONG, members=[home(id=LONG), home(id="b")])
     settled.put("bills", {"member": LONG, "bill_eur": 1234.5}, {"member": "b"}).put("results", {})
-    store, site, _ = settled.put("flags", {"message": f"{LONG} is late."}).place
-    return save_page(store, "day", site.name, DAY, day_page(*settled.place))
+    day = settled.put("flags", {"message": f"{LONG} is late."})
+    store, site = day.store, day.site
+    return save_page(store, "day", site.name, DAY, day_page(settled.stored, at(48)))
 
 
 def faults(phone, file):
@@ -88,7 +93,8 @@ def test_a_lead_time_study_fits(phone, tmp_path):
 
 
 def test_the_list_of_sites_fits(phone, tmp_path):
-    store, site, _ = planned(tmp_path, name=LONG).place
+    day = planned(tmp_path, name=LONG)
+    store, site = day.store, day.site
     rows = [site_row(store, site, at(20)), Row("broken", error=f"/srv/{LONG}/site.yaml line 3: no name.")]
     (file := tmp_path / "sites.html").write_text(overview_page(rows, lambda *_: "day"))
     assert faults(phone, file) == []

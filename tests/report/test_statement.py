@@ -73,6 +73,7 @@ def test_a_month_without_bills_is_bad_input(month, flexops, asked, cause):
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+@pytest.mark.lengthy
 def test_a_statement_fits_a_phone_and_a_whole_month_prints_on_one_sheet(month):
     from playwright.sync_api import sync_playwright
 

@@ -32,24 +32,24 @@ ACCEPTED = receipt("accepted", margin=3600)
     ],
 )
 def test_the_offers_fate_follows_its_receipts_and_the_gate(tmp_path, receipts, now, offer, severity):
-    Day(tmp_path, DAY - timedelta(3)).put("receipts", ACCEPTED)
-    status = day_status(*Day(tmp_path).put("receipts", *receipts).place, now)
+    Day(tmp_path).put("outlook", {"planned_at": at(-72)})
+    status = day_status(Day(tmp_path).put("receipts", *receipts).stored, now)
     assert (status.offer, status.severity) == (offer, severity)
 
 
 def test_both_products_must_stand_and_the_later_one_sets_the_margin(tmp_path):
     day = Day(tmp_path, reserve=reserve()).put("receipts", ACCEPTED)
-    assert day_status(*day.place, LATE).offer == "partly sent"
+    assert day_status(day.stored, LATE).offer == "partly sent"
     day.put("receipts", ACCEPTED, receipt("accepted", "reserve", margin=2000))
-    status = day_status(*day.place, LATE)
+    status = day_status(day.stored, LATE)
     assert (status.offer, status.seconds_before_gate) == ("sent", 2000)
 
 
 def test_no_gate_is_missed_by_a_replay_or_with_nothing_to_offer(tmp_path):
     day = Day(tmp_path)
-    replayed = day_status(*day.place, LATE, replay=True)
+    replayed = day_status(day.stored, LATE, replay=True)
     assert (replayed.offer, replayed.attention) == ("not sent", ())
-    assert day_status(*day.put("offers").place, LATE).offer == "nothing to offer"
+    assert day_status(day.put("offers").stored, LATE).offer == "nothing to offer"
 
 
 def test_worth_is_the_offer_then_the_award_then_the_settled_income(tmp_path):
@@ -57,7 +57,7 @@ def test_worth_is_the_offer_then_the_award_then_the_settled_income(tmp_path):
         return {"window": window, "price_eur_per_kwh": price, "energy_kwh": kwh, "exclusive_group": group}
 
     def worth():
-        found = day_status(*day.place, EARLY).worth
+        found = day_status(day.stored, EARLY).worth
         return pytest.approx(found.eur), found.stage
 
     day = Day(tmp_path, reserve=reserve(capacity_price="capacity"), step_minutes=30)
@@ -83,7 +83,7 @@ def test_the_stage_follows_the_tables_and_yesterdays_lookahead_is_no_operation(t
         ("outlook", {"planned_at": at(0)}, "in operation"),
         ("results", {}, "settled"),
     ):
-        assert day_status(*day.put(table, row).place, EARLY).stage == stage
+        assert day_status(day.put(table, row).stored, EARLY).stage == stage
 
 
 def test_trouble_is_listed_worst_first_and_once_for_each_kind(tmp_path):
@@ -91,7 +91,7 @@ def test_trouble_is_listed_worst_first_and_once_for_each_kind(tmp_path):
     day = Day(tmp_path).put(
         "flags", *({"at": at(i), "kind": k, "message": m} for i, (k, m) in enumerate(flags))
     )
-    assert [(item.severity, item.message) for item in day_status(*day.place, EARLY).attention] == [
+    assert [(item.severity, item.message) for item in day_status(day.stored, EARLY).attention] == [
         ("error", "Short."),
         ("warning", "New. And 1 more like it."),
         ("note", "A gap."),
@@ -99,16 +99,24 @@ def test_trouble_is_listed_worst_first_and_once_for_each_kind(tmp_path):
 
 
 def test_a_damaged_table_is_an_error_on_the_page_and_not_of_it(tmp_path):
-    day = Day(tmp_path).put("flags", {})
-    next(tmp_path.glob("flags/*/*/*.parquet")).write_text("not parquet")
-    [item] = day_status(*day.place, EARLY).attention
+    day = Day(tmp_path).put("validation", {})
+    next(tmp_path.glob("ledger/*/*/*.zip")).write_text("not a ZIP")
+    [item] = day_status(day.stored, EARLY).attention
     assert item.severity == "error"
     assert "is damaged" in item.message
 
 
+def test_a_damaged_journal_is_an_error_of_its_own_site_alone(tmp_path):
+    days = [Day(tmp_path, name=name).put("receipts", ACCEPTED) for name in "ab"]
+    next(tmp_path.glob("ledger/site=a/*/journal.json.gz")).write_text("not a journal")
+    damaged, sound = (site_row(day.store, day.site, at(1)) for day in days)
+    assert "journal.json.gz is damaged" in overview_page([damaged, sound], lambda *_: None)
+    assert (damaged.rank, sound.today.offer) == (0, "sent")
+
+
 def test_the_overview_puts_trouble_first_on_each_sites_clock_and_links_only_to_started_days(tmp_path):
     fine = Day(tmp_path, name="a <i>", timezone="Asia/Tokyo").put("receipts", ACCEPTED).put("baseline", {})
-    rows = [site_row(fine.place[0], fine.site, at(-2)), Row("z", error="line 3: <b> is wrong")]
+    rows = [site_row(fine.store, fine.site, at(-2)), Row("z", error="line 3: <b> is wrong")]
     page = overview_page(rows, lambda _, day: f"/report?day={day}")
     assert page.index("line 3: &lt;b&gt; is wrong") < page.index("a &lt;i&gt;")
     assert (page.count("<a href"), page.count('href="/report?day=2024-05-15"')) == (1, 1)
@@ -130,7 +138,7 @@ def test_the_overview_imports_no_solver_and_no_charts():
 def test_once_settled_the_measured_shortfall_replaces_the_foreseen_one(tmp_path):
     day = Day(tmp_path).put("flags", {"kind": "shortfall", "message": "Foreseen."})
     day.put("delivery", {"penalty_eur": 0.6}).put("results", {"called_kwh": 10, "delivered_kwh": 7})
-    [item] = day_status(*day.place, EARLY).attention
+    [item] = day_status(day.stored, EARLY).attention
     assert item.message == "3.00 of the 10.00 kWh activated were not delivered. The penalty is 0.60 EUR."
 
 
@@ -146,7 +154,7 @@ def test_a_slight_shortfall_on_a_day_that_was_on_target_is_only_a_note(
         "activated_quarters": 4,
         "on_target_quarters": on_target,
     }
-    items = day_status(*Day(tmp_path).put("results", row).place).attention
+    items = day_status(Day(tmp_path).put("results", row).stored, at(48)).attention
     assert [item.severity for item in items if "not delivered" in item.message] == [severity]
 
 
@@ -161,7 +169,7 @@ def test_a_slight_shortfall_on_a_day_that_was_on_target_is_only_a_note(
 def test_only_a_site_that_was_running_can_miss_a_gate(tmp_path, first_run, mode, offer, severity):
     Day(tmp_path).put("receipts", receipt("accepted", "energy"))
     Day(tmp_path, DAY - timedelta(1)).put("outlook", {"planned_at": first_run, "mode": mode})
-    status = day_status(*Day(tmp_path).place, LATE)
+    status = day_status(Day(tmp_path).stored, LATE)
     assert (status.offer, status.severity) == (offer, severity)
 
 
@@ -176,7 +184,8 @@ def test_only_a_site_that_was_running_can_miss_a_gate(tmp_path, first_run, mode,
     ],
 )
 def test_sites_shows_hourly_runs_that_fail_or_do_not_come(tmp_path, runs, is_paused, rank, message):
-    store, site, _ = Day(tmp_path).put("outlook", {"planned_at": at(1), "mode": "live"}).place
+    day = Day(tmp_path).put("outlook", {"planned_at": at(1), "mode": "live"})
+    store, site = day.store, day.site
     history = JobHistory(
         "real_time", is_paused, [EndedRun(at(hour), tasks, "/run") for hour, tasks in runs.items()]
     )

@@ -44,13 +44,12 @@ def test_a_stamp_without_a_zone_is_refused(store):
         )
 
 
-def test_parts_are_replaced_read_and_dropped_alone_or_together(store):
+def test_parts_are_replaced_and_read_alone_and_dropped_together(store):
     for part, net_kw in (("x", 1), ("y", 2), ("x", 3)):
         store.write("baseline", "a", DAY, baseline(net_kw), part)
     assert store.read("baseline", "a", DAY)["net_kw"].to_list() == [3, 2]
     assert store.read("baseline", "a", DAY, "y")["net_kw"].to_list() == [2]
-    store.drop("baseline", "a", DAY, "y")
-    assert store.has("baseline", "a", DAY) and not store.has("baseline", "a", DAY, "y")
+    assert store.has("baseline", "a", DAY)
     store.drop("baseline", "a", DAY)
     with pytest.raises(FlexopsError, match="no baseline table for a on 2024-05-15"):
         store.read("baseline", "a", DAY)
@@ -89,9 +88,9 @@ def test_a_newer_or_damaged_file_is_refused(store, tmp_path):
         store.read("baseline", "a", DAY)
 
 
-def test_scratch_bytes_last_until_their_day_is_dropped(store):
-    store.put_work("a", DAY, "..", b"one")
-    store.put_work("b", DAY, "..", b"two")
-    store.drop_work("a", DAY)
-    store.drop_work("a", DAY)
-    assert (store.get_work("a", DAY, ".."), store.get_work("b", DAY, "..")) == (None, b"two")
+def test_dropping_a_table_twice_is_harmless_and_spares_other_sites(store):
+    for site in "ab":
+        store.write("baseline", site, DAY, baseline(1))
+    store.drop("baseline", "a", DAY)
+    store.drop("baseline", "a", DAY)
+    assert [store.has("baseline", site, DAY) for site in "ab"] == [False, True]

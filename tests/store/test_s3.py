@@ -1,17 +1,19 @@
 """Against moto's S3 server on loopback."""
 
 import os
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import polars as pl
 import pytest
 
+from flexops.core.basis import Mode
 from flexops.core.errors import FlexopsError
 from flexops.market.sandbox.server import serve
-from flexops.core.basis import Mode
-from flexops.pipeline.steps import send
+from flexops.pipeline.day_ahead import send
+from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.housekeeping import pack_past_days
 from flexops.store.parquet import Store
-from tests.runs import runs
+from tests.runs import reopened, runs
 from tests.sites import DAY, battery, fields, home, window, write_site
 
 pytestmark = pytest.mark.slow
@@ -55,19 +57,24 @@ def test_a_day_is_planned_sent_and_queried(tmp_path, flexops, monkeypatch, bucke
     with serve() as sandbox:
         for name, value in sandbox.environment.items():
             monkeypatch.setenv(name, value)
-        run = runs(site, out, Mode.REHEARSAL).day_ahead(DAY)
+        plan_day(run := runs(site, out, Mode.REHEARSAL).day_ahead(DAY), "offer")
         assert [send.curves(run).status for _ in "12"] == ["accepted", "unchanged"]
         assert len(sandbox.buyer.held(NAME)) == 1
 
     query = "SELECT site, on_time, max(energy_kwh) FROM gate_margins JOIN curves USING (site) GROUP BY ALL"
     assert flexops("sql", query, "--out", out, "--to", "a.parquet").status == 0
     assert pl.read_parquet("a.parquet").rows() == [(NAME, True, pytest.approx(5))]
-    assert "live/offers/site=O%27Neil%2FSt%2E%20Mary%27s%20100%25/day=2024-05-15/offers.parquet" in bucket()
+    assert "live/offers/site=O%27Neil%2FSt%2E%20Mary%27s%20100%25/day=2024-05-15/data.parquet" in bucket()
     assert sorted(entry.name for entry in (tmp_path / "state/flex/live").iterdir()) == ["_locks", "outbox"]
     assert sorted(entry.name for entry in tmp_path.iterdir()) == ["a.parquet", "site", "state"]
 
+    offers = run.rows("offers")
+    assert pack_past_days(out, DAY + timedelta(2)).problems == []
+    assert len([key for key in bucket() if key.startswith("live/ledger/") and key.endswith(".zip")]) == 1
+    assert reopened(run).rows("offers").equals(offers)
 
-def test_parts_pages_and_work_files_behave_as_in_a_folder(tmp_path, monkeypatch):
+
+def test_parts_and_pages_behave_as_in_a_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("FLEXOPS_STATE", str(tmp_path))
     store = Store("s3://flex")
     for part, kw in (("x", 1), ("y", 2), ("x", 3)):
@@ -80,15 +87,9 @@ def test_parts_pages_and_work_files_behave_as_in_a_folder(tmp_path, monkeypatch)
     assert not store.has("baseline", "a", DAY)
     assert store.write_page("p", "a", DAY, "é") == "s3://flex/reports/site=a/day=2024-05-15/p.html"
     assert (store.read_page("p", "a", DAY), store.read_page("q", "a", DAY)) == ("é", None)
-    store.put_work("a", DAY, "..", b"")
-    assert store.pack_work("a", DAY) == 1
-    assert store.volume.keys("_work") == ["_work/site=a/day=2024-05-15/notes.zip"]
-    assert store.get_work("a", DAY, "..") == b""
-    store.drop_work("a", DAY)
-    assert store.get_work("a", DAY, "..") is None
 
 
 def test_a_missing_bucket_is_named(tmp_path, monkeypatch):
     monkeypatch.setenv("FLEXOPS_STATE", str(tmp_path))
-    with pytest.raises(FlexopsError, match=r"s3://absent/_work.*NO_SUCH_BUCKET.*bucket exists"):
-        Store("s3://absent").put_work("a", DAY, "x", b"x")
+    with pytest.raises(FlexopsError, match=r"s3://absent/reports.*NO_SUCH_BUCKET.*bucket exists"):
+        Store("s3://absent").write_page("p", "a", DAY, "x")

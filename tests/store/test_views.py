@@ -6,6 +6,7 @@ import fastexcel
 import polars as pl
 import pytest
 
+from flexops.ledger.upgrade import readable
 from flexops.store.parquet import Store, schema
 from flexops.store.views import connect, select
 
@@ -35,6 +36,14 @@ def write(store, table, site="a", day=DAY, part="data", **given):
     store.write(table, site, day, pl.DataFrame(rest | given, strict=False), part)
 
 
+def in_an_older_store(folder, *queries):
+    """Their rows, if the folder's files were of format 1."""
+    for file in folder.rglob("*.parquet"):
+        pl.read_parquet(file.read_bytes()).write_parquet(file, metadata={"flexops.format_version": "1"})
+    with readable(folder) as store, connect(store) as db:
+        return [select(db, query) for query in queries]
+
+
 @pytest.fixture(scope="module")
 def out(tmp_path_factory):
     store = Store(folder := tmp_path_factory.mktemp("it's [a] out"), "Europe/Berlin")
@@ -50,16 +59,6 @@ def out(tmp_path_factory):
     sent = {"revision": [1, 2, 3], "receipt_id": ["r", "s", None], "seconds_before_gate": [600, 90, None]}
     write(store, "receipts", product="curves", **sent)
     write(store, "receipts", part="r", product=["reserve"], receipt_id=None, seconds_before_gate=None)
-    write(store, "backtest", strategy=["none", "firm"], net_cost_eur=[10, 7], gain_eur=[0, 2.999])
-    write(
-        store,
-        "backtest",
-        day=date(2024, 10, 28),
-        strategy=["none", "x"],
-        net_cost_eur=[20, 21],
-        gain_eur=None,
-    )
-    write(store, "backtest", day=date(2024, 10, 29), strategy=["x"], gain_eur=None)
     write(Store(folder), "baseline", "old", net_kw=[1])
     [old] = (folder / "baseline").rglob("*.parquet")
     pl.read_parquet(old.read_bytes()).drop("co2_kg").write_parquet(old)
@@ -82,8 +81,22 @@ def test_the_views_sum_the_tables(rows):
     assert rows('SELECT "check" FROM data_quality') == [("y",)]
     assert rows("SELECT shortfall_kwh, delivered_share FROM daily_delivery") == [(1, 0.75)]
     assert rows("SELECT DISTINCT delivered_share FROM daily_results") == [(None,)]
-    savings = rows("SELECT strategy, saving_eur FROM backtest_totals ORDER BY 1")
-    assert savings == [("firm", 3), ("none", 0), ("x", None)]
+
+
+def test_a_backtests_saving_is_its_gain_or_on_older_days_what_it_cost_less_than_none(tmp_path):
+    store = Store(tmp_path, "UTC")
+    write(store, "backtest", strategy=["none", "firm"], net_cost_eur=[10, 7], gain_eur=[0, 2.999])
+    write(
+        store,
+        "backtest",
+        day=date(2024, 10, 28),
+        strategy=["none", "x"],
+        net_cost_eur=[20, 21],
+        gain_eur=None,
+    )
+    write(store, "backtest", day=date(2024, 10, 29), strategy=["x"], gain_eur=None)
+    [savings] = in_an_older_store(tmp_path, "SELECT strategy, saving_eur FROM backtest_totals ORDER BY 1")
+    assert savings.rows() == [("firm", 3), ("none", 0), ("x", None)]
 
 
 def test_a_half_settled_day_is_in_no_monthly_bill(rows):
@@ -102,12 +115,12 @@ def test_days_from_before_there_was_a_basis_get_it_from_how_they_were_run(tmp_pa
     ]
     for number, (mode, destination) in enumerate(ways, 1):
         write(store, "results", day=(day := date(2024, 10, number)), basis=[None])
-        write(store, "outlook", day=day, mode=[mode])
+        start = datetime(2024, 10, number, tzinfo=UTC)
+        write(store, "outlook", day=day, mode=[mode], planned_at=start, start=start)
         if destination:
             write(store, "receipts", day=day, destination=[destination])
-    with connect(store) as db:
-        found = select(db, "SELECT basis FROM daily_results ORDER BY day")["basis"].to_list()
-    assert found == ["replay", "sandbox", "sandbox", "live", "live"]
+    [found] = in_an_older_store(tmp_path, "SELECT basis FROM daily_results ORDER BY day")
+    assert found["basis"].to_list() == ["replay", "sandbox", "sandbox", "live", "live"]
 
 
 def test_the_gate_margin_is_that_of_the_revision_that_stands(rows):
@@ -186,15 +199,16 @@ def test_whatever_has_a_window_also_has_it_under_a_name_that_needs_no_quotes(row
 
 
 def test_noise_is_zero_in_new_files_and_in_views_of_old_ones_but_small_prices_are_kept(tmp_path):
-    given, kept = [1e-14, -1e-14, -0.0, 2.5e-8, 0.1 + 0.2], "[0.0, 0.0, 0.0, 2.5e-08, 0.30000000000000004]"
+    given, kept = [1e-14, -1e-14, -0.0, 2.5e-8, 0.1 + 0.2], "[0.0, 0.0, 0.0, 2.5e-08, 0.3]"
     write(
         store := Store(tmp_path), "delivery", price_eur_per_kwh=given, called_kwh=0.3, delivered_kwh=0.1 + 0.2
     )
     file = next(tmp_path.rglob("*.parquet"))
     assert str(pl.read_parquet(file.read_bytes())["price_eur_per_kwh"].to_list()) == kept
-    store.read("delivery", "a", DAY).write_parquet(file)
-    assert str(pl.read_parquet(file.read_bytes())["price_eur_per_kwh"].to_list()) == str(given)
-    with connect(store) as db:
-        assert str(select(db, "FROM delivery")["price_eur_per_kwh"].to_list()) == kept
-        summed = select(db, "SELECT shortfall_kwh, delivered_kwh, delivered_share FROM daily_delivery")
+    noisy = {"price_eur_per_kwh": pl.Series(given), "delivered_kwh": 0.1 + 0.2}
+    store.read("delivery", "a", DAY).with_columns(**noisy).write_parquet(file)
+    write(Store(tmp_path, "UTC"), "results", basis=[None])
+    sums = "SELECT shortfall_kwh, delivered_kwh, delivered_share FROM daily_delivery"
+    delivery, summed = in_an_older_store(tmp_path, "FROM delivery", sums)
+    assert str(delivery["price_eur_per_kwh"].to_list()) == kept
     assert str(summed.rows()) == "[(0.0, 1.5, 1.0)]"

@@ -6,6 +6,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
+from functools import partial
 from threading import Event, Lock, Thread
 from uuid import uuid4
 from xml.etree import ElementTree
@@ -14,11 +15,12 @@ import polars as pl
 import pytest
 import time_machine
 
+from flexops.core.basis import Mode
 from flexops.core.bids import PeriodBids
-from flexops.core.clock import Clock
 from flexops.core.errors import InputError
 from flexops.core.retrying import wait_until
 from flexops.deploy.inbox import listening
+from flexops.ledger.entry import Kind
 from flexops.market.nordic.activations import answer_operator
 from flexops.market.nordic.capacity import Capacity
 from flexops.market.nordic.documents import (
@@ -32,14 +34,16 @@ from flexops.market.nordic.documents import (
 )
 from flexops.market.nordic.exchange import Exchange
 from flexops.market.nordic.group import GroupHour, lots_of
-from flexops.products.books import EnergyBook, ReserveBook
 from flexops.market.outbox import SendStatus
-from flexops.products.energy_bids import ladder, reserve_book
 from flexops.market.transport import Unreachable
 from flexops.net.xml import parse
-from flexops.core.basis import Mode
-from flexops.pipeline.steps import real_time, trade
+from flexops.pipeline import trade
+from flexops.pipeline.hourly import steps
 from flexops.pipeline.wording import describe
+from flexops.products.books import EnergyBook, ReserveBook
+from flexops.products.energy_bids import bid_period, energy_book, ladder, period_rows
+from flexops.products.reserve import reserve_book
+from tests.jobs import by_the_clock
 from tests.market.nordic.tso import ACK, ALLOCATION, FINGRID, ORDER, PARTY
 from tests.market.schemas import require_valid
 from tests.runs import runs
@@ -52,6 +56,12 @@ SCHEMAS = {
     "Acknowledgement": "451-1-acknowledgement_v8_1",
     "Activation": "451-7-activationdocument_v6_2",
 }
+
+
+def send_bids(run, **sides):
+    site = run.site
+    book = energy_book(site.name, site.timezone, DAY, HOUR, [bid_period(site, PeriodBids(HOUR, None, sides))])
+    return trade.submit(run, book, site.bid_gate(HOUR))
 
 
 class Market:
@@ -70,12 +80,10 @@ class Market:
             write_site(folder, site | {"market": market})
         self.now += timedelta(seconds=2)
         at = at or self.now
-        shift = (at - datetime.now(UTC)).total_seconds()
-        return runs(folder, self.root / "tables", Mode.LIVE).at(DAY, at, Clock(shift))
+        return by_the_clock(runs(folder, self.root / "tables", Mode.LIVE).at(DAY, at), at)
 
     def bid(self, name, **sides):
-        trade.store_bids(run := self.run(name), HOUR, [PeriodBids(HOUR, None, sides)])
-        return trade.send_bids(run, HOUR)
+        return send_bids(self.run(name), **sides)
 
     def play(self):
         """Take what was sent, and acknowledge bids with `code`."""
@@ -124,8 +132,8 @@ class Market:
 
     def called_kw(self, name):
         run = self.run(name, HOUR)
-        self.flags = trade.fetch_orders(run, DAY)
-        return [order.power_kw for order in trade.stored_orders(run, DAY).activations]
+        self.flags = trade.fetch_orders(run, DAY).caveats.flags
+        return [order.power_kw for order in run.record().orders.activations]
 
 
 @pytest.fixture
@@ -191,8 +199,11 @@ def test_bids_are_updated_and_cancelled_by_their_ids(market):
 def bid_quarters(market, *up_kw):
     market.reserve |= {"period_minutes": 15, "baseline": "gate"}
     periods = [PeriodBids(HOUR + 15 * q * MINUTE, 7, {"up": [(0.05, kw)]}) for q, kw in enumerate(up_kw)]
-    trade.store_bids(run := market.run("a"), HOUR, periods)
-    return trade.send_bids(run, HOUR)
+    run = by_the_clock(market.run("a").runs.hourly(market.now), market.now)
+    rows = period_rows([bid_period(run.site, period) for period in periods])
+    tables = {table: pl.DataFrame([row | {"bid_at": run.at} for row in rows[table]]) for table in rows}
+    run.append(Kind.RESCHEDULE, tables, start=run.at, end=HOUR + 60 * MINUTE)
+    return steps.bid(run)
 
 
 def bid_mw(market):
@@ -212,7 +223,9 @@ def test_each_quarter_hour_has_its_own_bids_and_a_late_document_holds_no_closed_
 
 def test_a_book_of_baselines_alone_stands_without_a_document(market):
     assert bid_quarters(market, 0, 0).status is SendStatus.KEPT and not market.documents
-    assert trade.submitted_baseline(market.run("a"), DAY)[60:62].tolist() == [7, 7]
+    assert trade.standing_position(run := market.run("a"), run.site.quarters(DAY)).baseline_kw[
+        60:62
+    ].tolist() == [7, 7]
 
 
 def test_a_group_that_was_stored_with_hourly_lots_has_them_in_each_quarter_hour():
@@ -227,10 +240,12 @@ def test_a_group_that_was_stored_with_hourly_lots_has_them_in_each_quarter_hour(
 
 @pytest.mark.slow
 def test_sites_that_bid_at_once_and_twice_are_counted_once(market):
-    for name in "abcd":
-        trade.store_bids(market.run(name), HOUR, [PeriodBids(HOUR, None, {"up": [(0.05, 550)]})])
     with ThreadPoolExecutor(8) as threads:
-        list(threads.map(lambda run: trade.send_bids(run, HOUR), [market.run(name) for name in "abcdabcd"]))
+        list(
+            threads.map(
+                lambda run: send_bids(run, up=[(0.05, 550)]), [market.run(name) for name in "abcdabcd"]
+            )
+        )
     assert market.standing() == [("A01", "2", "50.00")]
     market.activate(mw=2)
     assert [market.called_kw(name) for name in "abcd"] == [[550], [550], [550], [350]]
@@ -249,18 +264,16 @@ def test_a_rejected_book_leaves_the_group_as_it_was(market):
 @pytest.mark.slow
 def test_a_written_file_is_no_receipt_and_nothing_is_written_after_the_gate(market):
     market.code, gate = None, HOUR - 45 * MINUTE
-    trade.store_bids(
-        market.run("a", timeout_seconds=0.05), HOUR, [PeriodBids(HOUR, None, {"up": [(0.05, 1000)]})]
-    )
-    trade.store_bids(market.run("b"), HOUR, [PeriodBids(HOUR, None, {"up": [(0.05, 1000)]})])
-    for at in (gate - timedelta(seconds=1.2), gate):
-        with pytest.raises(Unreachable):
-            trade.send_bids(market.run("a", at), HOUR)
-    assert trade.send_bids(market.run("b", gate), HOUR).status is SendStatus.GATE_CLOSED
+    send = partial(send_bids, up=[(0.05, 1000)])
+    market.run("a", timeout_seconds=0.05)
+    for at in (gate - timedelta(seconds=0.1), gate):
+        with time_machine.travel(at, tick=False), pytest.raises(Unreachable):
+            send(market.run("a", at))
+    assert send(market.run("b", gate)).status is SendStatus.GATE_CLOSED
     market.play()
     (only,) = market.documents
     market.put(ACK.format("late", gate.isoformat(), parse(only).findtext("mRID"), "A01"))
-    assert trade.send_bids(market.run("a", gate), HOUR).receipt_id == "late"
+    assert send(market.run("a", gate)).receipt_id == "late"
 
 
 @pytest.mark.parametrize(
@@ -303,10 +316,10 @@ def test_a_bid_is_activated_only_once(market):
 def test_a_met_order_that_is_repeated_late_or_mended_by_a_revision_raises_no_alert(market):
     market.bid("a", up=[(0.05, 2000)])
     assert market.activate(mw=3) == "A11 B59"
-    assert [len(real_time.listen(market.run("a", HOUR + m * MINUTE)).flags) for m in (8, 9)] == [1, 0]
+    assert [len(steps.listen(market.run("a", HOUR + m * MINUTE)).flags) for m in (8, 9)] == [1, 0]
     assert "unmet_order" in market.run("a").rows("flags")["kind"]
     assert [market.activate(minutes, revision=2, mw=2) for minutes in (10, 40)] == ["A07", "A07"]
-    real_time.listen(market.run("a", HOUR + 41 * MINUTE))
+    steps.listen(market.run("a", HOUR + 41 * MINUTE))
     assert "unmet_order" not in market.run("a").rows("flags")["kind"]
 
 
@@ -331,7 +344,7 @@ def test_an_award_is_covered_only_by_the_groups_whole_megawatts(market, a_kw, b_
         capacity.offer_file.read_text().replace(",,", ",2,10")
     )
     for site, kw in zip("ab", covered_kw, strict=True):
-        covered = market.run(site, HOUR).market.position(DAY).covered_kw["up"]
+        covered = (run := market.run(site, HOUR)).market.position(run.record()).caveats.covered_kw["up"]
         # 12:00 UTC is 15:00 in Helsinki.
         assert list(covered) == pytest.approx([0] * 60 + [kw] * 4 + [0] * 32)
 
@@ -341,7 +354,6 @@ def test_the_inbox_answers_an_activation_and_the_site_delivers_its_share(market)
     ahead = market.run("a", HOUR - 30 * 60 * MINUTE)
     baseline = pl.DataFrame({"start": ahead.site.horizon(DAY).starts, "net_kw": 0.0})
     offers = baseline.with_columns(up_kw=600, down_kw=0, method=pl.lit("firm"))
-    ahead.store.write("baseline", "a", DAY, baseline), ahead.store.write("reserve_offers", "a", DAY, offers)
     book = reserve_book(ahead.site, DAY, baseline, offers)
     assert [trade.submit(ahead, book, ahead.site.gate(DAY)).status for _ in "12"] == [
         SendStatus.KEPT
@@ -353,17 +365,17 @@ def test_the_inbox_answers_an_activation_and_the_site_delivers_its_share(market)
         assert wait_until(lambda: len(market.called) == 2, time.monotonic() + 30)
     assert sorted(market.called) == ["real_time.a", "real_time.b"]
     run = market.run("a", HOUR + 15 * MINUTE)
-    assert describe(real_time.listen(run)) == "Activated: 600 kW up (reserve)."
-    real_time.observe(run)
-    assert describe(real_time.reschedule(run)) == "Net power -600.0 kW."
+    assert describe(steps.listen(run)) == "Activated: 600 kW up (reserve)."
+    steps.observe(run)
+    assert describe(steps.reschedule(run)) == "Net power -600.0 kW."
 
 
 def test_an_order_for_a_bid_whose_cancellation_has_no_answer_is_delivered(market):
     market.bid("a", up=[(0.05, 1000)])
     market.code = None
-    trade.store_bids(run := market.run("a", HOUR - 45 * MINUTE - timedelta(seconds=0.5)), HOUR, [])
-    with pytest.raises(Unreachable):
-        trade.send_bids(run, HOUR)
+    last_moment = HOUR - 45 * MINUTE - timedelta(seconds=0.1)
+    with time_machine.travel(last_moment, tick=False), pytest.raises(Unreachable):
+        send_bids(market.run("a", last_moment))
     assert (market.activate(), market.called_kw("a")) == ("A07", [1000])
 
 
@@ -402,7 +414,7 @@ def test_a_report_of_an_order_that_never_came_raises_an_alert(market, mw, settle
 
 def test_what_the_market_cannot_take_is_refused(market):
     with pytest.raises(InputError, match="is no folder"):
-        trade.send_bids(market.run("a", folder="mistyped"), HOUR)
+        send_bids(market.run("a", folder="mistyped"))
     file = market.root / "sites/a/site.yaml"
     file.write_text(f"{file.read_text()}\nflexibility: {{windows: [{window(1, 2, 'up')}]}}")
     with pytest.raises(InputError, match="cannot be sold in the Nordic"):

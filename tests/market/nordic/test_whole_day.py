@@ -47,6 +47,7 @@ def least_bid_mw(operator, hour):
     return min(sum(mw for start, mw in ups if start == at(hour + quarter / 4)) for quarter in range(4))
 
 
+@pytest.mark.lengthy
 def test_a_group_bids_all_of_an_award_whose_shares_are_no_whole_steps(tmp_path, operator):
     """2 MW are shared as 1333.33 and 666.67 kW, and bids are rounded down to 0.1 kW."""
     prices = {"tariff": {"buy": "spot", "sell": "spot"}, "reserve": reserve(capacity_price=0.03)}

@@ -1,18 +1,18 @@
 """A DSO on loopback: the package's own service, which holds what it receives to `rules`."""
 
 import time
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 
 import polars as pl
 import pytest
 
-from flexops.core.clock import Clock
-from flexops.core.retrying import wait_until
-from flexops.products.curves import curve_book, curve_offer, offers_frame
 from flexops.core.basis import Mode
+from flexops.core.retrying import wait_until
 from flexops.pipeline.trade import submit
+from flexops.products.curves import curve_book, curve_offer, offers_frame
 from flexops.site.file import load_site
 from flexops.store.parquet import schema
+from tests.jobs import by_the_clock
 from tests.market.uftp import rules
 from tests.runs import runs
 from tests.sites import DAY, battery, fields, home, write_site
@@ -131,8 +131,7 @@ class Trade:
 
     def run(self, at=None):
         at = at or self.dso.now
-        shift = (at - datetime.now(UTC)).total_seconds()
-        return runs(self.folder, self.out, Mode.LIVE).at(self.day, at, Clock(shift))
+        return by_the_clock(runs(self.folder, self.out, Mode.LIVE).at(self.day, at), at)
 
     def hour(self, number):
         return rules.midnight(self.day) + timedelta(hours=number)

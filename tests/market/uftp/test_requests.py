@@ -6,8 +6,8 @@ import pytest
 
 from flexops.core.errors import InputError
 from flexops.market.outbox import SendStatus
-from flexops.pipeline.steps import real_time, trade
 from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.hourly import steps
 from flexops.site.file import load_site
 from tests.market.uftp.dso import requested, uftp
 from tests.sites import DAY, battery, home, hourly, pv, shared, window
@@ -26,7 +26,7 @@ def planned(day, *isps):
 def rescheduled(day, hour):
     """The hourly plan, by quarter-hour from then on."""
     run = day.run(day.hour(hour))
-    real_time.listen(run), real_time.observe(run), real_time.reschedule(run)
+    steps.listen(run), steps.observe(run), steps.reschedule(run)
     return run.rows("outlook").filter(run.rows("outlook")["start"] >= run.at)
 
 
@@ -65,7 +65,7 @@ def test_a_limit_on_consumption_is_offered_as_a_limit_and_ordered_as_a_change(da
     assert "Power" in dso.ask(day.order(dso.all(uftp.FlexOffer)[0], watts=2000))
     day.buy()
     assert rescheduled(day, 18)["ceiling_kw"][:8].to_list() == [5] * 8
-    orders = trade.stored_orders(day.run(), DAY).activations
+    orders = day.run().record(DAY).orders.activations
     assert [(o.start, o.direction, o.energy_kwh) for o in orders] == [
         (day.hour(18), "up", 1),
         (day.hour(19), "up", 5),

@@ -3,11 +3,14 @@
 from datetime import timedelta
 
 import pytest
+import time_machine
 
 from flexops.market.transport import Unreachable
-from flexops.pipeline.steps import send
+from flexops.pipeline.day_ahead import send
 from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.report.status import day_status
+from flexops.report.stored import StoredDay
+from tests.jobs import by_the_clock
 from tests.market.uftp.dso import uftp
 from tests.sites import hourly, window
 
@@ -35,6 +38,10 @@ def first_offer(day, dso, market):
     return day.options()
 
 
+def status_of(run):
+    return day_status(StoredDay(run.store, run.site, run.day), run.clock.now())
+
+
 def standing(day, dso):
     revoked = {one.flex_offer_message_id for one in dso.all(uftp.FlexOfferRevocation)}
     offers = enumerate(dso.all(uftp.FlexOffer))
@@ -43,8 +50,8 @@ def standing(day, dso):
 
 def test_the_old_offer_is_made_again_if_the_new_one_is_rejected(day, dso, first_offer):
     dso.verdict = lambda _: None if day.options() == first_offer else "Too dear"
-    plan_day(day.run(), until="offer")
-    assert send.curves(day.run()).summary == (
+    plan_day(run := day.run(), until="offer")
+    assert send.curves(run).summary == (
         "curves: revision 2 rejected. up-18 was rejected: Too dear. Its earlier offer was revoked. "
         "The earlier offers were then made again."
     )
@@ -55,9 +62,9 @@ def test_the_old_offer_is_made_again_if_the_new_one_is_rejected(day, dso, first_
 
 
 def test_no_offer_is_revoked_in_the_last_seconds(day, dso, first_offer):
-    plan_day(day.run(), until="offer")
-    late = day.run(day.run().site.gate(day.day) - timedelta(seconds=10))
-    assert send.curves(late).status == "not sent: the earlier book stands"
+    plan_day(run := day.run(), until="offer")
+    with time_machine.travel(now := run.site.gate(day.day) - timedelta(seconds=10), tick=False):
+        assert send.curves(by_the_clock(run, now)).status == "not sent: the earlier book stands"
     assert standing(day, dso) == [first_offer]
 
 
@@ -65,13 +72,13 @@ def test_a_day_whose_old_offer_is_rejected_too_is_not_shown_as_sent(day, dso, fi
     dso.verdict = lambda _: "Too dear"
     plan_day(run := day.run())
     assert standing(day, dso) == []
-    status = day_status(run.store, run.site, run.day, run.at)
+    status = status_of(run)
     assert (status.offer, status.severity) == ("rejected", "error")
     assert "No offer stands any more." in " ".join(item.message for item in status.attention)
 
-    late = day.run(run.site.gate(day.day) + timedelta(minutes=1))
+    late = by_the_clock(run, run.site.gate(day.day) + timedelta(minutes=1))
     assert send.curves(late).status == "not sent: gate closed"
-    status = day_status(late.store, late.site, late.day, late.at)
+    status = status_of(late)
     assert (status.offer, status.severity) == ("missed the gate", "error")
 
 
@@ -85,25 +92,27 @@ def test_offers_that_were_made_again_are_not_said_to_stand_once_they_are_lost(da
 
 
 @with_a_short_timeout
+@pytest.mark.lengthy
 def test_a_rejection_that_is_read_after_the_gate_shows_that_the_old_offer_is_gone(day, dso, first_offer):
     dso.verdict = lambda _: "silence"
     plan_day(run := day.run(), until="offer")
     with pytest.raises(Unreachable):
         send.curves(run)
     dso.respond(dso.all(uftp.FlexOffer)[-1], "Too dear")
-    late = day.run(run.site.gate(day.day) + timedelta(minutes=1))
+    late = by_the_clock(run, run.site.gate(day.day) + timedelta(minutes=1))
     send.curves(late)
     assert standing(day, dso) == []
-    assert day_status(late.store, late.site, late.day, late.at).offer == "missed the gate"
+    assert status_of(late).offer == "missed the gate"
 
 
 @with_a_short_timeout
+@pytest.mark.lengthy
 def test_an_old_offer_whose_acceptance_is_read_after_the_gate_stands(day, dso, first_offer):
     dso.verdict = lambda _: "silence" if day.options() == first_offer else "Too dear"
     plan_day(run := day.run(), until="offer")
     with pytest.raises(Unreachable):
         send.curves(run)
     dso.respond(dso.all(uftp.FlexOffer)[-1])
-    late = day.run(run.site.gate(day.day) + timedelta(minutes=1))
+    late = by_the_clock(run, run.site.gate(day.day) + timedelta(minutes=1))
     send.curves(late)
-    assert day_status(late.store, late.site, late.day, late.at).offer == "sent"
+    assert status_of(late).offer == "sent"

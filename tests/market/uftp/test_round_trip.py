@@ -11,11 +11,13 @@ import pytest
 import requests
 
 from flexops.core.errors import InputError
+from flexops.ledger.upgrade import upgrade
 from flexops.market.outbox import SendStatus
 from flexops.market.transport import Unreachable
-from flexops.pipeline.steps import trade
-from flexops.pipeline.steps.seals import site_digest
+from flexops.pipeline import trade
+from flexops.pipeline.day_ahead.drafts import site_digest
 from flexops.site.file import load_site
+from flexops.store.parquet import Store
 from tests.market.schemas import require_valid
 from tests.market.uftp import rules
 from tests.market.uftp.dso import DSO_PUBLIC, MINUTE, OUR_KEY, OUR_PUBLIC, uftp
@@ -45,7 +47,7 @@ def test_isps_count_elapsed_time_when_the_clock_changes(day, dso, when, isp, sta
     assert [element[:2] for element in day.options()[0][0]] == [(isp + 1, 2)]
     dso.say(day.order(dso.all(uftp.FlexOffer)[0]))
     trade.fetch_orders(day.run(start), when)
-    (call,) = trade.stored_orders(day.run(), when).activations
+    (call,) = day.run().record(when).orders.activations
     assert (call.direction, call.start, call.end) == ("down", start + 15 * MINUTE, start + 45 * MINUTE)
 
 
@@ -71,9 +73,7 @@ def test_each_step_is_an_option_for_a_dso_that_can_choose(day, dso):
     assert rules.of_order(order, offer) == ["ISP mismatch", "Price mismatch"]
     assert dso.ask(order) is None
     trade.fetch_orders(day.run(day.hour(0)), DAY)
-    assert [(o.energy_kwh, o.price_eur_per_kwh) for o in trade.stored_orders(day.run(), DAY).awards] == [
-        (2, 0.1)
-    ]
+    assert [(o.energy_kwh, o.price_eur_per_kwh) for o in day.run().record(DAY).orders.awards] == [(2, 0.1)]
 
 
 def test_an_offer_names_the_agreed_baseline_and_its_requests_contract_or_else_the_sites(day, dso):
@@ -143,6 +143,7 @@ def test_offers_and_orders_that_the_first_release_stored_still_count(day, dso):
     file = day.out / f"uftp/agr%2Etest/dso%2Etest/site=test/day={DAY}/ean%2E871685900012636543.json"
     file.parent.mkdir(parents=True)
     file.write_text(json.dumps({"requests": [standing["terms"]["request"]], "offers": offers, "rounds": []}))
+    upgrade(Store(day.out))
 
     assert [(str(one.start), one.direction) for one in day.run().site.flexibility.windows] == [
         ("18:00:00", "up")
@@ -203,7 +204,7 @@ def test_windows_that_are_rejected_or_expired_are_reported_and_the_rest_stand(da
 def test_a_lost_outbox_makes_no_second_offer(day, dso):
     day.site(flexibility={"windows": [window(8, 9, "up")]})
     day.offer([(1, 1)]), day.offer()
-    day.run().market.sent.outbox(DAY, "curves").file.unlink()
+    day.run().market.outbox(DAY, "curves").file.unlink()
     assert day.offer().revision == 2 and len(dso.all(uftp.FlexOffer)) == 2
 
 
@@ -225,7 +226,7 @@ def test_only_one_offer_of_a_group_is_ordered_and_only_as_it_was_offered(day, ds
     assert "already" in dso.ask(day.order(second))
     assert "Revoked" in dso.ask(day.order(first))
     trade.fetch_orders(day.run(), DAY)
-    assert [(o.window, o.energy_kwh) for o in trade.stored_orders(day.run(), DAY).awards] == [("up-9", 5.001)]
+    assert [(o.window, o.energy_kwh) for o in day.run().record(DAY).orders.awards] == [("up-9", 5.001)]
 
 
 def test_a_request_that_cannot_be_served_is_rejected_and_a_revision_replaces(day, dso):

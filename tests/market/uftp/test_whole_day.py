@@ -5,11 +5,11 @@ from base64 import b64decode
 import pytest
 
 from flexops.deploy.inbox import listening
-from flexops.pipeline.steps import real_time
-from flexops.pipeline.settlement.closing import close_day
 from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.hourly import steps
 from flexops.pipeline.report import write_report
 from flexops.pipeline.settlement.bills import settle
+from flexops.pipeline.settlement.closing import close_day
 from tests.jobs import as_dags
 from tests.market.uftp.dso import OUR_KEY, requested, uftp
 
@@ -50,7 +50,7 @@ def test_the_steps_take_a_ramping_request_to_the_bill(day, dso):
     def operate():
         # Each plan stays active until the next.
         for run in (day.run(day.hour(hour)) for hour in (0, 17, 18, 19, 20, 23)):
-            real_time.listen(run), real_time.observe(run), real_time.reschedule(run)
+            steps.listen(run), steps.observe(run), steps.reschedule(run)
         close_day(run := day.run(day.hour(30)))
         settle(run)
         write_report(run)

@@ -8,8 +8,8 @@ import yaml
 from flexops.core.errors import InputError
 from flexops.deploy.home import Home
 from flexops.deploy.rehearsal import rehearsal_of
+from flexops.pipeline.day_ahead import inputs
 from flexops.pipeline.feed import require_tokens
-from flexops.pipeline.steps import inputs
 from flexops.store.parquet import Store
 from tests.runs import moved, runs
 from tests.sites import DAY, at, battery, fields, home, pv, window
@@ -66,6 +66,7 @@ def test_with_nothing_to_fall_back_on_the_error_names_the_dead_service(server, t
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_the_dag_offers_from_services_and_flags_the_offer_when_they_fail(server, tmp_path):
     sun = {"type": "open_meteo", "base_url": server.url, "latitude": 60, "longitude": 25}
     sun |= {"arrays": [{"series": "sun", "tilt": 30, "azimuth": 180}]}

@@ -3,11 +3,11 @@ from datetime import UTC, date, datetime, timedelta
 
 import pytest
 
+from flexops.core.basis import Mode
 from flexops.core.errors import InputError
 from flexops.market.outbox import SendStatus
 from flexops.market.sandbox.server import serve
 from flexops.market.transport import Unreachable
-from flexops.core.basis import Mode
 from flexops.pipeline.trade import submit
 from tests.market.bsp import DAY, book, faulty_line
 from tests.runs import runs, standing_book
@@ -53,7 +53,7 @@ def send(run, kwh=4.0, **changes):
 
 
 def receipts(run, *columns):
-    return run.store.read("receipts", run.site.name, run.day).select(columns).rows()
+    return run.store.rows("receipts", run.site.name, run.day).select(columns).rows()
 
 
 def test_a_live_run_reaches_the_market_and_tables_each_revision(run, market, servers, tmp_path):
@@ -93,9 +93,12 @@ def test_a_rehearsal_is_never_taken_for_what_the_market_holds(run, market):
     live = run(Mode.LIVE)
     assert standing_book(live) is None
     assert send(live).status is SendStatus.ACCEPTED
-    send(run(Mode.REHEARSAL), 5)
+    send(rehearsal := run(Mode.REHEARSAL), 5)
     send(run(Mode.REPLAY), 6)
-    assert receipts(live, "destination", "revision") == [(market.url, 1), ("sandbox", 1), ("sandbox", 2)]
+    assert [one.rows("receipts")["destination", "revision"].rows() for one in (live, rehearsal)] == [
+        [(market.url, 1)],
+        [("sandbox", 1), ("sandbox", 2)],
+    ]
     assert standing_book(live) == book(live.site.name, 4, FUTURE)
 
 
@@ -111,7 +114,7 @@ def test_a_live_run_of_a_past_day_is_tabled_as_late(run, market):
     assert "POST" not in market.methods
 
 
-def test_nothing_to_offer_leaves_an_empty_table(run):
+def test_nothing_to_offer_leaves_no_receipt(run):
     live = run(Mode.LIVE)
     assert send(live, offers=[]).status is SendStatus.NOTHING_TO_OFFER
     assert receipts(live, "status") == []

@@ -4,9 +4,10 @@ from datetime import date
 import pytest
 
 from flexops.core.errors import FlexopsError, InputError
-from flexops.pipeline.day_ahead.inputs import ingest, read_inputs, validate
+from flexops.pipeline.day_ahead.drafts import validated_problem
+from flexops.pipeline.day_ahead.inputs import ingest, validate
 from flexops.pipeline.wording import describe
-from tests.runs import runs
+from tests.runs import reopened, runs
 from tests.sites import SHARED
 
 pytestmark = pytest.mark.slow
@@ -46,7 +47,7 @@ def test_sound_inputs_reach_the_planner_quietly_and_offline(make, capfd, monkeyp
     run = make()
     assert describe(ingest(run)) == "Read 2 series for the 48 periods of 2024-05-15."
     assert validate(run).warnings == []
-    assert list(read_inputs(run).series["load"]) == [period // 2 / 10 for period in range(48)]
+    assert list(validated_problem(run).inputs.series["load"]) == [period // 2 / 10 for period in range(48)]
     assert (connections, *capfd.readouterr()) == ([], "", "")
 
 
@@ -73,14 +74,14 @@ def test_an_error_names_its_place_is_stored_and_stops_the_planner(make, row, mes
     stored = run.store.read("validation", "s", DAY).filter(member="m1")
     assert stored.select("outcome", "periods").rows() == [("error", 2)]
     with pytest.raises(InputError, match="failed validation"):
-        read_inputs(run)
+        validated_problem(run)
 
 
 def test_a_repeat_that_agrees_is_only_a_warning(make):
     run = make(CSV + "2024-05-15 13:00,1.3,0.2,\n")
     ingest(run)
     assert ["line 26" in line and "counts once" in line for line in validate(run).warnings] == [True, True]
-    assert read_inputs(run).series["load"][26] == 1.3
+    assert validated_problem(run).inputs.series["load"][26] == 1.3
 
 
 def test_typed_slips_give_their_lines_and_the_list_is_capped(make):
@@ -113,17 +114,20 @@ def test_an_unknown_series_gets_a_suggestion_and_clears_the_old_inputs(make):
 def test_validation_vouches_only_for_what_it_saw(make):
     run = make()
     ingest(run)
-    with pytest.raises(FlexopsError, match="not validated"):
-        read_inputs(run)
+    with pytest.raises(FlexopsError, match="no validate step"):
+        validated_problem(run)
     validate(run)
-    with pytest.raises(FlexopsError, match="not validated"):
-        read_inputs(make(site=SITE.replace("buy: price", "buy: {series: price, scale: 1000}")))
-    with pytest.raises(FlexopsError, match="has changed"):
-        read_inputs(make(site=SITE.replace("step_minutes: 30", "step_minutes: 60")))
-    run = make(CSV.replace(",1.3,", ",2000,"))
-    ingest(run)
-    with pytest.raises(FlexopsError, match="not validated"):
-        read_inputs(run)
+    for edit in (
+        ("buy: price", "buy: {series: price, scale: 1000}"),
+        ("step_minutes: 30", "step_minutes: 60"),
+    ):
+        make(site=SITE.replace(*edit))
+        with pytest.raises(FlexopsError, match="has changed"):
+            validated_problem(reopened(run))
+    make(CSV.replace(",1.3,", ",2000,"))
+    ingest(run := reopened(run))
+    with pytest.raises(FlexopsError, match="no validate step"):
+        validated_problem(run)
 
 
 @pytest.mark.skipif(not CASES.is_dir(), reason="the shared cases are not beside the checkout")
@@ -144,4 +148,4 @@ def test_the_known_cases_pass_without_a_warning(tmp_path, case, day, periods):
     run = runs(CASES / case, tmp_path).day_ahead(date.fromisoformat(day))
     ingest(run)
     assert validate(run).warnings == []
-    assert {len(values) for values in read_inputs(run).series.values()} == {periods}
+    assert {len(values) for values in validated_problem(run).inputs.series.values()} == {periods}

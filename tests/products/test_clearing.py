@@ -3,9 +3,11 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from flexops.market.clearing import RecordedPrices, curve_awards, energy_activations, reserve_awards
 from flexops.products.books import EnergyBook, ReserveBook
+from flexops.products.curves import curve_awards
 from flexops.products.energy_bids import ladder
+from flexops.products.product import RecordedPrices
+from flexops.products.reserve import energy_activations, reserve_awards
 from tests.market.bsp import DAY, book, book_fields
 
 HOUR = datetime(2025, 6, 11, 18, tzinfo=UTC)

@@ -5,11 +5,13 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
+from flexops.core.basis import Mode
 from flexops.core.errors import InputError
 from flexops.market.sandbox.server import serve
-from flexops.core.basis import Mode
-from flexops.pipeline.steps import day_ahead, real_time, send
-from flexops.pipeline.day_ahead.inputs import ingest, read_inputs, validate
+from flexops.pipeline.day_ahead import plans, send
+from flexops.pipeline.day_ahead.drafts import validated_problem
+from flexops.pipeline.day_ahead.inputs import ingest, validate
+from flexops.pipeline.hourly import steps
 from flexops.pipeline.wording import describe
 from tests.runs import runs
 from tests.sites import DAY, at, battery, fields, home, window, write_site
@@ -78,8 +80,8 @@ def test_the_offer_leaves_before_the_gate_and_is_flagged(tmp_path, prices, sandb
     assert "is down" in describe(ingest(run))
     (warning,) = validate(run).warnings
     assert "tariff.buy (series spot) at 2024-05-15 00:00" in warning
-    assert read_inputs(run).series["spot"] == pytest.approx(0.1)
-    day_ahead.baseline(run), day_ahead.curve(run, "down-12"), day_ahead.offer(run)
+    assert validated_problem(run).inputs.series["spot"] == pytest.approx(0.1)
+    plans.baseline(run), plans.curve(run, "down-12"), plans.offer(run)
 
     assert send.curves(run).status == "accepted"
     assert run.clock.now() < run.site.gate(DAY)
@@ -89,7 +91,7 @@ def test_the_offer_leaves_before_the_gate_and_is_flagged(tmp_path, prices, sandb
     assert run.store.read("flags", *run.place)["kind"].to_list() == ["source_down", "substituted"]
 
     hour = runs(run.site.file, run.store.root, Mode.REHEARSAL).hourly(at(6))
-    real_time.observe(hour), real_time.reschedule(hour)
+    steps.observe(hour), steps.reschedule(hour)
     assert "source_down" in run.store.read("flags", *run.place).filter(step="reschedule")["kind"]
 
 

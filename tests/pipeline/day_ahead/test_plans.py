@@ -1,13 +1,14 @@
 import pytest
+import time_machine
 
-from flexops.core.errors import FlexopsError
+from flexops.core.basis import Mode
+from flexops.core.errors import FlexopsError, InputError
 from flexops.market.outbox import SendStatus
 from flexops.market.sandbox.server import serve
-from flexops.core.basis import Mode
-from flexops.pipeline.steps import day_ahead, inputs, send
+from flexops.pipeline.day_ahead import inputs, plans, send
 from flexops.pipeline.wording import describe
-from tests.runs import runs
-from tests.sites import DAY, battery, car, fields, home, hourly, pv, window, write_site
+from tests.runs import reopened, runs
+from tests.sites import DAY, at, battery, car, fields, home, hourly, pv, window, write_site
 
 pytestmark = pytest.mark.slow
 
@@ -26,10 +27,10 @@ def started(tmp_path, sun=4, mode=Mode.REHEARSAL, windows=WINDOWS, assets=()):
 
 
 def offered(run, windows=("noon", "evening")):
-    day_ahead.baseline(run)
+    plans.baseline(run)
     for name in windows:
-        day_ahead.curve(run, name)
-    return describe(day_ahead.offer(run))
+        plans.curve(run, name)
+    return describe(plans.offer(run))
 
 
 @pytest.fixture
@@ -50,8 +51,15 @@ def test_a_rerun_sends_nothing_new_and_a_changed_forecast_is_a_new_revision(tmp_
 
 
 def test_a_live_run_after_the_gate_plans_the_day_and_sends_nothing(tmp_path, sandbox):
-    offered(run := started(tmp_path, mode=Mode.LIVE))
-    assert send.curves(run).status is SendStatus.GATE_CLOSED
+    with time_machine.travel(at(3)):
+        offered(run := started(tmp_path, mode=Mode.LIVE))
+        assert send.curves(run).status is SendStatus.GATE_CLOSED
+    assert (len(run.record().plans), sandbox.buyer.held()) == (1, [])
+
+
+def test_a_day_that_is_over_is_not_planned_live(tmp_path):
+    with pytest.raises(InputError, match="2024-05-15 is over"):
+        started(tmp_path, mode=Mode.LIVE)
 
 
 def test_a_window_without_a_curve_is_left_out_and_named(tmp_path):
@@ -62,9 +70,12 @@ def test_a_window_without_a_curve_is_left_out_and_named(tmp_path):
 
 
 def test_offers_for_inputs_that_have_since_changed_are_never_sent(tmp_path, sandbox):
-    offered(started(tmp_path))
-    with pytest.raises(FlexopsError, match="no offers for its present inputs"):
-        send.curves(started(tmp_path, sun=1))
+    offered(first := started(tmp_path))
+    second = started(tmp_path, sun=1)
+    inputs.ingest(first := reopened(first))
+    for run in (first, second):
+        with pytest.raises(FlexopsError, match="This run has no offer step"):
+            send.curves(run)
 
 
 def test_overlapping_windows_are_marked_exclusive(tmp_path):

@@ -6,8 +6,9 @@ import pytest
 import yaml
 
 from flexops.core.errors import InputError
-from flexops.pipeline.steps import day_ahead
-from flexops.pipeline.day_ahead.inputs import ingest, read_estimated, read_inputs, validate
+from flexops.pipeline.day_ahead import plans
+from flexops.pipeline.day_ahead.drafts import validated_problem
+from flexops.pipeline.day_ahead.inputs import ingest, validate
 from tests.runs import runs
 from tests.sites import DAY, at, battery, fields, home, hourly, pv, window
 
@@ -149,9 +150,9 @@ def test_a_day_that_the_file_does_not_cover_is_an_error_whatever_the_limits(make
 def test_one_bad_meter_in_four_is_estimated(make, sources, expected, periods):
     ingest(run := make(four(), *sources))
     assert any("a/load_kw" in line and "a is estimated" in line for line in validate(run).warnings)
-    assert read_inputs(run).series["a"] == pytest.approx(expected)
-    assert read_inputs(run).series["b"] == pytest.approx(2)
-    assert read_estimated(run) == {"a"}
+    assert validated_problem(run).inputs.series["a"] == pytest.approx(expected)
+    assert validated_problem(run).inputs.series["b"] == pytest.approx(2)
+    assert validated_problem(run).estimated == {"a"}
     assert run.store.read("inputs", *run.place).filter(origin="estimated").height == periods
     assert run.store.read("flags", *run.place)["kind"].to_list() == ["estimated"]
 
@@ -160,7 +161,7 @@ def test_panels_that_have_always_shone_at_night_take_after_their_peers(make):
     site = fields(*(home(pv(name), id=name) for name in "abcd"))
     ingest(run := make(site, {"a": np.roll(days(SUN, SUN), 12)} | dict.fromkeys("bcd", days(SUN, SUN))))
     first = validate(run).warnings
-    assert read_inputs(run).series["a"] == pytest.approx(SUN)
+    assert validated_problem(run).inputs.series["a"] == pytest.approx(SUN)
     assert validate(run).warnings == first
 
 
@@ -173,7 +174,7 @@ def test_a_second_bad_meter_or_a_bad_price_stops_the_day_with_the_original_error
     ingest(run := make(four(tariff={"buy": "spot"}), series))
     with pytest.raises(InputError, match=f"(?s)a/load_kw .* 2000 kW.*{named}"):
         validate(run)
-    assert read_estimated(run) == set()
+    assert "estimated" not in run.store.read("inputs", *run.place)["origin"]
 
 
 def test_a_silent_meter_spoils_neither_the_outlook_nor_the_margins(make):
@@ -191,7 +192,7 @@ def test_check_refuses_what_plan_estimates_and_that_member_offers_nothing(make, 
     assert checked.status == 2
     assert "a/load_kw (series a) at 2024-05-15 07:00" in said and "plan would go on" in said
 
-    ingest(run), validate(run).warnings, day_ahead.baseline(run), day_ahead.curve(run, "down-12")
+    ingest(run), validate(run).warnings, plans.baseline(run), plans.curve(run, "down-12")
     steps = run.store.read("step_schedules", *run.place).filter(start=at(12)).sort("step")
     moved = steps.group_by("member").agg(pl.last("power_kw") - pl.first("power_kw"))
     assert dict(moved.rows())["a"] == pytest.approx(0, abs=1e-6)
