@@ -1,7 +1,7 @@
 """An entry of the ledger: what one step of one run read or decided. It never changes once it is written."""
 
 import secrets
-from datetime import datetime
+from datetime import date, datetime
 from enum import StrEnum
 
 from pydantic import BaseModel, ConfigDict
@@ -70,6 +70,7 @@ class Entry(BaseModel):
     model_config = ConfigDict(frozen=True)
 
     id: str
+    day: date
     kind: Kind
     part: str = ""
     """Tells apart those that one run has of a kind, such as the curves."""

@@ -1,6 +1,7 @@
 """The ledger's files. Each day has a journal that lists its entries, and ZIP files that hold their rows.
 
-Rows are written first. An entry exists from the one write that puts it in the journal.
+Rows are written first. An entry exists from the one write that puts it in the journal. Once a day is
+over, one ZIP file holds both. A journal that is written later counts over the packed one.
 """
 
 import gzip
@@ -11,8 +12,9 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import date
-from pathlib import Path
+from pathlib import Path, PurePath
 
+import numpy as np
 import polars as pl
 from pydantic import BaseModel, ConfigDict
 
@@ -28,7 +30,9 @@ from flexops.store.parquet import Store, folder_key
 from flexops.store.tables import FORMAT_VERSION
 
 LEDGER = "ledger"
-_JOURNAL = "journal.json.gz"
+_JOURNAL, _PACK = "journal.json.gz", "packed.zip"
+_SMALLEST = 19
+"""Zstandard's level for a pack."""
 Tables = Mapping[str, pl.DataFrame]
 
 
@@ -66,9 +70,9 @@ class Journals:
             return self._stored(day) + (self.pending or {}).get(day, ())
         return self._journals[day][1] + self.pending.get(day, ())
 
-    def hold(self, day: date, entry: Entry, tables: Tables) -> None:
+    def hold(self, entry: Entry, tables: Tables) -> None:
         assert self.pending is not None
-        self.pending[day] = (*self.pending.pop(day, ()), entry)
+        self.pending[entry.day] = (*self.pending.pop(entry.day, ()), entry)
         self._rows |= {(entry.id, table): rows for table, rows in tables.items()}
 
     def begin(self) -> None:
@@ -80,7 +84,12 @@ class Journals:
 
     def write(self, day: date, entries: Sequence[Entry]) -> None:
         """Add held entries to the journal. Hold the ledger's lock."""
-        self._replace(day, [*self._stored(day), *self._filed(day, entries)])
+        name = f"{new_id()}.zip"
+        if files := self._parquet(entries):
+            self.store.volume.write(self._key(day, name), packed(files))
+        whole = (*self._stored(day), *(entry.model_copy(update={"file": name}) for entry in entries))
+        self.store.volume.write(self._key(day, _JOURNAL), data := _journal(whole))
+        self._journals[day] = data, whole
 
     def rows(self, entry: Entry, table: str) -> pl.DataFrame:
         if table in entry.tables and (entry.id, table) not in self._rows:
@@ -96,14 +105,15 @@ class Journals:
         return dict(files)
 
     def pack(self, day: date) -> int:
-        """Move a day's rows into one file, and say from how many. Hold the ledger's lock."""
-        folder = folder_key(LEDGER, self.site, day)
-        loose = [key for key in self.store.volume.keys(folder) if key.endswith(".zip")]
-        # Without their journal they are all that is left of the day.
+        """Move a day's files into one, and say how many there were. Hold the ledger's lock."""
+        pack = self._key(day, _PACK)
+        loose = [key for key in self.store.volume.keys(folder_key(LEDGER, self.site, day)) if key != pack]
+        # Without their journal, the rows are all that is left of the day.
         if not (entries := self._stored(day)):
             return 0
-        self._replace(day, self._filed(day, entries))
-        for key in loose:
+        journal = _journal([entry.model_copy(update={"file": _PACK}) for entry in entries])
+        self.store.volume.write(pack, packed(self._parquet(entries, _SMALLEST) | {_JOURNAL: journal}))
+        for key in sorted(loose, key=lambda key: not key.endswith(_JOURNAL)):
             self.store.volume.remove(key)
         return len(loose)
 
@@ -126,7 +136,8 @@ class Journals:
         return site_from(Written(kept.text, kept.members), kept.file)
 
     def _stored(self, day: date) -> tuple[Entry, ...]:
-        data = self.store.volume.read(key := self._key(day, _JOURNAL))
+        if (data := self.store.volume.read(key := self._key(day, _JOURNAL))) is None:
+            data = self._member(key := self._key(day, _PACK), _JOURNAL)
         if day not in self._journals or self._journals[day][0] != data:
             self._journals[day] = data, () if data is None else self._parsed(key, data)
         return self._journals[day][1]
@@ -137,47 +148,38 @@ class Journals:
             known_format(f"{self.store.root}/{key}", _Format.model_validate_json(text).format_version)
             return _Journal.model_validate_json(text).entries
         except (OSError, EOFError, zlib.error, ValueError):
-            raise self._damaged(key) from None
+            raise self._damaged(key, " Or move it away, which gives up the day's record.") from None
 
-    def _replace(self, day: date, entries: Sequence[Entry]) -> None:
-        journal = _Journal(format_version=FORMAT_VERSION, entries=tuple(entries))
-        data = gzip.compress(journal.model_dump_json(exclude_defaults=True).encode(), compresslevel=6)
-        self.store.volume.write(self._key(day, _JOURNAL), data)
-        self._journals[day] = data, journal.entries
-
-    def _filed(self, day: date, entries: Sequence[Entry]) -> list[Entry]:
-        """Write their rows as a Parquet file for each table, in which the hours' plans compress well."""
-        name, files = f"{day}/{new_id()}", {}
+    def _parquet(self, entries: Sequence[Entry], level: int | None = None) -> dict[str, bytes]:
+        """A file for each table, in which the hours' like plans compress well."""
+        files = {}
         for table in {table for entry in entries for table in entry.tables}:
             own = {entry.id: self.rows(entry, table) for entry in entries if table in entry.tables}
-            ids = pl.Series("entry", [id for id, rows in own.items() for _ in range(rows.height)], pl.String)
+            ids = pl.Series("entry", list(own)).gather(
+                np.repeat(range(len(own)), list(map(len, own.values())))
+            )
             stacked = pl.concat(own.values(), rechunk=True).hstack([ids])
-            stacked.write_parquet(data := io.BytesIO(), statistics=False)
+            stacked.write_parquet(data := io.BytesIO(), compression_level=level, statistics=False)
             files[f"{table}.parquet"] = data.getvalue()
-        if files:
-            self.store.volume.write(self._file_key(name), packed(files))
-        return [entry.model_copy(update={"file": name}) if entry.tables else entry for entry in entries]
+        return files
 
     def _load(self, entry: Entry, table: str) -> None:
-        day, name = date.fromisoformat(entry.file.partition("/")[0]), f"{table}.parquet"
-        if (data := self.store.volume.read(key := self._file_key(entry.file))) is None:
-            # The day may have been packed since its journal was read.
-            entry = next((one for one in self._stored(day) if one.id == entry.id), entry)
-            data = self.store.volume.read(key := self._file_key(entry.file))
+        # The day may have been packed since its journal was read.
+        keys, name = [self._key(entry.day, file) for file in (entry.file, _PACK)], f"{table}.parquet"
         try:
-            rows = pl.read_parquet(unpacked(f"{self.store.root}/{key}", data, name)[name])
-        except (KeyError, FlexopsError, pl.exceptions.PolarsError):
-            raise self._damaged(key) from None
+            rows = pl.read_parquet(self._member(keys[0], name) or self._member(keys[1], name) or b"")
+        except pl.exceptions.PolarsError:
+            raise self._damaged(keys[0]) from None
         for (id,), own in rows.partition_by("entry", as_dict=True, include_key=False).items():
             self._rows[str(id), table] = with_every_column(table, [own])
         self._rows.setdefault((entry.id, table), no_rows(table))
 
-    def _key(self, day: date, name: str) -> str:
-        return f"{folder_key(LEDGER, self.site, day)}/{name}"
+    def _member(self, key: str, name: str) -> bytes | None:
+        with self.store.volume.opened(key) as file:
+            return unpacked(f"{self.store.root}/{key}", file, name).get(name)
 
-    def _file_key(self, file: str) -> str:
-        day, _, name = file.partition("/")
-        return self._key(date.fromisoformat(day), f"{file_name(name)}.zip")
+    def _key(self, day: date, name: str) -> str:
+        return f"{folder_key(LEDGER, self.site, day)}/{PurePath(name).name}"
 
     def _version_key(self, version: str) -> str:
         return f"{self.folder}/versions/{file_name(version)}.json.gz"
@@ -186,3 +188,10 @@ class Journals:
         return FlexopsError(
             f"{self.store.root}/{key} is damaged or lost. Restore it from a backup.{other_mend}"
         )
+
+
+def _journal(entries: Sequence[Entry]) -> bytes:
+    text = _Journal(format_version=FORMAT_VERSION, entries=tuple(entries)).model_dump_json(
+        exclude_defaults=True
+    )
+    return gzip.compress(text.encode(), compresslevel=6)

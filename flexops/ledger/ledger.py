@@ -36,9 +36,9 @@ class Ledger:
             "timezone": self.timezone,
             "tables": list(tables),
         }
-        entry = Entry(run=run, kind=kind, **stamp, **facts)
+        entry = Entry(day=day, run=run, kind=kind, **stamp, **facts)
         with self.batch():
-            self.journals.hold(day, entry, {table: conformed(table, rows) for table, rows in tables.items()})
+            self.journals.hold(entry, {table: conformed(table, rows) for table, rows in tables.items()})
             self._records = {}
         return entry
 

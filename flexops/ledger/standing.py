@@ -128,8 +128,7 @@ class StandingRuns:
 
     def behind(self, entry: Entry) -> list[Entry]:
         """Those that it rests on. The entry may be one of an earlier day."""
-        day = entry.run.at.astimezone(ZoneInfo(entry.timezone)).date() if entry.start else self.day
-        written = self.written if day == self.day else self.journals.entries(day)
+        written = self.written if entry.day == self.day else self.journals.entries(entry.day)
         by_id = {one.id: one for one in written if one.id in entry.rests_on}
         return [by_id[id] for id in entry.rests_on]
 

@@ -27,7 +27,7 @@ def pack_past_days(out: str | Path, today: date) -> Packed:
     done = Packed()
     for site, timezone in store.timezones().items():
         books = days_with_loose_books(store.state, site)
-        entries = [day for day, files in Journals(store, site).days().items() if files > 2]
+        entries = [day for day, files in Journals(store, site).days().items() if files > 1]
         for day in sorted(day for day in {*books, *entries} if day < today - DAY):
             try:
                 with (ledger := Ledger(store, site, timezone)).locked():

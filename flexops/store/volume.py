@@ -3,10 +3,10 @@
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, Protocol
+from typing import IO, Any, Protocol
 
 from flexops.core.errors import FlexopsError
 from flexops.store.address import s3_path
@@ -19,6 +19,9 @@ class Volume(Protocol):
     """A key is a relative path with forward slashes."""
 
     def read(self, key: str) -> bytes | None: ...
+
+    def opened(self, key: str) -> AbstractContextManager[IO[bytes] | None]:
+        """To read a part of a file."""
 
     def write(self, key: str, data: bytes) -> None:
         """A reader gets the old file or the new one, whatever becomes of the writer."""
@@ -46,6 +49,11 @@ class Folder:
         with self._explained("read", key), suppress(FileNotFoundError):
             return (self._root / key).read_bytes()
         return None
+
+    def opened(self, key: str) -> AbstractContextManager[IO[bytes] | None]:
+        with self._explained("read", key), suppress(FileNotFoundError):
+            return (self._root / key).open("rb")
+        return nullcontext()
 
     def write(self, key: str, data: bytes) -> None:
         with self._explained("write", key):
@@ -104,6 +112,11 @@ class Bucket:
                 if self._s3.get_file_info(path).size == len(data):
                     return data
         return None
+
+    def opened(self, key: str) -> AbstractContextManager[IO[bytes] | None]:
+        with self._explained("read", key), suppress(FileNotFoundError):
+            return closing(self._s3.open_input_file(f"{self._path}/{key}"))
+        return nullcontext()
 
     def write(self, key: str, data: bytes) -> None:
         path = f"{self._path}/{key}"

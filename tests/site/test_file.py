@@ -94,10 +94,17 @@ def test_a_mistake_is_named_with_its_line_and_mend(old, new, message):
     assert message in str(refused.value)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_file_saved_on_windows_reads_like_a_clean_one(tmp_path, encoding):
     (tmp_path / "site.yaml").write_bytes(SITE.replace("\n", "\r\n").encode(encoding))
     assert dict(load_site(tmp_path)) == dict(parse_site(SITE))
+
+
+@pytest.mark.parametrize("raw", [SITE.encode("utf-16-le"), SITE.encode() + "# Café\n".encode("cp1252")])
+def test_a_file_whose_encoding_could_only_be_guessed_is_refused(tmp_path, raw):
+    (tmp_path / "site.yaml").write_bytes(raw)
+    with pytest.raises(InputError, match="Save it as UTF-8"):
+        load_site(tmp_path)
 
 
 @pytest.mark.parametrize(
