@@ -277,7 +277,7 @@ def test_backfills_leave_a_live_day_alone_and_it_is_settled_on_a_new_tariff_only
         assert set(airflow.ended(f"{job}.plain", "backfill", 4)) == {"success"}
         assert f"{day} is left as it was run live" in airflow.logs(f"dag_id={job}.plain/*/*/*.log")
     assert files_of(out, "plain", day) == before
-    assert run.rows("results", day - timedelta(1))["basis"].item() == "replay"
+    assert run.store.read("results", "plain", day - timedelta(1))["basis"].item() == "replay"
 
     for name, current_site, eur in (("again", False, 24 * 0.2), ("anew", True, 24 * 0.5)):
         airflow.trigger("settlement.plain", name, day=str(day), current_site=current_site)
