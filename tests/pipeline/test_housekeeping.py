@@ -38,7 +38,7 @@ def plan(out, net_kw):
 
 @pytest.fixture(scope="module")
 def upgraded(tmp_path_factory):
-    """The day's rows are in three files."""
+    """The day has a journal and three files of rows."""
     out = tmp_path_factory.mktemp("upgraded")
     for folder in ("outbox", "_work", "sites", "receipts"):
         shutil.copytree(RELEASED / folder, out / folder)
@@ -69,9 +69,9 @@ def test_a_past_day_is_packed_byte_for_byte_and_reads_as_before(out):
     before = seen(out)
     assert all(before[0]) and all(before[1][-2:])
     assert pack_past_days(out, LATER - timedelta(1)).files == 0
-    assert pack_past_days(out, LATER).files == 23 + 3
+    assert pack_past_days(out, LATER).files == 23 + 4
     assert [path.name for path in (out / OUTBOX).iterdir()] == ["books.zip"]
-    assert sorted(Path(name).suffix for name in files(out / LEDGER)) == [".gz", ".zip"]
+    assert list(files(out / LEDGER)) == ["packed.zip"]
     with ZipFile(out / OUTBOX / "books.zip") as pack:
         assert {name: pack.read(name) for name in pack.namelist()} == files(RELEASED / OUTBOX)
     assert seen(out) == before
@@ -87,7 +87,7 @@ def test_what_is_written_later_is_read_beside_the_pack_and_joins_it(out):
         assert ([entry.revision for entry in curves], len(energy)) == ([1, 7], 1)
         assert [rows[0][1] for rows in tables[-3:]] == [1, 2, 3]
         pack_past_days(out, LATER)
-    assert len(files(out / LEDGER)) == 2
+    assert list(files(out / LEDGER)) == ["packed.zip"]
 
 
 @pytest.mark.slow
@@ -111,7 +111,7 @@ def test_between_any_two_changes_a_reader_finds_all_and_a_kill_loses_nothing(out
             break
         except SystemExit:
             assert attempt < 10
-    assert attempt > 3 and len(files(out / OUTBOX) | files(out / LEDGER)) == 3
+    assert attempt > 3 and len(files(out / OUTBOX) | files(out / LEDGER)) == 2
 
 
 def test_damage_is_named_and_is_never_packed_over(out):
