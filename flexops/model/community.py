@@ -1,4 +1,4 @@
-"""Members' meters and the pool between them.
+"""Members' meters and their wiring, the pool between them, and the limits on their net power.
 
 Members with the same tariff are interchangeable in the pool, so it has variables for each
 tariff and not for each member. The optimum is the same and is found many times faster.
@@ -14,14 +14,20 @@ from flexops.core.time import Floats
 from flexops.model.block import Block
 from flexops.model.expressions import total
 from flexops.model.peak_charge import peak_eur
-from flexops.model.problem import Owner
-from flexops.model.wiring import keep_connection, keep_wiring
+from flexops.model.problem import Owner, Problem
+from flexops.site.grid_services import GridService
 from flexops.site.members import Member
 
 HEAT_DEMAND = Limit("heat_demand_kw", "kW", Firmness.CONNECTION)
 HEAT_DUMPED = Limit("min_load", "kW", Firmness.CONNECTION)
 CONTRACTED = Limit("contracted_kw", "kW", Firmness.CONNECTION)
 FEED_IN = Limit("export_kw", "kW", Firmness.CONNECTION)
+
+CONNECTION: Owner = "", "connection"
+SHARED_IMPORT, SHARED_EXPORT = (
+    Limit(field, "kW", Firmness.CONNECTION) for field in ("import_kw", "export_kw")
+)
+_INVERTER = Limit("inverters.power_kw", "kW", Firmness.CONNECTION)
 
 
 @dataclass(frozen=True)
@@ -152,3 +158,60 @@ def _build_group(m: Block, meters: Sequence[MeterTerms]) -> Group:
     if pool:
         costs += [m.values(pool.fee) * pool_in, m.values(pool.price) * (pool_in - pool_out)]
     return Group(meters, buy, sell, pool_in, pool_out, total(costs, periods))
+
+
+def keep_wiring(m: Block, member: Member, operations: Sequence[tuple[Asset, Operation]]) -> list[Terms]:
+    """Give what each inverter clips off PV that cannot be told to give less."""
+    periods, clipped = len(m.periods), []
+    for number, group in enumerate(member.power_groups):
+        own = [(asset, operation) for asset, operation in operations if asset.id in group.assets]
+        power = total((operation.power_kw for _, operation in own), periods)
+        if group.with_load:
+            sun = (
+                op.unattended_kw for a, op in operations if a.can_generate and op.unattended_kw is not None
+            )
+            m.at_most(f"own_use_{number}", -power, sum(sun, m.values(member.load_kw)).clip(0))
+            continue
+        free = (op.unattended_kw for a, op in own if op.unattended_kw is not None and not a.can_be_capped)
+        excess_kw = (group.least_kw - sum(free, np.zeros(periods))).clip(0)
+        clipped.append(m.variables(f"clipped_{number}_kw", 0, excess_kw))
+        through = m.variables(f"inverter_{number}_kw", -np.inf, np.inf)
+        m.equal(f"inverter_{number}", through, power + clipped[-1])
+        m.keep_above(_INVERTER, through, group.least_kw)
+        m.keep_below(_INVERTER, through, group.most_kw)
+    return clipped
+
+
+def keep_connection(m: Block, net_kw: Terms) -> None:
+    """`net_kw` must be plain variables."""
+    if connection := m.problem.site.connection:
+        own = m.child(CONNECTION)
+        own.keep_below(SHARED_IMPORT, net_kw, connection.import_kw)
+        own.keep_above(SHARED_EXPORT, net_kw, -connection.most_export_kw)
+
+
+def owner_of(service: GridService) -> Owner:
+    """A service belongs to no member."""
+    return "", service.id
+
+
+def services_due(problem: Problem) -> list[GridService]:
+    """Those that bind in some period of the horizon."""
+    due = (service for service in problem.services if service.periods(problem.periods).any())
+    return sorted(due, key=lambda service: service.id)
+
+
+def keep_services(m: Block, net_kw: Terms) -> None:
+    """`net_kw` must be plain variables."""
+    for service in services_due(m.problem):
+        ceiling = np.where(service.periods(m.periods), service.ceiling_kw, np.nan)
+        m.child(owner_of(service)).keep_below(Limit(service.field, "kW", Firmness.TARGET), net_kw, ceiling)
+
+
+def cap_kw(problem: Problem) -> Floats:
+    """The lowest ceiling in each period of the horizon, the connection's included, or else NaN."""
+    connection = problem.site.connection
+    cap = np.full(len(problem.horizon), connection.import_kw if connection else np.nan)
+    for service in problem.services:
+        cap = np.fmin(cap, np.where(service.periods(problem.horizon.periods), service.ceiling_kw, np.nan))
+    return cap

@@ -9,9 +9,8 @@ from pyomo.common.gc_manager import PauseGC
 from flexops.assets.asset import Firmness
 from flexops.core.time import Floats
 from flexops.model.block import Block
-from flexops.model.community import MeterTerms, build_community
+from flexops.model.community import MeterTerms, build_community, keep_services, services_due
 from flexops.model.expressions import compiled, is_number, total
-from flexops.model.grid_services import keep_services, services_due
 from flexops.model.problem import Problem
 from flexops.model.program import Program
 from flexops.model.schedule import Readout, Schedule

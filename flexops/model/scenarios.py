@@ -13,11 +13,10 @@ from flexops.assets.asset import Asset
 from flexops.core.fields import Bands, Quantity, Role, Series
 from flexops.core.time import Floats
 from flexops.model.block import Block
-from flexops.model.emissions import emissions_kg
 from flexops.model.expressions import compiled
 from flexops.model.model import Model
 from flexops.model.problem import Concessions, Problem
-from flexops.model.schedule import Schedule, Shortfall
+from flexops.model.schedule import Schedule, Shortfall, emissions_kg
 from flexops.site.members import Member
 from flexops.site.scenarios import Scenario
 from flexops.solver.linear import Linear

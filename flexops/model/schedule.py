@@ -174,3 +174,13 @@ class Readout:
 
 def _share(part: Floats, rest: Floats) -> Floats:
     return np.divide(part, part + rest, out=np.zeros_like(part), where=part + rest > 0)
+
+
+def emissions_kg(problem: Problem, schedule: Schedule) -> Floats | None:
+    """The CO2 in each period; None if the site gives no factors."""
+    if (co2 := problem.site.co2) is None:
+        return None
+    hours, nothing = problem.horizon.hours, np.zeros(len(problem.horizon))
+    bought_kw = sum((meter.buy_kw for meter in schedule.meters.values()), nothing)
+    gas_kw = sum((plan.gas_kw for plan in schedule.assets.values() if plan.gas_kw is not None), nothing)
+    return hours * (problem.inputs.values(co2.grid_kg_per_kwh) * bought_kw + co2.gas_kg_per_kwh * gas_kw)

@@ -10,13 +10,11 @@ from flexops.assets.asset import Firmness
 from flexops.core.errors import InputError
 from flexops.core.time import Floats
 from flexops.model.block import NEGLIGIBLE, Block
-from flexops.model.community import HEAT_DEMAND, HEAT_DUMPED
+from flexops.model.community import CONNECTION, HEAT_DEMAND, HEAT_DUMPED, owner_of, services_due
 from flexops.model.expressions import compiled, terms
-from flexops.model.grid_services import owner_of, services_due
 from flexops.model.model import Model
 from flexops.model.problem import Concessions, Owner, Problem
 from flexops.model.schedule import Schedule, Shortfall
-from flexops.model.wiring import CONNECTION
 from flexops.planning.budget import Budget
 from flexops.site.members import Member
 from flexops.solver.backend import InfeasibleError

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from flexops.core.direction import SIGNS
 from flexops.core.time import HOUR, Floats
-from flexops.model.grid_services import cap_kw
+from flexops.model.community import cap_kw
 from flexops.model.headroom import Targets
 from flexops.model.model import Model
 from flexops.model.problem import Problem

@@ -5,7 +5,7 @@ from datetime import datetime
 import numpy as np
 
 from flexops.core.time import HOUR, Floats
-from flexops.model.grid_services import cap_kw
+from flexops.model.community import cap_kw
 from flexops.model.problem import Problem
 from flexops.planning.commitments import Commitments
 

@@ -11,11 +11,10 @@ import polars as pl
 
 from flexops.assets.asset import STORED
 from flexops.core.time import Floats, Horizon
-from flexops.model.emissions import emissions_kg
-from flexops.model.grid_services import services_due
+from flexops.model.community import services_due
 from flexops.model.problem import Owner, Problem, States
 from flexops.model.scenarios import Hedged, Outcome
-from flexops.model.schedule import AssetSchedule, MeterSchedule, Schedule, Shortfall
+from flexops.model.schedule import AssetSchedule, MeterSchedule, Schedule, Shortfall, emissions_kg
 from flexops.planning.budget import Solve
 from flexops.planning.day_ahead.baseline import Baseline
 from flexops.planning.day_ahead.curve import Curve

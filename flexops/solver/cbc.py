@@ -1,6 +1,7 @@
-"""CBC, as a program. Its basis is kept in a file from one solve to the next.
+"""CBC, as a program that reads an MPS file. Its basis is kept in a file from one solve to the next.
 
-Builds of CBC differ, and users bring their own. So each answer is verified before it is used.
+Builds of CBC differ, and users bring their own. So each answer is verified against the program, by the
+Karush-Kuhn-Tucker conditions, before it is used.
 """
 
 import os
@@ -11,6 +12,7 @@ import sysconfig
 import tempfile
 import time
 import weakref
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,9 +20,8 @@ import numpy as np
 from flexops.core.errors import FlexopsError
 from flexops.core.time import Floats
 from flexops.solver.backend import Incumbent, InfeasibleError, OutOfTimeError, Vertex
+from flexops.solver.highs import Session
 from flexops.solver.linear import Matrices
-from flexops.solver.mps import write_mps
-from flexops.solver.verify import is_integer_feasible, is_optimal
 
 _GRACE_SECONDS = 5
 # A gate that is months away gives more time than the system can wait for.
@@ -32,6 +33,12 @@ _JANITOR = 'trap "" TERM HUP; read -r line; kill -s TERM 0; rm -rf -- "$0"'
 _KEEP_BOUNDS = ["-boundPropLevel", "off", "-singletonBounds", "off"]
 _COLD_STARTS = (["-dualSimplex"], ["-presolve", "off", "-primalSimplex"])
 _HEADER_BYTES = 16
+
+# MPS readers drop a row without bounds, which would shift the rows after it.
+_FAR = 1e12
+
+# A hundred times the solvers' own, which apply to the program as they have scaled it.
+_TOLERANCE = 1e-5
 
 
 def executable() -> str:
@@ -173,3 +180,42 @@ def _lower_bound(log: str) -> float:
         return -np.inf
     bound = float(printed[-1])
     return bound - max(5e-4, 5e-6 * abs(bound))
+
+
+def write_mps(path: Path, lp: Matrices, cost: Floats, *, integer: bool) -> None:
+    """Columns and rows are numbered, so no user's text reaches a solver."""
+    unbounded = np.isinf(lp.row_lower) & np.isinf(lp.row_upper)
+    session = Session({})
+    session.load(replace(lp, row_upper=np.where(unbounded, _FAR, lp.row_upper)), cost)
+    if integer:
+        session.make_integer()
+    session.highs.writeModel(str(path))
+
+
+def is_feasible(lp: Matrices, x: Floats) -> bool:
+    """Whether x obeys every bound and every row. Integer columns may be fractional."""
+    return bool(np.all(_slacks(lp, x) >= -_TOLERANCE))
+
+
+def is_integer_feasible(mip: Matrices, x: Floats) -> bool:
+    return is_feasible(mip, x) and bool(np.all(np.abs(x - x.round())[mip.integer] <= _TOLERANCE))
+
+
+def is_optimal(lp: Matrices, cost: Floats, vertex: Vertex) -> bool:
+    """Whether x is feasible and its duals prove that nothing costs less."""
+    if len(vertex.row_duals) != lp.rows or not is_feasible(lp, vertex.x):
+        return False
+    size = 1 + np.abs(cost) + np.abs(vertex.row_duals) @ abs(lp.matrix)
+    reduced_cost = cost - vertex.row_duals @ lp.matrix
+    is_stationary = np.abs(reduced_cost - vertex.column_duals) <= _TOLERANCE * size
+    # Complementary slackness: a positive dual needs a lower bound that binds, a negative one an upper.
+    duals = np.append(vertex.column_duals / size, vertex.row_duals / (1 + np.abs(cost).max(initial=0)))
+    slack = np.where(duals > 0, *_slacks(lp, vertex.x))
+    return bool(np.all(is_stationary) and np.all(np.minimum(np.abs(duals), slack) <= _TOLERANCE))
+
+
+def _slacks(lp: Matrices, x: Floats) -> Floats:
+    """How far columns, then rows, are above their lower and below their upper bounds, for their size."""
+    values, size = np.append(x, lp.matrix @ x), 1 + np.append(np.abs(x), abs(lp.matrix) @ np.abs(x))
+    lower, upper = np.append(lp.lower, lp.row_lower), np.append(lp.upper, lp.row_upper)
+    return np.array([(values - lower) / size, (upper - values) / size])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from flexops.solver.backend import Vertex
-from flexops.solver.verify import is_integer_feasible, is_optimal
+from flexops.solver.cbc import is_integer_feasible, is_optimal
 from tests.solver.programs import INF, program
 
 # 3 kW from two sources of 2 kW, which cost 1 and 4. The second sets the price.

@@ -19,7 +19,7 @@ from flexops.assets.asset import Firmness
 from flexops.core.direction import SIGNS, Direction
 from flexops.core.time import HOUR, Floats, Periods
 from flexops.model.activation_case import PLAN, ActivationCase, CaseModel
-from flexops.model.grid_services import cap_kw
+from flexops.model.community import cap_kw
 from flexops.planning.activation_probability import PremiumTier
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Commitments
