@@ -13,9 +13,9 @@ from datetime import UTC, datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from flexops.pipeline.run import ReplayRuns
 from flexops.pipeline.lead_time import Requests, cells_of, study_of
-from flexops.planning.studies.lead_time import closed_loop
+from flexops.pipeline.run import ReplayRuns
+from flexops.planning.lead_time import closed_loop
 from flexops.site.file import load_site
 
 

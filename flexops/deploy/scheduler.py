@@ -17,7 +17,7 @@ PRELOADED = (
     "flexops.market.uftp.records",
     "flexops.planning.real_time.reschedule",
     "flexops.planning.reserve.firm",
-    "flexops.planning.studies.lead_time",
+    "flexops.planning.lead_time",
     "flexops.sources.services.client",
     "jinja2",
     "plotly.basedatatypes",

@@ -17,8 +17,15 @@ from flexops.model.model import Model
 from flexops.model.problem import Problem
 from flexops.pipeline.day_ahead import inputs
 from flexops.pipeline.run import Run
-from flexops.planning.studies.lead_time import SAME_EUR_PER_KWH, SAME_SHARE, PricedRequest, Study, sweep
-from flexops.planning.studies.rolling import look_ahead_hours, roll
+from flexops.planning.lead_time import (
+    SAME_EUR_PER_KWH,
+    SAME_SHARE,
+    PricedRequest,
+    Study,
+    look_ahead_hours,
+    roll,
+    sweep,
+)
 
 _BEFORE_H, _AFTER_H = 24, 48
 _POWERS_EACH_WAY = 12

@@ -12,9 +12,18 @@ from flexops.forecast.history import QUARTERS_A_DAY
 from flexops.forecast.seasonal import RECENT_DAYS
 from flexops.model.problem import Owner
 from flexops.pipeline.feed import Feed, Forecast
-from flexops.planning.activation_probability import PAST_DAYS, Balancing, PremiumTier, foreseen, learned
-from flexops.planning.reserve.margins import exposure, margin_kw, scenario_margin_kw, unavailable_share
-from flexops.planning.uncertainty import Uncertainty
+from flexops.planning.uncertainty import (
+    PAST_DAYS,
+    Balancing,
+    PremiumTier,
+    Uncertainty,
+    exposure,
+    foreseen,
+    learned,
+    margin_kw,
+    scenario_margin_kw,
+    unavailable_share,
+)
 from flexops.site.products import Reserve
 from flexops.site.schema import Site
 

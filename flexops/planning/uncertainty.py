@@ -1,12 +1,126 @@
-"""What a plan cannot know, and allows for."""
+"""What a plan cannot know, and allows for: activations, forecast errors, and cars that may be away.
 
-from collections.abc import Mapping, Sequence
+How often the system pays which premium is learned from past prices. Each direction's premiums are split into
+tiers at their mean, and any upper tier again at its own. Premiums have a long tail, so two such tiers tell
+the usual from the rare well enough to plan with.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from statistics import NormalDist
 
-from flexops.core.direction import ByDirection
+import numpy as np
+from numpy.typing import NDArray
+
+from flexops.core.direction import SIGNS, ByDirection, Direction
+from flexops.core.fields import Role, Series
 from flexops.core.time import Floats
 from flexops.model.problem import Owner
-from flexops.planning.activation_probability import PremiumTier
+from flexops.site.inputs import Inputs
+from flexops.site.schema import Site, Use
+
+PAST_DAYS = 28
+_QUARTERS_A_DAY = 96
+_SMOOTHING_QUARTERS = 6
+_REMEMBERED_QUARTERS = 12
+# An estimate for one time of day, or after one kind of quarter-hour, starts as this many ordinary cases.
+_PRIOR_CASES = 20
+_UNKNOWN, _IDLE = -2, -1
+
+_FEWEST_DAYS = 3
+_BLIND_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class PremiumTier:
+    """The activations in one direction whose premiums are alike."""
+
+    direction: Direction
+    chance: Floats
+    """In each period."""
+    premium: Floats
+    """Their mean in each period, in EUR/kWh."""
+
+    def over(self, count: int) -> "PremiumTier":
+        """In periods that are this many times as long."""
+        chance, income = (
+            a.reshape(-1, count).mean(axis=1) for a in (self.chance, self.chance * self.premium)
+        )
+        return PremiumTier(self.direction, chance, income / chance.clip(min=1e-12))
+
+
+@dataclass(frozen=True)
+class Balancing:
+    """What the system did in each of some quarter-hours; NaN where that is not known."""
+
+    need: Floats
+    """1 up, -1 down, 0 nothing."""
+    premium: ByDirection
+
+    @classmethod
+    def of(cls, need: Floats, reference: Floats, up: Floats, down: Floats) -> "Balancing":
+        return cls(need, {"up": up - reference, "down": reference - down})
+
+    def in_tiers(self, most: int) -> tuple[list[Direction], NDArray[np.intp], Floats]:
+        """Each tier's direction, and each quarter-hour's tier and premium."""
+        known = np.isfinite(self.need + self.premium["up"] + self.premium["down"])
+        tier, paid = np.where(known, _IDLE, _UNKNOWN), np.zeros(len(known))
+        directions: list[Direction] = []
+        for direction, sign in SIGNS.items():
+            premium = self.premium[direction]
+            rest = known & (self.need == -sign) & (premium >= 0)
+            for _ in range(most):
+                if rest.any():
+                    tier[rest], paid[rest] = len(directions), premium[rest]
+                    directions.append(direction)
+                    rest &= premium > premium[rest].mean() + 1e-9
+        return directions, tier, paid
+
+
+def foreseen(coming: Balancing, tiers: int) -> list[PremiumTier]:
+    """With hindsight, each chance is 0 or 1."""
+    directions, tier, paid = coming.in_tiers(tiers)
+    return [PremiumTier(direction, 1.0 * (tier == k), paid) for k, direction in enumerate(directions)]
+
+
+def learned(past: Balancing, quarters: int, tiers: int) -> list[PremiumTier]:
+    """For the quarter-hours after whole days of `past`: by the time of day, and by the last one known."""
+    directions, tier, paid = past.in_tiers(tiers)
+    if not directions:
+        return []
+    known = tier != _UNKNOWN
+    slots, seen = np.arange(quarters) % _QUARTERS_A_DAY, _by_time_of_day(known)
+    chances, premiums = [], []
+    for k in range(len(directions)):
+        inside = tier == k
+        usual, cases = inside.sum() / known.sum(), _by_time_of_day(inside)
+        chance = _shrunk(cases, seen, usual)[slots]
+        chances.append(chance * _persistence(tier, inside, usual, quarters))
+        premiums.append(_shrunk(_by_time_of_day(paid * inside), cases, paid[inside].mean())[slots])
+    total = np.sum(chances, axis=0).clip(min=1)
+    return [PremiumTier(d, c / total, p) for d, c, p in zip(directions, chances, premiums, strict=True)]
+
+
+def _by_time_of_day(values: Floats | NDArray[np.bool_]) -> Floats:
+    """Sums for each quarter-hour of the day, in which its neighbours count too."""
+    apart = np.abs(np.subtract.outer(np.arange(_QUARTERS_A_DAY), np.arange(_QUARTERS_A_DAY)))
+    weights = np.exp(-0.5 * (np.minimum(apart, _QUARTERS_A_DAY - apart) / _SMOOTHING_QUARTERS) ** 2)
+    return np.asarray(weights @ values.reshape(-1, _QUARTERS_A_DAY).sum(axis=0))
+
+
+def _shrunk(total: Floats, cases: Floats, usual: float) -> Floats:
+    return (total + _PRIOR_CASES * usual) / (cases + _PRIOR_CASES)
+
+
+def _persistence(tier: NDArray[np.intp], inside: NDArray[np.bool_], usual: float, quarters: int) -> Floats:
+    """How many times likelier than usual a tier has been, so long after one like the last that is known."""
+    last = int(np.flatnonzero(tier != _UNKNOWN)[-1])
+    alike, factors = np.flatnonzero(tier == tier[last]), np.ones(quarters)
+    for t, lag in enumerate(range(len(tier) - last, _REMEMBERED_QUARTERS + 1)[:quarters]):
+        later = alike[alike + lag <= last] + lag
+        factors[t] = _shrunk(inside[later].sum(), (tier[later] != _UNKNOWN).sum(), usual) / usual
+    return factors
 
 
 @dataclass(frozen=True)
@@ -25,3 +139,65 @@ class Uncertainty:
     """Whether they are sure to come, as in hindsight."""
     imbalance_price: float = 0
     """The usual size of the imbalance price's distance from the reference price."""
+
+
+def exposure(site: Site, direction: Direction) -> dict[str, float]:
+    """Weights on the series whose excess over their forecast works against a change in this direction."""
+    weights: dict[str, float] = defaultdict(float)
+    for use, sign in _against(site, direction):
+        if isinstance(use.quantity, Series):
+            weights[use.quantity.series] += sign * use.quantity.scale
+    return dict(weights)
+
+
+def scenario_margin_kw(site: Site, inputs: Inputs, direction: Direction) -> Floats:
+    """How far the worst of the site's scenarios works against a change in this direction."""
+    worst = np.zeros(len(inputs.horizon))
+    for scenario in site.scenarios:
+        excess = {Role.LOAD: scenario.load - 1, Role.PV: scenario.pv - 1}
+        parts = (
+            sign * excess[use.role] * inputs.values(use.quantity) for use, sign in _against(site, direction)
+        )
+        worst = np.maximum(worst, sum(parts))
+    return worst
+
+
+def _against(site: Site, direction: Direction) -> Iterator[tuple[Use, int]]:
+    """Loads and panels, with 1 where more works against the change, and -1 where less does.
+
+    More sun than forecast cannot spoil a downward change where the panels can be capped.
+    """
+    for use in site.uses():
+        if use.role is Role.LOAD:
+            yield use, -SIGNS[direction]
+        elif use.role is Role.PV and not (direction == "down" and use.asset and use.asset.can_be_capped):
+            yield use, SIGNS[direction]
+
+
+def margin_kw(errors: Floats, confidence: float, forecast_kw: Floats) -> Floats:
+    """For each period, the error that is exceeded only in 1 - confidence of cases.
+
+    `errors` has a row for each past day. A few weeks give each period's spread but not its tail,
+    so the tail comes from all periods' errors together, each divided by its own spread. With
+    hardly any history, half of whatever had to be forecast is held back.
+    """
+    seen = np.isfinite(errors).sum(axis=0)
+    spread = np.sqrt(np.nansum(errors**2, axis=0) / seen.clip(min=1))
+    usable = (seen >= _FEWEST_DAYS) & (spread > 1e-9)
+    tail = np.nanquantile(errors[:, usable] / spread[usable], confidence) if usable.any() else 0.0
+    return np.where(seen >= _FEWEST_DAYS, max(float(tail), 0) * spread, _BLIND_SHARE * forecast_kw)
+
+
+def unavailable_share(chances: Mapping[Owner, Floats], confidence: float) -> dict[Owner, Floats]:
+    """The share of each car's power that is not counted on, given its chance of being plugged in.
+
+    The number of cars present is taken as normal, and each bears its part of the spread. So a lone car
+    counts only while it is nearly sure to be there, and a large fleet for nearly all that is expected.
+    """
+    spread = np.sqrt(np.sum([chance * (1 - chance) for chance in chances.values()], axis=0))
+    deviations = NormalDist().inv_cdf(confidence)
+    return {
+        owner: np.minimum(deviations * (1 - chance) / spread.clip(min=1e-9), 1)
+        for owner, chance in chances.items()
+        if (chance < 1).any()
+    }

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from flexops.planning.activation_probability import Balancing, PremiumTier, foreseen, learned
+from flexops.planning.uncertainty import Balancing, PremiumTier, foreseen, learned
 
 DAYS = 28
 

@@ -20,8 +20,7 @@ from flexops.pipeline.workers import workers
 from flexops.planning.budget import Solve
 from flexops.planning.day_ahead.baseline import plan_baseline
 from flexops.planning.day_ahead.curve import plan_curve
-from flexops.planning.day_ahead.exclusivity import Sale, exclusive_groups
-from flexops.planning.day_ahead.window import curve_margin_kwh
+from flexops.planning.day_ahead.window import Sale, curve_margin_kwh, exclusive_groups
 from flexops.planning.tables import (
     DAY_END,
     Tables,

@@ -7,8 +7,8 @@ import numpy as np
 
 from flexops.core.direction import SIGNS, Direction
 from flexops.core.time import Floats
-from flexops.planning.activation_probability import PremiumTier
 from flexops.planning.reserve.firm import biddable
+from flexops.planning.uncertainty import PremiumTier
 from flexops.site.products import Reserve
 
 Steps = list[tuple[float, float]]

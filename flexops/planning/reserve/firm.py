@@ -21,12 +21,18 @@ from flexops.model.schedule import Schedule
 from flexops.planning.budget import Budget, Solve
 from flexops.planning.commitments import Bidding, Commitments
 from flexops.planning.concessions import concessions_for, with_concessions
-from flexops.planning.day_ahead.exclusivity import MAX_PROOFS, Group, Sale, acceptances
-from flexops.planning.day_ahead.window import hold_unmovable, hours_of, periods_of
+from flexops.planning.day_ahead.window import (
+    MAX_PROOFS,
+    Group,
+    Sale,
+    acceptances,
+    hold_unmovable,
+    hours_of,
+    periods_of,
+)
 from flexops.planning.delivery import END_TARGET, penalty_price
 from flexops.planning.period_aggregation import lengthening
-from flexops.planning.reserve.duties import duty, price_of_withholding
-from flexops.planning.reserve.standby import Standby
+from flexops.planning.reserve.standby import Standby, duty, price_of_withholding
 from flexops.planning.uncertainty import Uncertainty
 from flexops.site.products import Reserve, Window
 from flexops.solver.backend import InfeasibleError, OutOfTimeError

@@ -9,25 +9,34 @@ Beside the plan stand two kinds of activation case:
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import timedelta
 
 import numpy as np
 from numpy.typing import NDArray
 
-from flexops.assets.asset import Firmness
+from flexops.assets.asset import STORED, Firmness
 from flexops.core.direction import SIGNS, Direction
 from flexops.core.time import HOUR, Floats, Periods
 from flexops.model.activation_case import PLAN, ActivationCase, CaseModel
+from flexops.model.block import NEGLIGIBLE
 from flexops.model.community import cap_kw
-from flexops.planning.activation_probability import PremiumTier
+from flexops.model.expressions import compiled
+from flexops.model.problem import Owner, Problem
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Commitments
-from flexops.planning.delivery import deliver, same_bid_period
-from flexops.planning.reserve.duties import Duty
-from flexops.planning.reserve.needs import later_needs
-from flexops.planning.uncertainty import Uncertainty
+from flexops.planning.delivery import deliver, is_held, same_bid_period
+from flexops.planning.uncertainty import PremiumTier, Uncertainty
+from flexops.products import PRODUCTS
+from flexops.site.products import Reserve
 from flexops.solver.linear import Indices, Linear
+from flexops.solver.optimiser import Effort
+
+# The share of a margin that a forecast error uses up, on average.
+_MARGIN_NEEDED = 0.25
+# Both are in EUR for each kW and hour. An award obliges even where its fine is next to nothing.
+_OBLIGATION_PRICE = 0.1
+_STEADINESS_PRICE = 0.01
 
 Mask = NDArray[np.bool_]
 
@@ -36,6 +45,73 @@ _RARE = 1e-6
 # In EUR for each kW and hour. It only makes the program find all the headroom that there is.
 _HEADROOM_PRICE = 1e-4
 _SERVICE_MARGIN = 0.25
+
+# So low that no commitment and no comfort is given up for it.
+_EUR_PER_UNIT_HELD = 1e-5
+
+
+@dataclass(frozen=True)
+class Duty:
+    """The headroom that must be kept in one direction, that which may be sold, and what lacking either costs.
+
+    Prices are in EUR for each kW and hour.
+    """
+
+    most_kw: Floats
+    """That may be bid."""
+    owed_kw: Floats
+    """That is bid, or else awarded."""
+    withheld_price: Floats
+    margin_kw: Floats
+    margin_price: Floats
+    """Zero where no margin is needed."""
+
+    def aggregated(self, problem: Problem) -> "Duty":
+        return Duty(*(problem.inputs.means(getattr(self, field.name)) for field in fields(self)))
+
+
+def duty(
+    problem: Problem, commitments: Commitments, uncertainty: Uncertainty, direction: Direction, price: float
+) -> Duty:
+    """By period of the horizon. `price` is the penalty for failing a bid that stands."""
+    site, nothing = problem.site, np.zeros(len(problem.horizon))
+    margin_kw = uncertainty.margin_kw.get(direction, nothing)
+    margin_price = np.where(
+        is_held(site, commitments) & site.rules.has_gate_baseline, _STEADINESS_PRICE, nothing
+    )
+    for order in (order for order in commitments.activations if order.direction == direction):
+        stated = site.flexibility.shortfall_price
+        fine = order.price_eur_per_kwh if stated is None else stated
+        at_stake = order.price_eur_per_kwh + fine if PRODUCTS[order.product].is_scheduled else price
+        margin_price = np.maximum(margin_price, _MARGIN_NEEDED * at_stake * commitments.during(order))
+    if site.reserve is None or (bidding := commitments.bidding) is None:
+        return Duty(nothing, nothing, nothing, margin_kw, margin_price)
+
+    reserve, awarded = site.reserve, commitments.awarded_kw[direction]
+    closed, standing = commitments.before(bidding.closed_until), bidding.standing_kw[direction]
+    sellable = ~commitments.before(bidding.known_until) & (commitments.may_stack[direction] | closed)
+    if not site.rules.has_gate_baseline:
+        sellable &= np.isfinite(commitments.baseline_kw)
+    if not reserve.rules.bids_only_awards:
+        # Bids are rounded down to the step, and a bidding group a watt short of its award lacks a megawatt.
+        awarded = np.ceil((awarded / reserve.step_kw).round(4)) * reserve.step_kw
+    most = np.where(closed, standing, awarded if reserve.rules.bids_only_awards else np.inf)
+    owed = np.where(closed, standing, awarded) * sellable
+    award_price = price_of_withholding(reserve, commitments.capacity_price[direction])
+    withheld_price = np.where(closed, price, award_price) * (owed > 0)
+    return Duty(np.where(sellable, most, 0), owed, withheld_price, margin_kw, margin_price)
+
+
+def price_of_withholding(reserve: Reserve, capacity_price: Floats) -> Floats:
+    """The most that an hourly plan pays to keep the headroom for an award."""
+    obligation = reserve.shortfall_price if reserve.rules.bids_only_awards else _OBLIGATION_PRICE
+    return np.asarray((1 + reserve.withheld_penalty) * capacity_price.clip(min=0) + obligation)
+
+
+def duties(
+    problem: Problem, commitments: Commitments, uncertainty: Uncertainty, price: float
+) -> dict[Direction, Duty]:
+    return {d: duty(problem, commitments, uncertainty, d, price).aggregated(problem) for d in SIGNS}
 
 
 @dataclass(frozen=True)
@@ -47,7 +123,6 @@ class Envelope:
     """The part of that which may be bid."""
     thin_kw: Linear
     """How much of the margin is lacking."""
-    thin_price: Floats
 
 
 class Standby:
@@ -161,7 +236,7 @@ class Standby:
             program.require((sure_kw + over + np.nan_to_num(self._cap_kw))[capped], lower=0)
             rate += _SERVICE_MARGIN * penalty_price * over
         self._eur.append(rate.sum(hours))
-        return Envelope(case, reach, headroom, thin, thin_price)
+        return Envelope(case, reach, headroom, thin)
 
     def _add_tier(self, tier: PremiumTier, chance: Floats) -> ActivationCase:
         program, due = self.model.program, chance > 0
@@ -210,3 +285,54 @@ def _anchors(periods: Periods, run: timedelta) -> Indices:
     """For each period, the first one of a run of activations that lasts until its hour is over."""
     ends = (max(end, hour + HOUR) for hour, end in zip(periods.clock_hours, periods.edges[1:], strict=True))
     return np.array([min(periods.ended_by(end - run), t) for t, end in enumerate(ends)])
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What activations must leave in storage, so that later trips, draws and deliveries can still be met."""
+
+    stored: Linear
+    """Each asset's stored energy or, where it has none, its one state variable."""
+    least: Floats
+    most: Floats
+
+
+def later_needs(model: CaseModel, missed_eur: Linear, budget: Budget, *, committed: bool) -> Needs | None:
+    """The emptiest plan that meets them is a floor for every activation. The fullest one is a ceiling.
+
+    Only storage with a need of its own is held to them, unless the community is `committed`.
+    """
+    program, operations = model.program, model.community.operations
+    limits = (kept for block in model.community.block.walk() for kept in block.limits)
+    needy = {kept.owner for kept in limits if kept.limit.firmness is Firmness.NEED}
+    can_pause = {(m.id, asset.id) for m in model.problem.members for asset in m.assets if asset.can_pause}
+    names: dict[Owner, str] = {
+        owner: STORED if STORED in plan.state else next(iter(plan.state))
+        for owner, plan in operations.items()
+        if (STORED in plan.state or len(plan.state) == 1)
+        and owner in can_pause
+        and (committed or owner in needy)
+    }
+    if not names:
+        return None
+    stored = compiled(np.concatenate([operations[owner].state[name] for owner, name in names.items()]))
+    is_energy = np.repeat([name == STORED for name in names.values()], len(model.problem.periods))
+    bounds = dict(zip((-1, 1), stored.range(program.matrices.lower, program.matrices.upper), strict=True))
+    optimiser = model.new_optimiser()
+
+    def extreme(sign: int) -> Floats:
+        # A counter, such as of hours run, may have no extreme.
+        bounded = is_energy | np.isfinite(bounds[sign])
+        objective = missed_eur + model.discomfort_eur + stored.sum(-sign * _EUR_PER_UNIT_HELD * bounded)
+        effort = Effort(budget.left, search_seconds=0, gap=np.inf)
+        # An activation can move storage further than a plan that is held to its baseline or tolerance can.
+        with program.temporary_rows(model.tied_to_itself(names, sign)):
+            found = stored(optimiser.minimise(objective, effort).x)
+        return np.where(bounded, found + sign * NEGLIGIBLE, sign * np.inf)
+
+    least, most = extreme(-1), np.full(len(stored), np.inf)
+    # A room can also be too warm for later, and a basin too full.
+    if committed or any(operations[o].temperature_c is not None or names[o] != STORED for o in names):
+        with program.temporary_rows(program.require(stored, lower=least)):
+            most = extreme(1)
+    return Needs(stored, least, most)

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from flexops.planning.day_ahead.envelope import CostEnvelope, CostLine
+from flexops.planning.day_ahead.curve import CostEnvelope, CostLine
 
 PRICES = np.linspace(0, 1, 101)
 schedules = st.lists(st.tuples(st.integers(1, 50), st.integers(0, 30)), max_size=12)

@@ -1,5 +1,5 @@
 from flexops.planning.budget import Budget
-from flexops.planning.day_ahead.exclusivity import Sale, exclusive_groups
+from flexops.planning.day_ahead.window import Sale, exclusive_groups
 from tests.sites import baseline_of, battery, fields, home, problem, window
 
 

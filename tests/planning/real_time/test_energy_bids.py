@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from flexops.planning.activation_probability import PremiumTier
 from flexops.planning.real_time.energy_bids import Biddable, at_cost, in_hindsight
+from flexops.planning.uncertainty import PremiumTier
 from flexops.site.products import Reserve
 from tests.sites import reserve
 

@@ -5,11 +5,10 @@ import pytest
 
 from flexops.assets.asset import Asset, Firmness, Limit, Operation
 from flexops.core.orders import Order
-from flexops.planning.activation_probability import PremiumTier
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Bidding, Commitments
 from flexops.planning.real_time.reschedule import reschedule
-from flexops.planning.uncertainty import Uncertainty
+from flexops.planning.uncertainty import PremiumTier, Uncertainty
 from tests.sites import at, battery, car, fields, home, hourly, problem, pv, reserve
 
 

@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
 
-from flexops.planning.activation_probability import PremiumTier
 from flexops.planning.budget import Budget
-from flexops.planning.day_ahead.exclusivity import Sale
+from flexops.planning.day_ahead.window import Sale
 from flexops.planning.reserve.firm import CurveSales, plan_firm
-from flexops.planning.uncertainty import Uncertainty
+from flexops.planning.uncertainty import PremiumTier, Uncertainty
 from tests.sites import baseline_of, battery, car, fields, home, hourly, problem, pv, reserve, window
 
 

@@ -3,8 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from flexops.planning.studies.lead_time import Study, closed_loop, sweep
-from flexops.planning.studies.rolling import roll
+from flexops.planning.lead_time import Study, closed_loop, roll, sweep
 from flexops.site.inputs import Inputs
 from tests.sites import at, battery, fields, home, problem
 
