@@ -14,7 +14,10 @@ from flexops.site.members import Member
 
 
 def carried_on(problem: Problem, setpoints_kw: Mapping[Owner, Floats]) -> Schedule:
-    """An asset without a set-point is left to itself. Its meters show no pool trades, and no costs."""
+    """A schedule without a solver: given set-points, followed as far as the devices can.
+
+    An asset without a set-point is left to itself. Its meters show no pool trades, and no costs.
+    """
     assets: dict[Owner, AssetSchedule] = {}
     meters, nothing = {}, np.zeros(len(problem.horizon))
     for member in problem.members:

@@ -1,22 +1,36 @@
-"""One real asset: who has the say over it, how far it can go, and what it is told."""
+"""One real asset: who has the say over it, how far it can go, and what it is told.
+
+A set-point becomes a command that the device understands: a mode, kW, amperes, or on and off.
+"""
 
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from math import inf
+from math import floor, inf
 
 from flexops.assets.ev import PLUGGED
 from flexops.assets.physics import Advance, Interval, State, clamp
-from flexops.control import commands
-from flexops.control.following import LET_GO, Following, Told
 from flexops.control.tracker import DeviceReading
-from flexops.control.watch import AssetWatch
-from flexops.core.signals import CHARGE_NOW, OVERRIDE, POWER, Condition, DeviceStatus, Range
+from flexops.control.watch import LET_GO, AssetWatch, Following, Told
+from flexops.core.signals import (
+    CHARGE_NOW,
+    OVERRIDE,
+    POWER,
+    Command,
+    CommandMode,
+    Condition,
+    DeviceStatus,
+    Range,
+)
 from flexops.site.control import Control
 from flexops.site.wiring import Connected
 
 _DRIVEN = (Condition.STEERED, Condition.CHARGE_NOW, Condition.BY_MODE)
 _BIDDABLE = (Condition.STEERED, Condition.NO_PLAN, Condition.UNPLUGGED)
 _CAP_BINDS_SHARE = 0.85
+
+_NO_POWER_KW = 0.005
+_NAMEPLATE_AMPERES = 0.2
+"""A charger of 16 A is sold as 11 kW, and one of 20 A as 4.6, though neither is exact."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +100,7 @@ class SteeredAsset:
         least, most = scope.reach
         if self.asset.can_be_capped:
             least, most = self._sun_kw(scope.reach.least, is_written), 0.0
-        accepted = commands.accepted_kw(self.one, self.watch.reading.accepts)
+        accepted = accepted_kw(self.one, self.watch.reading.accepts)
         reach = Range(clamp(least, *accepted), clamp(most, *accepted))
         self._scope = replace(scope, reach=reach)
         if not self.asset.can_pause or self.one.takes_only_modes:
@@ -125,8 +139,8 @@ class SteeredAsset:
         if self.one.kw_per_ampere and setpoint_kw >= 0:
             must_run = setpoint_kw >= max(scope.planned_kw or 0, 2 * deadband_kw) - deadband_kw
             accepts = self.watch.reading.accepts
-            return commands.at_current(self.one, accepts, setpoint_kw, must_run, spare_kw.most)
-        return commands.at_power(self.one, setpoint_kw)
+            return at_current(self.one, accepts, setpoint_kw, must_run, spare_kw.most)
+        return at_power(self.one, setpoint_kw)
 
     def tell(self, now: datetime, told: Told, is_written: bool) -> None:
         if told != self.told:
@@ -180,9 +194,9 @@ class SteeredAsset:
             return LET_GO
         moment = scope.interval._replace(hours=min(scope.interval.hours, 1 / 3600))
         if scope.physics(moment, scope.state, scope.planned_kw).power_kw > 0:
-            return commands.switched(True, rating_kw)
+            return switched(True, rating_kw)
         may_start = scope.physics(scope.interval, scope.state, rating_kw).power_kw > 0
-        return commands.switched(False, rating_kw) if may_start else LET_GO
+        return switched(False, rating_kw) if may_start else LET_GO
 
     def _by_mode(self, now: datetime, scope: Scope, is_urgent: bool) -> Told:
         planned_kw, meter_kw = scope.planned_kw or 0.0, scope.planned_meter_kw
@@ -190,6 +204,61 @@ class SteeredAsset:
             planned_kw = meter_kw = inf
         elif self._is_resting(now) and not is_urgent:
             return self.told
-        return commands.by_mode(
-            planned_kw, meter_kw, scope.reach, scope.spare_kw, self.one.device.deadband_kw
-        )
+        return by_mode(planned_kw, meter_kw, scope.reach, scope.spare_kw, self.one.device.deadband_kw)
+
+
+def accepted_kw(one: Connected, accepts: Range) -> Range:
+    per_ampere = one.kw_per_ampere
+    if per_ampere is None:
+        return accepts
+    return Range(0.0 if one.by_entities else -inf, accepts.most * per_ampere)
+
+
+def at_power(one: Connected, setpoint_kw: float | None) -> Told:
+    """With no set-point, it is let go."""
+    if setpoint_kw is None:
+        return LET_GO
+    assert one.asset
+    kw = round(setpoint_kw, 2) + 0.0
+    command = Command(
+        _mode(kw), kw, on=bool(kw) if one.is_relay or one.is_charger or one.device.switch else None
+    )
+    power_kw = one.asset.power_at(kw)
+    return Told(
+        command, kw, power_kw, 0.0 if one.asset.can_be_capped else power_kw, one.is_charger and kw > 0
+    )
+
+
+def at_current(one: Connected, accepts: Range, wanted_kw: float, must_run: bool, spare_kw: float) -> Told:
+    """In whole amperes. Below its least current it pauses, or runs at that if the car would else go short."""
+    per_ampere = one.kw_per_ampere
+    assert per_ampere
+    least = max(one.device.min_amperes, accepts.least)
+    amperes = float(min(floor(wanted_kw / per_ampere + _NAMEPLATE_AMPERES), accepts.most))
+    if amperes < least:
+        is_wanted = must_run or wanted_kw >= least * per_ampere / 2
+        amperes = least if is_wanted and least * per_ampere <= spare_kw else 0.0
+    kw = round(amperes * per_ampere, 2)
+    return Told(Command(_mode(kw), kw, amperes, amperes > 0), kw, kw, kw, is_ceiling=True)
+
+
+def switched(on: bool, rating_kw: float) -> Told:
+    """For an appliance, whose power changes through its programme."""
+    return Told(Command(_mode(on), rating_kw * on, on=on))
+
+
+def by_mode(planned_kw: float, meter_kw: float, reach: Range, spare_kw: Range, least_kw: float) -> Told:
+    """For a device that takes no power. It is forced only where the plan trades with the grid for it."""
+    kw = clamp(planned_kw, reach.least, reach.most)
+    if abs(kw) < least_kw:
+        return Told(Command(CommandMode.HOLD), 0.0, 0.0, 0.0)
+    full_kw = reach.most if kw > 0 else reach.least
+    if kw * meter_kw <= 0 or abs(meter_kw) < least_kw or not spare_kw.least <= full_kw <= spare_kw.most:
+        return LET_GO
+    return Told(Command(_mode(kw)), None, *((0.0, inf) if kw > 0 else (-inf, 0.0)))
+
+
+def _mode(kw: float) -> CommandMode:
+    if abs(kw) < _NO_POWER_KW:
+        return CommandMode.HOLD
+    return CommandMode.CHARGE if kw > 0 else CommandMode.DISCHARGE

@@ -8,13 +8,11 @@ from typing import NamedTuple
 
 from flexops.assets.asset import STORED
 from flexops.assets.physics import Interval, State
-from flexops.control.following import LET_GO, Told
-from flexops.control.member import MemberPhysics, Setpoints
+from flexops.control.member import LocalControl, MemberPhysics, Setpoints
 from flexops.control.plan import MeterPlan, QuarterPlan
 from flexops.control.steered_asset import Scope, SteeredAsset
 from flexops.control.tracker import DeviceReading
-from flexops.control.unmanaged import LocalControl
-from flexops.control.watch import MeterWatch
+from flexops.control.watch import LET_GO, MeterWatch, Told
 from flexops.core.signals import POWER, Condition, DeviceStatus, Range, Reading
 from flexops.model.problem import Owner, Problem, States
 from flexops.site.control import Control

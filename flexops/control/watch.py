@@ -1,20 +1,51 @@
-"""Whether the reading of a meter or an asset can be believed."""
+"""Watching a real meter or asset: whether its reading can be believed, and whether it does as it is told."""
 
+from collections import deque
 from datetime import datetime, timedelta
-from math import nan
+from math import inf, nan
 from typing import NamedTuple
 
-from flexops.assets.asset import STORED, State
+from flexops.assets.asset import STORED, Asset, State
 from flexops.assets.ev import PLUGGED
-from flexops.control.gauge import Gauge, watched
-from flexops.core.signals import POWER, Condition, DeviceStatus, Reading
+from flexops.core.signals import OWN_CONTROL, POWER, Command, Condition, DeviceStatus, Reading
 from flexops.site.wiring import Connected
+
+_PARTED = 0.05
+"""As a share of the gauge's range."""
 
 _ABSURD_TIMES_CONTRACTED = 5
 _MOVED_KW = 0.3
 _BALANCED_KW = 0.02
 _STILL_FOR = _AGAIN_WITHIN = timedelta(minutes=15)
 _DUSK_KW, _LONGEST_NIGHT = 0.1, timedelta(hours=20)
+
+_NEAR_KW, _NEAR_SHARE = 0.2, 0.15
+_FIRST_PAUSE = 5
+"""In response times. It doubles with each failure, since some inverters wear with each write."""
+_LONGEST_PAUSE = timedelta(hours=1)
+
+
+class Gauge(NamedTuple):
+    """Tells a gauge of stored energy that is stuck from one whose asset rests."""
+
+    reading_kwh: float
+    """The latest."""
+    predicted_kwh: float
+    """That reading, and all that the set-points should have added since it first showed."""
+    frozen: bool = False
+
+
+def watched(asset: Asset, last: Gauge | None, reading_kwh: float | None, change_kwh: float) -> Gauge | None:
+    """One run later, after a predicted change. A frozen gauge is believed again once it moves."""
+    if last is None or reading_kwh not in (None, last.reading_kwh):
+        return None if reading_kwh is None else Gauge(reading_kwh, reading_kwh)
+    sensor = next((sensor for sensor in asset.sensors() if sensor.variable == STORED), None)
+    if sensor is None:
+        return None
+    least, most = sensor.scale * sensor.least, sensor.scale * sensor.most
+    predicted = min(max(last.predicted_kwh + change_kwh, least), most)
+    has_parted = reading_kwh is not None and abs(predicted - reading_kwh) > _PARTED * (most - least)
+    return Gauge(last.reading_kwh, predicted, last.frozen or has_parted)
 
 
 class Trouble(NamedTuple):
@@ -137,3 +168,114 @@ class MeterWatch(Watch):
         if is_overdue or (now - since > _STILL_FOR and abs(self.power_kw) > _BALANCED_KW):
             cause = "though its assets' power has changed" if is_overdue else "after a quarter of an hour"
             self.trouble = Trouble(Condition.FROZEN, f"It still reads exactly {self.power_kw:g} kW, {cause}.")
+
+
+class Told(NamedTuple):
+    """A command, and the powers that would be following it."""
+
+    command: Command
+    setpoint_kw: float | None = None
+    least_kw: float = -inf
+    most_kw: float = inf
+    is_ceiling: bool = False
+    """Then to take less is no reason to let it go, which could only raise its power."""
+
+    def off_by_kw(self, power_kw: float) -> float:
+        return max(self.least_kw - power_kw, power_kw - self.most_kw, 0.0)
+
+    def allows(self, power_kw: float) -> bool:
+        return self.off_by_kw(power_kw) <= max(_NEAR_KW, _NEAR_SHARE * abs(self.setpoint_kw or 0))
+
+
+LET_GO = Told(OWN_CONTROL)
+
+
+class Following:
+    """A device may lag by the response time. One that lags more is let go, and tried again after a pause."""
+
+    def __init__(self, response: timedelta, failed_kw: float | None = None) -> None:
+        self.failed_kw = failed_kw
+        self.problem: str | None = None
+        self.takes_less = False
+        """Than the ceiling that it was given."""
+        self._response, self._failures = response, 0
+        self._paused_until: datetime | None = None
+        self._told: deque[tuple[datetime, Told]] = deque()
+        """Since when each held. The device has yet to show any but the first."""
+        self._behind_since: datetime | None = None
+        self._before_kw = 0.0
+
+    def is_paused(self, now: datetime) -> bool:
+        return self._paused_until is not None and now < self._paused_until
+
+    def has_moved(self, now: datetime, power_kw: float) -> bool:
+        """Whether this is at least half way to where its last command leads, or has had time enough."""
+        if not self._told:
+            return True
+        since, told = self._told[-1]
+        return (
+            told.off_by_kw(power_kw) <= told.off_by_kw(self._before_kw) / 2
+            or now - since > self._response / 2
+        )
+
+    def tell(self, now: datetime, told: Told, power_kw: float) -> None:
+        if told != (self._told[-1][1] if self._told else LET_GO):
+            self._told.append((now, told))
+            self._before_kw = power_kw
+            self._behind_since = self._behind_since or now
+
+    def forget(self) -> None:
+        """For while it gets no commands, or cannot be seen."""
+        self._told.clear()
+        self._behind_since, self.takes_less = None, False
+
+    def pardon(self) -> None:
+        self.failed_kw, self.problem, self._paused_until, self._failures = None, None, None, 0
+
+    def check(self, now: datetime, reading: Reading, power_kw: float) -> None:
+        if not self._told or reading.at is None:
+            return
+        for i in reversed(range(len(self._told))):
+            told = self._told[i][1]
+            if told.allows(power_kw) and (reading.held is None or reading.held.shows(told.command)):
+                self.takes_less = False
+                for _ in range(i):
+                    self._told.popleft()
+                self._behind_since = self._told[1][0] if len(self._told) > 1 else None
+                if self.failed_kw is not None and not told.allows(self.failed_kw):
+                    self.pardon()
+                break
+        else:
+            self._behind_since = self._behind_since or now
+        if self._behind_since and reading.at - self._behind_since > self._response:
+            self._fail(now, reading, power_kw)
+        elif self._behind_since is None and self._told[0][1] == LET_GO:
+            self.forget()
+
+    def _fail(self, now: datetime, reading: Reading, power_kw: float) -> None:
+        told, seconds = self._told[-1][1], f"{self._response.total_seconds():g} s"
+        if told == LET_GO:
+            # Why it was let go says more, if that was a failure too.
+            self.problem = self.problem or (
+                f"It was let go, but is not under its own control after {seconds}. Check its lease."
+            )
+        elif told.allows(power_kw):
+            self.problem = f"It was told ({told.command}), but does not read that back after {seconds}."
+        else:
+            self.problem = f"It was told ({told.command}), but reads {power_kw:z.2f} kW after {seconds}."
+            if told.allows(-power_kw):
+                self.problem += " Check power_sign and setpoint_sign."
+        self.failed_kw = power_kw
+        if (
+            told.is_ceiling
+            and power_kw < told.least_kw
+            and (not reading.held or reading.held.shows(told.command))
+        ):
+            self.problem, self.takes_less = "It takes less than it is allowed.", True
+            self._told = deque([self._told[-1]])
+            return
+        self._paused_until = now + min(
+            _FIRST_PAUSE * 2 ** min(self._failures, 10) * self._response, _LONGEST_PAUSE
+        )
+        self._failures += 1
+        self.forget()

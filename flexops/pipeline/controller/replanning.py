@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 
-from flexops.control.drift import drift
 from flexops.control.steered_member import ActiveQuarter
+from flexops.control.steering import drift
 from flexops.core.orders import Order
 from flexops.core.signals import DeviceStatus
 from flexops.core.time import HOUR, QUARTER

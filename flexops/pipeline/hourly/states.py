@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from flexops.assets.asset import STORED, Asset, State
-from flexops.control.gauge import Gauge, watched
+from flexops.control.watch import Gauge, watched
 from flexops.core.errors import InputError
 from flexops.core.fields import Quantity, Series
 from flexops.core.flag import Flag
