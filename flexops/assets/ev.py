@@ -23,11 +23,10 @@ from flexops.core.fields import (
     TimeOfDay,
     Weekdays,
 )
-from flexops.core.time import DAY, HOUR, Floats, Periods
+from flexops.core.time import DAY, HOUR, QUARTERS_A_DAY, Floats, Periods
 
 PLUGGED = "plugged"
 SPARE_EUR_PER_KWH_H = 0.2
-_QUARTERS_A_DAY = 96
 
 
 class Trip(Section):
@@ -110,7 +109,7 @@ class EV(Cells):
     def informed_by(self, past: Callable[[Quantity], Floats | None]) -> Self:
         if self.spare_kwh is not None or (driving_kw := past(self.driving_kw)) is None or not len(driving_kw):
             return self
-        daily_kwh = np.convolve(np.nan_to_num(driving_kw), np.ones(_QUARTERS_A_DAY)) / 4
+        daily_kwh = np.convolve(np.nan_to_num(driving_kw), np.ones(QUARTERS_A_DAY)) / 4
         return self.model_copy(update={"spare_kwh": max(float(daily_kwh.max()), 0.0)})
 
     def conditions_after(self, recent: Callable[[Quantity], Floats | None]) -> State:

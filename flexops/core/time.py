@@ -18,6 +18,7 @@ MINUTE = timedelta(minutes=1)
 QUARTER = timedelta(minutes=15)
 HOUR = timedelta(hours=1)
 DAY = timedelta(days=1)
+QUARTERS_A_DAY = 96
 MIDNIGHT = time(0)
 
 
@@ -29,6 +30,10 @@ def parse_day(text: str) -> date:
     if not 1971 <= day.year <= 2200:
         raise ValueError(f"{text} is not between 1971 and 2200.")
     return day
+
+
+def days_from(first: date, last: date) -> list[date]:
+    return [first + i * DAY for i in range((last - first).days + 1)]
 
 
 def unbroken(days: Iterable[date]) -> list[list[date]]:

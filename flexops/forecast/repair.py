@@ -12,8 +12,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 from flexops.core.fields import Role
-from flexops.core.time import Floats, Horizon
-from flexops.forecast.history import ABSURD_QUARTERS, QUARTERS_A_DAY, History
+from flexops.core.time import QUARTERS_A_DAY, Floats, Horizon
+from flexops.forecast.history import ABSURD_QUARTERS, History
 from flexops.forecast.known import align_known, by_priority
 from flexops.forecast.seasonal import forecast, rows_of
 from flexops.site.repair import Repair

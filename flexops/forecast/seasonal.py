@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flexops.core.fields import Role
-from flexops.core.time import DAY, Floats, Horizon
+from flexops.core.time import DAY, QUARTERS_A_DAY, Floats, Horizon
 from flexops.forecast.cars import plugged_in, usual_driving
-from flexops.forecast.history import QUARTERS_A_DAY, History, Integers
-from flexops.forecast.peers import filled_from_peers
+from flexops.forecast.history import History, Integers
+from flexops.site.series import Metered, SeriesTraits
 
 RECENT_DAYS = 14
 OLDEST_DAYS = 42
@@ -221,3 +221,23 @@ def _corrected(
     factor = 1 + sign * deviation / np.maximum(np.abs(then), _DIM * peak + 1e-9)
     power = np.minimum(sign * guess * factor.clip(0), np.fmax.reduce(np.abs(seen)))
     return np.asarray(sign * np.where(sign * guess <= _DARK * peak, 0, power))
+
+
+def filled_from_peers(traits: Iterable[SeriesTraits], raw: Floats, *, differences: bool = False) -> Floats:
+    """Rows by series, with each NaN replaced by the mean of the same field elsewhere, scaled by size."""
+    if not np.isnan(raw).any():
+        return raw
+    groups: dict[str, dict[int, Metered]] = defaultdict(dict)
+    for column, trait in enumerate(traits):
+        if trait.metered:
+            groups[trait.metered.field][column] = trait.metered
+    filled = raw.copy()
+    for group in groups.values():
+        own = raw[:, list(group)]
+        scale, add, size = np.array(
+            [(m.scale, 0 if differences else m.add, m.size) for m in group.values()]
+        ).T
+        counts = (~np.isnan(own)).sum(1, keepdims=True)
+        mean = np.nansum((scale * own + add) / size, 1, keepdims=True) / np.where(counts, counts, np.nan)
+        filled[:, list(group)] = np.where(np.isnan(own), (mean * size - add) / scale, own)
+    return filled

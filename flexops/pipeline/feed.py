@@ -19,8 +19,8 @@ from flexops.core.errors import InputError
 from flexops.core.fields import Bands, Quantity, Series
 from flexops.core.numbers import without_noise
 from flexops.core.time import DAY, Floats, Horizon
-from flexops.forecast.causes import refused_values, why_unknown
 from flexops.forecast.history import History
+from flexops.forecast.known import refused_values, why_unknown
 from flexops.forecast.repair import is_fresh
 from flexops.forecast.seasonal import OLDEST_DAYS, anchor_of, forecast, known_values, past_errors
 from flexops.quality.plausibility import series_traits

@@ -15,13 +15,12 @@ from numpy.typing import NDArray
 
 from flexops.core.direction import SIGNS, ByDirection, Direction
 from flexops.core.fields import Role, Series
-from flexops.core.time import Floats
+from flexops.core.time import QUARTERS_A_DAY, Floats
 from flexops.model.problem import Owner
 from flexops.site.inputs import Inputs
 from flexops.site.schema import Site, Use
 
 PAST_DAYS = 28
-_QUARTERS_A_DAY = 96
 _SMOOTHING_QUARTERS = 6
 _REMEMBERED_QUARTERS = 12
 # An estimate for one time of day, or after one kind of quarter-hour, starts as this many ordinary cases.
@@ -90,7 +89,7 @@ def learned(past: Balancing, quarters: int, tiers: int) -> list[PremiumTier]:
     if not directions:
         return []
     known = tier != _UNKNOWN
-    slots, seen = np.arange(quarters) % _QUARTERS_A_DAY, _by_time_of_day(known)
+    slots, seen = np.arange(quarters) % QUARTERS_A_DAY, _by_time_of_day(known)
     chances, premiums = [], []
     for k in range(len(directions)):
         inside = tier == k
@@ -104,9 +103,9 @@ def learned(past: Balancing, quarters: int, tiers: int) -> list[PremiumTier]:
 
 def _by_time_of_day(values: Floats | NDArray[np.bool_]) -> Floats:
     """Sums for each quarter-hour of the day, in which its neighbours count too."""
-    apart = np.abs(np.subtract.outer(np.arange(_QUARTERS_A_DAY), np.arange(_QUARTERS_A_DAY)))
-    weights = np.exp(-0.5 * (np.minimum(apart, _QUARTERS_A_DAY - apart) / _SMOOTHING_QUARTERS) ** 2)
-    return np.asarray(weights @ values.reshape(-1, _QUARTERS_A_DAY).sum(axis=0))
+    apart = np.abs(np.subtract.outer(np.arange(QUARTERS_A_DAY), np.arange(QUARTERS_A_DAY)))
+    weights = np.exp(-0.5 * (np.minimum(apart, QUARTERS_A_DAY - apart) / _SMOOTHING_QUARTERS) ** 2)
+    return np.asarray(weights @ values.reshape(-1, QUARTERS_A_DAY).sum(axis=0))
 
 
 def _shrunk(total: Floats, cases: Floats, usual: float) -> Floats:
