@@ -1,19 +1,30 @@
-"""The suites' verdicts as findings that name the place, the cause and the mend."""
+"""A day's inputs put to the suites, and their verdicts as findings that name the place, cause and mend.
+
+The suites check a long frame: a row for each field and period, and a column for each measure. A measure is
+null where it does not apply, such as by day, and Great Expectations passes over nulls.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, time
 from typing import Any
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from flexops.core.time import Horizon
-from flexops.quality.measures import checked_uses, measures
+from flexops.core.fields import Role, Series
+from flexops.core.time import HOUR, Horizon
 from flexops.quality.suites import Verdict, run_suites
+from flexops.site.inputs import Inputs
 from flexops.site.schema import Site, Use
 
 Locate = Callable[[Use], tuple[str, int]]
 """The site file's name, and the line of a field in it."""
+
+_DARK_ANYWHERE = (time(23), time(3))
+_TWILIGHT_DEGREES = -3
+_SMALLEST_PV_KW = 1
 
 
 @dataclass(frozen=True)
@@ -33,6 +44,11 @@ class Finding:
     file: str | None = None
     line: int | None = None
     message: str | None = None
+
+    @classmethod
+    def about(cls, use: Use, suite: str, check: str, outcome: str, **details: Any) -> "Finding":
+        member, asset = (owner.id if owner else None for owner in (use.member, use.asset))
+        return cls(suite, check, outcome, member=member, asset=asset, field=use.field, **details)
 
 
 def check_inputs(site: Site, horizon: Horizon, aligned: pl.DataFrame, locate: Locate) -> Iterator[Finding]:
@@ -80,18 +96,83 @@ def _finding(verdict: Verdict, use: Use, row: dict[str, Any], horizon: Horizon, 
     where = place_named(file, line)
     subject = f"{use.place} (series {row['series']})" if row["series"] else use.place
     when = periods_named(horizon, row["period"], row["periods"])
-    return Finding(
-        suite=verdict.suite,
-        check=verdict.check,
-        outcome="error" if verdict.stops else "warning",
-        periods=row["periods"],
-        member=use.member.id if use.member else None,
-        asset=use.asset.id if use.asset else None,
-        field=use.field,
-        series=row["series"],
-        start=row["start"],
-        value=row["value"],
-        file=file,
-        line=line,
-        message=f"{where}{subject} {when}: {verdict.says.format_map(row | {'mend': _mend(row['note'])})}",
+    message = f"{where}{subject} {when}: {verdict.says.format_map(row | {'mend': _mend(row['note'])})}"
+    outcome = "error" if verdict.stops else "warning"
+    found = {name: row[name] for name in ("periods", "series", "start", "value")}
+    return Finding.about(
+        use, verdict.suite, verdict.check, outcome, **found, file=file, line=line, message=message
     )
+
+
+def checked_uses(site: Site) -> list[Use]:
+    """The site's quantities, and the assets' ratings, which slip into watts just as easily."""
+    ratings = (
+        Use(kw, Role.RATING, field, member, asset)
+        for member in site.members
+        for asset in member.assets
+        for field, kw in asset.ratings_kw().items()
+    )
+    return [*site.uses(), *ratings]
+
+
+def measures(site: Site, horizon: Horizon, uses: list[Use], aligned: pl.DataFrame) -> pl.DataFrame:
+    """Rows name their field by `use`, an index into `uses`. `aligned` is the `inputs` table."""
+    inputs = as_inputs(aligned, horizon)
+    fields = pl.DataFrame(
+        {
+            "use": range(len(uses)),
+            "role": [use.role.value for use in uses],
+            "series": [use.quantity.series if isinstance(use.quantity, Series) else None for use in uses],
+            "contracted_kw": [use.member.contracted_kw if use.member else None for use in uses],
+            "peak_kw": [use.peak_kw for use in uses],
+        },
+        schema={"use": int, "role": str, "series": str, "contracted_kw": float, "peak_kw": float},
+    )
+    periods = pl.DataFrame({"start": horizon.starts, "night": _night(site, horizon)}).with_row_index("period")
+    values = pl.Series(
+        "value", np.concatenate([inputs.values(use.quantity) for use in uses]), nan_to_null=True
+    )
+    frame = (
+        fields.join(periods, how="cross", maintain_order="left_right")
+        .with_columns(values)
+        .join(aligned.rename({"value": "raw"}), on=["series", "start"], how="left", maintain_order="left")
+    )
+    value = pl.col("value")
+    # The floor keeps an inverter's few watts of offset small on a day without sun.
+    of_day_peak = value / value.abs().max().over("use").clip(_SMALLEST_PV_KW)
+    # A constant is typed on purpose: it says nothing about day and night.
+    night = pl.col("night") & (pl.col("series").is_not_null() | (value.n_unique().over("use") > 1))
+    return frame.with_columns(
+        times_contracted=value.abs() / pl.col("contracted_kw"),
+        times_peak=value / pl.col("peak_kw"),
+        share_of_day_peak=of_day_peak,
+        night_value=pl.when(night).then(value),
+        night_share_of_day_peak=pl.when(night).then(of_day_peak),
+        day_median=value.abs().median().over("use"),
+        # Before `scale` and `add`, so that a margin cannot hide prices that are not out yet.
+        day_largest_raw=pl.col("raw").abs().max().over("use"),
+    )
+
+
+def as_inputs(aligned: pl.DataFrame, horizon: Horizon) -> Inputs:
+    """The `inputs` table as arrays, with NaN in its gaps."""
+    ordered = aligned.sort("series", "start")
+    values = ordered["value"].to_numpy().reshape(-1, len(horizon))
+    return Inputs(horizon, dict(zip(ordered["series"].unique(maintain_order=True), values, strict=True)))
+
+
+def _night(site: Site, horizon: Horizon) -> NDArray[np.bool_]:
+    if site.latitude is None or site.longitude is None:
+        evening, morning = _DARK_ANYWHERE
+        return np.array([at.time() >= evening or at.time() < morning for at in horizon.local])
+
+    import pandas as pd
+    from pvlib.solarposition import get_solarposition
+
+    # An hour's margin on each side, because an hourly value is held across sunrise.
+    starts = pd.DatetimeIndex(horizon.starts)
+    elevations = [
+        get_solarposition(starts + shift, site.latitude, site.longitude)["elevation"].to_numpy()
+        for shift in (-HOUR, horizon.resolution / 2, horizon.resolution + HOUR)
+    ]
+    return np.asarray(np.max(elevations, axis=0) < _TWILIGHT_DEGREES)

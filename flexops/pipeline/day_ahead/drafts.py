@@ -22,7 +22,7 @@ from flexops.planning.budget import Budget
 from flexops.planning.day_ahead.baseline import Baseline
 from flexops.planning.tables import baseline_from, peaks_from, states_from
 from flexops.products import PRODUCTS
-from flexops.quality.measures import as_inputs
+from flexops.quality.findings import as_inputs
 from flexops.site.digest import digest_of
 from flexops.site.products import RequestedWindow
 from flexops.site.schema import Site

@@ -21,11 +21,15 @@ from flexops.pipeline.day_ahead.drafts import UNRELIABLE, append, require_planna
 from flexops.pipeline.day_ahead.estimates import estimate, estimated_members, may_estimate
 from flexops.pipeline.run import Run
 from flexops.pipeline.uncertainty import new_members
-from flexops.quality.direction import direction_findings
 from flexops.quality.findings import Finding, check_inputs
 from flexops.quality.plausibility import series_traits
-from flexops.quality.sensors import RUNNING_TOTAL, running_totals, stuck_findings
-from flexops.quality.stand_ins import stand_ins
+from flexops.quality.series_checks import (
+    RUNNING_TOTAL,
+    direction_findings,
+    running_totals,
+    stand_ins,
+    stuck_findings,
+)
 from flexops.site.digest import digest_of
 from flexops.site.document import Place
 from flexops.site.file import locate

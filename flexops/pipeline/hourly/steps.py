@@ -32,7 +32,7 @@ from flexops.pipeline.trade import fetch_orders, submit
 from flexops.planning.tables import DAY_END, states_frame, states_from
 from flexops.products.books import BidPeriod, EnergyBook
 from flexops.products.energy_bids import bid_period, energy_book, energy_books, period_rows
-from flexops.quality.sensors import stuck_findings
+from flexops.quality.series_checks import stuck_findings
 from flexops.store.conform import conformed
 
 T = TypeVar("T")
