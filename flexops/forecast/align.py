@@ -3,7 +3,7 @@
 import polars as pl
 
 from flexops.core.time import MIDNIGHT, Horizon
-from flexops.sources.files.on_change import UNEVEN, is_uneven
+from flexops.sources.files.samples import UNEVEN, is_uneven
 from flexops.sources.services.values import CET
 
 _KEY = ["series", "period"]

@@ -11,7 +11,7 @@ from flexops.core.fields import Role
 from flexops.core.time import DAY, Horizon, instant
 from flexops.forecast.align import align
 from flexops.site.series import SeriesTraits
-from flexops.sources.files.on_change import UNEVEN, is_uneven
+from flexops.sources.files.samples import UNEVEN, is_uneven
 from flexops.sources.source import Source, Timing
 
 _POWERS = (Role.LOAD, Role.PV, Role.HEAT, Role.RATING)

@@ -11,7 +11,7 @@ from flexops.ledger.ledger import Ledger
 from flexops.ledger.upgrade import upgrade
 from flexops.market.outbox import days_with_loose_books, pack_books
 from flexops.pipeline.feed import ARCHIVE
-from flexops.sources.services.archive import prune
+from flexops.sources.services.fetch import prune
 from flexops.store.parquet import Store
 
 

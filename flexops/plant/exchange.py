@@ -5,15 +5,7 @@ import time
 
 from flexops.core.errors import FlexopsError, InputError
 from flexops.core.retrying import NoAnswer, retried
-from flexops.net.http import (
-    RequestFailed,
-    Response,
-    ResponseTooLarge,
-    TimedOut,
-    UntrustedCertificate,
-    UnusableAddress,
-    request,
-)
+from flexops.net import http
 from flexops.net.tokens import checked_token
 
 ATTEMPTS = 3
@@ -32,7 +24,7 @@ class Refused(FlexopsError):
 
 def exchange(
     url: str, token_env: str | None, body: bytes | None = None, attempts: int = ATTEMPTS
-) -> Response:
+) -> http.Response:
     """GET, or POST a JSON body. A failure is a FlexopsError that never quotes the reply or the token."""
     token = token_for(url, token_env) if token_env else None
     try:
@@ -49,12 +41,12 @@ def token_for(url: str, token_env: str) -> str:
     return checked_token(os.environ[token_env], token_env)
 
 
-def _attempt(url: str, token: str | None, body: bytes | None) -> Response:
+def _attempt(url: str, token: str | None, body: bytes | None) -> http.Response:
     headers = {} if body is None else {"Content-Type": "application/json"}
     if token:
         headers["Authorization"] = f"Bearer {token}"
     try:
-        response = request(
+        response = http.request(
             url,
             deadline=time.monotonic() + TIMEOUT_SECONDS,
             max_bytes=MAX_BYTES,
@@ -64,23 +56,23 @@ def _attempt(url: str, token: str | None, body: bytes | None) -> Response:
             # Of a refusal, and of set-points that were taken, the status says all.
             read_body_of=range(200, 300) if body is None else (),
         )
-    except TimedOut:
+    except http.TimedOut:
         raise NoAnswer(f"did not answer within {TIMEOUT_SECONDS:g} s") from None
-    except ResponseTooLarge:
+    except http.ResponseTooLarge:
         raise FlexopsError(
             f"{url} sent more than {MAX_BYTES // 10**6} MB. Send only the latest readings."
         ) from None
-    except UntrustedCertificate:
+    except http.UntrustedCertificate:
         raise FlexopsError(f"{url} has no trusted TLS connection. Check its certificate.") from None
-    except UnusableAddress:
+    except http.UnusableAddress:
         raise InputError(f"{url} is not a usable address. Check its host and port.") from None
-    except RequestFailed:
+    except http.RequestFailed:
         raise NoAnswer("could not be reached, or broke off") from None
     _check_status(url, response)
     return response
 
 
-def _check_status(url: str, response: Response) -> None:
+def _check_status(url: str, response: http.Response) -> None:
     status = response.status
     if response.is_transient_error:
         raise _ServerError(f"answered {status}")

@@ -11,15 +11,7 @@ from typing import Any
 from flexops.core.errors import InputError
 from flexops.core.text import decode, folded, tidy
 from flexops.site.document import MAX_VALUES, Document, Origin
-from flexops.sources.files.workbook import (
-    DELIMITERS,
-    HEADER_WITHIN,
-    Rows,
-    csv_headers,
-    is_workbook,
-    ragged,
-    workbook_table,
-)
+from flexops.sources.files import workbook
 
 MAX_ROWS = 100_000
 _IDS = ("id", "member", "member_id")
@@ -60,7 +52,7 @@ def read_rows(
         if not any(cells) or cells == list(map(tidy, rows[top])):
             continue
         if any(cells[len(header) :]) or any(header[len(cells) :]):
-            raise ragged(f"{file} row {line}", len(cells), len(header))
+            raise workbook.ragged(f"{file} row {line}", len(cells), len(header))
         named = {
             name: (text, Origin(file, line, f"{_letters(i)} ({tidy(rows[top][i])})"))
             for i, (name, text) in enumerate(zip_longest(header, cells, fillvalue=""))
@@ -90,16 +82,18 @@ def read_rows(
     ]
 
 
-def _table(raw: bytes, file: str, sheet: str | None) -> tuple[Rows, int, bool]:
+def _table(raw: bytes, file: str, sheet: str | None) -> tuple[workbook.Rows, int, bool]:
     """The rows, the header's index, and whether a point is the decimal mark unless a cell shows otherwise."""
-    if is_workbook(raw, file):
-        rows, _ = workbook_table(raw, file, sheet, _top, "members.sheet") or ([], 0)
+    if workbook.is_workbook(raw, file):
+        rows, _ = workbook.workbook_table(raw, file, sheet, _top, "members.sheet") or ([], 0)
         plain = True
     else:
         text = decode(raw, file)
-        _refuse_size(file, text.count("\n"), sum(map(text.count, DELIMITERS)))
+        _refuse_size(file, text.count("\n"), sum(map(text.count, workbook.DELIMITERS)))
         try:
-            widths = {one: len(first[top]) for one, first, top in csv_headers(text.split("\n"), _top)}
+            widths = {
+                one: len(first[top]) for one, first, top in workbook.csv_headers(text.split("\n"), _top)
+            }
             delimiter = max(";\t|,", key=lambda one: widths.get(one, 0))
             rows = list(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True))
             plain = delimiter == ","
@@ -118,8 +112,8 @@ def _refuse_size(file: str, rows: int, cells: int) -> None:
         raise InputError(f"{file}: it may have {MAX_ROWS:,} rows and {MAX_VALUES:,} cells. Split the site.")
 
 
-def _top(rows: Rows) -> int | None:
-    return next((i for i, row in enumerate(rows[:HEADER_WITHIN]) if "id" in map(_field, row)), None)
+def _top(rows: workbook.Rows) -> int | None:
+    return next((i for i, row in enumerate(rows[: workbook.HEADER_WITHIN]) if "id" in map(_field, row)), None)
 
 
 def _field(heading: str) -> str:

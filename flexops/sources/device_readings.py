@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 from zoneinfo import ZoneInfo
 
 from flexops.core.fields import Role, Series
-from flexops.core.time import DAY, QUARTER
+from flexops.core.time import QUARTER, days_from
 from flexops.sources.source import KnownField, LocalSource, Span
 from flexops.store.files import file_name
 
@@ -39,7 +39,7 @@ def recorded_between(
     from flexops.store.parquet import Store
 
     first, last = (at.astimezone(zone).date() for at in (start, end))
-    days = [Store(state).rows(TABLE, site, first + i * DAY) for i in range((last - first).days + 1)]
+    days = [Store(state).rows(TABLE, site, day) for day in days_from(first, last)]
     return pl.concat(days).filter(pl.col("start").is_between(start, end, "left"))
 
 
@@ -68,25 +68,10 @@ class OwnReadings(LocalSource):
         rows = rows.with_columns(pl.when(is_whole).then(pl.col("power_kw", "available_kw", "plugged_share")))
         wanted = pl.DataFrame(
             [
-                (
-                    one.series.series,
-                    one.series.scale,
-                    one.series.add,
-                    one.role or "meter",
-                    one.member,
-                    one.asset,
-                )
+                dict(one.series, role=one.role or "meter", member=one.member, asset=one.asset)
                 for one in self.gives
             ],
-            {
-                "series": pl.String,
-                "scale": float,
-                "add": float,
-                "role": pl.String,
-                "member": pl.String,
-                "asset": pl.String,
-            },
-            orient="row",
+            {"series": str, "scale": float, "add": float, "role": str, "member": str, "asset": str},
         )
         found = wanted.join(_by_role(rows), on=["role", "member", "asset"], how="left", nulls_equal=True)
         # A series with no reading yet is still one that the record gives.

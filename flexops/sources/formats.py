@@ -4,6 +4,7 @@ import gzip
 import io
 import re
 import threading
+import zipfile
 import zlib
 from collections.abc import Iterable
 from datetime import UTC
@@ -16,35 +17,37 @@ from cachetools import LRUCache, cached
 from flexops.core.errors import InputError
 from flexops.core.text import decode
 from flexops.sources.columns import COLUMNS
-from flexops.sources.exports import EXPORTS, nord_pool
-from flexops.sources.files.counters import differenced
+from flexops.sources.exports import EXPORTS, nord_pool_records
 from flexops.sources.files.layout import Layout, any_table
 from flexops.sources.files.naming import named_and_converted, without_repeats
-from flexops.sources.files.on_change import held
+from flexops.sources.files.samples import differenced, held
 from flexops.sources.files.settings import TableSettings
 from flexops.sources.files.sheet import Sheet, csv_sheet, json_sheet, parquet_sheet, read_json, workbook_sheet
 from flexops.sources.files.table import Table
 from flexops.sources.files.workbook import MAX_UNPACKED_BYTES, is_workbook
-from flexops.sources.services.replies import read_reply
+from flexops.sources.services import entsoe, fingrid, omie, open_meteo
+from flexops.sources.services.documents import GZIP, ZIP, reading, unpacked
+from flexops.sources.services.values import frame
 from flexops.sources.source import Span
 
 _KEPT_BYTES, _LEAST_BYTES = 200_000_000, 500_000
 
+_PARSERS = [(module.recognises, module.parse) for module in (entsoe, fingrid, omie, open_meteo)]
+_HEAD = 2000
 
-def read_any(
-    raw: bytes, name: str, zone: ZoneInfo | None, settings: TableSettings, span: Span | None = None
-) -> pl.DataFrame:
-    """Readings in `COLUMNS` and `unit`, which is empty where none is known.
 
-    With a `span`, rows outside it may be left out, except each series' first and last.
-    """
-    return read_files([(raw, name)], zone, settings, span)
+def read_any(raw: bytes, name: str, zone: ZoneInfo | None, settings: TableSettings) -> pl.DataFrame:
+    return read_files([(raw, name)], zone, settings, None)
 
 
 def read_files(
     files: Iterable[tuple[bytes, str]], zone: ZoneInfo | None, settings: TableSettings, span: Span | None
 ) -> pl.DataFrame:
-    """As `read_any`, for contents with their names. A counter or a log runs on from one to the next."""
+    """Contents with their names, as readings in `COLUMNS` and `unit`, which is empty where none is known.
+
+    A counter or a log runs on from one to the next. With a `span`, rows outside it may be left out, except
+    each series' first and last.
+    """
     zone = ZoneInfo(settings.timezone) if settings.timezone else zone
     rows, samples, on_change = [], [], settings.is_on_change
     for raw, name in files:
@@ -95,13 +98,13 @@ def _kept(
 
 def _parsed(raw: bytes, name: str, zone: ZoneInfo | None, settings: TableSettings) -> Table | pl.DataFrame:
     """A table, or the readings in a web source's reply."""
-    if raw.startswith(b"\x1f\x8b"):
+    if raw.startswith(GZIP):
         raw = _unpacked(raw, name)
     if raw.startswith(b"PAR1"):
         sheet = parquet_sheet(raw, name)
     elif is_workbook(raw, name):
         sheet = workbook_sheet(raw, name, settings.sheet)
-    elif (reply := read_reply(raw, name, zone or ZoneInfo("UTC"))) is not None:
+    elif (reply := read_reply(raw, name)) is not None:
         return reply.with_columns(heading="series", doubt=pl.lit(False))
     else:
         sheet = _text_sheet(raw, name)
@@ -119,12 +122,12 @@ def _layout(sheet: Sheet) -> Layout:
 
 
 def _text_sheet(raw: bytes, name: str) -> Sheet:
-    if raw.startswith(b"PK\x03\x04"):
+    if raw.startswith(ZIP):
         raise InputError(f"{name}: this is an archive, or a damaged workbook. Save the table as CSV or xlsx.")
     text = decode(raw, name)
     if re.match(r'\s*(\[\s*[\[{\]]|\{\s*["}])', text):
         document = read_json(text, name)
-        return json_sheet(nord_pool.records(document, name) or document, name)
+        return json_sheet(nord_pool_records(document, name) or document, name)
     return csv_sheet(text, name)
 
 
@@ -136,3 +139,25 @@ def _unpacked(raw: bytes, name: str) -> bytes:
     if len(content) > MAX_UNPACKED_BYTES:
         raise InputError(f"{name}: it unpacks to over {MAX_UNPACKED_BYTES // 10**6} MB. Split it.")
     return content
+
+
+def read_reply(raw: bytes, name: str) -> pl.DataFrame | None:
+    """A web source's saved reply as readings with a `unit` column, or None if it is no such reply."""
+    head = _head(raw).removeprefix(b"\xef\xbb\xbf")
+    parse = next((parse for recognises, parse in _PARSERS if recognises(head)), None)
+    if parse is None:
+        return None
+    with reading(name):
+        values = [value for document in unpacked(raw) for value in parse(document)]
+    return frame(entsoe.marginal(values), name)
+
+
+def _head(raw: bytes) -> bytes:
+    """The start of the first document, so that a workbook or a large table is not unpacked in vain."""
+    try:
+        if raw.startswith(ZIP):
+            with zipfile.ZipFile(io.BytesIO(raw)) as archive, archive.open(archive.infolist()[0]) as member:
+                return member.read(_HEAD)
+        return zlib.decompressobj(wbits=31).decompress(raw, _HEAD) if raw.startswith(GZIP) else raw[:_HEAD]
+    except (zipfile.BadZipFile, zlib.error, IndexError, EOFError, RuntimeError, ValueError):
+        return b""

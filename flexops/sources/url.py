@@ -36,9 +36,6 @@ class UrlSource(WebSource, TableSettings):
     token_header: str | None = None
     """The header that takes the bare token; `Authorization: Bearer` if left out."""
 
-    def token_variable(self) -> str | None:
-        return self.token_env
-
     def credentials(self, token: str) -> tuple[dict[str, str], dict[str, str]]:
         return {self.token_header: token} if self.token_header else {"Authorization": f"Bearer {token}"}, {}
 

@@ -6,37 +6,24 @@ from datetime import UTC, timedelta, tzinfo
 
 from flexops.core.errors import InputError
 from flexops.core.text import tidy
-from flexops.sources.files.ranges import start_of
 from flexops.sources.files.sheet import Sheet
-from flexops.sources.files.stamps import is_clock, is_end_heading, is_time_heading, match_stamp, words_of
-from flexops.sources.files.zones import zone_in, zone_of
+from flexops.sources.files.stamps import (
+    is_clock,
+    is_end_heading,
+    is_time_heading,
+    match_stamp,
+    start_of,
+    words_of,
+    zone_in,
+    zone_of,
+)
 
 _SAMPLE = 5
 _WIDEST_LONG = 12
-_LABELS = {
-    "series",
-    "name",
-    "variable",
-    "id",
-    "meter",
-    "member",
-    "ean",
-    "sensor",
-    "channel",
-    "register",
-    "area",
-}
-_ZONE_HEADINGS = (
-    "timezone",
-    "time zone",
-    "tz",
-    "utc offset",
-    "utcoffset",
-    "gmt offset",
-    "tz offset",
-    "timezone offset",
-    "zeitzone",
-)
+_SERIES_WORDS = ("series", "name", "variable")
+_LABELS = {*_SERIES_WORDS, "id", "meter", "member", "ean", "sensor", "channel", "register", "area"}
+_ZONE_HEADINGS = ("timezone", "time zone", "tz", "zeitzone")
+_OFFSET_HEADINGS = ("utc offset", "utcoffset", "gmt offset", "tz offset", "timezone offset")
 _COUNTERS = ("hour", "period", "quarter", "interval", "hora", "stunde", "isp", "ptu")
 
 
@@ -101,7 +88,7 @@ def timed(sheet: Sheet) -> Layout:
 
 
 def _zone_column(sheet: Sheet, first: Sequence[str]) -> int | None:
-    if (column := sheet.find(*_ZONE_HEADINGS)) is not None:
+    if (column := sheet.find(*_ZONE_HEADINGS, *_OFFSET_HEADINGS)) is not None:
         return column
     # These may as well be a bidding zone or a series.
     if (column := sheet.find("zone", "offset")) is not None and first[column].strip("+-0123456789. "):
@@ -127,10 +114,8 @@ def any_table(sheet: Sheet) -> Layout:
 
 def _naming_columns(sheet: Sheet, layout: Layout, values: dict[int, str]) -> list[int]:
     """Those that say so, or that tell apart the many rows which share a time."""
-    if sheet.find("value") is not None and (named := sheet.find("series", "name", "variable")) is not None:
-        naming = [named]
-    else:
-        naming = []
+    named = sheet.find(*_SERIES_WORDS) if sheet.find("value") is not None else None
+    naming = [] if named is None else [named]
     first = next(iter(sheet.records([0])))
     worded = [
         i
@@ -153,11 +138,8 @@ def _naming_columns(sheet: Sheet, layout: Layout, values: dict[int, str]) -> lis
 def _kind(heading: str, cells: list[str]) -> str | None:
     cells = [start_of(cell).strip() for cell in cells]
     if stamps := list(filter(None, map(match_stamp, cells))):
-        return (
-            "stamp"
-            if any(int(stamp["hour"] or 0) or int(stamp["minute"] or 0) for stamp in stamps)
-            else "date"
-        )
+        has_times = any(int(stamp["hour"] or 0) or int(stamp["minute"] or 0) for stamp in stamps)
+        return "stamp" if has_times else "date"
     if any(map(is_clock, cells)):
         return "clock"
     unix = all(cell.isdigit() and len(cell) in (10, 13) for cell in cells)

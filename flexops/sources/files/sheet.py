@@ -15,17 +15,9 @@ import polars as pl
 
 from flexops.core.errors import InputError
 from flexops.core.text import tidy
-from flexops.sources.files.ranges import start_of
-from flexops.sources.files.stamps import is_time_heading, match_stamp, words_of
+from flexops.sources.files import workbook
+from flexops.sources.files.stamps import is_time_heading, match_stamp, start_of, words_of
 from flexops.sources.files.units import split_heading, unit_named
-from flexops.sources.files.workbook import (
-    DELIMITERS,
-    HEADER_WITHIN,
-    Rows,
-    csv_headers,
-    ragged,
-    workbook_table,
-)
 
 MAX_COLUMNS = 20_000
 MAX_ROWS = 10_000_000
@@ -132,7 +124,7 @@ def _numbers(columns: Iterable[pl.Series]) -> dict[int, pl.Series]:
 
 
 def workbook_sheet(raw: bytes, file: str, only: str | None) -> Sheet:
-    if not (table := workbook_table(raw, file, only, _header_row, "the source's sheet")):
+    if not (table := workbook.workbook_table(raw, file, only, _header_row, "the source's sheet")):
         raise InputError(f"{file}: {_NO_HEADER}")
     rows, top = table
     header, lines, kept = _body(enumerate(rows[top:], top + 1), file)
@@ -190,18 +182,23 @@ def _json_cell(value: Any) -> str:
 
 def find_header(text: list[str], file: str) -> tuple[int, str]:
     """The header's index, and the delimiter that shows it."""
-    _refuse_size(file, columns=max(line.count(one) for line in text[:HEADER_WITHIN] for one in DELIMITERS))
+    _refuse_size(
+        file,
+        columns=max(
+            line.count(one) for line in text[: workbook.HEADER_WITHIN] for one in workbook.DELIMITERS
+        ),
+    )
     # Commas in headings and decimal commas can make a semicolon table pass for one with commas.
     found = [
         (not any(map(_has_stamp, rows[top + 1 :])), -len(_trimmed(rows[top])), top, delimiter)
-        for delimiter, rows, top in csv_headers(text, _header_row)
+        for delimiter, rows, top in workbook.csv_headers(text, _header_row)
     ]
     if not found:
         raise InputError(f"{file} line 1: {_NO_HEADER}")
     return min(found)[2:]
 
 
-def _header_row(rows: Rows) -> int | None:
+def _header_row(rows: workbook.Rows) -> int | None:
     """The last row of headings before the stamps begin. A title may hold a date too, but is narrower."""
     filled = [(i, cells) for i, row in enumerate(rows) if len(cells := _trimmed(row)) > 1]
     filled = [(i, cells) for i, cells in filled if not _is_units(cells)]
@@ -258,7 +255,7 @@ def _body(
                     header[i] += f" [{unit}]"
             continue
         if len(row) < len(header) or _trimmed(row[len(header) :]):
-            raise ragged(f"{file} line {line}", len(row), len(header))
+            raise workbook.ragged(f"{file} line {line}", len(row), len(header))
         if not lines:
             texts = [i for i in range(len(header)) if ":" in row[i] or row[i].strip("-0123456789., ")]
             kept = {i: [] for i in (texts or [0])[:_KEPT]}

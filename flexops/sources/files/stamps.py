@@ -1,9 +1,11 @@
-"""Time stamps as people write them, and what a heading says about them."""
+"""Time stamps and ranges as people write them, and the clock that a heading or a column of zones states."""
 
 import re
-from collections.abc import Iterable
-from datetime import UTC, datetime, time, timedelta, timezone
-from zoneinfo import ZoneInfo
+import unicodedata
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime, time, timedelta, timezone, tzinfo
+from functools import cache
+from zoneinfo import ZoneInfo, available_timezones
 
 MEND = "Write it like 2024-05-15T13:00+01:00."
 _TIME_WORDS = {"time", "timestamp", "date", "datetime", "start"}
@@ -24,6 +26,26 @@ _STAMP = re.compile(
 )
 
 Stamp = re.Match[str]
+
+_DASH = re.compile(r" - |\s*[\u2013\u2014]\s*")
+_TIGHT = re.compile(r"((?:.*[\sT])?(\d\d?):(\d\d))[-\u2013\u2014](\d\d?)(?::(\d\d))?")
+_TIGHT_SECONDS = re.compile(r"(.*\d:\d\d:\d\d)-(\d\d?:\d\d:\d\d)")
+_MINUTES_A_DAY = 24 * 60
+_WIDEST_OFFSET = 14 * 60
+
+_IANA = re.compile(
+    r"(?<![a-z])(?:africa|america|antarctica|arctic|asia|atlantic|australia|europe|indian|pacific|etc|us|canada)"
+    r"/[\w/+-]+"
+)
+_KNOWN = re.compile(r"(?<![a-z])(?:(?:utc|gmt)\s*([+-]\d\d?(?::?[0-5]\d)?)?|([cew])es?t|mes?z)(?![a-z])")
+_REGIONS = {"c": "Europe/Brussels", "e": "Europe/Helsinki", "w": "Europe/Lisbon"}
+_BRACKETED_OFFSET = re.compile(r"[\[(](Z|[+-]\d\d?(?::?[0-5]\d)?)[\])]")
+_BARE_OFFSET = re.compile(r"([+-]?)(\d\d?(?::?[0-5]\d)??)(?::00|\.0)?")
+# BST is British or Bangladeshi, and EST may or may not follow summer time.
+_UNCLEAR = re.compile(
+    r"(?<![A-Za-z])(?:(?i:(?:[abcehijkmnps]|a[cekw]|nz|sa)[sd]t|msk)|[CEMP]T)(?![A-Za-z])"
+    r"|(?<=[\[(])(?:(?!START|DST)[A-Z]{2,4}T|(?i:(?!local|start|end|date)[a-z]+ time))(?=[\])])"
+)
 
 
 def words_of(heading: str) -> list[str]:
@@ -123,3 +145,84 @@ def fixed_offset(text: str | None) -> timezone | None:
     if size > timedelta(hours=14):
         raise ValueError("is over 14 hours from UTC")
     return timezone(-size if match[1] == "-" else size)
+
+
+def start_of(cell: str) -> str:
+    return _halves(cell.strip())[0]
+
+
+def split_ranges(cells: Sequence[str]) -> tuple[list[str], list[str] | None]:
+    """The starts, and any ends. A ValueError if an end may as well be an offset west of Greenwich."""
+    distinct = set(cells)
+    if tight := list(filter(None, map(_TIGHT.fullmatch, distinct))):
+        ranges = _are_ranges(tight, alone=len(tight) == len(distinct))
+    else:
+        ranges = all(_halves(cell)[1] for cell in distinct)
+    if not ranges:
+        return list(cells), None
+    halves = {cell: _halves(cell) for cell in distinct}
+    return [halves[cell][0] for cell in cells], [halves[cell][1] for cell in cells]
+
+
+def _halves(cell: str) -> tuple[str, str]:
+    if len(cell) > 200:
+        return cell, ""
+    if match := _TIGHT.fullmatch(cell):
+        return match[1], f"{match[4]}:{match[5] or '00'}"
+    if match := _TIGHT_SECONDS.fullmatch(cell):
+        return match[1], match[2]
+    start, *end = _DASH.split(cell, maxsplit=1)
+    return start, "".join(end)
+
+
+def _are_ranges(cells: list[re.Match[str]], alone: bool) -> bool:
+    """An offset stays while the time moves on; an end moves with its start."""
+    pairs = {(int(cell[2]) * 60 + int(cell[3]), int(cell[4]) * 60 + int(cell[5] or 0)) for cell in cells}
+    starts, tails = map(set, zip(*pairs, strict=True))
+    lengths = {(tail - start) % _MINUTES_A_DAY for start, tail in pairs}
+    if len(lengths) < len(tails):
+        return True
+    if all(re.search(r"\dT\d", cell[1]) for cell in cells) or not alone:
+        return False
+    if len(tails) == 1 < len(starts):
+        return False
+    dashed = any(cell[0][cell.end(1)] != "-" for cell in cells)
+    if dashed or max(tails) > _WIDEST_OFFSET or (len(tails) > 1 and tails - {max(tails)} <= starts):
+        return True
+    if len(tails) < len(lengths):
+        return False
+    raise ValueError("may be a range or have an offset from UTC")
+
+
+def zone_in(heading: str) -> tzinfo | str | None:
+    """As in `time (UTC+2)` or `Start (Europe/Oslo)`. Text is a name that does not settle the clock."""
+    heading = unicodedata.normalize("NFKC", heading).replace("\u2212", "-")
+    lower = re.sub(r"(?<=[a-z])(?=UTC)", " ", heading).lower()
+    if match := _IANA.search(lower):
+        return ZoneInfo(_names()[match[0]]) if match[0] in _names() else match[0]
+    if match := _KNOWN.search(lower):
+        if match[0].startswith(("utc", "gmt")):
+            return fixed_offset(match[1] or "Z")
+        return ZoneInfo(_REGIONS[match[2] or "c"])
+    if match := _BRACKETED_OFFSET.search(heading):
+        return fixed_offset(match[1])
+    return match[0] if (match := _UNCLEAR.search(heading)) else None
+
+
+def zone_of(cell: str) -> tzinfo | None:
+    """None for a cell that does not settle the clock, such as `120`, which may count minutes."""
+    cell = cell.strip()
+    if match := _BARE_OFFSET.fullmatch(cell):
+        if len(match[2]) == 3:
+            return None
+        cell = f"{match[1] or '+'}{match[2]}"
+    try:
+        zone = zone_in(f"({cell})")
+    except ValueError:
+        return None
+    return zone if isinstance(zone, tzinfo) else None
+
+
+@cache
+def _names() -> dict[str, str]:
+    return {name.lower(): name for name in available_timezones()}

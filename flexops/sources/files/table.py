@@ -12,11 +12,10 @@ from flexops.core.time import DAY, HOUR
 from flexops.sources.files.layout import Layout
 from flexops.sources.files.naming import HOURS, conversions, named_and_converted
 from flexops.sources.files.numbers import read_numbers
-from flexops.sources.files.on_change import UNEVEN, is_uneven
-from flexops.sources.files.regular import regular_intervals
+from flexops.sources.files.samples import UNEVEN, is_uneven
 from flexops.sources.files.settings import TableSettings
 from flexops.sources.files.sheet import Sheet
-from flexops.sources.files.timing import Timing, is_sampled
+from flexops.sources.files.timing import Timing, is_sampled, regular_intervals
 from flexops.sources.files.units import split_heading, unit_named
 from flexops.sources.source import Span
 

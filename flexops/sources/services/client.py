@@ -11,14 +11,7 @@ from zoneinfo import ZoneInfo
 
 from flexops.core.errors import InputError
 from flexops.core.retrying import NoAnswer, retried
-from flexops.net.http import (
-    RequestFailed,
-    Response,
-    ResponseTooLarge,
-    TimedOut,
-    UntrustedCertificate,
-    request,
-)
+from flexops.net import http
 from flexops.net.tokens import without_tokens
 from flexops.sources.services.documents import MAX_BYTES, MAX_DOCUMENTS, reading, unpacked
 from flexops.sources.services.web_source import WebSource
@@ -69,15 +62,9 @@ class WebSourceClient:
             return []
         if response.is_transient_error:
             raise SourceDown(f"it answered HTTP {status}.", retry_after_seconds=response.retry_after_seconds)
-        if status in (401, 403):
-            raise SourceDown(
-                f"it answered HTTP {status}{_reason(body)}. Check the token, which may have expired.",
-                lasting=True,
-            )
         if status != 200:
-            raise SourceDown(
-                f"it answered HTTP {status}{_reason(body)}. Check the source's settings.", lasting=True
-            )
+            mend = "the token, which may have expired" if status in (401, 403) else "the source's settings"
+            raise SourceDown(f"it answered HTTP {status}{_reason(body)}. Check {mend}.", lasting=True)
         try:
             with reading(self._source.label):
                 documents = [_hidden(document) for document in unpacked(body)]
@@ -87,10 +74,10 @@ class WebSourceClient:
             raise SourceDown(str(error).removeprefix(f"{self._source.label}: ")) from None
         return documents
 
-    def _request(self, url: str, query: Mapping[str, str]) -> Response:
+    def _request(self, url: str, query: Mapping[str, str]) -> http.Response:
         headers, secret = self._source.credentials(self._token) if self._token else ({}, {})
         try:
-            return request(
+            return http.request(
                 url,
                 deadline=self._deadline,
                 max_bytes=MAX_BYTES,
@@ -101,13 +88,13 @@ class WebSourceClient:
                 # A dead address must leave time for another. A slow reply may take all that is left.
                 max_connect_seconds=self._source.timeout_seconds / 3,
             )
-        except TimedOut:
+        except http.TimedOut:
             raise SourceDown("it did not answer in time.") from None
-        except ResponseTooLarge as error:
+        except http.ResponseTooLarge as error:
             raise SourceDown(f"{error}. Ask for less.", lasting=True) from None
-        except UntrustedCertificate:
+        except http.UntrustedCertificate:
             raise SourceDown("its certificate was not accepted. Check the base_url.", lasting=True) from None
-        except RequestFailed:
+        except http.RequestFailed:
             raise SourceDown("the connection failed or broke off.") from None
 
     def _keep_pace(self) -> None:

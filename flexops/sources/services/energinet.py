@@ -10,9 +10,9 @@ from zoneinfo import ZoneInfo
 from pydantic import Field, model_validator
 
 from flexops.core.fields import FieldError, Url, one_of
-from flexops.core.time import DAY, HOUR
+from flexops.core.time import DAY, HOUR, QUARTER
 from flexops.sources.services.documents import UnreadableReply, json_tree
-from flexops.sources.services.values import CAPACITY_PRICE, ENERGY_PRICE, QUARTER, Value, midnight, number
+from flexops.sources.services.values import CAPACITY_PRICE, ENERGY_PRICE, Value, midnight, number
 from flexops.sources.services.web_source import Get, Pairs, WebSource, as_pairs
 from flexops.sources.source import Known, KnownField
 
@@ -76,6 +76,7 @@ class Energinet(WebSource):
 
     REPLY_SHARED_FOR: ClassVar[timedelta] = timedelta(minutes=1)
     DAYS_BEFORE: ClassVar[int] = 14
+    USUAL_SERIES: ClassVar[str] = "price"
 
     @model_validator(mode="before")
     @classmethod
@@ -104,9 +105,6 @@ class Energinet(WebSource):
 
     def _dataset_on(self, day: date) -> _Dataset:
         return _HOURLY_SPOT if self._dataset is _SPOT and day < _QUARTERS_SINCE else self._dataset
-
-    def own_name(self, given: str) -> str:
-        return given.lower() or "price"
 
     def subject(self) -> tuple[object, ...]:
         return (self._dataset.name,)

@@ -6,26 +6,17 @@ from collections.abc import Iterator, Sequence
 from datetime import date, datetime, time, timedelta
 from itertools import count, pairwise
 from statistics import fmean
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, model_validator
 
 from flexops.core.fields import Url, one_of, suggestion
-from flexops.core.time import DAY, HOUR
+from flexops.core.time import DAY, HOUR, QUARTER
 from flexops.net.xml import Element
 from flexops.sources.services.documents import MAX_VALUES, UnreadableReply, xml_tree
-from flexops.sources.services.values import (
-    CAPACITY_PRICE,
-    ENERGY_PRICE,
-    QUARTER,
-    Value,
-    midnight,
-    number,
-    utc,
-    without_quarters_of_given_hours,
-)
-from flexops.sources.services.web_source import Get, Pairs, WebSource
+from flexops.sources.services.values import CAPACITY_PRICE, ENERGY_PRICE, Value, midnight, number, utc
+from flexops.sources.services.web_source import Get, Pairs, WebSource, without_quarters_of_given_hours
 from flexops.sources.source import KnownField
 
 _AREAS = {
@@ -93,6 +84,8 @@ class Entsoe(WebSource):
     token_env: str = "FLEXOPS_ENTSOE_TOKEN"
     """The environment variable that holds the token."""
 
+    USUAL_SERIES: ClassVar[str] = "price"
+
     @model_validator(mode="before")
     @classmethod
     def _known_by_default(cls, fields: Any) -> Any:
@@ -108,12 +101,6 @@ class Entsoe(WebSource):
     def _names_its_series(self) -> Self:
         self._require_series_among(_SERIES[self.data])
         return self
-
-    def own_name(self, given: str) -> str:
-        return given.lower() or "price"
-
-    def token_variable(self) -> str:
-        return self.token_env
 
     def credentials(self, token: str) -> tuple[dict[str, str], dict[str, str]]:
         return {}, {"securityToken": token}
@@ -143,19 +130,12 @@ class Entsoe(WebSource):
         if self.data == "day_ahead":
             zone = {"in_Domain": self.area, "out_Domain": self.area}
             return {"documentType": "A44", "contract_MarketAgreement.type": "A01"} | zone
+        business, process = _BUSINESS[self.product], _PROCESS[self.product]
+        daily = {"Type_MarketAgreement.Type": "A01"}
         kinds = {
-            "balancing": {
-                "documentType": "A84",
-                "processType": "A16",
-                "businessType": _BUSINESS[self.product],
-            },
+            "balancing": {"documentType": "A84", "processType": "A16", "businessType": business},
             "imbalance": {"documentType": "A85"},
-            "reserve": {
-                "documentType": "A81",
-                "businessType": "B95",
-                "processType": _PROCESS[self.product],
-                "Type_MarketAgreement.Type": "A01",
-            },
+            "reserve": {"documentType": "A81", "businessType": "B95", "processType": process} | daily,
         }
         return kinds[self.data] | {"controlArea_Domain": self.area}
 

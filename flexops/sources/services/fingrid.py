@@ -10,16 +10,8 @@ from pydantic import model_validator
 from flexops.core.fields import Url
 from flexops.core.time import DAY
 from flexops.sources.services.documents import UnreadableReply, json_tree
-from flexops.sources.services.values import (
-    CAPACITY_PRICE,
-    ENERGY_PRICE,
-    Value,
-    midnight,
-    number,
-    utc,
-    without_quarters_of_given_hours,
-)
-from flexops.sources.services.web_source import Get, Pairs, WebSource
+from flexops.sources.services.values import CAPACITY_PRICE, ENERGY_PRICE, Value, midnight, number, utc
+from flexops.sources.services.web_source import Get, Pairs, WebSource, without_quarters_of_given_hours
 from flexops.sources.source import KnownField
 
 _DATASETS: dict[int, tuple[str, str | None]] = {
@@ -60,9 +52,6 @@ class Fingrid(WebSource):
 
     def own_name(self, given: str) -> str:
         return _described(int(given))[0] if given.isdecimal() else given.lower()
-
-    def token_variable(self) -> str:
-        return self.token_env
 
     def credentials(self, token: str) -> tuple[dict[str, str], dict[str, str]]:
         return {"x-api-key": token}, {}

@@ -9,9 +9,9 @@ from zoneinfo import ZoneInfo
 from pydantic import model_validator
 
 from flexops.core.fields import Url
-from flexops.core.time import DAY, HOUR
+from flexops.core.time import DAY, HOUR, QUARTER, days_from
 from flexops.sources.services.documents import UnreadableReply
-from flexops.sources.services.values import ENERGY_PRICE, QUARTER, Value, days_from, midnight, number
+from flexops.sources.services.values import ENERGY_PRICE, Value, midnight, number
 from flexops.sources.services.web_source import Get, Pairs, WebSource
 from flexops.sources.source import KnownField
 

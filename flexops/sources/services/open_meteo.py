@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from datetime import UTC, date, datetime
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import Field, model_validator
@@ -57,6 +57,8 @@ class OpenMeteo(WebSource):
     token_env: str | None = None
     """The environment variable that holds the key of a paid plan."""
 
+    USUAL_SERIES: ClassVar[str] = "temperature"
+
     @model_validator(mode="after")
     def _names_its_series(self) -> Self:
         if self.series or not self.arrays:
@@ -66,14 +68,8 @@ class OpenMeteo(WebSource):
                 raise FieldError(f"is {array.series}, which is taken. Rename it.", "arrays", i, "series")
         return self
 
-    def own_name(self, given: str) -> str:
-        return given.lower() or "temperature"
-
     def names(self) -> list[str]:
         return [*super().names(), *dict.fromkeys(array.series for array in self.arrays)]
-
-    def token_variable(self) -> str | None:
-        return self.token_env
 
     def credentials(self, token: str) -> tuple[dict[str, str], dict[str, str]]:
         return {}, {"apikey": token}

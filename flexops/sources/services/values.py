@@ -1,19 +1,18 @@
 """What a reply says, in the product's units."""
 
 import math
-from collections.abc import Iterable, Sequence
-from datetime import UTC, date, datetime, timedelta
+from collections.abc import Iterable
+from datetime import UTC, date, datetime
 from typing import TYPE_CHECKING, NamedTuple
 from zoneinfo import ZoneInfo
 
-from flexops.core.time import DAY, HOUR, MIDNIGHT, instant
+from flexops.core.time import MIDNIGHT, instant
 from flexops.sources.services.documents import UnreadableReply
 
 if TYPE_CHECKING:
     import polars as pl
 
 CET = ZoneInfo("Europe/Brussels")
-QUARTER = timedelta(minutes=15)
 ENERGY_PRICE, CAPACITY_PRICE = "EUR/kWh", "EUR/kW/h"
 
 
@@ -27,15 +26,11 @@ class Value(NamedTuple):
 
 def midnight(day: date) -> datetime:
     """When a market day starts. Web sources are asked and archived by these days, wherever the site is."""
-    return instant(day, MIDNIGHT, CET).astimezone(UTC)
+    return instant(day, MIDNIGHT, CET)
 
 
 def market_day(at: datetime) -> date:
     return at.astimezone(CET).date()
-
-
-def days_from(first: date, last: date) -> list[date]:
-    return [first + i * DAY for i in range((last - first).days + 1)]
 
 
 def utc(text: str) -> datetime:
@@ -49,13 +44,6 @@ def number(given: str | float) -> float:
     if not math.isfinite(value := float(given)):
         raise UnreadableReply(f"has {value} as a value. Fetch it again.")
     return value
-
-
-def without_quarters_of_given_hours(values: Sequence[Value]) -> list[Value]:
-    hours = {(value.series, value.start) for value in values if value.end - value.start == HOUR}
-    return [
-        v for v in values if v.end - v.start >= HOUR or (v.series, v.start.replace(minute=0)) not in hours
-    ]
 
 
 def frame(values: Iterable[Value], file: str) -> "pl.DataFrame":

@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 from pydantic import BeforeValidator, Field
 
 from flexops.core.fields import FieldError, Name, suggestion
+from flexops.core.time import HOUR
 from flexops.sources.services.values import Value
 from flexops.sources.source import Source
 
@@ -43,6 +44,8 @@ class WebSource(Source):
     """If set, runs take turns to ask, and a live run makes do with another's reply that is no older."""
     DAYS_BEFORE: ClassVar[int] = 0
     """Days to fetch before the first that is needed, so that a run for an earlier time need not ask again."""
+    USUAL_SERIES: ClassVar[str] = ""
+    """What a bare name in `series` stands for."""
 
     @abstractmethod
     def subject(self) -> tuple[object, ...]:
@@ -67,7 +70,7 @@ class WebSource(Source):
 
     def own_name(self, given: str) -> str:
         """What `parse` calls an entry of `series`."""
-        return given.lower()
+        return given.lower() or self.USUAL_SERIES
 
     def names(self) -> list[str]:
         return [name for name, _ in self.series]
@@ -81,7 +84,8 @@ class WebSource(Source):
         return self.base_url
 
     def token_variable(self) -> str | None:
-        return None
+        """A web source that takes a token has the field `token_env`."""
+        return getattr(self, "token_env", None)
 
     def credentials(self, token: str) -> tuple[dict[str, str], dict[str, str]]:
         """The headers and the query that carry the token."""
@@ -104,3 +108,10 @@ class WebSource(Source):
                 raise FieldError(f"does not say which. Write it like {{{name}: {choices[0]}}}.", "series")
             if self.own_name(given) not in choices:
                 raise FieldError(f"names {given}, which is not known. {suggestion(given, choices)}", "series")
+
+
+def without_quarters_of_given_hours(values: Sequence[Value]) -> list[Value]:
+    hours = {(value.series, value.start) for value in values if value.end - value.start == HOUR}
+    return [
+        v for v in values if v.end - v.start >= HOUR or (v.series, v.start.replace(minute=0)) not in hours
+    ]

@@ -10,8 +10,8 @@ import polars as pl
 import pytest
 
 from flexops.core.errors import InputError
+from flexops.sources.formats import read_reply
 from flexops.sources.services import documents
-from flexops.sources.services.replies import read_reply
 from tests.sites import shared
 from tests.sources.services.server import HOUR, NO_DATA, document, period, series
 
@@ -19,7 +19,7 @@ TWO_HOURS = "2025-10-05T00:00Z", "2025-10-05T02:00Z"
 
 
 def read(raw):
-    return read_reply(raw, "reply", ZoneInfo("Asia/Tokyo"))
+    return read_reply(raw, "reply")
 
 
 def recorded(path):
