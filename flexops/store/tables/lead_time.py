@@ -1,31 +1,29 @@
 """What flexibility costs, by notice."""
 
-from flexops.store.tables.columns import BOOLEAN, NUMBER, TIMESTAMP, Column, TableSpec, table
+from flexops.store.tables.columns import boolean, number, table, timestamp
 
-_AT = Column("at", TIMESTAMP, "When the requests start.")
-_DURATION = Column("duration_h", NUMBER, "How long the request lasts.", "h")
-_POWER = Column("power_kw", NUMBER, "The change asked for; positive is up.", "kW")
+_AT = timestamp("at", "When the requests start.")
+_DURATION = number("duration_h", "How long the request lasts.", "h")
+_POWER = number("power_kw", "The change asked for; positive is up.", "kW")
 
-TABLES: dict[str, TableSpec] = {
+TABLES = {
     "lead_time": table(
         "A row for each notice, duration and power of a request.",
         _AT,
-        Column("lead_h", NUMBER, "The notice.", "h"),
+        number("lead_h", "The notice.", "h"),
         _DURATION,
         _POWER,
-        Column("feasible", BOOLEAN, "Whether the request can be met."),
-        Column("cost_eur_per_kwh", NUMBER, "Its extra cost, prebound and rebound included.", "EUR/kWh", True),
-        Column(
-            "error_eur_per_kwh", NUMBER, "How much lower that could be, by the solves' bounds.", "EUR/kWh"
-        ),
-        Column("solved", BOOLEAN, "False if it follows from the cells around it."),
+        boolean("feasible", "Whether the request can be met."),
+        optional(number("cost_eur_per_kwh", "Its extra cost, prebound and rebound included.", "EUR/kWh")),
+        number("error_eur_per_kwh", "How much lower that could be, by the solves' bounds.", "EUR/kWh"),
+        boolean("solved", "False if it follows from the cells around it."),
     ),
     "best_notice": table(
         "For each request that can be met at all, the shortest notice that reaches its lowest cost.",
         _AT,
         _DURATION,
         _POWER,
-        Column("lead_h", NUMBER, "That notice.", "h"),
-        Column("cost_eur_per_kwh", NUMBER, "The cost with it.", "EUR/kWh"),
+        number("lead_h", "That notice.", "h"),
+        number("cost_eur_per_kwh", "The cost with it.", "EUR/kWh"),
     ),
 }
