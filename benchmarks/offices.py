@@ -19,8 +19,8 @@ from flexops.model.problem import Problem
 from flexops.planning.budget import Budget
 from flexops.planning.day_ahead.baseline import plan_baseline
 from flexops.planning.tables import baseline_tables
+from flexops.site.community import GridService
 from flexops.site.file import parse_site
-from flexops.site.grid_services import GridService
 from flexops.site.inputs import Inputs
 from flexops.site.schema import Site, Solver
 

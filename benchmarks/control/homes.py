@@ -20,8 +20,8 @@ from typing import Any
 from paho.mqtt.client import Client, MQTTMessage
 
 from flexops.plant.mqtt import new_client
+from flexops.site.control import Mqtt
 from flexops.site.file import load_site
-from flexops.site.links import Mqtt
 from flexops.site.schema import Site
 
 _NOISE_KW = 0.02

@@ -11,7 +11,7 @@ from flexops.core.basis import Mode
 from flexops.core.errors import InputError
 from flexops.core.fields import WEEKDAYS
 from flexops.core.time import DAY, instant
-from flexops.site.lead_time import LeadTime
+from flexops.site.planning import LeadTime
 
 
 def mode_of(dag_run: Any) -> Mode:

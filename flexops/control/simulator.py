@@ -290,9 +290,10 @@ def under_measured_sun(problem: Problem, available_kw: Powers) -> Problem:
                 name = f"\0{len(series)}"
                 series[name] = np.where(np.isnan(kw), problem.inputs.values(vars(asset)["power_kw"]), kw)
                 assets[i] = asset.model_copy(update={"power_kw": Series(series=name)})
-        members.append(member.model_copy(update={"assets": tuple(assets)}))
-    site = problem.site.model_copy(update={"members": tuple(members)})
-    return replace(problem, site=site, inputs=replace(problem.inputs, series=series))
+        members.append(member.with_assets(assets))
+    return replace(
+        problem, site=problem.site.with_members(members), inputs=replace(problem.inputs, series=series)
+    )
 
 
 def as_setpoints(problem: Problem, power_kw: Powers, planned_kw: Powers) -> dict[Owner, Floats]:

@@ -16,7 +16,7 @@ from flexops.core.time import QUARTERS_A_DAY, Floats, Horizon
 from flexops.forecast.history import ABSURD_QUARTERS, History
 from flexops.forecast.known import align_known, by_priority
 from flexops.forecast.seasonal import forecast, rows_of
-from flexops.site.repair import Repair
+from flexops.site.planning import Repair
 from flexops.site.series import SeriesTraits
 from flexops.sources.source import Source
 

@@ -15,7 +15,7 @@ from flexops.model.block import Block
 from flexops.model.expressions import total
 from flexops.model.peak_charge import peak_eur
 from flexops.model.problem import Owner, Problem
-from flexops.site.grid_services import GridService
+from flexops.site.community import GridService
 from flexops.site.members import Member
 
 HEAT_DEMAND = Limit("heat_demand_kw", "kW", Firmness.CONNECTION)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from flexops.assets.asset import Asset, State
 from flexops.core.fields import Quantity
 from flexops.core.time import Floats, Horizon, Periods
-from flexops.site.grid_services import GridService
+from flexops.site.community import GridService
 from flexops.site.inputs import Inputs
 from flexops.site.members import Member
 from flexops.site.peaks import Peaks
@@ -81,11 +81,8 @@ class Problem:
     @property
     def steadied(self) -> "Problem":
         """With every asset as hourly control plans it."""
-        members = tuple(
-            member.model_copy(update={"assets": tuple(asset.steadied() for asset in member.assets)})
-            for member in self.site.members
-        )
-        return replace(self, site=self.site.model_copy(update={"members": members}))
+        members = (m.with_assets(asset.steadied() for asset in m.assets) for m in self.site.members)
+        return replace(self, site=self.site.with_members(members))
 
 
 def whole_state(site: Site, states: States) -> States:

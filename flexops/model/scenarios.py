@@ -18,7 +18,7 @@ from flexops.model.model import Model
 from flexops.model.problem import Concessions, Problem
 from flexops.model.schedule import Schedule, Shortfall, emissions_kg
 from flexops.site.members import Member
-from flexops.site.scenarios import Scenario
+from flexops.site.planning import Scenario
 from flexops.solver.linear import Linear
 
 # A baseline is a solver's answer, so it holds only to the solver's tolerance.
@@ -122,8 +122,7 @@ def in_scenario(problem: Problem, scenario: Scenario) -> Problem:
         assets = tuple(map(sunny, member.assets))
         return member.model_copy(update={"load_kw": _times(member.load_kw, scenario.load), "assets": assets})
 
-    site = problem.site.model_copy(update={"members": tuple(map(scaled, problem.site.members))})
-    return replace(problem, site=site, concessions={})
+    return replace(problem, site=problem.site.with_members(map(scaled, problem.site.members)), concessions={})
 
 
 def _times(quantity: Quantity, factor: float) -> Quantity:

@@ -25,9 +25,8 @@ from flexops.forecast.repair import is_fresh
 from flexops.forecast.seasonal import OLDEST_DAYS, anchor_of, forecast, known_values, past_errors
 from flexops.quality.plausibility import series_traits
 from flexops.site.inputs import Inputs
-from flexops.site.recorded import recorded_series
 from flexops.site.schema import Site
-from flexops.site.series import SeriesTraits
+from flexops.site.series import SeriesTraits, recorded_series
 from flexops.sources.device_readings import OwnReadings
 from flexops.sources.readings import read_sources
 from flexops.sources.services.client import token_of

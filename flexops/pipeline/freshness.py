@@ -8,8 +8,8 @@ import polars as pl
 from flexops.core.errors import InputError
 from flexops.core.text import listed
 from flexops.core.time import DAY
-from flexops.site.recorded import recorded_series
 from flexops.site.schema import Site
+from flexops.site.series import recorded_series
 from flexops.sources.file import FileSource
 from flexops.sources.readings import names_in
 from flexops.sources.services.web_source import WebSource

@@ -32,8 +32,8 @@ from flexops.pipeline.key import REHEARSALS, RunKey
 from flexops.pipeline.replayed_market import ReplayedMarket
 from flexops.plant.plant import Plant, live_plant
 from flexops.site.file import load_site
-from flexops.site.recorded import with_recorded_meters
 from flexops.site.schema import Site
+from flexops.site.series import with_recorded_meters
 from flexops.site.strategy import HINDSIGHT
 from flexops.store.parquet import Store
 

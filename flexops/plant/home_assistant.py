@@ -33,7 +33,7 @@ from flexops.plant import messages
 from flexops.plant.entities import AMPERES, KW, SHARE, Entities
 from flexops.plant.exchange import Refused, exchange, token_for
 from flexops.plant.link import Claim, Lease, Link, PlannedPowers
-from flexops.site.links import HomeAssistant
+from flexops.site.control import HomeAssistant
 from flexops.site.schema import Site
 from flexops.site.wiring import Connected
 

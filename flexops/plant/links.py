@@ -5,7 +5,7 @@ from flexops.plant.bridge import BridgeLink
 from flexops.plant.home_assistant import HomeAssistantLink
 from flexops.plant.link import Link
 from flexops.plant.mqtt import MqttLink
-from flexops.site.links import HomeAssistant, Http, Mqtt
+from flexops.site.control import HomeAssistant, Http, Mqtt
 from flexops.site.schema import Site
 
 

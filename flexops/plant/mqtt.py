@@ -19,7 +19,7 @@ from flexops.core.signals import Command, Reading
 from flexops.model.problem import Owner
 from flexops.plant import messages
 from flexops.plant.link import Claim, Lease, Link
-from flexops.site.links import Mqtt
+from flexops.site.control import Mqtt
 from flexops.site.schema import Site
 
 _FIRST_WAIT_SECONDS = 5

@@ -8,9 +8,8 @@ from functools import cache
 
 from flexops.core.fields import Role, Series
 from flexops.quality.suites import SUITES, load_suite
-from flexops.site.recorded import recorded_series
 from flexops.site.schema import Site, Use
-from flexops.site.series import Metered, SeriesTraits
+from flexops.site.series import Metered, SeriesTraits, recorded_series
 
 _SIZED = (Role.LOAD, Role.PV, Role.HEAT, Role.RATING)
 _METERED = (*_SIZED, Role.PLUGGED, Role.DRIVING, Role.TEMPERATURE)

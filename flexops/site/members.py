@@ -1,6 +1,6 @@
 """A member: its meter, its assets, and how they are wired."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from math import inf
 from typing import Annotated, NamedTuple, Protocol, Self
 
@@ -87,6 +87,9 @@ class Member(Section):
                     raise FieldError(f"{cause} {mend}", "inverters", i, "assets")
                 free.remove(name)
         return self
+
+    def with_assets(self, assets: Iterable[Asset]) -> Self:
+        return self.model_copy(update={"assets": tuple(assets)})
 
     @property
     def most_export_kw(self) -> float:

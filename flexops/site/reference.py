@@ -10,7 +10,7 @@ from typing import Any, get_args
 from flexops.assets import ASSET_TYPES
 from flexops.core.calendar import EVERY_MONTH
 from flexops.core.fields import EVERY_DAY, Role, Section
-from flexops.site.links import LINK_TYPES
+from flexops.site.control import LINK_TYPES
 from flexops.site.markets import MARKET_TYPES
 from flexops.site.schema import Site
 from flexops.sources import SOURCE_TYPES

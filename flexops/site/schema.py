@@ -1,62 +1,28 @@
 """A site: its members, their assets and tariffs, and where its series come from."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from pathlib import Path
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
 from flexops.assets.asset import Asset
-from flexops.core.fields import (
-    FieldError,
-    Name,
-    Positive,
-    Quantity,
-    Role,
-    Section,
-    Series,
-    one_of,
-    period_length,
-    suggestion,
-)
+from flexops.core.fields import FieldError, Name, Quantity, Role, Section, Series, period_length, suggestion
 from flexops.core.kinds import by_type
 from flexops.core.time import DAY, HOUR, Horizon, instant
-from flexops.site.billing import Billing
-from flexops.site.co2 import CO2
+from flexops.site.community import CO2, Billing, GridService, Pool
 from flexops.site.control import CONTROL_STEP_MINUTES, Control, SimulatorErrors
-from flexops.site.grid_services import GridService
-from flexops.site.lead_time import LeadTime
 from flexops.site.markets import MARKET_TYPES, MarketSettings
 from flexops.site.members import Connection, Member, refuse_repeats
+from flexops.site.planning import LeadTime, Repair, Scenario, Solver, Timetable, require_the_forecast
 from flexops.site.products import PAPERS_MARKET, Flexibility, MarketRules, Reserve, SandboxSettings, Window
-from flexops.site.repair import Repair
-from flexops.site.scenarios import Scenario, require_the_forecast
 from flexops.site.tariff import Peak, Tariff, parts_of
-from flexops.site.timetable import Timetable
 from flexops.site.wiring import Connected, as_linked, connected, require_wired
 from flexops.sources import SOURCE_TYPES
 from flexops.sources.source import Source
-
-
-class Pool(Section):
-    """Trade between members, in EUR/kWh."""
-
-    price: Annotated[Quantity, Role.POOL_PRICE]
-    """Paid by the buyer to the seller."""
-    fee: Annotated[Quantity, Role.POOL_FEE] = 0
-    """Paid by the buyer to the grid."""
-
-
-class Solver(Section):
-    """How the optimisation runs."""
-
-    name: Annotated[Literal["highs", "cbc"], one_of("highs", "cbc")] = "highs"
-    """`highs` or `cbc`."""
-    search_seconds: Positive = 30
-    """The longest search among either/or choices in one solve. After it, the gap is reported."""
 
 
 @dataclass(frozen=True)
@@ -162,14 +128,10 @@ class Site(Section):
         refuse_repeats(self.scenarios, "scenarios")
         require_the_forecast(self.scenarios)
         for i, member in enumerate(self.members):
-            if self.tariff_of(member).buy is None:
-                raise FieldError(
-                    "has no buy price. Give one here or in the site's tariff.", "members", i, "tariff"
-                )
-            if self.tariff_of(member).gas is None and any(asset.burns_gas for asset in member.assets):
-                raise FieldError(
-                    "has no gas price. Give one here or in the site's tariff.", "members", i, "tariff"
-                )
+            for price in ("buy", "gas") if any(asset.burns_gas for asset in member.assets) else ("buy",):
+                if getattr(self.tariff_of(member), price) is None:
+                    cause = f"has no {price} price. Give one here or in the site's tariff."
+                    raise FieldError(cause, "members", i, "tariff")
         self._refuse_split_periods(self.flexibility.windows, "flexibility", "windows")
         self._refuse_split_periods(self.services, "services")
         if self.market and self.reserve:
@@ -195,6 +157,9 @@ class Site(Section):
         site = self.model_copy()
         site._file, site._written = file, written
         return site
+
+    def with_members(self, members: Iterable[Member]) -> Self:
+        return self.model_copy(update={"members": tuple(members)})
 
     def solved_by(self, solver: str | None) -> Self:
         """With this solver in place of its own, if one is named."""

@@ -4,7 +4,7 @@ import re
 
 from flexops.core.errors import InputError
 from flexops.core.fields import suggestion
-from flexops.site.billing import Billing
+from flexops.site.community import Billing
 from flexops.site.products import Flexibility
 from flexops.site.schema import Site
 

@@ -8,7 +8,7 @@ from flexops.assets.ev import PLUGGED
 from flexops.core.device import WRITTEN, Device
 from flexops.core.fields import FieldError, Series
 from flexops.core.signals import name_of
-from flexops.site.links import HomeAssistant, LinkSettings, Mqtt
+from flexops.site.control import HomeAssistant, LinkSettings, Mqtt
 from flexops.site.members import Member
 
 _SINGLE_PHASE_KW = 7.4

@@ -19,7 +19,7 @@ from flexops.market.nordic.documents import CET
 from flexops.market.nordic.exchange import Exchange
 from flexops.market.shared_files import SharedFile, explained
 from flexops.products.books import ReserveBook
-from flexops.site.roster_rows import Cell, Row, read_rows
+from flexops.site.roster import Cell, Row, read_rows
 from flexops.store.files import file_name, replace_file
 
 _OFFERED = ("start_cet", "direction", "offered_mw", "least_price_eur_per_mw")

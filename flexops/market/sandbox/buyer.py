@@ -17,7 +17,7 @@ from flexops.market.transport import Held, Receipt, Revision
 from flexops.products import clear, in_order
 from flexops.products.books import Book, EnergyBook
 from flexops.products.product import ClearingRules
-from flexops.site.timetable import Timetable
+from flexops.site.planning import Timetable
 
 DEFAULT_GATE = time(11)
 

@@ -14,7 +14,7 @@ from flexops.pipeline.controller.plans import Plans
 from flexops.pipeline.run import LiveRuns
 from flexops.plant.links import open_link
 from flexops.plant.status import Status, load_status
-from flexops.site.links import Mqtt
+from flexops.site.control import Mqtt
 from flexops.site.schema import Site
 from flexops.store.address import state_folder
 

@@ -21,7 +21,7 @@ from flexops.model.scenarios import Hedged, TwoStage, in_scenario
 from flexops.model.schedule import Schedule
 from flexops.planning.budget import Budget, Solve
 from flexops.planning.concessions import concessions_for, with_concessions
-from flexops.site.grid_services import GridService
+from flexops.site.community import GridService
 from flexops.solver.backend import InfeasibleError, OutOfTimeError
 from flexops.solver.linear import Linear
 from flexops.solver.optimiser import EXACT, Solution, SolveStatus

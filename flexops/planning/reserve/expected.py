@@ -44,7 +44,7 @@ def expected_offer(problem: Problem, budget: Budget) -> dict[datetime, tuple[flo
 
     charge_kw = discharge_kw = np.zeros(len(hours))
     if members := _battery_owners(site):
-        batteries = replace(hourly, site=site.model_copy(update={"members": members}))
+        batteries = replace(hourly, site=site.with_members(members))
         try:
             charge_kw, discharge_kw = with_concessions(
                 lambda conceded: _schedule(conceded, surplus_kw, budget), batteries, budget, always=True
@@ -70,11 +70,8 @@ def utilisation(site: Site) -> float | None:
 
 def _without_estimated_assets(problem: Problem) -> Site:
     """An estimated member offers nothing, but its load still takes from the others' surplus."""
-    members = tuple(
-        member.model_copy(update={"assets": ()}) if member.id in problem.estimated else member
-        for member in problem.site.members
-    )
-    return problem.site.model_copy(update={"members": members})
+    site = problem.site
+    return site.with_members(m.with_assets(()) if m.id in problem.estimated else m for m in site.members)
 
 
 def _settings(site: Site) -> Expected:

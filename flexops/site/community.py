@@ -1,13 +1,59 @@
-"""Contracts on the community's net power."""
+"""The parts of the site file that bind all members: the pool, the bills, CO2 and grid services."""
 
-from typing import Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import model_validator
+from pydantic import AfterValidator, model_validator
 
-from flexops.core.fields import EVERY_DAY, FieldError, Name, NonNegative, Section, TimeOfDay, Weekdays
+from flexops.core.fields import (
+    EVERY_DAY,
+    FieldError,
+    Name,
+    NonNegative,
+    Quantity,
+    Role,
+    Section,
+    TimeOfDay,
+    Weekdays,
+    one_of,
+)
 from flexops.core.time import Horizon, Periods
+
+# Lignite, the worst there is, gives about 1.2.
+_MOST_KG_PER_KWH = 2
+
+
+class Pool(Section):
+    """Trade between members, in EUR/kWh."""
+
+    price: Annotated[Quantity, Role.POOL_PRICE]
+    """Paid by the buyer to the seller."""
+    fee: Annotated[Quantity, Role.POOL_FEE] = 0
+    """Paid by the buyer to the grid."""
+
+
+class Billing(Section):
+    """Members' bills."""
+
+    sharing: Annotated[Literal["no_loser", "equal"], one_of("no_loser", "equal")] = "no_loser"
+    """`no_loser` first makes good what flexibility cost each member, then shares the rest; `equal` divides
+    the income equally and leaves each member its own costs."""
+
+
+def _in_kg(value: Quantity) -> Quantity:
+    if isinstance(value, float) and value > _MOST_KG_PER_KWH:
+        raise ValueError(f"is {value:g}, but it is in kg/kWh. Did you mean {value / 1000:g}?")
+    return value
+
+
+class CO2(Section):
+    """Emission factors. They are reported, and change no plan."""
+
+    grid_kg_per_kwh: Annotated[Quantity, AfterValidator(_in_kg), Role.CO2]
+    """For energy bought from a retailer. Exports earn no credit."""
+    gas_kg_per_kwh: Annotated[NonNegative, AfterValidator(_in_kg)] = 0.202
+    """For fuel burnt; the default is natural gas, by its lower heating value."""
 
 
 class GridService(Section):
