@@ -17,25 +17,24 @@ from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from flexops.core.clock import Clock
-from flexops.core.time import DAY, HOUR
+from flexops.pipeline.markets.sent import SentBooks
+from flexops.pipeline.steps import real_time
+
+from flexops.core.time import DAY, HOUR, Clock
 from flexops.deploy.launcher import sandbox_for
 from flexops.examples import DEFAULT_EXAMPLE, write_example
-from flexops.pipeline.feed import Feed
-from flexops.pipeline.housekeeping import pack_past_days
+from flexops.market.connect import to_rehearsal_sandbox
 from flexops.market.market import Market
 from flexops.market.remote import RemoteMarket
-from flexops.pipeline.markets.sent import SentBooks
-from flexops.market.connect import to_rehearsal_sandbox
+from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.feed import Feed
+from flexops.pipeline.housekeeping import pack_past_days
 from flexops.pipeline.replay.days import hours_of
 from flexops.pipeline.replay.late_data import LOOK_BACK_DAYS, settle_late_days
-from flexops.pipeline.run import Run
-from flexops.pipeline.run import LiveRuns
-from flexops.pipeline.steps import real_time
-from flexops.pipeline.settlement.closing import close_day
-from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.pipeline.report import write_report
+from flexops.pipeline.run import LiveRuns, Run
 from flexops.pipeline.settlement.bills import settle
+from flexops.pipeline.settlement.closing import close_day
 from flexops.site.file import load_site
 from flexops.store.parquet import Store
 

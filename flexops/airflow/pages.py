@@ -21,8 +21,8 @@ from flexops.airflow.settings import OUT_VARIABLE, SITES_VARIABLE, out_of
 from flexops.airflow.sites import dag_id as dag_of
 from flexops.airflow.sites import discover, owner_of
 from flexops.core.basis import Mode
-from flexops.core.clock import Clock
 from flexops.core.errors import FlexopsError
+from flexops.core.time import Clock
 from flexops.pipeline.key import RunKey
 from flexops.report.day import day_page
 from flexops.report.library import as_single_file

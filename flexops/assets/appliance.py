@@ -1,7 +1,6 @@
 """A dishwasher, a washing machine or any other job that can wait, but not pause."""
 
 from collections.abc import Mapping, Sequence
-from datetime import date, datetime
 from typing import ClassVar, Literal, Self
 
 import numpy as np
@@ -10,7 +9,7 @@ from pydantic import model_validator
 from flexops.assets.asset import Asset, Equations, Firmness, Limit, Operation, Sensor, State
 from flexops.assets.physics import Advance, Interval, Motion, OwnControl, World
 from flexops.core.fields import EVERY_DAY, FieldError, Positive, TimeOfDay, Weekdays
-from flexops.core.time import DAY, MINUTE, Floats, Periods
+from flexops.core.time import MINUTE, Floats, Periods, minutes_between
 
 MINUTES_RUN = "minutes_run"
 _NO_TIME_MINUTES = 1e-3
@@ -37,8 +36,7 @@ class Appliance(Asset):
 
     @model_validator(mode="after")
     def _has_time_to_run(self) -> Self:
-        earliest, latest = (datetime.combine(date.min, clock) for clock in (self.earliest, self.latest))
-        if self.run_minutes > (minutes := ((latest - earliest) % DAY or DAY) / MINUTE):
+        if self.run_minutes > (minutes := minutes_between(self.earliest, self.latest)):
             cause = f"is {self.run_minutes:g}, but earliest and latest are {minutes:g} minutes apart."
             raise FieldError(f"{cause} Give it more time.", "run_minutes")
         return self

@@ -5,8 +5,8 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from flexops.assets.asset import Equations, HeatRole, Operation
-from flexops.assets.heat_source import HeatSource
 from flexops.assets.physics import Advance, Interval, Motion, State, World
+from flexops.assets.switched import HeatSource
 from flexops.core.fields import Efficiency, Positive
 
 

@@ -1,6 +1,7 @@
 """Optional detail for batteries and cars. What is left out adds nothing to the model."""
 
 from bisect import bisect_left
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Annotated, Self
 
@@ -9,7 +10,6 @@ from pydantic import Field, model_validator
 
 from flexops.assets.asset import STORED, Equations, Operation, Terms
 from flexops.assets.physics import Advance, Interval, Motion, State, World, clamp
-from flexops.assets.pieces import pieces
 from flexops.assets.storage import Conversion, Storage
 from flexops.core.fields import Efficiency, FieldError, Positive, Price, Section, Share
 from flexops.core.time import Floats
@@ -257,3 +257,27 @@ class Cells(Storage):
             return motion._replace(cost_eur=motion.cost_eur + cost)
 
         return advance
+
+
+def pieces(m: Equations, name: str, whole: Terms, edges: Sequence[Floats | float]) -> list[Terms]:
+    """How much of `whole` lies between each two edges, which rise from its lower bound to its upper.
+
+    It gives piecewise-linear functions of any shape, without SOS2.
+    A piece is used only once the one below is full. That is an either/or, so it takes a binary
+    only where an answer would gain by breaking it.
+    """
+    widths = [np.broadcast_to(high - low, whole.shape) for low, high in pairwise(edges)]
+    parts = [m.variables(f"{name}_{k}", 0, width) for k, width in enumerate(widths)]
+    m.equal(f"{name}_sum", whole - edges[0], sum(parts))
+    for k, edge in enumerate(edges[1:-1], 1):
+        # These differ by whole - edge, so rounding to the larger of them never has to move `whole`.
+        unfilled = m.variables(f"{name}_{k}_unfilled", 0, edge - edges[0])
+        beyond = m.variables(f"{name}_{k}_beyond", 0, edges[-1] - edge)
+        m.equal(f"{name}_{k}_below", sum(parts[:k], unfilled), edge - edges[0])
+        m.equal(f"{name}_{k}_above", beyond, sum(parts[k:]))
+        m.either(unfilled, beyond)
+        # No piece is fuller than the one below: all that a linear program can know of the order.
+        used = (widths[k - 1] > 0) & (widths[k] > 0)
+        fuller, emptier = (parts[i][used] / widths[i][used] for i in (k - 1, k))
+        m.at_most(f"{name}_{k}_order", emptier, fuller)
+    return parts

@@ -6,8 +6,8 @@ from typing import ClassVar, Literal, Self
 from pydantic import model_validator
 
 from flexops.assets.asset import Equations, Operation
-from flexops.assets.heat_source import HeatSource
 from flexops.assets.physics import Advance, Interval, Motion, State, World
+from flexops.assets.switched import HeatSource
 from flexops.core.fields import Efficiency, FieldError, Positive
 
 

@@ -1,7 +1,7 @@
 """An electric car."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from datetime import date, datetime, timedelta
+from datetime import datetime, timedelta
 from itertools import chain
 from math import inf
 from typing import Annotated, ClassVar, Literal, Self
@@ -23,7 +23,7 @@ from flexops.core.fields import (
     TimeOfDay,
     Weekdays,
 )
-from flexops.core.time import DAY, HOUR, QUARTERS_A_DAY, Floats, Periods
+from flexops.core.time import HOUR, QUARTERS_A_DAY, Floats, Periods, Spell, minutes_between
 
 PLUGGED = "plugged"
 SPARE_EUR_PER_KWH_H = 0.2
@@ -58,9 +58,7 @@ class Stay(Section):
 
     @model_validator(mode="after")
     def _is_long_enough(self) -> Self:
-        arrive, leave = (datetime.combine(date.min, clock) for clock in (self.arrive, self.leave))
-        minutes = ((leave - arrive) % DAY or DAY) / timedelta(minutes=1)
-        if self.min_charge_minutes > minutes:
+        if self.min_charge_minutes > (minutes := minutes_between(self.arrive, self.leave)):
             cause = f"is {self.min_charge_minutes:g}, but the stay lasts {minutes:g} minutes."
             raise FieldError(f"{cause} Lower it.", "min_charge_minutes")
         return self
@@ -176,22 +174,16 @@ class EV(Cells):
         plugged, driving, _ = self.diary(world)
         charger = self.cell_physics(self.charge_kw * plugged, self.discharge_kw * plugged, driving, plugged)
 
-        def on_or_off(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
-            if setpoint_kw and setpoint_kw > 0:
-                # A car that will be full before the period is over has a lower mean power when it is on.
-                on_kw = charger(interval._replace(hours=interval.hours_left), state, inf).power_kw
-                setpoint_kw = inf if setpoint_kw >= on_kw / 2 else 0.0
-            return charger(interval, state, setpoint_kw)
-
-        least_kw = (self.min_charge_kw * plugged).tolist()
+        least_kw = [inf] * len(plugged) if self.on_off else (self.min_charge_kw * plugged).tolist()
 
         def not_too_slowly(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
             if setpoint_kw and 0 < setpoint_kw < (kw := least_kw[interval.period]):
+                # A car that will be full before the period is over has a lower mean power when it is on.
                 on_kw = charger(interval._replace(hours=interval.hours_left), state, kw).power_kw
                 setpoint_kw = kw if setpoint_kw >= on_kw / 2 else 0.0
             return charger(interval, state, setpoint_kw)
 
-        return on_or_off if self.on_off else not_too_slowly if self.min_charge_kw else charger
+        return not_too_slowly if self.on_off or self.min_charge_kw else charger
 
     def own_control(self, world: World) -> OwnControl:
         """It charges on arrival, until it is full."""
@@ -227,10 +219,10 @@ class EV(Cells):
             plugged, driving = np.maximum(plugged, this_hour), driving * (1 - this_hour)
         return plugged, driving, leaving_kwh
 
-    def _stays(self, periods: Periods) -> Iterator[tuple[datetime, datetime]]:
+    def _stays(self, periods: Periods) -> Iterator[Spell]:
         return chain(*(periods.spells(stay.arrive, stay.leave, stay.days) for stay in self.stays))
 
-    def _trips(self, periods: Periods) -> Iterator[tuple[datetime, datetime]]:
+    def _trips(self, periods: Periods) -> Iterator[Spell]:
         return chain(*(periods.spells(trip.leave, trip.back, trip.days) for trip in self.trips))
 
     def _leaves_in_first_period(self, periods: Periods) -> bool:

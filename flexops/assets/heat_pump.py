@@ -3,8 +3,8 @@
 from typing import Annotated, ClassVar, Literal
 
 from flexops.assets.asset import Equations, Operation
-from flexops.assets.heat_source import HeatSource
 from flexops.assets.physics import Advance, Interval, Motion, State, World
+from flexops.assets.switched import HeatSource
 from flexops.core.fields import Efficiency, NonNegative, Positive, Quantity, Role
 from flexops.core.time import Floats
 

@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import model_validator
 
 from flexops.assets.asset import STORED, Equations, Firmness, Limit, Operation, Sensor, State, thermometer
-from flexops.assets.least_times import Switched
 from flexops.assets.physics import Advance, Interval, Motion, OwnControl, World, clamp
+from flexops.assets.switched import Switched
 from flexops.core.fields import (
     EVERY_DAY,
     FieldError,

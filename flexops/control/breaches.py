@@ -31,10 +31,10 @@ def breaches(site: Site, horizon: Horizon, net_kw: Mapping[str, Floats]) -> Iter
             yield from flag(member.id, "contracted_kw", np.abs(net_kw[member.id]) - member.contracted_kw)
             if member.export_kw is not None:
                 yield from flag(member.id, "export_kw", -net_kw[member.id] - member.export_kw)
+    total_kw = np.sum(list(net_kw.values()), axis=0)
     if connection := site.connection:
-        total_kw = np.sum(list(net_kw.values()), axis=0)
         yield from flag("connection", "import_kw", total_kw - connection.import_kw)
         yield from flag("connection", "export_kw", -total_kw - connection.most_export_kw)
     for service in site.services:
-        excess_kw = np.sum(list(net_kw.values()), axis=0) - service.ceiling_kw
-        yield from flag(service.id, service.field, np.where(service.periods(horizon), excess_kw, 0))
+        excess_kw = np.where(service.periods(horizon.periods), total_kw - service.ceiling_kw, 0)
+        yield from flag(service.id, service.field, excess_kw)

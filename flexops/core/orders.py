@@ -1,15 +1,41 @@
-"""What the BSP sends back: awards, which bind the site to be ready, and activations to deliver."""
+"""What a site bids, and what the BSP sends back: awards, which bind it to be ready, and activations."""
 
-from datetime import timedelta
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
 from typing import Annotated, Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
-from flexops.core.time import Horizon
+from flexops.core.direction import ByDirection, Direction
+from flexops.core.time import Floats, Horizon
 from flexops.core.wire import Instant, Label, Wire
 
 ACTIVATION_NOTICE = timedelta(minutes=7.5)
 """How long before its quarter-hour the activation of an energy bid is known."""
+
+
+@dataclass(frozen=True)
+class PeriodBids:
+    """One bid period, as it was planned."""
+
+    start: datetime
+    baseline_kw: float | None
+    """None keeps the day-ahead baseline."""
+    steps: Mapping[Direction, Sequence[tuple[float, float]]]
+    """Each is a balancing price and a total power in kW."""
+
+
+@dataclass(frozen=True)
+class Standing:
+    """What the market holds, in each quarter-hour of a horizon."""
+
+    day_ahead_kw: Floats
+    """The baseline that was sent with the day's offers; NaN if none was."""
+    baseline_kw: Floats
+    """What delivery is measured from: the period's own baseline, or else the day-ahead one, or else NaN."""
+    bid_kw: ByDirection
+    """The most that is bid; 0 if nothing is."""
 
 
 class Order(Wire):

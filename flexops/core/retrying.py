@@ -1,9 +1,12 @@
-"""Trying again after a passing fault, with exponential backoff, and polling until something is so."""
+"""Trying again: after a passing fault with exponential backoff, until something is so, or for ever."""
 
+import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from operator import not_
+from threading import Event, Thread
 from typing import TypeVar
 
 from tenacity import RetryCallState, Retrying, retry_if_exception, retry_if_result
@@ -52,3 +55,28 @@ def wait_until(is_done: Callable[[], bool], deadline: float, pause_seconds: floa
         stop=lambda _: time.monotonic() >= deadline,
         retry_error_callback=lambda _: False,
     )(is_done)
+
+
+@contextmanager
+def repeating(job: Callable[[], object], seconds: float, log: logging.Logger, name: str) -> Iterator[None]:
+    """A thread repeats the job after each pause. A failure is logged once for as long as it stays the same."""
+    stop = Event()
+
+    def repeat() -> None:
+        reported = None
+        while not stop.wait(seconds):
+            try:
+                job()
+                reported = None
+            except Exception as error:  # A folder that is away for a moment must not end it.
+                if repr(error) != reported:
+                    log.exception("The %s failed, and keeps trying.", name)
+                reported = repr(error)
+
+    thread = Thread(target=repeat, name=name, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()

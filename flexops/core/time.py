@@ -1,4 +1,4 @@
-"""Local clock times as periods in UTC."""
+"""Local clock times as periods in UTC, and what time it is for a run."""
 
 from bisect import bisect_right
 from collections.abc import Collection, Iterable, Iterator
@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Spell = tuple[datetime, datetime]
 
 MINUTE = timedelta(minutes=1)
 QUARTER = timedelta(minutes=15)
@@ -46,6 +47,11 @@ def quarter_of(at: datetime) -> datetime:
     """The start of the quarter-hour that holds this instant, in UTC."""
     at = at.astimezone(UTC)
     return at.replace(minute=at.minute - at.minute % 15, second=0, microsecond=0)
+
+
+def minutes_between(first: time, last: time) -> float:
+    """The length of a daily spell, on a day when the clocks do not change."""
+    return ((datetime.combine(date.min, last) - datetime.combine(date.min, first)) % DAY or DAY) / MINUTE
 
 
 def instant(day: date, clock: time, zone: ZoneInfo) -> datetime:
@@ -87,16 +93,12 @@ class Horizon:
     def local(self) -> list[datetime]:
         return [start.astimezone(self.zone) for start in self.starts]
 
-    @cached_property
+    @property
     def clock_hours(self) -> list[datetime]:
-        """The start, in UTC, of the local clock's hour that each period lies in."""
-        return [
-            at - timedelta(minutes=local.minute) for at, local in zip(self.starts, self.local, strict=True)
-        ]
+        return self.periods.clock_hours
 
     def label(self, period: int) -> str:
-        """A period as people read it. The offset tells the two halves of a repeated hour apart."""
-        return self.local[period].isoformat(" ", "minutes")
+        return self.periods.label(period)
 
     def between(self, first: time, last: time) -> NDArray[np.bool_]:
         """The periods that start from `first` up to `last` on the local clock; 00:00 ends the day."""
@@ -109,11 +111,6 @@ class Horizon:
         first, last = (start - self.start) / self.resolution, (end - self.start) / self.resolution
         periods = np.arange(len(self), dtype=float)
         return np.asarray(np.minimum(periods + 1, last) - np.maximum(periods, first)).clip(0, 1)
-
-    def spells(
-        self, first: time, last: time, weekdays: Collection[int]
-    ) -> Iterator[tuple[datetime, datetime]]:
-        return _spells(self.start, self.end - self.resolution, self.zone, first, last, weekdays)
 
     @cached_property
     def periods(self) -> "Periods":
@@ -168,6 +165,7 @@ class Periods:
         return np.diff([edge.astimezone(self.zone).toordinal() for edge in self.edges]) > 0
 
     def label(self, period: int) -> str:
+        """A period as people read it. The offset tells the two halves of a repeated hour apart."""
         return self.starts[period].astimezone(self.zone).isoformat(" ", "minutes")
 
     def share(self, start: datetime, end: datetime) -> Floats:
@@ -180,21 +178,27 @@ class Periods:
         """How many periods are over at this instant."""
         return max(bisect_right(self.edges, at) - 1, 0)
 
-    def spells(
-        self, first: time, last: time, weekdays: Collection[int]
-    ) -> Iterator[tuple[datetime, datetime]]:
-        return _spells(self.start, self.edges[-2], self.zone, first, last, weekdays)
+    def spells(self, first: time, last: time, weekdays: Collection[int]) -> Iterator[Spell]:
+        """Each run of a daily spell near these periods. It runs overnight unless it ends after it starts."""
+        since, until = (self.edges[t].astimezone(self.zone).date() for t in (0, len(self) - 1))
+        for day in days_from(since - DAY, until + DAY):
+            if day.weekday() in weekdays:
+                start = instant(day, first, self.zone)
+                end = instant(day if first < last else day + DAY, last, self.zone)
+                if start < end:
+                    yield start, end
 
 
-def _spells(
-    since: datetime, until: datetime, zone: ZoneInfo, first: time, last: time, weekdays: Collection[int]
-) -> Iterator[tuple[datetime, datetime]]:
-    """Each run of a daily spell near a stretch of time. It runs overnight unless it ends after it starts."""
-    day, last_day = since.astimezone(zone).date() - DAY, until.astimezone(zone).date() + DAY
-    while day <= last_day:
-        if day.weekday() in weekdays:
-            start = instant(day, first, zone)
-            end = instant(day if first < last else day + DAY, last, zone)
-            if start < end:
-                yield start, end
-        day += DAY
+@dataclass(frozen=True)
+class Clock:
+    """Ticks as the real clock does, but may be set to another time."""
+
+    shift_seconds: float = 0
+    """How far it is ahead of the real clock."""
+
+    @classmethod
+    def starting_at(cls, at: datetime) -> Self:
+        return cls((at - datetime.now(UTC)).total_seconds())
+
+    def now(self) -> datetime:
+        return datetime.now(UTC) + timedelta(seconds=self.shift_seconds)

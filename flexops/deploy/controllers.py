@@ -9,7 +9,7 @@ from pathlib import Path
 from cachetools.func import ttl_cache
 
 from flexops.airflow.sites import discover
-from flexops.core.repeating import repeating
+from flexops.core.retrying import repeating
 from flexops.deploy.processes import Processes
 from flexops.store.address import absolute
 

@@ -12,7 +12,7 @@ from functools import lru_cache, partial
 from pathlib import Path
 
 from flexops.airflow.sites import dag_id, discover
-from flexops.core.repeating import repeating
+from flexops.core.retrying import repeating
 from flexops.deploy.home import AIRFLOW
 from flexops.market.nordic.activations import answer_operator
 from flexops.market.nordic.exchange import Exchange

@@ -4,8 +4,8 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from flexops.core.clock import Clock
 from flexops.core.errors import InputError
+from flexops.core.time import Clock
 from flexops.market.json_api import JsonClient
 from flexops.market.nordic.client import NordicClient
 from flexops.market.nordic.exchange import Exchange

@@ -9,11 +9,10 @@ from typing import ClassVar
 
 import polars as pl
 
-from flexops.core.clock import Clock
 from flexops.core.errors import FlexopsError
 from flexops.core.flag import Flag
 from flexops.core.orders import Order, Orders
-from flexops.core.time import Horizon
+from flexops.core.time import Clock, Horizon
 from flexops.ledger.day import DayRecord
 from flexops.market.gate import SendingGate
 from flexops.market.market import Position, Submission

@@ -5,8 +5,8 @@ from datetime import datetime
 
 import numpy as np
 
-from flexops.core.bids import Standing
 from flexops.core.direction import DIRECTIONS
+from flexops.core.orders import Standing
 from flexops.core.time import Floats, Horizon
 from flexops.products.books import EnergyBook
 

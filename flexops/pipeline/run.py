@@ -14,10 +14,9 @@ from typing import Any, ClassVar, Self
 import polars as pl
 
 from flexops.core.basis import SANDBOX, Mode
-from flexops.core.clock import Clock
 from flexops.core.errors import InputError
 from flexops.core.flag import Flag
-from flexops.core.time import DAY, quarter_of
+from flexops.core.time import DAY, Clock, quarter_of
 from flexops.ledger.day import DayRecord
 from flexops.ledger.entry import Author, Entry, Job, Kind, new_id
 from flexops.ledger.journals import Tables

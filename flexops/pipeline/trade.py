@@ -6,9 +6,9 @@ from datetime import date, datetime
 import numpy as np
 import polars as pl
 
-from flexops.core.bids import Standing
 from flexops.core.direction import DIRECTIONS
 from flexops.core.flag import Flag
+from flexops.core.orders import Standing
 from flexops.core.time import MINUTE, QUARTER, Floats, Horizon, quarter_of
 from flexops.ledger.day import DayRecord
 from flexops.ledger.entry import Entry, Kind

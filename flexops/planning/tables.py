@@ -23,7 +23,6 @@ from flexops.site.peaks import Peaks, PeaksSoFar
 
 Tables = dict[str, pl.DataFrame]
 
-SCENARIO_TABLES = ("scenarios", "deviations", "scenario_shortfalls")
 DAY_END = ("day_end_kwh", "day_end_other_state")
 """The columns of `states` that say what a plan expected at midnight."""
 _WATT = 0.001
@@ -139,7 +138,8 @@ def baseline_tables(baseline: Baseline, problem: Problem) -> Tables:
 def _services_frame(baseline: Baseline, problem: Problem) -> pl.DataFrame:
     rows = []
     for service in services_due(problem.under_contract):
-        excess_kw = (baseline.schedule.net_kw[service.periods(problem.horizon)] - service.ceiling_kw).clip(0)
+        due = service.periods(problem.horizon.periods)
+        excess_kw = (baseline.schedule.net_kw[due] - service.ceiling_kw).clip(0)
         met, asked = bool(excess_kw.max() < _WATT), abs(service.ceiling_kw)
         towards = 1 if service.min_export_kw is None else -1
         rows.append(

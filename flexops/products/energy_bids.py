@@ -8,8 +8,8 @@ from typing import Any
 
 import polars as pl
 
-from flexops.core.bids import PeriodBids
 from flexops.core.direction import DIRECTIONS, Direction
+from flexops.core.orders import PeriodBids
 from flexops.core.time import HOUR
 from flexops.products.books import Bid, BidPeriod, EnergyBook
 from flexops.products.curves import QUANTITY_DECIMALS, round_down, round_up

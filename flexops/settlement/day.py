@@ -5,10 +5,9 @@ from types import MappingProxyType
 import numpy as np
 import polars as pl
 
-from flexops.core.bids import Standing
 from flexops.core.direction import ByDirection
 from flexops.core.errors import FlexopsError
-from flexops.core.orders import Orders
+from flexops.core.orders import Orders, Standing
 from flexops.core.time import DAY, Floats, Horizon
 from flexops.products import PRODUCTS
 from flexops.settlement.charges import charges, parts_frame

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from flexops.core.bids import Standing
+from flexops.core.orders import Standing
 from flexops.core.time import Floats
 from flexops.settlement.delivery import Delivery
 from flexops.settlement.frames import Spans, starts

@@ -18,7 +18,7 @@ from flexops.core.fields import (
     Weekdays,
     one_of,
 )
-from flexops.core.time import Horizon, Periods
+from flexops.core.time import Periods
 
 # Lignite, the worst there is, gives about 1.2.
 _MOST_KG_PER_KWH = 2
@@ -89,6 +89,6 @@ class GridService(Section):
         """Either kind is a ceiling on net consumption."""
         return (self.max_import_kw or 0.0) - (self.min_export_kw or 0.0)
 
-    def periods(self, horizon: Horizon | Periods) -> NDArray[np.bool_]:
-        shares = (horizon.share(*spell) for spell in horizon.spells(self.start, self.end, self.days))
-        return sum(shares, np.zeros(len(horizon))) > 0
+    def periods(self, periods: Periods) -> NDArray[np.bool_]:
+        shares = (periods.share(*spell) for spell in periods.spells(self.start, self.end, self.days))
+        return sum(shares, np.zeros(len(periods))) > 0

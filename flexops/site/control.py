@@ -4,8 +4,7 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from flexops.core.fields import FieldError, Positive, Section, Share, Url
-from flexops.core.kinds import by_type
+from flexops.core.fields import FieldError, Positive, Section, Share, Url, by_type
 
 _LOOPBACK = ("127.0.0.1", "::1", "localhost")
 

@@ -78,7 +78,7 @@ class Inputs:
         minutes = Horizon(horizon.start, horizon.end, 1, horizon.zone)
         values = np.full(len(minutes), quantity.otherwise)
         for band in quantity.bands:
-            for start, end in horizon.spells(band.start, band.end, EVERY_DAY):
+            for start, end in horizon.periods.spells(band.start, band.end, EVERY_DAY):
                 if band.starts_on(start.astimezone(horizon.zone).date(), quantity.holidays):
                     values[minutes.share(start, end) > 0.5] = band.value
         return np.asarray(values.reshape(len(horizon), -1).mean(axis=1).round(12))

@@ -9,8 +9,17 @@ from pydantic import model_validator
 from flexops.assets import ASSET_TYPES
 from flexops.assets.asset import Asset
 from flexops.core.device import Device
-from flexops.core.fields import FieldError, Name, NonNegative, Positive, Quantity, Role, Section, suggestion
-from flexops.core.kinds import by_type
+from flexops.core.fields import (
+    FieldError,
+    Name,
+    NonNegative,
+    Positive,
+    Quantity,
+    Role,
+    Section,
+    by_type,
+    suggestion,
+)
 from flexops.site.tariff import Tariff
 
 

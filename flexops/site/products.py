@@ -20,8 +20,8 @@ from flexops.core.fields import (
     Share,
     TimeOfDay,
     one_of,
+    type_names,
 )
-from flexops.core.kinds import type_names
 from flexops.core.time import HOUR, MIDNIGHT, MINUTE, Floats
 
 CONFIDENCE = 0.95

@@ -15,8 +15,7 @@ from pydantic import Field
 
 from flexops.assets import ASSET_TYPES
 from flexops.core.errors import InputError
-from flexops.core.fields import Section, one_of
-from flexops.core.kinds import type_names
+from flexops.core.fields import Section, one_of, type_names
 from flexops.core.text import decode, folded, tidy
 from flexops.site.document import MAX_VALUES, Document, Origin, Place
 from flexops.site.members import Member

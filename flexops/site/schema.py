@@ -10,8 +10,17 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
 from flexops.assets.asset import Asset
-from flexops.core.fields import FieldError, Name, Quantity, Role, Section, Series, period_length, suggestion
-from flexops.core.kinds import by_type
+from flexops.core.fields import (
+    FieldError,
+    Name,
+    Quantity,
+    Role,
+    Section,
+    Series,
+    by_type,
+    period_length,
+    suggestion,
+)
 from flexops.core.time import DAY, HOUR, Horizon, instant
 from flexops.site.community import CO2, Billing, GridService, Pool
 from flexops.site.control import CONTROL_STEP_MINUTES, Control, SimulatorErrors

@@ -12,7 +12,7 @@ import flexops
 from flexops.assets import ASSET_TYPES
 from flexops.assets.physics import Interval
 from flexops.control.simulator import follow
-from flexops.core.kinds import type_names
+from flexops.core.fields import type_names
 from flexops.model.block import Block
 from flexops.model.expressions import compiled
 from flexops.model.model import Model

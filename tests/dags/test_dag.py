@@ -110,7 +110,7 @@ from contextlib import nullcontext
 from datetime import UTC, datetime, timedelta
 from unittest.mock import patch
 from flexops.core.errors import InputError
-from flexops.core.clock import Clock
+from flexops.core.time import Clock
 from flexops.pipeline.steps import day_ahead, send
 
 def outcome(dag_id, fault=nullcontext(), rehearse=True):

@@ -5,10 +5,10 @@ from datetime import timedelta
 from types import SimpleNamespace
 
 import pytest
-
-from flexops.core.clock import Clock
-from flexops.core.basis import Mode
 from flexops.pipeline.steps import day_ahead, reserve, send
+
+from flexops.core.basis import Mode
+from flexops.core.time import Clock
 from flexops.planning import budget
 from flexops.solver.backend import OutOfTimeError
 from flexops.solver.optimiser import Optimiser

@@ -4,12 +4,12 @@ from dataclasses import replace
 from datetime import timedelta
 
 import pytest
+from flexops.pipeline.steps import day_ahead, inputs, reserve, send
 
-from flexops.core.clock import Clock
+from flexops.core.time import Clock
 from flexops.market.json_api import JsonClient
 from flexops.market.outbox import SendStatus
 from flexops.market.transport import Rejected, Unreachable
-from flexops.pipeline.steps import day_ahead, inputs, reserve, send
 from flexops.planning.budget import Budget
 from flexops.report.status import day_status
 from tests.faults.day import SITE, TOPS, tops

@@ -5,8 +5,7 @@ from datetime import timedelta
 import numpy as np
 import polars as pl
 
-from flexops.core.bids import Standing
-from flexops.core.orders import Order, Orders
+from flexops.core.orders import Order, Orders, Standing
 from flexops.settlement.day import settle_day
 from flexops.settlement.frames import by_member
 from flexops.site.inputs import Inputs

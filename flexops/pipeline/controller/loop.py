@@ -9,7 +9,7 @@ from pathlib import Path
 from threading import Event
 
 from flexops.core.errors import InputError
-from flexops.core.repeating import repeating
+from flexops.core.retrying import repeating
 from flexops.pipeline.controller.claim import locked
 from flexops.pipeline.controller.cycle import Controller
 from flexops.pipeline.controller.journal import log

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from flexops.assets.ev import PLUGGED
 from flexops.control.merit_order import supply
 from flexops.control.plan import QuarterPlan
-from flexops.core.bids import PeriodBids
 from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.flag import Flag
+from flexops.core.orders import PeriodBids
 from flexops.core.signals import named
 from flexops.core.time import HOUR
 from flexops.model.problem import Problem

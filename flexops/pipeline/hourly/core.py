@@ -12,8 +12,8 @@ from flexops.control.active_plan import ActivePlan, headroom_frame, meter_outloo
 from flexops.control.carry_on import carried_on
 from flexops.control.plan import QuarterPlan
 from flexops.control.pricing import price_headroom
-from flexops.core.bids import PeriodBids
 from flexops.core.flag import Flag
+from flexops.core.orders import PeriodBids
 from flexops.core.time import HOUR, Floats, Horizon
 from flexops.model.headroom import Headroom
 from flexops.model.problem import Owner, Problem, States

@@ -9,11 +9,10 @@ from typing import TypeVar
 import polars as pl
 
 from flexops.core.basis import Mode
-from flexops.core.bids import PeriodBids
 from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.errors import InputError
 from flexops.core.flag import Flag
-from flexops.core.orders import Order
+from flexops.core.orders import Order, PeriodBids
 from flexops.core.text import listed
 from flexops.core.time import HOUR, QUARTER, quarter_of
 from flexops.ledger.day import BIDS, HOURLY_PLAN

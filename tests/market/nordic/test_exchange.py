@@ -13,11 +13,13 @@ from xml.etree import ElementTree
 import polars as pl
 import pytest
 import time_machine
+from flexops.pipeline.steps import real_time, trade
 
-from flexops.core.bids import PeriodBids
-from flexops.core.clock import Clock
+from flexops.core.basis import Mode
 from flexops.core.errors import InputError
+from flexops.core.orders import PeriodBids
 from flexops.core.retrying import wait_until
+from flexops.core.time import Clock
 from flexops.deploy.inbox import listening
 from flexops.market.nordic.activations import answer_operator
 from flexops.market.nordic.capacity import Capacity
@@ -32,14 +34,12 @@ from flexops.market.nordic.documents import (
 )
 from flexops.market.nordic.exchange import Exchange
 from flexops.market.nordic.group import GroupHour, lots_of
-from flexops.products.books import EnergyBook, ReserveBook
 from flexops.market.outbox import SendStatus
-from flexops.products.energy_bids import ladder, reserve_book
 from flexops.market.transport import Unreachable
 from flexops.net.xml import parse
-from flexops.core.basis import Mode
-from flexops.pipeline.steps import real_time, trade
 from flexops.pipeline.wording import describe
+from flexops.products.books import EnergyBook, ReserveBook
+from flexops.products.energy_bids import ladder, reserve_book
 from tests.market.nordic.tso import ACK, ALLOCATION, FINGRID, ORDER, PARTY
 from tests.market.schemas import require_valid
 from tests.runs import runs

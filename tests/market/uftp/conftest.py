@@ -3,7 +3,7 @@ from threading import Thread
 
 import pytest
 
-from flexops.core.repeating import repeating
+from flexops.core.retrying import repeating
 from flexops.deploy.inbox import log
 from flexops.net.hosting import hosted
 from flexops.site.file import load_site

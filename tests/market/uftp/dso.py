@@ -6,11 +6,11 @@ from datetime import UTC, datetime, timedelta
 import polars as pl
 import pytest
 
-from flexops.core.clock import Clock
-from flexops.core.retrying import wait_until
-from flexops.products.curves import curve_book, curve_offer, offers_frame
 from flexops.core.basis import Mode
+from flexops.core.retrying import wait_until
+from flexops.core.time import Clock
 from flexops.pipeline.trade import submit
+from flexops.products.curves import curve_book, curve_offer, offers_frame
 from flexops.site.file import load_site
 from flexops.store.parquet import schema
 from tests.market.uftp import rules

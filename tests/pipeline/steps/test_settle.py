@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from flexops.core.bids import PeriodBids
 from flexops.core.errors import FlexopsError
+from flexops.core.orders import PeriodBids
 from flexops.core.time import DAY as ONE_DAY
 from flexops.core.time import HOUR
 from flexops.pipeline.settlement.bills import settle

@@ -6,19 +6,19 @@ from datetime import UTC, date, datetime, timedelta
 import numpy as np
 import polars as pl
 import pytest
+from flexops.pipeline.steps import real_time, send, trade
 
-from flexops.core.bids import PeriodBids
-from flexops.core.clock import Clock
-from flexops.products.curves import curve_book, curve_offer, offers_frame
+from flexops.core.basis import Mode
+from flexops.core.orders import PeriodBids
+from flexops.core.time import Clock
 from flexops.market.outbox import SendStatus
-from flexops.products.energy_bids import energy_books, reserve_book
 from flexops.market.sandbox.server import serve
 from flexops.market.transport import Unreachable
-from flexops.core.basis import Mode
 from flexops.pipeline.replayed_market import sandbox_rules
 from flexops.pipeline.run import RehearsalRuns
-from flexops.pipeline.steps import real_time, send, trade
 from flexops.pipeline.trade import submit
+from flexops.products.curves import curve_book, curve_offer, offers_frame
+from flexops.products.energy_bids import energy_books, reserve_book
 from flexops.site.strategy import under_strategy
 from tests.market.bsp import faulty_line, order_fields
 from tests.runs import moved, reopened, runs
