@@ -10,7 +10,7 @@ from flexops.assets.asset import STORED
 from flexops.core.signals import CHARGE_NOW, OVERRIDE, POWER, Command, CommandMode, Reading
 from flexops.core.text import printable
 from flexops.plant.link import Claim, Lease
-from flexops.plant.state_rows import SWITCH_WORDS
+from flexops.plant.state import SWITCH_WORDS
 from flexops.site.wiring import Connected
 
 MAX_BYTES = 10_000

@@ -25,10 +25,10 @@ from flexops.control.tracker import Commands
 from flexops.core.signals import named
 from flexops.core.time import MINUTE, Horizon
 from flexops.model.problem import Owner, Problem
+from flexops.plant.bridge import post_plan
 from flexops.plant.readiness import measured_by_controller, unreliable_members
 from flexops.plant.state import Measured, read_state
 from flexops.plant.status import load_status
-from flexops.plant.webhook import post_plan
 from flexops.site.schema import Site
 from flexops.sources.device_readings import LEAST_READ_SHARE, recorded_between
 

@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 
 import polars as pl
 
-from flexops.plant.webhook import post_plan
+from flexops.plant.bridge import post_plan
 from flexops.site.control import Webhook
 
 AT = datetime(2024, 5, 15, 12, tzinfo=UTC)

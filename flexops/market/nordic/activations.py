@@ -8,23 +8,11 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from datetime import datetime
 
-from flexops.market.nordic.documents import (
-    ACTIVATION,
-    ALLOCATION,
-    FAILED_UNIT,
-    OTHER_ERROR,
-    Activation,
-    BidRefusal,
-    OrderedBid,
-    acknowledgement,
-    read_activation,
-    read_allocation,
-    read_header,
-    response,
-    unavailable_bids,
-)
+from flexops.core.time import QUARTER
+from flexops.market.nordic import documents
+from flexops.market.nordic.documents import Activation, BidRefusal, OrderedBid
 from flexops.market.nordic.exchange import Exchange, Outgoing
-from flexops.market.nordic.group import QUARTER, ConfirmedActivation, GroupHour, Lot, Unmet, derived_id
+from flexops.market.nordic.group import ConfirmedActivation, GroupHour, Lot, Unmet, derived_id
 from flexops.market.transport import quoted
 from flexops.net.xml import Element, InvalidDocument
 from flexops.site.markets import NordicMarket
@@ -41,7 +29,7 @@ def answer_operator(
     """`on_ordered` is given the name of each site that has something else to deliver, or to hear of."""
 
     def answer(root: Element) -> None:
-        header = read_header(root)
+        header = documents.read_header(root)
         if (header.sender, header.receiver) not in {(one.operator, one.party) for one in markets}:
             raise InvalidDocument("It is not from the operator to the party that the sites name.")
         name, orders = f"{now():%Y%m%dT%H%M%S}-{derived_id(header.id)}", _Orders(exchange, set())
@@ -49,23 +37,23 @@ def answer_operator(
         def publish(kind: Outgoing, content: bytes) -> None:
             exchange.publish(kind, f"{name}-{kind}", content)
 
-        if root.tag == ACTIVATION:
-            activation = read_activation(root)
+        if root.tag == documents.ACTIVATION:
+            activation = documents.read_activation(root)
             refusals = {
                 bid.bid: why for bid in activation.bids if (why := orders.take(activation, bid, now()))
             }
-            publish("acknowledgement", acknowledgement(root, now()))
-            publish("response", response(activation, refusals, now()))
+            publish("acknowledgement", documents.acknowledgement(root, now()))
+            publish("response", documents.response(activation, refusals, now()))
             for site in sorted(orders.sites):
                 on_ordered(site)
-        elif root.tag == ALLOCATION:
-            for allocated in read_allocation(root):
+        elif root.tag == documents.ALLOCATION:
+            for allocated in documents.read_allocation(root):
                 orders.price(allocated, header.id)
-            publish("allocation-ack", acknowledgement(root, now()))
+            publish("allocation-ack", documents.acknowledgement(root, now()))
         else:
-            for bid, cause in unavailable_bids(root):
+            for bid, cause in documents.unavailable_bids(root):
                 log.warning("The operator had set bid %s unavailable: %s", bid, cause)
-            publish("availability-ack", acknowledgement(root, now()))
+            publish("availability-ack", documents.acknowledgement(root, now()))
 
     if exchange.collect(answer):
         groups = (record.read() for at in (now(), now() + QUARTER) for record in exchange.groups(at))
@@ -85,9 +73,11 @@ class _Orders:
 
     def take(self, activation: Activation, ordered: OrderedBid, now: datetime) -> BidRefusal | None:
         """Store it, and say why it cannot be met, if it cannot."""
-        refusal: BidRefusal | None = BidRefusal(OTHER_ERROR, "no such bid stands for that quarter-hour")
+        refusal: BidRefusal | None = BidRefusal(
+            documents.OTHER_ERROR, "no such bid stands for that quarter-hour"
+        )
         if activation.is_direct or ordered.end - ordered.start != QUARTER:
-            refusal = BidRefusal(FAILED_UNIT, "only scheduled activation was offered")
+            refusal = BidRefusal(documents.FAILED_UNIT, "only scheduled activation was offered")
         else:
             for record in self.exchange.groups(ordered.start):
                 with record.locked():
@@ -99,7 +89,9 @@ class _Orders:
                         unmet = self.exchange.unmet_of(ordered.bid, ordered.start)
                         was_unmet = (noted := unmet.read()) is not None and noted.order == activation.order
                         if not refusal and now >= ordered.end and (was_unmet or not is_repeat):
-                            refusal = BidRefusal(OTHER_ERROR, "it was read only after its quarter-hour")
+                            refusal = BidRefusal(
+                                documents.OTHER_ERROR, "it was read only after its quarter-hour"
+                            )
                         elif not refusal and was_unmet and not is_repeat:
                             unmet.file.unlink()
                         break
@@ -153,7 +145,7 @@ class _Orders:
     ) -> BidRefusal | None:
         known = group.calls.get(ordered.bid)
         if known and known.order != activation.order:
-            return BidRefusal(FAILED_UNIT, "another order has activated it")
+            return BidRefusal(documents.FAILED_UNIT, "another order has activated it")
         if not known or known.revision < activation.revision:
             order, revision, mw = activation.order, activation.revision, min(ordered.mw, lot.mw)
             is_unheard = known.is_unheard if known else now >= ordered.end
@@ -162,7 +154,9 @@ class _Orders:
             )
         self.sites.update(lot.watts)
         if ordered.mw > lot.mw:
-            return BidRefusal(FAILED_UNIT, f"the bid is for {lot.mw} MW, and only that is delivered")
+            return BidRefusal(
+                documents.FAILED_UNIT, f"the bid is for {lot.mw} MW, and only that is delivered"
+            )
         return None
 
     def _note_unmet(self, ordered: OrderedBid, cause: str, order: str | None = None) -> None:

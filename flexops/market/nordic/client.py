@@ -14,31 +14,14 @@ from flexops.core.errors import FlexopsError
 from flexops.core.flag import Flag
 from flexops.core.orders import Order, Orders
 from flexops.core.retrying import wait_until
-from flexops.core.time import HOUR, Horizon
+from flexops.core.time import HOUR, QUARTER, Horizon
+from flexops.market import transport
 from flexops.market.answers import Answer
 from flexops.market.nordic.capacity import Capacity
 from flexops.market.nordic.documents import reserve_bids
 from flexops.market.nordic.exchange import Exchange
-from flexops.market.nordic.group import (
-    QUARTER,
-    BidDocument,
-    ConfirmedActivation,
-    GroupHour,
-    Lot,
-    Stake,
-    lots_of,
-)
-from flexops.market.transport import (
-    BelowMinimum,
-    Caveats,
-    Held,
-    NotCarried,
-    Receipt,
-    Rejected,
-    Revision,
-    Stale,
-    Unreachable,
-)
+from flexops.market.nordic.group import BidDocument, ConfirmedActivation, GroupHour, Lot, Stake, lots_of
+from flexops.market.transport import Caveats, Held, Receipt, Revision
 from flexops.products import in_order
 from flexops.products.books import Book, EnergyBook, ReserveBook
 from flexops.site.markets import NordicMarket
@@ -60,30 +43,32 @@ class NordicClient:
         book, gate = revision.book, time.monotonic() + seconds
         if isinstance(book, ReserveBook):
             (capacity := self._capacity(book.day)).offer(book)
-            raise NotCarried(f"Capacity is entered by hand, from {capacity.offer_file}.")
+            raise transport.NotCarried(f"Capacity is entered by hand, from {capacity.offer_file}.")
         if not isinstance(book, EnergyBook):
-            raise NotCarried("This market takes no curves.")
+            raise transport.NotCarried("This market takes no curves.")
         self.exchange.collect()
         record = self.exchange.group(self.market.resource, book.hour)
         with record.locked():
             group = self._group(book.hour)
             if not (starts := [start for start in group.starts if self.now() < self.bid_gate(start)]):
-                raise Unreachable(_GATE_CLOSED)
+                raise transport.Unreachable(_GATE_CLOSED)
             document = self._stake(group, Stake(**dict(revision), key=key), starts)
             content = document and not document.published and reserve_bids(self.market, group, document)
             if time.monotonic() >= gate:
-                raise Unreachable(_GATE_CLOSED)
+                raise transport.Unreachable(_GATE_CLOSED)
             record.write(group)
             if document and content:
                 self.exchange.publish("bids", f"{document.created:%Y%m%dT%H%M%S}-bids-{document.id}", content)
                 document.published = True
                 record.write(group)
         if not document and book.is_empty:
-            raise NotCarried("The site has left the bidding group for this hour, which changes no bid.")
+            raise transport.NotCarried(
+                "The site has left the bidding group for this hour, which changes no bid."
+            )
         if not document and not _has_bids(book):
-            raise NotCarried("No baseline is sent in this market. The book only fixes it.")
+            raise transport.NotCarried("No baseline is sent in this market. The book only fixes it.")
         if not document:
-            raise BelowMinimum(
+            raise transport.BelowMinimum(
                 "Its power completes no whole MW. It is bid if other sites of its bidding group add enough."
             )
 
@@ -92,7 +77,7 @@ class NordicClient:
         if not (answer := self._answer(document.id)):
             raise self._silence(document.id)
         if not answer.accepted:
-            raise Rejected(f"The operator rejected document {document.id}: {answer.reason}")
+            raise transport.Rejected(f"The operator rejected document {document.id}: {answer.reason}")
         return Receipt(receipt_id=answer.id, idempotency_key=key, received_at=answer.at)
 
     def remarks(self, book: Book) -> list[Flag]:
@@ -188,7 +173,9 @@ class NordicClient:
         site = stake.book.site
         held = self._held(group, site)
         if any(one.revision >= stake.revision and one.receipt.idempotency_key != stake.key for one in held):
-            raise Stale(f"The bidding group holds revision {stake.revision} of {site}, or a later one.")
+            raise transport.Stale(
+                f"The bidding group holds revision {stake.revision} of {site}, or a later one."
+            )
         valid = group.valid_stakes(self.exchange.answers)
         current = {one.book.site: one for one in (*valid, stake)}.values()
         lots = lots_of((one.book for one in current if isinstance(one.book, EnergyBook)), starts)
@@ -242,9 +229,11 @@ class NordicClient:
         self.exchange.collect()
         return self.exchange.answers.to(document)
 
-    def _silence(self, document: str) -> Unreachable:
+    def _silence(self, document: str) -> transport.Unreachable:
         folder = self.exchange.folder / "in"
-        return Unreachable(f"Document {document} has no acknowledgement in {folder}. Check the gateway.")
+        return transport.Unreachable(
+            f"Document {document} has no acknowledgement in {folder}. Check the gateway."
+        )
 
 
 def _share_of(activation: ConfirmedActivation, site: str) -> Order:

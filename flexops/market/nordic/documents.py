@@ -9,9 +9,9 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from flexops.core.direction import Direction
-from flexops.core.time import HOUR
+from flexops.core.time import HOUR, QUARTER
 from flexops.market.answers import Answer
-from flexops.market.nordic.group import QUARTER, BidDocument, GroupHour, Lot, derived_id
+from flexops.market.nordic.group import BidDocument, GroupHour, Lot, derived_id
 from flexops.market.transport import Rejected, quoted
 from flexops.net.xml import Element, InvalidDocument, to_bytes
 from flexops.site.markets import NordicMarket

@@ -11,13 +11,7 @@ from uuid import uuid4
 
 from flexops.core.errors import InputError
 from flexops.market.answers import Answers
-from flexops.market.nordic.documents import (
-    ACKNOWLEDGEMENT,
-    ACTIVATION,
-    ALLOCATION,
-    TO_ANSWER,
-    read_acknowledgement,
-)
+from flexops.market.nordic import documents
 from flexops.market.nordic.group import GroupHour, PutAside, Unmet, derived_id
 from flexops.market.shared_files import Content, SharedFile, explained, locked
 from flexops.market.transport import quoted
@@ -103,9 +97,9 @@ class Exchange:
                 try:
                     with file.open("rb") as stream:
                         root = parse(stream.read(MAX_BYTES + 1))
-                    if root.tag == ACKNOWLEDGEMENT:
-                        self.answers.put(*read_acknowledgement(root))
-                    elif root.tag not in TO_ANSWER:
+                    if root.tag == documents.ACKNOWLEDGEMENT:
+                        self.answers.put(*documents.read_acknowledgement(root))
+                    elif root.tag not in documents.TO_ANSWER:
                         raise InvalidDocument(f"{quoted(root.tag)} is not read.")
                     elif answer:
                         answer(root)
@@ -115,7 +109,7 @@ class Exchange:
                 except (InvalidDocument, PermissionError, IsADirectoryError) as error:
                     if time.time() - file.stat().st_mtime > _WRITING_SECONDS:
                         log.error("%s: %s", moved := self._move(file, "unread"), error)
-                        if root is None or root.tag in (ACTIVATION, ALLOCATION):
+                        if root is None or root.tag in (documents.ACTIVATION, documents.ALLOCATION):
                             aside.append(self._note_aside(moved, error))
         return aside
 

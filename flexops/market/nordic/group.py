@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from datetime import datetime, timedelta
+from datetime import datetime
 from decimal import ROUND_CEILING, Decimal
 from typing import Self
 from uuid import UUID, uuid5
@@ -10,13 +10,12 @@ from uuid import UUID, uuid5
 from pydantic import BaseModel, model_validator
 
 from flexops.core.direction import DIRECTIONS, Direction
-from flexops.core.time import HOUR
+from flexops.core.time import HOUR, QUARTER
 from flexops.core.wire import Instant, Wire
 from flexops.market.answers import Answers
 from flexops.market.transport import Revision
 from flexops.products.books import BidPeriod, Book, EnergyBook
 
-QUARTER = timedelta(minutes=15)
 MW = 1_000_000
 """In watts, in which shares add up exactly."""
 _PRICE_LIMIT = Decimal(10_000)

@@ -16,9 +16,8 @@ from flexops.pipeline.controller.plans import Plans
 from flexops.pipeline.controller.recorder import Recorder
 from flexops.pipeline.controller.replanning import Replanning
 from flexops.pipeline.run import LiveRuns
-from flexops.plant.link import Claim, Link
+from flexops.plant.link import Claim, Link, Writer
 from flexops.plant.status import Status, load_status
-from flexops.plant.writer import Writer
 
 
 class Controller:

@@ -13,8 +13,7 @@ from flexops.core.errors import FlexopsError
 from flexops.core.flag import Flag
 from flexops.ledger.entry import Author, Job, Kind, new_id
 from flexops.ledger.upgrade import open_ledger
-from flexops.plant.status import Status, save_status
-from flexops.plant.tally import Tallies, Tally
+from flexops.plant.status import Status, Tallies, Tally, save_status
 from flexops.site.schema import Site
 from flexops.sources.device_readings import TABLE
 from flexops.store.parquet import Store, schema
