@@ -12,17 +12,8 @@ from pydantic import model_validator
 from flexops.assets.asset import STORED, Equations, Firmness, Limit, Operation, Sensor, Terms
 from flexops.assets.cells import Cells
 from flexops.assets.physics import Advance, Interval, Motion, OwnControl, State, World
-from flexops.core.fields import (
-    EVERY_DAY,
-    FieldError,
-    NonNegative,
-    Quantity,
-    Role,
-    Section,
-    Share,
-    TimeOfDay,
-    Weekdays,
-)
+from flexops.core import fields
+from flexops.core.fields import FieldError, NonNegative, Quantity, Role, Section, Share, TimeOfDay, Weekdays
 from flexops.core.time import HOUR, QUARTERS_A_DAY, Floats, Periods, Spell, minutes_between
 
 PLUGGED = "plugged"
@@ -38,7 +29,7 @@ class Trip(Section):
     """When it is plugged in again; the next day if that is before `leave`."""
     kwh: NonNegative
     """The energy that the trip takes from the battery."""
-    days: Weekdays = EVERY_DAY
+    days: Weekdays = fields.EVERY_DAY
     """The days on which it leaves."""
     soc: Share | None = None
     """The least state of charge on leaving."""
@@ -51,7 +42,7 @@ class Stay(Section):
     """When the car is plugged in."""
     leave: TimeOfDay
     """When it is unplugged; the next day if that is before `arrive`."""
-    days: Weekdays = EVERY_DAY
+    days: Weekdays = fields.EVERY_DAY
     """The days on which it arrives."""
     min_charge_minutes: NonNegative = 0
     """The least time that it charges at full power, spread evenly over the stay's hours."""

@@ -7,19 +7,8 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from flexops.assets.asset import (
-    STORED,
-    Asset,
-    Equations,
-    Firmness,
-    Limit,
-    Operation,
-    Sensor,
-    State,
-    Terms,
-    target_periods,
-    thermometer,
-)
+from flexops.assets import asset
+from flexops.assets.asset import STORED, Asset, Equations, Firmness, Limit, Operation, Sensor, State, Terms
 from flexops.assets.physics import Advance, Interval, Motion, OwnControl, World, clamp
 from flexops.core.fields import FieldError, NonNegative, Positive, Quantity, Role
 from flexops.core.time import Floats
@@ -80,7 +69,7 @@ class HVAC(Asset):
         return {STORED: self.start_c * self.kwh_per_k}
 
     def sensors(self) -> Sequence[Sensor]:
-        return thermometer(self.kwh_per_k, coldest_c=-40, hottest_c=60)
+        return asset.thermometer(self.kwh_per_k, coldest_c=-40, hottest_c=60)
 
     def operate(self, m: Equations) -> Operation:
         kwh_per_k = self.kwh_per_k
@@ -174,7 +163,7 @@ class HVAC(Asset):
     def _end_with(self, m: Equations, field: str, spare_k: Terms) -> None:
         """In kWh, so that a price on missing the target weighs the same for a room of any size."""
         daily = getattr(self, field) is not None
-        due = target_periods(m.periods, daily)
+        due = asset.target_periods(m.periods, daily)
         reach = np.where(due, np.inf, 0)
         spare = m.variables(f"{field}_spare_kwh", -reach, reach)
         m.equal(field, spare[due], self.kwh_per_k * spare_k[due])

@@ -10,17 +10,8 @@ from pydantic import model_validator
 from flexops.assets.asset import STORED, Equations, Firmness, Limit, Operation, Sensor, State, thermometer
 from flexops.assets.physics import Advance, Interval, Motion, OwnControl, World, clamp
 from flexops.assets.switched import Switched
-from flexops.core.fields import (
-    EVERY_DAY,
-    FieldError,
-    NonNegative,
-    Positive,
-    Quantity,
-    Role,
-    Section,
-    TimeOfDay,
-    Weekdays,
-)
+from flexops.core import fields
+from flexops.core.fields import NonNegative, Positive, Quantity, Role, Section, TimeOfDay, Weekdays
 from flexops.core.time import HOUR, Floats
 
 WATER_KWH_PER_L_K = 4.186 / 3600
@@ -37,7 +28,7 @@ class Draw(Section):
     """The water used at the tap."""
     tap_c: float = 40
     """Its temperature there, after mixing."""
-    days: Weekdays = EVERY_DAY
+    days: Weekdays = fields.EVERY_DAY
     """The days on which it happens."""
 
 
@@ -78,9 +69,11 @@ class WaterHeater(Switched):
     @model_validator(mode="after")
     def _comfort_is_allowed(self) -> Self:
         if self.comfort_c > self.max_c:
-            raise FieldError(f"is {self.comfort_c:g}, above max_c of {self.max_c:g}. Lower it.", "comfort_c")
+            raise fields.FieldError(
+                f"is {self.comfort_c:g}, above max_c of {self.max_c:g}. Lower it.", "comfort_c"
+            )
         if self.has_least_times and not self.on_off:
-            raise FieldError("is needed with a least time. Set it to true.", "on_off")
+            raise fields.FieldError("is needed with a least time. Set it to true.", "on_off")
         return self
 
     @property

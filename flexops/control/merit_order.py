@@ -12,6 +12,8 @@ from flexops.model.problem import Owner
 from flexops.site.members import PowerGroup
 
 NOTHING_KW = 1e-7
+FOR_TARGET_EUR_PER_KWH = 1000.0
+"""The price of headroom that would miss a stated target. No peak is shaved with it."""
 _UNPRICED_EUR_PER_KWH = 10.0
 """Puts headroom that the plan did not foresee after all that it did."""
 _SAME_PRICE = 1e-9

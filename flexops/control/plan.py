@@ -13,8 +13,6 @@ from flexops.model.problem import Owner
 from flexops.site.members import Connection, Member, PowerGroup
 
 QUARTER_MINUTES = 15
-FOR_TARGET_EUR_PER_KWH = 1000.0
-"""The price of headroom that would miss a stated target. No peak is shaved with it."""
 
 
 class HeadroomStep(NamedTuple):

@@ -9,15 +9,8 @@ from typing import NamedTuple
 from flexops.assets.asset import STORED
 from flexops.assets.physics import Interval
 from flexops.control.member import MemberPhysics, Setpoints
-from flexops.control.plan import (
-    FOR_TARGET_EUR_PER_KWH,
-    QUARTER_MINUTES,
-    AssetPlan,
-    HeadroomStep,
-    MeterLimits,
-    MeterPlan,
-    QuarterPlan,
-)
+from flexops.control.merit_order import FOR_TARGET_EUR_PER_KWH
+from flexops.control.plan import QUARTER_MINUTES, AssetPlan, HeadroomStep, MeterLimits, MeterPlan, QuarterPlan
 from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.time import HOUR
 from flexops.model.headroom import Headroom, Targets

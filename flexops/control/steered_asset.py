@@ -11,16 +11,8 @@ from flexops.assets.ev import PLUGGED
 from flexops.assets.physics import Advance, Interval, State, clamp
 from flexops.control.tracker import DeviceReading
 from flexops.control.watch import LET_GO, AssetWatch, Following, Told
-from flexops.core.signals import (
-    CHARGE_NOW,
-    OVERRIDE,
-    POWER,
-    Command,
-    CommandMode,
-    Condition,
-    DeviceStatus,
-    Range,
-)
+from flexops.core import signals
+from flexops.core.signals import Command, CommandMode, Condition, DeviceStatus, Range
 from flexops.site.control import Control
 from flexops.site.wiring import Connected
 
@@ -69,7 +61,7 @@ class SteeredAsset:
     def judge(self, now: datetime, *, has_meter: bool, has_plan: bool, is_written: bool) -> None:
         """After its watch has read."""
         watch, following, self._scope, before = self.watch, self.following, None, self.condition
-        is_away, is_owners = watch.measured.get(PLUGGED) == 0, watch.reading.values.get(OVERRIDE)
+        is_away, is_owners = watch.measured.get(PLUGGED) == 0, watch.reading.values.get(signals.OVERRIDE)
         if watch.fault or watch.is_asleep or is_away or is_owners or not is_written:
             following.forget()
         else:
@@ -85,7 +77,7 @@ class SteeredAsset:
             Condition.NOT_FOLLOWING: following.is_paused(now),
             Condition.NO_METER: not has_meter,
             Condition.NO_PLAN: not has_plan,
-            Condition.CHARGE_NOW: watch.reading.values.get(CHARGE_NOW),
+            Condition.CHARGE_NOW: watch.reading.values.get(signals.CHARGE_NOW),
             Condition.BY_MODE: self.one.takes_only_modes,
         }
         first = next((condition for condition, holds in causes.items() if holds), Condition.STEERED)
@@ -157,7 +149,7 @@ class SteeredAsset:
             self.condition,
             watch.fault.problem if watch.fault else self.following.problem or watch.doubt,
             watch.read_at,
-            {**watch.reading.values, POWER: watch.power_kw} if is_sound else {},
+            {**watch.reading.values, signals.POWER: watch.power_kw} if is_sound else {},
             watch.measured if is_sound else {},
             -sun_kw if is_sound and self.asset.can_be_capped else None,
             self.told.command if self._takes_commands else None,

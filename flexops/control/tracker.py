@@ -7,8 +7,15 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from flexops.assets.physics import clamp
-from flexops.control.merit_order import NOTHING_KW, Meter, Move, TrackedDevice, merit_order
-from flexops.control.plan import FOR_TARGET_EUR_PER_KWH, QUARTER_MINUTES, MeterLimits, MeterPlan, QuarterPlan
+from flexops.control.merit_order import (
+    FOR_TARGET_EUR_PER_KWH,
+    NOTHING_KW,
+    Meter,
+    Move,
+    TrackedDevice,
+    merit_order,
+)
+from flexops.control.plan import QUARTER_MINUTES, MeterLimits, MeterPlan, QuarterPlan
 from flexops.core.direction import SIGNS, Direction
 from flexops.model.problem import Owner
 

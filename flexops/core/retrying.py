@@ -59,7 +59,7 @@ def wait_until(is_done: Callable[[], bool], deadline: float, pause_seconds: floa
 
 @contextmanager
 def repeating(job: Callable[[], object], seconds: float, log: logging.Logger, name: str) -> Iterator[None]:
-    """A thread repeats the job after each pause. A failure is logged once for as long as it stays the same."""
+    """A thread runs the job after each pause. A failure is logged once for as long as it stays the same."""
     stop = Event()
 
     def repeat() -> None:

@@ -7,23 +7,12 @@ import numpy as np
 
 from flexops.core.direction import SIGNS, ByDirection
 from flexops.core.fields import Quantity, Role, Series
-from flexops.core.time import Floats, quarter_of
-from flexops.forecast.history import QUARTERS_A_DAY
+from flexops.core.time import QUARTERS_A_DAY, Floats, quarter_of
 from flexops.forecast.seasonal import RECENT_DAYS
 from flexops.model.problem import Owner
 from flexops.pipeline.feed import Feed, Forecast
-from flexops.planning.uncertainty import (
-    PAST_DAYS,
-    Balancing,
-    PremiumTier,
-    Uncertainty,
-    exposure,
-    foreseen,
-    learned,
-    margin_kw,
-    scenario_margin_kw,
-    unavailable_share,
-)
+from flexops.planning.reserve.margins import exposure, margin_kw, scenario_margin_kw, unavailable_share
+from flexops.planning.uncertainty import PAST_DAYS, Balancing, PremiumTier, Uncertainty, foreseen, learned
 from flexops.site.products import Reserve
 from flexops.site.schema import Site
 

@@ -5,20 +5,15 @@ tiers at their mean, and any upper tier again at its own. Premiums have a long t
 the usual from the rare well enough to plan with.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import NDArray
 
 from flexops.core.direction import SIGNS, ByDirection, Direction
-from flexops.core.fields import Role, Series
 from flexops.core.time import QUARTERS_A_DAY, Floats
 from flexops.model.problem import Owner
-from flexops.site.inputs import Inputs
-from flexops.site.schema import Site, Use
 
 PAST_DAYS = 28
 _SMOOTHING_QUARTERS = 6
@@ -26,9 +21,6 @@ _REMEMBERED_QUARTERS = 12
 # An estimate for one time of day, or after one kind of quarter-hour, starts as this many ordinary cases.
 _PRIOR_CASES = 20
 _UNKNOWN, _IDLE = -2, -1
-
-_FEWEST_DAYS = 3
-_BLIND_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -138,65 +130,3 @@ class Uncertainty:
     """Whether they are sure to come, as in hindsight."""
     imbalance_price: float = 0
     """The usual size of the imbalance price's distance from the reference price."""
-
-
-def exposure(site: Site, direction: Direction) -> dict[str, float]:
-    """Weights on the series whose excess over their forecast works against a change in this direction."""
-    weights: dict[str, float] = defaultdict(float)
-    for use, sign in _against(site, direction):
-        if isinstance(use.quantity, Series):
-            weights[use.quantity.series] += sign * use.quantity.scale
-    return dict(weights)
-
-
-def scenario_margin_kw(site: Site, inputs: Inputs, direction: Direction) -> Floats:
-    """How far the worst of the site's scenarios works against a change in this direction."""
-    worst = np.zeros(len(inputs.horizon))
-    for scenario in site.scenarios:
-        excess = {Role.LOAD: scenario.load - 1, Role.PV: scenario.pv - 1}
-        parts = (
-            sign * excess[use.role] * inputs.values(use.quantity) for use, sign in _against(site, direction)
-        )
-        worst = np.maximum(worst, sum(parts))
-    return worst
-
-
-def _against(site: Site, direction: Direction) -> Iterator[tuple[Use, int]]:
-    """Loads and panels, with 1 where more works against the change, and -1 where less does.
-
-    More sun than forecast cannot spoil a downward change where the panels can be capped.
-    """
-    for use in site.uses():
-        if use.role is Role.LOAD:
-            yield use, -SIGNS[direction]
-        elif use.role is Role.PV and not (direction == "down" and use.asset and use.asset.can_be_capped):
-            yield use, SIGNS[direction]
-
-
-def margin_kw(errors: Floats, confidence: float, forecast_kw: Floats) -> Floats:
-    """For each period, the error that is exceeded only in 1 - confidence of cases.
-
-    `errors` has a row for each past day. A few weeks give each period's spread but not its tail,
-    so the tail comes from all periods' errors together, each divided by its own spread. With
-    hardly any history, half of whatever had to be forecast is held back.
-    """
-    seen = np.isfinite(errors).sum(axis=0)
-    spread = np.sqrt(np.nansum(errors**2, axis=0) / seen.clip(min=1))
-    usable = (seen >= _FEWEST_DAYS) & (spread > 1e-9)
-    tail = np.nanquantile(errors[:, usable] / spread[usable], confidence) if usable.any() else 0.0
-    return np.where(seen >= _FEWEST_DAYS, max(float(tail), 0) * spread, _BLIND_SHARE * forecast_kw)
-
-
-def unavailable_share(chances: Mapping[Owner, Floats], confidence: float) -> dict[Owner, Floats]:
-    """The share of each car's power that is not counted on, given its chance of being plugged in.
-
-    The number of cars present is taken as normal, and each bears its part of the spread. So a lone car
-    counts only while it is nearly sure to be there, and a large fleet for nearly all that is expected.
-    """
-    spread = np.sqrt(np.sum([chance * (1 - chance) for chance in chances.values()], axis=0))
-    deviations = NormalDist().inv_cdf(confidence)
-    return {
-        owner: np.minimum(deviations * (1 - chance) / spread.clip(min=1e-9), 1)
-        for owner, chance in chances.items()
-        if (chance < 1).any()
-    }

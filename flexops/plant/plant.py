@@ -11,16 +11,8 @@ import polars as pl
 
 from flexops.control.active_plan import ActivePlan, in_periods
 from flexops.control.disturbances import Disturbances
-from flexops.control.simulator import (
-    Powers,
-    Trace,
-    as_setpoints,
-    at_measured_power,
-    follow,
-    simulate,
-    under_measured_sun,
-    unmanaged,
-)
+from flexops.control.measured import Powers, as_setpoints, at_measured_power, under_measured_sun
+from flexops.control.simulator import Trace, follow, simulate, unmanaged
 from flexops.control.tracker import Commands
 from flexops.core.signals import named
 from flexops.core.time import MINUTE, Horizon

@@ -1,4 +1,4 @@
-"""The assets' state, as the plant measures it: a document in JSON or CSV, where a bad row spoils only itself."""
+"""The assets' state, as the plant measures it, in JSON or CSV. A bad row spoils only itself."""
 
 import csv
 import json

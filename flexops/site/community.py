@@ -6,18 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import AfterValidator, model_validator
 
-from flexops.core.fields import (
-    EVERY_DAY,
-    FieldError,
-    Name,
-    NonNegative,
-    Quantity,
-    Role,
-    Section,
-    TimeOfDay,
-    Weekdays,
-    one_of,
-)
+from flexops.core import fields
+from flexops.core.fields import FieldError, Name, NonNegative, Quantity, Role, Section, TimeOfDay, Weekdays
 from flexops.core.time import Periods
 
 # Lignite, the worst there is, gives about 1.2.
@@ -36,7 +26,7 @@ class Pool(Section):
 class Billing(Section):
     """Members' bills."""
 
-    sharing: Annotated[Literal["no_loser", "equal"], one_of("no_loser", "equal")] = "no_loser"
+    sharing: Annotated[Literal["no_loser", "equal"], fields.one_of("no_loser", "equal")] = "no_loser"
     """`no_loser` first makes good what flexibility cost each member, then shares the rest; `equal` divides
     the income equally and leaves each member its own costs."""
 
@@ -65,7 +55,7 @@ class GridService(Section):
     """Included."""
     end: TimeOfDay
     """Excluded. An end before the start runs overnight."""
-    days: Weekdays = EVERY_DAY
+    days: Weekdays = fields.EVERY_DAY
     """The days on which it starts."""
     max_import_kw: NonNegative | None = None
     """The most that the community may import, net; 0 for nothing."""

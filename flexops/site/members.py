@@ -8,18 +8,9 @@ from pydantic import model_validator
 
 from flexops.assets import ASSET_TYPES
 from flexops.assets.asset import Asset
+from flexops.core import fields
 from flexops.core.device import Device
-from flexops.core.fields import (
-    FieldError,
-    Name,
-    NonNegative,
-    Positive,
-    Quantity,
-    Role,
-    Section,
-    by_type,
-    suggestion,
-)
+from flexops.core.fields import FieldError, Name, NonNegative, Positive, Quantity, Role, Section
 from flexops.site.tariff import Tariff
 
 
@@ -76,7 +67,7 @@ class Member(Section):
     """Overrides the site's tariff, field by field."""
     device: Device | None = None
     """How its meter is read, where the site has a `control.link`."""
-    assets: tuple[Annotated[Asset, by_type(ASSET_TYPES)], ...] = ()
+    assets: tuple[Annotated[Asset, fields.by_type(ASSET_TYPES)], ...] = ()
     """Each with an `id` and a `type`."""
 
     @model_validator(mode="after")
@@ -91,7 +82,7 @@ class Member(Section):
         for i, inverter in enumerate(self.inverters):
             for name in inverter.assets:
                 if name not in free:
-                    mend = suggestion(name, free) if free else "Remove it."
+                    mend = fields.suggestion(name, free) if free else "Remove it."
                     cause = f"names {name}, which is no PV, battery or car that has no inverter yet."
                     raise FieldError(f"{cause} {mend}", "inverters", i, "assets")
                 free.remove(name)

@@ -6,17 +6,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from flexops.core.fields import (
-    WEEKDAYS,
-    FieldError,
-    Name,
-    NonNegative,
-    Positive,
-    Section,
-    Share,
-    TimeOfDay,
-    one_of,
-)
+from flexops.core import fields
+from flexops.core.fields import FieldError, Name, NonNegative, Positive, Section, Share, TimeOfDay
 
 _LARGEST_FACTOR = 5
 
@@ -97,7 +88,7 @@ def require_the_forecast(scenarios: Sequence[Scenario]) -> None:
 class LeadTime(Section):
     """The weekly study of what flexibility costs by notice, power and duration."""
 
-    day: Annotated[str, one_of(*WEEKDAYS)]
+    day: Annotated[str, fields.one_of(*fields.WEEKDAYS)]
     """The day of the week on which the requests start, such as `wednesday`."""
     at: TimeOfDay
     """When they start."""
@@ -126,7 +117,7 @@ class LeadTime(Section):
 class Solver(Section):
     """How the optimisation runs."""
 
-    name: Annotated[Literal["highs", "cbc"], one_of("highs", "cbc")] = "highs"
+    name: Annotated[Literal["highs", "cbc"], fields.one_of("highs", "cbc")] = "highs"
     """`highs` or `cbc`."""
     search_seconds: Positive = 30
     """The longest search among either/or choices in one solve. After it, the gap is reported."""

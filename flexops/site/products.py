@@ -7,21 +7,9 @@ import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from flexops.assets import ASSET_TYPES
+from flexops.core import fields
 from flexops.core.direction import Direction
-from flexops.core.fields import (
-    FieldError,
-    Name,
-    NonNegative,
-    Positive,
-    Price,
-    Quantity,
-    Role,
-    Section,
-    Share,
-    TimeOfDay,
-    one_of,
-    type_names,
-)
+from flexops.core.fields import Name, NonNegative, Positive, Price, Quantity, Role, Section, Share, TimeOfDay
 from flexops.core.time import HOUR, MIDNIGHT, MINUTE, Floats
 
 CONFIDENCE = 0.95
@@ -58,15 +46,17 @@ class Window(Section):
     """Included."""
     end: TimeOfDay
     """Excluded; 24:00 at the latest."""
-    direction: Annotated[Literal["up", "down"], one_of("up", "down")]
+    direction: Annotated[Literal["up", "down"], fields.one_of("up", "down")]
     """`up` is less consumption or more generation; `down` is the reverse."""
-    shape: Annotated[Literal["flat", "free"], one_of("flat", "free")] = "flat"
+    shape: Annotated[Literal["flat", "free"], fields.one_of("flat", "free")] = "flat"
     """`flat` offers at least the same power in every period; `free` offers the window's total."""
 
     @model_validator(mode="after")
     def _ends_on_its_day(self) -> Self:
         if self.end != MIDNIGHT and self.end <= self.start:
-            raise FieldError(f"is {self.end:%H:%M}, not after the start. Split a window at midnight.", "end")
+            raise fields.FieldError(
+                f"is {self.end:%H:%M}, not after the start. Split a window at midnight.", "end"
+            )
         return self
 
     @property
@@ -102,7 +92,7 @@ class Flexibility(Section):
     """One curve is offered for each."""
     shortfall_price: Price | None = None
     """Charged for each kWh of an activated step that is not delivered; the step's own price if left out."""
-    movable: tuple[Annotated[str, one_of(*type_names(ASSET_TYPES))], ...] | None = None
+    movable: tuple[Annotated[str, fields.one_of(*fields.type_names(ASSET_TYPES))], ...] | None = None
     """The asset types that may leave their baseline, such as `[battery, pv]`; all if left out."""
     no_member_pays_more: bool = False
     """Offer only schedules that leave every member no worse off. The curve is then found on a price grid."""
@@ -133,7 +123,7 @@ class Expected(Section):
     @model_validator(mode="after")
     def _is_a_range(self) -> Self:
         if self.soc_min >= self.soc_max:
-            raise FieldError(f"is {self.soc_min:g}, not below soc_max of {self.soc_max:g}.", "soc_min")
+            raise fields.FieldError(f"is {self.soc_min:g}, not below soc_max of {self.soc_max:g}.", "soc_min")
         return self
 
 
@@ -148,7 +138,7 @@ class Reserve(Section):
     """Paid for each kW held downward for an hour; `capacity_price` if left out."""
     period_minutes: Annotated[int, AfterValidator(_bid_period)] = 60
     """The length of the period that an energy bid is for: 60, or 15 as is the Nordic default."""
-    baseline: Annotated[Literal["day_ahead", "gate"], one_of("day_ahead", "gate")] = "day_ahead"
+    baseline: Annotated[Literal["day_ahead", "gate"], fields.one_of("day_ahead", "gate")] = "day_ahead"
     """What delivery is measured from. `day_ahead` is the baseline sent with the day's offers; with `gate`,
     each period gets a new one by its bid gate. That is the Nordic default."""
     reference_price: Annotated[Quantity, Role.REFERENCE_PRICE]
@@ -166,7 +156,7 @@ class Reserve(Section):
     """Charged for each kWh activated and not delivered."""
     withheld_penalty: NonNegative = 1
     """Awarded capacity that is not bid goes unpaid, and is fined this many times its price."""
-    method: Annotated[Literal["firm", "expected"], one_of("firm", "expected")] = "firm"
+    method: Annotated[Literal["firm", "expected"], fields.one_of("firm", "expected")] = "firm"
     """`firm` offers what will hold; `expected` offers the mean surplus and charging, as its paper does."""
     confidence: Annotated[Share, Field(ge=0.5, lt=1)] = CONFIDENCE
     """The share of past forecast errors under which an offer, a bid or a delivery must still hold."""
@@ -186,7 +176,7 @@ class Reserve(Section):
         if self.capacity_price is None and (up is None or down is None):
             lacking = "" if up is None and down is None else "up_" if up is None else "down_"
             mend = "Give capacity_price, or both up_capacity_price and down_capacity_price."
-            raise FieldError(f"is missing. {mend}", f"{lacking}capacity_price")
+            raise fields.FieldError(f"is missing. {mend}", f"{lacking}capacity_price")
         return self
 
     def capacity_price_of(self, direction: Direction) -> Quantity:

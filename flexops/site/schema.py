@@ -10,17 +10,8 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
 from flexops.assets.asset import Asset
-from flexops.core.fields import (
-    FieldError,
-    Name,
-    Quantity,
-    Role,
-    Section,
-    Series,
-    by_type,
-    period_length,
-    suggestion,
-)
+from flexops.core import fields
+from flexops.core.fields import FieldError, Name, Quantity, Role, Section, Series
 from flexops.core.time import DAY, HOUR, Horizon, instant
 from flexops.site.community import CO2, Billing, GridService, Pool
 from flexops.site.control import CONTROL_STEP_MINUTES, Control, SimulatorErrors
@@ -60,7 +51,7 @@ def _timezone(name: str) -> str:
         zones = sorted(available_timezones())
         cities = [zone for zone in zones if zone.lower().endswith(f"/{name.lower()}")]
         raise ValueError(
-            f"is {name}, which is no time zone. {suggestion((cities or [name])[0], zones)}"
+            f"is {name}, which is no time zone. {fields.suggestion((cities or [name])[0], zones)}"
         ) from None
     return name
 
@@ -80,13 +71,13 @@ class Site(Section):
     """Names the site's DAGs and tables."""
     timezone: Annotated[str, AfterValidator(_timezone)]
     """The zone of every clock time, such as `Europe/Lisbon`."""
-    step_minutes: Annotated[int, AfterValidator(period_length)] = 15
+    step_minutes: Annotated[int, AfterValidator(fields.period_length)] = 15
     """The length of a period in the day-ahead plan: 15, 30 or 60."""
     latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
     """Degrees north. With `longitude`, it says when the sun is up."""
     longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
     """Degrees east."""
-    sources: tuple[Annotated[Source, by_type(SOURCE_TYPES, default="file")], ...] = ()
+    sources: tuple[Annotated[Source, fields.by_type(SOURCE_TYPES, default="file")], ...] = ()
     """Where the series come from."""
     repair: Repair = Repair()
     """How much late or broken data a day may be planned with."""
@@ -108,7 +99,7 @@ class Site(Section):
     """The bidding curves to offer."""
     reserve: Reserve | None = None
     """mFRR; none is offered if left out."""
-    market: Annotated[MarketSettings, by_type(MARKET_TYPES, default="json")] | None = None
+    market: Annotated[MarketSettings, fields.by_type(MARKET_TYPES, default="json")] | None = None
     """The buyer, by its `type`: `json` (the default), `uftp` or `nordic`. The sandbox if left out."""
     schedule: Timetable = Timetable()
     """When planning starts and the gate closes."""

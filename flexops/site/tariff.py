@@ -7,21 +7,9 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
+from flexops.core import fields
 from flexops.core.calendar import Holidays
-from flexops.core.fields import (
-    Band,
-    Bands,
-    FieldError,
-    Hours,
-    NonNegative,
-    Quantity,
-    Role,
-    Section,
-    Series,
-    Share,
-    period_length,
-    require_calendar,
-)
+from flexops.core.fields import Band, Bands, Hours, NonNegative, Quantity, Role, Section, Series, Share
 from flexops.core.time import MINUTE
 
 
@@ -46,7 +34,7 @@ class Sum(Section):
     @model_validator(mode="after")
     def _has_a_part(self) -> Self:
         if not self.sum:
-            raise FieldError("is empty. Add a part, or write a plain number.", "sum")
+            raise fields.FieldError("is empty. Add a part, or write a plain number.", "sum")
         return self
 
     @property
@@ -96,7 +84,7 @@ class Peak(Section):
 
     price_per_kw: NonNegative
     """In EUR for a month, with any VAT."""
-    minutes: Annotated[int, AfterValidator(period_length)] = 15
+    minutes: Annotated[int, AfterValidator(fields.period_length)] = 15
     """The clock period over which power is averaged: 15, 30 or 60."""
     count: Annotated[int, Field(ge=1, le=28)] = 1
     """How many of the highest days count."""
@@ -113,10 +101,10 @@ class Peak(Section):
 
     @model_validator(mode="after")
     def _has_sound_hours(self) -> Self:
-        require_calendar(self.hours, self.holidays)
+        fields.require_calendar(self.hours, self.holidays)
         if any(edge.minute % self.minutes for hours in self.hours for edge in (hours.start, hours.end)):
             cause = f"cuts a period of {self.minutes} minutes in two. Move that time, or lower minutes."
-            raise FieldError(cause, "hours")
+            raise fields.FieldError(cause, "hours")
         return self
 
     def opening(self, at: datetime, zone: ZoneInfo) -> datetime:

@@ -6,8 +6,9 @@ from flexops.control.simulator import follow
 from flexops.core.orders import Order
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Commitments
+from flexops.planning.day_ahead.window import CurveSales
 from flexops.planning.real_time.reschedule import reschedule
-from flexops.planning.reserve.firm import CurveSales, plan_firm
+from flexops.planning.reserve.firm import plan_firm
 from flexops.planning.uncertainty import Uncertainty
 from tests.assets.test_cells import DEEP, HIGH, curved
 from tests.assets.test_hvac import SUMMER, WINTER, room

@@ -5,8 +5,9 @@ from flexops.control.simulator import follow
 from flexops.core.errors import InputError
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Commitments
+from flexops.planning.day_ahead.window import CurveSales
 from flexops.planning.real_time.reschedule import reschedule
-from flexops.planning.reserve.firm import CurveSales, plan_firm
+from flexops.planning.reserve.firm import plan_firm
 from flexops.planning.uncertainty import Uncertainty
 from tests.control.plants import cost_of
 from tests.sites import LOSSLESS, baseline_of, curve_of, fields, home, hourly, problem, reserve, window

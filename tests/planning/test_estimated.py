@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from flexops.planning.budget import Budget
+from flexops.planning.day_ahead.window import CurveSales
 from flexops.planning.reserve.expected import expected_offer
-from flexops.planning.reserve.firm import CurveSales, plan_firm
+from flexops.planning.reserve.firm import plan_firm
 from flexops.planning.uncertainty import Uncertainty
 from tests.sites import baseline_of, battery, car, fields, home, hourly, problem, pv, reserve
 

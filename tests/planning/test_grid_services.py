@@ -9,8 +9,9 @@ from flexops.core.time import Horizon
 from flexops.model.problem import Problem
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Commitments
+from flexops.planning.day_ahead.window import CurveSales
 from flexops.planning.real_time.reschedule import reschedule
-from flexops.planning.reserve.firm import CurveSales, plan_firm
+from flexops.planning.reserve.firm import plan_firm
 from flexops.planning.tables import baseline_tables
 from flexops.planning.uncertainty import Uncertainty
 from flexops.site.file import parse_site

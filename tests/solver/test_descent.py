@@ -8,8 +8,9 @@ import pytest
 from flexops.core.orders import Order
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Bidding, Commitments
+from flexops.planning.day_ahead.window import CurveSales
 from flexops.planning.real_time.reschedule import reschedule
-from flexops.planning.reserve.firm import CurveSales, plan_firm
+from flexops.planning.reserve.firm import plan_firm
 from flexops.planning.uncertainty import Uncertainty
 from flexops.site.products import Flexibility, Reserve
 from tests.sites import at, baseline_of, battery, reserve

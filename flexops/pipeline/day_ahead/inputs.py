@@ -12,8 +12,8 @@ from flexops.core.errors import InputError
 from flexops.core.fields import Series
 from flexops.core.flag import Flag
 from flexops.core.text import listed
-from flexops.core.time import Floats
-from flexops.forecast.history import QUARTERS_A_DAY, History
+from flexops.core.time import QUARTERS_A_DAY, Floats
+from flexops.forecast.history import History
 from flexops.forecast.repair import first_given, is_lacking, with_stand_ins
 from flexops.forecast.seasonal import rows_of
 from flexops.ledger.entry import Kind

@@ -14,9 +14,9 @@ from flexops.model.problem import Problem
 from flexops.pipeline import uncertainty
 from flexops.pipeline.day_ahead.drafts import append, budget, own_plan, planned, required
 from flexops.pipeline.run import Run
-from flexops.planning.day_ahead.window import Sale
+from flexops.planning.day_ahead.window import CurveSales, Sale
 from flexops.planning.reserve.expected import expected_offer, utilisation
-from flexops.planning.reserve.firm import CapacityOffer, CurveSales, SoldHours, biddable, plan_firm
+from flexops.planning.reserve.firm import CapacityOffer, SoldHours, biddable, plan_firm
 from flexops.planning.tables import solves_frame
 from flexops.products.reserve import reserve_book
 from flexops.site.products import Reserve, Window

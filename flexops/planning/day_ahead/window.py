@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flexops.assets.asset import Terms
+from flexops.core.direction import Direction
+from flexops.core.orders import Order
 from flexops.core.time import Floats, Horizon
 from flexops.model.block import NEGLIGIBLE, Block
 from flexops.model.model import Model
@@ -117,6 +119,40 @@ class Sale:
     @classmethod
     def at(cls, price_eur_per_kwh: float, energy_kwh: float) -> "Sale":
         return cls(energy_kwh, price_eur_per_kwh * energy_kwh)
+
+
+@dataclass(frozen=True)
+class CurveSales:
+    """What the curves already offer."""
+
+    tops: Mapping[Window, Sale]
+    groups: Sequence[Group]
+
+    def taken_kw(self, horizon: Horizon, direction: Direction) -> Floats:
+        """The change that reserve comes on top of; infinite where it would undo or blur a delivery."""
+        taken = np.zeros(len(horizon))
+        for window in self.tops:
+            stacks = window.direction == direction and window.shape == "flat"
+            power = self.tops[window].energy_kwh / hours_of(window, horizon) if stacks else np.inf
+            taken = np.maximum(taken, np.where(periods_of(window, horizon), power, 0))
+        return taken
+
+    def orders(self, horizon: Horizon, windows: Group) -> list[Order]:
+        """As if these windows' top steps were awarded."""
+        orders = []
+        for window in sorted(windows, key=lambda window: window.id):
+            sale, inside = self.tops[window], np.flatnonzero(periods_of(window, horizon))
+            terms = {"start": horizon.starts[inside[0]], "end": horizon.periods.edges[inside[-1] + 1]}
+            orders.append(
+                Order(
+                    product="curves",
+                    window=window.id,
+                    energy_kwh=sale.energy_kwh,
+                    price_eur_per_kwh=sale.income_eur / sale.energy_kwh,
+                    **terms | window.model_dump(include={"direction", "shape"}),
+                )
+            )
+        return orders
 
 
 def exclusive_groups(

@@ -4,7 +4,7 @@ The community need not follow its cheapest schedule while it waits. It may keep 
 cost, and the offer is what earns most after that cost.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from itertools import islice
@@ -12,7 +12,7 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from flexops.core.direction import SIGNS, ByDirection, Direction
+from flexops.core.direction import SIGNS, ByDirection
 from flexops.core.orders import Order
 from flexops.core.time import Floats, Horizon, Periods
 from flexops.model.activation_case import CaseModel
@@ -21,20 +21,12 @@ from flexops.model.schedule import Schedule
 from flexops.planning.budget import Budget, Solve
 from flexops.planning.commitments import Bidding, Commitments
 from flexops.planning.concessions import concessions_for, with_concessions
-from flexops.planning.day_ahead.window import (
-    MAX_PROOFS,
-    Group,
-    Sale,
-    acceptances,
-    hold_unmovable,
-    hours_of,
-    periods_of,
-)
+from flexops.planning.day_ahead.window import MAX_PROOFS, CurveSales, acceptances, hold_unmovable
 from flexops.planning.delivery import END_TARGET, penalty_price
 from flexops.planning.period_aggregation import lengthening
 from flexops.planning.reserve.standby import Standby, duty, price_of_withholding
 from flexops.planning.uncertainty import Uncertainty
-from flexops.site.products import Reserve, Window
+from flexops.site.products import Reserve
 from flexops.solver.backend import InfeasibleError, OutOfTimeError
 from flexops.solver.linear import Linear, Pins
 from flexops.solver.optimiser import Effort, Solution
@@ -66,40 +58,6 @@ class SoldHours:
 
     def largest(self, values: Floats) -> Floats:
         return np.array([values[self.of_period == hour].max() for hour in range(len(self))])
-
-
-@dataclass(frozen=True)
-class CurveSales:
-    """What the curves already offer."""
-
-    tops: Mapping[Window, Sale]
-    groups: Sequence[Group]
-
-    def taken_kw(self, horizon: Horizon, direction: Direction) -> Floats:
-        """The change that reserve comes on top of; infinite where it would undo or blur a delivery."""
-        taken = np.zeros(len(horizon))
-        for window in self.tops:
-            stacks = window.direction == direction and window.shape == "flat"
-            power = self.tops[window].energy_kwh / hours_of(window, horizon) if stacks else np.inf
-            taken = np.maximum(taken, np.where(periods_of(window, horizon), power, 0))
-        return taken
-
-    def orders(self, horizon: Horizon, windows: Group) -> list[Order]:
-        """As if these windows' top steps were awarded."""
-        orders = []
-        for window in sorted(windows, key=lambda window: window.id):
-            sale, inside = self.tops[window], np.flatnonzero(periods_of(window, horizon))
-            terms = {"start": horizon.starts[inside[0]], "end": horizon.periods.edges[inside[-1] + 1]}
-            orders.append(
-                Order(
-                    product="curves",
-                    window=window.id,
-                    energy_kwh=sale.energy_kwh,
-                    price_eur_per_kwh=sale.income_eur / sale.energy_kwh,
-                    **terms | window.model_dump(include={"direction", "shape"}),
-                )
-            )
-        return orders
 
 
 @dataclass(frozen=True)

@@ -6,17 +6,8 @@ from datetime import UTC, timedelta, tzinfo
 
 from flexops.core.errors import InputError
 from flexops.core.text import tidy
+from flexops.sources.files import stamps
 from flexops.sources.files.sheet import Sheet
-from flexops.sources.files.stamps import (
-    is_clock,
-    is_end_heading,
-    is_time_heading,
-    match_stamp,
-    start_of,
-    words_of,
-    zone_in,
-    zone_of,
-)
 
 _SAMPLE = 5
 _WIDEST_LONG = 12
@@ -60,10 +51,10 @@ def timed(sheet: Sheet) -> Layout:
     sample = list(sheet.records({min(row, last) for row in (0, 1, 2, last // 3, last // 2 + 1, last)}))
     kinds = {i: kind for i, name in enumerate(sheet.header) if (kind := _kind(name, [r[i] for r in sample]))}
     if not kinds:
-        kinds = {i: "stamp" for i, name in enumerate(sheet.header) if is_time_heading(name)}
+        kinds = {i: "stamp" for i, name in enumerate(sheet.header) if stamps.is_time_heading(name)}
     if (zone_column := _zone_column(sheet, sample[0])) is not None:
         kinds.pop(zone_column, None)
-    ends = {i: kind for i, kind in kinds.items() if is_end_heading(sheet.header[i])}
+    ends = {i: kind for i, kind in kinds.items() if stamps.is_end_heading(sheet.header[i])}
     starts = {i: kind for i, kind in kinds.items() if i not in ends}
     start, end = _choose(sheet, starts), _choose(sheet, ends)
     if [kinds[i] for i in start] == ["date"] and [kinds[i] for i in end] == ["clock"]:
@@ -75,7 +66,9 @@ def timed(sheet: Sheet) -> Layout:
             f"{sheet.file}: {sheet.header[counter]} may count from 0 or from 1. Write times like 13:00."
         )
     try:
-        zone, end_zone = (zone_in(" ".join(sheet.header[i] for i in edge)) for edge in (start or end, end))
+        zone, end_zone = (
+            stamps.zone_in(" ".join(sheet.header[i] for i in edge)) for edge in (start or end, end)
+        )
     except ValueError:
         raise InputError(f"{sheet.file}: the time's heading has an impossible offset from UTC.") from None
     values = {i: name for i, name in enumerate(sheet.header) if name and i not in kinds and i != zone_column}
@@ -92,7 +85,7 @@ def _zone_column(sheet: Sheet, first: Sequence[str]) -> int | None:
         return column
     # These may as well be a bidding zone or a series.
     if (column := sheet.find("zone", "offset")) is not None and first[column].strip("+-0123456789. "):
-        return column if zone_of(first[column]) else None
+        return column if stamps.zone_of(first[column]) else None
     return None
 
 
@@ -120,7 +113,7 @@ def _naming_columns(sheet: Sheet, layout: Layout, values: dict[int, str]) -> lis
     worded = [
         i
         for i, heading in values.items()
-        if i not in naming and (_LABELS & set(words_of(heading)) or any(map(str.isalpha, first[i])))
+        if i not in naming and (_LABELS & set(stamps.words_of(heading)) or any(map(str.isalpha, first[i])))
     ]
     if not worded:
         return naming
@@ -136,21 +129,23 @@ def _naming_columns(sheet: Sheet, layout: Layout, values: dict[int, str]) -> lis
 
 
 def _kind(heading: str, cells: list[str]) -> str | None:
-    cells = [start_of(cell).strip() for cell in cells]
-    if stamps := list(filter(None, map(match_stamp, cells))):
-        has_times = any(int(stamp["hour"] or 0) or int(stamp["minute"] or 0) for stamp in stamps)
+    cells = [stamps.start_of(cell).strip() for cell in cells]
+    if matches := list(filter(None, map(stamps.match_stamp, cells))):
+        has_times = any(int(stamp["hour"] or 0) or int(stamp["minute"] or 0) for stamp in matches)
         return "stamp" if has_times else "date"
-    if any(map(is_clock, cells)):
+    if any(map(stamps.is_clock, cells)):
         return "clock"
     unix = all(cell.isdigit() and len(cell) in (10, 13) for cell in cells)
-    return "stamp" if unix and is_time_heading(heading) else None
+    return "stamp" if unix and stamps.is_time_heading(heading) else None
 
 
 def _choose(sheet: Sheet, kinds: dict[int, str]) -> tuple[int, ...]:
     def best(*wanted: str) -> tuple[int, ...]:
         found = [i for i, kind in kinds.items() if kind in wanted]
-        found = [i for i in found if is_time_heading(sheet.header[i])] or found
-        found = [i for i in found if "utc" in words_of(sheet.header[i]) and _is_utc(sheet.header[i])] or found
+        found = [i for i in found if stamps.is_time_heading(sheet.header[i])] or found
+        found = [
+            i for i in found if "utc" in stamps.words_of(sheet.header[i]) and _is_utc(sheet.header[i])
+        ] or found
         if len(found) > 1:
             names = " and ".join(sheet.header[i] for i in found[:_SAMPLE])
             raise InputError(f"{sheet.file}: {names} could each be the time. Name exactly one column time.")
@@ -162,4 +157,4 @@ def _choose(sheet: Sheet, kinds: dict[int, str]) -> tuple[int, ...]:
 
 
 def _is_utc(heading: str) -> bool:
-    return not set(heading) & set("123456789") and zone_in(heading) is UTC
+    return not set(heading) & set("123456789") and stamps.zone_in(heading) is UTC

@@ -10,20 +10,10 @@ import polars as pl
 
 from flexops.core.errors import InputError
 from flexops.core.time import DAY, HOUR, MIDNIGHT
-from flexops.sources.files import clock
+from flexops.sources.files import clock, stamps
 from flexops.sources.files.layout import Layout
 from flexops.sources.files.settings import TableSettings
 from flexops.sources.files.sheet import Sheet
-from flexops.sources.files.stamps import (
-    MEND,
-    OrderError,
-    day_comes_first,
-    is_clock,
-    match_stamp,
-    parse,
-    split_ranges,
-    zone_of,
-)
 
 _ISO = (
     r"^(?<day>(?:19|20|21)[0-9]{2}-[0-9]{2}-[0-9]{2})[T ](?<clock>(?:[01][0-9]|2[0-3]):[0-5][0-9])"
@@ -71,7 +61,7 @@ def _may_close(walls: pl.Series, settings: TableSettings) -> bool:
 
 def _may_be_ranges(texts: list[str]) -> bool:
     try:
-        return split_ranges(texts)[1] is not None
+        return stamps.split_ranges(texts)[1] is not None
     except ValueError:
         return True
 
@@ -105,13 +95,17 @@ class Timing:
         end_texts = self._joined(layout.end) if layout.start and layout.end else None
         if not end_texts:
             try:
-                self._texts, end_texts = split_ranges(self._texts)
+                self._texts, end_texts = stamps.split_ranges(self._texts)
             except ValueError as error:
                 mend = "Write a range like 10:00 - 11:00, or a stamp like 2024-05-15T10:00-05:00."
                 raise self._refusal(0, str(error), mend) from None
         self._end_texts = end_texts
-        self._matches = {text: match_stamp(text) for text in {*self._texts, *(end_texts or ())}}
-        shown = settings.dates == "day_first" if settings.dates else day_comes_first(self._matches.values())
+        self._matches = {text: stamps.match_stamp(text) for text in {*self._texts, *(end_texts or ())}}
+        shown = (
+            settings.dates == "day_first"
+            if settings.dates
+            else stamps.day_comes_first(self._matches.values())
+        )
         self._day_first = layout.day_first if shown is None else shown
         self._parsed: dict[str, datetime] = {}
         self._stamps = [self._parse(text, row) for row, text in enumerate(self._texts)]
@@ -145,7 +139,7 @@ class Timing:
 
     def _apply_zones(self, cells: list[str]) -> tzinfo | None:
         """Give each stamp its row's offset. Returns the named zone of the others, if there is one."""
-        zones = {cell: zone_of(cell) for cell in set(cells)}
+        zones = {cell: stamps.zone_of(cell) for cell in set(cells)}
         named = None
         for row, (stamp, cell) in enumerate(zip(self._stamps, cells, strict=True)):
             if stamp.tzinfo:
@@ -167,27 +161,27 @@ class Timing:
     def _of_series(self, rows: Sequence[int], closing: bool) -> list[tuple[datetime, datetime]]:
         resolve = clock.closing_instants if closing else clock.instants
         try:
-            stamps = resolve([self._stamps[row] for row in rows], self._zone, self._layout.paired)
+            times = resolve([self._stamps[row] for row in rows], self._zone, self._layout.paired)
         except clock.ClockError as error:
             raise self._refusal(rows[error.row], str(error), _ZONE_MEND) from None
         if self._is_sampled:
             if self.stated and self._settings.is_counter:
-                stamps = [self._end(row, start) for row, start in zip(rows, stamps, strict=True)]
+                times = [self._end(row, start) for row, start in zip(rows, times, strict=True)]
             # An hour, so that a total in kWh keeps its number when it is converted.
-            return [(stamp, stamp + HOUR) for stamp in stamps]
+            return [(stamp, stamp + HOUR) for stamp in times]
         if self.stated:
-            return [(start, self._end(row, start)) for row, start in zip(rows, stamps, strict=True)]
-        if len(set(stamps)) < 2:
+            return [(start, self._end(row, start)) for row, start in zip(rows, times, strict=True)]
+        if len(set(times)) < 2:
             raise self._refusal(rows[0], "alone does not show how long a value lasts", "Add the next row.")
         if closing:
-            return list(zip(clock.starts_of(stamps, self._zone), stamps, strict=True))
-        return list(zip(stamps, clock.ends_of(stamps, self._zone), strict=True))
+            return list(zip(clock.starts_of(times, self._zone), times, strict=True))
+        return list(zip(times, clock.ends_of(times, self._zone), strict=True))
 
     def _end(self, row: int, start: datetime) -> datetime:
         if self._layout.lengths:
             return start + self._layout.lengths[row]
         text, written = (self._end_texts or self._texts)[row], self._stamps[row]
-        if is_clock(text):
+        if stamps.is_clock(text):
             today = self._parse(f"{written:%Y-%m-%d} {text}", row)
             today = self._on_clock_of(written, today)
             end = clock.stated_end(start, today, self._zone) or clock.stated_end(
@@ -238,7 +232,7 @@ class Timing:
 
     def _parse(self, text: str, row: int) -> datetime:
         if text not in self._parsed:
-            match = self._matches.get(text) or match_stamp(text)
+            match = self._matches.get(text) or stamps.match_stamp(text)
             try:
                 if text.isdecimal() and len(text) in (10, 13) and text[0] == "1":
                     self._parsed[text] = datetime.fromtimestamp(int(text[:10]), UTC)
@@ -246,12 +240,12 @@ class Timing:
                     minutes = round(float(text.replace(",", ".")) * 24 * 60)
                     self._parsed[text] = _SERIAL_ZERO + timedelta(minutes=minutes)
                 else:
-                    self._parsed[text] = parse(match, self._day_first, bool(self._settings.dates))
-            except OrderError as error:
+                    self._parsed[text] = stamps.parse(match, self._day_first, bool(self._settings.dates))
+            except stamps.OrderError as error:
                 mend = "Set the source's dates to day_first or month_first."
                 raise self._refusal(row, str(error), mend, text) from None
             except ValueError as error:
-                raise self._refusal(row, str(error), MEND, text) from None
+                raise self._refusal(row, str(error), stamps.MEND, text) from None
         return self._parsed[text]
 
     def _refusal(self, row: int, cause: str, mend: str, text: str | None = None) -> InputError:

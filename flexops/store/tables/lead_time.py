@@ -1,6 +1,6 @@
 """What flexibility costs, by notice."""
 
-from flexops.store.tables.columns import boolean, number, table, timestamp
+from flexops.store.tables.columns import boolean, number, optional, table, timestamp
 
 _AT = timestamp("at", "When the requests start.")
 _DURATION = number("duration_h", "How long the request lasts.", "h")

@@ -94,7 +94,8 @@ TABLES = {
         optional(
             boolean(
                 "on_target",
-                "Whether the change is within 10 % or 0.5 kW of the order; empty with no order for a set power.",
+                "Whether the change is within 10 % or 0.5 kW of the order; "
+                "empty with no order for a set power.",
             )
         ),
     ),

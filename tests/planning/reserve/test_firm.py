@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from flexops.planning.budget import Budget
-from flexops.planning.day_ahead.window import Sale
-from flexops.planning.reserve.firm import CurveSales, plan_firm
+from flexops.planning.day_ahead.window import CurveSales, Sale
+from flexops.planning.reserve.firm import plan_firm
 from flexops.planning.uncertainty import PremiumTier, Uncertainty
 from tests.sites import baseline_of, battery, car, fields, home, hourly, problem, pv, reserve, window
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from flexops.planning.uncertainty import exposure, margin_kw, scenario_margin_kw, unavailable_share
+from flexops.planning.reserve.margins import exposure, margin_kw, scenario_margin_kw, unavailable_share
 from tests.sites import fields, home, problem, pv
 
 
