@@ -15,13 +15,12 @@ from numpy.typing import NDArray
 
 from flexops.assets.asset import Terms
 from flexops.core.time import Floats
-from flexops.model.block import Block
-from flexops.model.expressions import compiled
+from flexops.model.block import Block, compiled
 from flexops.model.model import DIRECT_UP_TO, Model
 from flexops.model.problem import Owner, Problem
-from flexops.solver import descent
 from flexops.solver.linear import Indices, Linear, Pins
 from flexops.solver.optimiser import Optimiser
+from flexops.solver.subproblems import Descent
 
 _LEAST_SIZE_KW = 0.01
 # On a site of 50 homes in quarter-hours, the settings that suit copies of a small one take 70 % longer.
@@ -122,7 +121,7 @@ class CaseModel(Model):
         solver = self.problem.site.solver.name
         members = len(self.problem.site.members)
         is_small = self.size <= CASES_DIRECT_UP_TO if self._cases else members <= DIRECT_UP_TO
-        if is_small or members <= descent.SUBPROBLEM_MEMBERS:
+        if is_small or members <= Descent.MEMBERS_EACH:
             whole = Optimiser(self.program, solver)
             if self._cases and len(self._period_of_column) <= _SMALL_COLUMNS:
                 whole.backend.expect_copies()
@@ -133,7 +132,7 @@ class CaseModel(Model):
             + np.ptp(self._span_kw(meter), axis=0).mean()
             for meter in self.community.meters
         }
-        optimiser = descent.Descent(self.program, solver, {number: sizes[number] for number in self._alike()})
+        optimiser = Descent(self.program, solver, {number: sizes[number] for number in self._alike()})
         at_rest = self._meters_at_rest()
         columns = Linear.of_columns(np.array(list(at_rest.columns), np.intp))
         copies = (

@@ -11,8 +11,7 @@ import numpy as np
 
 from flexops.assets.asset import Asset, Firmness, Limit, Operation, Terms
 from flexops.core.time import Floats
-from flexops.model.block import Block
-from flexops.model.expressions import total
+from flexops.model.block import Block, total
 from flexops.model.peak_charge import peak_eur
 from flexops.model.problem import Owner, Problem
 from flexops.site.community import GridService

@@ -8,15 +8,14 @@ from pyomo.common.gc_manager import PauseGC
 
 from flexops.assets.asset import Firmness
 from flexops.core.time import Floats
-from flexops.model.block import Block
+from flexops.model.block import Block, compiled, is_number, total
 from flexops.model.community import MeterTerms, build_community, keep_services, services_due
-from flexops.model.expressions import compiled, is_number, total
 from flexops.model.problem import Problem
 from flexops.model.program import Program
 from flexops.model.schedule import Readout, Schedule
-from flexops.solver.decomposition import Decomposition
 from flexops.solver.linear import Linear, Pins
 from flexops.solver.optimiser import Optimiser
+from flexops.solver.subproblems import Decomposition
 
 EXACT_UP_TO = 1000
 """A site with more assets * periods than this is large: it is solved to a proven gap, not exactly."""
@@ -80,9 +79,8 @@ class Model:
         """The members by tariff, then by their assets, then by the least that they can draw."""
 
         def likeness(meter: MeterTerms) -> tuple[list[str], float]:
-            return sorted(asset.type for asset in meter.member.assets), self.program.span(meter.net_kw)[
-                0
-            ].sum()
+            least_kw, _ = self.program.span(meter.net_kw)
+            return sorted(asset.type for asset in meter.member.assets), least_kw.sum()
 
         return [
             self.program.number_of(meter.member.id)

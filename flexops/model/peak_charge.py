@@ -11,8 +11,7 @@ import numpy as np
 
 from flexops.assets.asset import Terms
 from flexops.core.time import Floats
-from flexops.model.block import Block
-from flexops.model.expressions import terms
+from flexops.model.block import Block, terms
 from flexops.model.problem import Problem
 from flexops.site.members import Member
 from flexops.site.peaks import AveragingPeriod, PeaksSoFar, windows

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from flexops.core.time import Floats
-from flexops.model.block import Block, Either
-from flexops.model.expressions import Variable, compiled
+from flexops.model.block import Block, Either, Variable, compiled
 from flexops.solver.compiled import NOBODY, Compiled
 from flexops.solver.linear import Indices, Linear, Pins
 

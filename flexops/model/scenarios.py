@@ -12,8 +12,7 @@ import numpy as np
 from flexops.assets.asset import Asset
 from flexops.core.fields import Bands, Quantity, Role, Series
 from flexops.core.time import Floats
-from flexops.model.block import Block
-from flexops.model.expressions import compiled
+from flexops.model.block import Block, compiled
 from flexops.model.model import Model
 from flexops.model.problem import Concessions, Problem
 from flexops.model.schedule import Schedule, Shortfall, emissions_kg

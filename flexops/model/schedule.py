@@ -8,9 +8,8 @@ import numpy as np
 
 from flexops.assets.asset import STORED, Operation, Terms
 from flexops.core.time import Floats
-from flexops.model.block import NEGLIGIBLE
+from flexops.model.block import NEGLIGIBLE, compiled
 from flexops.model.community import Community, Group
-from flexops.model.expressions import compiled
 from flexops.model.peak_charge import incurred_eur
 from flexops.model.problem import Owner, Problem, States
 from flexops.solver.linear import Linear

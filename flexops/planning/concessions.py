@@ -9,9 +9,8 @@ import numpy as np
 from flexops.assets.asset import Firmness
 from flexops.core.errors import InputError
 from flexops.core.time import Floats
-from flexops.model.block import NEGLIGIBLE, Block
+from flexops.model.block import NEGLIGIBLE, Block, compiled, terms
 from flexops.model.community import CONNECTION, HEAT_DEMAND, HEAT_DUMPED, owner_of, services_due
-from flexops.model.expressions import compiled, terms
 from flexops.model.model import Model
 from flexops.model.problem import Concessions, Owner, Problem
 from flexops.model.schedule import Schedule, Shortfall

@@ -15,8 +15,7 @@ import numpy as np
 
 from flexops.core.orders import Order
 from flexops.core.time import DAY, HOUR, Floats, Horizon
-from flexops.model.block import NEGLIGIBLE
-from flexops.model.expressions import compiled
+from flexops.model.block import NEGLIGIBLE, compiled
 from flexops.model.model import Model
 from flexops.model.problem import Problem, States
 from flexops.model.schedule import Schedule

@@ -42,13 +42,9 @@ class SolveStatus(StrEnum):
 
 
 def status_of(gap: float, allowed: float) -> SolveStatus:
-    return (
-        SolveStatus.OPTIMAL
-        if gap <= EXACT
-        else SolveStatus.WITHIN_GAP
-        if gap <= allowed
-        else SolveStatus.TIME_LIMIT
-    )
+    if gap <= EXACT:
+        return SolveStatus.OPTIMAL
+    return SolveStatus.WITHIN_GAP if gap <= allowed else SolveStatus.TIME_LIMIT
 
 
 @dataclass(frozen=True)

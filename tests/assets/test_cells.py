@@ -9,8 +9,7 @@ from flexops.assets.cells import Cells
 from flexops.assets.ev import EV
 from flexops.assets.physics import Interval
 from flexops.assets.storage import Storage
-from flexops.model.block import Block
-from flexops.model.expressions import compiled
+from flexops.model.block import Block, compiled
 from flexops.model.model import Model
 from flexops.model.problem import Surroundings
 from flexops.solver.optimiser import Effort

@@ -13,8 +13,7 @@ from flexops.assets import ASSET_TYPES
 from flexops.assets.physics import Interval
 from flexops.control.simulator import follow
 from flexops.core.fields import type_names
-from flexops.model.block import Block
-from flexops.model.expressions import compiled
+from flexops.model.block import Block, compiled
 from flexops.model.model import Model
 from flexops.model.problem import Surroundings
 from flexops.model.program import Program

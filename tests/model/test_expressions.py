@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from flexops.model.block import Block
-from flexops.model.expressions import compiled, total
+from flexops.model.block import Block, compiled, total
 from flexops.model.program import Program
 from tests.sites import fields, home, problem
 

@@ -56,8 +56,8 @@ def in_subproblems(monkeypatch):
         monkeypatch.setattr("flexops.model.model.DIRECT_UP_TO", 3)
         monkeypatch.setattr("flexops.model.model.CURVES_DIRECT_UP_TO", 3)
         monkeypatch.setattr("flexops.model.activation_case.DIRECT_UP_TO", 3)
-        monkeypatch.setattr("flexops.solver.descent.SUBPROBLEM_MEMBERS", 8)
-        monkeypatch.setattr("flexops.solver.decomposition.SUBPROBLEM_MEMBERS", 8)
+        monkeypatch.setattr("flexops.solver.subproblems.Descent.MEMBERS_EACH", 8)
+        monkeypatch.setattr("flexops.solver.subproblems.Decomposition.MEMBERS_EACH", 8)
 
     return switch
 

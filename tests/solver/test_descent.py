@@ -34,7 +34,7 @@ def fleet(solver="highs", **first_home):
 def in_subproblems(monkeypatch):
     def switch():
         monkeypatch.setattr("flexops.model.activation_case.CASES_DIRECT_UP_TO", 0)
-        monkeypatch.setattr("flexops.solver.descent.SUBPROBLEM_MEMBERS", 6)
+        monkeypatch.setattr("flexops.solver.subproblems.Descent.MEMBERS_EACH", 6)
 
     return switch
 

@@ -12,9 +12,8 @@ import numpy as np
 
 from flexops.core.errors import FlexopsError
 from flexops.core.time import Floats
-from flexops.model.block import Block
+from flexops.model.block import Block, compiled, total
 from flexops.model.community import services_due
-from flexops.model.expressions import compiled, total
 from flexops.model.model import Model
 from flexops.model.problem import Concessions, Problem
 from flexops.model.scenarios import Hedged, TwoStage, in_scenario

@@ -15,8 +15,7 @@ import numpy as np
 
 from flexops.assets.asset import Terms
 from flexops.core.time import Floats
-from flexops.model.block import Block
-from flexops.model.expressions import compiled, terms
+from flexops.model.block import Block, compiled, terms
 from flexops.model.model import LARGE_GAP
 from flexops.model.problem import Problem
 from flexops.model.schedule import Schedule

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from flexops.core.direction import SIGNS, Direction
 from flexops.core.time import HOUR, Floats
 from flexops.model.activation_case import PLAN, ByState, CaseModel
-from flexops.model.expressions import compiled
+from flexops.model.block import compiled
 from flexops.model.headroom import Headroom, Targets
 from flexops.model.problem import Owner, Problem
 from flexops.model.schedule import Schedule

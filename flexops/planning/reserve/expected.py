@@ -14,8 +14,7 @@ from flexops.assets.asset import Terms
 from flexops.core.errors import FlexopsError
 from flexops.core.fields import Role
 from flexops.core.time import HOUR, Floats, Horizon
-from flexops.model.block import Block
-from flexops.model.expressions import compiled, total
+from flexops.model.block import Block, compiled, total
 from flexops.model.problem import Problem
 from flexops.model.program import Program
 from flexops.planning.budget import Budget

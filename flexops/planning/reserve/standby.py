@@ -19,9 +19,8 @@ from flexops.assets.asset import STORED, Firmness
 from flexops.core.direction import SIGNS, Direction
 from flexops.core.time import HOUR, Floats, Periods
 from flexops.model.activation_case import PLAN, ActivationCase, CaseModel
-from flexops.model.block import NEGLIGIBLE
+from flexops.model.block import NEGLIGIBLE, compiled
 from flexops.model.community import cap_kw
-from flexops.model.expressions import compiled
 from flexops.model.problem import Owner, Problem
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Commitments
