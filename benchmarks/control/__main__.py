@@ -17,15 +17,15 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import psutil
+from flexops.pipeline.steps import real_time
 
 from benchmarks.control.broker import Broker
 from benchmarks.control.homes import Homes
 from flexops.core.time import HOUR, quarter_of
 from flexops.deploy.launcher import sandbox_for
-from flexops.market.sandbox.server import Sandbox
+from flexops.market.sandbox import Sandbox
 from flexops.net.http import request
 from flexops.pipeline.run import LiveRuns
-from flexops.pipeline.steps import real_time
 from flexops.plant.status import controller_folder, load_status
 from flexops.site.file import load_site
 from flexops.site.schema import Site

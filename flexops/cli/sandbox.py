@@ -25,7 +25,7 @@ def sandbox(
     from pydantic import TypeAdapter
 
     from flexops.core.fields import TimeOfDay
-    from flexops.market.sandbox.server import serve
+    from flexops.market.sandbox import serve
     from flexops.pipeline.replayed_market import sandbox_rules
 
     try:

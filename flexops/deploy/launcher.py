@@ -23,7 +23,7 @@ from flexops.deploy.inbox import listening, trigger
 from flexops.deploy.processes import Processes, supervised
 from flexops.ledger.upgrade import upgrade
 from flexops.market.connect import REHEARSAL_SANDBOX_VARIABLE
-from flexops.market.sandbox.server import Sandbox, serve
+from flexops.market.sandbox import Sandbox, serve
 from flexops.net.http import RequestFailed, Response, request
 from flexops.pipeline.replayed_market import sandbox_rules
 from flexops.site.schema import Site

@@ -23,7 +23,7 @@ from flexops.forecast.history import History
 from flexops.forecast.known import refused_values, why_unknown
 from flexops.forecast.repair import is_fresh
 from flexops.forecast.seasonal import OLDEST_DAYS, anchor_of, forecast, known_values, past_errors
-from flexops.quality.plausibility import series_traits
+from flexops.quality.suites import series_traits
 from flexops.site.inputs import Inputs
 from flexops.site.schema import Site
 from flexops.site.series import SeriesTraits, recorded_series

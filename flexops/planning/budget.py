@@ -39,16 +39,6 @@ class Solve:
     def of(
         cls, solution: Solution, stage: str, site: Site, window: str | None = None, price: float | None = None
     ) -> "Solve":
-        gap = (solution.value - solution.bound) / max(abs(solution.value), 0.01)
-        status = solution.status.value
-        return cls(
-            stage,
-            site.solver.name,
-            status,
-            solution.value,
-            solution.bound,
-            gap,
-            solution.seconds,
-            window,
-            price,
-        )
+        cost, bound, status = solution.value, solution.bound, solution.status.value
+        gap = (cost - bound) / max(abs(cost), 0.01)
+        return cls(stage, site.solver.name, status, cost, bound, gap, solution.seconds, window, price)

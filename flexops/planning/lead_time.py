@@ -264,14 +264,6 @@ def sweep(
             # The longest notice bounds all others from below. Short ones are quick, and often as good.
             solve(open_[-1] if open_[-1] == len(leads) - 1 else open_[0], power)
         for lead, lead_h in enumerate(leads):
-            reachable = np.isfinite(most[lead, power])
-            cost: Floats = np.array([most[lead, power], least[lead, power]]) / energy[power]
-            error = max(float(cost[0] - cost[1]), 0) if reachable else 0
-            yield PricedRequest(
-                lead_h,
-                duration_h,
-                powers[power],
-                float(cost[0]) if reachable else None,
-                error,
-                bool(solved[lead, power]),
-            )
+            cost, lowest = (float(eur[lead, power] / energy[power]) for eur in (most, least))
+            price, error = (cost, max(cost - lowest, 0)) if np.isfinite(cost) else (None, 0)
+            yield PricedRequest(lead_h, duration_h, powers[power], price, error, bool(solved[lead, power]))

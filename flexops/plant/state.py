@@ -86,11 +86,8 @@ def read_state(site: Site, folder: Path, at: datetime) -> Measured:
                 raise ValueError(row.fault)
             time = read_stamp(row.time, site.zone)
             if (at - time).total_seconds() > 60 * state.max_age_minutes or time > at + _LATER:
-                untimely[key] = min(
-                    untimely.get(key, (time, row.place)),
-                    (time, row.place),
-                    key=lambda seen: abs(seen[0] - at),
-                )
+                if key not in untimely or abs(time - at) < abs(untimely[key][0] - at):
+                    untimely[key] = time, row.place
                 continue
             read = _state(row, _asset(*key, assets))
             other = usable.setdefault(key, {}).get(time, {})

@@ -29,14 +29,6 @@ class FileSource(TableSettings, LocalSource):
     on_change: bool = False
     """A row is written only when a value changes, so each holds until the next."""
 
-    @property
-    def is_counter(self) -> bool:
-        return self.counter
-
-    @property
-    def is_on_change(self) -> bool:
-        return self.on_change
-
     def read(self, folder: Path, zone: ZoneInfo, span: Span | None = None) -> "pl.DataFrame":
         return self.readings(folder, zone, span).drop("unit")
 

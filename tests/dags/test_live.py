@@ -20,12 +20,12 @@ import requests
 from polars.testing import assert_frame_equal
 
 from flexops.airflow.sites import dag_id
+from flexops.core.basis import Mode
 from flexops.core.time import Horizon
 from flexops.deploy.home import Home
 from flexops.examples import write_example
 from flexops.market.json_api import BOOKS
-from flexops.market.sandbox.server import Sandbox, serve
-from flexops.core.basis import Mode
+from flexops.market.sandbox import Sandbox, serve
 from flexops.store.parquet import Store
 from tests.runs import operate_live, runs, settled
 from tests.sites import DAY, at, fields, home, recorded

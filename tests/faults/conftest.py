@@ -2,10 +2,10 @@ import shutil
 from datetime import date
 
 import pytest
-
-from flexops.market.sandbox.server import serve
-from flexops.core.basis import Mode
 from flexops.pipeline.steps import inputs
+
+from flexops.core.basis import Mode
+from flexops.market.sandbox import serve
 from tests.faults.day import SITE
 from tests.faults.worker import play
 from tests.market.bsp import faulty_line

@@ -9,13 +9,13 @@ from xml.etree import ElementTree
 
 import polars as pl
 import pytest
-
-from flexops.market.sandbox.server import serve
-from flexops.core.basis import Mode
-from flexops.pipeline.replayed_market import sandbox_rules
 from flexops.pipeline.steps import real_time
-from flexops.pipeline.settlement.closing import close_day
+
+from flexops.core.basis import Mode
+from flexops.market.sandbox import serve
+from flexops.pipeline.replayed_market import sandbox_rules
 from flexops.pipeline.settlement.bills import settle
+from flexops.pipeline.settlement.closing import close_day
 from tests.faults.day import tops
 from tests.faults.worker import play
 from tests.runs import runs

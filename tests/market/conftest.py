@@ -1,6 +1,6 @@
 import pytest
 
-from flexops.market.sandbox.server import serve
+from flexops.market.sandbox import serve
 from tests.market.bsp import faulty_line
 
 

@@ -12,7 +12,7 @@ from flexops.core.errors import FlexopsError, InputError
 from flexops.market.gate import SendingGate
 from flexops.market.json_api import JsonClient
 from flexops.market.outbox import Outbox, SendStatus
-from flexops.market.sandbox.server import serve
+from flexops.market.sandbox import serve
 from flexops.market.sender import Sender
 from flexops.market.transport import Unreachable
 from tests.market.bsp import DAY, GATE, book

@@ -10,7 +10,7 @@ import pytest
 import requests
 
 from flexops.examples import write_example
-from flexops.market.sandbox.buyer import Buyer
+from flexops.market.sandbox import Buyer
 from flexops.store.parquet import Store
 from tests.stack.services import API, LOOPBACK, stack_in
 

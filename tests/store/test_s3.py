@@ -5,11 +5,11 @@ from datetime import UTC, datetime
 
 import polars as pl
 import pytest
-
-from flexops.core.errors import FlexopsError
-from flexops.market.sandbox.server import serve
-from flexops.core.basis import Mode
 from flexops.pipeline.steps import send
+
+from flexops.core.basis import Mode
+from flexops.core.errors import FlexopsError
+from flexops.market.sandbox import serve
 from flexops.store.parquet import Store
 from tests.runs import runs
 from tests.sites import DAY, battery, fields, home, window, write_site

@@ -12,8 +12,8 @@ from flexops.forecast.history import History
 from flexops.forecast.repair import by_row
 from flexops.forecast.seasonal import forecast, known_values, rows_of
 from flexops.quality.findings import Finding
-from flexops.quality.plausibility import series_traits
 from flexops.quality.series_checks import RUNNING_TOTAL
+from flexops.quality.suites import series_traits
 from flexops.site.schema import Site
 
 Check = Callable[[pl.DataFrame], list[Finding]]

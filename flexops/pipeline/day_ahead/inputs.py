@@ -22,7 +22,6 @@ from flexops.pipeline.day_ahead.estimates import estimate, estimated_members, ma
 from flexops.pipeline.run import Run
 from flexops.pipeline.uncertainty import new_members
 from flexops.quality.findings import Finding, check_inputs
-from flexops.quality.plausibility import series_traits
 from flexops.quality.series_checks import (
     RUNNING_TOTAL,
     direction_findings,
@@ -30,6 +29,7 @@ from flexops.quality.series_checks import (
     stand_ins,
     stuck_findings,
 )
+from flexops.quality.suites import series_traits
 from flexops.site.digest import digest_of
 from flexops.site.document import Place
 from flexops.site.file import locate

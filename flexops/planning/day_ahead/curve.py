@@ -9,7 +9,6 @@ it is concave, the chords between those bounds hold at every price in between.
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -26,23 +25,22 @@ from flexops.site.products import Window
 from flexops.solver.backend import OutOfTimeError
 from flexops.solver.optimiser import EXACT, Solution
 
-T = TypeVar("T")
-
 SAME_KWH = 1e-4
 _SAME_PRICE = 1e-7
 
 
 @dataclass(frozen=True)
-class CostLine(Generic[T]):
+class CostLine:
     energy_kwh: float
     cost_eur: float
-    schedule: T
+    schedule: Floats | None
+    """A solution, or None for the baseline."""
 
     def net_cost(self, price: float) -> float:
         return self.cost_eur - price * self.energy_kwh
 
 
-def thresholds(lines: list[CostLine[T]]) -> list[tuple[float, CostLine[T]]]:
+def thresholds(lines: list[CostLine]) -> list[tuple[float, CostLine]]:
     """Each line that is the best at some price, with the price from which it is. Line 0 is no sale."""
     steps = [(0.0, lines[0])]
     for line in sorted(lines[1:], key=lambda line: (line.energy_kwh, line.cost_eur)):
@@ -59,22 +57,22 @@ def thresholds(lines: list[CostLine[T]]) -> list[tuple[float, CostLine[T]]]:
     return steps
 
 
-class CostEnvelope(Generic[T]):
-    def __init__(self, baseline: CostLine[T], baseline_bound: float, max_price: float) -> None:
+class CostEnvelope:
+    def __init__(self, baseline: CostLine, baseline_bound: float, max_price: float) -> None:
         self._lines = [baseline]
         self._bounds = {0.0: baseline_bound}
         self._max_price = max_price
 
-    def add(self, line: CostLine[T], price: float, bound: float) -> None:
+    def add(self, line: CostLine, price: float, bound: float) -> None:
         """Take in the solve at one price: its schedule, and the least net cost that is possible there."""
         self._lines.append(line)
         self._bounds[price] = bound
 
-    def steps(self) -> list[tuple[float, CostLine[T]]]:
+    def steps(self) -> list[tuple[float, CostLine]]:
         steps = thresholds(self._lines)
         return [(price, line) for price, line in steps if price <= self._max_price + _SAME_PRICE]
 
-    def best_at(self, price: float) -> CostLine[T]:
+    def best_at(self, price: float) -> CostLine:
         return min(self._lines, key=lambda line: line.net_cost(price))
 
     def error(self) -> float:
@@ -142,7 +140,7 @@ class _Search:
         self.energy_kwh = compiled(self.offered)
 
         self.solves: list[Solve] = []
-        self.nothing: CostLine[Floats | None] = CostLine(0, baseline.solve.cost_eur, None)
+        self.nothing = CostLine(0, baseline.solve.cost_eur, None)
 
     def exactly(self) -> Curve:
         """Solve at the top price, then wherever two known schedules' lines cross, until none is beaten."""
@@ -210,27 +208,17 @@ class _Search:
         scale = abs(self.baseline.solve.cost_eur) + self.site.flexibility.max_price * most_kwh
         return max(2 * EXACT, error * scale)
 
-    def _solve(
-        self, price: float, gap: float, hint: Floats | None = None
-    ) -> tuple[CostLine[Floats | None], Solution]:
+    def _solve(self, price: float, gap: float, hint: Floats | None = None) -> tuple[CostLine, Solution]:
         model = self.model
         objective = model.cost_eur - price * self.energy_kwh
         solution = model.optimiser.minimise(objective, self.budget.effort(self.site, gap=gap), hint=hint)
         self.solves.append(Solve.of(solution, "curve", self.site, self.window.id, price))
-        return CostLine(
-            self.energy_kwh.value(solution.x), model.cost_eur.value(solution.x), solution.x
-        ), solution
+        x = solution.x
+        return CostLine(self.energy_kwh.value(x), model.cost_eur.value(x), x), solution
 
-    def _curve(
-        self, lines: list[tuple[float, CostLine[Floats | None]]], error: float | None, *, finished: bool
-    ) -> Curve:
-        steps = [
-            CurveStep(
-                price,
-                line.energy_kwh,
-                line.cost_eur,
-                self.baseline.schedule if line.schedule is None else self.model.schedule(line.schedule),
-            )
-            for price, line in lines
-        ]
+    def _curve(self, lines: list[tuple[float, CostLine]], error: float | None, *, finished: bool) -> Curve:
+        steps = []
+        for price, line in lines:
+            schedule = self.baseline.schedule if line.schedule is None else self.model.schedule(line.schedule)
+            steps.append(CurveStep(price, line.energy_kwh, line.cost_eur, schedule))
         return Curve(self.window, steps, error, self.solves, finished)

@@ -20,7 +20,7 @@ from flexops.planning.concessions import with_concessions
 from flexops.planning.delivery import END_TARGET, penalty_price, targets
 from flexops.planning.period_aggregation import lengthening, next_hour
 from flexops.planning.real_time.energy_bids import Biddable
-from flexops.planning.reserve.standby import Duty, Mask, Standby, duties
+from flexops.planning.reserve.standby import Mask, Standby, duty
 from flexops.planning.uncertainty import Uncertainty
 from flexops.solver.backend import InfeasibleError, OutOfTimeError
 from flexops.solver.compiled import NOBODY
@@ -94,7 +94,7 @@ class _Hour:
         periods, bidding = problem.periods, commitments.bidding
         self.near: Mask = periods.share(periods.start, next_hour(problem) + HOUR) > 0
         self.model = model = CaseModel(problem)
-        self.duties: Mapping[Direction, Duty] = duties(problem, commitments, uncertainty, price)
+        self.duties = {way: duty(problem, commitments, uncertainty, way, price) for way in SIGNS}
         # The next hour is bid before this one's activations are known, so a run lasts both.
         run_hours = 1 if bidding and bidding.known_until >= next_hour(problem) else 2
         self.standby = Standby(
@@ -165,16 +165,11 @@ class _Hour:
 
     def _expected(self, schedule: Schedule, states: ByState) -> Schedule:
         """Beyond the hours that are bid, states are as expected after activations."""
-        assets = {
-            owner: replace(
-                plan,
-                state={
-                    name: np.where(self.near, values, states.get(owner, {}).get(name, values))
-                    for name, values in plan.state.items()
-                },
-            )
-            for owner, plan in schedule.assets.items()
-        }
+        assets = {}
+        for owner, plan in schedule.assets.items():
+            expected = {**plan.state, **states.get(owner, {})}
+            state = {name: np.where(self.near, values, expected[name]) for name, values in plan.state.items()}
+            assets[owner] = replace(plan, state=state)
         return replace(schedule, assets=assets)
 
     def _headroom(self, optimiser: Optimiser, objective: Linear, solution: Solution) -> Headroom:

@@ -195,7 +195,7 @@ class _Capacity:
 
         duties = {}
         for d in SIGNS:
-            own = duty(problem, commitments, uncertainty, d, price).aggregated(problem)
+            own = duty(problem, commitments, uncertainty, d, price)
             offered = most_kw[d][hour] > 0
             most = np.where(offered, np.inf, own.most_kw)
             duties[d] = replace(own, most_kw=most, margin_price=own.margin_price + prices[d][hour] * offered)

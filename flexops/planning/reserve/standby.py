@@ -9,7 +9,7 @@ Beside the plan stand two kinds of activation case:
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from datetime import timedelta
 
 import numpy as np
@@ -65,15 +65,12 @@ class Duty:
     margin_price: Floats
     """Zero where no margin is needed."""
 
-    def aggregated(self, problem: Problem) -> "Duty":
-        return Duty(*(problem.inputs.means(getattr(self, field.name)) for field in fields(self)))
-
 
 def duty(
     problem: Problem, commitments: Commitments, uncertainty: Uncertainty, direction: Direction, price: float
 ) -> Duty:
-    """By period of the horizon. `price` is the penalty for failing a bid that stands."""
-    site, nothing = problem.site, np.zeros(len(problem.horizon))
+    """By period of the problem. `price` is the penalty for failing a bid that stands."""
+    site, means, nothing = problem.site, problem.inputs.means, np.zeros(len(problem.horizon))
     margin_kw = uncertainty.margin_kw.get(direction, nothing)
     margin_price = np.where(
         is_held(site, commitments) & site.rules.has_gate_baseline, _STEADINESS_PRICE, nothing
@@ -84,7 +81,7 @@ def duty(
         at_stake = order.price_eur_per_kwh + fine if PRODUCTS[order.product].is_scheduled else price
         margin_price = np.maximum(margin_price, _MARGIN_NEEDED * at_stake * commitments.during(order))
     if site.reserve is None or (bidding := commitments.bidding) is None:
-        return Duty(nothing, nothing, nothing, margin_kw, margin_price)
+        return Duty(*map(means, (nothing, nothing, nothing, margin_kw, margin_price)))
 
     reserve, awarded = site.reserve, commitments.awarded_kw[direction]
     closed, standing = commitments.before(bidding.closed_until), bidding.standing_kw[direction]
@@ -98,19 +95,13 @@ def duty(
     owed = np.where(closed, standing, awarded) * sellable
     award_price = price_of_withholding(reserve, commitments.capacity_price[direction])
     withheld_price = np.where(closed, price, award_price) * (owed > 0)
-    return Duty(np.where(sellable, most, 0), owed, withheld_price, margin_kw, margin_price)
+    return Duty(*map(means, (np.where(sellable, most, 0), owed, withheld_price, margin_kw, margin_price)))
 
 
 def price_of_withholding(reserve: Reserve, capacity_price: Floats) -> Floats:
     """The most that an hourly plan pays to keep the headroom for an award."""
     obligation = reserve.shortfall_price if reserve.rules.bids_only_awards else _OBLIGATION_PRICE
     return np.asarray((1 + reserve.withheld_penalty) * capacity_price.clip(min=0) + obligation)
-
-
-def duties(
-    problem: Problem, commitments: Commitments, uncertainty: Uncertainty, price: float
-) -> dict[Direction, Duty]:
-    return {d: duty(problem, commitments, uncertainty, d, price).aggregated(problem) for d in SIGNS}
 
 
 @dataclass(frozen=True)

@@ -66,11 +66,11 @@ class TableSettings(Section):
     @property
     def is_counter(self) -> bool:
         """Only a file can be one: a web source's replies are read one by one."""
-        return False
+        return getattr(self, "counter", False)
 
     @property
     def is_on_change(self) -> bool:
-        return False
+        return getattr(self, "on_change", False)
 
     def expect(self, scales: Mapping[str, frozenset[float]]) -> None:
         """Learn how the site scales each series, by its folded name, so that none is converted twice."""

@@ -9,7 +9,7 @@ import pytest
 
 from flexops.core.errors import InputError
 from flexops.market.json_api import DayOrders
-from flexops.market.sandbox.server import serve
+from flexops.market.sandbox import serve
 from tests.market.bsp import book_fields, loopback, order_fields
 
 DOCS = Path(__file__).parents[3] / "docs"

@@ -6,18 +6,18 @@ from datetime import timedelta
 import numpy as np
 import polars as pl
 import pytest
+from flexops.pipeline.steps import inputs
 from polars.testing import assert_frame_equal
 
 import flexops
-from flexops.market.sandbox.server import serve
 from flexops.core.basis import Mode
-from flexops.pipeline.replayed_market import sandbox_rules
+from flexops.market.sandbox import serve
+from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.pipeline.replay.days import replay_rest_of_day
 from flexops.pipeline.replay.late_data import settle_late_days, use_current_site
-from flexops.pipeline.steps import inputs
-from flexops.pipeline.settlement.closing import close_day
-from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.replayed_market import sandbox_rules
 from flexops.pipeline.settlement.bills import settle
+from flexops.pipeline.settlement.closing import close_day
 from flexops.pipeline.wording import describe
 from tests.runs import operate_live, runs, settled
 from tests.sites import DAY, PAST, at, battery, car, fields, home, hourly, pv, recorded, reserve, tank, window

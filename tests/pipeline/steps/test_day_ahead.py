@@ -1,10 +1,10 @@
 import pytest
+from flexops.pipeline.steps import day_ahead, inputs, send
 
+from flexops.core.basis import Mode
 from flexops.core.errors import FlexopsError
 from flexops.market.outbox import SendStatus
-from flexops.market.sandbox.server import serve
-from flexops.core.basis import Mode
-from flexops.pipeline.steps import day_ahead, inputs, send
+from flexops.market.sandbox import serve
 from flexops.pipeline.wording import describe
 from tests.runs import runs
 from tests.sites import DAY, battery, car, fields, home, hourly, pv, window, write_site

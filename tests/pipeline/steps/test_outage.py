@@ -4,11 +4,11 @@ from datetime import datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
-
-from flexops.core.errors import InputError
-from flexops.market.sandbox.server import serve
-from flexops.core.basis import Mode
 from flexops.pipeline.steps import day_ahead, real_time, send
+
+from flexops.core.basis import Mode
+from flexops.core.errors import InputError
+from flexops.market.sandbox import serve
 from flexops.pipeline.day_ahead.inputs import ingest, read_inputs, validate
 from flexops.pipeline.wording import describe
 from tests.runs import runs

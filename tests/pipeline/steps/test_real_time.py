@@ -3,17 +3,17 @@ from datetime import date
 
 import polars as pl
 import pytest
+from flexops.pipeline.steps import real_time
 
+from flexops.core.basis import Mode
 from flexops.core.time import DAY as ONE_DAY
 from flexops.market.outbox import SendStatus
-from flexops.market.sandbox.server import serve
-from flexops.core.basis import Mode
-from flexops.pipeline.replayed_market import sandbox_rules
-from flexops.pipeline.replay import days as replay
-from flexops.pipeline.steps import real_time
-from flexops.pipeline.settlement.closing import close_day
+from flexops.market.sandbox import serve
 from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.replay import days as replay
+from flexops.pipeline.replayed_market import sandbox_rules
 from flexops.pipeline.settlement.bills import settle
+from flexops.pipeline.settlement.closing import close_day
 from flexops.report.status import day_status
 from tests.runs import runs
 from tests.sites import DAY, at, battery, fields, home, hourly, recorded, reserve, window, write_site

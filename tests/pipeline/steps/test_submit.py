@@ -3,11 +3,11 @@ from datetime import UTC, date, datetime, timedelta
 
 import pytest
 
+from flexops.core.basis import Mode
 from flexops.core.errors import InputError
 from flexops.market.outbox import SendStatus
-from flexops.market.sandbox.server import serve
+from flexops.market.sandbox import serve
 from flexops.market.transport import Unreachable
-from flexops.core.basis import Mode
 from flexops.pipeline.trade import submit
 from tests.market.bsp import DAY, book, faulty_line
 from tests.runs import runs, standing_book

@@ -12,7 +12,7 @@ from flexops.core.basis import Mode
 from flexops.core.orders import PeriodBids
 from flexops.core.time import Clock
 from flexops.market.outbox import SendStatus
-from flexops.market.sandbox.server import serve
+from flexops.market.sandbox import serve
 from flexops.market.transport import Unreachable
 from flexops.pipeline.replayed_market import sandbox_rules
 from flexops.pipeline.run import RehearsalRuns

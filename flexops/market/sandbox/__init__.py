@@ -1,1 +1,0 @@
-"""A BSP to practise on: a real HTTP server with a real gate, and no money."""
