@@ -14,7 +14,7 @@ import polars as pl
 
 from flexops.assets.asset import Asset
 from flexops.assets.ev import EV
-from flexops.examples import offices
+from flexops.examples import EXAMPLES
 from flexops.model.problem import Problem
 from flexops.planning.budget import Budget
 from flexops.planning.day_ahead.baseline import plan_baseline
@@ -103,7 +103,7 @@ def main() -> None:
 
     example = parse_site((files("flexops.examples") / "offices.yaml").read_text("utf-8"))
     example = example.model_copy(update={"solver": Solver(name=given.solver)})
-    series = pl.read_csv(io.StringIO(offices.series(given.day, given.day)["series.csv"])).drop("time")
+    series = pl.read_csv(io.StringIO(EXAMPLES["offices"](given.day, given.day)["series.csv"])).drop("time")
     inputs = Inputs(example.horizon(given.day), {c.name: c.cast(pl.Float64).to_numpy() for c in series})
 
     print("| Case | Cars | EUR | Ageing | Paper | CO2 kg | Paper | Deviation kWh | Services, EUR | Gap | s |")

@@ -4,31 +4,36 @@ import json
 import re
 from collections.abc import Callable
 from datetime import UTC, date, datetime, timedelta
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 
 from flexops.core.errors import InputError
 from flexops.core.fields import suggestion
-from flexops.examples import fifty_homes, four_homes, meter_export, offices, plant
+from flexops.examples import days, meter_export
+from flexops.examples.days import Place, csv_files
 from flexops.site.file import SITE_FILE, parse_site
 
 DEFAULT_EXAMPLE = "four-homes"
+PORTO, ANTWERP = Place("Europe/Lisbon", 41.15, -8.61), Place("Europe/Brussels", 51.22, 4.40)
+VAASA, OSIJEK = Place("Europe/Helsinki", 63.1, 21.6), Place("Europe/Zagreb", 45.55, 18.69)
+GERMANY = Place("Europe/Berlin", 48.4, 10.0)
+
 EXAMPLES: dict[str, Callable[[date, date], dict[str, str]]] = {
-    "four-homes": four_homes.series,
-    "fifty-homes": fifty_homes.series,
-    "flemish-homes": four_homes.in_flanders,
+    "four-homes": partial(csv_files, days.four_homes, PORTO),
+    "fifty-homes": partial(csv_files, days.fifty_homes, VAASA),
+    "flemish-homes": partial(csv_files, days.flemish_homes, ANTWERP),
     "meter-export": meter_export.series,
-    "offices": offices.series,
-    "plant-chp": plant.with_chp,
-    "plant-heat-pump": plant.with_heat_pump,
-    "plant-heat-pump-pv": plant.with_heat_pump_and_pv,
+    "offices": partial(csv_files, days.offices, OSIJEK),
+    "plant-chp": partial(csv_files, days.plant("load", "heat"), GERMANY),
+    "plant-heat-pump": partial(csv_files, days.plant("load", "heat", "outdoor"), GERMANY),
+    "plant-heat-pump-pv": partial(csv_files, days.plant("load", "heat", "outdoor", "pv", "spot"), GERMANY),
 }
 """For each `NAME.yaml` in this folder, what makes its CSV files, by name, from a first to a last day."""
 
 FIXED_DAYS = {"meter-export": meter_export.DAY_TO_PLAN}
 """A day to plan, for each example whose series do not follow the calendar."""
 
-SERIES_FILE = "series.csv"
 _REACH = timedelta(days=366)
 
 

@@ -1,4 +1,4 @@
-"""A block of equations: Pyomo's variables and expressions for all periods at once, and their compiled form."""
+"""A block of equations: Pyomo's expressions for all periods at once, and their compiled form."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace

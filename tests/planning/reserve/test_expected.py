@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from flexops.examples import fifty_homes
+from flexops.examples import EXAMPLES
 from flexops.model.problem import Problem
 from flexops.planning.budget import Budget
 from flexops.planning.reserve.expected import expected_offer, utilisation
@@ -38,7 +38,9 @@ def papers_community(**expected):
     site = site.model_copy(
         update={"reserve": site.reserve.model_copy(update={"expected": Expected(**expected)})}
     )
-    tables = [list(csv.DictReader(text.splitlines())) for text in fifty_homes.series(JULY, JULY).values()]
+    tables = [
+        list(csv.DictReader(text.splitlines())) for text in EXAMPLES["fifty-homes"](JULY, JULY).values()
+    ]
     series = {
         name: np.repeat([float(row[name]) for row in rows], 4)
         for rows in tables
