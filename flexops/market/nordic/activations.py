@@ -127,11 +127,8 @@ class _Orders:
     def _lot(self, group: GroupHour, ordered: OrderedBid) -> Lot | None:
         """By the latest document or, if that has no answer and may never have arrived, by one before it."""
         if known := group.calls.get(ordered.bid):
-            return (
-                known.lot
-                if (known.start, known.lot.direction) == (ordered.start, ordered.direction)
-                else None
-            )
+            is_same = (known.start, known.lot.direction) == (ordered.start, ordered.direction)
+            return known.lot if is_same else None
         lots = [
             lot
             for document in reversed(group.standing(self.exchange.answers, ordered.start))

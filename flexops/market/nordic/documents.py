@@ -74,6 +74,7 @@ def reserve_bids(market: NordicMarket, group: GroupHour, document: BidDocument) 
     starts = [start for start in group.starts if document.covers(start)]
     if len({start.astimezone(CET).date() for start in starts}) > 1:
         raise Rejected("The hour crosses midnight CET, which no document may. Check the site's timezone.")
+    lots = [(lot, start) for start in starts for lot in document.lots if lot.start == start]
     return _written(
         _BIDS,
         market.version,
@@ -87,12 +88,7 @@ def reserve_bids(market: NordicMarket, group: GroupHour, document: BidDocument) 
         _interval("reserveBid_Period.timeInterval", starts[0], group.hour + HOUR),
         _leaf("domain.mRID", market.area, _EIC),
         *_party("subject", market.party, market.party_scheme, _BSP),
-        *(
-            _bid(market, group.bid_id(lot), lot, start)
-            for start in starts
-            for lot in document.lots
-            if lot.start == start
-        ),
+        *(_bid(market, group.bid_id(lot), lot, start) for lot, start in lots),
     )
 
 
@@ -198,17 +194,14 @@ def _ordered(series: Element, bid: str, *, is_priced: bool) -> Iterator[OrderedB
 def acknowledgement(root: Element, now: datetime) -> bytes:
     """That a document was read. It commits to nothing."""
     repeated = ("mRID", "revisionNumber", "type", "process.processType", "createdDateTime")
+    given = filter(root.findtext, repeated)
     return _written(
         ACKNOWLEDGEMENT,
         "8.1",
         _leaf("mRID", _answer_id("acknowledgement", root)),
         _leaf("createdDateTime", _second(now)),
         *_parties_swapped(root),
-        *(
-            _leaf(f"received_MarketDocument.{name}", _text(root, name))
-            for name in repeated
-            if root.findtext(name)
-        ),
+        *(_leaf(f"received_MarketDocument.{name}", _text(root, name)) for name in given),
         _node("Reason", _leaf("code", "A01")),
     )
 

@@ -212,15 +212,9 @@ def _lots(periods: Mapping[str, BidPeriod], start: datetime, direction: Directio
     lots = []
     for rank, (asked, shares) in enumerate(list(at_price.items())[:_MOST_STEPS]):
         mw = min(sum(shares.values()) // MW, _MOST_MW)
+        price = sign * asked + 0
         lots.append(
-            Lot(
-                start=start,
-                direction=direction,
-                rank=rank,
-                mw=mw,
-                price_eur_per_mwh=sign * asked + 0,
-                watts=shares,
-            )
+            Lot(start=start, direction=direction, rank=rank, mw=mw, price_eur_per_mwh=price, watts=shares)
         )
     return lots
 

@@ -10,18 +10,9 @@ from flexops.core.direction import Direction
 from flexops.core.orders import Order
 from flexops.core.time import DAY, Horizon
 from flexops.market.answers import Answers
-from flexops.market.uftp.records import (
-    DayRecord,
-    Need,
-    Option,
-    Request,
-    Span,
-    StoredOffer,
-    Terms,
-    watts_by_isp,
-)
-from flexops.market.uftp.terms import ISP, WATT_ISPS_PER_KWH
-from flexops.market.uftp.wire import isp_numbers, new_stamp
+from flexops.market.uftp import records
+from flexops.market.uftp.records import DayRecord, Option, Span, StoredOffer, Terms
+from flexops.market.uftp.wire import ISP, WATT_ISPS_PER_KWH, isp_numbers, new_stamp
 from flexops.site.markets import UftpMarket
 from flexops.site.schema import Site
 
@@ -72,7 +63,7 @@ def take_request(
     if not needs and not earlier:
         raise MessageRejected("Requested Power discrepancy: no requested ISP has a direction")
     day_record.requests.append(
-        Request(
+        records.Request(
             id=message.message_id,
             conversation=message.conversation_id,
             revision=message.revision,
@@ -126,7 +117,9 @@ def _ordered_option(message: Any, terms: Terms, quarters: Horizon) -> Option:
 
     ordered = binding({number: isp.power for number, isp in _isps(message, quarters).items()})
     numbers = isp_numbers(quarters, terms.start, terms.end)
-    offered = ((one, dict(zip(numbers, watts_by_isp(one.spans), strict=True))) for one in terms.options)
+    offered = (
+        (one, dict(zip(numbers, records.watts_by_isp(one.spans), strict=True))) for one in terms.options
+    )
     option = next((one for one, watts in offered if binding(watts) == ordered), None)
     if not option or message.option_reference not in (None, "", option.reference):
         raise MessageRejected("Power Mismatch: the ISPs are not those of the option")
@@ -155,7 +148,7 @@ def _orders(terms: Terms, option: Option, price_eur: float) -> Iterator[Order]:
             )
 
 
-def _needs(message: Any, quarters: Horizon, are_limits: bool) -> tuple[Need, ...]:
+def _needs(message: Any, quarters: Horizon, are_limits: bool) -> tuple[records.Need, ...]:
     isps, needs = _isps(message, quarters), []
     numbers = range(1, len(quarters) + 1)
     for direction, run in groupby(numbers, lambda number: _direction(isps.get(number), are_limits)):
@@ -167,7 +160,7 @@ def _needs(message: Any, quarters: Horizon, are_limits: bool) -> tuple[Need, ...
             start = quarters.starts[elements[0].start - 1]
             end = start + sum(bound.isps for bound in bounds) * ISP
             needs.append(
-                Need(start=start, end=end, direction=direction, bounds=bounds, are_limits=are_limits)
+                records.Need(start=start, end=end, direction=direction, bounds=bounds, are_limits=are_limits)
             )
     return tuple(needs)
 

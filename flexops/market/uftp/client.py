@@ -1,21 +1,41 @@
 """A `Transport` for UFTP. A book is one FlexOffer a window, and a receipt is the DSO's signed response."""
 
+import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
+from decimal import ROUND_CEILING, Decimal
 from pathlib import Path
 
+import numpy as np
+
+from flexops.core.direction import SIGNS
 from flexops.core.flag import Flag
 from flexops.core.orders import Orders
 from flexops.core.retrying import wait_until
 from flexops.market.answers import Answer
 from flexops.market.transport import Held, Receipt, Rejected, Revision, Stale, Unreachable
-from flexops.market.uftp.records import DayRecord, DsoRecords, Round, Stamp, StoredOffer
-from flexops.market.uftp.terms import terms_of
-from flexops.market.uftp.wire import DsoConnection, new_stamp
+from flexops.market.uftp.records import (
+    DayRecord,
+    DsoRecords,
+    Need,
+    Option,
+    Request,
+    Round,
+    Span,
+    Stamp,
+    StoredOffer,
+    Terms,
+)
+from flexops.market.uftp.wire import ISP, WATT_ISPS_PER_KWH, DsoConnection, new_stamp
 from flexops.products import in_order
-from flexops.products.books import Book, CurveBook
+from flexops.products.books import Book, CurveBook, CurveOffer
+from flexops.site.markets import UftpMarket
+
+NOTICE = timedelta(minutes=15)
+"""An order must come this long before the hourly run that starts its delivery."""
+_CENT = Decimal("0.01")
 
 
 @dataclass(frozen=True)
@@ -59,23 +79,19 @@ class UftpClient:
         return [Flag("partly_offered", remark) for remark in remarks]
 
     def _what_failed(self, day_record: DayRecord, last: Round) -> list[str]:
-        remarks = list(last.left_out)
-        replaced = {day_record.offers[name].terms.window for name in last.revoked}
+        remarks, revoked = list(last.left_out), [day_record.offers[name] for name in last.revoked]
+        replaced = {offer.terms.window for offer in revoked}
         for offer in (day_record.offers[name] for name in last.offers):
             if not (answer := self._answer(offer)):
                 remarks.append(f"{offer.terms.window} has no response.")
             elif not answer.accepted:
                 gone = " Its earlier offer was revoked." * (offer.terms.window in replaced)
                 remarks.append(f"{offer.terms.window} was rejected: {answer.reason}.{gone}")
-        for offer in (day_record.offers[name] for name in last.revoked):
+        for name, offer in zip(last.revoked, revoked, strict=True):
             if not self._answer(offer):
-                remarks.append(
-                    f"{offer.stamp.id} has no response, so its revocation waits. Its order is not taken."
-                )
+                remarks.append(f"{name} has no response, so its revocation waits. Its order is not taken.")
             elif offer.revocation and self.records.answers.refused(offer.revocation.id):
-                remarks.append(
-                    f"The DSO rejected the revocation of {offer.stamp.id}. Its order is not taken."
-                )
+                remarks.append(f"The DSO rejected the revocation of {name}. Its order is not taken.")
         return remarks
 
     def held(
@@ -99,9 +115,8 @@ class UftpClient:
     def _prepare_round(self, day_record: DayRecord, number: int, book: CurveBook, key: str) -> Round:
         """Decide what to keep, revoke and offer. It is stored before any of it leaves."""
         before = day_record.rounds[-1] if day_record.rounds else None
-        if any(
-            one.revision >= number and one.receipt.idempotency_key != key for one in self._held(day_record)
-        ):
+        held = self._held(day_record)
+        if any(one.revision >= number and one.receipt.idempotency_key != key for one in held):
             raise Stale(f"The DSO has answered revision {number}, or a later one.")
         if day_record.orders:
             if before and before.key == key:
@@ -116,18 +131,14 @@ class UftpClient:
             request = requests.get(curve.window)
             terms = terms_of(curve, request, book, self.connection.market)
             offer = next((one for one in live if one.terms == terms), None)
-            if (
-                not offer
-                and request
-                and (request.expires <= now or request not in day_record.requests_at(now))
-            ):
+            has_lapsed = request and (request.expires <= now or request not in day_record.requests_at(now))
+            if not offer and has_lapsed:
                 left_out.append(f"{curve.window} was not offered: its request has expired or been revised.")
             elif not offer and (terms.expires <= now or not terms.options):
                 left_out.append(f"{curve.window} was not offered: it is too near, or less than a watt.")
             else:
-                offer = offer or StoredOffer(
-                    stamp=new_stamp(now, request.conversation if request else None), terms=terms
-                )
+                conversation = request.conversation if request else None
+                offer = offer or StoredOffer(stamp=new_stamp(now, conversation), terms=terms)
                 offer.group, day_record.offers[offer.stamp.id] = curve.exclusive_group, offer
                 offers.append(offer)
 
@@ -244,4 +255,56 @@ class UftpClient:
         return Unreachable(
             f"{self.connection.market.dso_domain} has not responded to every message. "
             "Check that `flexops inbox` runs with the same --out, and that the DSO can reach it."
+        )
+
+
+def terms_of(curve: CurveOffer, request: Request | None, book: CurveBook, market: UftpMarket) -> Terms:
+    """A curve in UFTP's units: whole watts, more consumption positive, and a price for the whole option.
+
+    An option for each step, or for the largest alone. The first step that meets a request is the last.
+    """
+    need, horizon = request.windows[curve.window] if request else None, book.horizon(book.step_minutes)
+    start, end = (need.start, need.end) if need else (curve.start, curve.end)
+    periods = [(start + i * ISP - horizon.start) // horizon.resolution for i in range((end - start) // ISP)]
+    baseline_watts = tuple(round(1000 * book.baseline_kw[period]) for period in periods)
+    terms = Terms(
+        window=curve.window,
+        start=start,
+        end=end,
+        direction=curve.direction,
+        expires=start - timedelta(minutes=start.astimezone(horizon.zone).minute) - NOTICE,
+        options=(),
+        request=request,
+        contract=(request and request.contract) or market.contract_id,
+        baseline_reference=market.baseline_reference,
+        baseline_watts=baseline_watts if need and need.are_limits else None,
+    )
+    options, most = list[Option](), 0
+    each_step = _shares_of(need, terms, curve, book) if need else _blocks(curve)
+    for number, (step, spans) in enumerate(zip(curve.steps, each_step, strict=True), 1):
+        if (size := sum(terms.changes_watts(spans))) > most:
+            price = Decimal(str(step.price_eur_per_kwh)) * size / WATT_ISPS_PER_KWH
+            price, most = price.quantize(_CENT, ROUND_CEILING), size
+            options.append(Option(reference=f"step-{number}", spans=spans, price_eur=price))
+    return terms.model_copy(update={"options": tuple(options[-1:] if market.single_option else options)})
+
+
+def _blocks(curve: CurveOffer) -> Iterator[tuple[Span, ...]]:
+    for step in curve.steps:
+        watts = SIGNS[curve.direction] * int(Decimal(str(step.power_kw)) * 1000)
+        yield (Span(isps=1, watts=watts),) * ((curve.end - curve.start) // ISP)
+
+
+def _shares_of(need: Need, terms: Terms, curve: CurveOffer, book: CurveBook) -> Iterator[tuple[Span, ...]]:
+    """Each step goes the same share of the way to every bound, as it was planned, and never beyond."""
+    horizon, asked_watts = book.horizon(book.step_minutes), iter(terms.changes_watts(need.bounds))
+    asked_kwh = need.window(curve.window, horizon).asked_kw(np.array(book.baseline_kw)).sum() * horizon.hours
+    # An element has one power, so its hardest ISP sets it.
+    gaps = [max(next(asked_watts) for _ in range(bound.isps)) for bound in need.bounds]
+    for step in curve.steps:
+        share = step.energy_kwh / max(asked_kwh, step.energy_kwh)
+        lacking = (gap - math.floor(round(share * gap, 6)) for gap in gaps)
+        yield tuple(
+            Span(isps=bound.isps, watts=bound.watts - SIGNS[need.direction] * watts)
+            for bound, watts in zip(need.bounds, lacking, strict=True)
         )

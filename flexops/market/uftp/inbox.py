@@ -131,16 +131,11 @@ class Inbox:
         elif isinstance(message, uftp.FlexOfferRevocationResponse):
             self._store_answer(message, message.flex_offer_revocation_message_id, records)
         elif isinstance(message, uftp.FlexRequest | uftp.FlexOrder):
-            behind = [
-                (s, market) for s, market in sellers if market.congestion_point == message.congestion_point
-            ]
-            rejections = [self._accept_or_reject(message, *seller) for seller in behind] or [
-                "Invalid Congestion Point"
-            ]
+            behind = [seller for seller in sellers if seller[1].congestion_point == message.congestion_point]
+            rejections = [self._accept_or_reject(message, *seller) for seller in behind]
             # Of several sites behind one point, the one that knows the offer has the say.
-            rejection = (
-                None if None in rejections else min(rejections, key=lambda text: text == "Unknown Reference")
-            )
+            rejections.sort(key=lambda text: (text is not None, text == "Unknown Reference"))
+            rejection = rejections[0] if rejections else "Invalid Congestion Point"
             self._respond(message, records, rejection)
         elif isinstance(message, uftp.TestMessage):
             self._queue(records, uftp.TestMessageResponse(result=None), message.conversation_id)
@@ -167,15 +162,11 @@ class Inbox:
         return None
 
     def _store_answer(self, response: Any, ours: str, records: DsoRecords) -> None:
-        accepted, reason = (
-            response.result == "Accepted",
-            quoted(response.rejection_reason or "no reason given"),
-        )
-        if accepted or reason.lower() not in _REPEATS:
+        accepted = response.result == "Accepted"
+        reason = "" if accepted else quoted(response.rejection_reason or "no reason given")
+        if reason.lower() not in _REPEATS:
             at = instant_of(response.time_stamp) or self.now()
-            answer = Answer(
-                id=response.message_id, at=at, accepted=accepted, reason="" if accepted else reason
-            )
+            answer = Answer(id=response.message_id, at=at, accepted=accepted, reason=reason)
             records.answers.put(ours, answer)
 
     def _respond(self, message: Any, records: DsoRecords, rejection: str | None) -> None:
