@@ -144,10 +144,8 @@ class HVAC(Asset):
     def _keep_comfortable(self, m: Equations, temperature: Terms) -> None:
         low, high = m.values(self.comfort_min_c), m.values(self.comfort_max_c)
         # A period's end is the next one's start, so the room is ready when a narrower range begins.
-        low, high = (
-            np.maximum(low, np.append(low[1:], -np.inf)),
-            np.minimum(high, np.append(high[1:], np.inf)),
-        )
+        low = np.maximum(low, np.append(low[1:], -np.inf))
+        high = np.minimum(high, np.append(high[1:], np.inf))
         price = self.discomfort_eur_per_k_h and self.count * self.discomfort_eur_per_k_h
         m.keep_above(Limit("comfort_min_c", "K", Firmness.NEED, price), temperature, low)
         m.keep_below(Limit("comfort_max_c", "K", Firmness.NEED, price), temperature, high)

@@ -5,7 +5,7 @@ from math import inf
 
 from flexops.assets.asset import Asset, HeatRole
 from flexops.assets.physics import Advance, Interval, Motion, World, at_full_heat, clamp
-from flexops.model.problem import Owner, Problem, States, Surroundings
+from flexops.model.problem import Owner, Problem, States
 from flexops.site.members import Member
 
 Setpoints = Mapping[Owner, float | None]
@@ -27,7 +27,7 @@ class MemberPhysics:
         self.alone: dict[Owner, Advance] = {}
         """Each asset's physics, without the heat control."""
         for owner, asset in self.assets.items():
-            world = Surroundings(inputs, problem.start_of(owner, asset))
+            world = problem.world_of(owner, asset)
             self.alone[owner] = physics(asset, world) if physics else asset.physics(world)
         roles = {
             owner: asset.heat_role for owner, asset in self.assets.items() if asset.heat_role is not None
@@ -140,17 +140,12 @@ class LocalControl:
 
     def __init__(self, problem: Problem, member: Member) -> None:
         self._physics, self._limit_kw = MemberPhysics(problem, member), member.contracted_kw
-        self._export_kw = member.export_kw
+        self._export_kw = inf if member.export_kw is None else member.export_kw
         self._demand_kw = problem.inputs.values(member.heat_demand_kw).tolist()
-        apart = {owner: asset for owner, asset in self._physics.assets.items() if asset.heat_role is None}
+        apart = [(owner, asset) for owner, asset in self._physics.assets.items() if asset.heat_role is None]
         # Chargers take what the connection has left, and batteries then answer all the rest.
-        order = sorted(apart, key=lambda owner: (apart[owner].follows_meter, apart[owner].holds_electricity))
-        self._controls = {
-            owner: apart[owner].own_control(
-                Surroundings(problem.inputs, problem.start_of(owner, apart[owner]))
-            )
-            for owner in order
-        }
+        apart.sort(key=lambda pair: (pair[1].follows_meter, pair[1].holds_electricity))
+        self._controls = {owner: asset.own_control(problem.world_of(owner, asset)) for owner, asset in apart}
 
     def setpoints(self, interval: Interval, states: States, load_kw: float) -> Setpoints:
         setpoints = self._heat_led(interval, states)
@@ -162,11 +157,8 @@ class LocalControl:
             setpoints[owner] = kw
             net_kw += self._power_kw(interval, states, owner, kw)
         # An inverter keeps to the feed-in limit by itself.
-        for owner in self._controls if self._export_kw is not None else ():
-            if (
-                self._physics.assets[owner].can_be_capped
-                and (excess_kw := -net_kw - (self._export_kw or 0)) > 0
-            ):
+        for owner in self._controls:
+            if self._physics.assets[owner].can_be_capped and (excess_kw := -net_kw - self._export_kw) > 0:
                 free_kw = self._power_kw(interval, states, owner, None)
                 setpoints[owner] = capped_kw = min(free_kw + excess_kw, 0.0)
                 net_kw += capped_kw - free_kw

@@ -15,7 +15,7 @@ from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.time import HOUR
 from flexops.model.headroom import Headroom, Targets
 from flexops.model.peak_charge import free_up_to_kw
-from flexops.model.problem import Owner, Problem, States, Surroundings
+from flexops.model.problem import Owner, Problem, States
 from flexops.model.schedule import Schedule
 from flexops.site.members import Member
 
@@ -92,7 +92,7 @@ def _due(problem: Problem, plan: AssetPlan, schedule: Schedule, quarters: int) -
     planned, hours = schedule.assets[plan.owner], problem.horizon.clock_hours
     if STORED not in planned.state:
         return [False] * quarters
-    world = Surroundings(problem.inputs, problem.start_of(plan.owner, plan.asset))
+    world = problem.world_of(plan.owner, plan.asset)
     spare_kwh = planned.state[STORED] - plan.asset.stated_targets_kwh(world)
     return [
         any(
@@ -130,10 +130,7 @@ def _meter_plans(problem: Problem, member: Member, schedule: Schedule, headroom:
             AssetPlan(owner, asset, setpoints[owner], steps[owner]) for owner, asset in physics.assets.items()
         ]
         plans.append(MeterPlan(member.id, limits, assets, float(net_kw[t]), buy[t], sell[t]))
-        states = {
-            owner: {name: float(values[t]) for name, values in schedule.assets[owner].state.items()}
-            for owner in physics.assets
-        }
+        states = {owner: schedule.assets[owner].state_after(t) for owner in physics.assets}
     return plans
 
 

@@ -256,11 +256,8 @@ class SteeredMember:
             watch, before = steered.watch, self.states[owner]
             if not before:
                 continue
-            kw = (
-                0.0
-                if watch.trouble or abs(watch.power_kw) < steered.one.device.deadband_kw
-                else watch.power_kw
-            )
+            is_idle = watch.trouble or abs(watch.power_kw) < steered.one.device.deadband_kw
+            kw = 0.0 if is_idle else watch.power_kw
             if steered.asset.power_at(-1) > 0:
                 # Heating and cooling both read as consumption.
                 kw = copysign(kw, self._active.plan.setpoints_kw[owner] or 1)

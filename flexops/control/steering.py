@@ -118,15 +118,8 @@ class Steering:
             meter.member: self.members[meter.member].offer(now, rest, meter, devices, shared, is_written)
             for meter in plan.meters
         }
-        readings = Readings(
-            minute,
-            self.energy_kwh if minute else 0.0,
-            meters_kw,
-            devices,
-            0,
-            self._members_kwh if minute else {},
-            self._overdrawn_kwh,
-        )
+        energy_kwh, members_kwh = (self.energy_kwh, self._members_kwh) if minute else (0.0, {})
+        readings = Readings(minute, energy_kwh, meters_kw, devices, 0, members_kwh, self._overdrawn_kwh)
         peaks_kw = {} if order_kw > 0 else within_peaks_kw(plan, readings)
         ideal = track(plan, order_kw, readings, self._sent)
         told = self._translated(now, ideal, devices, peaks_kw)

@@ -320,11 +320,9 @@ class _Cycle:
 
 
 def _resting_kw(device: TrackedDevice) -> float:
-    return (
-        device.lowest_kw
-        if device.plan.asset.can_be_capped
-        else clamp(0.0, device.lowest_kw, device.highest_kw)
-    )
+    if device.plan.asset.can_be_capped:
+        return device.lowest_kw
+    return clamp(0.0, device.lowest_kw, device.highest_kw)
 
 
 def _direction(change_kw: float) -> Direction:

@@ -266,11 +266,8 @@ class Following:
             if told.allows(-power_kw):
                 self.problem += " Check power_sign and setpoint_sign."
         self.failed_kw = power_kw
-        if (
-            told.is_ceiling
-            and power_kw < told.least_kw
-            and (not reading.held or reading.held.shows(told.command))
-        ):
+        shows_it = not reading.held or reading.held.shows(told.command)
+        if told.is_ceiling and power_kw < told.least_kw and shows_it:
             self.problem, self.takes_less = "It takes less than it is allowed.", True
             self._told = deque([self._told[-1]])
             return

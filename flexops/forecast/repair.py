@@ -101,6 +101,8 @@ def with_stand_ins(
     unknown = guesses.filter(not_due & ~foreseen)["series"].unique(maintain_order=True).to_list()
     causes = dict(why_unknown(unknown)) if unknown else {}
     cause = pl.col("series").replace_strict(causes, default=stale, return_dtype=pl.String)
+    why = pl.when(not_due).then(cause).otherwise(pl.lit(stale))
+    explained = pl.concat_str(_NOTE, why, separator=", and ", ignore_nulls=True)
     # A whole day of zeros is left for the check that names it.
     is_blank = unpublished & (_VALUE.abs().max().over("series") > 0)
     return guesses.with_columns(
@@ -110,16 +112,7 @@ def with_stand_ins(
         .when(foreseen & ~not_due)
         .then(pl.lit("substituted"))
         .otherwise(_ORIGIN),
-        note=pl.when(wanted & ~foreseen)
-        .then(
-            pl.concat_str(
-                _NOTE,
-                pl.when(not_due).then(cause).otherwise(pl.lit(stale)),
-                separator=", and ",
-                ignore_nulls=True,
-            )
-        )
-        .otherwise(_NOTE),
+        note=pl.when(wanted & ~foreseen).then(explained).otherwise(_NOTE),
     ).drop("guess", "bridge")
 
 

@@ -108,18 +108,9 @@ def build_meter(m: Block, member: Member) -> MeterTerms:
 
     tariff = m.problem.site.tariff_of(member)
     own = total((cost for block in m.walk() for cost in block.costs), periods)
-    return MeterTerms(
-        member,
-        m,
-        operations,
-        net,
-        imported,
-        exported,
-        m.values(tariff.buy or 0),
-        m.values(tariff.sell or 0),
-        own,
-        peak_eur(m, member, imported),
-    )
+    buy, sell = (m.values(price or 0) for price in (tariff.buy, tariff.sell))
+    peak = peak_eur(m, member, imported)
+    return MeterTerms(member, m, operations, net, imported, exported, buy, sell, own, peak)
 
 
 def build_community(m: Block, *, separate_bills: bool = False) -> Community:

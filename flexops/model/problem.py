@@ -74,6 +74,9 @@ class Problem:
     def start_of(self, owner: Owner, asset: Asset) -> State:
         return asset.state_given(self.start.get(owner, {}))
 
+    def world_of(self, owner: Owner, asset: Asset) -> Surroundings:
+        return Surroundings(self.inputs, self.start_of(owner, asset))
+
     @property
     def whole_start(self) -> States:
         return whole_state(self.site, self.start)

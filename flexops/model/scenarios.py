@@ -96,16 +96,11 @@ class TwoStage(Model):
         forecast, outcomes = self.schedule(x), []
         for name, model in self._models.items():
             schedule = model.schedule(x)
-            co2_kg = emissions_kg(self.problem, schedule)
+            emitted = emissions_kg(self.problem, schedule)
+            co2_kg = None if emitted is None else float(emitted.sum())
+            chance, deviation_kw = self._probability[name], schedule.net_kw - forecast.net_kw
             outcomes.append(
-                Outcome(
-                    name,
-                    self._probability[name],
-                    schedule.cost_eur,
-                    None if co2_kg is None else float(co2_kg.sum()),
-                    schedule.net_kw - forecast.net_kw,
-                    schedule.shortfalls,
-                )
+                Outcome(name, chance, schedule.cost_eur, co2_kg, deviation_kw, schedule.shortfalls)
             )
         return Hedged(**vars(forecast), outcomes=outcomes)
 

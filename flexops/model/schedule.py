@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from flexops.assets.asset import STORED, Operation, Terms
+from flexops.assets.asset import STORED, Operation, State, Terms
 from flexops.core.time import Floats
 from flexops.model.block import NEGLIGIBLE, compiled
 from flexops.model.community import Community, Group
@@ -30,6 +30,9 @@ class AssetSchedule:
     @property
     def stored_kwh(self) -> Floats | None:
         return self.state.get(STORED)
+
+    def state_after(self, period: int) -> State:
+        return {name: float(values[period]) for name, values in self.state.items()}
 
 
 @dataclass(frozen=True)
@@ -70,11 +73,7 @@ class Schedule:
         return float(sum(meter.cost_eur.sum() for meter in self.meters.values()))
 
     def states_after(self, period: int) -> States:
-        return {
-            owner: {name: float(values[period]) for name, values in plan.state.items()}
-            for owner, plan in self.assets.items()
-            if plan.state
-        }
+        return {owner: plan.state_after(period) for owner, plan in self.assets.items() if plan.state}
 
     def spread(self, problem: Problem) -> "Schedule":
         """From an aggregated problem's periods to its horizon's. Powers are held, and states move evenly."""

@@ -96,15 +96,8 @@ def roll(
             shortfall += float(plan.shortfall_kw[:per_hour].sum()) * horizon.hours
             states += map(plan.schedule.states_after, range(per_hour))
             peaks += (_peaks_after(ahead, plan.schedule, periods) for periods in range(1, per_hour + 1))
-    return Rolled(
-        replace(horizon, end=end),
-        np.array(net),
-        np.array(cost),
-        states,
-        shortfall,
-        plan.schedule.cost_eur,
-        peaks,
-    )
+    rolled, later_eur = replace(horizon, end=end), plan.schedule.cost_eur
+    return Rolled(rolled, np.array(net), np.array(cost), states, shortfall, later_eur, peaks)
 
 
 def _peaks_after(problem: Problem, schedule: Schedule, periods: int) -> Peaks:

@@ -150,11 +150,8 @@ def _explain(document: Document, details: ErrorDetails, within: Place) -> str:
     if isinstance(cause, FieldError):
         place += cause.place
     origin = document.origin(place)
-    spare = (
-        " A column of notes goes under members.ignore."
-        if origin.column and "not a field" in str(cause)
-        else ""
-    )
+    is_unknown_column = origin.column and "not a field" in str(cause)
+    spare = " A column of notes goes under members.ignore." if is_unknown_column else ""
     return f"{origin}: {_subject(document.content, place)} {cause or _cause(details)}{spare}"
 
 
@@ -182,11 +179,7 @@ def _cause(details: ErrorDetails) -> str:
         return "is missing. Add it."
     shown = {dict: "a set of fields", list: "a list", type(None): "empty"}.get(type(given), given)
     if expected := _EXPECTED.get(kind.split("_")[0]):
-        number = (
-            re.fullmatch(r"(-?\d+(?:[.,]\d+)?)\s*([^\d\s,.]*)", str(given))
-            if kind == "float_parsing"
-            else None
-        )
+        number = kind == "float_parsing" and re.fullmatch(r"(-?\d+(?:[.,]\d+)?)\s*([^\d\s,.]*)", str(given))
         if number and number[2] == "%":
             share = float(number[1].replace(",", ".")) / 100
             return f"is {shown}, but it must be a number. Did you mean {share:g}?"

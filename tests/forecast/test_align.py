@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from flexops.core.time import Horizon
-from flexops.forecast.align import align
+from flexops.forecast.known import align
 from flexops.sources.file import FileSource
 
 BERLIN = ZoneInfo("Europe/Berlin")

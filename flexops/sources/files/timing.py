@@ -184,14 +184,11 @@ class Timing:
         if stamps.is_clock(text):
             today = self._parse(f"{written:%Y-%m-%d} {text}", row)
             today = self._on_clock_of(written, today)
-            end = clock.stated_end(start, today, self._zone) or clock.stated_end(
-                start, today + DAY, self._zone
-            )
+            meanings = [today, today + DAY]
         else:
             stated = self._parse(text, row)
-            end = clock.stated_end(
-                start, self._on_clock_of(written, stated) if self._at_wall else stated, self._zone
-            )
+            meanings = [self._on_clock_of(written, stated) if self._at_wall else stated]
+        end = next(filter(None, (clock.stated_end(start, one, self._zone) for one in meanings)), None)
         if end is None:
             raise self._refusal(row, f"is not before its row's end, '{text[:40]}'", "Correct one of them.")
         return end
