@@ -22,7 +22,8 @@ from flexops.planning.tables import baseline_tables
 from flexops.site.community import GridService
 from flexops.site.file import parse_site
 from flexops.site.inputs import Inputs
-from flexops.site.schema import Site, Solver
+from flexops.site.planning import Solver
+from flexops.site.schema import Site
 
 # The paper's text gives neither their hours nor their power.
 EXPORTS = (

@@ -66,6 +66,10 @@ class Move:
     device: TrackedDevice
     meter: Meter
 
+    @property
+    def misses_target(self) -> bool:
+        return self.price_eur_per_kwh >= FOR_TARGET_EUR_PER_KWH / 2
+
 
 _by_merit = attrgetter("beyond_firm", "price_eur_per_kwh")
 

@@ -7,14 +7,7 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from flexops.assets.physics import clamp
-from flexops.control.merit_order import (
-    FOR_TARGET_EUR_PER_KWH,
-    NOTHING_KW,
-    Meter,
-    Move,
-    TrackedDevice,
-    merit_order,
-)
+from flexops.control.merit_order import NOTHING_KW, Meter, Move, TrackedDevice, merit_order
 from flexops.control.plan import QUARTER_MINUTES, MeterLimits, MeterPlan, QuarterPlan
 from flexops.core.direction import SIGNS, Direction
 from flexops.model.problem import Owner
@@ -265,7 +258,7 @@ class _Cycle:
         moves, stuck = list(merit_order(self.plan, meters, direction)), set()
         half_minute = 0.5 / _peak_minutes(self.readings) if for_peak else self.half_minute
         if for_peak:
-            moves = [move for move in moves if move.price_eur_per_kwh < FOR_TARGET_EUR_PER_KWH / 2]
+            moves = [move for move in moves if not move.misses_target]
         for i, move in enumerate(moves):
             if need_kw < NOTHING_KW:
                 break

@@ -11,8 +11,8 @@ from flexops.core.orders import Order
 from flexops.core.time import DAY, Horizon
 from flexops.market.answers import Answers
 from flexops.market.uftp import records
-from flexops.market.uftp.records import DayRecord, Option, Span, StoredOffer, Terms
-from flexops.market.uftp.wire import ISP, WATT_ISPS_PER_KWH, isp_numbers, new_stamp
+from flexops.market.uftp.terms import ISP, WATT_ISPS_PER_KWH
+from flexops.market.uftp.wire import isp_numbers, new_stamp
 from flexops.site.markets import UftpMarket
 from flexops.site.schema import Site
 
@@ -45,7 +45,7 @@ def day_of(message: Any, site: Site, now: datetime) -> date:
 
 
 def take_request(
-    message: Any, day_record: DayRecord, site: Site, market: UftpMarket, day: date, now: datetime
+    message: Any, day_record: records.DayRecord, site: Site, market: UftpMarket, day: date, now: datetime
 ) -> None:
     if any(known.id == message.message_id for known in day_record.requests):
         return
@@ -76,8 +76,8 @@ def take_request(
 
 
 def take_order(
-    message: Any, day_record: DayRecord, answers: Answers, quarters: Horizon, now: datetime
-) -> list[StoredOffer]:
+    message: Any, day_record: records.DayRecord, answers: Answers, quarters: Horizon, now: datetime
+) -> list[records.StoredOffer]:
     """Take exactly what was offered, at no less than its price. Gives the offers that this revokes."""
     offer = day_record.offers[message.flex_offer_message_id.lower()]
     if offer.order_id != message.message_id:
@@ -110,7 +110,7 @@ def instant_of(text: str | None) -> datetime | None:
     return at if at.tzinfo and 1 < at.year < 9999 else None
 
 
-def _ordered_option(message: Any, terms: Terms, quarters: Horizon) -> Option:
+def _ordered_option(message: Any, terms: records.Terms, quarters: Horizon) -> records.Option:
     def binding(watts: dict[int, int]) -> dict[int, int]:
         """A change of 0 asks for nothing, but a limit of 0 does."""
         return {number: power for number, power in watts.items() if power or terms.baseline_watts}
@@ -130,7 +130,7 @@ def _ordered_option(message: Any, terms: Terms, quarters: Horizon) -> Option:
     return option
 
 
-def _orders(terms: Terms, option: Option, price_eur: float) -> Iterator[Order]:
+def _orders(terms: records.Terms, option: records.Option, price_eur: float) -> Iterator[Order]:
     """The price is spread over the energy, so that delivering all of it earns exactly that."""
     changes_watts, end = terms.changes_watts(option.spans), terms.start
     for watts, stretch in groupby(changes_watts):
@@ -165,8 +165,8 @@ def _needs(message: Any, quarters: Horizon, are_limits: bool) -> tuple[records.N
     return tuple(needs)
 
 
-def _span(isp: Any, watts: int) -> Span:
-    return Span(isps=isp.duration, watts=max(-_MOST_WATTS, min(watts, _MOST_WATTS)))
+def _span(isp: Any, watts: int) -> records.Span:
+    return records.Span(isps=isp.duration, watts=max(-_MOST_WATTS, min(watts, _MOST_WATTS)))
 
 
 def _direction(isp: Any, are_limits: bool) -> Direction | None:

@@ -21,15 +21,13 @@ from xsdata.formats.dataclass.parsers.config import ParserConfig
 from xsdata.models.datatype import XmlDate, XmlDuration
 
 from flexops.core.errors import InputError
-from flexops.core.time import QUARTER, Horizon
+from flexops.core.time import Horizon
 from flexops.market.transport import quoted
 from flexops.market.uftp.endpoint import Endpoint
 from flexops.market.uftp.records import Option, Stamp, StoredOffer
+from flexops.market.uftp.terms import ISP
 from flexops.net.xml import InvalidDocument, parse
 from flexops.site.markets import UftpMarket
-
-ISP = QUARTER
-WATT_ISPS_PER_KWH = 4000
 
 
 def new_keys() -> tuple[str, str]:
