@@ -16,30 +16,16 @@ from flexops.sources.files.sheet import Sheet
 from flexops.sources.files.stamps import words_of
 
 _SMARD_RESOLUTION = re.compile(r" (Originalaufl|Berechnete Aufl)\S{1,2}sungen$", re.I)
-
 _NORD_POOL_PRICE = re.compile(r"(?<=Price \()([A-Z]{3})\)$", re.I)
-
 _FINGRID_PRICE = re.compile(r"(up|down).regulati\w+.price.in.the.balancing.energy.market", re.I)
-
 _DATAHUB_LENGTHS = {"PT15M": timedelta(minutes=15), "PT1H": timedelta(hours=1), "PT60M": timedelta(hours=1)}
-
 _E_REDES_REGISTERED = re.compile(r"(consumo|inje\w+) registad[oa](?: ativa)? (k ?wh?)")
-
-_FLUVIUS_HEADINGS = (
-    "van datum",
-    "van tijdstip",
-    "tot datum",
-    "tot tijdstip",
-    "register",
-    "volume",
-    "eenheid",
-)
+_FLUVIUS_HEADER = ("van datum", "van tijdstip", "tot datum", "tot tijdstip", "register", "volume", "eenheid")
 _FLUVIUS_SERIES = {
     f"{register}{tariff}": series
     for register, series in (("afname", "consumption"), ("injectie", "injection"))
     for tariff in ("", " dag", " nacht")
 }
-
 _SWITCHED = {"on": "1", "off": "0"}
 
 
@@ -166,8 +152,8 @@ def _e_redes(sheet: Sheet) -> Layout | None:
 
 def _fluvius(sheet: Sheet) -> Layout | None:
     """Flanders' distribution operator. The day and night registers take turns, and make one series."""
-    found = [i for i in map(sheet.find, _FLUVIUS_HEADINGS) if i is not None]
-    if len(found) < len(_FLUVIUS_HEADINGS):
+    found = [i for i in map(sheet.find, _FLUVIUS_HEADER) if i is not None]
+    if len(found) < len(_FLUVIUS_HEADER):
         return None
     day, time, end_day, end_time, register, volume, unit = found
     labels = [_FLUVIUS_SERIES.get(folded(cell), tidy(cell)) for cell in sheet.column(register)]

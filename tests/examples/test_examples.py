@@ -6,7 +6,7 @@ import pytest
 
 from flexops.cli.init import init
 from flexops.core.errors import InputError
-from flexops.examples import EXAMPLES, FIXED_DAYS, four_homes, write_example
+from flexops.examples import EXAMPLES, FIXED_DAYS, write_example
 from flexops.site.file import load_site
 
 
@@ -29,23 +29,23 @@ def test_an_example_has_every_series_it_names_for_a_year_either_way(example, tmp
 
 
 def test_a_days_values_do_not_depend_on_the_range():
-    alone = rows(four_homes.series(date(2025, 6, 3), date(2025, 6, 3))["series.csv"])
-    assert rows(four_homes.series(date(2025, 6, 1), date(2025, 6, 5))["series.csv"])[48:72] == alone
+    alone = rows(EXAMPLES["four-homes"](date(2025, 6, 3), date(2025, 6, 3))["series.csv"])
+    assert rows(EXAMPLES["four-homes"](date(2025, 6, 1), date(2025, 6, 5))["series.csv"])[48:72] == alone
 
 
 @pytest.mark.parametrize(("day", "hours"), [(date(2025, 3, 30), 23), (date(2025, 10, 26), 25)])
 def test_clock_change_days_have_each_hour_once(day, hours):
-    assert len({row["time"] for row in rows(four_homes.series(day, day)["series.csv"])}) == hours
-    assert len({row["time"] for row in rows(four_homes.series(day, day)["balancing.csv"])}) == 4 * hours
+    assert len({row["time"] for row in rows(EXAMPLES["four-homes"](day, day)["series.csv"])}) == hours
+    assert len({row["time"] for row in rows(EXAMPLES["four-homes"](day, day)["balancing.csv"])}) == 4 * hours
 
 
 def test_the_december_sun_over_porto_shines_from_eight_to_five():
-    december = rows(four_homes.series(date(2025, 12, 21), date(2025, 12, 21))["series.csv"])
+    december = rows(EXAMPLES["four-homes"](date(2025, 12, 21), date(2025, 12, 21))["series.csv"])
     assert [hour for hour, row in enumerate(december) if float(row["farm_pv"])] == list(range(8, 17))
 
 
 def test_four_homes_has_price_spikes_both_ways_on_every_day_of_a_year():
-    tables = four_homes.series(date(2025, 1, 1), date(2025, 12, 31))
+    tables = EXAMPLES["four-homes"](date(2025, 1, 1), date(2025, 12, 31))
     spikes = Counter(
         (row["time"][:10], row["direction"])
         for row in rows(tables["balancing.csv"])
@@ -56,7 +56,7 @@ def test_four_homes_has_price_spikes_both_ways_on_every_day_of_a_year():
 
 
 def test_four_homes_direction_changes_within_hours_and_sets_its_imbalance_price():
-    quarters = rows(four_homes.series(date(2025, 6, 1), date(2025, 6, 7))["balancing.csv"])
+    quarters = rows(EXAMPLES["four-homes"](date(2025, 6, 1), date(2025, 6, 7))["balancing.csv"])
     needs = {(row["time"][:13], row["direction"]) for row in quarters}
     assert len(needs) > 1.3 * 7 * 24
     for row in quarters:

@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
-
-from flexops.core.time import HOUR
-from flexops.model.problem import Problem
-from flexops.core.basis import Mode
-from flexops.pipeline.settlement.closing import close_day
 from flexops.pipeline.steps.dispatch import plan_tables, store_plan
 from flexops.pipeline.steps.in_force import plans_in_force
-from flexops.pipeline.hourly.states import distrusted, observe_states
 from flexops.pipeline.timeline import states_at
-from flexops.plant import webhook
+
+from flexops.core.basis import Mode
+from flexops.core.time import HOUR
+from flexops.model.problem import Problem
+from flexops.pipeline.hourly.states import distrusted, observe_states
+from flexops.pipeline.settlement.closing import close_day
+from flexops.plant import bridge
 from tests.control.plants import by_hand
 from tests.runs import runs
 from tests.sites import DAY, at, battery, car, fields, home, hourly, pv, reserve, write_site
@@ -93,7 +93,7 @@ def test_the_webhook_gets_the_targets_and_the_priced_headroom(site, monkeypatch)
     own = site(home(battery(), load_kw=1), Mode.LIVE, control={"webhook": {"url": "http://127.0.0.1/plan"}})
     run, *_ = hour(own, 0, hold_kw=1, up={"battery": -5}, marginal_value={"battery": 0.1})
     posted = []
-    monkeypatch.setattr(webhook, "exchange", lambda _url, _token, body: posted.append(json.loads(body)))
+    monkeypatch.setattr(bridge, "exchange", lambda _url, _token, body: posted.append(json.loads(body)))
     run.plant.post(run.at, plan_tables(run, at(0.25)))
     (plan,), first = posted, {"start": "2024-05-15T00:00:00Z"}
     held = dict.fromkeys(("net_kw", "floor_kw", "ceiling_kw", "activation_base_kw"), 1)
