@@ -12,6 +12,7 @@ from zoneinfo import ZoneInfo
 from flexops.core.errors import InputError
 from flexops.core.retrying import NoAnswer, retried
 from flexops.net import http
+from flexops.net.http import Response, request
 from flexops.net.tokens import without_tokens
 from flexops.sources.services.documents import MAX_BYTES, MAX_DOCUMENTS, reading, unpacked
 from flexops.sources.services.web_source import WebSource
@@ -74,10 +75,10 @@ class WebSourceClient:
             raise SourceDown(str(error).removeprefix(f"{self._source.label}: ")) from None
         return documents
 
-    def _request(self, url: str, query: Mapping[str, str]) -> http.Response:
+    def _request(self, url: str, query: Mapping[str, str]) -> Response:
         headers, secret = self._source.credentials(self._token) if self._token else ({}, {})
         try:
-            return http.request(
+            return request(
                 url,
                 deadline=self._deadline,
                 max_bytes=MAX_BYTES,
