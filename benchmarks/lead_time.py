@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 
 from flexops.pipeline.lead_time import Requests, cells_of, study_of
 from flexops.pipeline.run import ReplayRuns
-from flexops.planning.studies.lead_time import closed_loop
+from flexops.planning.lead_time import closed_loop
 from flexops.site.file import load_site
 
 

@@ -18,8 +18,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from flexops.core.basis import SANDBOX
-from flexops.core.clock import Clock
-from flexops.core.time import DAY, HOUR
+from flexops.core.time import DAY, HOUR, Clock
 from flexops.deploy.launcher import sandbox_for
 from flexops.examples import DEFAULT_EXAMPLE, write_example
 from flexops.market.connect import to_rehearsal_sandbox

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 import time_machine
 
 from flexops.core.basis import Mode
-from flexops.core.clock import Clock
+from flexops.core.time import Clock
 from flexops.deploy.home import AIRFLOW, Home
 from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.pipeline.replay.late_data import settle_late_days

@@ -22,7 +22,7 @@ from benchmarks.control.broker import Broker
 from benchmarks.control.homes import Homes
 from flexops.core.time import HOUR, quarter_of
 from flexops.deploy.launcher import sandbox_for
-from flexops.market.sandbox.server import Sandbox
+from flexops.market.sandbox import Sandbox
 from flexops.net.http import request
 from flexops.pipeline.hourly import steps
 from flexops.pipeline.run import LiveRuns

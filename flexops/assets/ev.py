@@ -1,7 +1,7 @@
 """An electric car."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from datetime import date, datetime, timedelta
+from datetime import datetime, timedelta
 from itertools import chain
 from math import inf
 from typing import Annotated, ClassVar, Literal, Self
@@ -12,22 +12,12 @@ from pydantic import model_validator
 from flexops.assets.asset import STORED, Equations, Firmness, Limit, Operation, Sensor, Terms
 from flexops.assets.cells import Cells
 from flexops.assets.physics import Advance, Interval, Motion, OwnControl, State, World
-from flexops.core.fields import (
-    EVERY_DAY,
-    FieldError,
-    NonNegative,
-    Quantity,
-    Role,
-    Section,
-    Share,
-    TimeOfDay,
-    Weekdays,
-)
-from flexops.core.time import DAY, HOUR, Floats, Periods
+from flexops.core import fields
+from flexops.core.fields import FieldError, NonNegative, Quantity, Role, Section, Share, TimeOfDay, Weekdays
+from flexops.core.time import HOUR, QUARTERS_A_DAY, Floats, Periods, Spell, minutes_between
 
 PLUGGED = "plugged"
 SPARE_EUR_PER_KWH_H = 0.2
-_QUARTERS_A_DAY = 96
 
 
 class Trip(Section):
@@ -39,7 +29,7 @@ class Trip(Section):
     """When it is plugged in again; the next day if that is before `leave`."""
     kwh: NonNegative
     """The energy that the trip takes from the battery."""
-    days: Weekdays = EVERY_DAY
+    days: Weekdays = fields.EVERY_DAY
     """The days on which it leaves."""
     soc: Share | None = None
     """The least state of charge on leaving."""
@@ -52,16 +42,14 @@ class Stay(Section):
     """When the car is plugged in."""
     leave: TimeOfDay
     """When it is unplugged; the next day if that is before `arrive`."""
-    days: Weekdays = EVERY_DAY
+    days: Weekdays = fields.EVERY_DAY
     """The days on which it arrives."""
     min_charge_minutes: NonNegative = 0
     """The least time that it charges at full power, spread evenly over the stay's hours."""
 
     @model_validator(mode="after")
     def _is_long_enough(self) -> Self:
-        arrive, leave = (datetime.combine(date.min, clock) for clock in (self.arrive, self.leave))
-        minutes = ((leave - arrive) % DAY or DAY) / timedelta(minutes=1)
-        if self.min_charge_minutes > minutes:
+        if self.min_charge_minutes > (minutes := minutes_between(self.arrive, self.leave)):
             cause = f"is {self.min_charge_minutes:g}, but the stay lasts {minutes:g} minutes."
             raise FieldError(f"{cause} Lower it.", "min_charge_minutes")
         return self
@@ -110,7 +98,7 @@ class EV(Cells):
     def informed_by(self, past: Callable[[Quantity], Floats | None]) -> Self:
         if self.spare_kwh is not None or (driving_kw := past(self.driving_kw)) is None or not len(driving_kw):
             return self
-        daily_kwh = np.convolve(np.nan_to_num(driving_kw), np.ones(_QUARTERS_A_DAY)) / 4
+        daily_kwh = np.convolve(np.nan_to_num(driving_kw), np.ones(QUARTERS_A_DAY)) / 4
         return self.model_copy(update={"spare_kwh": max(float(daily_kwh.max()), 0.0)})
 
     def conditions_after(self, recent: Callable[[Quantity], Floats | None]) -> State:
@@ -177,22 +165,16 @@ class EV(Cells):
         plugged, driving, _ = self.diary(world)
         charger = self.cell_physics(self.charge_kw * plugged, self.discharge_kw * plugged, driving, plugged)
 
-        def on_or_off(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
-            if setpoint_kw and setpoint_kw > 0:
-                # A car that will be full before the period is over has a lower mean power when it is on.
-                on_kw = charger(interval._replace(hours=interval.hours_left), state, inf).power_kw
-                setpoint_kw = inf if setpoint_kw >= on_kw / 2 else 0.0
-            return charger(interval, state, setpoint_kw)
-
-        least_kw = (self.min_charge_kw * plugged).tolist()
+        least_kw = [inf] * len(plugged) if self.on_off else (self.min_charge_kw * plugged).tolist()
 
         def not_too_slowly(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
             if setpoint_kw and 0 < setpoint_kw < (kw := least_kw[interval.period]):
+                # A car that will be full before the period is over has a lower mean power when it is on.
                 on_kw = charger(interval._replace(hours=interval.hours_left), state, kw).power_kw
                 setpoint_kw = kw if setpoint_kw >= on_kw / 2 else 0.0
             return charger(interval, state, setpoint_kw)
 
-        return on_or_off if self.on_off else not_too_slowly if self.min_charge_kw else charger
+        return not_too_slowly if self.on_off or self.min_charge_kw else charger
 
     def own_control(self, world: World) -> OwnControl:
         """It charges on arrival, until it is full."""
@@ -228,10 +210,10 @@ class EV(Cells):
             plugged, driving = np.maximum(plugged, this_hour), driving * (1 - this_hour)
         return plugged, driving, leaving_kwh
 
-    def _stays(self, periods: Periods) -> Iterator[tuple[datetime, datetime]]:
+    def _stays(self, periods: Periods) -> Iterator[Spell]:
         return chain(*(periods.spells(stay.arrive, stay.leave, stay.days) for stay in self.stays))
 
-    def _trips(self, periods: Periods) -> Iterator[tuple[datetime, datetime]]:
+    def _trips(self, periods: Periods) -> Iterator[Spell]:
         return chain(*(periods.spells(trip.leave, trip.back, trip.days) for trip in self.trips))
 
     def _leaves_in_first_period(self, periods: Periods) -> bool:

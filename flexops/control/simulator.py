@@ -11,10 +11,9 @@ import numpy as np
 from flexops.assets.asset import STORED
 from flexops.assets.physics import Interval, State, clamp
 from flexops.control.disturbances import Disturbances
-from flexops.control.member import MemberPhysics, Motions, Setpoints
+from flexops.control.member import LocalControl, MemberPhysics, Motions, Setpoints
 from flexops.control.plan import QUARTER_MINUTES, QuarterPlan
 from flexops.control.tracker import Commands, DeviceReading, Readings, overdrawn_after, track
-from flexops.control.unmanaged import LocalControl
 from flexops.core.time import Floats
 from flexops.model.problem import Owner, Problem, States
 from flexops.site.control import SimulatorErrors

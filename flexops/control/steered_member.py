@@ -8,13 +8,11 @@ from typing import NamedTuple
 
 from flexops.assets.asset import STORED
 from flexops.assets.physics import Interval, State
-from flexops.control.following import LET_GO, Told
-from flexops.control.member import MemberPhysics, Setpoints
+from flexops.control.member import LocalControl, MemberPhysics, Setpoints
 from flexops.control.plan import MeterPlan, QuarterPlan
 from flexops.control.steered_asset import Scope, SteeredAsset
 from flexops.control.tracker import DeviceReading
-from flexops.control.unmanaged import LocalControl
-from flexops.control.watch import MeterWatch
+from flexops.control.watch import LET_GO, MeterWatch, Told
 from flexops.core.signals import POWER, Condition, DeviceStatus, Range, Reading
 from flexops.model.problem import Owner, Problem, States
 from flexops.site.control import Control
@@ -258,11 +256,8 @@ class SteeredMember:
             watch, before = steered.watch, self.states[owner]
             if not before:
                 continue
-            kw = (
-                0.0
-                if watch.trouble or abs(watch.power_kw) < steered.one.device.deadband_kw
-                else watch.power_kw
-            )
+            is_idle = watch.trouble or abs(watch.power_kw) < steered.one.device.deadband_kw
+            kw = 0.0 if is_idle else watch.power_kw
             if steered.asset.power_at(-1) > 0:
                 # Heating and cooling both read as consumption.
                 kw = copysign(kw, self._active.plan.setpoints_kw[owner] or 1)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from flexops.assets.physics import clamp
 from flexops.control.merit_order import NOTHING_KW, Meter, Move, TrackedDevice, merit_order
-from flexops.control.plan import FOR_TARGET_EUR_PER_KWH, QUARTER_MINUTES, MeterLimits, MeterPlan, QuarterPlan
+from flexops.control.plan import QUARTER_MINUTES, MeterLimits, MeterPlan, QuarterPlan
 from flexops.core.direction import SIGNS, Direction
 from flexops.model.problem import Owner
 
@@ -258,7 +258,7 @@ class _Cycle:
         moves, stuck = list(merit_order(self.plan, meters, direction)), set()
         half_minute = 0.5 / _peak_minutes(self.readings) if for_peak else self.half_minute
         if for_peak:
-            moves = [move for move in moves if move.price_eur_per_kwh < FOR_TARGET_EUR_PER_KWH / 2]
+            moves = [move for move in moves if not move.misses_target]
         for i, move in enumerate(moves):
             if need_kw < NOTHING_KW:
                 break
@@ -313,11 +313,9 @@ class _Cycle:
 
 
 def _resting_kw(device: TrackedDevice) -> float:
-    return (
-        device.lowest_kw
-        if device.plan.asset.can_be_capped
-        else clamp(0.0, device.lowest_kw, device.highest_kw)
-    )
+    if device.plan.asset.can_be_capped:
+        return device.lowest_kw
+    return clamp(0.0, device.lowest_kw, device.highest_kw)
 
 
 def _direction(change_kw: float) -> Direction:

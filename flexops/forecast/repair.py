@@ -12,11 +12,11 @@ import polars as pl
 from numpy.typing import NDArray
 
 from flexops.core.fields import Role
-from flexops.core.time import Floats, Horizon
-from flexops.forecast.history import ABSURD_QUARTERS, QUARTERS_A_DAY, History
+from flexops.core.time import QUARTERS_A_DAY, Floats, Horizon
+from flexops.forecast.history import ABSURD_QUARTERS, History
 from flexops.forecast.known import align_known, by_priority
 from flexops.forecast.seasonal import forecast, rows_of
-from flexops.site.repair import Repair
+from flexops.site.planning import Repair
 from flexops.site.series import SeriesTraits
 from flexops.sources.source import Source
 
@@ -101,6 +101,8 @@ def with_stand_ins(
     unknown = guesses.filter(not_due & ~foreseen)["series"].unique(maintain_order=True).to_list()
     causes = dict(why_unknown(unknown)) if unknown else {}
     cause = pl.col("series").replace_strict(causes, default=stale, return_dtype=pl.String)
+    why = pl.when(not_due).then(cause).otherwise(pl.lit(stale))
+    explained = pl.concat_str(_NOTE, why, separator=", and ", ignore_nulls=True)
     # A whole day of zeros is left for the check that names it.
     is_blank = unpublished & (_VALUE.abs().max().over("series") > 0)
     return guesses.with_columns(
@@ -110,16 +112,7 @@ def with_stand_ins(
         .when(foreseen & ~not_due)
         .then(pl.lit("substituted"))
         .otherwise(_ORIGIN),
-        note=pl.when(wanted & ~foreseen)
-        .then(
-            pl.concat_str(
-                _NOTE,
-                pl.when(not_due).then(cause).otherwise(pl.lit(stale)),
-                separator=", and ",
-                ignore_nulls=True,
-            )
-        )
-        .otherwise(_NOTE),
+        note=pl.when(wanted & ~foreseen).then(explained).otherwise(_NOTE),
     ).drop("guess", "bridge")
 
 

@@ -12,14 +12,12 @@ import numpy as np
 from flexops.assets.asset import Asset
 from flexops.core.fields import Bands, Quantity, Role, Series
 from flexops.core.time import Floats
-from flexops.model.block import Block
-from flexops.model.emissions import emissions_kg
-from flexops.model.expressions import compiled
+from flexops.model.block import Block, compiled
 from flexops.model.model import Model
 from flexops.model.problem import Concessions, Problem
-from flexops.model.schedule import Schedule, Shortfall
+from flexops.model.schedule import Schedule, Shortfall, emissions_kg
 from flexops.site.members import Member
-from flexops.site.scenarios import Scenario
+from flexops.site.planning import Scenario
 from flexops.solver.linear import Linear
 
 # A baseline is a solver's answer, so it holds only to the solver's tolerance.
@@ -98,16 +96,11 @@ class TwoStage(Model):
         forecast, outcomes = self.schedule(x), []
         for name, model in self._models.items():
             schedule = model.schedule(x)
-            co2_kg = emissions_kg(self.problem, schedule)
+            emitted = emissions_kg(self.problem, schedule)
+            co2_kg = None if emitted is None else float(emitted.sum())
+            chance, deviation_kw = self._probability[name], schedule.net_kw - forecast.net_kw
             outcomes.append(
-                Outcome(
-                    name,
-                    self._probability[name],
-                    schedule.cost_eur,
-                    None if co2_kg is None else float(co2_kg.sum()),
-                    schedule.net_kw - forecast.net_kw,
-                    schedule.shortfalls,
-                )
+                Outcome(name, chance, schedule.cost_eur, co2_kg, deviation_kw, schedule.shortfalls)
             )
         return Hedged(**vars(forecast), outcomes=outcomes)
 
@@ -123,8 +116,7 @@ def in_scenario(problem: Problem, scenario: Scenario) -> Problem:
         assets = tuple(map(sunny, member.assets))
         return member.model_copy(update={"load_kw": _times(member.load_kw, scenario.load), "assets": assets})
 
-    site = problem.site.model_copy(update={"members": tuple(map(scaled, problem.site.members))})
-    return replace(problem, site=site, concessions={})
+    return replace(problem, site=problem.site.with_members(map(scaled, problem.site.members)), concessions={})
 
 
 def _times(quantity: Quantity, factor: float) -> Quantity:

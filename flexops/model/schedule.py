@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from flexops.assets.asset import STORED, Operation, Terms
+from flexops.assets.asset import STORED, Operation, State, Terms
 from flexops.core.time import Floats
-from flexops.model.block import NEGLIGIBLE
+from flexops.model.block import NEGLIGIBLE, compiled
 from flexops.model.community import Community, Group
-from flexops.model.expressions import compiled
 from flexops.model.peak_charge import incurred_eur
 from flexops.model.problem import Owner, Problem, States
 from flexops.solver.linear import Linear
@@ -31,6 +30,9 @@ class AssetSchedule:
     @property
     def stored_kwh(self) -> Floats | None:
         return self.state.get(STORED)
+
+    def state_after(self, period: int) -> State:
+        return {name: float(values[period]) for name, values in self.state.items()}
 
 
 @dataclass(frozen=True)
@@ -71,11 +73,7 @@ class Schedule:
         return float(sum(meter.cost_eur.sum() for meter in self.meters.values()))
 
     def states_after(self, period: int) -> States:
-        return {
-            owner: {name: float(values[period]) for name, values in plan.state.items()}
-            for owner, plan in self.assets.items()
-            if plan.state
-        }
+        return {owner: plan.state_after(period) for owner, plan in self.assets.items() if plan.state}
 
     def spread(self, problem: Problem) -> "Schedule":
         """From an aggregated problem's periods to its horizon's. Powers are held, and states move evenly."""
@@ -174,3 +172,13 @@ class Readout:
 
 def _share(part: Floats, rest: Floats) -> Floats:
     return np.divide(part, part + rest, out=np.zeros_like(part), where=part + rest > 0)
+
+
+def emissions_kg(problem: Problem, schedule: Schedule) -> Floats | None:
+    """The CO2 in each period; None if the site gives no factors."""
+    if (co2 := problem.site.co2) is None:
+        return None
+    hours, nothing = problem.horizon.hours, np.zeros(len(problem.horizon))
+    bought_kw = sum((meter.buy_kw for meter in schedule.meters.values()), nothing)
+    gas_kw = sum((plan.gas_kw for plan in schedule.assets.values() if plan.gas_kw is not None), nothing)
+    return hours * (problem.inputs.values(co2.grid_kg_per_kwh) * bought_kw + co2.gas_kg_per_kwh * gas_kw)

@@ -14,10 +14,9 @@ from typing import Any, ClassVar, Self
 import polars as pl
 
 from flexops.core.basis import SANDBOX, Mode
-from flexops.core.clock import Clock
 from flexops.core.errors import InputError
 from flexops.core.flag import Flag
-from flexops.core.time import DAY, quarter_of
+from flexops.core.time import DAY, Clock, quarter_of
 from flexops.ledger.day import DayRecord
 from flexops.ledger.entry import Author, Entry, Job, Kind, new_id
 from flexops.ledger.journals import Tables
@@ -32,8 +31,8 @@ from flexops.pipeline.key import REHEARSALS, RunKey
 from flexops.pipeline.replayed_market import ReplayedMarket
 from flexops.plant.plant import Plant, live_plant
 from flexops.site.file import load_site
-from flexops.site.recorded import with_recorded_meters
 from flexops.site.schema import Site
+from flexops.site.series import with_recorded_meters
 from flexops.site.strategy import HINDSIGHT
 from flexops.store.parquet import Store
 

@@ -11,11 +11,10 @@ import polars as pl
 
 from flexops.assets.asset import STORED
 from flexops.core.time import Floats, Horizon
-from flexops.model.emissions import emissions_kg
-from flexops.model.grid_services import services_due
+from flexops.model.community import services_due
 from flexops.model.problem import Owner, Problem, States
 from flexops.model.scenarios import Hedged, Outcome
-from flexops.model.schedule import AssetSchedule, MeterSchedule, Schedule, Shortfall
+from flexops.model.schedule import AssetSchedule, MeterSchedule, Schedule, Shortfall, emissions_kg
 from flexops.planning.budget import Solve
 from flexops.planning.day_ahead.baseline import Baseline
 from flexops.planning.day_ahead.curve import Curve
@@ -24,7 +23,6 @@ from flexops.site.peaks import Peaks, PeaksSoFar
 
 Tables = dict[str, pl.DataFrame]
 
-SCENARIO_TABLES = ("scenarios", "deviations", "scenario_shortfalls")
 DAY_END = ("day_end_kwh", "day_end_other_state")
 """The columns of `states` that say what a plan expected at midnight."""
 _WATT = 0.001
@@ -140,7 +138,8 @@ def baseline_tables(baseline: Baseline, problem: Problem) -> Tables:
 def _services_frame(baseline: Baseline, problem: Problem) -> pl.DataFrame:
     rows = []
     for service in services_due(problem.under_contract):
-        excess_kw = (baseline.schedule.net_kw[service.periods(problem.horizon)] - service.ceiling_kw).clip(0)
+        due = service.periods(problem.horizon.periods)
+        excess_kw = (baseline.schedule.net_kw[due] - service.ceiling_kw).clip(0)
         met, asked = bool(excess_kw.max() < _WATT), abs(service.ceiling_kw)
         towards = 1 if service.min_export_kw is None else -1
         rows.append(

@@ -1,6 +1,6 @@
 """A member: its meter, its assets, and how they are wired."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from math import inf
 from typing import Annotated, NamedTuple, Protocol, Self
 
@@ -8,9 +8,9 @@ from pydantic import model_validator
 
 from flexops.assets import ASSET_TYPES
 from flexops.assets.asset import Asset
+from flexops.core import fields
 from flexops.core.device import Device
-from flexops.core.fields import FieldError, Name, NonNegative, Positive, Quantity, Role, Section, suggestion
-from flexops.core.kinds import by_type
+from flexops.core.fields import FieldError, Name, NonNegative, Positive, Quantity, Role, Section
 from flexops.site.tariff import Tariff
 
 
@@ -67,7 +67,7 @@ class Member(Section):
     """Overrides the site's tariff, field by field."""
     device: Device | None = None
     """How its meter is read, where the site has a `control.link`."""
-    assets: tuple[Annotated[Asset, by_type(ASSET_TYPES)], ...] = ()
+    assets: tuple[Annotated[Asset, fields.by_type(ASSET_TYPES)], ...] = ()
     """Each with an `id` and a `type`."""
 
     @model_validator(mode="after")
@@ -82,11 +82,14 @@ class Member(Section):
         for i, inverter in enumerate(self.inverters):
             for name in inverter.assets:
                 if name not in free:
-                    mend = suggestion(name, free) if free else "Remove it."
+                    mend = fields.suggestion(name, free) if free else "Remove it."
                     cause = f"names {name}, which is no PV, battery or car that has no inverter yet."
                     raise FieldError(f"{cause} {mend}", "inverters", i, "assets")
                 free.remove(name)
         return self
+
+    def with_assets(self, assets: Iterable[Asset]) -> Self:
+        return self.model_copy(update={"assets": tuple(assets)})
 
     @property
     def most_export_kw(self) -> float:

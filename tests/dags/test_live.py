@@ -25,7 +25,7 @@ from flexops.core.time import Horizon
 from flexops.deploy.home import Home
 from flexops.examples import write_example
 from flexops.market.json_api import BOOKS
-from flexops.market.sandbox.server import Sandbox, serve
+from flexops.market.sandbox import Sandbox, serve
 from flexops.store.parquet import Store
 from tests.runs import operate_live, plan_live, runs, sandbox_of, settled
 from tests.sites import DAY, at, battery, fields, home, recorded, window

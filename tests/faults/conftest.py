@@ -4,7 +4,7 @@ from datetime import date
 import pytest
 
 from flexops.core.basis import Mode
-from flexops.market.sandbox.server import serve
+from flexops.market.sandbox import serve
 from tests.faults.day import SITE
 from tests.faults.worker import play
 from tests.market.bsp import faulty_line

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from flexops.core.basis import Mode
-from flexops.core.clock import Clock
+from flexops.core.time import Clock
 from flexops.pipeline.day_ahead import plans, reserve, send
 from flexops.planning import budget
 from flexops.solver.backend import OutOfTimeError

@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 
 from flexops.core.basis import Mode
-from flexops.market.sandbox.server import serve
+from flexops.market.sandbox import serve
 from flexops.pipeline.hourly import steps
 from flexops.pipeline.replayed_market import sandbox_rules
 from flexops.pipeline.settlement.bills import settle

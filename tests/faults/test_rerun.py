@@ -4,7 +4,7 @@ from datetime import timedelta
 
 import pytest
 
-from flexops.core.clock import Clock
+from flexops.core.time import Clock
 from flexops.market.json_api import JsonClient
 from flexops.market.outbox import SendStatus
 from flexops.market.transport import Rejected, Unreachable

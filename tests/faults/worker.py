@@ -12,8 +12,8 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from flexops.core.clock import Clock
 from flexops.core.errors import FlexopsError
+from flexops.core.time import Clock
 from flexops.pipeline.day_ahead import inputs, plans, reserve, send
 from flexops.pipeline.key import RunKey
 from flexops.pipeline.run import open_run

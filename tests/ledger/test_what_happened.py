@@ -18,17 +18,7 @@ from flexops.pipeline.replay.late_data import runs_to_settle, settle_late_days
 from flexops.pipeline.settlement.bills import settle
 from flexops.pipeline.settlement.closing import close_day
 from flexops.store.parquet import Store
-from tests.ledger.days import (
-    HOURS,
-    assert_stands_as_held,
-    bills,
-    edit,
-    files,
-    live,
-    published,
-    seller,
-    write,
-)
+from tests.ledger.days import HOURS, assert_stands_as_held, bills, edit, files, live, published, seller, write
 from tests.report.pages import charts
 from tests.runs import operate_live, plan_live, reopened, runs, sandbox_of, settled
 from tests.sites import DAY, PAST, at, battery, fields, home, recorded

@@ -8,11 +8,11 @@ import polars as pl
 import pytest
 
 from flexops.core.basis import Mode
-from flexops.core.bids import PeriodBids
-from flexops.core.clock import Clock
+from flexops.core.orders import PeriodBids
+from flexops.core.time import Clock
 from flexops.ledger.entry import Kind
 from flexops.market.outbox import SendStatus
-from flexops.market.sandbox.server import serve
+from flexops.market.sandbox import serve
 from flexops.market.transport import Unreachable
 from flexops.pipeline import trade
 from flexops.pipeline.day_ahead import drafts, send

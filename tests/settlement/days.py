@@ -7,8 +7,7 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from flexops.core.bids import Standing
-from flexops.core.orders import Order, Orders
+from flexops.core.orders import Order, Orders, Standing
 from flexops.model.problem import Problem
 from flexops.settlement.day import settle_day
 from flexops.settlement.frames import Spans, starts

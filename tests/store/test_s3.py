@@ -8,7 +8,7 @@ import pytest
 
 from flexops.core.basis import Mode
 from flexops.core.errors import FlexopsError
-from flexops.market.sandbox.server import serve
+from flexops.market.sandbox import serve
 from flexops.pipeline.day_ahead import send
 from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.pipeline.housekeeping import pack_past_days

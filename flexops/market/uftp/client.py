@@ -59,23 +59,19 @@ class UftpClient:
         return [Flag("partly_offered", remark) for remark in remarks]
 
     def _what_failed(self, day_record: DayRecord, last: Round) -> list[str]:
-        remarks = list(last.left_out)
-        replaced = {day_record.offers[name].terms.window for name in last.revoked}
+        remarks, revoked = list(last.left_out), [day_record.offers[name] for name in last.revoked]
+        replaced = {offer.terms.window for offer in revoked}
         for offer in (day_record.offers[name] for name in last.offers):
             if not (answer := self._answer(offer)):
                 remarks.append(f"{offer.terms.window} has no response.")
             elif not answer.accepted:
                 gone = " Its earlier offer was revoked." * (offer.terms.window in replaced)
                 remarks.append(f"{offer.terms.window} was rejected: {answer.reason}.{gone}")
-        for offer in (day_record.offers[name] for name in last.revoked):
+        for name, offer in zip(last.revoked, revoked, strict=True):
             if not self._answer(offer):
-                remarks.append(
-                    f"{offer.stamp.id} has no response, so its revocation waits. Its order is not taken."
-                )
+                remarks.append(f"{name} has no response, so its revocation waits. Its order is not taken.")
             elif offer.revocation and self.records.answers.refused(offer.revocation.id):
-                remarks.append(
-                    f"The DSO rejected the revocation of {offer.stamp.id}. Its order is not taken."
-                )
+                remarks.append(f"The DSO rejected the revocation of {name}. Its order is not taken.")
         return remarks
 
     def held(
@@ -99,9 +95,8 @@ class UftpClient:
     def _prepare_round(self, day_record: DayRecord, number: int, book: CurveBook, key: str) -> Round:
         """Decide what to keep, revoke and offer. It is stored before any of it leaves."""
         before = day_record.rounds[-1] if day_record.rounds else None
-        if any(
-            one.revision >= number and one.receipt.idempotency_key != key for one in self._held(day_record)
-        ):
+        held = self._held(day_record)
+        if any(one.revision >= number and one.receipt.idempotency_key != key for one in held):
             raise Stale(f"The DSO has answered revision {number}, or a later one.")
         if day_record.orders:
             if before and before.key == key:
@@ -116,18 +111,14 @@ class UftpClient:
             request = requests.get(curve.window)
             terms = terms_of(curve, request, book, self.connection.market)
             offer = next((one for one in live if one.terms == terms), None)
-            if (
-                not offer
-                and request
-                and (request.expires <= now or request not in day_record.requests_at(now))
-            ):
+            has_lapsed = request and (request.expires <= now or request not in day_record.requests_at(now))
+            if not offer and has_lapsed:
                 left_out.append(f"{curve.window} was not offered: its request has expired or been revised.")
             elif not offer and (terms.expires <= now or not terms.options):
                 left_out.append(f"{curve.window} was not offered: it is too near, or less than a watt.")
             else:
-                offer = offer or StoredOffer(
-                    stamp=new_stamp(now, request.conversation if request else None), terms=terms
-                )
+                conversation = request.conversation if request else None
+                offer = offer or StoredOffer(stamp=new_stamp(now, conversation), terms=terms)
                 offer.group, day_record.offers[offer.stamp.id] = curve.exclusive_group, offer
                 offers.append(offer)
 

@@ -9,11 +9,10 @@ from typing import TypeVar
 import polars as pl
 
 from flexops.core.basis import Mode
-from flexops.core.bids import PeriodBids
 from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.errors import InputError
 from flexops.core.flag import Flag
-from flexops.core.orders import Order
+from flexops.core.orders import Order, PeriodBids
 from flexops.core.text import listed
 from flexops.core.time import HOUR, QUARTER, quarter_of
 from flexops.ledger.day import BIDS, HOURLY_PLAN
@@ -32,7 +31,7 @@ from flexops.pipeline.trade import fetch_orders, submit
 from flexops.planning.tables import DAY_END, states_frame, states_from
 from flexops.products.books import BidPeriod, EnergyBook
 from flexops.products.energy_bids import bid_period, energy_book, energy_books, period_rows
-from flexops.quality.sensors import stuck_findings
+from flexops.quality.series_checks import stuck_findings
 from flexops.store.conform import conformed
 
 T = TypeVar("T")

@@ -16,8 +16,8 @@ import pytest
 import time_machine
 
 from flexops.core.basis import Mode
-from flexops.core.bids import PeriodBids
 from flexops.core.errors import InputError
+from flexops.core.orders import PeriodBids
 from flexops.core.retrying import wait_until
 from flexops.deploy.inbox import listening
 from flexops.ledger.entry import Kind

@@ -7,7 +7,7 @@ import pytest
 
 from flexops.core.basis import Mode
 from flexops.core.errors import InputError
-from flexops.market.sandbox.server import serve
+from flexops.market.sandbox import serve
 from flexops.pipeline.day_ahead import plans, send
 from flexops.pipeline.day_ahead.drafts import validated_problem
 from flexops.pipeline.day_ahead.inputs import ingest, validate

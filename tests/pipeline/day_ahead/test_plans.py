@@ -4,7 +4,7 @@ import time_machine
 from flexops.core.basis import Mode
 from flexops.core.errors import FlexopsError, InputError
 from flexops.market.outbox import SendStatus
-from flexops.market.sandbox.server import serve
+from flexops.market.sandbox import serve
 from flexops.pipeline.day_ahead import inputs, plans, send
 from flexops.pipeline.wording import describe
 from tests.runs import reopened, runs

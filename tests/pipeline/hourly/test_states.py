@@ -18,7 +18,7 @@ from flexops.pipeline.modelling import active_plan
 from flexops.pipeline.settlement.closing import close_day
 from flexops.planning.real_time.reschedule import Rescheduled
 from flexops.planning.tables import states_from
-from flexops.plant import webhook
+from flexops.plant import bridge
 from tests.control.plants import by_hand
 from tests.runs import runs
 from tests.sites import DAY, at, battery, car, fields, home, hourly, pv, reserve, write_site
@@ -115,7 +115,7 @@ def test_the_webhook_gets_the_targets_and_the_priced_headroom(site, monkeypatch)
     own = site(home(battery(), load_kw=1), Mode.LIVE, control={"webhook": {"url": "http://127.0.0.1/plan"}})
     run, *_ = hour(own, 0, hold_kw=1, up={"battery": -5}, marginal_value={"battery": 0.1})
     posted = []
-    monkeypatch.setattr(webhook, "exchange", lambda _url, _token, body: posted.append(json.loads(body)))
+    monkeypatch.setattr(bridge, "exchange", lambda _url, _token, body: posted.append(json.loads(body)))
     steps.publish(run)
     (plan,), first = posted, {"start": "2024-05-15T00:00:00Z"}
     held = dict.fromkeys(("net_kw", "floor_kw", "ceiling_kw", "activation_base_kw"), 1)
