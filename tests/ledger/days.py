@@ -18,7 +18,7 @@ def band(start, end, value):
 
 
 def seller(power_kw=5, buy=0.2, **more):
-    """Its battery can cover its load, for the curve at 18:00 and for the reserve that is activated at 12:00."""
+    """Its battery can cover its load, for the curve at 18:00 and the reserve that is activated at 12:00."""
     store = battery(capacity_kwh=100, power_kw=power_kw, wear_eur_per_kwh=0.01)
     terms = reserve(capacity_price=band(11, 14, 0.05), direction=band(12, 13, 1), up_price=0.5)
     sold = {"flexibility": {"windows": [window(18, 19, "up")]}, "reserve": terms}

@@ -65,7 +65,9 @@ def commands():
 def site_fields():
     """Each field by its place in the file, with its default, and each word that it may be."""
     markets = moved("flexops.site.markets", "flexops.site.buyers").MARKET_TYPES
-    kinds = (*ASSET_TYPES, *SOURCE_TYPES, *markets)
+    # The first release had no links.
+    links = getattr(import_module("flexops.site.control"), "LINK_TYPES", ())
+    kinds = (*ASSET_TYPES, *SOURCE_TYPES, *markets, *links)
     return dict([*_fields("", Site, kinds), *_fields("members[file].", Roster, kinds)])
 
 

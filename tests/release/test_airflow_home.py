@@ -41,9 +41,11 @@ with Session(engine) as session:
         "VALUES ('c', 'triggerer', 'import_path', :data, 1, '2025-07-01')"
     ), {"data": json.dumps(stored["queued_callback"])})
     rewrite_moved_paths(session)
-    found = session.execute(text("SELECT reference, interval, callback_def, data FROM deadline_alert, callback")).one()
+    paths = text("SELECT reference, interval, callback_def, data FROM deadline_alert, callback")
+    found = session.execute(paths).one()
     assert "orchestration" not in str(found)
-    alert, queued = dict(zip(("reference", "interval"), map(json.loads, found))), json.loads(found[3])["__var"]
+    alert = dict(zip(("reference", "interval"), map(json.loads, found)))
+    queued = json.loads(found[3])["__var"]
     asked = {"run_type": "manual", "conf": {"day": "2025-07-02"}, "run_after": datetime.now(UTC)}
     session.execute(insert(DagRun).values(**names, **asked))
     due = decode_deadline_reference(alert["reference"]).evaluate_with(

@@ -1,4 +1,4 @@
-"""The upgrade pass: nothing is lost, a kill does no harm, and a day that was begun before it goes on after it."""
+"""The upgrade pass: nothing is lost, a kill does no harm, and a day begun before it goes on after it."""
 
 import io
 import json

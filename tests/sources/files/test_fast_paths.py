@@ -78,8 +78,9 @@ def any_file(rng):
 
 def outcome(file):
     formats._kept.cache_clear()
+    raw, name, *how = file
     try:
-        readings = formats.read_any(*file)
+        readings = formats.read_files([(raw, name)], *how)
     except InputError as error:
         return str(error), []
     return readings.drop("value").rows(), readings["value"].to_list()
