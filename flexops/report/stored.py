@@ -72,11 +72,13 @@ class StoredDay:
 def last_site_in(store: Store, file: Path) -> Site | None:
     """What a site file that can no longer be read said when a run last read it."""
     for name, timezone in store.timezones().items():
-        ledger = open_ledger(store.root, name, timezone)
-        entries = (one for day in sorted(ledger.journals.days())[-3:] for one in ledger.journals.entries(day))
-        read = [one for one in entries if one.version and one.kind in (Kind.INGEST, Kind.RESCHEDULE)]
-        if read and (version := max(read, key=lambda one: one.written_at).version):
-            site = ledger.journals.site_of(version)
-            if site.written and (site.file.resolve() == file.resolve() or name == file.resolve().parent.name):
-                return site.read_from(file, site.written)
+        # A damaged ledger is named in its own site's row.
+        with suppress(FlexopsError):
+            journals = open_ledger(store.root, name, timezone).journals
+            entries = (one for day in sorted(journals.days())[-3:] for one in journals.entries(day))
+            read = [one for one in entries if one.version and one.kind in (Kind.INGEST, Kind.RESCHEDULE)]
+            if read and (version := max(read, key=lambda one: one.written_at).version):
+                site, here = journals.site_of(version), file.resolve()
+                if site.written and (site.file.resolve() == here or name == here.parent.name):
+                    return site.read_from(file, site.written)
     return None

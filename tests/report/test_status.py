@@ -7,6 +7,7 @@ import pytest
 from flexops.report.overview import Row, overview_page, site_row
 from flexops.report.runs import EndedRun, JobHistory
 from flexops.report.status import day_status
+from flexops.report.stored import last_site_in
 from tests.report.pages import GATE, Day, answers, receipt
 from tests.sites import DAY, at, reserve
 
@@ -112,6 +113,7 @@ def test_a_damaged_journal_is_an_error_of_its_own_site_alone(tmp_path):
     damaged, sound = (site_row(day.store, day.site, at(1)) for day in days)
     assert "journal.json.gz is damaged" in overview_page([damaged, sound], lambda *_: None)
     assert (damaged.rank, sound.today.offer) == (0, "sent")
+    assert last_site_in(days[0].store, tmp_path / "a" / "site.yaml") is None
 
 
 def test_the_overview_puts_trouble_first_on_each_sites_clock_and_links_only_to_started_days(tmp_path):
