@@ -15,8 +15,20 @@ from tempfile import TemporaryDirectory
 
 from flexops.pipeline.lead_time import Requests, cells_of, study_of
 from flexops.pipeline.run import ReplayRuns
-from flexops.planning.lead_time import closed_loop
+from flexops.planning.lead_time import PricedRequest, Study, roll
 from flexops.site.file import load_site
+
+
+def closed_loop(study: Study, lead_h: float, duration_h: float, power_kw: float) -> PricedRequest:
+    """The paper's method: rolling control from the notice on. It is the yardstick for `sweep`."""
+    reference, order = study.reference, study.order(duration_h, power_kw)
+    problem = study.from_notice(lead_h, study.problem.horizon.end)
+    first = reference.period(problem.horizon.start)
+    asked = roll(problem, reference.horizon.end, [order], reference.net_kw[first:])
+    extra = asked.cost_eur.sum() + asked.later_eur - reference.cost_eur[first:].sum() - reference.later_eur
+    return PricedRequest(
+        lead_h, duration_h, power_kw, extra / order.energy_kwh if asked.shortfall_kwh < 1e-3 else None
+    )
 
 
 def main() -> None:

@@ -202,3 +202,9 @@ class Clock:
 
     def now(self) -> datetime:
         return datetime.now(UTC) + timedelta(seconds=self.shift_seconds)
+
+
+def days_between(zone: ZoneInfo, start: datetime, end: datetime) -> list[date]:
+    """The local days that this time touches."""
+    first, last = (at.astimezone(zone).date() for at in (start, end - datetime.resolution))
+    return [first + i * DAY for i in range((last - first).days + 1)]

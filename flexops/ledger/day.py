@@ -15,6 +15,7 @@ from flexops.core.time import HOUR
 from flexops.ledger.entry import NOTES, Entry, Job, Kind
 from flexops.ledger.standing import StandingRuns
 from flexops.site.schema import Site
+from flexops.sources.file import FileSource
 from flexops.store.conform import conformed, no_rows
 from flexops.store.parquet import schema
 from flexops.store.tables import TABLES
@@ -122,11 +123,18 @@ class DayRecord(StandingRuns):
         in_sandbox = destinations == {SANDBOX} if destinations else site.sells_to_sandbox
         return Basis.SANDBOX if in_sandbox else Basis.LIVE
 
+    @cached_property
+    def taken(self) -> pl.DataFrame:
+        """The receipts that were given, at whichever address. The sandbox's count only if it had them all."""
+        receipts = self.rows("receipts")
+        real = receipts.filter(pl.col("destination") != SANDBOX)
+        return (real if len(real) else receipts).drop_nulls("receipt_id")
+
     def site_as_planned(self, today: Site) -> Site:
         return self.site_of(self.plan[-1].version if self.plan else self.versions[0][1], today)
 
     def site_of(self, version: str | None, today: Site) -> Site:
-        """With today's sources, which may hold its late data."""
+        """With today's sources, which may hold its late data, and its own for what is no longer read."""
         if version is None or (site := self.journals.site_of(version)).written == today.written:
             return today
         assert site.written
@@ -134,7 +142,10 @@ class DayRecord(StandingRuns):
         if any(then[name] != now[name] for name in then.keys() & now.keys()):
             # A scale that converted a unit may have moved into a source, and must not count twice.
             return site
-        return site.model_copy(update={"sources": today.sources})
+        dropped = [one for one in site.sources if one not in today.sources and _read(site) - _read(today)]
+        still_there = (one for one in dropped if not isinstance(one, FileSource) or one.version(site.folder))
+        spare = (one.model_copy(update={"fallback": True}) for one in still_there)
+        return site.model_copy(update={"sources": (*today.sources, *spare)})
 
     @cached_property
     def _active_plans(self) -> list[Piece]:
@@ -193,6 +204,10 @@ class DayRecord(StandingRuns):
             if entry.kind not in NOTES and (entry.kind is not Kind.PLAN or entry.run.job is Job.DAY_AHEAD):
                 runs.setdefault(entry.run.id, []).append(entry)
         return iter(runs.values())
+
+
+def _read(site: Site) -> set[str]:
+    return {*site.series(), *(member.meter for member in site.members if member.meter)}
 
 
 def _scales(site: Site) -> dict[tuple[str, str], float]:

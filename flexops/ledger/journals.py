@@ -24,7 +24,7 @@ from flexops.site.file import site_from
 from flexops.site.schema import Site, Written
 from flexops.store.conform import no_rows, with_every_column
 from flexops.store.files import file_name
-from flexops.store.format import known_format
+from flexops.store.format import DamagedFile, known_format
 from flexops.store.packs import packed, unpacked
 from flexops.store.parquet import Store, folder_key
 from flexops.store.tables import FORMAT_VERSION
@@ -132,7 +132,7 @@ class Journals:
         try:
             kept = _Version.model_validate_json(gzip.decompress(self.store.volume.read(key) or b""))
         except (OSError, EOFError, zlib.error, ValueError):
-            raise self._damaged(key, " Or settle its days with current_site.") from None
+            raise self._damaged(key, "settle its days with current_site") from None
         return site_from(Written(kept.text, kept.members), kept.file)
 
     def _stored(self, day: date) -> tuple[Entry, ...]:
@@ -148,7 +148,7 @@ class Journals:
             known_format(f"{self.store.root}/{key}", _Format.model_validate_json(text).format_version)
             return _Journal.model_validate_json(text).entries
         except (OSError, EOFError, zlib.error, ValueError):
-            raise self._damaged(key, " Or move it away, which gives up the day's record.") from None
+            raise self._damaged(key) from None
 
     def _parquet(self, entries: Sequence[Entry], level: int | None = None) -> dict[str, bytes]:
         """A file for each table, in which the hours' like plans compress well."""
@@ -164,19 +164,25 @@ class Journals:
         return files
 
     def _load(self, entry: Entry, table: str) -> None:
-        # The day may have been packed since its journal was read.
-        keys, name = [self._key(entry.day, file) for file in (entry.file, _PACK)], f"{table}.parquet"
+        key, name = self._key(entry.day, entry.file), f"{table}.parquet"
+        if (data := self._member(key, name)) is None:
+            # The day may have been packed since its journal was read.
+            files = {one.id: one.file for one in self._stored(entry.day)}
+            data = self._member(key := self._key(entry.day, files.get(entry.id, entry.file)), name)
         try:
-            rows = pl.read_parquet(self._member(keys[0], name) or self._member(keys[1], name) or b"")
+            rows = pl.read_parquet(data or b"")
         except pl.exceptions.PolarsError:
-            raise self._damaged(keys[0]) from None
+            raise self._damaged(key) from None
         for (id,), own in rows.partition_by("entry", as_dict=True, include_key=False).items():
             self._rows[str(id), table] = with_every_column(table, [own])
         self._rows.setdefault((entry.id, table), no_rows(table))
 
     def _member(self, key: str, name: str) -> bytes | None:
         with self.store.volume.opened(key) as file:
-            return unpacked(f"{self.store.root}/{key}", file, name).get(name)
+            try:
+                return unpacked(key, file, name).get(name)
+            except FlexopsError:
+                raise self._damaged(key) from None
 
     def _key(self, day: date, name: str) -> str:
         return f"{folder_key(LEDGER, self.site, day)}/{PurePath(name).name}"
@@ -184,9 +190,9 @@ class Journals:
     def _version_key(self, version: str) -> str:
         return f"{self.folder}/versions/{file_name(version)}.json.gz"
 
-    def _damaged(self, key: str, other_mend: str = "") -> FlexopsError:
-        return FlexopsError(
-            f"{self.store.root}/{key} is damaged or lost. Restore it from a backup.{other_mend}"
+    def _damaged(self, key: str, mend: str = "give up the day's record: move its folder away") -> DamagedFile:
+        return DamagedFile(
+            f"{self.store.root}/{key} is damaged or lost. Restore it from a backup, or {mend}."
         )
 
 

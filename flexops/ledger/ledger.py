@@ -7,11 +7,12 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from flexops.core.errors import FlexopsError
-from flexops.core.time import DAY
+from flexops.core.time import DAY, days_between
 from flexops.ledger.day import PUBLISHED, DayRecord
 from flexops.ledger.entry import Author, Entry, Kind, new_id
 from flexops.ledger.journals import Journals, Tables
 from flexops.store.conform import conformed
+from flexops.store.format import DamagedFile
 from flexops.store.parquet import Store
 
 
@@ -89,10 +90,9 @@ class Ledger:
             for day, entries in pending.items():
                 self.journals.write(day, entries)
             for day in sorted({*stale, *days}):
-                now = self._contents(record := self.day(day))
-                self._publish(
-                    record, [table for table in PUBLISHED if before.get(day, {}).get(table) != now[table]]
-                )
+                with suppress(DamagedFile):
+                    now, then = self._contents(record := self.day(day)), before.get(day, {})
+                    self._publish(record, [table for table in PUBLISHED if then.get(table) != now[table]])
             volume.remove(unpublished)
 
     def _days(self, day: date, entries: Sequence[Entry]) -> list[date]:
@@ -102,22 +102,19 @@ class Ledger:
         # The plans that they replace may have reached further.
         record = self.day(day)
         end = max(one.end for one in (*entries, *record.earlier_reschedules, *record.reschedules) if one.end)
-        zone = ZoneInfo(entries[0].timezone)
-        first, last = (at.astimezone(zone).date() for at in (min(starts), end - datetime.resolution))
-        first, last = min(first, day), max(last, day + DAY)
-        return [first + i * DAY for i in range((last - first).days + 1)]
+        return [day, day + DAY, *days_between(ZoneInfo(entries[0].timezone), min(starts), end)]
 
     def _contents(self, record: DayRecord) -> dict[str, object]:
         return {table: [(one.id, *time) for one, *time in record.pieces(table)] for table in PUBLISHED}
 
     def _publish(self, record: DayRecord, tables: Collection[str]) -> None:
-        if not tables:
-            return
+        """One that rests on a damaged file stays as it is. The day's report names that file."""
         place = self.site, record.day
         if "results" in tables and "bills" in tables:
             self.store.drop("results", *place)
         for table in (table for table in PUBLISHED if table in tables):
-            if record.has(table):
-                self.store.write(table, *place, record.rows(table))
-            else:
-                self.store.drop(table, *place)
+            with suppress(DamagedFile):
+                if record.has(table):
+                    self.store.write(table, *place, record.rows(table))
+                else:
+                    self.store.drop(table, *place)

@@ -95,6 +95,11 @@ class StandingRuns:
         return self.behind(self.settled)[0] if self.settled else self.latest(Kind.CLOSE)
 
     @property
+    def is_corrected(self) -> bool:
+        """Whether it was settled on one site file, in place of those that it was run on."""
+        return bool(self.settled and self.closed and self.closed.corrects_site)
+
+    @property
     def was_run(self) -> bool:
         """Whether there is anything to settle."""
         return bool(self.plans or self.reschedules) or any(map(self.reaches, self.earlier_reschedules))
@@ -109,7 +114,7 @@ class StandingRuns:
     def versions(self) -> list[tuple[datetime, str | None]]:
         """The site file's, each with the instant from which it counts. None is one that was not kept."""
         start, end = self.quarters.start, self.quarters.end
-        if self.closed and self.closed.corrects_site:
+        if self.closed and self.is_corrected:
             return [(start, self.closed.version)]
         earlier = [one for one in (*self.earlier_reschedules, *self.plans) if _since(one) <= start]
         first = max(earlier, key=_since, default=None) or next(iter(self.reschedules + self.plan), None)

@@ -12,7 +12,9 @@ from flexops.core.orders import Orders
 from flexops.ledger.day import DayRecord
 from flexops.market.outbox import SendStatus
 from flexops.market.transport import Caveats
+from flexops.products import PRODUCTS
 from flexops.products.books import Book, EnergyBook
+from flexops.site.schema import Site
 
 
 @dataclass(frozen=True)
@@ -86,3 +88,10 @@ class Market(Protocol):
         """Those on record, and what has become of the day's books since."""
 
     def position(self, record: DayRecord) -> Position: ...
+
+
+def planned_books(record: DayRecord, today: Site) -> list[Book]:
+    """Those of the day-ahead plan that stands."""
+    site, baseline = record.site_as_planned(today), record.rows("baseline")
+    offered = ((product, record.rows(product.table)) for product in PRODUCTS.values() if record.plans)
+    return [product.book(site, record.day, baseline, offers) for product, offers in offered if len(offers)]

@@ -13,7 +13,7 @@ from flexops.core.errors import FlexopsError, InputError
 from flexops.core.wire import Instant
 from flexops.market.shared_files import explained
 from flexops.market.transport import Receipt, Revision, Unreachable
-from flexops.store.files import file_name, lock_of_day, replace_file
+from flexops.store.files import LOCKS, file_name, replace_file
 from flexops.store.locks import locked
 from flexops.store.packs import packed, unpacked
 
@@ -40,7 +40,7 @@ class SendStatus(StrEnum):
     REPLAY = "not sent: replay"
 
 
-class Entry(Revision):
+class OutboxEntry(Revision):
     """One revision and its send status."""
 
     idempotency_key: str
@@ -78,12 +78,14 @@ class Outbox:
     def locked(self) -> AbstractContextManager[object]:
         """Keep other runs from the day's books of this product."""
         busy = Unreachable(f"{self._folder}: another run is still sending this book. Try again.")
-        return locked(self.out / lock_of_day(self.site, self.day, self.product), busy)
+        # Days a month apart share one, since a lock cannot be removed safely.
+        name = f"site={file_name(self.site)}/{file_name(self.product)}-{self.day:%d}"
+        return locked(self.out / LOCKS / name, busy)
 
     def exists(self) -> bool:
         return self._stored() is not None
 
-    def entries(self) -> list[Entry]:
+    def entries(self) -> list[OutboxEntry]:
         """Oldest first."""
         if (stored := self._stored()) is None:
             return []
@@ -91,23 +93,23 @@ class Outbox:
             content = json.loads(stored)
             if content["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{self.file}: a newer flexops wrote this. Upgrade flexops.")
-            return [Entry.model_validate(entry) for entry in content["entries"]]
+            return [OutboxEntry.model_validate(entry) for entry in content["entries"]]
         except (ValueError, KeyError, TypeError):
             raise InputError(
                 f"{self.file}: this is damaged. Move it away and run again; it is rebuilt from the BSP."
             ) from None
 
-    def standing(self) -> Entry | None:
+    def standing(self) -> OutboxEntry | None:
         """The last revision that is known to have been accepted."""
         return next((entry for entry in reversed(self.entries()) if entry.receipt), None)
 
-    def in_doubt(self) -> list[Entry]:
+    def in_doubt(self) -> list[OutboxEntry]:
         """The revisions that may have replaced the standing one without our hearing of it."""
         after = standing.revision if (standing := self.standing()) else 0
         open_ended = (SendStatus.UNKNOWN, SendStatus.BELOW_MINIMUM)
         return [e for e in self.entries() if e.status in open_ended and e.revision > after]
 
-    def put(self, changed: Iterable[Entry]) -> None:
+    def put(self, changed: Iterable[OutboxEntry]) -> None:
         """Add or replace entries, all or none, and on the disk before this returns. Hold the lock."""
         entries = {entry.revision: entry for entry in (*self.entries(), *changed)}
         content = {

@@ -9,18 +9,21 @@ from typing import ClassVar
 
 import polars as pl
 
+from flexops.core.basis import SANDBOX
 from flexops.core.errors import FlexopsError
 from flexops.core.flag import Flag
 from flexops.core.orders import Order, Orders
+from flexops.core.text import listed
 from flexops.core.time import Clock, Horizon
-from flexops.ledger.day import DayRecord
+from flexops.ledger.day import BIDS, DayRecord
 from flexops.market.gate import SendingGate
-from flexops.market.market import Position, Submission
-from flexops.market.outbox import Entry, Outbox, SendStatus
+from flexops.market.market import Position, Submission, planned_books
+from flexops.market.outbox import Outbox, OutboxEntry, SendStatus
 from flexops.market.sender import Sender
 from flexops.market.transport import Caveats, HasCaveats, Rejected, Transport
 from flexops.products import PRODUCTS, in_order
 from flexops.products.books import Book, EnergyBook
+from flexops.products.energy_bids import energy_books
 from flexops.site.schema import Site
 from flexops.store.parquet import schema
 
@@ -63,7 +66,13 @@ class RemoteMarket:
         return _standing(self._daily(record.day))
 
     def standing_bids(self, record: DayRecord) -> list[EnergyBook]:
-        return [book for book in _standing(self._hourly(record.day)) if isinstance(book, EnergyBook)]
+        """The ledger has those that went to another address, or whose outbox is lost."""
+        books = [] if self._has_left_its_buyer(record) else _standing(self._hourly(record.day))
+        own = [book for book in books if isinstance(book, EnergyBook)]
+        if not (hours := set(record.taken["hour"].drop_nulls()) - {book.hour for book in own}):
+            return own
+        kept = energy_books(self.site, record.day, *map(record.rows, BIDS))
+        return [book for book in kept if book.hour in hours] + own
 
     def receipts(self, record: DayRecord) -> pl.DataFrame:
         """Neither another destination nor a lost outbox may erase one."""
@@ -83,8 +92,15 @@ class RemoteMarket:
     def position(self, record: DayRecord) -> Position:
         if self.clock.now() < self.site.gate(record.day) or not self._has_sent(record):
             return Position(Orders())
-        orders, caveats = self._ask(record)
-        return Position(orders, self.standing_books(record), self.standing_bids(record), caveats)
+        orders, caveats = (None, Caveats()) if self._has_left_its_buyer(record) else self._ask(record)
+        books, taken = self.standing_books(record), set(record.taken["product"])
+        if not books and taken & PRODUCTS.keys():
+            books = [book for book in planned_books(record, self.site) if book.product in taken]
+        position = Position(orders, books, self.standing_bids(record), caveats)
+        if not (others := self._elsewhere(record)):
+            return position
+        cause = f"Books for {record.day} were taken at {listed(sorted(others))}, which is no longer asked."
+        return position.flagged(Flag("market_changed", f"{cause} They stand, with the orders that came."))
 
     def orders_now(self, record: DayRecord) -> Orders:
         """Asked once, and with nothing written: for one who asks every few seconds."""
@@ -97,6 +113,13 @@ class RemoteMarket:
 
     def _hourly(self, day: date) -> list[Outbox]:
         return [self.outbox(day, "energy", hour) for hour in Horizon.of_day(day, self.site.zone, 60).starts]
+
+    def _elsewhere(self, record: DayRecord) -> set[str]:
+        return set(record.taken["destination"]) - {self.destination}
+
+    def _has_left_its_buyer(self, record: DayRecord) -> bool:
+        """Whether this is the sandbox, on a day of real trade. What it says then is no part of the day."""
+        return self.destination == SANDBOX and bool(self._elsewhere(record))
 
     def _has_sent(self, record: DayRecord) -> bool:
         # Receipts without an outbox mean that the outbox was lost, not that nothing was sold.
@@ -115,7 +138,9 @@ class RemoteMarket:
             )
             # Its answer replaces the orders on record. Were that so after a loss, it would erase income.
             with_gone = with_vanished(record.orders, orders, self.clock.now())
-            if with_gone and patience.attempt(partial(has_forgotten, transport, outboxes)):
+            if self._elsewhere(record):
+                orders = with_vanished(record.orders, orders, record.quarters.end) or orders
+            elif with_gone and patience.attempt(partial(has_forgotten, transport, outboxes)):
                 message = (
                     f"The BSP no longer has the offers of {day}, so the orders that it gave before stand."
                 )
@@ -124,10 +149,8 @@ class RemoteMarket:
         except FlexopsError as error:
             flag = Flag("bsp_unreachable", f"No orders came for {day}, so the last ones stand. {error}")
             return None, Caveats([flag], ["the BSP's last orders could not be fetched"])
-        awarded, receipts = {award.product for award in orders.awards}, record.rows("receipts")
-        hours_taken = set(
-            receipts.drop_nulls(["hour", "receipt_id"]).filter(destination=self.destination)["hour"]
-        )
+        awarded = {award.product for award in orders.awards}
+        hours_taken = set(record.rows("receipts").drop_nulls(["hour", "receipt_id"])["hour"])
         try:
             for box in outboxes:
                 was_taken = box.product in awarded or box.hour in hours_taken
@@ -184,7 +207,7 @@ def _standing(outboxes: Iterable[Outbox]) -> list[Book]:
     return [book for _, book in sorted(taken, key=lambda pair: pair[0])]
 
 
-def _submission(outbox: Outbox, entry: Entry, status: SendStatus) -> Submission:
+def _submission(outbox: Outbox, entry: OutboxEntry, status: SendStatus) -> Submission:
     return Submission(
         product=outbox.product,
         status=status,

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from flexops.market.gate import GateClosed, SendingGate
-from flexops.market.outbox import Entry, Outbox, SendStatus
+from flexops.market.outbox import Outbox, OutboxEntry, SendStatus
 from flexops.market.transport import (
     BelowMinimum,
     Held,
@@ -31,7 +31,7 @@ class Sender:
     transport: Transport
     gate: SendingGate
 
-    def send(self, book: Book) -> tuple[SendStatus, Entry | None]:
+    def send(self, book: Book) -> tuple[SendStatus, OutboxEntry | None]:
         """What became of the book, or `Unreachable` if that cannot be learned. Hold the outbox's lock."""
         known = self.outbox.standing()
         try:
@@ -43,7 +43,7 @@ class Sender:
         is_old_news = entry == known and entry.status is SendStatus.ACCEPTED
         return SendStatus.UNCHANGED if is_old_news else entry.status, entry
 
-    def _send(self, book: Book) -> Entry | None:
+    def _send(self, book: Book) -> OutboxEntry | None:
         if self._needs_no_sending(book):
             # Ask before staying silent: the outbox may be an old copy, or the BSP may have lost the book.
             held = self._glance()
@@ -61,11 +61,11 @@ class Sender:
                 return self.outbox.standing()
         raise Unreachable(f"The BSP keeps taking other revisions for {book.site}. Is it run from two places?")
 
-    def _offer(self, entry: Entry) -> Entry:
+    def _offer(self, entry: OutboxEntry) -> OutboxEntry:
         doubts = [entry] if entry in self.outbox.in_doubt() else []
         revision = Revision(revision=entry.revision, book=entry.book)
 
-        def once(_: float) -> Entry:
+        def once(_: float) -> OutboxEntry:
             self._mark(entry, SendStatus.UNKNOWN)
             try:
                 # The disk may have been slow, so the gate is read again.
@@ -92,7 +92,7 @@ class Sender:
             self._glance()
         return entry
 
-    def _rejected(self, entry: Entry, reason: str, in_doubt: bool) -> Entry:
+    def _rejected(self, entry: OutboxEntry, reason: str, in_doubt: bool) -> OutboxEntry:
         # A refused retry, say for a token that has just expired, says nothing of the attempt before it.
         if in_doubt and self._glance() is None:
             reason += " An earlier attempt may have been accepted."
@@ -104,7 +104,7 @@ class Sender:
             return standing
         return self._mark(entry, SendStatus.REJECTED, reason)
 
-    def _too_late(self, book: Book) -> Entry | None:
+    def _too_late(self, book: Book) -> OutboxEntry | None:
         """After the gate we may ask, but never send."""
         if self.outbox.in_doubt():
             self.catch_up(_LOOKUP_SECONDS)
@@ -123,14 +123,14 @@ class Sender:
         standing = self.outbox.standing()
         return not self.outbox.in_doubt() and (standing.book == book if standing else book.is_empty)
 
-    def _entry_for(self, book: Book) -> Entry:
+    def _entry_for(self, book: Book) -> OutboxEntry:
         """The last entry if it is this book and lacks a receipt; otherwise the next revision, unsent."""
         last = next(reversed(self.outbox.entries()), None)
         if last and last.book == book and not last.receipt:
             return last
         revision = last.revision + 1 if last else 1
         key = idempotency_key(book, revision)
-        return Entry(
+        return OutboxEntry(
             revision=revision,
             book=book,
             idempotency_key=key,
@@ -138,7 +138,7 @@ class Sender:
             status=SendStatus.GATE_CLOSED,
         )
 
-    def _mark(self, entry: Entry, status: SendStatus, reason: str | None = None) -> Entry:
+    def _mark(self, entry: OutboxEntry, status: SendStatus, reason: str | None = None) -> OutboxEntry:
         entry = entry.model_copy(update={"status": status, "reason": reason, "gate": self.gate.closes})
         self.outbox.put([entry])
         return entry
@@ -165,7 +165,7 @@ class Sender:
             if entry.status is SendStatus.UNKNOWN and (closed or entry.revision < latest)
         ]
         accepted = [
-            Entry(
+            OutboxEntry(
                 **dict(one),
                 idempotency_key=one.receipt.idempotency_key,
                 gate=gates.get(one.revision, self.gate.closes),

@@ -2,7 +2,7 @@
 
 from datetime import date, datetime
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from flexops.core.basis import Mode
 from flexops.ledger.entry import Job
@@ -21,7 +21,7 @@ class RunKey(BaseModel):
     at: datetime
     out: str
     mode: Mode
-    id: str = ""
+    id: str = Field(default_factory=lambda key: f"{key['at']:%y%m%d%H%M%S}")
     job: Job = Job.REAL_TIME
     dag_run: str | None = None
     current_site: bool = False

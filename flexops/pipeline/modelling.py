@@ -16,11 +16,11 @@ from flexops.control.tracker import Commands
 from flexops.core.direction import SIGNS
 from flexops.core.fields import Series
 from flexops.core.flag import Flag
-from flexops.core.time import HOUR, Horizon
+from flexops.core.time import HOUR, Horizon, days_between
 from flexops.ledger.day import HOURLY_PLAN, DayRecord
 from flexops.ledger.entry import Entry, Kind
 from flexops.model.problem import Owner, Problem, States, whole_state
-from flexops.pipeline.run import Run, days_between
+from flexops.pipeline.run import Run
 from flexops.planning.tables import by_period, states_from
 from flexops.plant.plant import Instructions, Plant
 from flexops.products import PRODUCTS
@@ -95,7 +95,7 @@ def as_told(
     """The plan of this reschedule, and the activations that were heard while they could be delivered."""
     ahead = replace(horizon, end=horizon.end + horizon.resolution)
     orders_kw = np.zeros(len(ahead))
-    for day in days_between(run.site, ahead.start, ahead.end):
+    for day in days_between(run.site.zone, ahead.start, ahead.end):
         rows = run.rows("activations", day)
         columns = (
             rows[name].to_list() for name in ("product", "direction", "start", "end", "energy_kwh", "unheard")
@@ -109,7 +109,7 @@ def as_told(
 def active_plan(run: Run, reschedule: Entry | None, horizon: Horizon) -> ActivePlan:
     tables = {table: run.rows_of(reschedule, table) for table in HOURLY_PLAN} if reschedule else {}
     is_covered = reschedule and reschedule.end and reschedule.end >= horizon.end
-    days = [] if is_covered else days_between(run.site, horizon.start, horizon.end)
+    days = [] if is_covered else days_between(run.site.zone, horizon.start, horizon.end)
     day_ahead = [setpoints for day in days for setpoints in _day_ahead_setpoints(run.record(day))]
     return ActivePlan(reschedule.run.at if reschedule else None, tables, day_ahead)
 
@@ -125,8 +125,8 @@ def since_reschedule(run: Run, until: datetime) -> tuple[Turn, Horizon]:
             commands_from(run, record.behind(last)[0]),
         )
     else:
-        in_time = [plan for plan in record.plans if (plan.counts_from or until) <= horizon.start][-1:]
-        baselines = [one for plan in in_time for one in record.behind(plan) if one.kind is Kind.BASELINE]
+        active = [plan for plan in record.plans if (plan.counts_from or until) <= horizon.start][-1:]
+        baselines = [one for plan in active for one in record.behind(plan) if one.kind is Kind.BASELINE]
         state, in_flight = states_from(run.rows_of(baselines[0], "start_state")) if baselines else {}, []
     return Turn(run, run.plant, state, as_told(run, horizon, last, in_flight)), horizon
 

@@ -16,10 +16,10 @@ from flexops.core.orders import Orders
 from flexops.core.time import DAY, instant
 from flexops.forecast.history import History
 from flexops.ledger.day import BIDS, DayRecord
-from flexops.market.market import Position, Submission
+from flexops.market.market import Position, Submission, planned_books
 from flexops.market.outbox import SendStatus
 from flexops.pipeline.feed import Feed
-from flexops.products import PRODUCTS, clear
+from flexops.products import clear
 from flexops.products.books import Book, EnergyBook
 from flexops.products.energy_bids import energy_books
 from flexops.products.product import ClearingRules, RecordedPrices
@@ -45,11 +45,7 @@ class ReplayedMarket:
         return ()
 
     def standing_books(self, record: DayRecord) -> Sequence[Book]:
-        site, baseline = record.site_as_planned(self.site), record.rows("baseline")
-        offered = ((product, record.rows(product.table)) for product in PRODUCTS.values() if record.plans)
-        return [
-            product.book(site, record.day, baseline, offers) for product, offers in offered if len(offers)
-        ]
+        return planned_books(record, self.site)
 
     def standing_bids(self, record: DayRecord) -> Sequence[EnergyBook]:
         return energy_books(

@@ -9,14 +9,14 @@ from dataclasses import KW_ONLY, dataclass, replace
 from datetime import UTC, date, datetime
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import polars as pl
 
 from flexops.core.basis import SANDBOX, Mode
 from flexops.core.errors import InputError
 from flexops.core.flag import Flag
-from flexops.core.time import DAY, Clock, quarter_of
+from flexops.core.time import Clock, quarter_of
 from flexops.ledger.day import DayRecord
 from flexops.ledger.entry import Author, Entry, Job, Kind, new_id
 from flexops.ledger.journals import Tables
@@ -93,8 +93,8 @@ class Run:
         return next((entry for entry in drafts if (entry.kind, entry.part) == (kind, part)), None)
 
     def under(self, site: Site) -> "Run":
-        """The same run, on another version of the site file."""
-        return self if site is self.site else self.runs.of(site).open(self.key, self.clock)
+        """The same run on another version of the site file, but with today's line to the market."""
+        return self if site is self.site else self.runs.open(self.key, self.clock, site)
 
     def may_write(self, day: date | None = None) -> bool:
         """Only a live run may add to a day that was run live."""
@@ -147,12 +147,6 @@ class Runs(ABC):
     def ledger(self) -> Ledger:
         return open_ledger(self.out, self.site.name, self.site.timezone)
 
-    def of(self, site: Site) -> Self:
-        """For another version of the site file."""
-        runs = replace(self, site=site)
-        vars(runs)["ledger"] = self.ledger
-        return runs
-
     def day_ahead(self, day: date) -> Run:
         return self.at(day, self.site.planning_time(day), Job.DAY_AHEAD)
 
@@ -169,16 +163,16 @@ class Runs(ABC):
         own = {"id": new_id(), "dag_run": self.dag_run, "shift_seconds": clock.shift_seconds}
         return self.open(RunKey(day=day, at=at, job=job, mode=self.mode, **place, **own, **more), clock)
 
-    def open(self, key: RunKey, clock: Clock) -> Run:
-        site = self._site(key.day, key.at)
+    def open(self, key: RunKey, clock: Clock, version: Site | None = None) -> Run:
+        site = self._site(version or self.site, key.day, key.at)
         feed = self._feed(site, key.day, key.at)
         return Run(self, key, site, clock, feed, self._market(site, feed, clock), self._plant(site))
 
     def _settling_time(self, day: date) -> datetime:
         return self.site.settling_time(day)
 
-    def _site(self, day: date, at: datetime) -> Site:
-        return with_requests(self.site, self.ledger.store.state, day, at)
+    def _site(self, site: Site, day: date, at: datetime) -> Site:
+        return with_requests(site, self.ledger.store.state, day, at)
 
     def _clock(self, at: datetime) -> Clock:
         return Clock.starting_at(at)
@@ -200,22 +194,20 @@ class LiveRuns(Runs):
         """Now, but nothing that is learned after the gate is used."""
         return self.at(day, min(datetime.now(UTC), self.site.gate(day)), Job.DAY_AHEAD)
 
-    def open(self, key: RunKey, clock: Clock) -> Run:
-        site = self.site
-        if key.job is not Job.SETTLEMENT and (
-            other := self.ledger.day(key.day).other_timezone(site.timezone)
-        ):
+    def open(self, key: RunKey, clock: Clock, version: Site | None = None) -> Run:
+        site, is_ahead = self.site, key.job is not Job.SETTLEMENT
+        if is_ahead and (other := self.ledger.day(key.day).other_timezone(site.timezone)):
             raise InputError(
                 f"{site.file}: timezone is {site.timezone}, but {site.name} is being run in {other}. Its "
                 "days would overlap or leave a gap. Put it back, or give the site a new name."
             )
-        return super().open(key, clock)
+        return super().open(key, clock, version)
 
     def _settling_time(self, day: date) -> datetime:
         return datetime.now(UTC)
 
-    def _site(self, day: date, at: datetime) -> Site:
-        return with_recorded_meters(super()._site(day, at))
+    def _site(self, site: Site, day: date, at: datetime) -> Site:
+        return with_recorded_meters(super()._site(site, day, at))
 
     def _clock(self, at: datetime) -> Clock:
         return Clock()
@@ -227,10 +219,9 @@ class LiveRuns(Runs):
         return live_plant(site, self.ledger.store.state)
 
     def _market(self, site: Site, feed: Feed, clock: Clock) -> Market:
-        state, destination = self.ledger.store.state, site.market.destination if site.market else SANDBOX
-        return RemoteMarket(
-            site, state, destination, clock, partial(to_market, site, state, clock, self.password_of)
-        )
+        state, market = self.ledger.store.state, self.site.market
+        connect = partial(to_market, self.site, state, clock, self.password_of)
+        return RemoteMarket(site, state, market.destination if market else SANDBOX, clock, connect)
 
 
 class RehearsalRuns(Runs):
@@ -262,8 +253,8 @@ class StrategyRuns(ReplayRuns):
     state: Path
     """Each strategy has tables of its own, but all must see the same replies of web sources."""
 
-    def _site(self, day: date, at: datetime) -> Site:
-        return self.site
+    def _site(self, site: Site, day: date, at: datetime) -> Site:
+        return site
 
     def _feed(self, site: Site, day: date, at: datetime) -> Feed:
         feed = Feed.of(site, day, at, self.state)
@@ -282,8 +273,3 @@ def open_run(key: RunKey, password_of: PasswordOf | None = None) -> Run:
     """The run that a key names, with the site file as it now is."""
     runs = runs_of(key.mode, load_site(key.site_path), key.out, password_of=password_of, dag_run=key.dag_run)
     return runs.open(key, Clock(key.shift_seconds))
-
-
-def days_between(site: Site, start: datetime, end: datetime) -> list[date]:
-    first, last = (at.astimezone(site.zone).date() for at in (start, end - datetime.resolution))
-    return [first + i * DAY for i in range((last - first).days + 1)]

@@ -9,14 +9,14 @@ import polars as pl
 from flexops.core.direction import DIRECTIONS
 from flexops.core.flag import Flag
 from flexops.core.orders import Standing
-from flexops.core.time import MINUTE, QUARTER, Floats, Horizon, quarter_of
+from flexops.core.time import MINUTE, QUARTER, Floats, Horizon, days_between, quarter_of
 from flexops.ledger.day import DayRecord
 from flexops.ledger.entry import Entry, Kind
 from flexops.ledger.journals import Tables
 from flexops.market.market import Position, Submission
 from flexops.market.outbox import SendStatus
 from flexops.market.standing import standing_in
-from flexops.pipeline.run import Run, days_between
+from flexops.pipeline.run import Run
 from flexops.products import PRODUCTS
 from flexops.products.books import Book, DayAheadBook, EnergyBook
 from flexops.products.energy_bids import period_rows
@@ -89,7 +89,7 @@ def order_tables(position: Position, record: DayRecord) -> dict[str, pl.DataFram
 
 def standing_position(run: Run, horizon: Horizon) -> Standing:
     """For a horizon of quarter-hours. Day-ahead baselines and awards are as `fetch_orders` left them."""
-    records = [run.record(day) for day in days_between(run.site, horizon.start, horizon.end)]
+    records = [run.record(day) for day in days_between(run.site.zone, horizon.start, horizon.end)]
     each = []
     for record in records:
         day_ahead_kw = _in_quarters(record, record.rows("submitted_baseline")["day_ahead_kw"].to_numpy())

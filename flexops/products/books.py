@@ -51,7 +51,7 @@ class CurveOffer(Wire):
     direction: Literal["up", "down"]
     """`up` is less consumption or more generation; `down` is the reverse."""
     shape: Literal["flat", "free"]
-    """`flat` holds a power in every period; `free` promises only the window's total."""
+    """`flat` holds a power in every period; `free` binds only the window's total."""
     start: Instant
     """Included."""
     end: Instant
@@ -176,7 +176,7 @@ class ReserveBook(DayAheadBook):
 
     product: Literal["reserve"] = "reserve"
     offers: tuple[ReserveOffer, ...]
-    """An hour that is left out is withdrawn. Hours of 0 kW still put the baseline in force."""
+    """An hour that is left out is withdrawn. Hours of 0 kW still make the baseline binding."""
 
     @property
     def is_empty(self) -> bool:

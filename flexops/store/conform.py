@@ -6,14 +6,14 @@ import polars as pl
 
 from flexops.core.numbers import without_noise
 from flexops.store.tables import DECLARED
-from flexops.store.tables.columns import Kind
+from flexops.store.tables.columns import ColumnType
 
-_TYPES: dict[Kind, pl.DataType] = {
-    Kind.TEXT: pl.String(),
-    Kind.NUMBER: pl.Float64(),
-    Kind.INTEGER: pl.Int64(),
-    Kind.BOOLEAN: pl.Boolean(),
-    Kind.TIMESTAMP: pl.Datetime("us", "UTC"),
+_TYPES: dict[ColumnType, pl.DataType] = {
+    ColumnType.TEXT: pl.String(),
+    ColumnType.NUMBER: pl.Float64(),
+    ColumnType.INTEGER: pl.Int64(),
+    ColumnType.BOOLEAN: pl.Boolean(),
+    ColumnType.TIMESTAMP: pl.Datetime("us", "UTC"),
 }
 
 
@@ -38,7 +38,7 @@ def conformed(table: str, frame: pl.DataFrame, **constants: object) -> pl.DataFr
             if isinstance(dtype, pl.Datetime) and dtype.time_zone is None:
                 raise ValueError(f"{table}.{name} has no time zone")
             values = values.cast(kind)
-        if column.kind is Kind.NUMBER:
+        if column.kind is ColumnType.NUMBER:
             values = pl.Series(name, without_noise(values.to_numpy()), nan_to_null=True)
         if not column.nullable and values.has_nulls():
             raise ValueError(f"{table}.{name} needs a value in every row")

@@ -4,7 +4,6 @@ import hashlib
 import os
 import uuid
 from contextlib import suppress
-from datetime import date
 from pathlib import Path
 from urllib.parse import quote
 
@@ -22,11 +21,6 @@ def file_name(text: str) -> str:
     if len(name) > LONGEST_NAME:
         return f"{file_name(text[:12])}~{hashlib.sha256(text.encode()).hexdigest()[:16]}"
     return name
-
-
-def lock_of_day(site: str, day: date, of: str = "day") -> str:
-    """Its path in the state folder. Days a month apart share one, since a lock cannot be removed safely."""
-    return f"{LOCKS}/site={file_name(site)}/{file_name(of)}-{day:%d}"
 
 
 def replace_file(file: Path, content: bytes, draft: Path | None = None) -> None:

@@ -1,7 +1,7 @@
 """Tables as ROOT/<table>/site=<name>/day=<YYYY-MM-DD>/<part>.parquet, and pages. Each is whole or absent."""
 
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from datetime import date
 from functools import lru_cache
 from pathlib import Path
@@ -12,7 +12,7 @@ from flexops.core.errors import FlexopsError, InputError
 from flexops.store.address import beneath, state_folder
 from flexops.store.conform import conformed, no_rows, with_every_column
 from flexops.store.files import LOCKS, file_name
-from flexops.store.format import as_bytes, parsed
+from flexops.store.format import DamagedFile, as_bytes, parsed
 from flexops.store.locks import locked
 from flexops.store.tables import TABLES
 from flexops.store.volume import volume
@@ -75,8 +75,11 @@ class Store:
         self._noted.add(site)
 
     def timezones(self) -> dict[str, str]:
-        """By the site's name."""
-        frames = self._frames([key for key in self.volume.keys(SITES) if key.endswith(".parquet")])
+        """By the site's name. A site whose file is damaged is left out, until its next run writes it anew."""
+        frames = []
+        for key in (key for key in self.volume.keys(SITES) if key.endswith(".parquet")):
+            with suppress(DamagedFile):
+                frames += self._frames([key])
         return dict(row for frame in frames for row in frame.select("site", "timezone").rows())
 
     def require_tables(self) -> None:

@@ -21,7 +21,7 @@ from flexops.store.files import file_name
 from flexops.store.format import REPUBLISH
 from flexops.store.parquet import Store, schema
 from flexops.store.tables import TABLES
-from flexops.store.tables.columns import WINDOW, Kind
+from flexops.store.tables.columns import WINDOW, ColumnType
 
 _PART = re.compile(r"\w+/site=([^/]+)/day=(\d{4}-\d\d-\d\d)/[^/]+\.parquet")
 _PLACE = pl.Schema({"site": pl.String(), "day": pl.Date(), "timezone": pl.String()})
@@ -103,7 +103,7 @@ def _columns(table: str) -> Iterator[str]:
     for column in columns:
         name = _quoted(column.name)
         yield name
-        if column.kind is Kind.TIMESTAMP:
+        if column.kind is ColumnType.TIMESTAMP:
             yield f"timezone(timezone, {name}) AS {column.name}_local"
     if any(column.name == WINDOW.name for column in columns):
         yield '"window" AS window_id'

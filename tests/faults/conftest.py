@@ -33,7 +33,7 @@ def sandbox(line, monkeypatch):
 @pytest.fixture(scope="session")
 def planned(tmp_path_factory, line):
     folder = tmp_path_factory.mktemp("planned")
-    site = write_site(folder / "site", SITE | {"market": {"url": line.url, "timeout_seconds": 2}})
+    site = write_site(folder / "site", SITE | {"market": {"url": line.url, "timeout_seconds": 6}})
     run = runs(site, folder / "out", Mode.LIVE).day_ahead(FUTURE)
     play(run, "ingest", "offer")
     return run

@@ -1,5 +1,6 @@
 """No later run, failure or edit changes what a sent offer, an hour that was run or a bill rests on."""
 
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
@@ -8,11 +9,14 @@ import pytest
 import time_machine
 
 from flexops.core.errors import FlexopsError, InputError
+from flexops.deploy.launcher import sandbox_for
+from flexops.ledger.upgrade import upgrade
 from flexops.market.json_api import JsonClient
 from flexops.market.transport import Rejected
 from flexops.pipeline.day_ahead import reserve
 from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.pipeline.hourly import steps
+from flexops.pipeline.housekeeping import pack_past_days
 from flexops.pipeline.replay import backtest as module
 from flexops.pipeline.replay.late_data import runs_to_settle, settle_late_days
 from flexops.pipeline.settlement.bills import settle
@@ -25,6 +29,8 @@ from tests.sites import DAY, PAST, at, battery, fields, home, recorded
 
 pytestmark = pytest.mark.slow
 ONE_DAY = timedelta(days=1)
+SOLD_EUR = 6 * 5 * 0.05 + 5 * (0.5 - 0.05) + 5 * 0.15
+"""Three hours of 5 kW each way, one of them activated at its premium over the sell price, and the curve."""
 
 
 @pytest.fixture
@@ -264,3 +270,119 @@ class TestBacktest:
         file.unlink()
         assert backtest().status == 0
         assert bills(tmp_path / "site") == {"home": 4.8}
+
+
+def at_30_cents(tmp_path, member, **series):
+    site = fields(member, tariff={"buy": 0.3}, control={"horizon_hours": 2})
+    return recorded(tmp_path / "site", site, **series)
+
+
+def test_clearing_an_old_settlement_brings_no_old_bill_back(tmp_path):
+    folder = at_30_cents(tmp_path, home(load_kw=1, meter="meter"), meter=[5.0] * HOURS)
+    operate_live(live(folder), [0])
+    first = settled(live(folder))
+    at_30_cents(tmp_path, home(load_kw=1, meter="meter"), meter=[1.0] * HOURS)
+    settled(live(folder))
+    with pytest.raises(InputError, match="A later run has settled"):
+        settle(reopened(first))
+    assert bills(folder) == {"home": 7.2}
+
+    edit(folder, tariff={"buy": 0.4})
+    correction = settled(live(folder), current_site=True)
+    edit(folder, tariff={"buy": 0.9})
+    with pytest.raises(InputError, match="has changed since this run closed"):
+        settle(reopened(correction))
+    assert bills(folder) == {"home": 9.6}
+
+
+def test_a_correction_that_never_settled_corrects_nothing(tmp_path):
+    operate_live(live(folder := at_30_cents(tmp_path, home(load_kw=1))), [0])
+    edit(folder, tariff={"buy": 0.6})
+    operate_live(live(folder), [23])
+    close_day(live(folder).settlement(DAY, current_site=True))
+    settled(live(folder))
+    assert bills(folder) == {"home": 7.5}
+
+
+def test_a_member_who_leaves_with_its_file_is_billed_from_that_file(tmp_path):
+    folder = at_30_cents(tmp_path, home(load_kw=1))
+    for member, hour in (("a", 0), ("b", 23)):
+        rows = {"time": [at(h - PAST).isoformat() for h in range(HOURS)], member: 2.0}
+        pl.DataFrame(rows).write_csv(folder / f"{member}.csv")
+        edit(folder, members=[home(id=member, load_kw=member)], sources=[{"path": f"{member}.csv"}])
+        operate_live(live(folder), [hour])
+    settled(live(folder))
+    assert bills(folder) == {"a": 13.8, "b": 0.6}
+
+
+def trade_with(folder, sandbox, monkeypatch, variable="TOKEN", host="127.0.0.1"):
+    monkeypatch.setenv(variable, sandbox.environment["FLEXOPS_SANDBOX_TOKEN"])
+    url = sandbox.environment["FLEXOPS_SANDBOX_URL"].replace("127.0.0.1", host)
+    edit(folder, market={"url": url, "token_env": variable})
+
+
+def income(folder):
+    with time_machine.travel(at(30)):
+        settled(live(folder))
+    return published(folder, "results")["income_eur", "basis"].row(0)
+
+
+@pytest.mark.parametrize("change", ["address", "buyer", "sandbox", "lost outbox"])
+def test_what_was_sold_stays_sold_whatever_becomes_of_the_line_to_the_buyer(tmp_path, monkeypatch, change):
+    folder = write(tmp_path / "site", seller())
+    with sandbox_for(folder) as buyer, sandbox_of(folder) as other:
+        trade_with(folder, buyer, monkeypatch)
+        plan_live(live(folder))
+        operate_live(live(folder), [10, 11, 12, 13, 17, 18, 19])
+        sold = {name: published(folder, name) for name in ("awards", "activations", "energy_bids")}
+        monkeypatch.delenv("TOKEN")
+        trade_with(folder, buyer if change == "address" else other, monkeypatch, "NEW", "localhost")
+        if change == "sandbox":
+            edit(folder, market=None)
+        if change == "lost outbox":
+            shutil.rmtree(tmp_path / "out" / "outbox")
+        operate_live(live(folder), [22])
+        assert income(folder) == (pytest.approx(SOLD_EUR), "live")
+    assert all(len(rows) and rows.equals(published(folder, name)) for name, rows in sold.items())
+    assert "market_changed" in published(folder, "flags")["kind"]
+
+
+def test_what_the_sandbox_bought_is_no_income_once_a_real_buyer_has_a_book_of_the_day(tmp_path, monkeypatch):
+    folder = write(tmp_path / "site", seller())
+    with sandbox_for(folder) as buyer, sandbox_of(folder):
+        plan_live(live(folder))
+        operate_live(live(folder), [9])
+        assert len(published(folder, "awards"))
+        trade_with(folder, buyer, monkeypatch)
+        operate_live(live(folder), [10, 11])
+        assert "http" in str(published(folder, "receipts").drop_nulls("receipt_id")["destination"].to_list())
+        assert income(folder)[1] == "live" and published(folder, "awards").is_empty()
+
+
+def test_a_lost_file_of_the_ledger_is_named_and_stops_no_run_that_does_not_need_it(tmp_path):
+    operate_live(live(folder := at_30_cents(tmp_path, home(battery(), load_kw=1))), [0, 1, 2])
+    day = tmp_path / "out" / "ledger" / "site=test" / f"day={DAY}"
+    (day / live(folder).ledger.day(DAY).reschedules[0].file).write_bytes(b"x")
+    (tmp_path / "out" / "sites" / "test.parquet").write_bytes(b"x")
+    upgrade(Store(tmp_path / "out"))
+    operate_live(live(folder), [3])
+    assert published(folder, "runs")["stands"].to_list() == [True] * 4
+    with pytest.raises(FlexopsError, match=r"\.zip is damaged or lost.*move its folder away"):
+        settled(live(folder))
+
+    (day / "journal.json.gz").write_bytes(b"x")
+    with pytest.raises(FlexopsError, match=r"journal\.json\.gz is damaged"):
+        operate_live(live(folder), [24])
+    day.rename(tmp_path / "away")
+    operate_live(live(folder), [24])
+    assert published(folder, "runs", DAY + ONE_DAY)["stands"].to_list() == [True]
+
+
+def test_rows_that_are_lost_after_packing_are_not_taken_for_none(tmp_path):
+    operate_live(live(folder := at_30_cents(tmp_path, home(load_kw=1))), [0])
+    settled(live(folder))
+    pack_past_days(tmp_path / "out", DAY + 5 * ONE_DAY)
+    settled(live(folder))
+    next(tmp_path.rglob(live(folder).ledger.day(DAY).settled.file)).unlink()
+    with pytest.raises(FlexopsError, match="is damaged or lost"):
+        live(folder).ledger.day(DAY).rows("bills")

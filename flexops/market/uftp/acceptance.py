@@ -45,7 +45,7 @@ def day_of(message: Any, site: Site, now: datetime) -> date:
 
 
 def take_request(
-    message: Any, day_record: records.DayRecord, site: Site, market: UftpMarket, day: date, now: datetime
+    message: Any, day_record: records.DayMessages, site: Site, market: UftpMarket, day: date, now: datetime
 ) -> None:
     if any(known.id == message.message_id for known in day_record.requests):
         return
@@ -76,7 +76,7 @@ def take_request(
 
 
 def take_order(
-    message: Any, day_record: records.DayRecord, answers: Answers, quarters: Horizon, now: datetime
+    message: Any, day_record: records.DayMessages, answers: Answers, quarters: Horizon, now: datetime
 ) -> list[records.StoredOffer]:
     """Take exactly what was offered, at no less than its price. Gives the offers that this revokes."""
     offer = day_record.offers[message.flex_offer_message_id.lower()]

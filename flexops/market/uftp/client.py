@@ -11,7 +11,7 @@ from flexops.core.orders import Orders
 from flexops.core.retrying import wait_until
 from flexops.market.answers import Answer
 from flexops.market.transport import Held, Receipt, Rejected, Revision, Stale, Unreachable
-from flexops.market.uftp.records import DayRecord, DsoRecords, Round, Stamp, StoredOffer
+from flexops.market.uftp.records import DayMessages, DsoRecords, Round, Stamp, StoredOffer
 from flexops.market.uftp.terms import terms_of
 from flexops.market.uftp.wire import DsoConnection, new_stamp
 from flexops.products import in_order
@@ -58,7 +58,7 @@ class UftpClient:
             return [Flag("curves_withdrawn", " ".join(["No offer stands any more.", *remarks]))]
         return [Flag("partly_offered", remark) for remark in remarks]
 
-    def _what_failed(self, day_record: DayRecord, last: Round) -> list[str]:
+    def _what_failed(self, day_record: DayMessages, last: Round) -> list[str]:
         remarks, revoked = list(last.left_out), [day_record.offers[name] for name in last.revoked]
         replaced = {offer.terms.window for offer in revoked}
         for offer in (day_record.offers[name] for name in last.offers):
@@ -92,7 +92,7 @@ class UftpClient:
         orders = in_order(self.records.read(site, day).orders)
         return Orders(awards=orders, activations=orders)
 
-    def _prepare_round(self, day_record: DayRecord, number: int, book: CurveBook, key: str) -> Round:
+    def _prepare_round(self, day_record: DayMessages, number: int, book: CurveBook, key: str) -> Round:
         """Decide what to keep, revoke and offer. It is stored before any of it leaves."""
         before = day_record.rounds[-1] if day_record.rounds else None
         held = self._held(day_record)
@@ -189,14 +189,14 @@ class UftpClient:
             return Answer(id=offer.order_id, at=offer.stamp.at, accepted=True)
         return answer
 
-    def _answers(self, day_record: DayRecord, sent: Round) -> list[Answer | None]:
+    def _answers(self, day_record: DayMessages, sent: Round) -> list[Answer | None]:
         """To its offers or, for a book that only withdraws, to its revocations."""
         if not sent.book.is_empty:
             return [self._answer(day_record.offers[name]) for name in sent.offers]
         stamps = self._due_revocations(day_record.offers[name] for name in sent.revoked)
         return [self.records.answers.to(stamp.id) for stamp in stamps]
 
-    def _receipt(self, day_record: DayRecord, sent: Round) -> Receipt | None:
+    def _receipt(self, day_record: DayMessages, sent: Round) -> Receipt | None:
         """One accepted offer can be ordered, so it makes the revision and its baseline stand."""
         answers, withdraws = self._answers(day_record, sent), sent.book.is_empty
         proofs = [answer for answer in answers if answer and (answer.accepted or withdraws)]
@@ -208,7 +208,7 @@ class UftpClient:
             received_at=max((answer.at for answer in proofs), default=sent.at),
         )
 
-    def _held(self, day_record: DayRecord) -> list[Held]:
+    def _held(self, day_record: DayMessages) -> list[Held]:
         if self._is_withdrawn(day_record):
             return []
         return [
@@ -217,7 +217,7 @@ class UftpClient:
             if (receipt := self._receipt(day_record, one))
         ]
 
-    def _is_withdrawn(self, day_record: DayRecord) -> bool:
+    def _is_withdrawn(self, day_record: DayMessages) -> bool:
         """Whether the last revision with a receipt has made way for one that got none."""
         last = next((one for one in reversed(day_record.rounds) if self._receipt(day_record, one)), None)
         offers = last.offers if last and not day_record.orders else ()

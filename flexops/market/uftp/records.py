@@ -141,7 +141,7 @@ class Round(Revision):
     """Why each window without a FlexOffer has none."""
 
 
-class DayRecord(BaseModel):
+class DayMessages(BaseModel):
     requests: list[Request] = []
     offers: dict[str, StoredOffer] = {}
     rounds: list[Round] = []
@@ -170,11 +170,11 @@ class DsoRecords:
     def answers(self) -> Answers:
         return Answers(self.folder / "answers")
 
-    def read(self, site: str, day: date) -> DayRecord:
-        return self._record(site, day).read() or DayRecord()
+    def read(self, site: str, day: date) -> DayMessages:
+        return self._record(site, day).read() or DayMessages()
 
     @contextmanager
-    def edit(self, site: str, day: date) -> Iterator[DayRecord]:
+    def edit(self, site: str, day: date) -> Iterator[DayMessages]:
         """Changes are stored together at the end, unless it raises."""
         record = self._record(site, day)
         with record.locked():
@@ -203,9 +203,9 @@ class DsoRecords:
     def _waiting(self, offer_id: str) -> Path:
         return self.folder / "waiting" / f"{file_name(offer_id.lower())}.xml"
 
-    def _record(self, site: str, day: date) -> SharedFile[DayRecord]:
+    def _record(self, site: str, day: date) -> SharedFile[DayMessages]:
         folder = self.folder / f"site={file_name(site)}" / f"day={day}"
-        return SharedFile(folder / f"{file_name(self.market.congestion_point)}.json", DayRecord)
+        return SharedFile(folder / f"{file_name(self.market.congestion_point)}.json", DayMessages)
 
 
 def with_requests(site: Site, out: Path, day: date, at: datetime) -> Site:

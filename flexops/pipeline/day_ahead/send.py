@@ -56,12 +56,12 @@ def curves(run: Run) -> Submission:
     book, is_whole = _curves(run)
     if not _is_open(run):
         return _send(run, book)
-    if _are_sound(run) and not is_whole and _is_less(run, book):
+    if _fit_the_site(run) and not is_whole and _is_less(run, book):
         return _held_back(run, book, _CUT_SHORT)
-    if _are_sound(run) and _displaces_reserve(run, book):
+    if _fit_the_site(run) and _displaces_reserve(run, book):
         wait = "The new one leaves with its reserve."
         return Submission(book.product, SendStatus.HELD_BACK, run.site.gate(run.day), reason=wait)
-    old_curves = _offering(run, "curves")[:1] if run.site.rules.revokes_first and _are_sound(run) else []
+    old_curves = _offering(run, "curves")[:1] if run.site.rules.revokes_first and _fit_the_site(run) else []
     if old_curves and _differs(run, book) and _is_last_minute(run):
         return _held_back(run, book, "The gate is too near to revoke them and offer others.")
     return _or_else(run, _send_curves(run, book), old_curves)
@@ -82,7 +82,7 @@ def reserve(run: Run) -> Submission:
     book = reserve_book(run.site, run.day, baseline, run.rows_of(offered, "reserve_offers"))
     old_curves: list[Book] = []
     old_reserve: list[Book] = []
-    if _are_sound(run):
+    if _fit_the_site(run):
         if (not are_whole and _is_less(run, new_curves)) or (not is_whole and _is_less(run, book)):
             return _held_back(run, book, _CUT_SHORT)
         if _displaces_reserve(run, new_curves):
@@ -155,7 +155,7 @@ def _is_last_minute(run: Run) -> bool:
     return timedelta() < run.site.gate(run.day) - run.clock.now() < _TO_SWAP
 
 
-def _are_sound(run: Run) -> bool:
+def _fit_the_site(run: Run) -> bool:
     """Whether the books that stand were made for the site as it is. If not, even less is better."""
     record = run.record()
     is_sent = record.plans and any(run.market.standing_books(record))

@@ -8,13 +8,13 @@ import polars as pl
 
 from flexops.control.active_plan import ActivePlan
 from flexops.core.orders import Order
-from flexops.core.time import DAY, HOUR, Horizon
+from flexops.core.time import DAY, HOUR, Horizon, days_between
 from flexops.market.uftp.records import ordered_limits_kw
 from flexops.model.problem import Owner, Problem, States
 from flexops.pipeline import uncertainty
 from flexops.pipeline.feed import Feed, Forecast
 from flexops.pipeline.hourly.core import HourInputs
-from flexops.pipeline.run import Run, days_between
+from flexops.pipeline.run import Run
 from flexops.pipeline.trade import standing_position
 from flexops.planning.commitments import Bidding, Commitments, activations_among
 from flexops.products import PRODUCTS
@@ -53,7 +53,7 @@ def horizon_from(site: Site, at: datetime) -> Horizon:
 def horizon_of(run: Run) -> Horizon:
     """A replay stops short of a day that was run live."""
     horizon = horizon_from(run.site, run.at)
-    live = (day for day in days_between(run.site, run.at, horizon.end)[1:] if not run.may_write(day))
+    live = (day for day in days_between(run.site.zone, run.at, horizon.end)[1:] if not run.may_write(day))
     return replace(horizon, end=min((run.site.quarters(day).start for day in live), default=horizon.end))
 
 
@@ -61,7 +61,7 @@ def commitments_of(run: Run, horizon: Horizon) -> Commitments:
     site, standing, tolerated = run.site, standing_position(run, horizon), np.zeros(len(horizon), bool)
     activations: list[Order] = []
     capacity: list[Order] = []
-    for day in (days := days_between(site, horizon.start, horizon.end)):
+    for day in (days := days_between(site.zone, horizon.start, horizon.end)):
         whole, orders = site.quarters(day), run.record(day).orders
         activations += (activated := activations_among(orders, horizon))
         if any(PRODUCTS[order.product].is_scheduled for order in (*activated, *orders.activations)):

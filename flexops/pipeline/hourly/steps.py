@@ -14,7 +14,7 @@ from flexops.core.errors import InputError
 from flexops.core.flag import Flag
 from flexops.core.orders import Order, PeriodBids
 from flexops.core.text import listed
-from flexops.core.time import HOUR, QUARTER, quarter_of
+from flexops.core.time import HOUR, QUARTER, days_between, quarter_of
 from flexops.ledger.day import BIDS, HOURLY_PLAN
 from flexops.ledger.entry import Entry, Kind
 from flexops.market.market import Submission
@@ -26,7 +26,7 @@ from flexops.pipeline.hourly.inputs import commitments_of, horizon_of, hour_inpu
 from flexops.pipeline.hourly.states import Observed, observe_states
 from flexops.pipeline.modelling import active_plan
 from flexops.pipeline.peaks import peaks_until
-from flexops.pipeline.run import Run, days_between
+from flexops.pipeline.run import Run
 from flexops.pipeline.trade import fetch_orders, submit
 from flexops.planning.tables import DAY_END, states_frame, states_from
 from flexops.products.books import BidPeriod, EnergyBook
@@ -92,7 +92,7 @@ def listen(run: Run) -> Listened:
     """Fetch awards and activations. If the BSP cannot be reached, the last ones stand."""
     last = run.record().reschedule_before(run.at)
     # The last activations of the day before came after its last run.
-    days = days_between(run.site, last.run.at if last else run.at, horizon_of(run).end)
+    days = days_between(run.site.zone, last.run.at if last else run.at, horizon_of(run).end)
     flags = [flag for day in days if run.may_write(day) for flag in fetch_orders(run, day).caveats.flags]
     run.raise_flags("listen", [flag for flag in flags if flag.kind != "unmet_order"])
     hour_end, activations = run.site.next_hour(run.at), run.record().orders.activations

@@ -60,7 +60,8 @@ def settle(run: Run, *, is_first: bool = False) -> Settled:
     record, versions, series = run.record(), versions_of(run), run.rows_of(closed, "series")
     known = [Forecast.from_frame(series, horizon, own.site.series()) for horizon, own in versions]
     spans = [Problem(own.site, one.inputs) for (_, own), one in zip(versions, known, strict=True) if one]
-    if len(spans) < len(versions) or closed.version not in (record.versions[-1][1], run.version):
+    version = run.version if run.key.current_site else record.versions[-1][1]
+    if len(spans) < len(versions) or closed.version != version:
         raise InputError(
             f"{run.site.name} has changed since this run closed {run.day}. Settle the day again."
         )
@@ -90,6 +91,9 @@ def settle(run: Run, *, is_first: bool = False) -> Settled:
         provisional=bool(doubts), basis=pl.lit(basis.value)
     )
     with run.ledger.locked():
+        now = run.record()
+        if now.settled and now.closed and now.closed in now.written[now.written.index(closed) + 1 :]:
+            raise InputError(f"A later run has settled {run.day} of {run.site.name}, and its bills stand.")
         changes, reason = (
             (pl.DataFrame(), None)
             if is_first

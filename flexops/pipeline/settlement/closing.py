@@ -110,14 +110,13 @@ def append_closed(
     for one, (rows, _) in zip(versions, metered, strict=True):
         flags += _unseen_breaches(one, rows)
     flags += foresight_flags(versions[-1].run) if record.basis(run.site) is Basis.REPLAY else []
-    is_correction = run.key.current_site or bool(record.closed and record.closed.corrects_site)
     run.append(
         Kind.CLOSE,
         tables,
         list(filter(None, [record.latest(Kind.ORDERS), *record.plans[-1:], *record.reschedules])),
         flags=flags,
         version=run.version if run.key.current_site else record.versions[-1][1],
-        corrects_site=is_correction and run.mode is not Mode.REPLAY,
+        corrects_site=(run.key.current_site or record.is_corrected) and run.mode is not Mode.REPLAY,
         follows=before.settled and before.settled.id,
         lacking=caveats.lacking,
     )

@@ -85,7 +85,7 @@ def reference_day(run: Run, versions: Sequence[Version], real: ModelledDay) -> M
 def _rescheduled(run: Run, real: Entry, lead: States, peaks: Peaks, last_plan: ActivePlan) -> ActivePlan:
     """From the state that the site believed itself in, plus the reference's lead over it."""
     record, at = run.record(), real.run.at
-    is_corrected = run.key.current_site or (record.closed and record.closed.corrects_site)
+    is_corrected = run.key.current_site or record.is_corrected
     site = under_strategy(run.site if is_corrected else record.site_of(real.version, run.runs.site), NONE)
     feed, horizon = Feed.of(site, run.day, at, run.store.state), horizon_from(site, at)
     believed = {o: state for o, state in states_from(run.rows_of(real, "states")).items() if o in site.assets}

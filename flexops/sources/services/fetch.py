@@ -1,11 +1,9 @@
 """Reading a run's web sources: ask for the days that the archive lacks, then read only the archive."""
 
 import hashlib
-import io
 import os
 import threading
 import time
-import zipfile
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -27,6 +25,7 @@ from flexops.sources.services.web_source import WebSource
 from flexops.sources.source import Source, Span
 from flexops.store.files import replace_file
 from flexops.store.locks import locked
+from flexops.store.packs import packed
 
 _FORECAST_DAYS = 7
 _LATE_DATA = timedelta(weeks=1)
@@ -68,12 +67,9 @@ class Archive:
         return _read(reply, self._source, self._zone) is None
 
     def add(self, first: date, last: date, documents: Sequence[bytes], seen: datetime | None) -> None:
-        data, now = io.BytesIO(), datetime.now(UTC)
-        with zipfile.ZipFile(data, "w", zipfile.ZIP_DEFLATED) as packed:
-            for i, document in enumerate(documents, 1):
-                packed.writestr(f"reply-{i:04}", document)
+        data, now = packed({f"reply-{i:04}": one for i, one in enumerate(documents, 1)}), datetime.now(UTC)
         seen = (seen or now).astimezone(UTC)
-        self.write(f"{first}_{last}_{seen:{STAMP}}_{now:{STAMP}}.zip", data.getvalue())
+        self.write(f"{first}_{last}_{seen:{STAMP}}_{now:{STAMP}}.zip", data)
 
     def write(self, name: str, data: bytes) -> None:
         file = self.folder / name

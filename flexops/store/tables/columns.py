@@ -5,7 +5,7 @@ from enum import StrEnum
 from functools import partial
 
 
-class Kind(StrEnum):
+class ColumnType(StrEnum):
     TEXT = "text"
     NUMBER = "number"
     INTEGER = "integer"
@@ -15,14 +15,14 @@ class Kind(StrEnum):
 
 @dataclass(frozen=True)
 class Column:
-    kind: Kind
+    kind: ColumnType
     name: str
     meaning: str
     unit: str = ""
     nullable: bool = False
 
 
-text, number, integer, boolean, timestamp = (partial(Column, kind) for kind in Kind)
+text, number, integer, boolean, timestamp = (partial(Column, kind) for kind in ColumnType)
 
 
 @dataclass(frozen=True)

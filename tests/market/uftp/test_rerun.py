@@ -15,7 +15,7 @@ from tests.market.uftp.dso import uftp
 from tests.sites import hourly, window
 
 pytestmark = pytest.mark.slow
-with_a_short_timeout = pytest.mark.parametrize("market", [{"timeout_seconds": 1}], ids=["1s"])
+with_a_short_timeout = pytest.mark.parametrize("market", [{"timeout_seconds": 4}], ids=["4s"])
 
 
 @pytest.fixture

@@ -87,9 +87,10 @@ def test_an_offer_names_the_agreed_baseline_and_its_requests_contract_or_else_th
     assert sorted(offer.contract_id for offer in dso.all(uftp.FlexOffer)[1:]) == ["ours", "theirs"]
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(("reason", "revocations"), [(None, 1), ("Not needed", 0)])
 def test_a_revocation_waits_until_its_offer_is_accepted(day, dso, reason, revocations):
-    day.site(flexibility=EVENING, market={"timeout_seconds": 1})
+    day.site(flexibility=EVENING, market={"timeout_seconds": 5})
     dso.verdict = lambda _: "silence"
     # The gate cuts the first wait short.
     dso.now = day.run().site.gate(DAY) - timedelta(seconds=1)

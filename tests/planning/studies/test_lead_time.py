@@ -3,7 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from flexops.planning.lead_time import Study, closed_loop, roll, sweep
+from benchmarks.lead_time import closed_loop
+from flexops.planning.lead_time import Study, roll, sweep
 from flexops.site.inputs import Inputs
 from tests.sites import at, battery, fields, home, problem
 

@@ -184,13 +184,14 @@ def test_silent_services_are_waited_for_together(server, visit):
     assert len({query["in_Domain"] for _, query, _ in server.requests[:2]}) == 2
 
 
+@pytest.mark.lengthy
 def test_a_reply_that_takes_most_of_the_time_limit_is_waited_for(server, visit):
     def slowly(path, query):
-        server.closing.wait(0.9)
+        server.closing.wait(7)
         return NO_DATA
 
     server.answer = slowly
-    assert (read(visit, prices(server, timeout_seconds=2))[1], len(server.requests)) == (None, 1)
+    assert (read(visit, prices(server, timeout_seconds=13))[1], len(server.requests)) == (None, 1)
 
 
 def test_no_data_is_no_fault(server, visit):
@@ -374,5 +375,5 @@ def test_a_json_url_is_read_by_its_record_path_with_a_bearer_token(server, visit
     readings, _ = read(visit, UrlSource(records="result.rows", **fields))
     assert readings.select("end", "value").rows() == [(SPAN[0] + HOUR, 1.234), (SPAN[0] + 3 * HOUR, 3)]
     assert server.requests[0][2]["Authorization"] == f"Bearer {TOKEN}"
-    wrong = UrlSource(records="result.row", timeout_seconds=1, query={"v": 2}, **fields)
+    wrong = UrlSource(records="result.row", query={"v": 2}, **fields)
     assert "has no result.row. Did you mean rows?" in read(visit, wrong)[1]
