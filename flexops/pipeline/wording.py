@@ -1,7 +1,6 @@
 """What a step returned, in a sentence or two. The command line and Airflow's logs say the same."""
 
 from collections.abc import Iterable, Iterator
-from functools import singledispatch
 
 import numpy as np
 
@@ -23,25 +22,68 @@ from flexops.planning.tables import Tables
 _WATT_HOUR = 0.001
 
 
-@singledispatch
 def describe(result: object) -> str:
+    match result:
+        case Ingested():
+            read = f"Read {result.series} series for the {result.periods} periods of {result.day}."
+            if result.forecast_series:
+                read += f" Forecast {result.forecast_series} that were not yet known."
+            return _flagged(read, result.flags)
+        case Validated():
+            return "The inputs are fit to plan on." if result.warnings else "The inputs passed every check."
+        case BaselinePlanned():
+            return _baseline(result)
+        case CurveFound():
+            top = f"up to {result.top_kwh:.2f} kWh, from {result.top_price_eur_per_kwh:.4f} EUR/kWh"
+            warning = "" if result.finished else " Time ran out: these are the steps found so far."
+            return f"{result.window}: {top if result.top_kwh else 'no flexibility'}.{warning}"
+        case OffersMade():
+            notes = [f"Only one of {', '.join(group)} can be accepted." for group in result.exclusive]
+            notes += [f"Left out, with no curve: {', '.join(result.missing)}."] if result.missing else []
+            return " ".join([f"Offers in {result.offers} of {result.windows} windows.", *notes])
+        case ReserveOffered():
+            return _reserve(result)
+        case Submission():
+            return result.summary
+        case LeftAlone():
+            return "Left as it was run live."
+        case Listened(activations, flags):
+            orders = (f"{o.power_kw:g} kW {o.direction} ({o.window or 'reserve'})" for o in activations)
+            return _flagged(f"Activated: {', '.join(orders) or 'nothing'}.", flags)
+        case Observed(origin, assets, flags):
+            return _flagged(f"{origin.capitalize()} the state of {assets} assets.", flags)
+        case Replanned(net_kw, bid_kw, flags):
+            bids = " and ".join(f"{kw:g} kW {direction}" for direction, kw in bid_kw.items())
+            next_hour = f" Next hour bids {bids}." if bids else ""
+            return _flagged(f"Net power {net_kw:.1f} kW.{next_hour}", flags)
+        case Published(flags=[problem, *_]):
+            return problem.message
+        case Published(posted):
+            return "Posted the set-points." if posted else "The set-points are in the dispatch table."
+        case Closed(readings, flags):
+            origins = ", ".join(f"{count} {origin}" for origin, count in readings.items())
+            return _flagged(f"Readings: {origins}.", flags)
+        case Settled():
+            return _settled(result)
+        case SettledAgain():
+            days = ", ".join(map(str, result.days))
+            return _flagged(
+                f"Settled again: {days}." if days else "No earlier day has new data.", result.flags
+            )
+        case DaysPlanned():
+            return _flagged(f"Planned {' and '.join(map(str, result.days)) or 'nothing'}.", result.flags)
+        case HoursReplayed(hours):
+            return f"Replayed {hours} hours."
+        case Studied(notice_h=None):
+            return f"None of the {result.requests} requests can be met."
+        case Studied():
+            met = f"{result.feasible} of {result.requests} requests can be met."
+            return f"{met} With {result.notice_h:g} h of notice, each is at its lowest cost."
+        case Reported(address):
+            return f"The report is at {address}"
     raise TypeError(f"{type(result).__name__} has no wording")
 
 
-@describe.register
-def _ingested(result: Ingested) -> str:
-    read = f"Read {result.series} series for the {result.periods} periods of {result.day}."
-    if result.forecast_series:
-        read += f" Forecast {result.forecast_series} that were not yet known."
-    return _flagged(read, result.flags)
-
-
-@describe.register
-def _validated(result: Validated) -> str:
-    return "The inputs are fit to plan on." if result.warnings else "The inputs passed every check."
-
-
-@describe.register
 def _baseline(result: BaselinePlanned) -> str:
     solve, tables = result.solve, result.tables
     quality = solve.status if solve.status == "optimal" else f"{solve.status}, gap {solve.gap:.2%}"
@@ -78,21 +120,6 @@ def _grid_services(tables: Tables) -> Iterator[str]:
             yield f"It cannot be met: {asked}, and {possible:.2f} can be held."
 
 
-@describe.register
-def _curve(result: CurveFound) -> str:
-    top = f"up to {result.top_kwh:.2f} kWh, from {result.top_price_eur_per_kwh:.4f} EUR/kWh"
-    warning = "" if result.finished else " Time ran out: these are the steps found so far."
-    return f"{result.window}: {top if result.top_kwh else 'no flexibility'}.{warning}"
-
-
-@describe.register
-def _offers(result: OffersMade) -> str:
-    notes = [f"Only one of {', '.join(group)} can be accepted." for group in result.exclusive]
-    notes += [f"Left out, with no curve: {', '.join(result.missing)}."] if result.missing else []
-    return " ".join([f"Offers in {result.offers} of {result.windows} windows.", *notes])
-
-
-@describe.register
 def _reserve(result: ReserveOffered) -> str:
     if result.method is None:
         return "The site offers no reserve."
@@ -104,48 +131,6 @@ def _reserve(result: ReserveOffered) -> str:
     )
 
 
-@describe.register
-def _submission(result: Submission) -> str:
-    return result.summary
-
-
-@describe.register
-def _left_alone(_: LeftAlone) -> str:
-    return "Left as it was run live."
-
-
-@describe.register
-def _listened(result: Listened) -> str:
-    orders = (f"{o.power_kw:g} kW {o.direction} ({o.window or 'reserve'})" for o in result.activations)
-    return _flagged(f"Activated: {', '.join(orders) or 'nothing'}.", result.flags)
-
-
-@describe.register
-def _observed(result: Observed) -> str:
-    return _flagged(f"{result.origin.capitalize()} the state of {result.assets} assets.", result.flags)
-
-
-@describe.register
-def _replanned(result: Replanned) -> str:
-    bids = " and ".join(f"{kw:g} kW {direction}" for direction, kw in result.bid_kw.items())
-    next_hour = f" Next hour bids {bids}." if bids else ""
-    return _flagged(f"Net power {result.net_kw:.1f} kW.{next_hour}", result.flags)
-
-
-@describe.register
-def _published(result: Published) -> str:
-    if result.flags:
-        return result.flags[0].message
-    return "Posted the set-points." if result.posted else "The set-points are in the dispatch table."
-
-
-@describe.register
-def _closed(result: Closed) -> str:
-    origins = ", ".join(f"{count} {origin}" for origin, count in result.readings.items())
-    return _flagged(f"Readings: {origins}.", result.flags)
-
-
-@describe.register
 def _settled(day: Settled) -> str:
     parts = [f"Bills total {day.billed_eur:.2f} EUR."]
     if day.called_kwh:
@@ -162,35 +147,6 @@ def _settled(day: Settled) -> str:
         outcome = f"{'gain' if day.gain_eur >= 0 else 'lose'} {abs(day.gain_eur):.2f} EUR"
         parts.append(f"Flexibility earned {day.income_eur:.2f} EUR after penalties; members {outcome}.")
     return _flagged(" ".join([*parts, day.basis.caveat]).rstrip(), day.flags)
-
-
-@describe.register
-def _settled_again(result: SettledAgain) -> str:
-    days = ", ".join(map(str, result.days))
-    return _flagged(f"Settled again: {days}." if days else "No earlier day has new data.", result.flags)
-
-
-@describe.register
-def _days_planned(result: DaysPlanned) -> str:
-    return _flagged(f"Planned {' and '.join(map(str, result.days)) or 'nothing'}.", result.flags)
-
-
-@describe.register
-def _hours_replayed(result: HoursReplayed) -> str:
-    return f"Replayed {result.hours} hours."
-
-
-@describe.register
-def _studied(result: Studied) -> str:
-    if result.notice_h is None:
-        return f"None of the {result.requests} requests can be met."
-    met = f"{result.feasible} of {result.requests} requests can be met."
-    return f"{met} With {result.notice_h:g} h of notice, each is at its lowest cost."
-
-
-@describe.register
-def _reported(result: Reported) -> str:
-    return f"The report is at {result.address}"
 
 
 def _flagged(line: str, flags: Iterable[Flag]) -> str:

@@ -21,7 +21,7 @@ _IS_CORRECTED = pl.col("known") & pl.col("known_then") & (pl.col("value") != pl.
 
 
 def is_outdated(run: Run) -> bool:
-    """Whether a settled day has got data that it lacked, or follows a day that now ends otherwise."""
+    """Whether a settled day has got data that it lacked, or opens on holdings or peaks that have changed."""
     record = run.record()
     if not (record.settled and record.closed):
         return False
