@@ -105,8 +105,12 @@ def test_the_site_plans_its_day_again_at_the_stored_cost(any_release, flexops):
     """In the store itself, since the day may start from the state that the day before left."""
     cost = any_release.rows("meters")["cost_eur"].sum()
     windows = set(any_release.rows("offers")["window"])
-    # Those readings came after the plan, and would tell it of a peak.
-    Store(any_release.store).drop("readings", any_release.name, any_release.day - timedelta(days=1))
+    # The readings from the day before's one run on came after the plan, and would tell it of a peak.
+    for file in any_release.store.glob(f"readings/*/day={any_release.day - timedelta(days=1)}/*.parquet"):
+        ran_at = any_release.rows("outlook", any_release.day - timedelta(days=1))["planned_at"].min()
+        rows, metadata = pl.read_parquet(file, hive_partitioning=False), pl.read_parquet_metadata(file)
+        version = {key: value for key, value in metadata.items() if key.startswith("flexops")}
+        rows.filter(pl.col("start") < ran_at).write_parquet(file, metadata=version)
     upgrade(Store(any_release.store))
     for table in ("meters", "offers", "reserve_offers"):
         Store(any_release.store).drop(table, any_release.name, any_release.day)
