@@ -9,13 +9,14 @@ from typing import NamedTuple
 import polars as pl
 
 from flexops.core.basis import SANDBOX, Basis, Mode
+from flexops.core.errors import InputError
 from flexops.core.fields import Series
 from flexops.core.orders import Orders
 from flexops.core.time import HOUR
 from flexops.ledger.entry import NOTES, Entry, Job, Kind
 from flexops.ledger.standing import StandingRuns
 from flexops.site.schema import Site
-from flexops.sources.file import FileSource
+from flexops.sources.source import LocalSource, Source
 from flexops.store.conform import conformed, no_rows
 from flexops.store.parquet import schema
 from flexops.store.tables import TABLES
@@ -134,7 +135,7 @@ class DayRecord(StandingRuns):
         return self.site_of(self.plan[-1].version if self.plan else self.versions[0][1], today)
 
     def site_of(self, version: str | None, today: Site) -> Site:
-        """With today's sources, which may hold its late data, and its own for what is no longer read."""
+        """With those of its sources that can still be read. Today's fill their gaps, with late data."""
         if version is None or (site := self.journals.site_of(version)).written == today.written:
             return today
         assert site.written
@@ -142,10 +143,19 @@ class DayRecord(StandingRuns):
         if any(then[name] != now[name] for name in then.keys() & now.keys()):
             # A scale that converted a unit may have moved into a source, and must not count twice.
             return site
-        dropped = [one for one in site.sources if one not in today.sources and _read(site) - _read(today)]
-        still_there = (one for one in dropped if not isinstance(one, FileSource) or one.version(site.folder))
-        spare = (one.model_copy(update={"fallback": True}) for one in still_there)
-        return site.model_copy(update={"sources": (*today.sources, *spare)})
+        own = [one for one in site.sources if one in today.sources or self._can_read(one, site)]
+        is_moved = len(own) < len(site.sources)
+        new = (one for one in today.sources if one not in own)
+        spare = (one if is_moved else one.model_copy(update={"fallback": True}) for one in new)
+        return site.model_copy(update={"sources": (*own, *spare)})
+
+    def _can_read(self, source: Source, site: Site) -> bool:
+        try:
+            if isinstance(source, LocalSource):
+                source.read(site.folder, site.zone, (self.quarters.start, self.quarters.end))
+        except InputError:
+            return False
+        return True
 
     @cached_property
     def _active_plans(self) -> list[Piece]:
@@ -204,10 +214,6 @@ class DayRecord(StandingRuns):
             if entry.kind not in NOTES and (entry.kind is not Kind.PLAN or entry.run.job is Job.DAY_AHEAD):
                 runs.setdefault(entry.run.id, []).append(entry)
         return iter(runs.values())
-
-
-def _read(site: Site) -> set[str]:
-    return {*site.series(), *(member.meter for member in site.members if member.meter)}
 
 
 def _scales(site: Site) -> dict[tuple[str, str], float]:

@@ -13,8 +13,8 @@ from flexops.core.errors import FlexopsError, InputError
 from flexops.core.wire import Instant
 from flexops.market.shared_files import explained
 from flexops.market.transport import Receipt, Revision, Unreachable
-from flexops.store.files import LOCKS, file_name, replace_file
-from flexops.store.locks import locked
+from flexops.store.files import file_name, replace_file
+from flexops.store.locks import lock_file, locked
 from flexops.store.packs import packed, unpacked
 
 FORMAT_VERSION = 1
@@ -79,8 +79,7 @@ class Outbox:
         """Keep other runs from the day's books of this product."""
         busy = Unreachable(f"{self._folder}: another run is still sending this book. Try again.")
         # Days a month apart share one, since a lock cannot be removed safely.
-        name = f"site={file_name(self.site)}/{file_name(self.product)}-{self.day:%d}"
-        return locked(self.out / LOCKS / name, busy)
+        return locked(lock_file(self.out, self.site, f"{self.product}-{self.day:%d}"), busy)
 
     def exists(self) -> bool:
         return self._stored() is not None

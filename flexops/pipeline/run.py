@@ -195,8 +195,9 @@ class LiveRuns(Runs):
         return self.at(day, min(datetime.now(UTC), self.site.gate(day)), Job.DAY_AHEAD)
 
     def open(self, key: RunKey, clock: Clock, version: Site | None = None) -> Run:
-        site, is_ahead = self.site, key.job is not Job.SETTLEMENT
-        if is_ahead and (other := self.ledger.day(key.day).other_timezone(site.timezone)):
+        site, record = self.site, self.ledger.day(key.day)
+        is_settled_as_run = key.job is Job.SETTLEMENT and (record.plans or record.reschedules)
+        if not is_settled_as_run and (other := record.other_timezone(site.timezone)):
             raise InputError(
                 f"{site.file}: timezone is {site.timezone}, but {site.name} is being run in {other}. Its "
                 "days would overlap or leave a gap. Put it back, or give the site a new name."

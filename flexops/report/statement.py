@@ -54,6 +54,8 @@ def write_statements(store: Store, site: Site, month: date) -> Statements:
     store.require_tables()
     ledger = open_ledger(store.root, site.name, site.timezone)
     last = (month + timedelta(days=31)).replace(day=1) - DAY
+    for day in (day for day in ledger.journals.days() if month <= day <= last):
+        ledger.publish_lost(day)
     place = {"site": site.name, "first": month, "last": last}
     with connect(store) as db, explained():
         asked = (

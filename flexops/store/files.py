@@ -9,7 +9,6 @@ from urllib.parse import quote
 
 # Leaves space for a prefix and a suffix within the usual 255 bytes.
 LONGEST_NAME = 200
-LOCKS = "_locks"
 
 
 def file_name(text: str) -> str:

@@ -11,9 +11,9 @@ import polars as pl
 from flexops.core.errors import FlexopsError, InputError
 from flexops.store.address import beneath, state_folder
 from flexops.store.conform import conformed, no_rows, with_every_column
-from flexops.store.files import LOCKS, file_name
+from flexops.store.files import file_name
 from flexops.store.format import DamagedFile, as_bytes, parsed
-from flexops.store.locks import locked
+from flexops.store.locks import lock_file, locked
 from flexops.store.tables import TABLES
 from flexops.store.volume import volume
 
@@ -130,7 +130,7 @@ class Store:
     def locked(self, site: str, what: str, seconds: float = 180) -> AbstractContextManager[object]:
         """Keep other processes from this part of a site."""
         busy = FlexopsError(f"Another run is busy with the {what} of {site} in {self.root}. Let it finish.")
-        return locked(self.state / LOCKS / f"site={file_name(site)}" / file_name(what), busy, seconds)
+        return locked(lock_file(self.state, site, what), busy, seconds)
 
     def _frames(self, keys: list[str]) -> list[pl.DataFrame]:
         found = ((key, self.volume.read(key)) for key in keys)

@@ -386,3 +386,41 @@ def test_rows_that_are_lost_after_packing_are_not_taken_for_none(tmp_path):
     next(tmp_path.rglob(live(folder).ledger.day(DAY).settled.file)).unlink()
     with pytest.raises(FlexopsError, match="is damaged or lost"):
         live(folder).ledger.day(DAY).rows("bills")
+
+
+@pytest.mark.parametrize(("hour", "bill_eur"), [(23, 7.5), (25, 7.2)])
+def test_another_file_of_prices_counts_from_its_edit(tmp_path, hour, bill_eur):
+    folder = at_30_cents(tmp_path, home(load_kw=1))
+    for name, price, start in (("old.csv", 0.3, 0), ("new.csv", 0.6, hour)):
+        rows = {"time": [at(h - PAST).isoformat() for h in range(HOURS)], "price": price}
+        pl.DataFrame(rows).write_csv(folder / name)
+        edit(folder, tariff={"buy": "price"}, sources=[{"path": name}])
+        operate_live(live(folder), [start])
+    settled(live(folder))
+    assert bills(folder) == {"home": bill_eur}
+
+
+def test_a_day_is_not_settled_in_another_time_zone_than_the_day_before_ran_in(tmp_path):
+    operate_live(live(folder := at_30_cents(tmp_path, home(load_kw=1))), [0, 23])
+    edit(folder, timezone="Europe/Helsinki")
+    settled(live(folder))
+    assert bills(folder) == {"home": 7.2}
+    with pytest.raises(InputError, match="is being run in UTC"):
+        live(folder).settlement(DAY + ONE_DAY)
+
+
+def test_a_curve_is_settled_alike_though_the_file_has_since_dropped_its_window(tmp_path):
+    found = []
+    for name, change in (("kept", {}), ("dropped", {"flexibility": {}})):
+        site = seller(reserve=None)
+        (tmp_path / name).mkdir()
+        folder = write(
+            tmp_path / name / "site", site | {"members": [*site["members"], home(id="b", load_kw=1)]}
+        )
+        with sandbox_of(folder):
+            plan_live(live(folder))
+            edit(folder, **change)
+            operate_live(live(folder), [0, 17, 18, 19])
+            assert income(folder)[0] == pytest.approx(5 * 0.15)
+        found.append(bills(folder))
+    assert found[0] == found[1]

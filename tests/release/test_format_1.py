@@ -3,13 +3,14 @@
 import io
 import json
 import os
+import re
 import shutil
 import sqlite3
 import subprocess
 import sys
 import tarfile
 from contextlib import closing, suppress
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from itertools import count
 from unittest.mock import patch
 
@@ -153,7 +154,12 @@ def test_the_release_refuses_the_upgraded_store(release, request, tmp_path):
         code.extractall(tmp_path / "code", filter="data")
     upgrade(Store(release.store))
     day = ("--day", str(release.day))
-    for command in (("sql", "FROM bills"), ("plan", release.site, *day)):
+    before = files(release.store, but=())
+    fresh = ("--day", str(release.day + timedelta(days=1)))
+    commands = {("sql", "FROM bills"): "has format 2"}
+    commands |= {("plan", release.site, *own): "has format 2|Could not lock" for own in (day, fresh)}
+    for command, refusal in commands.items():
         words = [sys.executable, "-m", "flexops", *command, "--out", release.store]
         done = subprocess.run(words, cwd=tmp_path / "code", capture_output=True, text=True)
-        assert (done.returncode, "has format 2" in done.stderr) == (1, True), done.stderr
+        assert done.returncode == 1 and re.search(refusal, done.stderr), done.stderr
+    assert files(release.store, but=()) == before

@@ -11,7 +11,7 @@ from typing import Any
 import polars as pl
 
 from flexops.core.basis import Mode
-from flexops.core.errors import FlexopsError, InputError
+from flexops.core.errors import InputError
 from flexops.ledger.entry import Entry, Kind
 from flexops.ledger.journals import Tables
 from flexops.market.outbox import SendStatus
@@ -61,7 +61,7 @@ def own_plan(run: Run, before: Kind | None = None) -> list[Entry]:
 def required(run: Run, kind: Kind) -> Entry:
     if (entry := run.draft(kind)) is None or entry.digest != site_digest(run.site) or not _fits(run, entry):
         cause = f"{run.site.name} has changed since this run's" if entry else "This run has no"
-        raise FlexopsError(f"{cause} {kind} step for {run.day}. Run the day again.")
+        raise InputError(f"{cause} {kind} step for {run.day}. Run the day again.")
     if entry.reason:
         raise InputError(f"The inputs of {run.site.name} for {run.day} failed validation:\n{entry.reason}")
     return entry

@@ -12,7 +12,7 @@ from datetime import timedelta
 from functools import wraps
 
 from flexops.core.basis import Mode
-from flexops.core.errors import FlexopsError
+from flexops.core.errors import InputError
 from flexops.core.flag import Flag
 from flexops.ledger.entry import Kind
 from flexops.market.market import Submission
@@ -40,7 +40,7 @@ def _sending(step: Callable[[Run], Submission]) -> Callable[[Run], Submission]:
             record, own = run.record(), own_plan(run)
             if record.plans and record.entries.index(record.plan[0]) > record.entries.index(own[0]):
                 cause = f"A later run has planned {run.day} of {run.site.name}, and its plan stands."
-                raise FlexopsError(f"{cause} To replace that, run the day again.")
+                raise InputError(f"{cause} To replace that, run the day again.")
             try:
                 return step(run)
             finally:

@@ -37,9 +37,9 @@ from flexops.store.conform import conformed
 
 def reference_day(run: Run, versions: Sequence[Version], real: ModelledDay) -> ModelledDay:
     """Until the day's first reschedule, it does as the site did."""
-    if not any(one.run.site.sells for one in versions):
-        return real
     record, assets = run.record(), {o: asset for one in versions for o, asset in one.run.site.assets.items()}
+    if not (record.has("awards") or any(one.run.site.sells for one in versions)):
+        return real
     reschedules, lead = (
         {entry.run.at: entry for entry in record.reschedules},
         _lead_from_day_before(run, assets),

@@ -94,7 +94,7 @@ def test_a_killed_holder_frees_the_ledger(tmp_path):
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
         holder.stdout.readline()
         with pytest.raises(Timeout):
-            FileLock(tmp_path / "_locks/site=test/ledger").acquire(0)
+            FileLock(tmp_path / "_locks/of=test/ledger").acquire(0)
         holder.kill()
     with Store(tmp_path).locked("test", "ledger"):
         assert holder.returncode == -9
