@@ -1,7 +1,7 @@
 """A day's own record: its tables as the runs that stand have them, and the site as it then was."""
 
 from collections.abc import Iterator, Sequence
-from datetime import datetime, timedelta
+from datetime import datetime
 from functools import cached_property
 from itertools import zip_longest
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from flexops.core.basis import SANDBOX, Basis, Mode
 from flexops.core.errors import InputError
 from flexops.core.fields import Series
 from flexops.core.orders import Orders
-from flexops.core.time import HOUR
+from flexops.core.time import HOUR, MINUTE
 from flexops.ledger.entry import NOTES, Entry, Job, Kind
 from flexops.ledger.standing import StandingRuns
 from flexops.site.schema import Site
@@ -171,9 +171,7 @@ class DayRecord(StandingRuns):
         if (sent := self.latest(Kind.SENT)) is None:
             return planned
         held = self.journals.rows(sent, "receipts").drop_nulls(["hour", "receipt_id"])["hour"]
-        hour = pl.col("start") - (pl.col("start") - self.quarters.start).dt.total_minutes() % 60 * timedelta(
-            minutes=1
-        )
+        hour = pl.col("start") - (pl.col("start") - self.quarters.start).dt.total_minutes() % 60 * MINUTE
         unsent = planned.filter(~hour.is_in(held.implode()))
         return pl.concat([self.journals.rows(sent, table), unsent]).sort("start", maintain_order=True)
 

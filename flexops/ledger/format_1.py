@@ -23,7 +23,7 @@ from flexops.ledger.entry import Author, Entry, Job, Kind, new_id
 from flexops.ledger.journals import Tables
 from flexops.ledger.ledger import Ledger
 from flexops.site.schema import Written
-from flexops.store.conform import conformed
+from flexops.store.conform import no_rows
 from flexops.store.files import file_name
 from flexops.store.packs import unpacked
 from flexops.store.parquet import folder_key
@@ -71,21 +71,13 @@ class OldDay:
         baseline = self._rows("submitted_baseline").with_columns(
             day_ahead_kw=pl.when(is_old).then("net_kw").otherwise("day_ahead_kw")
         )
-        if orders := {
-            table: rows for table, rows in (orders | {"submitted_baseline": baseline}).items() if len(rows)
-        }:
+        if orders := _with_rows(orders | {"submitted_baseline": baseline}):
             self._append(author, Kind.ORDERS, orders)
         self._append_settlement()
         for (step, at), rows in self._flags.group_by("step", "at", maintain_order=True):
             author = self._author(Job.CONTROL if step == Job.CONTROL else Job.REAL_TIME, at)
-            self._append(
-                author,
-                Kind.FLAGS,
-                {},
-                part=step,
-                start=None if step in _ONCE_A_DAY else at,
-                flags=_flags(rows),
-            )
+            start = None if step in _ONCE_A_DAY else at
+            self._append(author, Kind.FLAGS, {}, part=step, start=start, flags=_flags(rows))
         if self._ledger.store.has("backtest", self._ledger.site, self._day):
             self._append(author, Kind.BACKTEST, {}, part="begun")
 
@@ -100,9 +92,8 @@ class OldDay:
         modes = set(self._rows("outlook").filter(pl.col("planned_at") >= self._quarters.start)["mode"])
         if modes:
             return next(mode for mode in Mode if mode in modes)
-        is_rehearsal = self._ledger.store.state.name == "rehearsals" or Mode.REHEARSAL in set(
-            self._rows("outlook")["mode"]
-        )
+        is_apart = self._ledger.store.state.name == "rehearsals"
+        is_rehearsal = is_apart or Mode.REHEARSAL in set(self._rows("outlook")["mode"])
         if self._mark is None and not len(self._rows("receipts")):
             return Mode.REPLAY
         return Mode.REHEARSAL if is_rehearsal and self._mark is None else Mode.LIVE
@@ -126,11 +117,8 @@ class OldDay:
             self._append(author, Kind.PLAN, {}, entries, counts_from=author.at, **facts)
 
     def _append_hour(self, at: datetime) -> None:
-        author, states, version = (
-            self._author(Job.REAL_TIME, at),
-            self._rows("states").filter(at=at),
-            self._version(at),
-        )
+        author, version = self._author(Job.REAL_TIME, at), self._version(at)
+        states = self._rows("states").filter(at=at)
         last = self._ledger.day(self._day).reschedule_before(at)
         since = last.run.at if last else self._quarters.start
         open_days = [day for day in (self._day - DAY, self._day) if self._read("reference", day) is None]
@@ -236,17 +224,11 @@ class OldDay:
 
     def _book(self, kind: Kind) -> str | None:
         """That of the last offer which the buyer took."""
-        folder = (
-            self._ledger.store.state
-            / folder_key("outbox", self._ledger.site, self._day)
-            / f"product={_BOOKS.get(kind)}"
-        )
+        folder = self._ledger.store.state / folder_key("outbox", self._ledger.site, self._day)
+        files = folder.glob(f"product={_BOOKS.get(kind)}/*.json")
         with suppress(ValueError, KeyError):
             sent = [
-                one
-                for file in folder.glob("*.json")
-                for one in json.loads(file.read_bytes())["entries"]
-                if one["receipt"]
+                one for file in files for one in json.loads(file.read_bytes())["entries"] if one["receipt"]
             ]
             return json_digest(max(sent, key=lambda one: one["receipt"]["received_at"])["book"])
         return None
@@ -259,10 +241,8 @@ class OldDay:
 
     def _flags_of(self, kind: Kind, author: Author) -> tuple[Author, list[Flag]]:
         """A step's own, with its run at the time when they were raised."""
-        own, self._flags = (
-            self._flags.filter(step=kind.value),
-            self._flags.filter(pl.col("step") != kind.value),
-        )
+        own = self._flags.filter(step=kind.value)
+        self._flags = self._flags.remove(step=kind.value)
         return author.model_copy(update={"at": own["at"][0]}) if len(own) else author, _flags(own)
 
     def _work_of(self, day: date) -> dict[str, bytes]:
@@ -292,11 +272,7 @@ class OldDay:
         return {table: rows for table in tables if (rows := self._read(table, self._day)) is not None}
 
     def _rows(self, table: str, day: date | None = None) -> pl.DataFrame:
-        return (
-            conformed(table, pl.DataFrame())
-            if (rows := self._read(table, day or self._day)) is None
-            else rows
-        )
+        return no_rows(table) if (rows := self._read(table, day or self._day)) is None else rows
 
 
 def _with_rows(tables: Tables) -> dict[str, pl.DataFrame]:

@@ -161,9 +161,8 @@ class StandingRuns:
     def other_timezone(self, timezone: str) -> str | None:
         """One with other midnights, in which this day or a day beside it was run live."""
         for day in (self.day - DAY, self.day, self.day + DAY):
-            for other in {one.timezone for one in self.journals.entries(day) if _has_live_run([one])} - {
-                timezone
-            }:
+            run_in = {one.timezone for one in self.journals.entries(day) if _has_live_run([one])}
+            for other in run_in - {timezone}:
                 then, now = (Horizon.of_day(day, ZoneInfo(name), 15) for name in (other, timezone))
                 if (then.start, then.end) != (now.start, now.end):
                     return other

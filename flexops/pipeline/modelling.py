@@ -120,10 +120,8 @@ def since_reschedule(run: Run, until: datetime) -> tuple[Turn, Horizon]:
     last = record.reschedule_before(until)
     horizon = replace(record.quarters, start=last.run.at if last else record.quarters.start, end=until)
     if last:
-        state, in_flight = (
-            states_from(run.rows_of(last, "states")),
-            commands_from(run, record.behind(last)[0]),
-        )
+        state = states_from(run.rows_of(last, "states"))
+        in_flight = commands_from(run, record.behind(last)[0])
     else:
         active = [plan for plan in record.plans if (plan.counts_from or until) <= horizon.start][-1:]
         baselines = [one for plan in active for one in record.behind(plan) if one.kind is Kind.BASELINE]
@@ -191,12 +189,9 @@ def modelled_series(site: Site) -> set[str]:
 def _day_ahead_setpoints(record: DayRecord) -> Iterator[DayAheadSetpoints]:
     for plan in record.plans:
         for entry in (entry for entry in record.behind(plan) if entry.kind is Kind.BASELINE):
-            period = (record.quarters.end - record.quarters.start) / record.journals.rows(
-                entry, "baseline"
-            ).height
-            yield DayAheadSetpoints(
-                record.journals.rows(entry, "schedules"), period, plan.counts_from or plan.run.at
-            )
+            baseline, schedules = (record.journals.rows(entry, table) for table in ("baseline", "schedules"))
+            period = (record.quarters.end - record.quarters.start) / len(baseline)
+            yield DayAheadSetpoints(schedules, period, plan.counts_from or plan.run.at)
 
 
 def _last_seen(each: Sequence[States]) -> States:

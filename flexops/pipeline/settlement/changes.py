@@ -25,7 +25,7 @@ def is_outdated(run: Run) -> bool:
     record = run.record()
     if not (record.settled and record.closed):
         return False
-    if _opens_otherwise(record):
+    if _opening_has_changed(record):
         return True
     if not record.settled.is_provisional:
         return False
@@ -57,7 +57,7 @@ def reason_for(run: Run, closed: Entry) -> str | None:
         f"values of {corrected} have been corrected": corrected,
         "the buyer's orders have changed": kinds(closed, Kind.ORDERS) != kinds(then, Kind.ORDERS),
         "the buyer has answered": then.lacking and not closed.lacking,
-        "the day before was settled again": _opens_otherwise(record),
+        "the day before was settled again": _opening_has_changed(record),
         "it has other runs": kinds(closed, Kind.PLAN, Kind.RESCHEDULE)
         != kinds(then, Kind.PLAN, Kind.RESCHEDULE),
     }
@@ -82,23 +82,17 @@ def bill_changes(run: Run, bills: pl.DataFrame, reason: str | None) -> tuple[pl.
 
 def change_flags(changes: pl.DataFrame) -> Iterator[Flag]:
     if len(changes):
-        moved = changes.group_by("member").agg(eur=(pl.col("bill_eur") - pl.col("previous_bill_eur")).sum())[
-            "eur"
-        ]
+        change = pl.col("bill_eur") - pl.col("previous_bill_eur")
+        moved = changes.group_by("member").agg(eur=change.sum())["eur"]
         amounts = f"by {moved.sum():+z.2f} EUR in all, and by up to {max(moved.abs()):.2f} EUR for one member"
         why = f", because {changes['reason'][-1]}" if changes["reason"][-1] else ""
         message = f"Settling again changed the bills {amounts}{why}. See bill_changes."
         yield Flag("settled_again", message, cost_eur=sum(moved.abs()))
 
 
-def _opens_otherwise(record: DayRecord) -> bool:
+def _opening_has_changed(record: DayRecord) -> bool:
     closed, before = record.closed, record.before
-    if (
-        not closed
-        or "holdings" not in closed.tables
-        or not before.settled
-        or closed.follows == before.settled.id
-    ):
+    if not (closed and "holdings" in closed.tables and before.settled) or closed.follows == before.settled.id:
         return False
     settlements = before.of_kind(Kind.SETTLE)
     ids = [entry.id for entry in settlements]
@@ -108,16 +102,13 @@ def _opens_otherwise(record: DayRecord) -> bool:
         followed is None or any(one.reason for one in settlements[followed + 1 :])
     ):
         return True
-    return _left_by(before, None if followed is None else settlements[followed]) != _left_by(
-        before, before.settled
-    )
+    opened_on = None if followed is None else settlements[followed]
+    return _left_by(before, opened_on) != _left_by(before, before.settled)
 
 
 def _left_by(record: DayRecord, settled: Entry | None) -> list[object]:
     if settled is None:
         return []
-    held = record.journals.rows(record.behind(settled)[0], "holdings")[
-        "closing", "reference_closing", "closing_price"
-    ]
-    tables = held, record.journals.rows(settled, "peaks")
+    held = record.journals.rows(record.behind(settled)[0], "holdings")
+    tables = held["closing", "reference_closing", "closing_price"], record.journals.rows(settled, "peaks")
     return [row for rows in tables for row in rows.with_columns(pl.col(pl.Float64).round(6)).rows()]

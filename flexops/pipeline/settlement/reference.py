@@ -40,10 +40,8 @@ def reference_day(run: Run, versions: Sequence[Version], real: ModelledDay) -> M
     record, assets = run.record(), {o: asset for one in versions for o, asset in one.run.site.assets.items()}
     if not (record.has("awards") or any(one.run.site.sells for one in versions)):
         return real
-    reschedules, lead = (
-        {entry.run.at: entry for entry in record.reschedules},
-        _lead_from_day_before(run, assets),
-    )
+    reschedules = {entry.run.at: entry for entry in record.reschedules}
+    lead = _lead_from_day_before(run, assets)
 
     def beside(states: States) -> States:
         """As far from the site as the day before left it."""
