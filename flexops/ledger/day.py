@@ -1,6 +1,7 @@
 """A day's own record: its tables as the runs that stand have them, and the site as it then was."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from datetime import datetime
 from functools import cached_property
 from itertools import zip_longest
@@ -16,7 +17,8 @@ from flexops.core.time import HOUR, MINUTE
 from flexops.ledger.entry import NOTES, Entry, Job, Kind
 from flexops.ledger.standing import StandingRuns
 from flexops.site.schema import Site
-from flexops.sources.source import LocalSource, Source
+from flexops.sources.file import FileSource
+from flexops.sources.source import Source
 from flexops.store.conform import conformed, no_rows
 from flexops.store.parquet import schema
 from flexops.store.tables import TABLES
@@ -120,22 +122,22 @@ class DayRecord(StandingRuns):
         """The site says where live offers go, for a day on which none left."""
         if self.mode is not Mode.LIVE:
             return Basis.SANDBOX if self.mode is Mode.REHEARSAL else Basis.REPLAY
-        destinations = set(self.rows("receipts")["destination"])
+        destinations = set(self.taken["destination"]) or set(self.rows("receipts")["destination"])
         in_sandbox = destinations == {SANDBOX} if destinations else site.sells_to_sandbox
         return Basis.SANDBOX if in_sandbox else Basis.LIVE
 
     @cached_property
     def taken(self) -> pl.DataFrame:
         """The receipts that were given, at whichever address. The sandbox's count only if it had them all."""
-        receipts = self.rows("receipts")
+        receipts = self.rows("receipts").drop_nulls("receipt_id")
         real = receipts.filter(pl.col("destination") != SANDBOX)
-        return (real if len(real) else receipts).drop_nulls("receipt_id")
+        return real if len(real) else receipts
 
     def site_as_planned(self, today: Site) -> Site:
         return self.site_of(self.plan[-1].version if self.plan else self.versions[0][1], today)
 
     def site_of(self, version: str | None, today: Site) -> Site:
-        """With those of its sources that can still be read. Today's fill their gaps, with late data."""
+        """With those of its sources that are still there. Today's fill their gaps, with late data."""
         if version is None or (site := self.journals.site_of(version)).written == today.written:
             return today
         assert site.written
@@ -143,17 +145,23 @@ class DayRecord(StandingRuns):
         if any(then[name] != now[name] for name in then.keys() & now.keys()):
             # A scale that converted a unit may have moved into a source, and must not count twice.
             return site
-        own = [one for one in site.sources if one in today.sources or self._can_read(one, site)]
-        is_moved = len(own) < len(site.sources)
-        new = (one for one in today.sources if one not in own)
-        spare = (one if is_moved else one.model_copy(update={"fallback": True}) for one in new)
-        return site.model_copy(update={"sources": (*own, *spare)})
+        dropped = [one for one in site.sources if one not in today.sources]
+        gone = [one for one in dropped if self._is_gone(one, today)]
+        sources = [one for one in site.sources if one not in gone]
+        for old, new in zip_longest(dropped, (one for one in today.sources if one not in site.sources)):
+            if new:
+                takes_its_place = old in gone or (gone and gone == dropped)
+                sources.append(new if takes_its_place else new.model_copy(update={"fallback": True}))
+        return site.model_copy(update={"sources": tuple(sources)})
 
-    def _can_read(self, source: Source, site: Site) -> bool:
-        try:
-            if isinstance(source, LocalSource):
-                source.read(site.folder, site.zone, (self.quarters.start, self.quarters.end))
-        except InputError:
+    def _is_gone(self, source: Source, today: Site) -> bool:
+        """Whether its file has moved, or has a new layout that today's site file describes."""
+        if not isinstance(source, FileSource):
+            return False
+        if source.path not in (one.path for one in today.sources if isinstance(one, FileSource)):
+            return source.version(today.folder) is None
+        with suppress(InputError):
+            source.read(today.folder, today.zone, (self.quarters.start, self.quarters.end))
             return False
         return True
 

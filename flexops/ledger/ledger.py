@@ -68,9 +68,10 @@ class Ledger:
 
     def publish_lost(self, day: date) -> None:
         """The tables that have no file."""
-        record = self.day(day)
-        if lost := [t for t in PUBLISHED if not self.store.has(t, self.site, day) and record.has(t)]:
-            self.publish(day, lost)
+        with suppress(DamagedFile):
+            record = self.day(day)
+            if lost := [t for t in PUBLISHED if not self.store.has(t, self.site, day) and record.has(t)]:
+                self.publish(day, lost)
 
     def locked(self) -> AbstractContextManager[object]:
         return self.store.locked(self.site, "ledger")

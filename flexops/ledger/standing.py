@@ -100,6 +100,10 @@ class StandingRuns:
         return bool(self.settled and self.closed and self.closed.corrects_site)
 
     @property
+    def has_own_run(self) -> bool:
+        return bool(self.plans or self.reschedules or self.settled)
+
+    @property
     def was_run(self) -> bool:
         """Whether there is anything to settle."""
         return bool(self.plans or self.reschedules) or any(map(self.reaches, self.earlier_reschedules))
@@ -159,13 +163,12 @@ class StandingRuns:
         return _has_live_run(one for one in month if one.run.at <= at)
 
     def other_timezone(self, timezone: str) -> str | None:
-        """One with other midnights, in which this day or a day beside it was run live."""
+        """One with other midnights, in which this day or a day beside it was run or billed live."""
         for day in (self.day - DAY, self.day, self.day + DAY):
-            run_in = {one.timezone for one in self.journals.entries(day) if _has_live_run([one])}
-            for other in run_in - {timezone}:
-                then, now = (Horizon.of_day(day, ZoneInfo(name), 15) for name in (other, timezone))
-                if (then.start, then.end) != (now.start, now.end):
-                    return other
+            other = StandingRuns(self.journals, day, timezone, live_only=True)
+            then, now = other.quarters, Horizon.of_day(day, ZoneInfo(timezone), 15)
+            if (then.start, then.end) != (now.start, now.end) and other.has_own_run:
+                return other.timezone
         return None
 
     @cached_property

@@ -97,10 +97,11 @@ class RemoteMarket:
         if not books and taken & PRODUCTS.keys():
             books = [book for book in planned_books(record, self.site) if book.product in taken]
         position = Position(orders, books, self.standing_bids(record), caveats)
-        if not (others := self._elsewhere(record)):
-            return position
-        cause = f"Books for {record.day} were taken at {listed(sorted(others))}, which is no longer asked."
-        return position.flagged(Flag("market_changed", f"{cause} They stand, with the orders that came."))
+        return (
+            _with_other_addresses(position, record, others)
+            if (others := self._elsewhere(record))
+            else position
+        )
 
     def orders_now(self, record: DayRecord) -> Orders:
         """Asked once, and with nothing written: for one who asks every few seconds."""
@@ -138,9 +139,8 @@ class RemoteMarket:
             )
             # Its answer replaces the orders on record. Were that so after a loss, it would erase income.
             with_gone = with_vanished(record.orders, orders, self.clock.now())
-            if self._elsewhere(record):
-                orders = with_vanished(record.orders, orders, record.quarters.end) or orders
-            elif with_gone and patience.attempt(partial(has_forgotten, transport, outboxes)):
+            is_all_here = not self._elsewhere(record)
+            if with_gone and is_all_here and patience.attempt(partial(has_forgotten, transport, outboxes)):
                 message = (
                     f"The BSP no longer has the offers of {day}, so the orders that it gave before stand."
                 )
@@ -176,6 +176,18 @@ class RemoteMarket:
         gate = site.bid_gate(site.bid_starts(outbox.hour)[-1]) if outbox.hour else site.gate(outbox.day)
         with outbox.locked():
             Sender(outbox, transport, SendingGate(gate, self.clock.now)).catch_up(seconds)
+
+
+def _with_other_addresses(position: Position, record: DayRecord, others: set[str]) -> Position:
+    """They are not asked. If the new one does not know their orders, it is another buyer."""
+    answer, closed = position.orders or Orders(), record.closed
+    both = with_vanished(record.orders, answer, record.quarters.end)
+    cause = f"Books for {record.day} were taken at {listed(sorted(others))}, which is no longer asked."
+    flag = Flag("market_changed", f"{cause} They stand, with the orders that came.")
+    if (answer != Orders() and not both) or others == {SANDBOX} or (closed and not closed.lacking):
+        return replace(position, orders=both or position.orders).flagged(flag)
+    caveats = position.caveats.adding(flag, "the earlier buyer's last orders are not known")
+    return replace(position, orders=both or position.orders, caveats=caveats)
 
 
 def with_vanished(known: Orders, answer: Orders, now: datetime) -> Orders | None:

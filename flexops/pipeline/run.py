@@ -196,7 +196,7 @@ class LiveRuns(Runs):
 
     def open(self, key: RunKey, clock: Clock, version: Site | None = None) -> Run:
         site, record = self.site, self.ledger.day(key.day)
-        is_settled_as_run = key.job is Job.SETTLEMENT and (record.plans or record.reschedules)
+        is_settled_as_run = key.job is Job.SETTLEMENT and record.has_own_run
         if not is_settled_as_run and (other := record.other_timezone(site.timezone)):
             raise InputError(
                 f"{site.file}: timezone is {site.timezone}, but {site.name} is being run in {other}. Its "

@@ -6,6 +6,7 @@ from datetime import date, datetime
 import numpy as np
 import polars as pl
 
+from flexops.core.basis import SANDBOX
 from flexops.core.direction import DIRECTIONS
 from flexops.core.flag import Flag
 from flexops.core.orders import Standing
@@ -49,6 +50,9 @@ def note_sent(run: Run, day: date, own_plan: Sequence[Entry] = ()) -> None:
             _append_news(
                 run, record, Kind.SENT, {"receipts": run.market.receipts(record)} | _held_bids(run, record)
             )
+            if SANDBOX in record.taken["destination"] and SANDBOX not in run.record(day).taken["destination"]:
+                # The day's money is now real, so what the sandbox ordered is no part of it.
+                run.append(Kind.ORDERS, day=day)
             books += run.market.standing_books(record)
         standing = record.plan if record.plans else []
         plan = _plan_behind(books, record, own_plan, standing)

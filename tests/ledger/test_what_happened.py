@@ -2,6 +2,7 @@
 
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from datetime import timedelta
 
 import polars as pl
@@ -345,6 +346,7 @@ def test_what_was_sold_stays_sold_whatever_becomes_of_the_line_to_the_buyer(tmp_
         assert income(folder) == (pytest.approx(SOLD_EUR), "live")
     assert all(len(rows) and rows.equals(published(folder, name)) for name, rows in sold.items())
     assert "market_changed" in published(folder, "flags")["kind"]
+    assert published(folder, "results")["provisional"].item() == (change != "address")
 
 
 def test_what_the_sandbox_bought_is_no_income_once_a_real_buyer_has_a_book_of_the_day(tmp_path, monkeypatch):
@@ -354,7 +356,13 @@ def test_what_the_sandbox_bought_is_no_income_once_a_real_buyer_has_a_book_of_th
         operate_live(live(folder), [9])
         assert len(published(folder, "awards"))
         trade_with(folder, buyer, monkeypatch)
-        operate_live(live(folder), [10, 11])
+        monkeypatch.setenv("TOKEN", "mistyped")
+        with suppress(FlexopsError):
+            operate_live(live(folder), [10])
+        assert live(folder).ledger.day(DAY).basis(live(folder).site) == "sandbox"
+        trade_with(folder, buyer, monkeypatch)
+        operate_live(live(folder), [11])
+        edit(folder, market=None)
         assert "http" in str(published(folder, "receipts").drop_nulls("receipt_id")["destination"].to_list())
         assert income(folder)[1] == "live" and published(folder, "awards").is_empty()
 
@@ -407,6 +415,11 @@ def test_a_day_is_not_settled_in_another_time_zone_than_the_day_before_ran_in(tm
     assert bills(folder) == {"home": 7.2}
     with pytest.raises(InputError, match="is being run in UTC"):
         live(folder).settlement(DAY + ONE_DAY)
+    edit(folder, timezone="UTC")
+    settled(live(folder), DAY + ONE_DAY)
+    edit(folder, timezone="Europe/Helsinki")
+    with pytest.raises(InputError, match="is being run in UTC"):
+        operate_live(live(folder), [48])
 
 
 def test_a_curve_is_settled_alike_though_the_file_has_since_dropped_its_window(tmp_path):
@@ -424,3 +437,20 @@ def test_a_curve_is_settled_alike_though_the_file_has_since_dropped_its_window(t
             assert income(folder)[0] == pytest.approx(5 * 0.15)
         found.append(bills(folder))
     assert found[0] == found[1]
+
+
+def test_a_renamed_file_takes_its_old_place_but_a_broken_one_gives_way_to_none(tmp_path):
+    folder = at_30_cents(tmp_path, home(load_kw=1))
+    times = [at(h - PAST).isoformat() for h in range(HOURS)]
+    for name, column, value in (("m", "meter", 2), ("old", "price", 0.3), ("new", "price", 0.6)):
+        pl.DataFrame({"time": times, column: value}).write_csv(folder / f"{name}.csv")
+    metered = {"members": [home(load_kw=1, meter="meter")], "tariff": {"buy": "price"}}
+    edit(folder, **metered, sources=[{"path": "m.csv"}, {"path": "old.csv"}])
+    operate_live(live(folder), [0])
+    (folder / "m.csv").rename(folder / "n.csv")
+    edit(folder, sources=[{"path": "n.csv"}, {"path": "new.csv"}])
+    settled(live(folder))
+    assert bills(folder) == {"home": 14.4}
+    (folder / "old.csv").write_text((folder / "old.csv").read_text() + "contract ended,\n")
+    with pytest.raises(InputError, match=r"old\.csv"):
+        settled(live(folder))
