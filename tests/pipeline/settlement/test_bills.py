@@ -27,7 +27,8 @@ def read_meters(run, real, reference, origin="measured"):
         table: meters(run.site.quarters(run.day), {"home": net_kw}).with_columns(origin=pl.lit(origin))
         for table, net_kw in (("readings", real), ("reference", reference))
     }
-    run.append(Kind.CLOSE, tables | {"series": actual_series(run, versions_of(run))})
+    tables["series"] = actual_series(run, versions_of(run))
+    run.append(Kind.CLOSE, tables, version=run.record().versions[-1][1])
 
 
 def store_orders(run, baseline_kw=None, **orders):
