@@ -45,7 +45,6 @@ def store_orders(run, baseline_kw=None, **orders):
 def test_a_day_of_any_length_is_settled_as_by_hand(tmp_path, day, hours):
     run = metered(tmp_path, fields(home(), timezone="Europe/Helsinki", reserve=RESERVE), day)
     quarters, reference = run.site.quarters(day), np.full(hours, 5.0)
-    read_meters(run, reference - 3 * (np.arange(hours) == 4), reference)
     # On the long day these are the two hours that the clock calls 03:00. Only the second is bid.
     award, call = (
         order("reserve", "up", 3, 5, 4, 0.05, horizon=quarters),
@@ -60,6 +59,7 @@ def test_a_day_of_any_length_is_settled_as_by_hand(tmp_path, day, hours):
         start=hour - HOUR,
         end=hour + HOUR,
     )
+    read_meters(run, reference - 3 * (np.arange(hours) == 4), reference)
 
     result = settle(run)
     income = 4 * 0.05 - 4 * 0.05 + 3 * 0.5 - 0.5
