@@ -96,7 +96,7 @@ class _Relay(BaseHTTPRequestHandler):
             for name, value in (headers | {"Content-Length": len(content)}).items():
                 self.send_header(name, value)
             self.end_headers()
-            while fault == "trickle" and content and not line.closed.wait(0.02):
+            while fault == "trickle" and content and not line.closed.wait(0.2):
                 self.wfile.write(content[:1])
                 content = content[1:]
             self.wfile.write(content[: len(content) // 2] if fault == "half" else content)
