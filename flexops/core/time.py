@@ -207,4 +207,4 @@ class Clock:
 def days_between(zone: ZoneInfo, start: datetime, end: datetime) -> list[date]:
     """The local days that this time touches."""
     first, last = (at.astimezone(zone).date() for at in (start, end - datetime.resolution))
-    return [first + i * DAY for i in range((last - first).days + 1)]
+    return days_from(first, last)

@@ -22,6 +22,7 @@ from flexops.ledger.day import BIDS, HOURLY_PLAN
 from flexops.ledger.entry import Author, Entry, Job, Kind, new_id
 from flexops.ledger.journals import Tables
 from flexops.ledger.ledger import Ledger
+from flexops.ledger.standing import LONGEST_PLAN_DAYS
 from flexops.site.schema import Written
 from flexops.store.conform import no_rows
 from flexops.store.files import file_name
@@ -39,7 +40,6 @@ _PLAN = {
 _BOOKS = {Kind.OFFER: "curves", Kind.RESERVE: "reserve"}
 _CLOSED = ("readings", "reference", "holdings")
 _ONCE_A_DAY = ("unmet", "held-back", "withdrawn", "submit-curves", "submit-reserve", "settle-again")
-_LONGEST_PLAN_DAYS = 7
 Read = Callable[[str, date], pl.DataFrame | None]
 """A table's day, if it was written."""
 
@@ -142,7 +142,7 @@ class OldDay:
             author, Kind.OBSERVE, _with_rows(tables), start=since, end=at, version=version
         )
         is_last, hour = at == self._times[-1], at - (at - self._quarters.start) % HOUR + HOUR
-        days = [self._day + i * DAY for i in range(1 + is_last * _LONGEST_PLAN_DAYS)]
+        days = [self._day + i * DAY for i in range(1 + is_last * LONGEST_PLAN_DAYS)]
         tables = {
             table: pl.concat(self._rows(table, day).filter(planned_at=at) for day in days)
             for table in HOURLY_PLAN

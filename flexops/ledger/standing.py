@@ -11,7 +11,7 @@ from flexops.core.time import DAY, Horizon
 from flexops.ledger.entry import NOTES, Entry, Job, Kind
 from flexops.ledger.journals import Journals
 
-_LONGEST_PLAN_DAYS = 7
+LONGEST_PLAN_DAYS = 7
 
 
 class StandingRuns:
@@ -177,7 +177,7 @@ class StandingRuns:
         return begun is not None and begun.starts_afresh
 
     def _last_rescheduled(self, live_only: bool) -> list[Entry]:
-        for back in range(1, _LONGEST_PLAN_DAYS + 1):
+        for back in range(1, LONGEST_PLAN_DAYS + 1):
             entries = _visible(self.journals.entries(self.day - back * DAY), live_only)
             if found := [entry for entry in entries if entry.kind is Kind.RESCHEDULE]:
                 return found

@@ -184,10 +184,11 @@ def _with_other_addresses(position: Position, record: DayRecord, others: set[str
     both = with_vanished(record.orders, answer, record.quarters.end)
     cause = f"Books for {record.day} were taken at {listed(sorted(others))}, which is no longer asked."
     flag = Flag("market_changed", f"{cause} They stand, with the orders that came.")
+    position = replace(position, orders=both or position.orders)
     if (answer != Orders() and not both) or others == {SANDBOX} or (closed and not closed.lacking):
-        return replace(position, orders=both or position.orders).flagged(flag)
+        return position.flagged(flag)
     caveats = position.caveats.adding(flag, "the earlier buyer's last orders are not known")
-    return replace(position, orders=both or position.orders, caveats=caveats)
+    return replace(position, caveats=caveats)
 
 
 def with_vanished(known: Orders, answer: Orders, now: datetime) -> Orders | None:
