@@ -69,10 +69,10 @@ def offer(key: Key) -> None:
 @task
 def submit(key: Key) -> None:
     """Send the curves, unless they wait for their reserve. A rejection or a closed gate fails the run."""
-    from flexops.pipeline.day_ahead import send
+    from flexops.pipeline.day_ahead.send import send
 
     with day_step(key) as run, until_gate(run, run.site.gate(run.day)):
-        require_accepted(send.curves(run))
+        require_accepted(send(run, "curves"))
 
 
 @task
@@ -87,10 +87,10 @@ def reserve(key: Key) -> None:
 @task
 def submit_reserve(key: Key) -> None:
     """Send the reserve offer, once the BSP holds the curves that it is net of."""
-    from flexops.pipeline.day_ahead import send
+    from flexops.pipeline.day_ahead.send import send
 
     with day_step(key) as run, until_gate(run, run.site.gate(run.day)):
-        require_accepted(send.reserve(run))
+        require_accepted(send(run, "reserve"))
 
 
 @task(on_failure_callback=None)

@@ -18,7 +18,6 @@ from airflow.sdk.exceptions import (
     AirflowTaskTimeout,
 )
 
-from flexops.core.basis import Mode
 from flexops.core.errors import InputError
 from flexops.pipeline.key import RunKey
 
@@ -54,7 +53,7 @@ def day_step(key: Key) -> Iterator["Run"]:
 def hourly_step(key: Key) -> Iterator["Run"]:
     """As `step`, but a live run that was resumed or cleared too late must not act on the past."""
     with step(key) as run:
-        if run.mode is Mode.LIVE and run.clock.now() - run.at >= timedelta(hours=1):
+        if run.is_past(run.at + timedelta(hours=1)):
             raise final(
                 f"This run was for {run.at:%Y-%m-%d %H:%M} UTC, and is out of date. Trigger a new one."
             )

@@ -78,7 +78,7 @@ def _without_text(readings: "pl.DataFrame", file: str) -> "pl.DataFrame":
     text = (pl.col("value").count().over("series") == 0) & (fault.count().over("series") > 0)
     numbers = readings.filter(~text)
     notes = readings.filter(text, fault.is_not_null()).unique("series", keep="first", maintain_order=True)
-    # A doubt about the values of a series is told once.
+    # A remark on the values of a series is told once.
     told = fault.is_not_null() & (
         pl.col("value").is_null() | pl.struct("series", "fault").is_first_distinct()
     )

@@ -147,7 +147,7 @@ class SteeredAsset:
         return DeviceStatus(
             *self.one.owner,
             self.condition,
-            watch.fault.problem if watch.fault else self.following.problem or watch.doubt,
+            watch.fault.problem if watch.fault else self.following.problem or watch.implausible,
             watch.read_at,
             {**watch.reading.values, signals.POWER: watch.power_kw} if is_sound else {},
             watch.measured if is_sound else {},
@@ -155,7 +155,7 @@ class SteeredAsset:
             self.told.command if self._takes_commands else None,
             self.condition in _BIDDABLE
             and failed_kw is None
-            and not (self.one.takes_only_modes or watch.doubt),
+            and not (self.one.takes_only_modes or watch.implausible),
             failed_kw,
         )
 

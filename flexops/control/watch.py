@@ -129,13 +129,13 @@ class Watch:
 
 class AssetWatch(Watch):
     _gauge: Gauge | None = None
-    doubt: str | None = None
+    implausible: str | None = None
     """Why a car's charge is predicted and not read. To let its charger go would be the greater risk."""
 
     def check_gauge(self, change_kwh: float) -> None:
         """After a change that its physics expects from its measured power."""
         assert self.one.asset
-        self.doubt = None
+        self.implausible = None
         if self.trouble or STORED not in self.measured:
             self._gauge = None
             return
@@ -144,7 +144,10 @@ class AssetWatch(Watch):
             expected = f"should have brought it to {gauge.predicted_kwh:.2f} kWh"
             problem = f"It still reads {gauge.reading_kwh:.2f} kWh, though its power {expected}."
             if self.one.is_charger:
-                self.doubt, self.measured = problem, {n: v for n, v in self.measured.items() if n != STORED}
+                self.implausible, self.measured = (
+                    problem,
+                    {n: v for n, v in self.measured.items() if n != STORED},
+                )
             else:
                 self.trouble = Trouble(Condition.FROZEN, problem)
 

@@ -1,7 +1,6 @@
 """A day's own record: its tables as the runs that stand have them, and the site as it then was."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from datetime import datetime
 from functools import cached_property
 from itertools import zip_longest
@@ -10,15 +9,12 @@ from typing import NamedTuple
 import polars as pl
 
 from flexops.core.basis import SANDBOX, Basis, Mode
-from flexops.core.errors import InputError
-from flexops.core.fields import Series
 from flexops.core.orders import Orders
 from flexops.core.time import HOUR, MINUTE
 from flexops.ledger.entry import NOTES, Entry, Job, Kind
+from flexops.ledger.past_site import on_todays_files
 from flexops.ledger.standing import StandingRuns
 from flexops.site.schema import Site
-from flexops.sources.file import FileSource
-from flexops.sources.source import Source
 from flexops.store.conform import conformed, no_rows
 from flexops.store.parquet import schema
 from flexops.store.tables import TABLES
@@ -137,33 +133,21 @@ class DayRecord(StandingRuns):
         return self.site_of(self.plan[-1].version if self.plan else self.versions[0][1], today)
 
     def site_of(self, version: str | None, today: Site) -> Site:
-        """With those of its sources that are still there. Today's fill their gaps, with late data."""
         if version is None or (site := self.journals.site_of(version)).written == today.written:
             return today
-        assert site.written
-        then, now = _scales(site := site.read_from(today.file, site.written)), _scales(today)
-        if any(then[name] != now[name] for name in then.keys() & now.keys()):
-            # A scale that converted a unit may have moved into a source, and must not count twice.
-            return site
-        dropped = [one for one in site.sources if one not in today.sources]
-        gone = [one for one in dropped if self._is_gone(one, today)]
-        sources = [one for one in site.sources if one not in gone]
-        for old, new in zip_longest(dropped, (one for one in today.sources if one not in site.sources)):
-            if new:
-                takes_its_place = old in gone or (gone and gone == dropped)
-                sources.append(new if takes_its_place else new.model_copy(update={"fallback": True}))
-        return site.model_copy(update={"sources": tuple(sources)})
+        return on_todays_files(site, today, (self.quarters.start, self.quarters.end))
 
-    def _is_gone(self, source: Source, today: Site) -> bool:
-        """Whether its file has moved, or has a new layout that today's site file describes."""
-        if not isinstance(source, FileSource):
-            return False
-        if source.path not in (one.path for one in today.sources if isinstance(one, FileSource)):
-            return source.version(today.folder) is None
-        with suppress(InputError):
-            source.read(today.folder, today.zone, (self.quarters.start, self.quarters.end))
-            return False
-        return True
+    def values_known(self, version: str) -> pl.DataFrame:
+        """Each quarter-hour's last that a run on this site file knew, or that the day was billed on."""
+        hourly = [one for one in (*self.earlier_reschedules, *self.reschedules) if one.version == version]
+        billed = [self.closed] if self.settled and self.closed else []
+        frames = [self.joined([Piece(one) for one in (*hourly, *billed)], "series").filter("known")]
+        if self.plan and self.plan[0].version == version:
+            given, site = self.rows("inputs").filter(origin="given"), self.journals.site_of(version)
+            offsets = range(0, site.step_minutes, self.quarters.step_minutes)
+            frames[:0] = [given.with_columns(pl.col("start") + offset * MINUTE) for offset in offsets]
+        values = pl.concat(frame["series", "start", "value"] for frame in frames)
+        return values.unique(["series", "start"], keep="last")
 
     @cached_property
     def _active_plans(self) -> list[Piece]:
@@ -220,11 +204,3 @@ class DayRecord(StandingRuns):
             if entry.kind not in NOTES and (entry.kind is not Kind.PLAN or entry.run.job is Job.DAY_AHEAD):
                 runs.setdefault(entry.run.id, []).append(entry)
         return iter(runs.values())
-
-
-def _scales(site: Site) -> dict[tuple[str, str], float]:
-    return {
-        (use.place, use.quantity.series): use.quantity.scale
-        for use in site.uses()
-        if isinstance(use.quantity, Series)
-    }

@@ -24,7 +24,7 @@ from flexops.ledger.journals import Tables
 from flexops.ledger.ledger import Ledger
 from flexops.ledger.standing import LONGEST_PLAN_DAYS
 from flexops.site.schema import Written
-from flexops.store.conform import no_rows
+from flexops.store.conform import no_rows, with_rows
 from flexops.store.files import file_name
 from flexops.store.packs import unpacked
 from flexops.store.parquet import folder_key
@@ -71,7 +71,7 @@ class OldDay:
         baseline = self._rows("submitted_baseline").with_columns(
             day_ahead_kw=pl.when(is_old).then("net_kw").otherwise("day_ahead_kw")
         )
-        if orders := _with_rows(orders | {"submitted_baseline": baseline}):
+        if orders := with_rows(orders | {"submitted_baseline": baseline}):
             self._append(author, Kind.ORDERS, orders)
         self._append_settlement()
         for (step, at), rows in self._flags.group_by("step", "at", maintain_order=True):
@@ -138,9 +138,7 @@ class OldDay:
                 list(_commands(self._work.get(f"commands-{at:%d-%H%M}", b"[]"))), infer_schema_length=None
             ),
         }
-        observed = self._append(
-            author, Kind.OBSERVE, _with_rows(tables), start=since, end=at, version=version
-        )
+        observed = self._append(author, Kind.OBSERVE, with_rows(tables), start=since, end=at, version=version)
         is_last, hour = at == self._times[-1], at - (at - self._quarters.start) % HOUR + HOUR
         days = [self._day + i * DAY for i in range(1 + is_last * LONGEST_PLAN_DAYS)]
         tables = {
@@ -155,7 +153,7 @@ class OldDay:
             tables["solves"] = self._rows("solves").filter(stage="reschedule")
         bids = {table: self._bids(table, hour) for table in BIDS}
         is_hours_last = not any(at < other < hour for other in self._times)
-        tables = _with_rows(tables) | (bids if is_hours_last and _with_rows(bids) else {})
+        tables = with_rows(tables) | (bids if is_hours_last and with_rows(bids) else {})
         times = {"start": at, "end": max(tables["outlook"]["start"]) + QUARTER, "counts_from": at}
         self._append(author, Kind.RESCHEDULE, tables, [observed], version=version, **times)
 
@@ -204,8 +202,8 @@ class OldDay:
             digest.update(
                 self._rows("peaks", self._day - DAY).select(pl.col(pl.Float64).round(6)).write_csv().encode()
             )
-        for name in ("closed-on-values", "closed-on-opening") if self._mode is Mode.REPLAY else ():
-            digest.update(self._work_of(self._day - DAY).get(name, b""))
+        before = self._work_of(self._day - DAY) if self._mode is Mode.REPLAY else {}
+        digest.update(before.get("closed-on-values", b"") + before.get("closed-on-opening", b""))
         return self._work.get("closed-on-opening") in (None, digest.digest())
 
     def _version(self, at: datetime) -> str | None:
@@ -273,10 +271,6 @@ class OldDay:
 
     def _rows(self, table: str, day: date | None = None) -> pl.DataFrame:
         return no_rows(table) if (rows := self._read(table, day or self._day)) is None else rows
-
-
-def _with_rows(tables: Tables) -> dict[str, pl.DataFrame]:
-    return {table: rows for table, rows in tables.items() if len(rows)}
 
 
 def _flags(rows: pl.DataFrame) -> list[Flag]:

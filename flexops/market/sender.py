@@ -62,7 +62,7 @@ class Sender:
         raise Unreachable(f"The BSP keeps taking other revisions for {book.site}. Is it run from two places?")
 
     def _offer(self, entry: OutboxEntry) -> OutboxEntry:
-        doubts = [entry] if entry in self.outbox.in_doubt() else []
+        unanswered = [entry] if entry in self.outbox.in_doubt() else []
         revision = Revision(revision=entry.revision, book=entry.book)
 
         def once(_: float) -> OutboxEntry:
@@ -71,7 +71,7 @@ class Sender:
                 # The disk may have been slow, so the gate is read again.
                 receipt = self.transport.send(revision, entry.idempotency_key, self.gate.seconds_left)
             except Unreachable as error:
-                doubts.append(self._mark(entry, SendStatus.UNKNOWN, str(error)))
+                unanswered.append(self._mark(entry, SendStatus.UNKNOWN, str(error)))
                 raise
             return self._mark(entry.model_copy(update={"receipt": receipt}), SendStatus.ACCEPTED)
 
@@ -87,7 +87,7 @@ class Sender:
             )
             return self._mark(entry.model_copy(update={"receipt": own}), SendStatus.KEPT, str(error))
         except Rejected as error:
-            return self._rejected(entry, str(error), in_doubt=bool(doubts))
+            return self._rejected(entry, str(error), in_doubt=bool(unanswered))
         if any(other.status is SendStatus.UNKNOWN for other in self.outbox.entries()):
             self._glance()
         return entry

@@ -6,7 +6,6 @@ from datetime import datetime
 import numpy as np
 import polars as pl
 
-from flexops.core.basis import Mode
 from flexops.core.time import DAY, Horizon
 from flexops.ledger.day import DayRecord
 from flexops.pipeline.run import Run
@@ -25,7 +24,7 @@ def peaks_until(run: Run, until: datetime, column: str = REAL) -> Peaks:
     site, record = run.site, run.record(until.astimezone(run.site.zone).date())
     first, unsettled, peaks = record.day.replace(day=1), [record], dict[str, PeaksSoFar]()
     while (record := record.before).day >= (first - DAY).replace(day=1):
-        if run.mode is not Mode.LIVE and (record.is_live or not record.has("readings")):
+        if not (run.may_write(record.day) and (run.plant.is_metered or record.has("readings"))):
             break
         if record.has("peaks"):
             peaks = peaks_from(record.rows("peaks"), column)
@@ -58,8 +57,7 @@ def with_readings(
 
 def _readings(run: Run, record: DayRecord, horizon: Horizon) -> pl.DataFrame:
     rows = record.observed_readings() if horizon.end < record.quarters.end else record.rows("readings")
-    if run.mode is not Mode.LIVE:
-        # A recorded meter never saw what was simulated.
+    if not run.plant.is_metered:
         return rows.with_columns(net_kw=pl.coalesce("modelled_kw", "net_kw"))
     meters = {m.id: m.meter for m in run.site.members if m.meter and m.id in run.site.peak_charges}
     metered = run.feed.measured(horizon, set(meters.values()))

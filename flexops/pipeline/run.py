@@ -16,7 +16,7 @@ import polars as pl
 from flexops.core.basis import SANDBOX, Mode
 from flexops.core.errors import InputError
 from flexops.core.flag import Flag
-from flexops.core.time import Clock, quarter_of
+from flexops.core.time import QUARTER, Clock, quarter_of
 from flexops.ledger.day import DayRecord
 from flexops.ledger.entry import Author, Entry, Job, Kind, new_id
 from flexops.ledger.journals import Tables
@@ -95,6 +95,15 @@ class Run:
     def under(self, site: Site) -> "Run":
         """The same run on another version of the site file, but with today's line to the market."""
         return self if site is self.site else self.runs.open(self.key, self.clock, site)
+
+    def is_past(self, at: datetime) -> bool:
+        """Whether it is too late to act on that time. Only a live run can be late."""
+        return self.mode is Mode.LIVE and self.clock.now() >= at
+
+    @property
+    def next_quarter(self) -> datetime:
+        """From when a decision that it makes now can count."""
+        return quarter_of(self.clock.now()) + QUARTER if self.mode is Mode.LIVE else self.at
 
     def may_write(self, day: date | None = None) -> bool:
         """Only a live run may add to a day that was run live."""
@@ -181,7 +190,7 @@ class Runs(ABC):
         return Feed.of(site, day, at, self.ledger.store.state)
 
     def _plant(self, site: Site) -> Plant:
-        return Plant(site)
+        return Plant(site, is_metered=False)
 
     @abstractmethod
     def _market(self, site: Site, feed: Feed, clock: Clock) -> Market: ...

@@ -10,7 +10,7 @@ from flexops.core.basis import SANDBOX
 from flexops.core.direction import DIRECTIONS
 from flexops.core.flag import Flag
 from flexops.core.orders import Standing
-from flexops.core.time import MINUTE, QUARTER, Floats, Horizon, days_between, quarter_of
+from flexops.core.time import MINUTE, Floats, Horizon, days_between
 from flexops.ledger.day import DayRecord
 from flexops.ledger.entry import Entry, Kind
 from flexops.ledger.journals import Tables
@@ -21,7 +21,7 @@ from flexops.pipeline.run import Run
 from flexops.products import PRODUCTS
 from flexops.products.books import Book, DayAheadBook, EnergyBook
 from flexops.products.energy_bids import period_rows
-from flexops.store.conform import conformed
+from flexops.store.conform import conformed, with_rows
 from flexops.store.parquet import schema
 
 
@@ -57,8 +57,7 @@ def note_sent(run: Run, day: date, own_plan: Sequence[Entry] = ()) -> None:
         standing = record.plan if record.plans else []
         plan = _plan_behind(books, record, own_plan, standing)
         if plan and [entry.id for entry in plan] != [entry.id for entry in standing]:
-            since = quarter_of(run.clock.now()) + QUARTER if run.market.sends else run.at
-            run.append(Kind.PLAN, None, plan, day=day, version=plan[-1].version, counts_from=since)
+            run.append(Kind.PLAN, None, plan, day=day, version=plan[-1].version, counts_from=run.next_quarter)
 
 
 def fetch_orders(run: Run, day: date) -> Position:
@@ -113,8 +112,9 @@ def _plan_behind(
     offered = {book.digest for book in books if not book.is_empty}
     plans = (own, standing, *(_plans_made(record) if offered else ()))
     plan = next((one for one in plans if one and offered <= {entry.book for entry in one}), standing)
-    # Reserve is the one part of a plan that may be withdrawn, or never taken, while the rest stands.
-    return [one for one in plan if one.kind is not Kind.RESERVE or one.book in offered or not books]
+    # A book that rests on others may be withdrawn, or never taken, while they stand.
+    resting = [product.step for product in PRODUCTS.values()][1:]
+    return [one for one in plan if one.kind not in resting or one.book in offered or not books]
 
 
 def _plans_made(record: DayRecord) -> Iterator[list[Entry]]:
@@ -137,7 +137,7 @@ def _held_bids(run: Run, record: DayRecord) -> dict[str, pl.DataFrame]:
 
 def _append_news(run: Run, record: DayRecord, kind: Kind, tables: Tables) -> None:
     """Only a change, and no table that is empty."""
-    tables = {name: conformed(name, rows) for name, rows in tables.items() if len(rows)}
+    tables = {name: conformed(name, rows) for name, rows in with_rows(tables).items()}
     last = record.latest(kind)
     known: Mapping[str, pl.DataFrame] = (
         {name: run.rows_of(last, name) for name in last.tables} if last else {}

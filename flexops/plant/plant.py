@@ -1,7 +1,7 @@
 """A site's assets as a run meets them: simulated, behind a state URL and a webhook, or behind a link."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
@@ -47,6 +47,8 @@ class Plant:
     """The simulated one. No reading says anything of it, and its set-points move nothing."""
 
     site: Site
+    is_metered: bool = field(default=True, kw_only=True)
+    """Whether the site's meters see what it does. A recorded meter never saw a replay."""
     has_tracker = True
     """Whether something corrects the plan between two runs."""
     is_real = False

@@ -15,7 +15,7 @@ from flexops.products.product import ClearingRules
 from flexops.products.reserve import RESERVE
 
 PRODUCTS = {product.id: product for product in (CURVES, RESERVE)}
-"""In the order in which a metered change is credited to them."""
+"""Each offers what those before it leave, and is credited with what they leave of a metered change."""
 _CLEARING = {kind: way for product in PRODUCTS.values() for kind, way in product.clearing.items()}
 
 
@@ -27,6 +27,11 @@ def clear(books: Iterable[Book], rules: ClearingRules, gate: datetime, now: date
         awards=in_order(order for one in each for order in one.awards),
         activations=in_order(order for one in each for order in one.activations),
     )
+
+
+def resting_on(product: str) -> list[str]:
+    ids = list(PRODUCTS)
+    return ids[ids.index(product) + 1 :]
 
 
 def in_order(orders: Iterable[Order]) -> tuple[Order, ...]:

@@ -1,7 +1,7 @@
 """The documents that go to the BSP. The same checks bind us when writing and the sandbox when reading."""
 
 from collections.abc import Sequence
-from datetime import date, datetime, timedelta
+from datetime import date, datetime
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from pydantic import AfterValidator, Field, model_validator
 
 from flexops.core.direction import Direction
-from flexops.core.time import HOUR, Horizon
+from flexops.core.time import HOUR, QUARTER, Horizon
 from flexops.core.wire import Instant, Label, Wire, json_digest
 
 
@@ -27,7 +27,6 @@ def _is_unset(value: Any) -> bool:
 
 # A book's key is a digest of its JSON, so a field that books once lacked is left out until it is used.
 _IF_SET = Field(exclude_if=_is_unset)
-_QUARTER = timedelta(minutes=15)
 
 Day = Annotated[date, Field(ge=date(1970, 1, 1), le=date(9000, 1, 1))]
 
@@ -116,6 +115,11 @@ class DayAheadBook(Book):
     baseline_kw: tuple[float, ...]
     """Net consumption in each period of the local day, which has 23, 24 or 25 hours."""
 
+    @property
+    def most_kwh(self) -> float:
+        """The most that could be bought of it."""
+        raise NotImplementedError
+
     @model_validator(mode="after")
     def _covers_its_day(self) -> Self:
         if len(self.baseline_kw) != (periods := len(self.horizon(self.step_minutes))):
@@ -135,6 +139,11 @@ class CurveBook(DayAheadBook):
     @property
     def is_empty(self) -> bool:
         return not self.offers
+
+    @property
+    def most_kwh(self) -> float:
+        tops = sorted(self.offers, key=lambda offer: offer.steps[-1].energy_kwh)
+        return sum({one.exclusive_group or one: one.steps[-1].energy_kwh for one in tops}.values())
 
     @model_validator(mode="after")
     def _fits_its_day(self) -> Self:
@@ -181,6 +190,10 @@ class ReserveBook(DayAheadBook):
     @property
     def is_empty(self) -> bool:
         return not self.offers
+
+    @property
+    def most_kwh(self) -> float:
+        return sum(offer.up_kw + offer.down_kw for offer in self.offers)
 
     @model_validator(mode="after")
     def _fits_its_day(self) -> Self:
@@ -234,7 +247,7 @@ class BidPeriod(Wire):
 
     @model_validator(mode="after")
     def _is_a_period_of_ladders(self) -> Self:
-        if self.end - self.start not in (_QUARTER, HOUR):
+        if self.end - self.start not in (QUARTER, HOUR):
             raise ValueError("end must be 15 or 60 minutes after start")
         _require_ladders(self.up, self.down)
         return self
@@ -280,7 +293,7 @@ class EnergyBook(Book):
             raise ValueError("a book with periods must give up and down in them")
         free = self.hour
         for number, period in enumerate(self.periods, start=1):
-            if period.start < free or period.end > self.hour + HOUR or (period.start - self.hour) % _QUARTER:
+            if period.start < free or period.end > self.hour + HOUR or (period.start - self.hour) % QUARTER:
                 raise ValueError(
                     f"period {number} must start on a quarter-hour, after the one before, and lie in the hour"
                 )

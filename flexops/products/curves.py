@@ -130,5 +130,11 @@ def _energy_terms(site: Site, inputs: Inputs, order: Order) -> tuple[float, floa
 
 
 CURVES = Product(
-    "curves", "offers", curve_book, {"curves": _clear}, is_scheduled=True, energy_terms=_energy_terms
+    "curves",
+    "offer",
+    "offers",
+    curve_book,
+    {"curves": _clear},
+    is_scheduled=True,
+    energy_terms=_energy_terms,
 )

@@ -48,8 +48,9 @@ class ClearingRules:
 @dataclass(frozen=True)
 class Product:
     id: str
+    step: str
     table: str
-    """That of its day-ahead offers."""
+    """The day-ahead step that makes its offers, and their table."""
     book: Callable[[Site, date, "pl.DataFrame", "pl.DataFrame"], DayAheadBook]
     """From the `baseline` table and that one."""
     clearing: Mapping[str, Callable[[Any, ClearingRules, datetime, datetime], Orders]]
@@ -58,6 +59,7 @@ class Product:
     """Then the plan prepares for it from its award, on the day-ahead baseline, and not the tracker."""
     energy_terms: Callable[[Site, Inputs, Order], tuple[Floats | float, float]]
     """What an activation earns for each kWh that is delivered, and pays for each that is not."""
+    is_sold: Callable[[Site], bool] = lambda _: True
     priced_by: Callable[[Site], Sequence[Quantity]] = lambda _: ()
     """The site's prices that those terms read."""
     withheld_fine: Callable[[Site], float] | None = None

@@ -124,11 +124,13 @@ def _terms(site: Site) -> Reserve:
 
 RESERVE = Product(
     "reserve",
+    "reserve",
     "reserve_offers",
     reserve_book,
     {"reserve": _clear_capacity, "energy": _clear_energy},
     is_scheduled=False,
     energy_terms=_energy_terms,
+    is_sold=lambda site: site.reserve is not None,
     priced_by=lambda site: [_terms(site).reference_price],
     withheld_fine=lambda site: _terms(site).withheld_penalty,
 )

@@ -47,7 +47,7 @@ def day_page(stored: StoredDay, now: datetime, *, replay: bool = False) -> str:
         answers=[
             _offer(status),
             _margin(status, site, now),
-            _worth(status),
+            _income(status),
             *_gain(stored),
             *([linked.answer] if linked else []),
             _attention(status),
@@ -89,11 +89,11 @@ def _margin(status: DayStatus, site: Site, now: datetime) -> KeyFigure:
     return KeyFigure(question, span(margin) + " late" * (margin < 0), gate)
 
 
-def _worth(status: DayStatus) -> KeyFigure:
-    if status.worth is None:
+def _income(status: DayStatus) -> KeyFigure:
+    if status.income is None:
         return KeyFigure("Worth", "—", "Nothing is on offer or sold.")
-    question = f"Worth, as {status.worth.stage}{' (simulated)' * status.worth.is_simulated}"
-    return KeyFigure(question, f"{status.worth.eur:z,.2f} EUR", status.worth.detail)
+    question = f"Worth, as {status.income.stage}{' (simulated)' * status.income.is_simulated}"
+    return KeyFigure(question, f"{status.income.eur:z,.2f} EUR", status.income.detail)
 
 
 def _gain(stored: StoredDay) -> Iterator[KeyFigure]:

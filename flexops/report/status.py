@@ -12,9 +12,9 @@ from flexops.core.signals import named
 from flexops.ledger.entry import Kind
 from flexops.market.outbox import SendStatus
 from flexops.report.attention import ERROR, NOTE, WARNING, Attention, Severity, attention_in
+from flexops.report.income import Income, income_of
 from flexops.report.page import short_time, span
 from flexops.report.stored import StoredDay
-from flexops.report.worth import Worth, worth_of
 from flexops.site.digest import digest_of
 from flexops.site.schema import Site
 
@@ -55,7 +55,7 @@ class DayStatus:
     """The least margin of the books that stand."""
     receipts: tuple[str, ...]
     """What became of each product, in a sentence."""
-    worth: Worth | None
+    income: Income | None
     attention: tuple[Attention, ...]
     """The worst first."""
 
@@ -99,7 +99,7 @@ def day_status(stored: StoredDay, now: datetime, *, replay: bool = False) -> Day
     """In a `replay` nothing is meant to be sent, so no gate can be missed."""
     site, gate, books = stored.site, stored.site.gate(stored.day), list(_books(stored))
     replay = replay or set(stored.reschedules()["mode"]) == {"replay"}
-    offer, stage, worth = _offer(books, now >= gate, replay), _stage(stored), worth_of(stored)
+    offer, stage, income = _offer(books, now >= gate, replay), _stage(stored), income_of(stored)
     is_untried = not any(map(stored.has, ("inputs", "validation", "baseline"))) and not any(
         book.latest for book in books
     )
@@ -117,9 +117,9 @@ def day_status(stored: StoredDay, now: datetime, *, replay: bool = False) -> Day
         gate=gate,
         seconds_before_gate=margin,
         receipts=tuple(book.sentence for book in books),
-        worth=None
+        income=None
         if offer in (OfferStatus.MISSED, OfferStatus.REJECTED) and stage is not DayProgress.SETTLED
-        else worth,
+        else income,
         attention=tuple(sorted(attention, key=lambda item: list(Severity).index(item.severity))),
     )
 

@@ -24,8 +24,8 @@ def under_strategy(site: Site, strategy: str) -> Site:
         raise InputError(f"There is no strategy called {strategy}. {suggestion(name, STRATEGIES)}")
     if name in (UNMANAGED, NONE):
         # With nothing sold there is nothing to share, and each member pays its own way.
-        unsold = {"reserve": None, "flexibility": Flexibility(), "market": None}
-        return site.model_copy(update=unsold | {"billing": Billing(sharing="equal")})
+        no_sales = {"reserve": None, "flexibility": Flexibility(), "market": None}
+        return site.model_copy(update=no_sales | {"billing": Billing(sharing="equal")})
     if site.reserve is None:
         if name == EXPECTED:
             raise InputError(f"{site.name} has no reserve section, which the strategy {strategy} needs.")

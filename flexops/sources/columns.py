@@ -8,7 +8,7 @@ COLUMNS = pl.Schema(
         "start": pl.Datetime("us", "UTC"),
         "end": pl.Datetime("us", "UTC"),
         "value": pl.Float64(),
-        "fault": pl.String(),  # Why a cell that is not empty has no value. Beside a value, a doubt about it.
+        "fault": pl.String(),  # Why a cell that is not empty has no value. Beside a value, a remark on it.
         "file": pl.String(),
         "line": pl.Int64(),
     }

@@ -105,7 +105,7 @@ def _parsed(raw: bytes, name: str, zone: ZoneInfo | None, settings: TableSetting
     elif is_workbook(raw, name):
         sheet = workbook_sheet(raw, name, settings.sheet)
     elif (reply := read_reply(raw, name)) is not None:
-        return reply.with_columns(heading="series", doubt=pl.lit(False))
+        return reply.with_columns(heading="series", is_uneven=pl.lit(False))
     else:
         sheet = _text_sheet(raw, name)
     return Table.of(sheet, _layout(sheet), zone, settings)

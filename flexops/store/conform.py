@@ -1,5 +1,6 @@
 """A frame with exactly the columns and types that its table declares."""
 
+from collections.abc import Mapping
 from functools import cache
 
 import polars as pl
@@ -19,6 +20,10 @@ _TYPES: dict[ColumnType, pl.DataType] = {
 
 def no_rows(table: str) -> pl.DataFrame:
     return _without_rows(table).clone()
+
+
+def with_rows(tables: Mapping[str, pl.DataFrame]) -> dict[str, pl.DataFrame]:
+    return {table: rows for table, rows in tables.items() if len(rows)}
 
 
 def conformed(table: str, frame: pl.DataFrame, **constants: object) -> pl.DataFrame:

@@ -149,7 +149,7 @@ result = {
     "no-data": outcome("day_ahead.no-data"),
     "no-windows": outcome("day_ahead.no-windows"),
     "reserve": outcome("day_ahead.no-windows", failing("day_ahead.reserve.offer_reserve")),
-    "submit": outcome("day_ahead.no-windows", failing("day_ahead.send.curves")),
+    "submit": outcome("day_ahead.no-windows", failing("day_ahead.send.send")),
     "report": outcome("day_ahead.no-windows", failing("report.write_report")),
     "listen": outcome("real_time.plain", failing("hourly.steps.listen")),
     "bid": outcome("real_time.plain", failing("hourly.steps.bid")),

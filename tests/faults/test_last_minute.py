@@ -8,7 +8,8 @@ import pytest
 
 from flexops.core.basis import Mode
 from flexops.core.time import Clock
-from flexops.pipeline.day_ahead import plans, reserve, send
+from flexops.pipeline.day_ahead import plans, reserve
+from flexops.pipeline.day_ahead.send import send
 from flexops.planning import budget
 from flexops.solver.backend import OutOfTimeError
 from flexops.solver.optimiser import Optimiser
@@ -70,7 +71,12 @@ def test_solves_that_use_all_their_time_leave_enough_for_each_later_task(run, sa
     task(plans.baseline, solves=1)
     for window in run.site.flexibility.windows:
         assert not task(plans.curve, window.id, solves=1).finished
-    for step in (plans.offer, send.curves, reserve.offer_reserve, send.reserve):
+    for step in (
+        plans.offer,
+        lambda run: send(run, "curves"),
+        reserve.offer_reserve,
+        lambda run: send(run, "reserve"),
+    ):
         task(step)
     book = assert_first_steps_stand(run, sandbox)
     assert len(book.offers) == 1 or {offer.exclusive_group for offer in book.offers} == {"group-1"}

@@ -8,7 +8,9 @@ from flexops.core.time import Clock
 from flexops.market.json_api import JsonClient
 from flexops.market.outbox import SendStatus
 from flexops.market.transport import Rejected, Unreachable
-from flexops.pipeline.day_ahead import plans, reserve, send
+from flexops.pipeline import trade
+from flexops.pipeline.day_ahead import plans, reserve
+from flexops.pipeline.day_ahead.send import send
 from flexops.planning.budget import Budget
 from flexops.report.status import day_status
 from flexops.report.stored import StoredDay
@@ -38,7 +40,7 @@ def history(sandbox):
 def test_the_old_reserve_is_withdrawn_before_the_new_curves_leave_and_only_once_the_new_one_is_ready(
     rerun, sandbox
 ):
-    assert "leaves with its reserve" in send.curves(rerun).summary
+    assert "leaves with its reserve" in send(rerun, "curves").summary
     assert history(sandbox) == []
     play(rerun, "reserve")
     assert history(sandbox) == [("reserve", False), ("curves", True), ("reserve", True)]
@@ -52,7 +54,7 @@ def test_a_swap_that_breaks_off_leaves_no_reserve_beside_other_curves_and_a_retr
     rerun, sandbox, monkeypatch
 ):
     play(rerun, "submit", "reserve")
-    real = send.submit
+    real = trade.submit
 
     def until_the_new_reserve(run, book, gate):
         if book.product == "reserve" and book.offers:
@@ -60,8 +62,8 @@ def test_a_swap_that_breaks_off_leaves_no_reserve_beside_other_curves_and_a_retr
         return real(run, book, gate)
 
     with monkeypatch.context() as outage, pytest.raises(Unreachable):
-        outage.setattr(send, "submit", until_the_new_reserve)
-        send.reserve(rerun)
+        outage.setattr("flexops.pipeline.day_ahead.send.submit", until_the_new_reserve)
+        send(rerun, "reserve")
     assert history(sandbox) == [("reserve", False), ("curves", True)]
     status = day_status(StoredDay(rerun.store, rerun.site, rerun.day), rerun.at)
     assert (status.offer, status.receipts[1]) == (
@@ -69,7 +71,7 @@ def test_a_swap_that_breaks_off_leaves_no_reserve_beside_other_curves_and_a_retr
         "Reserve: withdrawn, and no new offer stands.",
     )
     assert "The reserve was withdrawn" in status.attention[0].message
-    send.reserve(rerun)
+    send(rerun, "reserve")
     assert day_status(StoredDay(rerun.store, rerun.site, rerun.day), rerun.at).offer == "sent"
     assert history(sandbox)[2:] == [("reserve", True)]
     assert "reserve_withdrawn" not in rerun.rows("flags")["kind"]
@@ -85,7 +87,7 @@ def test_rejected_curves_bring_the_old_reserve_back(rerun, sandbox, monkeypatch)
         return real(self, revision, *rest)
 
     monkeypatch.setattr(JsonClient, "send", no_curves)
-    assert send.reserve(rerun).status == "rejected"
+    assert send(rerun, "reserve").status == "rejected"
     first, withdrawal, last = (held.book for held in sandbox.buyer.held(product="reserve"))
     assert last == first != withdrawal
     assert {"held_back", "reserve_withdrawn"} & set(rerun.rows("flags")["kind"]) == {"held_back"}
@@ -101,7 +103,7 @@ def test_a_rejected_reserve_brings_back_the_old_curves_and_then_the_old_reserve(
         return real(self, revision, *rest)
 
     monkeypatch.setattr(JsonClient, "send", no_new_reserve)
-    assert send.reserve(rerun).status == "rejected"
+    assert send(rerun, "reserve").status == "rejected"
     assert history(sandbox) == [("reserve", False), ("curves", True), ("curves", True), ("reserve", True)]
     assert [sandbox.buyer.held(product=name)[-1].book for name in ("curves", "reserve")] == first
     assert {"held_back", "reserve_withdrawn"} & set(rerun.rows("flags")["kind"]) == {"held_back"}
@@ -125,14 +127,14 @@ def test_the_old_reserve_stays_away_while_the_bsp_may_hold_the_new_curves(rerun,
         raise Unreachable("no reply")
 
     monkeypatch.setattr(JsonClient, "send", without_receipt)
-    assert send.reserve(rerun).status == "rejected"
+    assert send(rerun, "reserve").status == "rejected"
     assert history(sandbox) == [("reserve", False), ("curves", True)]
 
 
 def test_a_rerun_after_the_gate_says_so_and_withdraws_nothing(rerun, sandbox):
     late = reopened(rerun, shift_seconds=Clock.starting_at(rerun.site.gate(rerun.day)).shift_seconds)
     sent = late.store.read("baseline", *late.place)
-    assert send.curves(late).status is SendStatus.GATE_CLOSED
+    assert send(late, "curves").status is SendStatus.GATE_CLOSED
     assert late.store.read("baseline", *late.place).equals(sent)
     assert history(sandbox) == []
 
@@ -147,7 +149,7 @@ def test_a_rerun_that_is_cut_short_replaces_nothing(rerun, sandbox, monkeypatch,
     play(rerun, "submit", "reserve")
     if fault == "five seconds left":
         monkeypatch.setattr(Clock, "now", lambda _: rerun.site.gate(rerun.day) - timedelta(seconds=5))
-    assert send.reserve(rerun).status == "not sent: the earlier book stands"
+    assert send(rerun, "reserve").status == "not sent: the earlier book stands"
     assert history(sandbox) == []
     assert "held_back" in rerun.rows("flags")["kind"]
 

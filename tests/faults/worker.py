@@ -14,7 +14,8 @@ from scipy import sparse
 
 from flexops.core.errors import FlexopsError
 from flexops.core.time import Clock
-from flexops.pipeline.day_ahead import inputs, plans, reserve, send
+from flexops.pipeline.day_ahead import inputs, plans, reserve
+from flexops.pipeline.day_ahead.send import send
 from flexops.pipeline.key import RunKey
 from flexops.pipeline.run import open_run
 from flexops.solver.backend import OutOfTimeError
@@ -27,9 +28,9 @@ STEPS = {
     "baseline": plans.baseline,
     "curves": lambda run: [plans.curve(run, window.id) for window in run.site.flexibility.windows],
     "offer": plans.offer,
-    "submit": send.curves,
+    "submit": lambda run: send(run, "curves"),
     "reserve": reserve.offer_reserve,
-    "submit_reserve": send.reserve,
+    "submit_reserve": lambda run: send(run, "reserve"),
 }
 
 

@@ -439,6 +439,26 @@ def test_a_curve_is_settled_alike_though_the_file_has_since_dropped_its_window(t
     assert found[0] == found[1]
 
 
+@pytest.mark.parametrize(("is_planned", "hours"), [(True, []), (False, range(0, 24, 2)), (False, [0])])
+def test_the_prices_that_a_day_ran_on_stand_though_their_file_is_gone(tmp_path, is_planned, hours):
+    folder = at_30_cents(tmp_path, home(load_kw=1))
+    for name, price in (("old.csv", 0.3), ("new.csv", 0.6)):
+        rows = {"time": [at(h - PAST).isoformat() for h in range(HOURS)], "price": price}
+        pl.DataFrame(rows).write_csv(folder / name)
+    edit(folder, tariff={"buy": "price"}, sources=[{"path": "old.csv"}])
+    if is_planned:
+        with sandbox_of(folder):
+            plan_live(live(folder))
+    operate_live(live(folder), hours)
+    (folder / "old.csv").unlink()
+    edit(folder, sources=[{"path": "new.csv"}])
+    for _ in range(2):
+        settled(live(folder))
+        # A lone run knew two hours. For the rest, prices that contradict those are only an estimate.
+        assert bills(folder) == {"home": 13.8 if hours == [0] else 7.2}
+        assert live(folder).ledger.day(DAY).settled.is_provisional == (hours == [0])
+
+
 def test_a_renamed_file_takes_its_old_place_but_a_broken_one_gives_way_to_none(tmp_path):
     folder = at_30_cents(tmp_path, home(load_kw=1))
     times = [at(h - PAST).isoformat() for h in range(HOURS)]

@@ -15,7 +15,8 @@ from flexops.market.outbox import SendStatus
 from flexops.market.sandbox import serve
 from flexops.market.transport import Unreachable
 from flexops.pipeline import trade
-from flexops.pipeline.day_ahead import drafts, send
+from flexops.pipeline.day_ahead import drafts
+from flexops.pipeline.day_ahead.send import send
 from flexops.pipeline.hourly import steps
 from flexops.pipeline.replayed_market import sandbox_rules
 from flexops.pipeline.run import RehearsalRuns
@@ -66,7 +67,7 @@ def planned(tmp_path, line):
         need = np.isin(np.arange(hours), (2, 3)) * 1.0
         FOLDERS[tmp_path.name] = write_site(tmp_path, site | top, day, up=np.full(hours, 0.15), need=need)
         run = draft(runs(tmp_path, tmp_path / mode, mode).day_ahead(day), np.arange(hours) * 1.0)
-        send.curves(run), send.reserve(run)
+        send(run, "curves"), send(run, "reserve")
         return run
 
     return plan
@@ -259,7 +260,7 @@ def test_a_site_that_stops_selling_reserve_withdraws_its_book(planned, line, tmp
     site = run.site.model_copy(update={"reserve": None})
 
     def send_reserve(out):
-        return send.reserve(draft(RehearsalRuns(site, out).day_ahead(DAY), np.arange(24.0)))
+        return send(draft(RehearsalRuns(site, out).day_ahead(DAY), np.arange(24.0)), "reserve")
 
     assert send_reserve(run.store.root).revision == 2
     assert brief(orders_at(run, hour(run, 0)).awards) == [("curves", 2, 0.15)]

@@ -58,7 +58,7 @@ def test_worth_is_the_offer_then_the_award_then_the_settled_income(tmp_path):
         return {"window": window, "price_eur_per_kwh": price, "energy_kwh": kwh, "exclusive_group": group}
 
     def worth():
-        found = day_status(day.stored, EARLY).worth
+        found = day_status(day.stored, EARLY).income
         return pytest.approx(found.eur), found.stage
 
     day = Day(tmp_path, reserve=reserve(capacity_price="capacity"), step_minutes=30)

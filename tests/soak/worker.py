@@ -11,7 +11,8 @@ from flexops.core.basis import Mode
 from flexops.core.errors import FlexopsError, InputError
 from flexops.market.transport import Rejected, Unreachable
 from flexops.pipeline import report
-from flexops.pipeline.day_ahead import inputs, plans, reserve, send
+from flexops.pipeline.day_ahead import inputs, plans, reserve
+from flexops.pipeline.day_ahead.send import send
 from flexops.pipeline.hourly import steps
 from flexops.pipeline.housekeeping import pack_past_days
 from flexops.pipeline.key import RunKey
@@ -26,9 +27,9 @@ STEPS = {
     "baseline": plans.baseline,
     "curve": lambda run: list(plans.curves(run)),
     "offer": plans.offer,
-    "submit": send.curves,
+    "submit": lambda run: send(run, "curves"),
     "reserve": reserve.offer_reserve,
-    "submit_reserve": send.reserve,
+    "submit_reserve": lambda run: send(run, "reserve"),
     "report": report.write_report,
     "close_day": closing.close_day,
     "settle": bills.settle,

@@ -9,8 +9,8 @@ import pytest
 from flexops.core.basis import Mode
 from flexops.core.errors import FlexopsError
 from flexops.market.sandbox import serve
-from flexops.pipeline.day_ahead import send
 from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.day_ahead.send import send
 from flexops.pipeline.housekeeping import pack_past_days
 from flexops.store.parquet import Store
 from tests.runs import reopened, runs
@@ -58,7 +58,7 @@ def test_a_day_is_planned_sent_and_queried(tmp_path, flexops, monkeypatch, bucke
         for name, value in sandbox.environment.items():
             monkeypatch.setenv(name, value)
         plan_day(run := runs(site, out, Mode.REHEARSAL).day_ahead(DAY), "offer")
-        assert [send.curves(run).status for _ in "12"] == ["accepted", "unchanged"]
+        assert [send(run, "curves").status for _ in "12"] == ["accepted", "unchanged"]
         assert len(sandbox.buyer.held(NAME)) == 1
 
     query = "SELECT site, on_time, max(energy_kwh) FROM gate_margins JOIN curves USING (site) GROUP BY ALL"

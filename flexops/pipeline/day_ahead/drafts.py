@@ -10,7 +10,6 @@ from typing import Any
 
 import polars as pl
 
-from flexops.core.basis import Mode
 from flexops.core.errors import InputError
 from flexops.ledger.entry import Entry, Kind
 from flexops.ledger.journals import Tables
@@ -35,11 +34,11 @@ _TASK_SECONDS = 8
 
 def require_plannable(run: Run) -> None:
     """Past the gate, a live run may only give a plan to a day that is not over and has no offer."""
-    site, record, now = run.site, run.record(), run.clock.now()
+    site, record = run.site, run.record()
     run.require_may_write()
-    if run.mode is not Mode.LIVE or now < site.gate(run.day):
+    if not run.is_past(site.gate(run.day)):
         return
-    if now >= record.quarters.end:
+    if run.is_past(record.quarters.end):
         raise InputError(f"{run.day} is over, so it cannot be planned live. A backfill replays a past day.")
     daily = record.rows("receipts").filter(pl.col("hour").is_null())
     has_left = daily["receipt_id"].is_not_null().any() or SendStatus.UNKNOWN.value in daily["status"]

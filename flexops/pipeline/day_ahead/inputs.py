@@ -69,7 +69,7 @@ def ingest(run: Run) -> Ingested:
         unreadable = _findings_frame([Finding("sources", "readable", "error", message=str(error))], digest="")
         append(run, Kind.INGEST, {"validation": unreadable}, (), reason=str(error))
         raise
-    flags = [Flag("source_down", problem) for problem in run.feed.problems()] + _doubts(readings)
+    flags = [Flag("source_down", problem) for problem in run.feed.problems()] + _ambiguities(readings)
     append(run, Kind.INGEST, {"inputs": inputs}, (), flags=flags)
     forecast = inputs.filter(origin="forecast")["series"].n_unique()
     return Ingested(run.day, len(run.site.series()), len(run.site.horizon(run.day)), forecast, flags)
@@ -145,10 +145,12 @@ def _readings(run: Run) -> pl.DataFrame:
     return run.feed.readings(uses, (horizon.start, horizon.end), named_by)
 
 
-def _doubts(readings: pl.DataFrame) -> list[Flag]:
+def _ambiguities(readings: pl.DataFrame) -> list[Flag]:
     """About values that were read one way, and could have been read another."""
-    doubted = readings.drop_nulls(["value", "fault"]).unique("fault", keep="first", maintain_order=True)
-    flags = [Flag("ambiguous", f"{file}: {doubt}.") for file, doubt in doubted.select("file", "fault").rows()]
+    ambiguous = readings.drop_nulls(["value", "fault"]).unique("fault", keep="first", maintain_order=True)
+    flags = [
+        Flag("ambiguous", f"{file}: {remark}.") for file, remark in ambiguous.select("file", "fault").rows()
+    ]
     if len(flags) > _ALIKE_SHOWN:
         return [Flag("ambiguous", f"{flags[0].message} There are {len(flags) - 1} more such series.")]
     return flags

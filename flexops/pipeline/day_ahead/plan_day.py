@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
 
 from flexops.ledger.entry import Kind
-from flexops.pipeline.day_ahead import inputs, plans, reserve, send
+from flexops.pipeline.day_ahead import inputs, plans, reserve
 from flexops.pipeline.day_ahead.drafts import own_plan
 from flexops.pipeline.day_ahead.order import DAY_AHEAD
+from flexops.pipeline.day_ahead.send import send
 from flexops.pipeline.run import Run
 from flexops.pipeline.trade import note_sent
 
@@ -21,9 +22,9 @@ def day_ahead_steps(
         "baseline": lambda: [plans.baseline(run)],
         "curve": lambda: plans.curves(run, side_by_side=side_by_side),
         "offer": lambda: [plans.offer(run)],
-        "submit": lambda: [send.curves(run)],
+        "submit": lambda: [send(run, "curves")],
         "reserve": lambda: [reserve.offer_reserve(run, bids_from)],
-        "submit_reserve": lambda: [send.reserve(run)],
+        "submit_reserve": lambda: [send(run, "reserve")],
     }
     for name in DAY_AHEAD:
         yield from steps[name]()

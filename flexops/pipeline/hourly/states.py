@@ -30,7 +30,7 @@ from flexops.pipeline.uncertainty import new_members
 from flexops.planning.tables import states_frame, states_from
 from flexops.plant.state import Measured
 from flexops.site.inputs import Inputs
-from flexops.store.conform import no_rows
+from flexops.store.conform import no_rows, with_rows
 
 
 @dataclass(frozen=True)
@@ -75,8 +75,7 @@ def observe_states(run: Run, flags: list[Flag]) -> Observed:
         "unreliable": pl.DataFrame(sorted(unreliable), ["member", "asset"], orient="row"),
         "commands_in_flight": commands_frame(stretch.in_flight),
     }
-    tables = {name: rows for name, rows in tables.items() if len(rows)}
-    run.append(Kind.OBSERVE, tables, start=horizon.start, end=run.at, flags=flags + stretch.flags)
+    run.append(Kind.OBSERVE, with_rows(tables), start=horizon.start, end=run.at, flags=flags + stretch.flags)
     origin = next(iter(states))
     return Observed(origin, len(states[origin]), flags)
 

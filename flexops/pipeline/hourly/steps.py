@@ -8,13 +8,12 @@ from typing import TypeVar
 
 import polars as pl
 
-from flexops.core.basis import Mode
 from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.errors import InputError
 from flexops.core.flag import Flag
 from flexops.core.orders import Order, PeriodBids
 from flexops.core.text import listed
-from flexops.core.time import HOUR, QUARTER, days_between, quarter_of
+from flexops.core.time import HOUR, QUARTER, days_between
 from flexops.ledger.day import BIDS, HOURLY_PLAN
 from flexops.ledger.entry import Entry, Kind
 from flexops.market.market import Submission
@@ -70,13 +69,11 @@ class Published:
 
 def is_left_alone(run: Run) -> bool:
     """Whether this run would change what has happened. A live one would once its time has been run."""
-    if run.mode is not Mode.LIVE:
+    if not run.is_past(run.at):
         return not run.may_write()
     record = run.record()
     times = [entry.run.at for entry in (*record.reschedules, *record.after.reschedules)]
-    return bool(times) and (
-        times[-1] > run.at or (times[-1] == run.at and run.clock.now() >= run.at + QUARTER)
-    )
+    return any(at > run.at or (at == run.at and run.is_past(at + QUARTER)) for at in times)
 
 
 def _unless_it_has_happened(step: Callable[[Run], T]) -> Callable[[Run], T | LeftAlone]:
@@ -124,7 +121,7 @@ def reschedule(run: Run) -> Replanned:
         has_tracker=run.plant.has_tracker,
     )
     plan = plan_hour(hour)
-    flags = [*_doubtful_data(run, known), *plan.flags]
+    flags = [*_data_flags(run, known), *plan.flags]
     day_end = states_frame(plan.day_end, *DAY_END)
     tables = {
         **plan.tables,
@@ -187,9 +184,9 @@ def unreliable_in(run: Run, observation: Entry) -> frozenset[Owner]:
 
 def _counts_from(run: Run) -> datetime:
     """When the site file as this run has read it begins to count. No edit counts for time that has passed."""
-    now, is_first = run.clock.now(), all(entry.run.at < run.at for entry in run.record().reschedules)
-    is_scheduled = is_first and run.at == run.site.next_hour(run.at) - HOUR and now - run.at < _ON_THE_HOUR
-    return run.at if is_scheduled or run.mode is not Mode.LIVE else quarter_of(now) + QUARTER
+    is_first = all(entry.run.at < run.at for entry in run.record().reschedules)
+    is_scheduled = is_first and run.at == run.site.next_hour(run.at) - HOUR
+    return run.at if is_scheduled and not run.is_past(run.at + _ON_THE_HOUR) else run.next_quarter
 
 
 def _hours_bids(run: Run, bids: Sequence[PeriodBids]) -> dict[str, pl.DataFrame]:
@@ -238,7 +235,7 @@ def _without_told(run: Run, flags: list[Flag]) -> list[Flag]:
     return [flag for flag in flags if flag.message not in told]
 
 
-def _doubtful_data(run: Run, known: Forecast) -> Iterator[Flag]:
+def _data_flags(run: Run, known: Forecast) -> Iterator[Flag]:
     """What was sold is still owed, so the run goes on."""
     if old := run.feed.too_old([name for name, marks in known.unknown.items() if marks.any()]):
         age = f"more than {run.site.repair.max_age_days} days old"

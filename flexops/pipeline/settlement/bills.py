@@ -85,10 +85,10 @@ def settle(run: Run, *, is_first: bool = False) -> Settled:
     }
     modelled = {name for one in spans if one.site.sells for name in modelled_series(one.site)}
     forecast = set(series.filter(~pl.col("known"))["series"])
-    doubts = _doubts(forecast & billed, forecast & modelled, readings, closed.lacking)
+    provisional = _why_provisional(forecast & billed, forecast & modelled, readings, closed.lacking)
     tables["bills"] = tables["bills"].with_columns(basis=pl.lit(basis.value))
     tables["results"] = results = tables["results"].with_columns(
-        provisional=bool(doubts), basis=pl.lit(basis.value)
+        provisional=bool(provisional), basis=pl.lit(basis.value)
     )
     with run.ledger.locked():
         now = run.record()
@@ -99,7 +99,7 @@ def settle(run: Run, *, is_first: bool = False) -> Settled:
             if is_first
             else bill_changes(run, tables["bills"], reason_for(run, closed))
         )
-        flags = [*doubts, *_breached(tables["breaches"]), *change_flags(changes)]
+        flags = [*provisional, *_breached(tables["breaches"]), *change_flags(changes)]
         tables = {
             name: rows
             for name, rows in (tables | {"bill_changes": changes}).items()
@@ -111,7 +111,7 @@ def settle(run: Run, *, is_first: bool = False) -> Settled:
             [closed],
             flags=flags,
             reason=reason,
-            is_provisional=bool(doubts),
+            is_provisional=bool(provisional),
             version=closed.version,
         )
     run.raise_flags("settle-again", [], hourly=False)
@@ -133,7 +133,7 @@ def _billed_series(site: Site, orders: Orders, has_baseline: bool) -> set[str]:
     return {price.series for price in prices if isinstance(price, Series)}
 
 
-def _doubts(
+def _why_provisional(
     prices: Collection[str], inputs: Collection[str], readings: pl.DataFrame, lacking: Collection[str]
 ) -> list[Flag]:
     """These prices, and these inputs of the reference, are still forecasts."""

@@ -25,6 +25,7 @@ from flexops.pipeline.modelling import (
     commands_from,
     model_day,
     model_stretch,
+    modelled_series,
     since_reschedule,
     with_meters,
 )
@@ -35,6 +36,7 @@ from flexops.pipeline.trade import fetch_orders
 from flexops.planning.tables import states_from
 from flexops.settlement.holdings import holdings_frame
 from flexops.site.inputs import Inputs
+from flexops.site.schema import Site
 from flexops.store.conform import conformed
 
 _NO_CHANGE_KW = 1e-6
@@ -139,8 +141,25 @@ def actual_series(run: Run, versions: Sequence[Version]) -> pl.DataFrame:
                 f"back what it read, or settle it with current_site. {error}"
             ) from None
         unread = {name: np.isnan(kw) for name, kw in metered.items()}
-        frames += [known.frame(), Forecast(Inputs(horizon, metered), unread).frame()]
+        frames += [
+            _with_lost_prices(run, own.site, known),
+            Forecast(Inputs(horizon, metered), unread).frame(),
+        ]
     return pl.concat(conformed("series", frame) for frame in frames)
+
+
+def _with_lost_prices(run: Run, site: Site, known: Forecast) -> pl.DataFrame:
+    """Where a file that the day ran on is gone, its successor may hold other prices. Those of then stand."""
+    record, now = run.record(), known.frame()
+    version = None if run.key.current_site else dict(record.versions)[known.inputs.horizon.start]
+    sources = record.journals.site_of(version).sources if version else ()
+    if not (version and len(now) and any(s.known != "after" and s not in site.sources for s in sources)):
+        return now
+    is_price = ~pl.col("series").is_in(list(modelled_series(site)))
+    then = record.values_known(version).filter(is_price).with_columns(known=True)
+    other = now.join(then, ["series", "start"]).filter(pl.col("value") != pl.col("value_right"))["series"]
+    is_believed = pl.col("known") & ~pl.col("series").is_in(other.implode())
+    return now.with_columns(is_believed).update(then, ["series", "start"])
 
 
 def series_where(run: Run, now: pl.DataFrame, change: pl.Expr) -> list[str]:
@@ -163,7 +182,7 @@ def _at_the_meters(
     real, reference = (rows.filter(is_inside).sort("start", "member") for rows in (real, reference))
     readings = with_meters(run, horizon, real)
     change_kw, is_measured = real["net_kw"] - reference["net_kw"], readings["origin"] == "measured"
-    if run.mode is not Mode.LIVE:
+    if not run.plant.is_metered:
         # A recorded meter never saw what was simulated, so it stands for the reference.
         is_changed = is_measured & (change_kw.abs() > _NO_CHANGE_KW)
         readings = readings.with_columns(

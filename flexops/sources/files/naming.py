@@ -19,7 +19,7 @@ from flexops.sources.files.units import CHOICES, Unit, seems_to_state_unit, unit
 _KEY = ["series", "heading", "unit"]
 _VALUE = pl.col("value")
 HOURS = (pl.col("end") - pl.col("start")).dt.total_seconds() / 3600
-_DOUBT = "the rows around it do not show how long this energy took; add a column of end times"
+_NO_LENGTH = "the rows around it do not show how long this energy took; add a column of end times"
 
 _CLEAR = 100
 """With a conversion this large, only one reading of a scale gives a value of the right size."""
@@ -28,12 +28,12 @@ _CLEAR = 100
 def named_and_converted(
     readings: pl.DataFrame, file: str, settings: TableSettings, *, sampled: bool = False
 ) -> pl.DataFrame:
-    """`readings` also has each series' whole `heading`, its stated `unit`, and each row's `doubt`."""
+    """`readings` also has each series' whole `heading`, its stated `unit`, and each row's `is_uneven`."""
     found = readings.group_by(_KEY, maintain_order=True).agg(hours=HOURS.median(), some=_VALUE.count() > 0)
     value, per_hour = _VALUE * pl.col("factor") / pl.col("divisor"), pl.col("per_hour")
     # A fault stops only the sites that use this series.
-    doubt = pl.when(per_hour & pl.col("doubt")).then(pl.lit(_DOUBT))
-    refusal = pl.when(_VALUE.is_not_null()).then("unclear").fill_null(doubt)
+    no_length = pl.when(per_hour & pl.col("is_uneven")).then(pl.lit(_NO_LENGTH))
+    refusal = pl.when(_VALUE.is_not_null()).then("unclear").fill_null(no_length)
     unsure = refusal.is_not_null()
     joined = readings.join(
         conversions(found, file, settings, sampled=sampled), on=_KEY, maintain_order="left"
@@ -62,15 +62,15 @@ def conversions(
             unit = unit_named(written) or Unit("kW" if settings.is_counter else stated)
             unclear = _unclear_unit(heading, stated, name, settings) if not unit_named(written) else None
             unclear = unclear or (_unfit_for_samples(written, settings) if sampled else None)
-            size, remark, open_to_doubt = unit.factor / (hours if unit.per_hour else 1), None, False
+            size, remark, is_ambiguous = unit.factor / (hours if unit.per_hour else 1), None, False
             if not settings.series and (scales := settings.scales_of(heading)):
                 # Whoever names a whole heading, unit and all, may be converting it with the scale.
-                if open_to_doubt := not settings.unit_of("", name, heading):
-                    remark = doubt_about(heading, stated, scales, size)
+                if is_ambiguous := not settings.unit_of("", name, heading):
+                    remark = unit_ambiguity(heading, stated, scales, size)
                     if converts_by_hand(scales, size):
                         unit, size = Unit(stated), 1
                 name = heading
-            refuse_second_conversion(file, name, settings.scales_of(name), size, whole_heading=open_to_doubt)
+            refuse_second_conversion(file, name, settings.scales_of(name), size, whole_heading=is_ambiguous)
             plan.append((series, heading, stated, name, unclear, remark, *unit))
     texts = [*_KEY, "name", "unclear", "remark", "own_unit"]
     schema = dict.fromkeys(texts, str) | {"factor": float, "per_hour": bool}
@@ -158,7 +158,7 @@ def converts_by_hand(scales: Collection[float], factor: float) -> bool:
     return all(abs(scale) != 1 for scale in scales) and any(_is_nearer(scale, factor) for scale in scales)
 
 
-def doubt_about(name: str, unit: str, scales: Collection[float], factor: float) -> str | None:
+def unit_ambiguity(name: str, unit: str, scales: Collection[float], factor: float) -> str | None:
     """What to tell the user, where the scale could as well be read the other way."""
     sizes = sorted(abs(scale) for scale in scales if abs(scale) not in (0, 1))
     if not sizes or math.isclose(factor, 1) or _is_large(factor):

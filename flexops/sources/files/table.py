@@ -27,7 +27,7 @@ class Table:
     sheet: Sheet
     layout: Layout
     rows: pl.DataFrame
-    """`row`, `start`, `end`, `line`, `label`, `row_unit`, and whether the length is in `doubt`."""
+    """`row`, `start`, `end`, `line`, `label`, `row_unit`, and whether its length `is_uneven`."""
     is_sampled: bool = False
     """Each row is a reading at its `start`, and its `end` means nothing."""
     seems_on_change: bool = False
@@ -67,8 +67,8 @@ class Table:
         if (readings := _by_column(sheet, layout, rows, settings)) is None:
             readings = named_and_converted(_by_cell(sheet, layout, rows, settings), sheet.file, settings)
         if self.seems_on_change:
-            doubt = pl.when(pl.col("value").is_not_null()).then(pl.lit(UNEVEN))
-            return readings.with_columns(fault=pl.coalesce("fault", doubt))
+            remark = pl.when(pl.col("value").is_not_null()).then(pl.lit(UNEVEN))
+            return readings.with_columns(fault=pl.coalesce("fault", remark))
         return readings
 
 
@@ -77,7 +77,7 @@ def _by_column(
 ) -> pl.DataFrame | None:
     """A wide table of plain numbers, in which no reading has a fault. It takes no joins, and so is fast."""
     plain = layout.values.keys() <= sheet.numbers.keys() and (settings.decimal or layout.decimal) != "comma"
-    if not plain or layout.labels or layout.units or layout.overrides or rows["doubt"].any():
+    if not plain or layout.labels or layout.units or layout.overrides or rows["is_uneven"].any():
         return None
     names = _names(rows, layout)
     if names["series"].n_unique() < len(layout.values):
@@ -132,8 +132,8 @@ def _rows(sheet: Sheet, layout: Layout, intervals: pl.DataFrame, stated: bool) -
     # A day that touches no other row may as well be a week or a month.
     apart = [gap.dt.total_seconds().fill_null(1) > 0 for gap in (before, after)]
     lone_day = pl.all_horizontal(*apart, (end - start).dt.total_hours() >= 23)
-    doubt = (between | lone_day) & pl.lit(not stated)
-    return rows.with_columns(doubt=doubt.over("label", order_by="start").fill_null(False))
+    is_uneven = (between | lone_day) & pl.lit(not stated)
+    return rows.with_columns(is_uneven=is_uneven.over("label", order_by="start").fill_null(False))
 
 
 def _numbers(cells: pl.Series, decimal: str | None, delimiter: str | None) -> pl.DataFrame:

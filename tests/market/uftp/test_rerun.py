@@ -6,8 +6,8 @@ import pytest
 import time_machine
 
 from flexops.market.transport import Unreachable
-from flexops.pipeline.day_ahead import send
 from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.day_ahead.send import send
 from flexops.report.status import day_status
 from flexops.report.stored import StoredDay
 from tests.jobs import by_the_clock
@@ -51,7 +51,7 @@ def standing(day, dso):
 def test_the_old_offer_is_made_again_if_the_new_one_is_rejected(day, dso, first_offer):
     dso.verdict = lambda _: None if day.options() == first_offer else "Too dear"
     plan_day(run := day.run(), until="offer")
-    assert send.curves(run).summary == (
+    assert send(run, "curves").summary == (
         "curves: revision 2 rejected. up-18 was rejected: Too dear. Its earlier offer was revoked. "
         "The earlier offers were then made again."
     )
@@ -64,7 +64,7 @@ def test_the_old_offer_is_made_again_if_the_new_one_is_rejected(day, dso, first_
 def test_no_offer_is_revoked_in_the_last_seconds(day, dso, first_offer):
     plan_day(run := day.run(), until="offer")
     with time_machine.travel(now := run.site.gate(day.day) - timedelta(seconds=10), tick=False):
-        assert send.curves(by_the_clock(run, now)).status == "not sent: the earlier book stands"
+        assert send(by_the_clock(run, now), "curves").status == "not sent: the earlier book stands"
     assert standing(day, dso) == [first_offer]
 
 
@@ -77,7 +77,7 @@ def test_a_day_whose_old_offer_is_rejected_too_is_not_shown_as_sent(day, dso, fi
     assert "No offer stands any more." in " ".join(item.message for item in status.attention)
 
     late = by_the_clock(run, run.site.gate(day.day) + timedelta(minutes=1))
-    assert send.curves(late).status == "not sent: gate closed"
+    assert send(late, "curves").status == "not sent: gate closed"
     status = status_of(late)
     assert (status.offer, status.severity) == ("missed the gate", "error")
 
@@ -86,7 +86,7 @@ def test_offers_that_were_made_again_are_not_said_to_stand_once_they_are_lost(da
     dso.verdict = lambda _: None if day.options() == first_offer else "Too dear"
     plan_day(run := day.run())
     dso.verdict = lambda _: "Too dear"
-    send.curves(run)
+    send(run, "curves")
     assert standing(day, dso) == []
     assert {"held_back", "curves_withdrawn"} & set(run.rows("flags")["kind"]) == {"curves_withdrawn"}
 
@@ -97,10 +97,10 @@ def test_a_rejection_that_is_read_after_the_gate_shows_that_the_old_offer_is_gon
     dso.verdict = lambda _: "silence"
     plan_day(run := day.run(), until="offer")
     with pytest.raises(Unreachable):
-        send.curves(run)
+        send(run, "curves")
     dso.respond(dso.all(uftp.FlexOffer)[-1], "Too dear")
     late = by_the_clock(run, run.site.gate(day.day) + timedelta(minutes=1))
-    send.curves(late)
+    send(late, "curves")
     assert standing(day, dso) == []
     assert status_of(late).offer == "missed the gate"
 
@@ -111,8 +111,8 @@ def test_an_old_offer_whose_acceptance_is_read_after_the_gate_stands(day, dso, f
     dso.verdict = lambda _: "silence" if day.options() == first_offer else "Too dear"
     plan_day(run := day.run(), until="offer")
     with pytest.raises(Unreachable):
-        send.curves(run)
+        send(run, "curves")
     dso.respond(dso.all(uftp.FlexOffer)[-1])
     late = by_the_clock(run, run.site.gate(day.day) + timedelta(minutes=1))
-    send.curves(late)
+    send(late, "curves")
     assert status_of(late).offer == "sent"

@@ -8,9 +8,10 @@ import pytest
 from flexops.core.basis import Mode
 from flexops.core.errors import InputError
 from flexops.market.sandbox import serve
-from flexops.pipeline.day_ahead import plans, send
+from flexops.pipeline.day_ahead import plans
 from flexops.pipeline.day_ahead.drafts import validated_problem
 from flexops.pipeline.day_ahead.inputs import ingest, validate
+from flexops.pipeline.day_ahead.send import send
 from flexops.pipeline.hourly import steps
 from flexops.pipeline.wording import describe
 from tests.runs import runs
@@ -83,7 +84,7 @@ def test_the_offer_leaves_before_the_gate_and_is_flagged(tmp_path, prices, sandb
     assert validated_problem(run).inputs.series["spot"] == pytest.approx(0.1)
     plans.baseline(run), plans.curve(run, "down-12"), plans.offer(run)
 
-    assert send.curves(run).status == "accepted"
+    assert send(run, "curves").status == "accepted"
     assert run.clock.now() < run.site.gate(DAY)
     assert len(sandbox.buyer.held("test")) == 1
     assert run.store.read("offers", *run.place)["energy_kwh"].max() > 0

@@ -5,7 +5,8 @@ from flexops.core.basis import Mode
 from flexops.core.errors import FlexopsError, InputError
 from flexops.market.outbox import SendStatus
 from flexops.market.sandbox import serve
-from flexops.pipeline.day_ahead import inputs, plans, send
+from flexops.pipeline.day_ahead import inputs, plans
+from flexops.pipeline.day_ahead.send import send
 from flexops.pipeline.wording import describe
 from tests.runs import reopened, runs
 from tests.sites import DAY, at, battery, car, fields, home, hourly, pv, window, write_site
@@ -45,7 +46,7 @@ def test_a_rerun_sends_nothing_new_and_a_changed_forecast_is_a_new_revision(tmp_
     outcomes = []
     for sun in (4, 4, 3):
         offered(run := started(tmp_path, sun))
-        sent = send.curves(run)
+        sent = send(run, "curves")
         outcomes.append((sent.status, sent.revision))
     assert outcomes == [(SendStatus.ACCEPTED, 1), (SendStatus.UNCHANGED, 1), (SendStatus.ACCEPTED, 2)]
 
@@ -53,7 +54,7 @@ def test_a_rerun_sends_nothing_new_and_a_changed_forecast_is_a_new_revision(tmp_
 def test_a_live_run_after_the_gate_plans_the_day_and_sends_nothing(tmp_path, sandbox):
     with time_machine.travel(at(3)):
         offered(run := started(tmp_path, mode=Mode.LIVE))
-        assert send.curves(run).status is SendStatus.GATE_CLOSED
+        assert send(run, "curves").status is SendStatus.GATE_CLOSED
     assert (len(run.record().plans), sandbox.buyer.held()) == (1, [])
 
 
@@ -75,7 +76,7 @@ def test_offers_for_inputs_that_have_since_changed_are_never_sent(tmp_path, sand
     inputs.ingest(first := reopened(first))
     for run in (first, second):
         with pytest.raises(FlexopsError, match="This run has no offer step"):
-            send.curves(run)
+            send(run, "curves")
 
 
 def test_overlapping_windows_are_marked_exclusive(tmp_path):

@@ -7,7 +7,8 @@ import pytest
 from filelock import FileLock, Timeout
 
 from flexops.core.errors import FlexopsError
-from flexops.pipeline.day_ahead import inputs, plans, send
+from flexops.pipeline.day_ahead import inputs, plans
+from flexops.pipeline.day_ahead.send import send
 from flexops.store.parquet import Store
 from flexops.store.volume import Folder
 from tests.runs import reopened, runs
@@ -46,7 +47,7 @@ def finish(run):
 
 
 def tops(run):
-    send.curves(run)
+    send(run, "curves")
     return run.store.read("offers", *run.place).group_by("window").max()["energy_kwh"].to_list()
 
 
@@ -57,13 +58,13 @@ def test_a_run_that_was_overtaken_while_it_solved_replaces_nothing(start, monkey
     def overtaken(*given):
         monkeypatch.setattr(plans, solve, real)
         others.append(finish(start(5)))
-        send.curves(others[0])
+        send(others[0], "curves")
         return real(*given)
 
     monkeypatch.setattr(plans, solve, overtaken)
     overtaken_run = finish(start(2))
     with pytest.raises(FlexopsError, match="A later run has planned"):
-        send.curves(overtaken_run)
+        send(overtaken_run, "curves")
     assert tops(others[0]) == [5, 5]
 
 

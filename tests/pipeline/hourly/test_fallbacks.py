@@ -6,8 +6,8 @@ import polars as pl
 import pytest
 
 from flexops.pipeline.day_ahead import reserve as reserve_step
-from flexops.pipeline.day_ahead import send
 from flexops.pipeline.day_ahead.plan_day import plan_day
+from flexops.pipeline.day_ahead.send import send
 from flexops.pipeline.hourly import core, steps
 from flexops.pipeline.replay.days import replay_hour
 from flexops.planning.budget import Budget
@@ -101,5 +101,5 @@ def test_a_reserve_offer_that_runs_out_of_time_says_so(tmp_path, monkeypatch):
     plan_day(run := site(tmp_path).day_ahead(DAY), "offer")
     monkeypatch.setattr(reserve_step, "budget", lambda _: Budget(0))
     assert not reserve_step.offer_reserve(run).kw["up"].any()
-    send.reserve(run)
+    send(run, "reserve")
     assert run.rows("flags")["kind"].to_list() == ["out_of_time"]

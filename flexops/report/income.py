@@ -1,4 +1,4 @@
-"""What a day is worth, by the firmest figure there is so far."""
+"""A day's income, by the firmest figure there is so far."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ _VALUE = pl.col("energy_kwh") * pl.col("price_eur_per_kwh")
 
 
 @dataclass(frozen=True)
-class Worth:
+class Income:
     eur: float
     stage: str
     """`offered`, `awarded` or `settled`."""
@@ -22,20 +22,20 @@ class Worth:
     is_simulated: bool
 
 
-def worth_of(stored: StoredDay) -> Worth | None:
+def income_of(stored: StoredDay) -> Income | None:
     """Always income, so that the three stages compare."""
     is_simulated = stored.basis is not Basis.LIVE
     for row in stored["results"].to_dicts():
         charges = "penalties and imbalance" if row["imbalance_eur"] else "penalties"
         detail = f"Income after {charges}, before extra costs."
-        return Worth(row["income_eur"], "settled", detail, is_simulated)
+        return Income(row["income_eur"], "settled", detail, is_simulated)
     if len(awards := stored["awards"]):
         detail = "Income if all is delivered, before costs and reserve activations."
-        return Worth(awards.select(_VALUE.sum()).item(), "awarded", detail, is_simulated)
+        return Income(awards.select(_VALUE.sum()).item(), "awarded", detail, is_simulated)
     curves, reserve = _curves_eur(stored["offers"]), _capacity_eur(stored)
     if len(stored["offers"]) or reserve:
         detail = "Income if all is bought at its asking price, before costs and reserve activations."
-        return Worth(curves + reserve, "offered", detail, is_simulated)
+        return Income(curves + reserve, "offered", detail, is_simulated)
     return None
 
 

@@ -1,0 +1,44 @@
+"""An earlier version of the site file, made to read from the files that there are today."""
+
+from contextlib import suppress
+from itertools import zip_longest
+
+from flexops.core.errors import InputError
+from flexops.core.fields import Series
+from flexops.site.schema import Site
+from flexops.sources.file import FileSource
+from flexops.sources.source import Source, Span
+
+
+def on_todays_files(site: Site, today: Site, span: Span) -> Site:
+    """With those of its sources that are still there. Today's fill their gaps, with late data."""
+    assert site.written
+    then, now = _scales(site := site.read_from(today.file, site.written)), _scales(today)
+    if any(then[name] != now[name] for name in then.keys() & now.keys()):
+        # A scale that converted a unit may have moved into a source, and must not count twice.
+        return site
+    dropped = [one for one in site.sources if one not in today.sources]
+    gone = [one for one in dropped if _is_gone(one, today, span)]
+    sources = [one for one in site.sources if one not in gone]
+    for old, new in zip_longest(dropped, (one for one in today.sources if one not in site.sources)):
+        if new:
+            takes_its_place = old in gone or (gone and gone == dropped)
+            sources.append(new if takes_its_place else new.model_copy(update={"fallback": True}))
+    return site.model_copy(update={"sources": tuple(sources)})
+
+
+def _is_gone(source: Source, today: Site, span: Span) -> bool:
+    """Whether its file has moved, or has a new layout that today's site file describes."""
+    if not isinstance(source, FileSource):
+        return False
+    if source.path not in (one.path for one in today.sources if isinstance(one, FileSource)):
+        return source.version(today.folder) is None
+    with suppress(InputError):
+        source.read(today.folder, today.zone, span)
+        return False
+    return True
+
+
+def _scales(site: Site) -> dict[tuple[str, str], float]:
+    uses = site.uses()
+    return {(u.place, u.quantity.series): u.quantity.scale for u in uses if isinstance(u.quantity, Series)}
