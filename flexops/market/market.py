@@ -13,7 +13,7 @@ from flexops.ledger.day import DayRecord
 from flexops.market.outbox import SendStatus
 from flexops.market.transport import Caveats
 from flexops.products import PRODUCTS
-from flexops.products.books import Book, EnergyBook
+from flexops.products.books import Book, DayAheadBook, EnergyBook
 from flexops.site.schema import Site
 
 
@@ -76,7 +76,7 @@ class Market(Protocol):
     def submit(self, book: Book, gate: datetime) -> Submission:
         """Make the book stand, once. Raises `Unreachable` while its fate is unknown: call again."""
 
-    def may_stand(self, day: date, product: str) -> Sequence[Book]:
+    def may_stand(self, day: date, product: str) -> Sequence[DayAheadBook]:
         """The day-ahead book that the market holds, and any that may have replaced it unheard."""
 
     def standing_books(self, record: DayRecord) -> Sequence[Book]:

@@ -22,7 +22,7 @@ from flexops.market.outbox import Outbox, OutboxEntry, SendStatus
 from flexops.market.sender import Sender
 from flexops.market.transport import Caveats, HasCaveats, Rejected, Transport
 from flexops.products import PRODUCTS, in_order
-from flexops.products.books import Book, EnergyBook
+from flexops.products.books import Book, DayAheadBook, EnergyBook
 from flexops.products.energy_bids import energy_books
 from flexops.site.schema import Site
 from flexops.store.parquet import schema
@@ -58,9 +58,10 @@ class RemoteMarket:
             remarks = transport.remarks(earlier.book if status is SendStatus.GATE_CLOSED else book)
         return replace(_submission(outbox, entry, status), remarks=remarks)
 
-    def may_stand(self, day: date, product: str) -> list[Book]:
+    def may_stand(self, day: date, product: str) -> list[DayAheadBook]:
         outbox = self.outbox(day, product)
-        return [entry.book for entry in (outbox.standing(), *outbox.in_doubt()) if entry]
+        entries = filter(None, (outbox.standing(), *outbox.in_doubt()))
+        return [entry.book for entry in entries if isinstance(entry.book, DayAheadBook)]
 
     def standing_books(self, record: DayRecord) -> list[Book]:
         return _standing(self._daily(record.day))
@@ -97,11 +98,8 @@ class RemoteMarket:
         if not books and taken & PRODUCTS.keys():
             books = [book for book in planned_books(record, self.site) if book.product in taken]
         position = Position(orders, books, self.standing_bids(record), caveats)
-        return (
-            _with_other_addresses(position, record, others)
-            if (others := self._elsewhere(record))
-            else position
-        )
+        others = self._elsewhere(record)
+        return _with_other_addresses(position, record, others) if others else position
 
     def orders_now(self, record: DayRecord) -> Orders:
         """Asked once, and with nothing written: for one who asks every few seconds."""

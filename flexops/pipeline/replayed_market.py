@@ -20,7 +20,7 @@ from flexops.market.market import Position, Submission, planned_books
 from flexops.market.outbox import SendStatus
 from flexops.pipeline.feed import Feed
 from flexops.products import clear
-from flexops.products.books import Book, EnergyBook
+from flexops.products.books import Book, DayAheadBook, EnergyBook
 from flexops.products.energy_bids import energy_books
 from flexops.products.product import ClearingRules, RecordedPrices
 from flexops.site.file import load_site
@@ -41,7 +41,7 @@ class ReplayedMarket:
     def submit(self, book: Book, gate: datetime) -> Submission:
         return Submission(book.product, SendStatus.REPLAY, gate, hour=book.own_hour)
 
-    def may_stand(self, day: date, product: str) -> Sequence[Book]:
+    def may_stand(self, day: date, product: str) -> Sequence[DayAheadBook]:
         return ()
 
     def standing_books(self, record: DayRecord) -> Sequence[Book]:

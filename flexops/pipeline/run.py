@@ -272,11 +272,8 @@ class StrategyRuns(ReplayRuns):
 
 
 def runs_of(mode: Mode, site: Site, out: str | Path, **settings: Any) -> Runs:
-    if mode is Mode.LIVE:
-        return LiveRuns(site, out, **settings)
-    return (
-        RehearsalRuns(site, out, **settings) if mode is Mode.REHEARSAL else ReplayRuns(site, out, **settings)
-    )
+    kind = next(one for one in (LiveRuns, RehearsalRuns, ReplayRuns) if one.mode is mode)
+    return kind(site, out, **settings)
 
 
 def open_run(key: RunKey, password_of: PasswordOf | None = None) -> Run:

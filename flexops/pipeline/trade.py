@@ -1,6 +1,6 @@
 """Books out to the market, and into the ledger what it then holds and what it orders."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date, datetime
 
 import numpy as np
@@ -129,9 +129,8 @@ def _held_bids(run: Run, record: DayRecord) -> dict[str, pl.DataFrame]:
         held = conformed(table, pl.DataFrame([row | {"bid_at": run.at} for row in rows])).drop("bid_at")
         made = pl.concat([record.rows(table), record.planned_bids(table)]).unique(held.columns, keep="first")
         dated = held.join(made, held.columns, "left", maintain_order="left")
-        tables[table] = dated.with_columns(pl.col("bid_at").fill_null(run.at)).sort(
-            "start", maintain_order=True
-        )
+        dated = dated.sort("start", maintain_order=True)
+        tables[table] = dated.with_columns(pl.col("bid_at").fill_null(run.at))
     return tables
 
 
@@ -139,9 +138,7 @@ def _append_news(run: Run, record: DayRecord, kind: Kind, tables: Tables) -> Non
     """Only a change, and no table that is empty."""
     tables = {name: conformed(name, rows) for name, rows in with_rows(tables).items()}
     last = record.latest(kind)
-    known: Mapping[str, pl.DataFrame] = (
-        {name: run.rows_of(last, name) for name in last.tables} if last else {}
-    )
+    known = {name: run.rows_of(last, name) for name in last.tables} if last else {}
     if tables.keys() != known.keys() or not all(rows.equals(known[name]) for name, rows in tables.items()):
         run.append(kind, tables, day=record.day)
 

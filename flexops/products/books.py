@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from datetime import date, datetime
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import AfterValidator, Field, model_validator
@@ -21,12 +21,8 @@ def _zone(name: str) -> str:
     return name
 
 
-def _is_unset(value: Any) -> bool:
-    return value is None or value == ()
-
-
 # A book's key is a digest of its JSON, so a field that books once lacked is left out until it is used.
-_IF_SET = Field(exclude_if=_is_unset)
+_IF_SET = Field(exclude_if=lambda value: value in (None, ()))
 
 Day = Annotated[date, Field(ge=date(1970, 1, 1), le=date(9000, 1, 1))]
 
@@ -114,6 +110,14 @@ class DayAheadBook(Book):
     """The length of a period."""
     baseline_kw: tuple[float, ...]
     """Net consumption in each period of the local day, which has 23, 24 or 25 hours."""
+    offers: tuple[Wire, ...]
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.offers
+
+    def withdrawn(self) -> Self:
+        return self.model_copy(update={"offers": ()})
 
     @property
     def most_kwh(self) -> float:
@@ -135,10 +139,6 @@ class CurveBook(DayAheadBook):
     product: Literal["curves"] = "curves"
     offers: tuple[CurveOffer, ...]
     """A window that is left out is withdrawn."""
-
-    @property
-    def is_empty(self) -> bool:
-        return not self.offers
 
     @property
     def most_kwh(self) -> float:
@@ -186,10 +186,6 @@ class ReserveBook(DayAheadBook):
     product: Literal["reserve"] = "reserve"
     offers: tuple[ReserveOffer, ...]
     """An hour that is left out is withdrawn. Hours of 0 kW still make the baseline binding."""
-
-    @property
-    def is_empty(self) -> bool:
-        return not self.offers
 
     @property
     def most_kwh(self) -> float:

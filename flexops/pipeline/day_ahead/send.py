@@ -61,7 +61,7 @@ def _send_stack(run: Run, product: str) -> Submission:
         if displaced or (own and run.site.rules.revokes_first):
             if left < _TO_SWAP:
                 return _held_back(run, product, "The gate is too near to withdraw them and offer others.")
-            old = [*(own or [first.model_copy(update={"offers": ()})]), *displaced]
+            old = [*(own or [first.withdrawn()]), *displaced]
     for book in (book for book, _ in stack if book in changed or book.product == product):
         if (sent := _replace(run, book)).status not in _STANDS:
             return _or_else(run, sent, old)
@@ -92,9 +92,8 @@ def _replace(run: Run, book: Book) -> Submission:
 
 
 def _withdraw(run: Run, product: str) -> Submission | None:
-    if not (books := run.market.may_stand(run.day, product)):
-        return None
-    return submit(run, books[-1].model_copy(update={"offers": ()}), run.site.gate(run.day))
+    books = run.market.may_stand(run.day, product)
+    return submit(run, books[-1].withdrawn(), run.site.gate(run.day)) if books else None
 
 
 def _or_else(run: Run, sent: Submission, old_books: list[Book]) -> Submission:
@@ -133,7 +132,7 @@ def _fit_the_site(run: Run) -> bool:
 def _offered(run: Run, products: list[str]) -> list[DayAheadBook]:
     """For each of them, a book with offers that the market holds or may hold."""
     each = ([book for book in run.market.may_stand(run.day, one) if not book.is_empty] for one in products)
-    return [books[0] for books in each if books and isinstance(books[0], DayAheadBook)]
+    return [books[0] for books in each if books]
 
 
 def _differs(run: Run, book: Book) -> bool:

@@ -66,9 +66,7 @@ def settle(run: Run, *, is_first: bool = False) -> Settled:
             f"{run.site.name} has changed since this run closed {run.day}. Settle the day again."
         )
     day, basis, cover = record.quarters, record.basis(spans[0].site), run.rows_of(closed, "group_cover")
-    readings, reference, held = (
-        run.rows_of(closed, table) for table in ("readings", "reference", "holdings")
-    )
+    readings, reference, held = (run.rows_of(closed, name) for name in ("readings", "reference", "holdings"))
     peaks, reference_peaks = (
         {member: found for _, own in versions for member, found in peaks_until(own, day.start, name).items()}
         for name in (REAL, REFERENCE)
@@ -94,17 +92,12 @@ def settle(run: Run, *, is_first: bool = False) -> Settled:
         now = run.record()
         if now.settled and now.closed and now.closed in now.written[now.written.index(closed) + 1 :]:
             raise InputError(f"A later run has settled {run.day} of {run.site.name}, and its bills stand.")
-        changes, reason = (
-            (pl.DataFrame(), None)
-            if is_first
-            else bill_changes(run, tables["bills"], reason_for(run, closed))
-        )
+        changes, reason = pl.DataFrame(), None
+        if not is_first:
+            changes, reason = bill_changes(run, tables["bills"], reason_for(run, closed))
         flags = [*provisional, *_breached(tables["breaches"]), *change_flags(changes)]
-        tables = {
-            name: rows
-            for name, rows in (tables | {"bill_changes": changes}).items()
-            if len(rows) or name not in _IF_ANY
-        }
+        tables["bill_changes"] = changes
+        tables = {name: rows for name, rows in tables.items() if len(rows) or name not in _IF_ANY}
         run.append(
             Kind.SETTLE,
             tables,

@@ -98,9 +98,8 @@ def _opening_has_changed(record: DayRecord) -> bool:
     ids = [entry.id for entry in settlements]
     followed = ids.index(closed.follows) if closed.follows in ids else None
     # A replay's forecasts would have drawn on all that came late for earlier days. A live day's could not.
-    if record.mode is Mode.REPLAY and (
-        followed is None or any(one.reason for one in settlements[followed + 1 :])
-    ):
+    has_news = followed is None or any(one.reason for one in settlements[followed + 1 :])
+    if record.mode is Mode.REPLAY and has_news:
         return True
     opened_on = None if followed is None else settlements[followed]
     return _left_by(before, opened_on) != _left_by(before, before.settled)

@@ -1,0 +1,1 @@
+from tests.plant.conftest import bench  # noqa: F401
