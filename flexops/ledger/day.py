@@ -137,18 +137,6 @@ class DayRecord(StandingRuns):
             return today
         return on_todays_files(site, today, (self.quarters.start, self.quarters.end))
 
-    def values_known(self, version: str) -> pl.DataFrame:
-        """Each quarter-hour's last that a run on this site file knew, or that the day was billed on."""
-        hourly = [one for one in (*self.earlier_reschedules, *self.reschedules) if one.version == version]
-        billed = [self.closed] if self.settled and self.closed else []
-        frames = [self.joined([Piece(one) for one in (*hourly, *billed)], "series").filter("known")]
-        if self.plan and self.plan[0].version == version:
-            given, site = self.rows("inputs").filter(origin="given"), self.journals.site_of(version)
-            offsets = range(0, site.step_minutes, self.quarters.step_minutes)
-            frames[:0] = [given.with_columns(pl.col("start") + offset * MINUTE) for offset in offsets]
-        values = pl.concat(frame["series", "start", "value"] for frame in frames)
-        return values.unique(["series", "start"], keep="last")
-
     @cached_property
     def _active_plans(self) -> list[Piece]:
         day, entries = self.quarters, [*filter(self.reaches, self.earlier_reschedules), *self.reschedules]

@@ -83,9 +83,8 @@ class OldDay:
 
     @cached_property
     def _times(self) -> list[datetime]:
-        return [
-            at for at in self._rows("outlook")["planned_at"].unique().sort() if at >= self._quarters.start
-        ]
+        times = self._rows("outlook")["planned_at"].unique().sort()
+        return [at for at in times if at >= self._quarters.start]
 
     @cached_property
     def _mode(self) -> Mode:
@@ -179,9 +178,7 @@ class OldDay:
             [*record.of_kind(Kind.ORDERS), *record.plans, *record.reschedules],
             flags=flags,
             version=record.versions[-1][1],
-            follows=record.before.settled.id
-            if record.before.settled and self._follows_day_before()
-            else None,
+            follows=before.id if (before := record.before.settled) and self._follows_day_before() else None,
             lacking=json.loads(self._work.get("closed-without", "[]")),
         )
         tables = self._written([table for table in settlement.TABLES if table not in _CLOSED])
@@ -199,9 +196,8 @@ class OldDay:
         held = self._rows("holdings", self._day - DAY)["closing", "reference_closing", "closing_price"]
         digest = hashlib.sha256((held.to_numpy().round(6) + 0.0).tobytes())
         if self._written(["peaks"]):
-            digest.update(
-                self._rows("peaks", self._day - DAY).select(pl.col(pl.Float64).round(6)).write_csv().encode()
-            )
+            peaks = self._rows("peaks", self._day - DAY).select(pl.col(pl.Float64).round(6))
+            digest.update(peaks.write_csv().encode())
         before = self._work_of(self._day - DAY) if self._mode is Mode.REPLAY else {}
         digest.update(before.get("closed-on-values", b"") + before.get("closed-on-opening", b""))
         return self._work.get("closed-on-opening") in (None, digest.digest())
@@ -246,9 +242,8 @@ class OldDay:
     def _work_of(self, day: date) -> dict[str, bytes]:
         volume, files = self._ledger.store.volume, dict[str, bytes]()
         # A loose file counts over its packed copy.
-        for key in sorted(
-            volume.keys(folder_key("_work", self._ledger.site, day)), key=lambda key: not key.endswith(".zip")
-        ):
+        keys = volume.keys(folder_key("_work", self._ledger.site, day))
+        for key in sorted(keys, key=lambda key: not key.endswith(".zip")):
             data = volume.read(key) or b""
             with suppress(FlexopsError):
                 files |= unpacked(key, data) if key.endswith(".zip") else {key.rpartition("/")[2]: data}

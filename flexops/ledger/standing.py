@@ -73,10 +73,8 @@ class StandingRuns:
 
     def reschedule_before(self, at: datetime) -> Entry | None:
         """The latest since the start of the day before."""
-        earlier = (one for one in (*self.earlier_reschedules, *self.reschedules) if one.run.at < at)
-        return next(
-            (one for one in reversed(list(earlier)) if one.run.at >= self.before.quarters.start), None
-        )
+        latest_first = reversed((*self.earlier_reschedules, *self.reschedules))
+        return next((one for one in latest_first if self.before.quarters.start <= one.run.at < at), None)
 
     @cached_property
     def observations(self) -> list[Entry]:

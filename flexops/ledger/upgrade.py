@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import date, datetime
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -51,9 +52,7 @@ def readable(out: str | Path) -> Iterator[Store]:
         return
     with TemporaryDirectory(prefix="flexops-") as scratch:
         copy = Store(scratch)
-        for key in (
-            key for folder in (*TABLES, SITES, LEDGER, "_work", "_live") for key in store.volume.keys(folder)
-        ):
+        for key in chain(*map(store.volume.keys, (*TABLES, SITES, LEDGER, "_work", "_live"))):
             copy.volume.write(key, store.volume.read(key) or b"")
         upgrade(copy)
         yield copy
@@ -61,18 +60,15 @@ def readable(out: str | Path) -> Iterator[Store]:
 
 def _is_old(store: Store, site: str) -> bool:
     with suppress(DamagedFile):
-        return (
-            format_of(f"{store.root}/{site_key(site)}", store.volume.read(site_key(site)) or b"")
-            < FORMAT_VERSION
-        )
+        data = store.volume.read(key := site_key(site)) or b""
+        return format_of(f"{store.root}/{key}", data) < FORMAT_VERSION
     return True
 
 
 def _upgrade_site(store: Store, site: str, timezone: str) -> None:
     keys = (key for table in TABLES for key in store.volume.keys(f"{table}/site={file_name(site)}"))
-    if not (
-        days := sorted({found[1] for key in keys if (found := re.search(r"/day=(\d{4}-\d\d-\d\d)/", key))})
-    ):
+    days = sorted({found[1] for key in keys if (found := re.search(r"/day=(\d{4}-\d\d-\d\d)/", key))})
+    if not days:
         return
     with suppress(DamagedFile):
         timezone = store.timezones().get(site, timezone)
@@ -81,7 +77,8 @@ def _upgrade_site(store: Store, site: str, timezone: str) -> None:
         if not _is_old(store, site):
             return
         for day in map(date.fromisoformat, days):
-            if not (ledger := new_ledger()).journals.entries(day):
+            record = (ledger := new_ledger()).day(day)
+            if not record.written or (not record.plans and store.has("baseline", site, day)):
                 with ledger.batch(publishes=False):
                     OldDay(ledger, day, partial(_read, store, site)).append_all()
         for day in map(date.fromisoformat, days):

@@ -51,11 +51,13 @@ class Forecast:
     unknown: Mapping[str, NDArray[np.bool_]]
     """For each series, the periods that no source gave in time."""
 
-    def frame(self) -> pl.DataFrame:
+    def frame(self, within: Horizon | None = None) -> pl.DataFrame:
         """As the ledger keeps it."""
         horizon, series = self.inputs.horizon, self.inputs.series
         if not series:
             return pl.DataFrame()
+        if within and within != horizon:
+            return self.frame().filter(pl.col("start").is_between(within.start, within.end, "left"))
         rows, periods = np.divmod(np.arange(len(series) * len(horizon)), len(horizon))
         return pl.DataFrame(
             {

@@ -459,6 +459,24 @@ def test_the_prices_that_a_day_ran_on_stand_though_their_file_is_gone(tmp_path, 
         assert live(folder).ledger.day(DAY).settled.is_provisional == (hours == [0])
 
 
+def test_renaming_files_neither_averages_their_prices_nor_hides_a_correction_in_another(tmp_path):
+    folder = at_30_cents(tmp_path, home(load_kw="load"))
+    times = [at(q / 4 - PAST).isoformat() for q in range(4 * HOURS)]
+    on_the_hour = {"time": times, "price": [0.5, 0.1, 0.1, 0.1] * HOURS, "load": [4, 0, 0, 0] * HOURS}
+    pl.DataFrame(on_the_hour).write_csv(folder / "old.csv")
+    pl.DataFrame({"time": times, "fee": 0.01}).write_csv(folder / "fee.csv")
+    tariff = {"buy": {"sum": {"energy": "price", "grid": "fee"}}}
+    edit(folder, step_minutes=60, tariff=tariff, sources=[{"path": "old.csv"}, {"path": "fee.csv"}])
+    with sandbox_of(folder):
+        plan_live(live(folder))
+    operate_live(live(folder), [0])
+    (folder / "old.csv").rename(folder / "new.csv")
+    pl.DataFrame({"time": times, "fee": 0.02}).write_csv(folder / "fee.csv")
+    edit(folder, sources=[{"path": "new.csv"}, {"path": "fee.csv"}])
+    settled(live(folder))
+    assert bills(folder) == {"home": 12.48}
+
+
 def test_a_renamed_file_takes_its_old_place_but_a_broken_one_gives_way_to_none(tmp_path):
     folder = at_30_cents(tmp_path, home(load_kw=1))
     times = [at(h - PAST).isoformat() for h in range(HOURS)]

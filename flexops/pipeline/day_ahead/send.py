@@ -82,7 +82,6 @@ def _replace(run: Run, book: Book) -> Submission:
     for old in reversed(_offered(run, resting_on(book.product)) if is_due else []):
         if (withdrawn := _withdraw(run, old.product)) and withdrawn.status not in _STANDS:
             return withdrawn
-        run.raise_flags("held-back", [], hourly=False)
         if PRODUCTS[old.product].is_sold(run.site):
             message = (
                 f"The {old.product} was withdrawn to make way for new {book.product}, and no new one stands."
@@ -93,7 +92,7 @@ def _replace(run: Run, book: Book) -> Submission:
 
 def _withdraw(run: Run, product: str) -> Submission | None:
     books = run.market.may_stand(run.day, product)
-    return submit(run, books[-1].withdrawn(), run.site.gate(run.day)) if books else None
+    return _send(run, books[-1].withdrawn()) if books else None
 
 
 def _or_else(run: Run, sent: Submission, old_books: list[Book]) -> Submission:

@@ -58,8 +58,8 @@ def settle(run: Run, *, is_first: bool = False) -> Settled:
     if (closed := run.draft(Kind.CLOSE)) is None:
         raise InputError(f"This run has not closed {run.day}. Clear close_day and the tasks after it.")
     record, versions, series = run.record(), versions_of(run), run.rows_of(closed, "series")
-    known = [Forecast.from_frame(series, horizon, own.site.series()) for horizon, own in versions]
-    spans = [Problem(own.site, one.inputs) for (_, own), one in zip(versions, known, strict=True) if one]
+    known = [Forecast.from_frame(series, one.horizon, one.run.site.series()) for one in versions]
+    spans = [Problem(own.run.site, one.inputs) for own, one in zip(versions, known, strict=True) if one]
     version = run.version if run.key.current_site else record.versions[-1][1]
     if len(spans) < len(versions) or closed.version != version:
         raise InputError(
@@ -68,7 +68,7 @@ def settle(run: Run, *, is_first: bool = False) -> Settled:
     day, basis, cover = record.quarters, record.basis(spans[0].site), run.rows_of(closed, "group_cover")
     readings, reference, held = (run.rows_of(closed, name) for name in ("readings", "reference", "holdings"))
     peaks, reference_peaks = (
-        {member: found for _, own in versions for member, found in peaks_until(own, day.start, name).items()}
+        {member: found for one in versions for member, found in peaks_until(one.run, day.start, name).items()}
         for name in (REAL, REFERENCE)
     )
     standing = standing_position(versions[-1].run, day)

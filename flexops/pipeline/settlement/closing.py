@@ -25,7 +25,6 @@ from flexops.pipeline.modelling import (
     commands_from,
     model_day,
     model_stretch,
-    modelled_series,
     since_reschedule,
     with_meters,
 )
@@ -36,7 +35,6 @@ from flexops.pipeline.trade import fetch_orders
 from flexops.planning.tables import states_from
 from flexops.settlement.holdings import holdings_frame
 from flexops.site.inputs import Inputs
-from flexops.site.schema import Site
 from flexops.store.conform import conformed
 
 _NO_CHANGE_KW = 1e-6
@@ -95,10 +93,7 @@ def append_closed(
     record, series = run.record(), actual_series(run, versions)
     metered = [_at_the_meters(one, real.rows, reference.rows) for one in versions]
     readings, without = (pl.concat(frames) for frames in zip(*metered, strict=True))
-    whole_days = [
-        (Problem(own.site, own.feed.in_hindsight().forecast(record.quarters).inputs), float(len(horizon)))
-        for horizon, own in versions
-    ]
+    whole_days = [(Problem(one.run.site, one.whole_day.inputs), float(len(one.horizon))) for one in versions]
     before = record.before
     held_before = before.rows("holdings") if before.settled else before.joined([], "holdings")
     tables = {
@@ -128,10 +123,11 @@ def append_closed(
 def actual_series(run: Run, versions: Sequence[Version]) -> pl.DataFrame:
     """Each series and meter as it is on record now."""
     frames = []
-    for horizon, own in versions:
+    for version in versions:
+        horizon, own = version.horizon, version.run
         feed, meters = own.feed.in_hindsight(), sorted({m.meter for m in own.site.members if m.meter})
         try:
-            known = feed.forecast(horizon)
+            known = version.whole_day
             metered = feed.measured(horizon, [name for name in meters if name not in known.unknown])
         except InputError as error:
             if own.site.written == run.site.written:
@@ -142,24 +138,10 @@ def actual_series(run: Run, versions: Sequence[Version]) -> pl.DataFrame:
             ) from None
         unread = {name: np.isnan(kw) for name, kw in metered.items()}
         frames += [
-            _with_lost_prices(run, own.site, known),
+            known.frame(horizon),
             Forecast(Inputs(horizon, metered), unread).frame(),
         ]
     return pl.concat(conformed("series", frame) for frame in frames)
-
-
-def _with_lost_prices(run: Run, site: Site, known: Forecast) -> pl.DataFrame:
-    """Where a file that the day ran on is gone, its successor may hold other prices. Those of then stand."""
-    record, now = run.record(), known.frame()
-    version = None if run.key.current_site else dict(record.versions)[known.inputs.horizon.start]
-    sources = record.journals.site_of(version).sources if version else ()
-    if not (version and len(now) and any(s.known != "after" and s not in site.sources for s in sources)):
-        return now
-    is_price = ~pl.col("series").is_in(list(modelled_series(site)))
-    then = record.values_known(version).filter(is_price).with_columns(known=True)
-    other = now.join(then, ["series", "start"]).filter(pl.col("value") != pl.col("value_right"))["series"]
-    is_believed = pl.col("known") & ~pl.col("series").is_in(other.implode())
-    return now.with_columns(is_believed).update(then, ["series", "start"])
 
 
 def series_where(run: Run, now: pl.DataFrame, change: pl.Expr) -> list[str]:
@@ -177,7 +159,7 @@ def _at_the_meters(
     version: Version, real: pl.DataFrame, reference: pl.DataFrame
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The two differ only by what flexibility changed in the assets, so nobody's own use is refunded."""
-    horizon, run = version
+    horizon, run = version.horizon, version.run
     is_inside = pl.col("start").is_between(horizon.start, horizon.end, "left")
     real, reference = (rows.filter(is_inside).sort("start", "member") for rows in (real, reference))
     readings = with_meters(run, horizon, real)
@@ -195,7 +177,7 @@ def _at_the_meters(
 
 def _unseen_breaches(version: Version, readings: pl.DataFrame) -> Iterator[Flag]:
     """The hourly runs saw neither the last stretch nor data that came late."""
-    horizon, run = version
+    horizon, run = version.horizon, version.run
     record, since = run.record(), horizon.start
     is_late = any(m.meter for m in run.site.members) or "estimated" in record.observed_readings()["origin"]
     if record.reschedules and not is_late:

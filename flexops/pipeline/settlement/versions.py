@@ -1,20 +1,65 @@
 """The site files that a day is settled on: each for the time in which it counted."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
 
-from flexops.core.time import Horizon
+import polars as pl
+
+from flexops.core.time import MINUTE, Horizon
+from flexops.ledger.day import Piece
+from flexops.pipeline.feed import Forecast
+from flexops.pipeline.modelling import modelled_series
 from flexops.pipeline.run import Run
 from flexops.products import PRODUCTS
 
+_PLACE = ["series", "start"]
 
-class Version(NamedTuple):
+
+@dataclass(frozen=True)
+class Version:
     horizon: Horizon
     run: Run
     """The settlement, on that file."""
+    id: str | None = None
+
+    @cached_property
+    def whole_day(self) -> Forecast:
+        """Its series as they are on record, but for prices in which a lost file's successor differs."""
+        record, site, feed = self.run.record(), self.run.site, self.run.feed.in_hindsight()
+        known, day = feed.forecast(record.quarters), record.quarters
+        own = record.journals.site_of(self.id).sources if self.id else site.sources
+        successors = [i for i, one in enumerate(site.sources) if not (one in own or one.fallback)]
+        if not (successors and (prices := site.series().keys() - modelled_series(site))):
+            return known
+        given = feed.readings(prices, (day.start, day.end), str)
+        now, then = known.frame(), self._values_known()
+        then = then.join(given.filter(pl.col("source").is_in(successors)), "series", "semi")
+        differs = (pl.col("value") - pl.col("value_right")).mean().over("series", "period").abs() > 1e-6
+        is_other = pl.col("series").is_in(then.join(now, _PLACE).filter(differs)["series"].implode())
+        kept = then.filter(is_other).unique(_PLACE, keep="last").with_columns(known=True)
+        now = now.with_columns(pl.col("known") & ~is_other).update(kept, _PLACE)
+        return Forecast.from_frame(now, day, known.unknown) or known
+
+    def _values_known(self) -> pl.DataFrame:
+        """To its runs and the last bill, the latest last. A plan knew only the mean of each `period`."""
+        record = self.run.record()
+        entries = [
+            one for one in (*record.earlier_reschedules, *record.reschedules) if one.version == self.id
+        ]
+        entries += filter(None, [record.settled and record.closed])
+        exact = record.joined(list(map(Piece, entries)), "series").filter("known").drop_nulls()
+        is_own = bool(record.plan) and record.plan[0].version == self.id
+        means = (
+            record.rows("inputs").filter(is_own, origin="given").with_columns(period=pl.col("start") + MINUTE)
+        )
+        offsets = range(0, self.run.site.step_minutes, 15)
+        frames = [means.with_columns(pl.col("start") + offset * MINUTE) for offset in offsets]
+        return pl.concat(
+            one[*_PLACE, "value", "period"] for one in (*frames, exact.with_columns(period="start"))
+        )
 
 
 def versions_of(run: Run) -> list[Version]:
@@ -31,9 +76,9 @@ def versions_of(run: Run) -> list[Version]:
         sites = {
             at: one if one.reserve else one.model_copy(update={"reserve": terms}) for at, one in sites.items()
         }
-    edges = pairwise([*sites, record.quarters.end])
+    edges, ids = pairwise([*sites, record.quarters.end]), dict(record.versions)
     return [
-        Version(replace(record.quarters, start=start, end=end), run.under(sites[start]))
+        Version(replace(record.quarters, start=start, end=end), run.under(sites[start]), ids[start])
         for start, end in edges
     ]
 
