@@ -91,7 +91,7 @@ def write_site(folder, site, day=DAY, **series):
     if series:
         stamps = [start.isoformat() for start in made.horizon.local]
         pl.DataFrame({"time": stamps} | dict(made.inputs.series)).write_csv(folder / "series.csv")
-        site = {"sources": [{"type": "file", "path": "series.csv"}]} | site
+        site = {"sources": [{"type": "file", "path": "series.csv", "known": "ahead"}]} | site
     (folder / "site.yaml").write_text(yaml.safe_dump(site, sort_keys=False))
     return folder
 

@@ -34,8 +34,10 @@ def hourly_key(site: Site) -> Key:
     run = runs.hourly(purpose.time_to_reschedule(_dag_run(), site.zone, datetime.now(UTC)))
     log.info("Rescheduling %s from %s (%s).", site.name, _local(run.at, site), run.mode)
     if runs.mode is Mode.REPLAY:
+        from flexops.pipeline.foresight import require_known
         from flexops.pipeline.replay.days import plan_what_is_due
 
+        require_known(runs, run.day)
         tell(plan_what_is_due(runs, run.at))
     return run.key.model_dump(mode="json")
 
@@ -43,11 +45,14 @@ def hourly_key(site: Site) -> Key:
 @no_vain_retry()
 def settlement_key(site: Site) -> Key:
     """A live run first settles outdated days again, and a backfill replays the hours that are left."""
+    from flexops.pipeline.foresight import require_known
     from flexops.pipeline.replay.days import replay_rest_of_day
     from flexops.pipeline.replay.late_data import runs_to_settle, settle_late_days
 
     runs, day = _runs(site), purpose.day_to_settle(_dag_run(), site.zone, datetime.now(UTC))
     current_site = purpose.asks_for_current_site(_dag_run())
+    if runs.mode is Mode.REPLAY:
+        require_known(runs, day)
     if runs.mode is Mode.LIVE:
         tell(settle_late_days(runs, day))
         runs = runs_to_settle(runs, day, current_site)

@@ -31,7 +31,9 @@ def backfill(
     """Plan, replay and settle past delivery days in the Airflow that is running. Nothing is sent."""
     from flexops.airflow.sites import dag_id, owner_of
     from flexops.deploy.home import Home
+    from flexops.pipeline.foresight import require_known
     from flexops.pipeline.replay.spans import days_to_replay
+    from flexops.pipeline.run import ReplayRuns
     from flexops.site.file import load_site
 
     own = load_site(site)
@@ -45,6 +47,8 @@ def backfill(
     served = owner_of(root := Path(os.environ[SITES_VARIABLE]), dag_id("settlement", own.name))
     if not served or served.file.resolve() != own.file.resolve():
         raise InputError(f"{own.file} is not among the sites that Airflow runs, which are in {root}.")
+
+    require_known(ReplayRuns(own, os.environ[OUT_VARIABLE]), first)
 
     # Airflow reads the environment as it is imported.
     os.environ["AIRFLOW__LOGGING__LOGGING_LEVEL"] = "ERROR"

@@ -37,8 +37,8 @@ def backtest(
         costs = ", ".join(f"{row['strategy']} {row['net_cost_eur']:.2f}" for row in rows)
         say(f"{day} ({number}/{len(days)}): {costs} EUR")
 
-    benefit = Benefit.stored(Store(out), loaded, days, names)
-    warnings = [*steps.foresight_warnings(loaded, days, out), *benefit.warnings]
+    benefit = Benefit.stored(Store(out), loaded, days, names, steps.first_cause(loaded, days, out, names[-1]))
+    warnings = benefit.warnings
     show_backtest(benefit)
     warn(warnings)
     say(f"The tables are in {out}.")

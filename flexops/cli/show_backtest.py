@@ -1,6 +1,7 @@
 """A backtest in the terminal: the same figures as on its page."""
 
 from collections.abc import Mapping
+from datetime import date
 
 import polars as pl
 from rich import box
@@ -37,10 +38,12 @@ def show_backtest(benefit: Benefit) -> None:
     )
     if daily := benefit.scheduling_by_day:
         say(f"Scheduling is worth {sum(daily.values()):z.2f} EUR, against unmanaged devices.")
+        _show_spread(daily)
     if sold := benefit.selling:
         say(f"Selling adds {sold['gain_eur']:z.2f} EUR, under {sold['strategy']}.")
         for name, eur in benefit.selling_parts():
             say(f"{eur:z10.2f}  {name}")
+        _show_spread(benefit.selling_by_day)
     if year := benefit.a_year:
         span = f"from {year.low_eur:z.0f} to {year.high_eur:z.0f}"
         say(f"In a year, {benefit.year_covers}: {year.eur:z.0f} EUR, {span}.")
@@ -49,6 +52,11 @@ def show_backtest(benefit: Benefit) -> None:
     say(f"\n{Basis.REPLAY.caveat} Assumed:")
     for one in assumptions(benefit):
         say(f"- {one.text}" + ("" if one.eur is None else f" ({one.eur:z.2f} EUR)"))
+
+
+def _show_spread(daily: Mapping[date, float]) -> None:
+    if len(daily) > 1:
+        say(f"That is {Benefit.spread(daily)}")
 
 
 def _show(totals: pl.DataFrame, columns: Mapping[str, tuple[str, str]]) -> None:

@@ -2,8 +2,10 @@
 
 import difflib
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from datetime import date, time
+from decimal import Decimal
 from enum import StrEnum
 from functools import cache
 from typing import Annotated, Any, Self
@@ -17,11 +19,15 @@ from pydantic import (
     Field,
     PlainValidator,
     Tag,
+    ValidationInfo,
+    field_validator,
     model_validator,
 )
 
 from flexops.core.calendar import EVERY_MONTH, Holidays, Months, is_holiday
 
+LARGEST, _MOST_KW = 1e9, 1e7
+"""Beyond these, a solver's tolerances are worth real money."""
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 EVERY_DAY = frozenset(range(7))
 HOLIDAY = 7
@@ -64,6 +70,15 @@ class Section(BaseModel):
             if name not in cls.model_fields:
                 raise FieldError(f"is not a field here. {suggestion(name, cls.model_fields)}", name)
         return {k: v for k, v in fields.items() if v is not None} if isinstance(fields, dict) else fields
+
+    @field_validator("*")
+    @classmethod
+    def _refuse_absurd_numbers(cls, given: Any, info: ValidationInfo) -> Any:
+        most = _MOST_KW if (info.field_name or "").endswith("_kw") else LARGEST
+        for number in given if isinstance(given, tuple) else [given]:
+            if isinstance(number, int | float) and number and not 1 / LARGEST <= abs(number) <= most:
+                raise ValueError(f"is {Decimal(number):.3g}, which no real site has. Check it, and its unit.")
+        return given
 
     @classmethod
     @cache
@@ -162,6 +177,46 @@ class Series(Section):
     add: float = 0
     """Is added after scaling, as a retailer's margin is."""
 
+    @property
+    def terms(self) -> dict[str, float]:
+        """The sources' series that make it up, each with its factor before `scale`."""
+        return {self.series: 1}
+
+
+class SeriesSum(Series):
+    """Several series added up. It is checked and forecast as one, under a name such as `t1 + t2`."""
+
+    series: str = ""
+    """Left out: it is made from the parts."""
+    sum: "tuple[Quantity, ...]"
+    """The parts: series, each with any `scale` and `add`, and numbers."""
+
+    @model_validator(mode="after")
+    def _is_named(self) -> Self:
+        if "series" in self.model_fields_set:
+            raise FieldError("cannot stand beside sum. Make it one of the parts.", "series")
+        if self.series:
+            return self
+        if not self.terms or any(isinstance(part, Bands) for part in self.sum):
+            raise FieldError("must hold at least one series, and no bands.", "sum")
+        named = (name if factor == 1 else f"{factor:g} * {name}" for name, factor in self.terms.items())
+        object.__setattr__(
+            self, "series", " + ".join(named).replace("+ -1 * ", "- ") + " + 0" * (len(self.terms) < 2)
+        )
+        constant = sum(
+            part.add if isinstance(part, Series) else part for part in self.sum if not isinstance(part, Bands)
+        )
+        object.__setattr__(self, "add", self.add + self.scale * constant)
+        return self
+
+    @property
+    def terms(self) -> dict[str, float]:
+        factors: dict[str, float] = defaultdict(float)
+        for part in (part for part in self.sum if isinstance(part, Series)):
+            for name, factor in part.terms.items():
+                factors[name] += part.scale * factor
+        return dict(factors)
+
 
 def period_length(minutes: int) -> int:
     if minutes not in (15, 30, 60):
@@ -234,15 +289,20 @@ def _number_or_series(value: Any) -> Any:
 def _form(value: Any) -> str:
     if isinstance(value, Bands) or (isinstance(value, dict) and {"bands", "otherwise"} & set(value)):
         return "<bands>"
+    if isinstance(value, SeriesSum) or (isinstance(value, dict) and "sum" in value):
+        return "<added>"
     return "<series>" if isinstance(value, Series | dict) else "<number>"
 
 
 Quantity = Annotated[
-    Annotated[float, Tag("<number>")] | Annotated[Series, Tag("<series>")] | Annotated[Bands, Tag("<bands>")],
+    Annotated[float, Tag("<number>")]
+    | Annotated[Series, Tag("<series>")]
+    | Annotated[SeriesSum, Tag("<added>")]
+    | Annotated[Bands, Tag("<bands>")],
     Discriminator(_form),
     BeforeValidator(_number_or_series),
 ]
-"""Anything that may vary: a number, a series or bands."""
+"""Anything that may vary: a number, a series, a sum of series, or bands."""
 
 
 class Role(StrEnum):

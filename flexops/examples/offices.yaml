@@ -107,6 +107,7 @@ members:
       - *car
       - {<<: *car, id: car-2}
 
+sandbox: {curve_price: 0.15}  # what a simulated buyer pays for curves: an assumption
 flexibility:
   max_price: 0.30
   windows:

@@ -49,6 +49,7 @@ members:
 control:
   horizon_hours: 48
 
+sandbox: {curve_price: 0.15}  # what a simulated buyer pays for curves: an assumption
 # One bidding curve is offered for each window. Down is more consumption; up is less.
 flexibility:
   max_price: 0.30

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from flexops.core.time import QUARTERS_A_DAY, Floats
-from flexops.forecast.history import Integers
+from flexops.forecast.faults import Integers
 
 _WEEK = 7 * QUARTERS_A_DAY
 _MEMORY = 0.95

@@ -1,9 +1,10 @@
 """Some weeks of every series in quarter-hours, each value with the time at which it became known."""
 
-import math
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
+from functools import cache
+from itertools import compress
 from typing import Self
 from zoneinfo import ZoneInfo
 
@@ -11,49 +12,17 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from flexops.core.fields import Role
-from flexops.core.time import MIDNIGHT, QUARTER, QUARTERS_A_DAY, Floats
+from flexops.core.fields import Quantity, Series
+from flexops.core.time import QUARTER, QUARTERS_A_DAY, Floats, Horizon
+from flexops.forecast.faults import Calendar, Column, Fault, Integers
 from flexops.forecast.known import by_priority, cutoff, known_at
-from flexops.site.series import SeriesTraits
-from flexops.sources.services.values import CET
+from flexops.site.daylight import Location
+from flexops.site.series import ALWAYS, SeriesTraits
 from flexops.sources.source import Source, Span, Timing
 
 QUARTER_SECONDS = 900
 ABSURD_QUARTERS = 12
 """A meter with more absurd values than this in a day is wrong in its plausible ones too."""
-
-Integers = NDArray[np.int64]
-
-_LIVELY_CHANGES = {Role.LOAD: 12, Role.TEMPERATURE: 12, Role.HEAT: 12, Role.PV: 6}
-"""How often a day a sensor must change otherwise, for a day without change to be a fault."""
-_REST = 12
-"""In quarter-hours, as are the other lengths."""
-_HABIT = 2
-"""A value at which a series has come to rest this often is its standby."""
-_NEW_NORMAL = 28 * QUARTERS_A_DAY
-_MOST_OF_A_DAY = 80
-
-
-@dataclass(frozen=True)
-class Stall:
-    """A stretch in which a series stands still and cannot be believed: a stuck sensor, or unpublished prices.
-
-    That shows only after a while, so each has the time from which the values known by then prove it.
-    """
-
-    series: str
-    rows: slice
-    since: float
-    """When it shows, in seconds since 1970."""
-    until: float = math.inf
-    """When it turns out to be sound after all."""
-    on_record: bool = False
-    """Hindsight takes it as read: a house may truly be switched off, and is not billed on a guess."""
-
-    def holds(self, now: float) -> bool:
-        if math.isinf(now):
-            return math.isinf(self.until) and not self.on_record
-        return self.since <= now < self.until
 
 
 @dataclass(frozen=True)
@@ -67,7 +36,7 @@ class Layer:
     sources: frozenset[int]
     as_read: Floats
     """With the values that are not plausible."""
-    stalls: Sequence[Stall] = ()
+    faults: Sequence[Fault] = ()
 
     def only(self, columns: list[int], names: Collection[str]) -> Self:
         values = self.values.take(columns, 1)
@@ -77,7 +46,7 @@ class Layer:
             known_at=self.known_at.take(columns, 1),
             gives=self.gives[columns],
             as_read=values if self.as_read is self.values else self.as_read.take(columns, 1),
-            stalls=[stall for stall in self.stalls if stall.series in names],
+            faults=[fault for fault in self.faults if fault.series in names],
         )
 
 
@@ -104,15 +73,42 @@ class History:
         traits: Mapping[str, SeriesTraits],
         span: Span,
         zone: ZoneInfo,
+        location: Location,
     ) -> Self:
         starts = pl.datetime_range(*span, "15m", closed="left", eager=True)
         local = starts.dt.convert_time_zone(zone.key).dt.replace_time_zone(None)
         clock = local.dt.epoch("s").to_numpy() // QUARTER_SECONDS
-        layers = []
+        day, layers = clock // QUARTERS_A_DAY, []
         for kind, _, own in by_priority(readings, sources):
             layer = _layer(own.with_columns(known_at=known_at(kind, own, zone)), list(traits), span, kind)
-            layers.append(_believed(layer, traits, clock // QUARTERS_A_DAY, span[0].astimezone(UTC)))
-        return cls(span[0].astimezone(UTC), zone, clock, traits, layers)
+            layers.append(_believed(layer, traits, day))
+        history = cls(span[0].astimezone(UTC), zone, clock, traits, layers)
+        return history._with_faults(readings, Calendar(Horizon(*span, 15, zone), day, location))
+
+    def _with_faults(self, readings: pl.DataFrame, calendar: Calendar) -> Self:
+        earlier = readings.filter(pl.col("start") < self.start).drop_nulls("value")
+        first_values = dict(earlier.group_by("series").agg(pl.col("value").sort_by("start").first()).rows())
+        on_record = cache(
+            lambda: dict(zip(self.traits, self.known(slice(0, len(self.clock)), None).T, strict=True))
+        )
+
+        def kw(quantity: Quantity) -> Floats:
+            if isinstance(quantity, Series):
+                return np.asarray(quantity.scale * on_record()[quantity.series] + quantity.add)
+            return np.full(len(self.clock), quantity)
+
+        def faults(layer: Layer) -> Iterator[Fault]:
+            is_measured = isinstance(layer.timing, timedelta)
+            for i, (name, traits) in compress(enumerate(self.traits.items()), layer.gives):
+                values = (layer.as_read if traits.zero_is_unpublished else layer.values)[:, i].copy()
+                parts = [sign * kw(quantity) for quantity, sign in traits.expected]
+                has_moved = name in first_values and not np.isclose(values, first_values[name]).any()
+                expected = np.sum(parts, axis=0) if parts else None
+                yield from Column(
+                    name, traits, values, layer.known_at[:, i], calendar, is_measured, expected, has_moved
+                ).faults()
+
+        return replace(self, layers=[replace(layer, faults=list(faults(layer))) for layer in self.layers])
 
     def row(self, at: datetime) -> int:
         return int((at - self.start).total_seconds() // QUARTER_SECONDS)
@@ -146,8 +142,8 @@ class History:
         has_better_source = np.zeros(len(self.traits), dtype=bool)
         for layer in self.layers:
             usable = layer.known_at[rows] <= now
-            if layer.stalls:
-                usable &= ~self.stalled(layer, rows, as_of)
+            if layer.faults:
+                usable &= ~self.at_fault(layer, rows, as_of)
             if has_better_source.any():
                 usable &= ~has_better_source if final else np.isnan(values)
             np.copyto(values, layer.values[rows], where=usable)
@@ -156,49 +152,79 @@ class History:
 
     def as_read(self, rows: slice, as_of: datetime | None) -> Floats:
         """As `known`, whether or not it can be believed."""
-        layers = [replace(layer, values=layer.as_read, stalls=()) for layer in self.layers]
+        layers = [replace(layer, values=layer.as_read, faults=()) for layer in self.layers]
         return replace(self, layers=layers).known(rows, as_of)
 
-    def stalled(self, layer: Layer, rows: slice, as_of: datetime | None) -> NDArray[np.bool_]:
-        """Rows by series: those that are known by then to be part of a stall."""
+    def at_fault(self, layer: Layer, rows: slice, as_of: datetime | None) -> NDArray[np.bool_]:
+        """Rows by series: those that are known by then to be part of a fault."""
         marks = np.zeros((rows.stop - rows.start, len(self.traits)), dtype=bool)
         columns = {name: i for i, name in enumerate(self.traits)}
-        for stall in layer.stalls:
-            if stall.holds(cutoff(as_of)):
-                first, stop = (max(edge - rows.start, 0) for edge in (stall.rows.start, stall.rows.stop))
-                marks[first:stop, columns[stall.series]] = True
+        for fault in layer.faults:
+            if fault.holds(cutoff(as_of)):
+                marks[:, columns[fault.series]] |= self._covered(fault, rows)
         return marks
 
+    def faults_in(self, rows: slice, as_of: datetime | None) -> Iterator[Fault]:
+        faults = (fault for layer in self.layers for fault in layer.faults if fault.holds(cutoff(as_of)))
+        return (fault for fault in faults if self._covered(fault, rows).any())
+
+    def _covered(self, fault: Fault, rows: slice) -> NDArray[np.bool_]:
+        row = np.arange(rows.start, rows.stop)
+        inside: NDArray[np.bool_] = (row >= fault.rows.start) & (row < fault.rows.stop)
+        accepted = self.traits[fault.series].accepted
+        return inside & ~_is_within(self.clock[rows] // QUARTERS_A_DAY, accepted) if accepted else inside
+
+    def accepted_gaps(self, rows: slice) -> NDArray[np.bool_]:
+        """Rows by series: where an estimate is to count as final."""
+        marks = np.zeros((rows.stop - rows.start, len(self.traits)), dtype=bool)
+        for column, traits in enumerate(self.traits.values()):
+            if dated := [span for span in traits.accepted if span != ALWAYS]:
+                marks[:, column] = _is_within(self.clock[rows] // QUARTERS_A_DAY, dated)
+        return marks
+
+    def time_of(self, row: int) -> datetime:
+        return self.start + int(row) * QUARTER
+
+    def with_stuck_values(self) -> Self:
+        layers = [replace(one, faults=[f for f in one.faults if not f.is_stuck]) for one in self.layers]
+        return replace(self, layers=layers)
+
     def stuck(self, as_of: datetime | None) -> dict[str, tuple[datetime, float]]:
-        """The sensors whose latest reading is part of a stall, with its start and its value."""
+        """The sensors whose latest reading is a stuck one, with when that began and its value."""
         now, names, found = cutoff(as_of), list(self.traits), {}
         for layer in self.layers:
-            for stall in (stall for stall in layer.stalls if stall.on_record and stall.holds(now)):
-                column, later = names.index(stall.series), slice(stall.rows.stop, None)
-                if np.isnan(layer.values[later, column][layer.known_at[later, column] <= now]).all():
-                    since = self.start + timedelta(seconds=int(stall.rows.start) * QUARTER_SECONDS)
-                    found[stall.series] = since, float(layer.values[stall.rows.start, column])
+            for fault in (fault for fault in layer.faults if fault.is_stuck and fault.holds(now)):
+                column, later = names.index(fault.series), slice(fault.rows.stop, None)
+                is_latest = np.isnan(layer.values[later, column][layer.known_at[later, column] <= now]).all()
+                if (
+                    is_latest
+                    and self._covered(fault, fault.rows)[layer.known_at[fault.rows, column] <= now][-1]
+                ):
+                    found[fault.series] = (
+                        self.time_of(fault.rows.start),
+                        float(layer.values[fault.rows.start, column]),
+                    )
         return found
 
 
-def _believed(layer: Layer, traits: Mapping[str, SeriesTraits], day: Integers, start: datetime) -> Layer:
-    """Without the values that are not plausible, and with its stalls."""
-    is_measured = isinstance(layer.timing, timedelta)
-    believed, stalls = layer.values, list[Stall]()
-    for column, (name, trait) in enumerate(traits.items()):
+def _believed(layer: Layer, traits: Mapping[str, SeriesTraits], day: Integers) -> Layer:
+    """Without the values that are not plausible."""
+    is_measured, believed = isinstance(layer.timing, timedelta), layer.values
+    for column, trait in enumerate(traits.values()):
         values = layer.values[:, column]
         refused = (values < trait.low) | (values > trait.high)
         if trait.metered and refused.any():
             refused |= _in_a_day(refused, day, is_measured) > ABSURD_QUARTERS
         if trait.zero_is_unpublished and not is_measured:
             refused |= (values == 0) & ~np.isin(day, day[(np.abs(values) > 0) & ~refused])
-            stalls += unpublished_prices(name, values, layer.known_at[:, column], start)
         if refused.any():
             believed = believed.copy() if believed is layer.values else believed
-            believed[refused, column] = np.nan
-    if is_measured:
-        stalls += stuck_sensors(believed, layer.known_at, list(traits.items()))
-    return replace(layer, values=believed, stalls=stalls)
+            believed[refused & ~_is_within(day, trait.accepted), column] = np.nan
+    return replace(layer, values=believed)
+
+
+def _is_within(day: Integers, spans: Sequence[range]) -> NDArray[np.bool_]:
+    return np.asarray(np.any([day < 0, *((day >= span.start) & (day < span.stop) for span in spans)], axis=0))
 
 
 def _in_a_day(marked: NDArray[np.bool_], day: Integers, trailing: bool) -> Integers:
@@ -239,72 +265,3 @@ def _layer(readings: pl.DataFrame, names: list[str], span: Span, kind: Timing) -
     np.maximum.at(latest, cell, known[piece])
     values, sources = mean.reshape(-1, len(names)), frozenset(readings["source"].unique())
     return Layer(values, latest.reshape(-1, len(names)), gives, kind, sources, as_read=values)
-
-
-def stuck_sensors(
-    values: Floats, known_at: Integers, traits: Sequence[tuple[str, SeriesTraits]]
-) -> Iterator[Stall]:
-    """Measurements that stay the same for a day, although they move on other days."""
-    # Every such day holds a whole half of one, and looking for those is quick.
-    half = QUARTERS_A_DAY // 2
-    halves = values[: len(values) // half * half].reshape(-1, half, len(traits))
-    for column in np.flatnonzero((np.fmax.reduce(halves, 1) == np.fmin.reduce(halves, 1)).any(0)):
-        name, trait = traits[int(column)]
-        if trait.role not in _LIVELY_CHANGES:
-            continue
-        rows = np.flatnonzero(~np.isnan(values[:, column]))
-        own, known = trait.sign * values[rows, column], np.maximum.accumulate(known_at[rows, column])
-        firsts, stops = _runs(own)
-        rests = firsts[(stops - firsts >= _REST) & (firsts > 0)]
-        is_long = stops - firsts >= QUARTERS_A_DAY
-        for first, stop in zip(firsts[is_long], stops[is_long], strict=True):
-            # A file may start before its sensor did.
-            other_first = first - QUARTERS_A_DAY if first >= QUARTERS_A_DAY else stop
-            other = slice(other_first, other_first + QUARTERS_A_DAY)
-            is_habit = (own[rests[rests < first]] == own[first]).sum() >= _HABIT
-            if other.stop > len(own) or is_habit or not _is_stuck(own[first], own[other], trait.role):
-                continue
-            yield Stall(
-                name,
-                slice(rows[first], rows[stop - 1] + 1),
-                since=known[max(first + QUARTERS_A_DAY, other.stop) - 1],
-                until=known[first + _NEW_NORMAL - 1] if stop - first >= _NEW_NORMAL and first else math.inf,
-                on_record=True,
-            )
-
-
-def unpublished_prices(name: str, prices: Floats, known_at: Integers, start: datetime) -> Iterator[Stall]:
-    """Zeros for 24 hours on end, or for all that is known of a market's day. Row 0 is at `start`."""
-    if np.count_nonzero(prices == 0) < _MOST_OF_A_DAY:
-        return
-    for first, stop in zip(*_runs(prices), strict=True):
-        if prices[first] != 0 or stop - first < _MOST_OF_A_DAY:
-            continue
-        rows, known = slice(first, stop), np.maximum.accumulate(known_at[first:stop])
-        edges = [start + int(row) * QUARTER for row in (first, stop)]
-        if _is_midnight_cet(edges[0]) or edges[0].astimezone(UTC).time() == MIDNIGHT:
-            # The market's day has 23 hours once a year.
-            is_whole = stop - first >= QUARTERS_A_DAY or all(map(_is_midnight_cet, edges))
-            goes_on = not is_whole and stop < len(prices) and not np.isnan(prices[stop])
-            yield Stall(name, rows, known[_MOST_OF_A_DAY - 1], known_at[stop] if goes_on else math.inf)
-        elif stop - first >= QUARTERS_A_DAY:
-            yield Stall(name, rows, known[QUARTERS_A_DAY - 1])
-
-
-def _is_stuck(value: float, other_day: Floats, role: Role | None) -> bool:
-    if role is Role.LOAD and value == 0:
-        return bool(np.mean(other_day != 0) >= 0.9)
-    # Panels under snow and a house in summer rest at their lowest.
-    if role in (Role.PV, Role.HEAT) and value <= other_day.min() + 0.05 * np.ptp(other_day):
-        return False
-    return role is not None and int(np.count_nonzero(np.diff(other_day))) >= _LIVELY_CHANGES[role]
-
-
-def _runs(values: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """Where each run of equal values starts and stops."""
-    changes = np.flatnonzero(np.abs(np.diff(np.nan_to_num(values, nan=1e300))) > 1e-9) + 1
-    return np.append(0, changes), np.append(changes, len(values))
-
-
-def _is_midnight_cet(at: datetime) -> bool:
-    return at.astimezone(CET).time() == MIDNIGHT

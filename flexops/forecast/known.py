@@ -5,8 +5,9 @@ What is known is aligned to one value a period, with gaps and repeats left in pl
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from datetime import datetime, time, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 import polars as pl
@@ -53,7 +54,7 @@ def known_at(kind: Timing, intervals: pl.DataFrame, zone: ZoneInfo) -> pl.Series
         published = {day: int(instant(day - DAY, kind, zone).timestamp()) for day in days.unique()}
         return days.replace_strict(published, return_dtype=pl.Int64)
     if isinstance(kind, timedelta):
-        return intervals["end"].dt.epoch("s") + int(kind.total_seconds())
+        return intervals.get_column("due", default=intervals["end"]).dt.epoch("s") + int(kind.total_seconds())
     return pl.repeat(-(2**62), intervals.height, dtype=pl.Int64, eager=True)
 
 
@@ -125,6 +126,29 @@ def why_unknown(
         f"its rows end at {local(known['end'][-1])}, {age // timedelta(days=1)} days before it is needed, "
         "which is too old to forecast from (repair.max_age_days); add newer rows"
     )
+
+
+class Unusable(NamedTuple):
+    since: datetime
+    cause: str
+    """With the mend."""
+    is_read: bool
+    """Whether there are values, which fail a check. If not, they may yet come."""
+
+
+def why_unusable(readings: pl.DataFrame, trait: SeriesTraits, horizon: Horizon) -> Unusable:
+    """For one series, which has no sound value in the horizon's first period."""
+    # A meter that reads absurdly is not believed for a day after.
+    near = readings.filter(
+        pl.col("start") < horizon.end, pl.col("end") > horizon.start - DAY * bool(trait.metered)
+    )
+    gap = align(readings, replace(horizon, end=horizon.start + horizon.resolution)).row(0, named=True)
+    if gap["value"] is not None and (cause := refused_values(near.drop_nulls("value"), trait)):
+        return Unusable(horizon.start, cause, is_read=True)
+    where = f"{gap['file']} line {gap['line']}: " if gap["line"] else f"{gap['file']}: " * bool(gap["file"])
+    cause = gap["note"] or "it is not yet known"
+    is_read = "; " in cause
+    return Unusable(horizon.start, f"{where}{cause}{'' if is_read else '; add the values'}", is_read)
 
 
 def refused_values(rows: pl.DataFrame, trait: SeriesTraits) -> str | None:

@@ -4,7 +4,6 @@ A period that nothing may stand in for keeps its fault, for the checks to report
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import replace
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 
 from flexops.core.fields import Role
 from flexops.core.time import QUARTERS_A_DAY, Floats, Horizon
+from flexops.forecast.faults import UNPUBLISHED
 from flexops.forecast.history import ABSURD_QUARTERS, History
 from flexops.forecast.known import align_known, by_priority
 from flexops.forecast.seasonal import forecast, rows_of
@@ -22,7 +22,6 @@ from flexops.sources.source import Source
 
 _KEY = ["series", "start"]
 _VALUE, _ORIGIN, _NOTE = pl.col("value"), pl.col("origin"), pl.col("note")
-_UNPUBLISHED = "every price is zero, which is taken as not yet published"
 
 
 def first_given(
@@ -46,7 +45,7 @@ def first_given(
             names = aligned["series"].unique(maintain_order=True).to_list()
             stalled = _stalled(history().only(names), set(own["source"]), horizon, as_of)
             aligned = aligned.with_columns(zero=pl.col("zero") | (stalled & _VALUE.eq_missing(0)))
-        layers.append(aligned.with_columns(note=pl.when("zero").then(pl.lit(_UNPUBLISHED)).otherwise(_NOTE)))
+        layers.append(aligned.with_columns(note=pl.when("zero").then(pl.lit(UNPUBLISHED)).otherwise(_NOTE)))
     if not layers:
         return align_known(readings, "ahead", horizon, as_of)
 
@@ -81,7 +80,7 @@ def with_stand_ins(
 
     `why_unknown` gives the cause, where it finds one, for series that cannot be forecast.
     """
-    unpublished = _NOTE.eq_missing(_UNPUBLISHED) & (_ORIGIN == "given")
+    unpublished = _NOTE.eq_missing(UNPUBLISHED) & (_ORIGIN == "given")
     gap, not_due = _VALUE.is_null() & (_ORIGIN == "given"), _ORIGIN == "forecast"
     forecasts, _ = forecast(history, horizon, as_of)
     fresh = is_fresh(history, horizon, as_of, limits.max_age_days)
@@ -118,7 +117,7 @@ def with_stand_ins(
 
 def is_lacking() -> pl.Expr:
     """The rows that `with_stand_ins` may change."""
-    return _VALUE.is_null() | _NOTE.eq_missing(_UNPUBLISHED)
+    return _VALUE.is_null() | _NOTE.eq_missing(UNPUBLISHED)
 
 
 def by_row(values: Floats) -> pl.Series:
@@ -127,10 +126,10 @@ def by_row(values: Floats) -> pl.Series:
 
 
 def _stalled(history: History, sources: set[int], horizon: Horizon, as_of: datetime | None) -> pl.Series:
-    """Whether these sources' value is part of a stall, as a column of the `inputs` table."""
+    """Whether these sources' value is part of a fault, as a column of the `inputs` table."""
     marks = np.zeros((len(horizon), len(history.traits)), dtype=bool)
     for layer in (layer for layer in history.layers if layer.sources & sources):
-        quarters = history.stalled(layer, rows_of(history, horizon), as_of)
+        quarters = history.at_fault(layer, rows_of(history, horizon), as_of)
         marks |= quarters.reshape(len(horizon), -1, marks.shape[1]).all(1)
     return pl.Series(marks.T.ravel())
 
@@ -140,10 +139,7 @@ def is_fresh(history: History, horizon: Horizon, as_of: datetime | None, days: i
     rows = rows_of(history, horizon)
     recent = slice(rows.start - days * QUARTERS_A_DAY, rows.stop)
     # A stuck sensor is warned of, and stops no day: the house may truly be switched off.
-    unstuck = [
-        replace(layer, stalls=[s for s in layer.stalls if not s.on_record]) for layer in history.layers
-    ]
-    sound = (~np.isnan(replace(history, layers=unstuck).known(recent, as_of))).sum(0)
+    sound = (~np.isnan(history.with_stuck_values().known(recent, as_of))).sum(0)
     refused = (~np.isnan(history.as_read(recent, as_of))).sum(0) - sound
     # In the wrong unit, a meter's first night may still pass for sound.
     is_metered = np.array([trait.metered is not None for trait in history.traits.values()])

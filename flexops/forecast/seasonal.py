@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from flexops.core.fields import Role
 from flexops.core.time import DAY, QUARTERS_A_DAY, Floats, Horizon
 from flexops.forecast.cars import plugged_in, usual_driving
-from flexops.forecast.history import History, Integers
+from flexops.forecast.faults import Integers
+from flexops.forecast.history import History
 from flexops.site.series import Metered, SeriesTraits
 
 RECENT_DAYS = 14
@@ -70,6 +71,8 @@ def forecast(history: History, horizon: Horizon, as_of: datetime | None) -> tupl
     for column, trait in enumerate(history.traits.values()):
         if trait.first_guess is not None:
             values[np.isnan(values[:, column]), column] = trait.first_guess
+    if np.isnan(values).any():
+        values = np.where(np.isnan(values), history.with_stuck_values().known(rows, as_of), values)
     return _periods(values, horizon).mean(1), _periods(unknown, horizon).max(1)
 
 

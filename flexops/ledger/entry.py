@@ -99,12 +99,14 @@ class Entry(BaseModel):
     is_cut_short: bool = False
 
     follows: str | None = None
-    """The settlement of the day before, which a closed day opened with."""
+    """The earlier settlement that a closed day opened with."""
     lacking: tuple[str, ...] = ()
     """What the buyer has yet to give."""
     corrects_site: bool = False
     """Whether the day was closed on `version`, in place of the site files that it was run on."""
     is_provisional: bool = False
+    unsure_since: date | None = None
+    """The latest day whose estimates may yet change what a settlement leaves to the next."""
 
     seconds: float = 0
     starts_afresh: bool = False

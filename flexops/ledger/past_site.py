@@ -13,7 +13,9 @@ from flexops.sources.source import Source, Span
 def on_todays_files(site: Site, today: Site, span: Span) -> Site:
     """With those of its sources that are still there. Today's fill their gaps, with late data."""
     assert site.written
-    then, now = _scales(site := site.read_from(today.file, site.written)), _scales(today)
+    repair = site.repair.model_copy(update={"accept": today.repair.accept})
+    site = site.read_from(today.file, site.written).model_copy(update={"repair": repair})
+    then, now = _scales(site), _scales(today)
     if any(then[name] != now[name] for name in then.keys() & now.keys()):
         # A scale that converted a unit may have moved into a source, and must not count twice.
         return site

@@ -45,6 +45,14 @@ class StandingRuns:
         return before
 
     @cached_property
+    def opens_on(self) -> Self:
+        """The day before or, if that is not settled, the last of this month that is."""
+        earlier = self.before
+        while not earlier.settled and earlier.day > self.day.replace(day=1):
+            earlier = earlier.before
+        return earlier
+
+    @cached_property
     def after(self) -> Self:
         return type(self)(self.journals, self.day + DAY, self.timezone, self._live_only or self.is_live)
 

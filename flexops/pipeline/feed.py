@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, timedelta
 from functools import cached_property, lru_cache
 from itertools import compress
-from math import inf
 from pathlib import Path
 from typing import Self
 from zoneinfo import ZoneInfo
@@ -18,17 +17,19 @@ from numpy.typing import NDArray
 from flexops.core.errors import InputError
 from flexops.core.fields import Bands, Quantity, Series
 from flexops.core.numbers import without_noise
-from flexops.core.time import DAY, Floats, Horizon
+from flexops.core.time import DAY, QUARTERS_A_DAY, Floats, Horizon
 from flexops.forecast.history import History
-from flexops.forecast.known import refused_values, why_unknown
+from flexops.forecast.known import Unusable, why_unknown, why_unusable
 from flexops.forecast.repair import is_fresh
-from flexops.forecast.seasonal import OLDEST_DAYS, anchor_of, forecast, known_values, past_errors
+from flexops.forecast.seasonal import OLDEST_DAYS, anchor_of, forecast, known_values, past_errors, rows_of
+from flexops.forecast.sums import with_sums
+from flexops.forecast.totals import without_totals
 from flexops.quality.suites import series_traits
 from flexops.site.inputs import Inputs
 from flexops.site.schema import Site
-from flexops.site.series import SeriesTraits, recorded_series
+from flexops.site.series import first_use, recorded_series
 from flexops.sources.device_readings import OwnReadings
-from flexops.sources.readings import read_sources
+from flexops.sources.readings import exports_first, read_sources
 from flexops.sources.services.client import token_of
 from flexops.sources.services.fetch import WebSourceReader
 from flexops.sources.services.web_source import WebSource
@@ -38,10 +39,10 @@ ARCHIVE = "archive"
 _WEEK = timedelta(weeks=1)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SHOWN = 5
+NamedBy = Callable[[str], str]
+"""Says which field names a series."""
+Problems = Mapping[WebSource, str]
 _histories: LRUCache[Hashable, History] = LRUCache(6)
-
-_BEYOND_A_FUSE = 5
-"""No meter is believed to read this many times its `contracted_kw`."""
 
 
 @dataclass(frozen=True)
@@ -123,13 +124,15 @@ class Feed:
 
     def forecast(self, horizon: Horizon, names: Collection[str] | None = None) -> Forecast:
         """These series or else all the site's: as known, and forecast where they are not."""
-        names = list(series_traits(self.site) if names is None else names)
-        values, unknown = forecast(self.history(horizon).only(names), horizon, self.as_of)
+        names = list(self.site.series() if names is None else names)
+        values, unknown = forecast(history := self.history(horizon).only(names), horizon, self.as_of)
         if blank := list(compress(names, np.isnan(values.sum(0)))):
             causes = self.why_unknown(blank[:_SHOWN], horizon, OLDEST_DAYS)
             lines = [self._nothing_known(name, horizon, causes.get(name)) for name in blank[:_SHOWN]]
             rest = [f"… and {len(blank) - _SHOWN} more."] if len(blank) > _SHOWN else []
             raise InputError("\n".join(lines + rest + self.problems()))
+        if self.is_hindsight and self.site.repair.accept:
+            unknown &= ~history.accepted_gaps(rows_of(history, horizon))[:: horizon.step_minutes // 15]
         series = dict(zip(names, without_noise(values.T.copy()), strict=True))
         return Forecast(Inputs(horizon, series), dict(zip(names, unknown.T.copy(), strict=True)))
 
@@ -156,38 +159,92 @@ class Feed:
         history = self.history(replace(quarters, start=end)).only([quantity.series])
         return quantity.scale * known_values(history, quarters, self.as_of)[:, 0] + quantity.add
 
-    def measured(self, horizon: Horizon, names: Collection[str]) -> dict[str, Floats]:
-        """Series such as the members' meters, never forecast: NaN where they are unknown or absurd."""
-        most_kw = {member.meter: _BEYOND_A_FUSE * member.contracted_kw for member in self.site.members}
-        wanted = {name: SeriesTraits(low=-(kw := most_kw.get(name, inf)), high=kw) for name in names}
-        if not wanted:
-            return {}
-        history = self._history(wanted, horizon.start, horizon.end, days_back=0)
-        return dict(zip(wanted, known_values(history, horizon, self.as_of).T.copy(), strict=True))
+    def last_week(self, series: Series) -> Floats:
+        """Its quarter-hours as they were read, with those of the day itself. What is not yet known is NaN."""
+        history = self.history(horizon := self.site.horizon(self.day)).only([series.series])
+        rows = rows_of(history, horizon)
+        return history.as_read(slice(rows.start - 7 * QUARTERS_A_DAY, rows.stop), self.as_of)[:, 0]
+
+    def metered(self, horizon: Horizon) -> Forecast:
+        """The members' meters, never forecast: NaN where they are not known, or fail a check."""
+        if not (names := sorted({series.series for series in self.site.meters().values()})):
+            return Forecast(Inputs(horizon, {}), {})
+        history = self.history(horizon).only(names)
+        values = known_values(history, horizon, self.as_of)
+        unknown = np.isnan(values) & ~history.accepted_gaps(rows_of(history, horizon))
+        series = dict(zip(names, without_noise(values.T.copy()), strict=True))
+        return Forecast(Inputs(horizon, series), dict(zip(names, unknown.T.copy(), strict=True)))
 
     def history(self, horizon: Horizon) -> History:
-        """All that a forecast of this horizon can draw on."""
-        return self._history(series_traits(self.site), anchor_of(horizon, self.as_of), horizon.end)
+        """All that a forecast of this horizon can draw on, in whole weeks, which runs share."""
+        site, folder, traits = self.site, self.site.folder.absolute(), series_traits(self.site)
+        first, last = anchor_of(horizon, self.as_of) - (OLDEST_DAYS + 1) * DAY, horizon.end + DAY
+        span = first - (first - _EPOCH) % _WEEK, last + (_EPOCH - last) % _WEEK
+        # Always as long as a day's runs may need, so that they all share one.
+        span = span[0].astimezone(UTC), max(span[1], span[0] + OLDEST_DAYS * DAY + 2 * _WEEK).astimezone(UTC)
+        problems = self.web.fetch(site.sources, (first, last))
+        versions = tuple(
+            self.web.chosen(source, span, self.as_of)
+            if isinstance(source, WebSource)
+            else source.version(folder)
+            for source in self.sources
+        )
+        key = folder, site.timezone, site.location, self.sources, versions, tuple(traits.items()), span
+        if (history := _histories.get(key)) is None:
+            readings = self._read(traits, span, self._field, problems)
+            _histories[key] = history = History.of(
+                readings, self.sources, traits, span, site.zone, site.location
+            )
+        return history
 
-    def readings(self, needed: Collection[str], span: Span, named_by: Callable[[str], str]) -> pl.DataFrame:
+    def readings(self, needed: Collection[str], span: Span, named_by: NamedBy) -> pl.DataFrame:
         """The sources' own rows, as `read_sources` gives them."""
-        return self._read(needed, span, named_by, self._fetch())
+        # A running total shows only over some days.
+        return self._read(needed, (span[0] - 3 * DAY, span[1] + 2 * DAY), named_by, self._fetch())
+
+    def series_by_source(self, names: Collection[str]) -> dict[int, set[str]]:
+        """Which of these each of the site's sources gives. A sum's parts are named as they are."""
+        day = self.site.quarters(self.day)
+        given = self._as_read(names, (day.start, day.end), self._field, self._fetch())[
+            "source", "series"
+        ].unique()
+        return {i: set(given.filter(source=i)["series"]) for i in range(len(self.site.sources))}
 
     def why_unknown(self, names: list[str], horizon: Horizon, days: int) -> dict[str, str]:
         """Why series have no sound value in the `days` before a horizon, where their rows show it."""
         since, traits = horizon.start - days * DAY, series_traits(self.site)
         readings = self.readings(names, (since, horizon.end), self._field)
+        history = self.history(horizon).only(names)
+        rows = slice(max(history.row(since), 0), history.row(horizon.end))
         causes = {
             str(name): why_unknown(own, self.sources, traits[str(name)], self.as_of, since, self.site.zone)
             for (name,), own in readings.group_by("series")
         }
-        return {name: cause for name, cause in causes.items() if cause}
+        faults = {one.series: one.cause for one in history.faults_in(rows, self.as_of) if not one.is_stuck}
+        return faults | {name: cause for name, cause in causes.items() if cause}
 
-    def why_refused(self, name: str, horizon: Horizon) -> str | None:
-        """Why the values that a series has within a horizon are not believed, if it has any."""
-        rows = self.readings([name], (horizon.start, horizon.end), self._field).drop_nulls("value")
-        rows = rows.filter(pl.col("start") < horizon.end, pl.col("end") > horizon.start)
-        return refused_values(rows, series_traits(self.site)[name]) if len(rows) else None
+    def unusable(self, horizon: Horizon, names: Collection[str]) -> dict[str, Unusable]:
+        """Those of these series that lack a sound value in some quarter-hour, each with its first cause."""
+        history = self.history(horizon).only(list(names))
+        rows, traits = rows_of(history, horizon), history.traits
+        lacking = np.isnan(history.known(rows, self.as_of)) & ~history.accepted_gaps(rows)
+        firsts = {
+            name: history.time_of(rows.start + own.argmax())
+            for name, own in zip(names, lacking.T, strict=True)
+            if own.any()
+        }
+        found = {
+            fault.series: Unusable(history.time_of(fault.rows.start), fault.cause, is_read=True)
+            for fault in history.faults_in(rows, self.as_of)
+            if fault.series in firsts
+        }
+        if rest := [name for name in firsts if name not in found]:
+            readings = self.readings(rest, (horizon.start, horizon.end), self._field)
+            for (name,), own in readings.group_by("series"):
+                found[name] = why_unusable(
+                    own, traits[name], replace(horizon, start=firsts[name], step_minutes=15)
+                )
+        return {name: found[name] for name in firsts}
 
     def stuck(self) -> dict[str, tuple[datetime, float]]:
         """The measured series that have stopped moving, each with when it did and at which raw value."""
@@ -212,47 +269,28 @@ class Feed:
         span = min(self.at, day.start) - (OLDEST_DAYS + 1) * DAY, day.end + DAY
         return self.web.fetch(self.site.sources, span)
 
-    def _read(
-        self,
-        needed: Collection[str],
-        span: Span,
-        named_by: Callable[[str], str],
-        problems: Mapping[WebSource, str],
+    def _as_read(
+        self, names: Collection[str], span: Span, named_by: NamedBy, problems: Problems
     ) -> pl.DataFrame:
-        folder, zone = self.site.folder, self.site.zone
-
         def read(source: WebSource) -> pl.DataFrame:
             return self.web.read(source, span, self.as_of, problems.get(source))
 
-        return read_sources(self.sources, folder, zone, needed, span, named_by, read)
+        return read_sources(self.sources, self.site.folder, self.site.zone, names, span, named_by, read)
 
-    def _history(
-        self, wanted: Mapping[str, SeriesTraits], start: datetime, end: datetime, days_back: int = OLDEST_DAYS
-    ) -> History:
-        """Whole weeks around a stretch of time, so that a backtest builds it once a simulated week."""
-        site, folder = self.site, self.site.folder.absolute()
-        first, last = start - (days_back + 1) * DAY, end + DAY
-        span = first - (first - _EPOCH) % _WEEK, last + (_EPOCH - last) % _WEEK
-        # Always as long as a day's runs may need, so that they all share one.
-        span = span[0].astimezone(UTC), max(span[1], span[0] + days_back * DAY + 2 * _WEEK).astimezone(UTC)
-        problems = self.web.fetch(site.sources, (first, last))
-        versions = tuple(
-            self.web.chosen(source, span, self.as_of)
-            if isinstance(source, WebSource)
-            else source.version(folder)
-            for source in self.sources
-        )
-        key = folder, site.timezone, self.sources, versions, tuple(wanted.items()), span
-        if (history := _histories.get(key)) is None:
-            readings = self._read(wanted, span, self._field, problems)
-            _histories[key] = history = History.of(readings, self.sources, wanted, span, site.zone)
-        return history
+    def _read(
+        self, needed: Collection[str], span: Span, named_by: NamedBy, problems: Problems
+    ) -> pl.DataFrame:
+        traits = {name: series_traits(self.site)[name] for name in needed}
+        sums = {name: own for name, own in traits.items() if own.terms}
+        recorded = {one.series.series for one in recorded_series(self.site)} if sums else set()
+        parts = [part for name, own in traits.items() for part in dict(own.terms) or [name]]
+        names = list(dict.fromkeys([*parts, *(recorded & sums.keys())]))
+        readings = without_totals(self._as_read(names, span, named_by, problems), traits, self.site.zone)
+        readings = with_sums(readings, sums, self.sources).filter(pl.col("series").is_in(list(traits)))
+        return exports_first(readings, self.sources)
 
     def _field(self, name: str) -> str:
-        site = self.site
-        if use := site.series().get(name):
-            return use.place
-        return next((f"{member.id}/meter" for member in site.members if member.meter == name), site.name)
+        return first_use(self.site, name).place
 
     def _nothing_known(self, name: str, horizon: Horizon, cause: str | None) -> str:
         if cause:

@@ -1,6 +1,7 @@
 """What the site did: measured where it has meters, and modelled under its plans where it has none."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from itertools import pairwise
@@ -14,12 +15,14 @@ from flexops.control.breaches import breaches
 from flexops.control.simulator import Trace
 from flexops.control.tracker import Commands
 from flexops.core.direction import SIGNS
+from flexops.core.errors import InputError
 from flexops.core.fields import Series
 from flexops.core.flag import Flag
-from flexops.core.time import HOUR, Horizon, days_between
+from flexops.core.time import HOUR, Floats, Horizon, days_between
 from flexops.ledger.day import HOURLY_PLAN, DayRecord
 from flexops.ledger.entry import Entry, Kind
 from flexops.model.problem import Owner, Problem, States, whole_state
+from flexops.pipeline.feed import Forecast
 from flexops.pipeline.run import Run
 from flexops.planning.tables import by_period, states_from
 from flexops.plant.plant import Instructions, Plant
@@ -154,22 +157,42 @@ def commands_from(run: Run, observation: Entry) -> list[Commands]:
 
 def with_meters(run: Run, horizon: Horizon, rows: pl.DataFrame) -> pl.DataFrame:
     """A meter's own word replaces the model's. Where it is silent, the reading is only an estimate."""
-    meters = {member.id: member.meter for member in run.site.members if member.meter}
-    if not meters:
+    if not (meters := run.site.meters()):
         return rows
-    values = run.feed.in_hindsight().measured(horizon, set(meters.values()))
-    metered = by_period(
-        horizon, ({"member": m, "metered": values[name]} for m, name in meters.items()), ["metered"]
+    read = run.feed.in_hindsight().metered(horizon)
+    usual_kw = _usual_kw(run, horizon, read)
+    each = (
+        {
+            "member": member,
+            "metered": read.inputs.values(series),
+            "is_due": 1.0 * read.unknown[series.series],
+            "usual": usual_kw[member],
+        }
+        for member, series in meters.items()
     )
-    origin = pl.when(pl.col("member").is_in(list(meters))).then(pl.lit("estimated")).otherwise("origin")
+    metered = by_period(horizon, each, ["metered", "is_due", "usual"])
+    origin = pl.when(pl.col("is_due") == 1).then(pl.lit("estimated")).otherwise("origin")
     return (
         rows.join(metered, on=["member", "start"], how="left", maintain_order="left")
         .with_columns(
-            net_kw=pl.coalesce("metered", "net_kw"),
+            net_kw=pl.coalesce("metered", "usual", "net_kw"),
             origin=pl.when(pl.col("metered").is_null()).then(origin).otherwise(pl.lit("measured")),
         )
-        .drop("metered")
+        .drop("metered", "is_due", "usual")
     )
+
+
+def _usual_kw(run: Run, horizon: Horizon, read: Forecast) -> dict[str, Floats]:
+    """A model with no series of the load knows less than the meter's own past does."""
+    usual_kw = {member.id: np.full(len(horizon), np.nan) for member in run.site.members}
+    for member in run.site.members:
+        series = member.meter_series
+        if series and not isinstance(member.load_kw, Series) and np.isnan(read.inputs.values(series)).any():
+            with suppress(InputError):
+                usual_kw[member.id] = (
+                    run.feed.in_hindsight().forecast(horizon, [series.series]).inputs.values(series)
+                )
+    return usual_kw
 
 
 def breaches_in(site: Site, horizon: Horizon, readings: pl.DataFrame) -> Iterator[Flag]:

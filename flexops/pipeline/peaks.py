@@ -30,12 +30,14 @@ def peaks_until(run: Run, until: datetime, column: str = REAL) -> Peaks:
             peaks = peaks_from(record.rows("peaks"), column)
             break
         unsettled.append(record)
+    # The days before a site's first bill are no part of any.
+    unbilled = frozenset(one.day for one in unsettled[1:] if peaks)
     for record in reversed(unsettled):
         whole = record.quarters
         if whole.start < until:
             horizon = replace(whole, end=min(whole.end, until))
             peaks = with_readings(site, peaks, horizon, _readings(run, record, horizon))
-    return peaks
+    return {member: replace(own, unbilled=unbilled) for member, own in peaks.items()}
 
 
 def with_readings(
@@ -59,10 +61,8 @@ def _readings(run: Run, record: DayRecord, horizon: Horizon) -> pl.DataFrame:
     rows = record.observed_readings() if horizon.end < record.quarters.end else record.rows("readings")
     if not run.plant.is_metered:
         return rows.with_columns(net_kw=pl.coalesce("modelled_kw", "net_kw"))
-    meters = {m.id: m.meter for m in run.site.members if m.meter and m.id in run.site.peak_charges}
-    metered = run.feed.measured(horizon, set(meters.values()))
-    frames = [rows.select("start", "member", "net_kw")]
-    for member, name in meters.items():
-        own = {"start": horizon.starts, "member": member, "net_kw": metered[name]}
+    metered, frames = run.feed.metered(horizon).inputs, [rows.select("start", "member", "net_kw")]
+    for member, series in run.site.meters().items():
+        own = {"start": horizon.starts, "member": member, "net_kw": metered.values(series)}
         frames.append(pl.DataFrame(own, frames[0].schema, nan_to_null=True))
     return pl.concat(frames)

@@ -1,7 +1,7 @@
 """The market where there is none, in a replay and in the sandbox: it clears on the site's recorded prices."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta
 from functools import partial
 from pathlib import Path
@@ -67,7 +67,7 @@ class ReplayedMarket:
 def rules_of(feed: Feed) -> ClearingRules:
     site = feed.site
     return ClearingRules(
-        curve_price=site.curve_price,
+        curve_price=site.sandbox.curve_price,
         capacity_share=site.sandbox.capacity_share,
         bid_gate_minutes=site.schedule.bid_gate_minutes,
         recorded=partial(_recorded, feed.in_hindsight()) if site.reserve else None,
@@ -85,7 +85,13 @@ def sandbox_rules(
 
     def by_name(name: str) -> ClearingRules | None:
         path, now, state = path_of(name), datetime.now(UTC), runs_state or Path(scratch.name)
-        return rules_of(Feed.of(load_site(path), now.date(), now, state)) if path else None
+        if not path:
+            return None
+        rules = rules_of(Feed.of(site := load_site(path), now.date(), now, state))
+        # The sandbox is there to try the whole path, so it buys even where no price is given.
+        return (
+            replace(rules, curve_price=site.flexibility.max_price / 2) if rules.curve_price is None else rules
+        )
 
     return by_name
 

@@ -120,7 +120,9 @@ def curve_awards(book: CurveBook, price: float) -> list[Order]:
 
 
 def _clear(book: CurveBook, rules: ClearingRules, gate: datetime, now: datetime) -> Orders:
-    awards = tuple(curve_awards(book, rules.curve_price) if now >= gate else ())
+    awards = tuple(
+        curve_awards(book, rules.curve_price) if now >= gate and rules.curve_price is not None else ()
+    )
     return Orders(awards=awards, activations=tuple(one for one in awards if now >= one.start - CURVE_NOTICE))
 
 

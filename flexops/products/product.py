@@ -38,7 +38,8 @@ class RecordedPrices:
 class ClearingRules:
     """How one site's market is cleared."""
 
-    curve_price: float
+    curve_price: float | None
+    """None where no curve is bought."""
     capacity_share: float
     bid_gate_minutes: int
     recorded: Callable[[date], RecordedPrices] | None

@@ -6,25 +6,22 @@ null where it does not apply, such as by day, and Great Expectations passes over
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from datetime import datetime, time
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from flexops.core.fields import Role, Series
-from flexops.core.time import HOUR, Horizon
-from flexops.quality.suites import Verdict, run_suites
+from flexops.core.time import Horizon
+from flexops.quality.suites import Verdict, may_fail, run_suites
+from flexops.site.daylight import night
 from flexops.site.inputs import Inputs
 from flexops.site.schema import Site, Use
+from flexops.site.series import SMALLEST_PV_KW
 
 Locate = Callable[[Use], tuple[str, int]]
 """The site file's name, and the line of a field in it."""
-
-_DARK_ANYWHERE = (time(23), time(3))
-_TWILIGHT_DEGREES = -3
-_SMALLEST_PV_KW = 1
 
 
 @dataclass(frozen=True)
@@ -68,6 +65,19 @@ def check_inputs(site: Site, horizon: Horizon, aligned: pl.DataFrame, locate: Lo
                 yield _finding(verdict, uses[row["use"]], row, horizon, locate)
             if verdict.stops:
                 stopped.add(row["use"])
+
+
+def refused_constants(site: Site, horizon: Horizon, no_inputs: pl.DataFrame) -> list[str]:
+    """What a plan would say of the numbers and bands in the site file, where it would stop."""
+    uses = [use for use in site.uses() if not isinstance(use.quantity, Series)]
+    typed = measures(site, horizon, uses, no_inputs)
+    verdicts = [one for one in run_suites(typed) if one.stops] if may_fail(typed) else []
+    firsts = (
+        (one, row) for one in verdicts for row in one.failing.head(1).with_columns(periods=1).to_dicts()
+    )
+    return [
+        str(_finding(one, uses[row["use"]], row, horizon, lambda _: ("", 0)).message) for one, row in firsts
+    ]
 
 
 def place_named(file: str | None, line: int | None) -> str:
@@ -128,7 +138,9 @@ def measures(site: Site, horizon: Horizon, uses: list[Use], aligned: pl.DataFram
         },
         schema={"use": int, "role": str, "series": str, "contracted_kw": float, "peak_kw": float},
     )
-    periods = pl.DataFrame({"start": horizon.starts, "night": _night(site, horizon)}).with_row_index("period")
+    periods = pl.DataFrame({"start": horizon.starts, "night": night(site.location, horizon)}).with_row_index(
+        "period"
+    )
     values = pl.Series(
         "value", np.concatenate([inputs.values(use.quantity) for use in uses]), nan_to_null=True
     )
@@ -138,16 +150,15 @@ def measures(site: Site, horizon: Horizon, uses: list[Use], aligned: pl.DataFram
         .join(aligned.rename({"value": "raw"}), on=["series", "start"], how="left", maintain_order="left")
     )
     value = pl.col("value")
-    # The floor keeps an inverter's few watts of offset small on a day without sun.
-    of_day_peak = value / value.abs().max().over("use").clip(_SMALLEST_PV_KW)
+    of_day_peak = value / value.abs().max().over("use").clip(SMALLEST_PV_KW)
     # A constant is typed on purpose: it says nothing about day and night.
-    night = pl.col("night") & (pl.col("series").is_not_null() | (value.n_unique().over("use") > 1))
+    is_night = pl.col("night") & (pl.col("series").is_not_null() | (value.n_unique().over("use") > 1))
     return frame.with_columns(
         times_contracted=value.abs() / pl.col("contracted_kw"),
         times_peak=value / pl.col("peak_kw"),
         share_of_day_peak=of_day_peak,
-        night_value=pl.when(night).then(value),
-        night_share_of_day_peak=pl.when(night).then(of_day_peak),
+        night_value=pl.when(is_night).then(value),
+        night_share_of_day_peak=pl.when(is_night).then(of_day_peak),
         day_median=value.abs().median().over("use"),
         # Before `scale` and `add`, so that a margin cannot hide prices that are not out yet.
         day_largest_raw=pl.col("raw").abs().max().over("use"),
@@ -159,20 +170,3 @@ def as_inputs(aligned: pl.DataFrame, horizon: Horizon) -> Inputs:
     ordered = aligned.sort("series", "start")
     values = ordered["value"].to_numpy().reshape(-1, len(horizon))
     return Inputs(horizon, dict(zip(ordered["series"].unique(maintain_order=True), values, strict=True)))
-
-
-def _night(site: Site, horizon: Horizon) -> NDArray[np.bool_]:
-    if site.latitude is None or site.longitude is None:
-        evening, morning = _DARK_ANYWHERE
-        return np.array([at.time() >= evening or at.time() < morning for at in horizon.local])
-
-    import pandas as pd
-    from pvlib.solarposition import get_solarposition
-
-    # An hour's margin on each side, because an hourly value is held across sunrise.
-    starts = pd.DatetimeIndex(horizon.starts)
-    elevations = [
-        get_solarposition(starts + shift, site.latitude, site.longitude)["elevation"].to_numpy()
-        for shift in (-HOUR, horizon.resolution / 2, horizon.resolution + HOUR)
-    ]
-    return np.asarray(np.max(elevations, axis=0) < _TWILIGHT_DEGREES)

@@ -1,4 +1,4 @@
-"""What no suite finds in a series: stand-ins, a stopped sensor, a running total, or a false direction."""
+"""Findings that no suite gives: stand-ins, refused values, a lone import register, a false direction."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
@@ -13,7 +13,7 @@ from flexops.core.fields import Role, Series
 from flexops.core.time import Floats, Horizon
 from flexops.quality.findings import Finding, Locate, periods_named, place_named
 from flexops.site.schema import Site, Use
-from flexops.site.series import STAND_INS, SeriesTraits
+from flexops.site.series import STAND_INS, first_use
 
 SUITE = "repair"
 _DONE = {
@@ -22,12 +22,7 @@ _DONE = {
     "substituted": "the forecast is used",
 }
 
-RUNNING_TOTAL = (
-    "it only rises, or starts again from nothing, as a running total does; set counter: true on its source"
-)
-_COUNTED = (Role.LOAD, Role.PV, Role.HEAT, Role.DRIVING)
-_LEAST_HOURS = 48
-_RISES_A_DAY = 6
+_NEARLY_NOTHING_KW = 0.02
 
 # A price may be exactly 1 now and then, and a mean of minutes is often a fraction.
 _LEAST_WHOLE_SHARE = 0.1
@@ -66,42 +61,47 @@ def _message(use: Use, row: dict[str, Any], horizon: Horizon) -> str:
     return f"{where}{use.place} (series {row['series']}) {when}: {_DONE[row['origin']]}{cause}."
 
 
-def running_totals(
-    inputs: pl.DataFrame, traits: Mapping[str, SeriesTraits], hourly: Callable[[list[str]], Floats]
-) -> list[str]:
-    """The series that are counters. `hourly` gives hours by series as they were read, and is slow."""
-    counted = [name for name, trait in traits.items() if trait.role in _COUNTED]
-    rise = pl.col("value").diff()
-    # A day that is given, and goes up and down as power does, settles it.
-    days = inputs.group_by("series").agg(
-        suspect=pl.col("value").has_nulls() | (((rise < 0).sum() <= 1) & ((rise > 0).sum() >= _RISES_A_DAY))
-    )
-    if not (names := sorted(set(days.filter("suspect")["series"]).intersection(counted))):
-        return []
-    columns = zip(names, hourly(names).T, strict=True)
-    return [name for name, values in columns if _is_total(traits[name].sign * values[~np.isnan(values)])]
+def refused_findings(site: Site, refused: Mapping[str, tuple[datetime, str]]) -> Iterator[Finding]:
+    """A warning for each series whose latest values fail a check."""
+    for name, (since, cause) in refused.items():
+        use = first_use(site, name)
+        local = since.astimezone(site.zone)
+        message = f"{use.place} (series {name}) is not believed from {local:%Y-%m-%d %H:%M}: {cause}."
+        yield Finding.about(use, SUITE, "refused", "warning", series=name, start=since, message=message)
 
 
-def _is_total(values: Floats) -> bool:
-    if len(values) < _LEAST_HOURS:
-        return False
-    changes, days = np.diff(values), len(values) / 24
-    falls = changes < 0
-    if falls.sum() > days + 1 or (changes > 0).sum() < _RISES_A_DAY * days or values.min() < 0:
-        return False
-    return bool((values[1:][falls] <= values[:-1][falls] / 4).all())
+def never_exporting(site: Site, recent: Callable[[Series], Floats]) -> Iterator[Finding]:
+    """A meter that falls to zero and never below, though its member has PV, is likely the import alone."""
+    for member in site.members:
+        has_sun = any(Role.PV in asset.roles().values() for asset in member.assets)
+        if has_sun and member.most_export_kw and (series := member.meter_series):
+            kw = series.scale * recent(series) + series.add
+            if not (kw < 0).any() and (kw < _NEARLY_NOTHING_KW).any():
+                message = (
+                    f"{member.id}/meter (series {series.series}) never exports, though {member.id} has PV. "
+                    "If it is only the import, no feed-in is credited: write meter: {import: …, export: …}."
+                )
+                yield Finding(
+                    SUITE,
+                    "never_exports",
+                    "warning",
+                    member=member.id,
+                    field="meter",
+                    series=series.series,
+                    message=message,
+                )
 
 
 def stuck_findings(site: Site, stuck: Mapping[str, tuple[datetime, float]]) -> Iterator[Finding]:
     """A warning for each field whose series has shown one value since some time."""
-    for use in site.uses() if stuck else ():
+    for use in site.uses_and_meters() if stuck else ():
         if isinstance(series := use.quantity, Series) and series.series in stuck:
             since, raw = stuck[series.series]
             value = series.scale * raw + series.add
             message = (
                 f"{use.place} (series {series.series}) has not moved from {value:g} since "
-                f"{since.astimezone(site.zone):%Y-%m-%d %H:%M}, so it is forecast from its sound days. "
-                "Check the sensor."
+                f"{since.astimezone(site.zone):%Y-%m-%d %H:%M}, so it is estimated. "
+                "Check the sensor or, if that is true, name its days under repair.accept."
             )
             yield Finding.about(
                 use,

@@ -8,6 +8,7 @@ import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from datetime import date
 from functools import cache
 from typing import Any
 
@@ -16,10 +17,11 @@ import polars as pl
 
 from flexops.core.bundle import bundled
 from flexops.core.errors import FlexopsError
-from flexops.core.fields import Role, Series
+from flexops.core.fields import LARGEST, Bands, Role, Series, SeriesSum
 from flexops.core.time import Floats
+from flexops.site.members import Registers
 from flexops.site.schema import Site, Use
-from flexops.site.series import Metered, SeriesTraits, recorded_series
+from flexops.site.series import ALWAYS, DayCheck, Metered, SeriesTraits, recorded_series
 
 SUITES = ("forecasts", "tariffs", "balancing_prices")
 _ON_INTERVALS = ("expect_column_values_to_be_between", "expect_column_values_to_not_be_null")
@@ -31,6 +33,8 @@ Check = dict[str, Any]
 
 _SIZED = (Role.LOAD, Role.PV, Role.HEAT, Role.RATING)
 _METERED = (*_SIZED, Role.PLUGGED, Role.DRIVING, Role.TEMPERATURE)
+_BY_DAY = ("day_median", "share_of_day_peak", "night_share_of_day_peak")
+_EPOCH = date(1970, 1, 1)
 _by_site: dict[int, Mapping[str, SeriesTraits]] = {}
 
 
@@ -143,8 +147,18 @@ def _column(check: Check) -> pl.Expr:
     )
 
 
+def may_fail(measures: pl.DataFrame) -> bool:
+    """Whether any row is beyond a limit that stops a day. It spares loading Great Expectations."""
+    beyond = [
+        (pl.col("role") == role) & ~pl.col(check.column).is_between(check.low, check.high)
+        for role in measures["role"].unique()
+        for check in _critical(Role(role))
+    ]
+    return bool(beyond) and not measures.filter(pl.any_horizontal(beyond)).is_empty()
+
+
 def series_traits(site: Site) -> Mapping[str, SeriesTraits]:
-    """Each series that the site plans with, for history and live readings that no suite is run on.
+    """Each series and meter, with the suites' limits for the history that no suite is run on.
 
     Its first field gives its role, and every field its limits.
     """
@@ -157,11 +171,11 @@ def series_traits(site: Site) -> Mapping[str, SeriesTraits]:
 
 def _traits(site: Site) -> dict[str, SeriesTraits]:
     found: dict[str, SeriesTraits] = {}
-    for use in site.uses():
+    for use in site.uses_and_meters():
         if not isinstance(series := use.quantity, Series):
             continue
         limits = _limits(use.role)
-        low, high = limits.get("value", (-math.inf, math.inf))
+        low, high = limits.get("value", (-LARGEST, LARGEST))
         ratings = {
             "times_contracted": use.member.contracted_kw if use.member else None,
             "times_peak": use.peak_kw,
@@ -172,14 +186,21 @@ def _traits(site: Site) -> dict[str, SeriesTraits]:
                 low, high = max(low, -size), min(high, size)
         raw = sorted((edge - series.add) / series.scale for edge in (low, high)) if series.scale else None
         low, high = raw or (-math.inf, math.inf)
-        first = found.get(series.series) or SeriesTraits(
-            use.role, sign=math.copysign(1, series.scale), metered=_metered(use, series)
+        first = found.get(series.series) or _first_traits(site, use, series)
+        by_day = (check for check in _critical(use.role) if check.column in _BY_DAY)
+        checks = dict.fromkeys(
+            [*first.day_checks, *(c._replace(scale=series.scale, add=series.add) for c in by_day)]
         )
         unpublished = first.zero_is_unpublished or "day_largest_raw" in limits
         metered = first.metered if use.role in _METERED else None
         low, high = max(low, first.low), min(high, first.high)
         found[series.series] = replace(
-            first, low=low, high=high, zero_is_unpublished=unpublished, metered=metered
+            first,
+            low=low,
+            high=high,
+            zero_is_unpublished=unpublished,
+            metered=metered,
+            day_checks=tuple(checks),
         )
     for series, _, _, _, guess in recorded_series(site):
         if guess is not None:
@@ -187,6 +208,33 @@ def _traits(site: Site) -> dict[str, SeriesTraits]:
                 found[series.series], first_guess=(guess - series.add) / series.scale
             )
     return found
+
+
+def _first_traits(site: Site, use: Use, series: Series) -> SeriesTraits:
+    accepted = (one for one in site.repair.accept if one.series in (series.series, *series.terms))
+    traits = SeriesTraits(
+        use.role,
+        sign=math.copysign(1, series.scale),
+        metered=_metered(use, series),
+        # A load that the site turns over is generation.
+        draws_at_night=use.role is Role.LOAD and series.scale > 0,
+        terms=tuple(series.terms.items()) if isinstance(series, SeriesSum) else (),
+        signs=tuple(series.signs.items()) if isinstance(series, Registers) else (),
+        accepted=tuple(
+            range(n := (one.day - _EPOCH).days, n + one.days) if one.day else ALWAYS for one in accepted
+        ),
+    )
+    if use.field != "meter" or not (member := use.member):
+        return traits
+    sun = [getattr(a, name) for a in member.assets for name, role in a.roles().items() if role is Role.PV]
+    is_told = member.load_kw != 0 and not any(isinstance(one, Bands) for one in (member.load_kw, *sun))
+    feeds = [a for a in member.assets if a.can_generate and Role.PV not in a.roles().values()]
+    expected = ((member.load_kw, 1), *((kw, -1) for kw in sun)) if is_told else ()
+    # A CHP unit may well run against the load all day.
+    is_comparable = all(asset.holds_electricity for asset in feeds)
+    return replace(
+        traits, draws_at_night=not feeds, has_storage=bool(feeds), expected=expected * is_comparable
+    )
 
 
 def _metered(use: Use, series: Series) -> Metered | None:
@@ -204,16 +252,27 @@ def _metered(use: Use, series: Series) -> Metered | None:
 
 
 @cache
+def _critical(role: Role) -> list[DayCheck]:
+    """The checks of a range that stop the day."""
+    return [
+        DayCheck(
+            given["column"],
+            given.get("min_value", -math.inf),
+            given.get("max_value", math.inf),
+            check["meta"]["says"],
+        )
+        for suite in map(load_suite, SUITES)
+        for check in suite["expectations"]
+        if check["severity"] == "critical" and role in check["meta"].get("roles", suite["meta"]["roles"])
+        if (given := check["kwargs"])
+    ]
+
+
+@cache
 def _limits(role: Role) -> dict[str, tuple[float, float]]:
-    """For each column, the range outside which a check stops the day."""
+    """For each column, the range that all of them allow."""
     limits: dict[str, tuple[float, float]] = {}
-    for suite in map(load_suite, SUITES):
-        for check in suite["expectations"]:
-            if check["severity"] == "critical" and role in check["meta"].get("roles", suite["meta"]["roles"]):
-                given = check["kwargs"]
-                low, high = limits.get(given["column"], (-math.inf, math.inf))
-                limits[given["column"]] = (
-                    max(low, given.get("min_value", low)),
-                    min(high, given.get("max_value", high)),
-                )
+    for check in _critical(role):
+        low, high = limits.get(check.column, (-LARGEST, LARGEST))
+        limits[check.column] = max(low, check.low), min(high, check.high)
     return limits

@@ -30,19 +30,15 @@ def _of_selling(benefit: Benefit) -> Iterator[Assumption]:
     site, sold = benefit.site, benefit.selling
     if sold is None:
         return
-    price = site.sandbox.curve_price
-    setting = (
-        "half of max_price, since sandbox.curve_price is not set" if price is None else "sandbox.curve_price"
-    )
     yield Assumption(
-        f"Curves are bought and activated every day, at {site.curve_price:g} EUR/kWh. That is no market's "
-        f"price: it is {setting}.",
+        f"Curves are bought and activated every day, at {site.sandbox.curve_price or 0:g} EUR/kWh. That is "
+        "no market's price: it is sandbox.curve_price.",
         sold["curves_eur"],
     )
     if site.reserve:
         yield from _of_reserve(site, site.reserve, sold)
     yield Assumption(
-        "Energy and heat left in store are worth their replacement, at the mean buy price.",
+        "Energy and heat left in store are worth what the next day's plan would give for them.",
         sold["stored_eur"],
     )
 

@@ -39,7 +39,7 @@ _FLAGS = dict.fromkeys(("shortfall", "unplanned", "baselines_differ", "unmet_ord
 )
 """Any other kind is a warning."""
 _ADVICE = {
-    *("ambiguous", "estimated", "foresight", "stuck", "substituted", "members_changed"),
+    *("ambiguous", "estimated", "no_curve_price", "never_exports", "stuck", "substituted", "members_changed"),
     *("frozen_reading", "missing_reading", "unexpected", "below_minimum"),
 }
 _LEAST_KWH = 0.005

@@ -73,7 +73,7 @@ def _scheduling(benefit: Benefit) -> KeyFigure:
     if not (daily := benefit.scheduling_by_day):
         return KeyFigure("Scheduling is worth", "—", "Add the strategy none or unmanaged to see it.")
     eur = sum(daily.values())
-    detail = f"Against unmanaged devices, with nothing sold: {eur / len(daily):z,.2f} EUR a day."
+    detail = f"Against unmanaged devices, with nothing sold: {benefit.spread(daily)}"
     return KeyFigure("Scheduling is worth", f"{eur:z,.2f} EUR", detail)
 
 
@@ -85,10 +85,7 @@ def _selling(benefit: Benefit) -> KeyFigure:
             else "The site offers no curve or reserve."
         )
         return KeyFigure("Selling adds", "—", why)
-    detail = (
-        f"The gain of {sold['strategy']} over none: {sold['gain_eur'] / len(benefit.days):z,.2f} EUR a day, "
-        f"and {sold['worst_eur']:z,.2f} EUR on the worst."
-    )
+    detail = f"The gain of {sold['strategy']} over none: {benefit.spread(benefit.selling_by_day)}"
     for ideal in benefit.totals.filter(pl.col("gain_eur") > 0, strategy=HINDSIGHT)["gain_eur"]:
         detail += f" That is {sold['gain_eur'] / ideal:z.0%} of hindsight's." * (
             sold["strategy"] != HINDSIGHT

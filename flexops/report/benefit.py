@@ -1,9 +1,10 @@
 """What a backtest found: the worth of scheduling and of selling. The terminal and the page both show this."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
+from statistics import fmean, median
 from typing import Any
 
 import polars as pl
@@ -11,7 +12,7 @@ import polars as pl
 from flexops.core.time import unbroken
 from flexops.report.yearly import Yearly, lacking, yearly
 from flexops.site.schema import Site
-from flexops.site.strategy import HINDSIGHT, NONE, UNMANAGED
+from flexops.site.strategy import FIRM, HINDSIGHT, NO_CURVE_PRICE, NONE, UNMANAGED, lacks_curve_price
 from flexops.store.parquet import Store
 
 _SHARES = {
@@ -36,14 +37,21 @@ class Benefit:
     site: Site
     rows: pl.DataFrame
     """Of the `backtest` table, with their `day`."""
+    cause: str = ""
+    """Why its first provisional day is so."""
 
     @classmethod
-    def stored(cls, store: Store, site: Site, days: Sequence[date], strategies: Sequence[str]) -> "Benefit":
-        names = dict.fromkeys(strategies)
+    def stored(
+        cls, store: Store, site: Site, days: Sequence[date], strategies: Sequence[str], cause: str = ""
+    ) -> "Benefit":
+        # Where nothing is sold, the two are the same.
+        names = [
+            name for name in dict.fromkeys(strategies) if name != FIRM or site.sells or NONE not in strategies
+        ]
         parts = (
             store.read("backtest", site.name, d, name).with_columns(day=d) for d in days for name in names
         )
-        return cls(site, pl.concat(parts))
+        return cls(site, pl.concat(parts), cause)
 
     @cached_property
     def days(self) -> list[date]:
@@ -59,7 +67,7 @@ class Benefit:
         sums = pl.selectors.numeric().exclude("stored_kwh").sum()
         return (
             self.rows.group_by("strategy", maintain_order=True)
-            .agg(sums, pl.last("stored_kwh"), worst_eur=pl.min("gain_eur"))
+            .agg(sums, pl.last("stored_kwh"))
             .with_columns(
                 pl.when(pl.col(whole) > 0).then(100 * pl.col(part) / pl.col(whole)).alias(name)
                 for name, (part, whole) in _SHARES.items()
@@ -98,10 +106,23 @@ class Benefit:
     @property
     def warnings(self) -> list[str]:
         guessed = self.rows.filter("provisional")["day"].unique(maintain_order=True)
-        if guessed.is_empty():
-            return []
-        share = f"{len(guessed)} of the {len(self.days)} days, from {guessed[0]}"
-        return [f"On {share}, forecasts filled gaps in the data. Those days are provisional."]
+        warnings = [NO_CURVE_PRICE] * bool(self.selling and lacks_curve_price(self.site))
+        if len(guessed):
+            share = f"{len(guessed)} of the {len(self.days)} days, from {guessed[0]}"
+            warnings.append(
+                f"On {share}, the bills rest on estimates, and are provisional. {self.cause}".strip()
+            )
+        return warnings
+
+    @staticmethod
+    def spread(daily: Mapping[date, float]) -> str:
+        """One rare price can make a week, so the mean alone misleads."""
+        best = max(daily, key=daily.__getitem__)
+        return (
+            f"{fmean(daily.values()):z,.2f} EUR a day, with a median of {median(daily.values()):z,.2f}. "
+            f"The best day had {daily[best]:z,.2f}, on {best.day} {best:%b}, "
+            f"and the worst {min(daily.values()):z,.2f}."
+        )
 
     @property
     def a_year(self) -> Yearly | None:

@@ -77,8 +77,10 @@ def write_statements(store: Store, site: Site, month: date) -> Statements:
         latest = peaks.filter(member=bill["member"], day=days["day"].max())
         record = ledger.day(days["day"][-1]) if len(latest) else None
         as_run = record.site_of(record.versions[-1][1], site) if record else site
+        # A member who joined or left has fewer days than its site.
+        is_whole = daily.filter(basis=bill["basis"])["day"].n_unique() == last.day
         lines = lines_of(bill, parts.filter(**own), _peak_line(as_run, bill, latest, len(days) < last.day))
-        pages[key] = _page(site, bill, lines, days, changed, last.day)
+        pages[key] = _page(site, bill, lines, days, changed, last.day, is_whole)
     return Statements(store.replace_statements(site.name, month, pages), monthly)
 
 
@@ -117,7 +119,13 @@ def _trades(bill: Row, parts: pl.DataFrame) -> Iterator[Line]:
 
 
 def _page(
-    site: Site, bill: Row, lines: list[Line], days: pl.DataFrame, changes: pl.DataFrame, days_in_month: int
+    site: Site,
+    bill: Row,
+    lines: list[Line],
+    days: pl.DataFrame,
+    changes: pl.DataFrame,
+    days_in_month: int,
+    is_whole: bool,
 ) -> str:
     saved = bill["reference_bill_eur"] - bill["bill_eur"]
     return render(
@@ -127,6 +135,7 @@ def _page(
         caveat=Basis(bill["basis"]).caveat,
         days_in_month=days_in_month,
         lines=lines,
+        is_whole=is_whole,
         unbilled_eur=round(bill["gain_eur"] - saved, 2),
         days=days.to_dicts(),
         provisional=days.filter("provisional")["day"].to_list(),

@@ -33,7 +33,7 @@ class Charges:
 
 
 def charges(spans: Spans, net_kw: Floats, before: Peaks, real: Peaks) -> Charges:
-    """A day bears its share of the fee and the floor, and all that it adds to the peak beyond that.
+    """A day bears its share of the fee and the floor, and all that the peak has risen since the last bill.
 
     The peak to expect comes from `real`, so that the site and its reference expect the same.
     """
@@ -48,7 +48,8 @@ def charges(spans: Spans, net_kw: Floats, before: Peaks, real: Peaks) -> Charges
             if peak := tariff.peak:
                 earlier = peaks.get(member.id) or before.get(member.id, PeaksSoFar())
                 peaks[member.id] = earlier.after(peak, one.inputs, net_kw[i, periods])
-                then, now = earlier.in_month(day), peaks[member.id].in_month(day)
+                then = {one: kw for one, kw in earlier.in_month(day).items() if one not in earlier.unbilled}
+                now = peaks[member.id].in_month(day)
                 added_kw = peak.billed_kw(now.values()) - peak.billed_kw(then.values())
                 peak_eur[i] += peak.price_per_kw * (added_kw + peak.floor_kw * of_month)
                 expected = partial(real.get(member.id, PeaksSoFar()).stand_ins, peak)

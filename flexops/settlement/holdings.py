@@ -27,15 +27,23 @@ class Midnights(NamedTuple):
 
 
 def holdings_frame(
-    versions: Sequence[tuple[Problem, float]], real: Midnights, reference: Midnights, before: pl.DataFrame
+    versions: Sequence[tuple[Problem, float]],
+    real: Midnights,
+    reference: Midnights,
+    before: pl.DataFrame,
+    marginal: Mapping[Owner, float],
 ) -> pl.DataFrame:
-    """The `holdings` table, from the last one and the whole day under each site file, with its weight."""
+    """The `holdings` table, from the last one and the whole day under each site file, with its weight.
+
+    What is stored has its `marginal` value. Any other state is valued at the day's mean prices.
+    """
     each: dict[tuple[Owner, str], list[tuple[float, float]]] = defaultdict(list)
     for problem, hours in versions:
         for owner, prices in (one for member in problem.members for one in _prices(problem, member).items()):
             for name, price in prices.items():
                 each[owner, name].append((price, hours))
     means = {key: fmean(*zip(*prices, strict=True)) for key, prices in each.items()}
+    means |= {(owner, STORED): eur for owner, eur in marginal.items() if (owner, STORED) in means}
     last_price = {tuple(key): price for *key, price in before.select(*_KEY, "closing_price").rows()}
     columns = {
         "opening": real.opening,

@@ -126,9 +126,10 @@ def _site(text: str, name: str, raw: bytes) -> Site:
 
 def _share_scales(site: Site) -> None:
     scales: dict[str, frozenset[float]] = defaultdict(frozenset)
-    for use in site.uses():
+    for use in site.uses_and_meters():
         if isinstance(use.quantity, Series):
-            scales[folded(use.quantity.series)] |= {use.quantity.scale}
+            for name, factor in use.quantity.terms.items():
+                scales[folded(name)] |= {factor * use.quantity.scale}
     for source in site.sources:
         if isinstance(source, TableSettings):
             source.expect(scales)

@@ -2,15 +2,25 @@
 
 from collections.abc import Iterable, Sequence
 from math import inf
-from typing import Annotated, NamedTuple, Protocol, Self
+from typing import Annotated, Any, NamedTuple, Protocol, Self
 
-from pydantic import model_validator
+from pydantic import PlainValidator, TypeAdapter, model_validator
 
 from flexops.assets import ASSET_TYPES
 from flexops.assets.asset import Asset
 from flexops.core import fields
 from flexops.core.device import Device
-from flexops.core.fields import FieldError, Name, NonNegative, Positive, Quantity, Role, Section
+from flexops.core.fields import (
+    FieldError,
+    Name,
+    NonNegative,
+    Positive,
+    Quantity,
+    Role,
+    Section,
+    Series,
+    SeriesSum,
+)
 from flexops.site.tariff import Tariff
 
 
@@ -46,6 +56,34 @@ class Connection(Section):
         return self.import_kw if self.export_kw is None else self.export_kw
 
 
+class Registers(SeriesSum):
+    """A meter's import less its export. Neither is ever negative."""
+
+    @property
+    def signs(self) -> dict[str, float]:
+        return {
+            name: sign for part, sign in zip(self.sum, (1, -1), strict=True) for name in _named(part).terms
+        }
+
+
+def _named(quantity: Quantity) -> Series:
+    if not isinstance(quantity, Series):
+        raise ValueError("must name a series.")
+    return quantity
+
+
+def _meter(given: Any) -> Any:
+    if isinstance(given, str | Series):
+        return given
+    read = TypeAdapter[Quantity](Quantity).validate_python
+    if not (isinstance(given, dict) and given.keys() & {"import", "export"}):
+        return _named(read(given))
+    if given.keys() != {"import", "export"}:
+        raise ValueError("must have the two fields import and export, and no other.")
+    taken, fed = (_named(read(given[side])) for side in ("import", "export"))
+    return Registers(sum=(taken, fed.model_copy(update={"scale": -fed.scale, "add": -fed.add})))
+
+
 class Member(Section):
     """One meter, and all that is behind it."""
 
@@ -61,8 +99,9 @@ class Member(Section):
     """The consumption that cannot be moved. If left out on a site with a `control.link`, it is measured."""
     heat_demand_kw: Annotated[Quantity, Role.HEAT] = 0
     """The heat that its boilers, CHP units, heat pumps and heat stores must supply, exactly."""
-    meter: str | None = None
-    """The series of the meter's net power in kW, for settlement; else the link's or the simulator's."""
+    meter: Annotated[str | Series, PlainValidator(_meter)] | None = None
+    """What is billed: a series of net power in kW, a sum, or the two registers `{import, export}`. If left
+    out, the link's readings or the simulator's."""
     tariff: Tariff = Tariff()
     """Overrides the site's tariff, field by field."""
     device: Device | None = None
@@ -87,6 +126,10 @@ class Member(Section):
                     raise FieldError(f"{cause} {mend}", "inverters", i, "assets")
                 free.remove(name)
         return self
+
+    @property
+    def meter_series(self) -> Series | None:
+        return Series(series=self.meter) if self.meter and isinstance(self.meter, str) else self.meter or None
 
     def with_assets(self, assets: Iterable[Asset]) -> Self:
         return self.model_copy(update={"assets": tuple(assets)})

@@ -54,6 +54,8 @@ class PeaksSoFar:
     """In this month and the last."""
     taken_kwh: float = 0
     """In the averaging period that is under way."""
+    unbilled: frozenset[date] = frozenset()
+    """The days since the last that was settled."""
 
     def after(self, peak: Peak, inputs: Inputs, net_kw: Floats) -> "PeaksSoFar":
         daily_kw, taken_kwh, import_kw = dict(self.daily_kw), 0.0, net_kw.clip(0)

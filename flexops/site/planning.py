@@ -40,6 +40,17 @@ class Timetable(Section):
         return datetime.combine(date.min, self.gate) - datetime.combine(date.min, self.plan_at)
 
 
+class Accepted(Section):
+    """Days on which a series counts as it was read, whatever the checks say, and gaps are not waited for."""
+
+    series: str
+    """As the provisional bill names it."""
+    day: date | None = None
+    """The first local day. If left out, its values count on all days, but a gap stays provisional."""
+    days: Annotated[int, Field(ge=1, le=3660)] = 1
+    """How many."""
+
+
 class Repair(Section):
     """Limits on what stands in for late or broken data. Beyond them, the day stops."""
 
@@ -49,6 +60,8 @@ class Repair(Section):
     """How old a series' latest sound value may be, when the day starts, for its forecast to be used."""
     estimated_share: Share = 0.25
     """The largest share of the members that may be estimated."""
+    accept: tuple[Accepted, ...] = ()
+    """Values that are true though they fail a check. An entry counts for past days too."""
 
 
 def _factor(value: float) -> float:

@@ -195,6 +195,7 @@ class SandboxSettings(Section):
     """How the sandbox, a backfill and a backtest simulate the market."""
 
     curve_price: Price | None = None
-    """The price at which curves clear, in EUR/kWh; half of `max_price` if left out."""
+    """The price at which curves clear, in EUR/kWh. If left out, a replay sells none, and the
+    sandbox pays half of `max_price`."""
     capacity_share: Share = 1
     """The share that is awarded of each offer whose least price is reached."""

@@ -15,6 +15,7 @@ from flexops.core.fields import FieldError, Name, Quantity, Role, Section, Serie
 from flexops.core.time import DAY, HOUR, Horizon, instant
 from flexops.site.community import CO2, Billing, GridService, Pool
 from flexops.site.control import CONTROL_STEP_MINUTES, Control, SimulatorErrors
+from flexops.site.daylight import Location
 from flexops.site.markets import MARKET_TYPES, MarketSettings
 from flexops.site.members import Connection, Member, refuse_repeats
 from flexops.site.planning import LeadTime, Repair, Scenario, Solver, Timetable, require_the_forecast
@@ -138,6 +139,7 @@ class Site(Section):
             object.__setattr__(self, "reserve", self.market.with_own_defaults(self.reserve))
         if self.market:
             self.market.require_sellable(self.timezone, self.flexibility, self.reserve)
+        self._refuse_unknown_series()
         if self.lead_time:
             self.lead_time.require_whole_periods(self.step_minutes)
         if link := self.control.link:
@@ -145,6 +147,21 @@ class Site(Section):
             # The section is frozen once it is read, and this is part of reading it.
             object.__setattr__(self, "members", tuple(as_linked(link, member) for member in self.members))
         return self
+
+    def _refuse_unknown_series(self) -> None:
+        uses = self.uses_and_meters() if self.repair.accept and not self.control.link else ()
+        named = [
+            one
+            for use in uses
+            if isinstance(use.quantity, Series)
+            for one in (use.quantity.series, *use.quantity.terms)
+        ]
+        for i, accepted in enumerate(self.repair.accept if named else ()):
+            if accepted.series not in named:
+                cause = (
+                    f"is {accepted.series}, which no field names. {fields.suggestion(accepted.series, named)}"
+                )
+                raise FieldError(cause, "repair", "accept", i, "series")
 
     def _refuse_split_periods(self, spans: Sequence[Window | GridService], *place: str) -> None:
         for i, span in enumerate(spans):
@@ -209,11 +226,8 @@ class Site(Section):
         return self.sells and self.market is None
 
     @property
-    def curve_price(self) -> float:
-        """At which curves clear where there is no market."""
-        return (
-            self.flexibility.max_price / 2 if self.sandbox.curve_price is None else self.sandbox.curve_price
-        )
+    def location(self) -> Location:
+        return Location(self.latitude, self.longitude)
 
     def horizon(self, day: date) -> Horizon:
         return Horizon.of_day(day, self.zone, self.step_minutes)
@@ -273,6 +287,16 @@ class Site(Section):
             yield from _uses(member.tariff, "tariff.", member)
             for asset in member.assets:
                 yield from _uses(asset, "", member, asset)
+
+    def meters(self) -> dict[str, Series]:
+        """By their member's id. No plan reads them, so they are not among its `uses`."""
+        return {member.id: series for member in self.members if (series := member.meter_series)}
+
+    def uses_and_meters(self) -> Iterator[Use]:
+        yield from self.uses()
+        for member in self.members:
+            if series := member.meter_series:
+                yield Use(series, Role.LOAD, "meter", member)
 
     def series(self) -> dict[str, Use]:
         """The name of each series that the site needs, with its first use."""

@@ -3,17 +3,21 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from flexops.core.fields import Role, Series
+from flexops.core.fields import Quantity, Role, Series
 from flexops.core.time import Floats
-from flexops.site.schema import Site
+from flexops.site.schema import Site, Use
 from flexops.sources.device_readings import RecordedSeries
 
 STAND_INS = ("fallback", "filled", "substituted", "estimated")
 """The origins of a value that took the place of a late or broken one."""
 
+SMALLEST_PV_KW = 1
+"""A floor under a day's peak, which keeps an inverter's few watts of offset small on a day without sun."""
+ALWAYS = range(10**6)
 _FIRST_LOAD_SHARE = 0.1
 _ROLES = (Role.LOAD, Role.PV, Role.PLUGGED, Role.DRIVING)
 
@@ -35,6 +39,17 @@ class Metered:
         return raw.clip(low, high)
 
 
+class DayCheck(NamedTuple):
+    """An expectation that judges a field's values by the rest of their day."""
+
+    column: str
+    low: float
+    high: float
+    says: str
+    scale: float = 1
+    add: float = 0
+
+
 @dataclass(frozen=True)
 class SeriesTraits:
     """What a series measures, and which of its raw values can be believed."""
@@ -49,6 +64,24 @@ class SeriesTraits:
     """Given if the series says something of members alone, and so can be estimated."""
     first_guess: float | None = None
     """Stands in while there is nothing to forecast from. Only what a controller records has one."""
+    day_checks: tuple[DayCheck, ...] = ()
+    draws_at_night: bool = False
+    has_storage: bool = False
+    """Then a meter may truly stay at zero."""
+    expected: tuple[tuple[Quantity, int], ...] = ()
+    """For a meter: its member's load and PV, each with its sign."""
+    terms: tuple[tuple[str, float], ...] = ()
+    """If it is a sum: the series in it, each with its factor."""
+    signs: tuple[tuple[str, float], ...] = ()
+    """If those are a meter's registers: the sign that each has in the sum."""
+    accepted: tuple[range, ...] = ()
+    """The local days, counted from 1970, on which no check applies."""
+
+
+def first_use(site: Site, name: str) -> Use:
+    """The first field that names a series, if only as a part of a sum."""
+    uses = ((use, use.quantity) for use in site.uses_and_meters() if isinstance(use.quantity, Series))
+    return next(use for use, series in uses if name == series.series or name in series.terms)
 
 
 def recorded_series(site: Site) -> Iterator[RecordedSeries]:
@@ -62,9 +95,8 @@ def recorded_series(site: Site) -> Iterator[RecordedSeries]:
             # Until there is a reading: some load, no sun, and no car to count on.
             first = _FIRST_LOAD_SHARE * use.member.contracted_kw if use.role is Role.LOAD else 0.0
             yield RecordedSeries(series, use.role, use.member.id, use.asset.id if use.asset else None, first)
-    for member in site.members:
-        if member.meter:
-            yield RecordedSeries(Series(series=member.meter), None, member.id, None)
+    for member, series in site.meters().items():
+        yield RecordedSeries(series, None, member, None)
 
 
 def with_recorded_meters(site: Site) -> Site:

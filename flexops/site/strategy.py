@@ -15,6 +15,13 @@ UNMANAGED, NONE, FIRM, EXPECTED, HINDSIGHT = STRATEGIES = (
     "expected",
     "hindsight",
 )
+NO_CURVE_PRICE = (
+    "No curve was sold, since a replay knows no price for it. Set sandbox.curve_price, in EUR/kWh."
+)
+
+
+def lacks_curve_price(site: Site) -> bool:
+    return bool(site.flexibility.windows) and site.sandbox.curve_price is None
 
 
 def under_strategy(site: Site, strategy: str) -> Site:

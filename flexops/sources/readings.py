@@ -54,14 +54,15 @@ def read_sources(
 
         rest = [f"… and {len(absent) - _SHOWN} more."] if len(absent) > _SHOWN else []
         raise InputError("\n".join([*map(explain, absent[:_SHOWN]), *rest]))
-    named = readings.filter(pl.col("series").is_in(list(names))).with_columns(
+    return readings.filter(pl.col("series").is_in(list(names))).with_columns(
         pl.col("series").replace(names), pl.col("value").round(DECIMALS)
     )
-    return _exports_first(named, sources) if sources and isinstance(sources[-1], OwnReadings) else named
 
 
-def _exports_first(readings: pl.DataFrame, sources: Sequence[Source]) -> pl.DataFrame:
+def exports_first(readings: pl.DataFrame, sources: Sequence[Source]) -> pl.DataFrame:
     """The record yields to a file of measurements, for the time that this spans: a meter's own word bills."""
+    if not (sources and isinstance(sources[-1], OwnReadings)):
+        return readings
     *others, record = sources
     rivals = [i for i, source in enumerate(others) if source.timing == record.timing and not source.fallback]
     spans = (

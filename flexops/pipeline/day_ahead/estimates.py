@@ -12,7 +12,6 @@ from flexops.forecast.history import History
 from flexops.forecast.repair import by_row
 from flexops.forecast.seasonal import forecast, known_values, rows_of
 from flexops.quality.findings import Finding
-from flexops.quality.series_checks import RUNNING_TOTAL
 from flexops.quality.suites import series_traits
 from flexops.site.schema import Site
 
@@ -53,8 +52,7 @@ def estimate(
         for column, name in enumerate(history.traits)
         if name in faults and sound[horizon.starts.index(faults[name].start or horizon.start), column]
     ]
-    totals = set(inputs.filter(note=RUNNING_TOTAL)["series"])
-    history = history.without(shapeless, rows).without(totals, slice(None))
+    history = history.without(shapeless, rows)
     for _ in ("from its own values", "from its peers"):
         estimated = _replaced(inputs, faults, history, horizon, as_of)
         findings = check(estimated)

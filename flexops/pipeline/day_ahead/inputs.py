@@ -2,20 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
-from datetime import date
+from dataclasses import asdict, dataclass, replace
+from datetime import date, datetime
 from functools import partial
 
 import polars as pl
 
 from flexops.core.errors import InputError
-from flexops.core.fields import Series
 from flexops.core.flag import Flag
 from flexops.core.text import listed
-from flexops.core.time import QUARTERS_A_DAY, Floats
+from flexops.core.time import DAY, HOUR, quarter_of
 from flexops.forecast.history import History
 from flexops.forecast.repair import first_given, is_lacking, with_stand_ins
-from flexops.forecast.seasonal import rows_of
 from flexops.ledger.entry import Kind
 from flexops.pipeline.day_ahead.drafts import UNRELIABLE, append, require_plannable, required
 from flexops.pipeline.day_ahead.estimates import estimate, estimated_members, may_estimate
@@ -23,9 +21,9 @@ from flexops.pipeline.run import Run
 from flexops.pipeline.uncertainty import new_members
 from flexops.quality.findings import Finding, check_inputs
 from flexops.quality.series_checks import (
-    RUNNING_TOTAL,
     direction_findings,
-    running_totals,
+    never_exporting,
+    refused_findings,
     stand_ins,
     stuck_findings,
 )
@@ -34,12 +32,12 @@ from flexops.site.digest import digest_of
 from flexops.site.document import Place
 from flexops.site.file import locate
 from flexops.site.schema import Site, Use
+from flexops.site.series import first_use
 from flexops.sources.file import FileSource
 from flexops.store.parquet import schema
 
 _ERRORS_SHOWN = 10
 _ALIKE_SHOWN = 3
-_TOTALS_DAYS = 5
 
 
 @dataclass(frozen=True)
@@ -98,7 +96,9 @@ def validate(run: Run) -> Validated:
     findings += [
         *replaced,
         *_unreliable(run),
-        *direction_findings(site, partial(_last_week, run), file.locate),
+        *refused_findings(site, _refused_lately(run)),
+        *never_exporting(site, run.feed.last_week),
+        *direction_findings(site, run.feed.last_week, file.locate),
     ]
     tables["validation"], errors = (
         _findings_frame(findings, _digest(site, aligned)),
@@ -137,12 +137,12 @@ def _unreliable(run: Run) -> Iterator[Finding]:
 
 def _readings(run: Run) -> pl.DataFrame:
     site, horizon = run.site, run.site.horizon(run.day)
-    uses, file = site.series(), _SiteFile(run)
 
     def named_by(name: str) -> str:
-        return f"{file.where(uses[name])}: {uses[name].place}"
+        use = first_use(site, name)
+        return f"{_SiteFile(run).where(use)}: {use.place}"
 
-    return run.feed.readings(uses, (horizon.start, horizon.end), named_by)
+    return run.feed.readings(series_traits(site), (horizon.start, horizon.end), named_by)
 
 
 def _ambiguities(readings: pl.DataFrame) -> list[Flag]:
@@ -158,18 +158,9 @@ def _ambiguities(readings: pl.DataFrame) -> list[Flag]:
 
 def _known_or_repaired(run: Run, readings: pl.DataFrame) -> pl.DataFrame:
     feed, horizon, traits = run.feed, run.site.horizon(run.day), series_traits(run.site)
-
-    def hourly(names: list[str]) -> Floats:
-        history = feed.history(horizon).only(names)
-        rows = rows_of(history, horizon)
-        return history.as_read(slice(rows.start - _TOTALS_DAYS * QUARTERS_A_DAY, rows.stop), feed.as_of)[::4]
-
-    inputs = first_given(readings, feed.sources, traits, horizon, feed.as_of, lambda: feed.history(horizon))
-    is_total = pl.col("series").is_in(running_totals(inputs, traits, hourly))
-    return _repaired(run, inputs, readings).with_columns(
-        value=pl.when(~is_total).then("value"),
-        note=pl.when(is_total).then(pl.lit(RUNNING_TOTAL)).otherwise("note"),
-    )
+    planned = readings.filter(pl.col("series").is_in(list(run.site.series())))
+    inputs = first_given(planned, feed.sources, traits, horizon, feed.as_of, lambda: feed.history(horizon))
+    return _repaired(run, inputs, planned)
 
 
 def _repaired(run: Run, inputs: pl.DataFrame, readings: pl.DataFrame) -> pl.DataFrame:
@@ -193,11 +184,13 @@ def _history_of(run: Run, inputs: pl.DataFrame) -> History:
     return history.only(inputs["series"].unique(maintain_order=True).to_list())
 
 
-def _last_week(run: Run, series: Series) -> Floats:
-    """Its quarter-hours as they were read, with those of the day itself. What is not yet known is NaN."""
-    history = run.feed.history(horizon := run.site.horizon(run.day)).only([series.series])
-    rows = rows_of(history, horizon)
-    return history.as_read(slice(rows.start - 7 * QUARTERS_A_DAY, rows.stop), run.feed.as_of)[:, 0]
+def _refused_lately(run: Run) -> dict[str, tuple[datetime, str]]:
+    """The measurements of the last 24 hours that no forecast or bill will use. A stuck one is told apart."""
+    feed, now = run.feed, quarter_of(run.at)
+    last_day = replace(run.site.quarters(run.day), start=now - DAY, end=now - HOUR)
+    names = sorted(series_traits(run.site).keys() - feed.stuck().keys())
+    found = feed.unusable(last_day, names) if any(one.known == "after" for one in feed.sources) else {}
+    return {name: (one.since, one.cause) for name, one in found.items() if one.is_read}
 
 
 def _digest(site: Site, aligned: pl.DataFrame) -> str:

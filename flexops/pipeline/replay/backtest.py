@@ -20,7 +20,7 @@ from flexops.ledger.entry import Entry, Kind
 from flexops.market.transport import Caveats
 from flexops.model.problem import States
 from flexops.pipeline.day_ahead.plan_day import plan_day
-from flexops.pipeline.foresight import foresight_flags
+from flexops.pipeline.foresight import require_known
 from flexops.pipeline.modelling import ModelledDay, Turn, model_day
 from flexops.pipeline.replay.days import hours_of, replay_hour
 from flexops.pipeline.run import ReplayRuns, Run, StrategyRuns
@@ -67,10 +67,12 @@ def backtest(
     if live := [day for day in touched if own.ledger.day(day).is_live]:
         raise InputError(f"{out} holds {live[0]} as it was run live. Give the backtest a folder of its own.")
 
+    require_known(own, days[0])
     spans = unbroken(days)
     is_sampled = len(spans) > 1
-    planning = [runs for name, runs in each.items() if name != UNMANAGED]
-    others = [runs for name, runs in each.items() if name != NONE]
+    distinct = {runs.strategy: runs for runs in each.values()}
+    planning = [runs for name, runs in distinct.items() if name != UNMANAGED]
+    others = [runs for name, runs in distinct.items() if name != NONE]
     versions = [source.version(site.folder) for source in site.sources]
     with own.ledger.store.locked(site.name, "backtest", seconds=0), workers(min(jobs, len(planning))) as pool:
         for span in spans:
@@ -82,21 +84,32 @@ def backtest(
                 # The others can be settled only once their reference is.
                 operated = list(pool.map(partial(_once, _operate, _OPERATED, job), planning))
                 settled = list(pool.map(partial(_once, _settle, _SETTLED, job), others))
-                seconds = dict.fromkeys(each, 0.0)
+                seconds = dict.fromkeys(distinct, 0.0)
                 for runs, took in zip(planning + others, operated + settled, strict=True):
                     seconds[runs.strategy] += took
-                yield day, [_stored_row(own, each, name, day, seconds[name]) for name in named]
+                yield day, [_stored_row(own, each, name, day, seconds[each[name].strategy]) for name in named]
 
 
-def foresight_warnings(site: Site, days: Sequence[date], out: str | Path) -> list[str]:
-    return [flag.message for flag in foresight_flags(ReplayRuns(site, out).settlement(days[-1]))]
+def first_cause(site: Site, days: Sequence[date], out: str | Path, strategy: str) -> str:
+    """Why the first of its provisional days is so."""
+    ledger = strategy_runs(site, out, strategy).ledger
+    flags = (flag for day in days if (settled := ledger.day(day).settled) for flag in settled.flags)
+    return next(
+        (
+            flag.message.removeprefix("Provisional: ").partition(". ")[2]
+            for flag in flags
+            if flag.kind == "provisional"
+        ),
+        "",
+    )
 
 
 def strategy_runs(site: Site, out: str | Path, strategy: str) -> StrategyRuns:
     """The strategy that the site itself follows writes where a backfill would."""
     if site.reserve is None and strategy == HINDSIGHT:
         raise InputError(f"{site.name} has no reserve section, which the strategy {strategy} needs.")
-    own = site.reserve.method if site.reserve else FIRM
+    own = site.reserve.method if site.reserve else FIRM if site.sells else NONE
+    strategy = own if strategy == FIRM and not site.sells else strategy
     folder = out if strategy == own else beneath(out, "strategies", strategy.replace(":", "_"))
     return StrategyRuns(under_strategy(site, strategy), folder, strategy, state_folder(out))
 
@@ -104,8 +117,8 @@ def strategy_runs(site: Site, out: str | Path, strategy: str) -> StrategyRuns:
 def _require_records(run: Run) -> None:
     feed, day = run.feed.in_hindsight(), run.site.quarters(run.day)
     if absent := [name for name, unknown in feed.forecast(day).unknown.items() if unknown.all()]:
-        if cause := feed.why_refused(absent[0], day):
-            raise InputError(f"{run.site.file}: {absent[0]} cannot be used for {run.day}: {cause}.")
+        if (found := feed.unusable(day, absent[:1])[absent[0]]).is_read:
+            raise InputError(f"{run.site.file}: {absent[0]} cannot be used for {run.day}: {found.cause}.")
         mend = " ".join(run.feed.problems()) or "Backtest days that are on record."
         raise InputError(f"{run.site.file}: no source holds {absent[0]} for {run.day}. {mend}")
 

@@ -14,8 +14,8 @@ from flexops.pipeline.run import ReplayRuns, Runs
 from flexops.pipeline.settlement.bills import settle
 from flexops.pipeline.settlement.changes import is_outdated
 from flexops.pipeline.settlement.closing import close_day
+from flexops.pipeline.settlement.provisional import LOOK_BACK_DAYS
 
-LOOK_BACK_DAYS = 62
 _STEP = "settle-again"
 
 

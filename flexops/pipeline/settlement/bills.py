@@ -1,6 +1,5 @@
 """The settlement step: delivery, income and bills, from the day's readings."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -8,24 +7,18 @@ import polars as pl
 
 from flexops.core.basis import Basis
 from flexops.core.errors import InputError
-from flexops.core.fields import Series
 from flexops.core.flag import Flag
-from flexops.core.orders import Orders
-from flexops.core.text import listed
 from flexops.ledger.entry import Kind
 from flexops.model.problem import Problem
 from flexops.pipeline.feed import Forecast
-from flexops.pipeline.modelling import modelled_series
 from flexops.pipeline.peaks import REAL, REFERENCE, peaks_until
 from flexops.pipeline.run import Run
 from flexops.pipeline.settlement.changes import bill_changes, change_flags, reason_for
+from flexops.pipeline.settlement.provisional import day_waited_for, why_provisional
 from flexops.pipeline.settlement.versions import versions_of
 from flexops.pipeline.trade import standing_position
-from flexops.products import PRODUCTS
 from flexops.settlement.day import settle_day
 from flexops.settlement.frames import Spans
-from flexops.site.schema import Site
-from flexops.site.tariff import parts_of
 
 _IF_ANY = ("peaks", "bill_parts", "bill_changes")
 """The tables that most sites have no rows for."""
@@ -76,14 +69,10 @@ def settle(run: Run, *, is_first: bool = False) -> Settled:
     tables = settle_day(
         Spans(spans), readings, reference, held, record.orders, standing, peaks, reference_peaks, covered_kw
     )
-    billed = {
-        name
-        for one in spans
-        for name in _billed_series(one.site, record.orders, len(tables["quarter_hours"]) > 0)
-    }
-    modelled = {name for one in spans if one.site.sells for name in modelled_series(one.site)}
-    forecast = set(series.filter(~pl.col("known"))["series"])
-    provisional = _why_provisional(forecast & billed, forecast & modelled, readings, closed.lacking)
+    waits_for = None if is_first else day_waited_for(record, closed, [one.site for one in spans])
+    provisional, unsure_since = why_provisional(
+        record, closed, versions, len(tables["quarter_hours"]) > 0, waits_for
+    )
     tables["bills"] = tables["bills"].with_columns(basis=pl.lit(basis.value))
     tables["results"] = results = tables["results"].with_columns(
         provisional=bool(provisional), basis=pl.lit(basis.value)
@@ -105,39 +94,12 @@ def settle(run: Run, *, is_first: bool = False) -> Settled:
             flags=flags,
             reason=reason,
             is_provisional=bool(provisional),
+            unsure_since=unsure_since,
             version=closed.version,
         )
     run.raise_flags("settle-again", [], hourly=False)
     row: dict[str, Any] = {**results.row(0, named=True), "basis": basis, "flags": flags}
     return Settled(**{field.name: row[field.name] for field in fields(Settled)})
-
-
-def _billed_series(site: Site, orders: Orders, has_baseline: bool) -> set[str]:
-    """The series whose values reach a bill."""
-    tariffs = [site.tariff_of(member) for member in site.members]
-    billed = (price for tariff in tariffs for price in (tariff.buy, tariff.sell))
-    prices = [part for price in billed for part in parts_of(price)]
-    if site.pool:
-        prices += [site.pool.price, site.pool.fee]
-    for product in {order.product for order in orders.activations}:
-        prices += PRODUCTS[product].priced_by(site)
-    if site.reserve and site.reserve.imbalance_price is not None and has_baseline:
-        prices += [site.reserve.imbalance_price, site.reserve.reference_price]
-    return {price.series for price in prices if isinstance(price, Series)}
-
-
-def _why_provisional(
-    prices: Collection[str], inputs: Collection[str], readings: pl.DataFrame, lacking: Collection[str]
-) -> list[Flag]:
-    """These prices, and these inputs of the reference, are still forecasts."""
-    causes = [f"prices are forecast ({listed(sorted(prices))})"] if prices else []
-    if estimated := (readings["origin"] == "estimated").sum():
-        causes.append(f"{estimated} of {readings.height} readings are estimated")
-    elif inputs:
-        causes.append(f"the reference rests on forecasts ({listed(sorted(inputs))})")
-    causes += lacking
-    message = f"Provisional: {' and '.join(causes)}. It is settled again if the real values come."
-    return [Flag("provisional", message)] if causes else []
 
 
 def _breached(breaches: pl.DataFrame) -> list[Flag]:

@@ -91,7 +91,7 @@ def change_flags(changes: pl.DataFrame) -> Iterator[Flag]:
 
 
 def _opening_has_changed(record: DayRecord) -> bool:
-    closed, before = record.closed, record.before
+    closed, before = record.closed, record.opens_on if record.has("peaks") else record.before
     if not (closed and "holdings" in closed.tables and before.settled) or closed.follows == before.settled.id:
         return False
     settlements = before.of_kind(Kind.SETTLE)
@@ -110,4 +110,5 @@ def _left_by(record: DayRecord, settled: Entry | None) -> list[object]:
         return []
     held = record.journals.rows(record.behind(settled)[0], "holdings")
     tables = held["closing", "reference_closing", "closing_price"], record.journals.rows(settled, "peaks")
-    return [row for rows in tables for row in rows.with_columns(pl.col(pl.Float64).round(6)).rows()]
+    rows = [row for rows in tables for row in rows.with_columns(pl.col(pl.Float64).round(6)).rows()]
+    return [*rows, *filter(None, [settled.unsure_since])]

@@ -3,10 +3,9 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import polars as pl
 
-from flexops.core.basis import Basis, Mode
+from flexops.core.basis import Mode
 from flexops.core.errors import InputError
 from flexops.core.flag import Flag
 from flexops.core.text import listed
@@ -14,8 +13,6 @@ from flexops.core.time import Horizon
 from flexops.ledger.entry import Kind
 from flexops.market.transport import Caveats
 from flexops.model.problem import Problem
-from flexops.pipeline.feed import Forecast
-from flexops.pipeline.foresight import foresight_flags
 from flexops.pipeline.modelling import (
     ModelledDay,
     Stretch,
@@ -30,12 +27,16 @@ from flexops.pipeline.modelling import (
 )
 from flexops.pipeline.run import Run
 from flexops.pipeline.settlement.reference import reference_day
+from flexops.pipeline.settlement.stored_value import marginal_values
 from flexops.pipeline.settlement.versions import Version, run_at, versions_of
 from flexops.pipeline.trade import fetch_orders
 from flexops.planning.tables import states_from
+from flexops.quality.findings import refused_constants
+from flexops.quality.series_checks import never_exporting
+from flexops.quality.suites import series_traits
 from flexops.settlement.holdings import holdings_frame
-from flexops.site.inputs import Inputs
-from flexops.store.conform import conformed
+from flexops.site.strategy import NO_CURVE_PRICE, lacks_curve_price
+from flexops.store.conform import conformed, no_rows
 
 _NO_CHANGE_KW = 1e-6
 
@@ -52,13 +53,28 @@ def close_day(run: Run) -> Closed:
     run.require_may_write()
     caveats = fetch_orders(versions_of(run)[-1].run, run.day).caveats
     versions = versions_of(run)
-    if lost := series_where(run, actual_series(run, versions), pl.col("known_then") & ~pl.col("known")):
+    _require_billable(run, versions)
+    real = day_as_run(run, versions)
+    return append_closed(run, versions, real, reference_day(run, versions, real), caveats)
+
+
+def _require_billable(run: Run, versions: Sequence[Version]) -> None:
+    for one in versions:
+        if refused := refused_constants(one.run.site, one.horizon, no_rows("inputs")):
+            raise InputError(
+                f"{run.site.file}: {run.day} is not billed. {refused[0]} Then settle it with current_site."
+            )
+    lost = series_where(run, actual_series(run, versions), pl.col("known_then") & ~pl.col("known"))
+    for one in versions:
+        # Values that are still there, and now fail a check, make the day provisional.
+        own = [name for name in lost if name in series_traits(one.run.site)]
+        failing = one.run.feed.in_hindsight().unusable(one.horizon, own) if own else {}
+        lost = [name for name in lost if name not in failing or not failing[name].is_read]
+    if lost:
         raise InputError(
             f"{run.day} was settled on values of {listed(lost)} that the sources no longer hold, so its "
             "bills stand. Put those values back to settle it again."
         )
-    real = day_as_run(run, versions)
-    return append_closed(run, versions, real, reference_day(run, versions, real), caveats)
 
 
 def day_as_run(run: Run, versions: Sequence[Version]) -> ModelledDay:
@@ -96,17 +112,21 @@ def append_closed(
     whole_days = [(Problem(one.run.site, one.whole_day.inputs), float(len(one.horizon))) for one in versions]
     before = record.before
     held_before = before.rows("holdings") if before.settled else before.joined([], "holdings")
+    marginal = marginal_values(versions[-1].run, real, reference)
     tables = {
         "readings": readings,
         "reference": without,
-        "holdings": holdings_frame(whole_days, real.states, reference.states, held_before),
+        "holdings": holdings_frame(whole_days, real.states, reference.states, held_before, marginal),
         "series": series,
         "group_cover": pl.DataFrame(dict(caveats.covered_kw or {})),
     }
     flags = [*caveats.flags, *_changed_members(versions), *real.flags]
     for one, (rows, _) in zip(versions, metered, strict=True):
         flags += _unseen_breaches(one, rows)
-    flags += foresight_flags(versions[-1].run) if record.basis(run.site) is Basis.REPLAY else []
+    meters = never_exporting(versions[-1].run.site, versions[-1].run.feed.in_hindsight().last_week)
+    flags += [Flag(found.check, str(found.message)) for found in meters]
+    if record.mode is Mode.REPLAY:
+        flags += [Flag("no_curve_price", NO_CURVE_PRICE)] * lacks_curve_price(versions[-1].run.site)
     run.append(
         Kind.CLOSE,
         tables,
@@ -114,7 +134,7 @@ def append_closed(
         flags=flags,
         version=run.version if run.key.current_site else record.versions[-1][1],
         corrects_site=(run.key.current_site or record.is_corrected) and run.mode is not Mode.REPLAY,
-        follows=before.settled and before.settled.id,
+        follows=record.opens_on.settled and record.opens_on.settled.id,
         lacking=caveats.lacking,
     )
     return Closed(dict(sorted(readings["origin"].value_counts().rows())), flags)
@@ -125,10 +145,8 @@ def actual_series(run: Run, versions: Sequence[Version]) -> pl.DataFrame:
     frames = []
     for version in versions:
         horizon, own = version.horizon, version.run
-        feed, meters = own.feed.in_hindsight(), sorted({m.meter for m in own.site.members if m.meter})
         try:
-            known = version.whole_day
-            metered = feed.measured(horizon, [name for name in meters if name not in known.unknown])
+            known, metered = version.whole_day, own.feed.in_hindsight().metered(horizon)
         except InputError as error:
             if own.site.written == run.site.written:
                 raise
@@ -136,12 +154,9 @@ def actual_series(run: Run, versions: Sequence[Version]) -> pl.DataFrame:
                 f"{run.day} is settled on the site file as it was run, which the sources no longer fit. Put "
                 f"back what it read, or settle it with current_site. {error}"
             ) from None
-        unread = {name: np.isnan(kw) for name, kw in metered.items()}
-        frames += [
-            known.frame(horizon),
-            Forecast(Inputs(horizon, metered), unread).frame(),
-        ]
-    return pl.concat(conformed("series", frame) for frame in frames)
+        frames += [known.frame(horizon), metered.frame()]
+    rows = pl.concat(conformed("series", frame) for frame in frames)
+    return rows.unique(["series", "start"], keep="first", maintain_order=True)
 
 
 def series_where(run: Run, now: pl.DataFrame, change: pl.Expr) -> list[str]:
@@ -164,14 +179,15 @@ def _at_the_meters(
     real, reference = (rows.filter(is_inside).sort("start", "member") for rows in (real, reference))
     readings = with_meters(run, horizon, real)
     change_kw, is_measured = real["net_kw"] - reference["net_kw"], readings["origin"] == "measured"
+    is_meters = is_measured | (readings["net_kw"] != real["net_kw"])
     if not run.plant.is_metered:
         # A recorded meter never saw what was simulated, so it stands for the reference.
         is_changed = is_measured & (change_kw.abs() > _NO_CHANGE_KW)
         readings = readings.with_columns(
-            net_kw=readings["net_kw"] + change_kw * is_measured,
+            net_kw=readings["net_kw"] + change_kw * is_meters,
             origin=pl.when(is_changed).then(pl.lit("simulated")).otherwise("origin"),
         )
-    without = pl.when(is_measured).then(readings["net_kw"] - change_kw).otherwise("net_kw")
+    without = pl.when(is_meters).then(readings["net_kw"] - change_kw).otherwise("net_kw")
     return readings, reference.with_columns(net_kw=without)
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from flexops.core.fields import Role
 from flexops.forecast.history import History
+from flexops.site.daylight import Location
 from flexops.site.series import SeriesTraits
 from flexops.sources.file import FileSource
 from tests.sites import hourly
@@ -17,13 +18,16 @@ ZERO, PRICE = np.zeros(24), np.full(24, 0.1)
 WORKSHOP = LIVELY * hourly(h6_20=1)
 
 
-def history_of(role, days, known="after", zone="UTC"):
+def history_of(role, days, known="after", zone="UTC", latitude=-45):
+    """By default in the south, where May is winter."""
     values = np.concatenate(days)
     starts = pl.Series([START + i * HOUR for i in range(len(values))])
     rows = pl.DataFrame({"series": "s", "start": starts, "end": starts + HOUR, "value": values, "source": 0})
     traits = {"s": SeriesTraits(role, zero_is_unpublished=role is Role.BUY)}
     span = START, START + timedelta(weeks=6)
-    return History.of(rows, [FileSource(path="s", known=known)], traits, span, ZoneInfo(zone))
+    return History.of(
+        rows, [FileSource(path="s", known=known)], traits, span, ZoneInfo(zone), Location(latitude)
+    )
 
 
 def believed(history, hours, as_of):
@@ -41,13 +45,21 @@ def believed(history, hours, as_of):
         (Role.TEMPERATURE, 10 * LIVELY, 0),
     ],
 )
-def test_a_day_without_change_is_disbelieved_from_its_end_but_stays_on_record(role, sound, value):
+def test_a_day_without_change_is_disbelieved_from_its_end_and_in_hindsight(role, sound, value):
     history = history_of(role, [sound, sound, ZERO + value, ZERO + value, sound + 1])
-    assert not np.isnan(believed(history, 71, 71)).any() and not history.stuck(START + 71 * HOUR)
+    # A lively load shows it in six hours.
+    shows = 54 if role is Role.LOAD and sound is LIVELY else 72
+    assert not np.isnan(believed(history, shows - 2, shows - 2)).any()
+    assert not history.stuck(START + (shows - 2) * HOUR) and history.stuck(START + shows * HOUR)
     assert np.isnan(believed(history, 72, 72)).tolist() == [False] * 48 + [True] * 24
     assert history.stuck(START + 72 * HOUR) == {"s": (START + 48 * HOUR, value)}
     assert not history.stuck(START + 97 * HOUR)
-    assert not np.isnan(believed(history, 120, None)).any()
+    assert np.isnan(believed(history, 120, None)).tolist() == [False] * 48 + [True] * 48 + [False] * 24
+
+
+def test_panels_that_give_nothing_for_a_day_are_dead_unless_snow_may_lie():
+    history = history_of(Role.PV, [SUN, SUN, ZERO, SUN], latitude=45)
+    assert np.isnan(believed(history, 96, None))[48:72].all()
 
 
 SOUND = {

@@ -1,0 +1,231 @@
+"""Stretches of a series that cannot be believed, though each of its values could be."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flexops.core.fields import Role
+from flexops.core.time import MIDNIGHT, QUARTER, QUARTERS_A_DAY, Floats, Horizon
+from flexops.site.daylight import Location, night
+from flexops.site.series import SMALLEST_PV_KW, SeriesTraits
+from flexops.sources.services.values import CET
+
+Integers = NDArray[np.int64]
+UNPUBLISHED = "every price is zero, which is taken as not yet published"
+
+_LIVELY_CHANGES = {Role.LOAD: 12, Role.TEMPERATURE: 12, Role.HEAT: 12, Role.PV: 6}
+"""How often a day a sensor must change otherwise, for a day without change to be a fault."""
+_REST, _SIX_HOURS, _EIGHT_HOURS, _MOST_OF_A_DAY = 12, 24, 32, 80
+"""In quarter-hours, as are the other lengths."""
+_NEW_NORMAL = 28 * QUARTERS_A_DAY
+_HABIT = 2
+"""A value at which a series has come to rest this often is its standby."""
+_UNUSUAL = 2.5
+"""A rest is that, if it is this many times as long as any before it."""
+_NOISE_KW = 0.05
+
+
+@dataclass(frozen=True)
+class Fault:
+    """It shows only after a while, so each has the time from which the values known by then prove it."""
+
+    series: str
+    rows: slice
+    cause: str
+    """With the mend."""
+    since: float
+    """When it shows, in seconds since 1970."""
+    until: float = math.inf
+    """When it turns out to be sound after all."""
+    is_stuck: bool = False
+    """Plans take a stuck sensor for the truth after some weeks. Bills never do."""
+
+    def holds(self, now: float) -> bool:
+        return self.is_stuck or math.isinf(self.until) if math.isinf(now) else self.since <= now < self.until
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Of a history's rows."""
+
+    quarters: Horizon
+    day: Integers
+    """The local one, counted from 1970."""
+    location: Location
+
+    @cached_property
+    def firsts(self) -> NDArray[np.intp]:
+        return _runs(self.day.astype(float))[0]
+
+    @property
+    def night(self) -> NDArray[np.bool_]:
+        return night(self.location, self.quarters)
+
+    def over_the_day(self, values: NDArray[np.generic], how: np.ufunc = np.add) -> Floats:
+        """In each row, that of its day."""
+        return np.asarray(how.reduceat(values.astype(float), self.firsts)[self.day - self.day[0]])
+
+
+@dataclass(frozen=True)
+class Column:
+    """One series, as the sources with one timing give it."""
+
+    name: str
+    traits: SeriesTraits
+    values: Floats
+    known_at: Integers
+    calendar: Calendar
+    is_measured: bool
+    expected_kw: Floats | None
+    """For a meter: its member's load less its PV."""
+    moved_before: bool
+    """Whether it had another value before the first row."""
+
+    def faults(self) -> Iterator[Fault]:
+        yield from self._failed_day_checks()
+        if self.traits.role is Role.LOAD:
+            yield from self._wrong_sign()
+        if self.is_measured and self.traits.role in _LIVELY_CHANGES:
+            yield from self._standing_still()
+        if self.traits.zero_is_unpublished and not self.is_measured:
+            yield from self._unpublished()
+
+    def _failed_day_checks(self) -> Iterator[Fault]:
+        """Those of the suites that judge a value by its day."""
+        for check in self.traits.day_checks:
+            value = check.scale * self.values + check.add
+            measure = self._measure(check.column, value)
+            for row, rows in self._days_with((measure < check.low) | (measure > check.high)):
+                cause = check.says.format_map({"value": value[row], check.column: measure[row]})
+                yield self._of_day(rows, cause.rstrip("."))
+
+    def _measure(self, column: str, value: Floats) -> Floats:
+        calendar = self.calendar
+        if column == "day_median":
+            days = (day[~np.isnan(day)] for day in np.split(np.abs(value), calendar.firsts[1:]))
+            medians = np.array([np.median(day) if len(day) >= _SIX_HOURS else np.nan for day in days])
+            return np.asarray(medians[calendar.day - calendar.day[0]])
+        peak = calendar.over_the_day(np.abs(value), np.fmax)
+        # A measured day may not have reached its noon yet.
+        share = value / np.fmax(np.fmax.accumulate(peak) if self.is_measured else peak, SMALLEST_PV_KW)
+        return np.asarray(share if column == "share_of_day_peak" else np.where(calendar.night, share, np.nan))
+
+    def _wrong_sign(self) -> Iterator[Fault]:
+        kw, count = self.traits.sign * self.values, self.calendar.over_the_day
+        if not (kw < -_NOISE_KW).any():
+            return
+        tests = (
+            [] if self.expected_kw is None else [(self.expected_kw, _EIGHT_HOURS, "against its load and PV")]
+        )
+        if self.traits.draws_at_night:
+            is_sure = self.expected_kw is None or ~(self.expected_kw < 0)
+            tests.append(((self.calendar.night & is_sure).astype(float), _REST, "negative all night"))
+        for expected, least, how in tests:
+            counts = (np.abs(kw) > _NOISE_KW) & (np.abs(expected) > _NOISE_KW)
+            opposed = count(counts & (kw * expected < 0))
+            for _, rows in self._days_with((opposed >= least) & (opposed >= 0.9 * count(counts))):
+                yield self._of_day(
+                    rows, f"it runs {how}; if it counts consumption as negative, give it scale: -1"
+                )
+
+    def _standing_still(self) -> Iterator[Fault]:
+        rows = np.flatnonzero(~np.isnan(self.values))
+        own, known = self.traits.sign * self.values[rows], np.maximum.accumulate(self.known_at[rows])
+        firsts, stops = _runs(own)
+        lengths, is_sound = stops - firsts, np.ones(len(firsts), bool)
+        for i in np.flatnonzero(lengths >= (_SIX_HOURS if self.traits.role is Role.LOAD else QUARTERS_A_DAY)):
+            first, stop, value = firsts[i], stops[i], own[firsts[i]]
+            rests = (lengths[:i] >= _REST) & (firsts[:i] > 0) & (own[firsts[:i]] == value)
+            # An outage reads as zero each time, and is no habit for that.
+            is_habit = (rests & (is_sound[:i] | (value != 0))).sum() >= _HABIT
+            longest = int(lengths[:i][is_sound[:i]].max(initial=0)) if first >= QUARTERS_A_DAY else None
+            needed = self._proof(own, rows[first:stop], int(first), longest, is_habit)
+            if needed is None:
+                continue
+            since = known[needed - 1]
+            until = known[first + _NEW_NORMAL - 1] if lengths[i] >= _NEW_NORMAL and first else math.inf
+            is_sound[i], cause = (
+                False,
+                f"it has not moved from {self.values[rows[first]]:g}; check the sensor",
+            )
+            until = since if len(firsts) == 1 and self.moved_before else until
+            yield Fault(self.name, slice(rows[first], rows[stop - 1] + 1), cause, since, until, is_stuck=True)
+
+    def _proof(
+        self, own: Floats, rows: NDArray[np.intp], first: int, longest: int | None, is_habit: bool
+    ) -> int | None:
+        """How many values show that this rest is a fault, if it is one. `longest` is of earlier rests."""
+        role, value, day = self.traits.role, own[first], QUARTERS_A_DAY
+        if value == 0 and self.traits.has_storage:
+            return None
+        unusual = max(math.ceil(_UNUSUAL * (longest or 0)), _SIX_HOURS if role is Role.LOAD else day)
+        if role is Role.LOAD and longest and longest < _SIX_HOURS and not is_habit and len(rows) >= unusual:
+            return first + unusual
+        if len(rows) < day:
+            return None
+        if role is Role.PV and abs(value) < _NOISE_KW:
+            month = self.calendar.quarters.starts[rows[0]].month
+            is_dead = len(rows) >= (unusual := unusual if longest else 3 * day)
+            return first + unusual if is_dead and not self.calendar.location.may_snow(month) else None
+        if self.expected_kw is not None and _is_stuck(
+            value, np.nan_to_num(self.expected_kw[rows[:day]]), role
+        ):
+            return first + day
+        if len(rows) == len(own):
+            return day if self.moved_before and role is Role.LOAD else None
+        # A file may start before its sensor did.
+        other = slice(start := first - day if first >= day else first + len(rows), start + day)
+        is_stuck = other.stop <= len(own) and not is_habit and _is_stuck(value, own[other], role)
+        return max(first + day, other.stop) if is_stuck else None
+
+    def _unpublished(self) -> Iterator[Fault]:
+        """Zeros for 24 hours on end, or for all that is known of a market's day."""
+        prices, cause = self.values, f"{UNPUBLISHED}; fetch the prices again"
+        if np.count_nonzero(prices == 0) < _MOST_OF_A_DAY:
+            return
+        for first, stop in zip(*_runs(prices), strict=True):
+            if prices[first] != 0 or stop - first < _MOST_OF_A_DAY:
+                continue
+            rows, known = slice(first, stop), np.maximum.accumulate(self.known_at[first:stop])
+            edges = [self.calendar.quarters.start + int(row) * QUARTER for row in (first, stop)]
+            if _is_midnight_cet(edges[0]) or edges[0].astimezone(UTC).time() == MIDNIGHT:
+                # The market's day has 23 hours once a year.
+                is_whole = stop - first >= QUARTERS_A_DAY or all(map(_is_midnight_cet, edges))
+                goes_on = not is_whole and stop < len(prices) and not np.isnan(prices[stop])
+                until = self.known_at[stop] if goes_on else math.inf
+                yield Fault(self.name, rows, cause, known[_MOST_OF_A_DAY - 1], until)
+            elif stop - first >= QUARTERS_A_DAY:
+                yield Fault(self.name, rows, cause, known[QUARTERS_A_DAY - 1])
+
+    def _days_with(self, marks: NDArray[np.bool_]) -> Iterator[tuple[int, slice]]:
+        """The first marked row of each day that has one, and that day's rows."""
+        day, marked = self.calendar.day, np.flatnonzero(marks & ~np.isnan(self.values))
+        for row in marked[np.unique(day[marked], return_index=True)[1]]:
+            yield int(row), slice(*np.searchsorted(day, [day[row], day[row] + 1]))
+
+    def _of_day(self, rows: slice, cause: str) -> Fault:
+        return Fault(self.name, rows, cause, self.known_at[rows][~np.isnan(self.values[rows])].max())
+
+
+def _is_stuck(value: float, other_day: Floats, role: Role | None) -> bool:
+    if role is Role.LOAD and value == 0:
+        return bool(np.mean(other_day != 0) >= 0.9)
+    # Panels under snow and a house in summer rest at their lowest.
+    if role in (Role.PV, Role.HEAT) and value <= other_day.min() + 0.05 * np.ptp(other_day):
+        return False
+    return role is not None and int(np.count_nonzero(np.diff(other_day))) >= _LIVELY_CHANGES[role]
+
+
+def _runs(values: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Where each run of equal values starts and stops."""
+    changes = np.flatnonzero(np.abs(np.diff(np.nan_to_num(values, nan=1e300))) > 1e-9) + 1
+    return np.append(0, changes), np.append(changes, len(values))
+
+
+def _is_midnight_cet(at: datetime) -> bool:
+    return at.astimezone(CET).time() == MIDNIGHT
