@@ -9,6 +9,7 @@ from pathlib import Path
 
 from flexops.core.errors import InputError
 from flexops.site.file import SITE_FILE, load_site
+from flexops.site.logins import misdirected_login
 from flexops.site.schema import Site
 
 
@@ -27,7 +28,10 @@ def site_folders(root: Path) -> list[Path]:
 
 def discover(root: Path) -> tuple[list[Site], list[Broken]]:
     """Every site that can run, and why each of the others cannot."""
-    return _load(site_folders(root))
+    found, broken = _load(site_folders(root))
+    causes = [(site, misdirected_login(site, found)) for site in found]
+    broken += [Broken(site.folder, f"{site.file}: {cause}") for site, cause in causes if cause]
+    return [site for site, cause in causes if not cause], broken
 
 
 def owner_of(root: Path, dag: str) -> Site | None:

@@ -107,22 +107,22 @@ def request(
 
     def send() -> None:
         try:
-            requests.request(
-                "GET" if body is None else "POST",
-                url,
-                params=query,
-                headers=headers,
-                data=_ExpiringBody(body, deadline) if body else None,
-                # Without an `auth` of its own, requests would replace the header by a login from ~/.netrc.
-                auth=(lambda prepared: prepared) if "Authorization" in (headers or {}) else None,
-                # A proxy cannot reach our loopback, and should not see the token.
-                proxies={"no_proxy": host} if (host := urlsplit(url).hostname or "") in _LOOPBACK else None,
-                timeout=(min(seconds, max_connect_seconds), seconds),
-                allow_redirects=follow_redirects and not token,
-                stream=True,
-                # Read in a hook, or requests would first read a redirect's body itself, without any limit.
-                hooks={"response": receive},
-            )
+            host = urlsplit(url).hostname or ""
+            with _Session() as session:
+                session.request(
+                    "GET" if body is None else "POST",
+                    url,
+                    params=query,
+                    headers=headers,
+                    data=_ExpiringBody(body, deadline) if body else None,
+                    # A proxy cannot reach our loopback, and should not see the token.
+                    proxies={"no_proxy": host} if host in _LOOPBACK else None,
+                    timeout=(min(seconds, max_connect_seconds), seconds),
+                    allow_redirects=follow_redirects and not token,
+                    stream=True,
+                    # Read in a hook, or requests would first read a redirect's body, without any limit.
+                    hooks={"response": receive},
+                )
             outcome.set_result(responses[-1])
         except Exception as error:
             # requests reports a body that expired as a broken connection.
@@ -141,6 +141,20 @@ def request(
         raise UnusableAddress("it is not a usable address") from None
     except (OSError, urllib3.exceptions.HTTPError) as error:
         raise RequestFailed(without_tokens(_root_cause(error), token)) from None
+
+
+class _Session(requests.Session):
+    """It takes proxies and certificates from the environment, but no login from ~/.netrc or from a URL.
+
+    Each serves one request, so no cookie outlives that.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.auth = lambda prepared: prepared
+
+    def rebuild_auth(self, prepared_request: requests.PreparedRequest, response: requests.Response) -> None:
+        prepared_request.headers.pop("Authorization", None)
 
 
 @dataclass(frozen=True)

@@ -160,6 +160,32 @@ def test_a_netrc_login_does_not_replace_the_token(server, monkeypatch, tmp_path)
     assert f"Authorization: Bearer {TOKEN}" in server.heads[0]
 
 
+def test_no_login_is_sent_from_netrc_or_a_redirect_and_no_cookie_outlives_its_request(
+    server, monkeypatch, tmp_path
+):
+    (tmp_path / "netrc").write_text("default login someone password other")
+    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
+    moved = b"HTTP/1.0 307 Moved\r\nLocation: /other\r\n\r\n"
+    server.replies = [moved, OK + b"Set-Cookie: session=1\r\n\r\n", OK + b"\r\n"]
+    request(server.url, follow_redirects=True)
+    request(server.url.replace("//", "//someone:other@"))
+    assert [("Authorization" in head, "Cookie" in head) for head in server.heads] == [(False, False)] * 3
+
+
+def test_the_environments_proxy_and_certificates_are_used(server, monkeypatch, tmp_path):
+    for name in ("no_proxy", "NO_PROXY"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("http_proxy", server.url.replace("//", "//user:word@"))
+    monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(tmp_path / "absent.pem"))
+    server.replies = [OK + b"\r\n"]
+    # Loopback, though not by a name that is kept from the proxy.
+    request(url := server.url.replace("127.0.0.1", "127.0.0.2"))
+    assert server.heads[0].startswith(f"GET {url}/ ")
+    assert "Proxy-Authorization: Basic dXNlcjp3b3Jk" in server.heads[0]
+    with pytest.raises(RequestFailed, match=r"absent\.pem"):
+        request(server.url.replace("http", "https"))
+
+
 def test_the_token_reaches_no_log_or_error(server, caplog):
     caplog.set_level(logging.DEBUG)
     server.replies = [OK + b"\r\n", f"{TOKEN} is no status line\r\n".encode()]
