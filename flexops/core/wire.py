@@ -3,9 +3,9 @@
 import hashlib
 import json
 from datetime import UTC, datetime
-from typing import Annotated
+from typing import Annotated, TypeVar
 
-from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, FailFast, Field
 
 
 def _utc(at: datetime) -> datetime:
@@ -17,6 +17,15 @@ def _utc(at: datetime) -> datetime:
 
 Instant = Annotated[AwareDatetime, AfterValidator(_utc)]
 Label = Annotated[str, Field(min_length=1, max_length=200)]
+_Item = TypeVar("_Item")
+Many = Annotated[tuple[_Item, ...], FailFast()]
+"""Only its first faulty item is reported: a megabyte of them would take gigabytes to describe."""
+
+LARGEST = 1e9
+"""No energy or price that is offered or measured comes near it."""
+MOST_KW = 1e7
+MOST_PAID_EUR_PER_KWH = 15
+"""The price limit of Europe's balancing markets."""
 
 
 class Wire(BaseModel):

@@ -17,7 +17,6 @@ from flexops.deploy.home import AIRFLOW
 from flexops.market.nordic.activations import answer_operator
 from flexops.market.nordic.exchange import Exchange
 from flexops.market.uftp import require_extra
-from flexops.net.hosting import hosted
 from flexops.site.markets import NordicMarket, UftpMarket
 from flexops.site.schema import Site
 from flexops.store.address import state_folder
@@ -62,7 +61,7 @@ def listening(
             for market in markets:
                 DsoConnection.to(market)
             inbox = Inbox(found, state_folder(out), now, starter("day_ahead"))
-            places.append(stack.enter_context(hosted(inbox.app(), "inbox", host, port)) + PATH)
+            places.append(stack.enter_context(inbox.hosted(host, port)) + PATH)
             stack.enter_context(repeating(inbox.deliver, _POLL_SECONDS, log, "inbox"))
 
         for folder, groups in _exchanges(found()).items():

@@ -26,6 +26,7 @@ PasswordOf = Callable[[str], str | None]
 
 def to_market(site: Site, state: Path, clock: Clock, password_of: PasswordOf | None) -> Transport:
     """A site that names none trades with the sandbox."""
+    connected_kw = sum(member.contracted_kw for member in site.members)
     match market := site.market:
         case NordicMarket():
             exchange = Exchange(site.folder / market.folder)
@@ -37,8 +38,9 @@ def to_market(site: Site, state: Path, clock: Clock, password_of: PasswordOf | N
 
             return UftpClient(DsoConnection.to(market), state, clock.now)
         case JsonMarket():
-            return JsonClient(market.url, _token(site, market, password_of), market.timeout_seconds)
-    return JsonClient(*_sandbox(site, SANDBOX_VARIABLE))
+            token = _token(site, market, password_of)
+            return JsonClient(market.url, token, market.timeout_seconds, connected_kw=connected_kw)
+    return JsonClient(*_sandbox(site, SANDBOX_VARIABLE), connected_kw=connected_kw)
 
 
 def to_rehearsal_sandbox(site: Site, clock: Clock) -> Transport:
@@ -47,6 +49,11 @@ def to_rehearsal_sandbox(site: Site, clock: Clock) -> Transport:
 
 
 def _token(site: Site, market: JsonMarket, password_of: PasswordOf | None) -> str:
+    if market.connection and not password_of and "token_env" not in market.model_fields_set:
+        raise InputError(
+            f"{site.file}: market.connection can be read only by Airflow's tasks. Put the same token in the "
+            "environment, and name its variable as market.token_env."
+        )
     if not (market.connection and password_of):
         need = f"{site.file}: market needs a token for {market.url}"
         return checked_token(_variable(market.token_env, need), market.token_env)

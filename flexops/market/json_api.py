@@ -5,13 +5,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import date, datetime
 from itertools import pairwise
-from typing import Any, TypeVar
+from math import inf
+from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
 
 from flexops.core.flag import Flag
 from flexops.core.orders import Order, Orders
-from flexops.core.wire import Label, Wire
+from flexops.core.wire import LARGEST, MOST_PAID_EUR_PER_KWH, Label, Many, Wire
 from flexops.market.http import ask_market
 from flexops.market.transport import Held, Receipt, Rejected, Revision, Stale, Unreachable, quoted
 from flexops.net.http import Response
@@ -22,6 +23,22 @@ BOOKS = "/v1/books"
 ORDERS = "/v1/orders"
 
 Reply = TypeVar("Reply", bound=BaseModel)
+
+_LEAST_KWH = 1e-9
+# From full import to full export is twice, and members may have left since the offer.
+_MOST_TIMES_CONNECTED = 5
+
+
+def _plausible(order: Order) -> Order:
+    if not _LEAST_KWH <= order.energy_kwh <= LARGEST:
+        raise ValueError(f"energy_kwh is {order.energy_kwh:g}, but it must be {_LEAST_KWH:g} to {LARGEST:g}")
+    if abs(price := order.price_eur_per_kwh) > MOST_PAID_EUR_PER_KWH:
+        raise ValueError(f"price_eur_per_kwh is {price:g}, but no market pays beyond {MOST_PAID_EUR_PER_KWH}")
+    return order
+
+
+PlausibleOrder = Annotated[Order, AfterValidator(_plausible)]
+"""As it arrives. One that is on record is read as it is."""
 
 
 class Acceptance(Receipt):
@@ -36,7 +53,7 @@ class Holdings(Wire):
 
     model_config = ConfigDict(extra="ignore")
 
-    revisions: tuple[Held, ...]
+    revisions: Many[Held]
     """Oldest first. For each site, day, product and hour, the last one stands."""
 
 
@@ -48,9 +65,9 @@ class DayOrders(Wire):
     # No field has a default, so that a stray reply cannot pass for a day without orders.
     site: Label
     day: Day
-    awards: tuple[Order, ...]
+    awards: Many[PlausibleOrder]
     """What the site must be ready to deliver."""
-    activations: tuple[Order, ...]
+    activations: Many[PlausibleOrder]
     """What it must deliver. Those that overlap add up."""
 
 
@@ -59,7 +76,7 @@ class Refusal(Wire):
 
     model_config = ConfigDict(extra="ignore")
 
-    reasons: tuple[str, ...]
+    reasons: Many[str]
     """For people to read."""
 
 
@@ -79,6 +96,8 @@ class JsonClient:
     timeout_seconds: float = 20
     sandbox_time: Callable[[], datetime] | None = None
     """The clock of a rehearsal."""
+    connected_kw: float = inf
+    """The members' `contracted_kw`, added up."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "token", checked_token(self.token, "The BSP's token"))
@@ -115,6 +134,12 @@ class JsonClient:
         reply = self._read(DayOrders, self._request(ORDERS, self._deadline(seconds), query=query))
         if (reply.site, reply.day) != (site, day):
             raise Unreachable(f"{self.url} answered with the orders of another site or day.")
+        for order in (*reply.awards, *reply.activations):
+            if order.power_kw > _MOST_TIMES_CONNECTED * self.connected_kw:
+                raise Rejected(
+                    f"{self.url} orders {order.power_kw:g} kW from {order.start:%Y-%m-%d %H:%M} UTC, but the "
+                    f"site's connections add up to {self.connected_kw:g} kW. Ask the BSP to correct it."
+                )
         return Orders(awards=reply.awards, activations=reply.activations)
 
     def _deadline(self, seconds: float) -> float:

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, time, timedelta
 from http import HTTPStatus
 from pathlib import Path
-from secrets import compare_digest
 from threading import RLock
 from typing import Annotated, Any
 from uuid import uuid4
@@ -17,15 +16,24 @@ from zoneinfo import ZoneInfo
 from fastapi import Depends, FastAPI, Header, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
-from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+from fastapi.security import HTTPBearer
 
 from flexops.core.errors import FlexopsError, InputError
 from flexops.core.orders import Order, Orders
 from flexops.core.time import DAY, instant
 from flexops.core.wire import Instant, Label
-from flexops.market.json_api import BOOKS, ORDERS, Acceptance, DayOrders, Holdings, Refusal, described
+from flexops.market.json_api import (
+    BOOKS,
+    ORDERS,
+    Acceptance,
+    DayOrders,
+    Holdings,
+    PlausibleOrder,
+    Refusal,
+    described,
+)
 from flexops.market.transport import Held, Receipt, Revision
-from flexops.net.hosting import hosted
+from flexops.net.hosting import WRONG_TOKEN, hosted
 from flexops.net.tokens import checked_token
 from flexops.products import clear, in_order
 from flexops.products.books import Book, Day, EnergyBook
@@ -39,15 +47,18 @@ GateOf = Callable[[str], time | None]
 RulesOf = Callable[[str], ClearingRules | None]
 """From a site's name to how its market is cleared; None if its books are only to be held."""
 
+_MAX_BYTES = 1_000_000
 _REASONS_SHOWN = 20
 _REFUSALS = {
-    401: "The token is missing or wrong.",
+    401: WRONG_TOKEN,
     403: "The gate has closed.",
     409: "The BSP holds this revision or a higher one, under another key.",
     422: "The request is malformed, or its key was used for other content.",
     503: "The BSP cannot answer now.",
 }
-_BEARER = HTTPBearer(auto_error=False)
+_TOO_LARGE: dict[int | str, dict[str, Any]] = {
+    413: {"description": f"The body is over {_MAX_BYTES:,} bytes."}
+}
 _SandboxTime = Annotated[
     Instant | None,
     Header(alias="Sandbox-Time", description="Sandbox only: the time to use instead of the clock's."),
@@ -186,24 +197,25 @@ def _slot(book: Book) -> str:
     return f"{book.product} {book.own_hour.isoformat()}" if book.own_hour else book.product
 
 
-def create_app(buyer: Buyer, token: str) -> FastAPI:
+def _app(buyer: Buyer) -> FastAPI:
     """Its routes are also the source of docs/reference/openapi.json."""
-
-    def authorise(given: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)]) -> None:
-        if not given or not compare_digest(given.credentials.encode(), token.encode()):
-            raise RequestRefused(HTTPStatus.UNAUTHORIZED, _REFUSALS[401])
-
     app = FastAPI(
         title="flexops BSP API",
         version="1",
         description="How a site's offers reach its balancing service provider (BSP), and its orders return.",
-        dependencies=[Depends(authorise)],
+        # This only documents the token, which `hosted` checks.
+        dependencies=[Depends(HTTPBearer(auto_error=False))],
         # FastAPI's documentation pages load their scripts from outside hosts.
         docs_url=None,
         redoc_url=None,
     )
 
-    @app.post(BOOKS, status_code=201, operation_id="sendBook", responses=_documented(401, 403, 409, 422))
+    @app.post(
+        BOOKS,
+        status_code=201,
+        operation_id="sendBook",
+        responses=_documented(401, 403, 409, 422) | _TOO_LARGE,
+    )
     def send_book(
         revision: Revision,
         key: Annotated[
@@ -233,9 +245,12 @@ def create_app(buyer: Buyer, token: str) -> FastAPI:
         return DayOrders(site=site, day=day, **dict(buyer.orders(site, day, now or datetime.now(UTC))))
 
     @app.post(
-        "/v1/sandbox/activations", status_code=204, operation_id="activate", responses=_documented(401, 422)
+        "/v1/sandbox/activations",
+        status_code=204,
+        operation_id="activate",
+        responses=_documented(401, 422) | _TOO_LARGE,
     )
-    def activate(site: Label, day: Day, activation: Order) -> None:
+    def activate(site: Label, day: Day, activation: PlausibleOrder) -> None:
         """Sandbox only: activate by hand, at once. The same activation again changes nothing."""
         buyer.activate(site, day, activation)
 
@@ -262,8 +277,7 @@ def _documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
 
 
 def _refusal(status: HTTPStatus, reasons: list[str]) -> JSONResponse:
-    headers = {"WWW-Authenticate": "Bearer"} if status is HTTPStatus.UNAUTHORIZED else None
-    return JSONResponse(Refusal(reasons=tuple(reasons)).model_dump(), status, headers)
+    return JSONResponse(Refusal(reasons=tuple(reasons)).model_dump(), status)
 
 
 @dataclass(frozen=True)
@@ -293,6 +307,6 @@ def serve(
     token = checked_token(token, "The sandbox's token") if token else secrets.token_urlsafe(24)
     with (
         closing(Buyer(state, gate, gate_of, rules_of)) as buyer,
-        hosted(create_app(buyer, token), "sandbox", host, port) as url,
+        hosted(_app(buyer), "sandbox", host, port, max_bytes=_MAX_BYTES, token=token) as url,
     ):
         yield Sandbox(url, token, buyer)

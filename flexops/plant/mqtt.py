@@ -142,7 +142,7 @@ class MqttLink(Link):
         received = None if message.retain else datetime.now(UTC)
         # What the broker kept is no news to one who heard it live.
         if received or message.topic == self._claim_topic or message.topic not in self._latest:
-            self._latest[message.topic] = bytes(message.payload), received
+            self._latest[message.topic] = bytes(message.payload[: messages.MAX_BYTES + 1]), received
 
     def _fail(self, problem: str) -> None:
         self._problem = problem

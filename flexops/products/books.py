@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from flexops.core.direction import Direction
 from flexops.core.time import HOUR, QUARTER, Horizon
-from flexops.core.wire import Instant, Label, Wire, json_digest
+from flexops.core.wire import LARGEST, MOST_KW, Instant, Label, Many, Wire, json_digest
 
 
 def _zone(name: str) -> str:
@@ -25,16 +25,18 @@ def _zone(name: str) -> str:
 _IF_SET = Field(exclude_if=lambda value: value in (None, ()))
 
 Day = Annotated[date, Field(ge=date(1970, 1, 1), le=date(9000, 1, 1))]
+_NetKw = Annotated[float, Field(ge=-MOST_KW, le=MOST_KW)]
+_Price = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
 
 
 class Step(Wire):
     """One point of a curve. Its quantities are totals, not additions to the step before."""
 
-    price_eur_per_kwh: Annotated[float, Field(ge=0)]
+    price_eur_per_kwh: Annotated[float, Field(ge=0, le=LARGEST)]
     """The lowest price at which this step is offered."""
-    energy_kwh: Annotated[float, Field(gt=0)]
+    energy_kwh: Annotated[float, Field(gt=0, le=LARGEST)]
     """The change from the baseline over the whole window."""
-    power_kw: Annotated[float, Field(gt=0)] | None = None
+    power_kw: Annotated[float, Field(gt=0, le=MOST_KW)] | None = None
     """The change held in every period; given for flat offers only."""
 
 
@@ -51,7 +53,7 @@ class CurveOffer(Wire):
     """Included."""
     end: Instant
     """Excluded."""
-    steps: Annotated[tuple[Step, ...], Field(min_length=1)]
+    steps: Annotated[Many[Step], Field(min_length=1)]
     """Price and energy both rise from each step to the next."""
     exclusive_group: Label | None = None
     """The BSP may accept at most one of the offers that name the same group."""
@@ -108,9 +110,9 @@ class DayAheadBook(Book):
 
     step_minutes: Literal[15, 30, 60]
     """The length of a period."""
-    baseline_kw: tuple[float, ...]
+    baseline_kw: Many[_NetKw]
     """Net consumption in each period of the local day, which has 23, 24 or 25 hours."""
-    offers: tuple[Wire, ...]
+    offers: Many[Wire]
 
     @property
     def is_empty(self) -> bool:
@@ -137,7 +139,7 @@ class CurveBook(DayAheadBook):
     """A day's bidding curves, and the baseline that they are measured from."""
 
     product: Literal["curves"] = "curves"
-    offers: tuple[CurveOffer, ...]
+    offers: Many[CurveOffer]
     """A window that is left out is withdrawn."""
 
     @property
@@ -164,13 +166,13 @@ class ReserveOffer(Wire):
 
     start: Instant
     """The start of the hour."""
-    up_kw: Annotated[float, Field(ge=0)]
+    up_kw: Annotated[float, Field(ge=0, le=MOST_KW)]
     """Less consumption than the baseline."""
-    down_kw: Annotated[float, Field(ge=0)]
+    down_kw: Annotated[float, Field(ge=0, le=MOST_KW)]
     """More consumption than the baseline."""
-    up_min_price_eur_per_kwh: Annotated[float | None, _IF_SET] = None
+    up_min_price_eur_per_kwh: Annotated[_Price | None, _IF_SET] = None
     """The least capacity price, per kW and hour, at which `up_kw` may be awarded; any if left out."""
-    down_min_price_eur_per_kwh: Annotated[float | None, _IF_SET] = None
+    down_min_price_eur_per_kwh: Annotated[_Price | None, _IF_SET] = None
     """The same for `down_kw`."""
 
     def terms(self, direction: Direction) -> tuple[float, float | None]:
@@ -184,7 +186,7 @@ class ReserveBook(DayAheadBook):
     """A day's reserve capacity, and the day-ahead baseline."""
 
     product: Literal["reserve"] = "reserve"
-    offers: tuple[ReserveOffer, ...]
+    offers: Many[ReserveOffer]
     """An hour that is left out is withdrawn. Hours of 0 kW still make the baseline binding."""
 
     @property
@@ -204,9 +206,9 @@ class ReserveBook(DayAheadBook):
 class Bid(Wire):
     """One step of a period's balancing energy. Its power is a total, not an addition to the step before."""
 
-    price_eur_per_kwh: float
+    price_eur_per_kwh: _Price
     """The balancing price at or above which an up step may be activated; at or below, for a down step."""
-    power_kw: Annotated[float, Field(gt=0)]
+    power_kw: Annotated[float, Field(gt=0, le=MOST_KW)]
     """The change from the baseline."""
 
 
@@ -226,12 +228,12 @@ class BidPeriod(Wire):
     """Included."""
     end: Instant
     """Excluded: 15 or 60 minutes later."""
-    baseline_kw: Annotated[float | None, _IF_SET] = None
+    baseline_kw: Annotated[_NetKw | None, _IF_SET] = None
     """Net consumption unless activated. It replaces the day-ahead baseline, unless a curve is awarded in the
     period."""
-    up: tuple[Bid, ...] = ()
+    up: Many[Bid] = ()
     """Power and price both rise from each step to the next."""
-    down: tuple[Bid, ...] = ()
+    down: Many[Bid] = ()
     """Power rises and price falls from each step to the next."""
 
     @property
@@ -256,11 +258,11 @@ class EnergyBook(Book):
     product: Literal["energy"] = "energy"
     hour: Instant
     """The start of the delivery hour."""
-    up: tuple[Bid, ...] = ()
+    up: Many[Bid] = ()
     """Power and price both rise from each step to the next."""
-    down: tuple[Bid, ...] = ()
+    down: Many[Bid] = ()
     """Power rises and price falls from each step to the next."""
-    periods: Annotated[tuple[BidPeriod, ...], _IF_SET] = ()
+    periods: Annotated[Many[BidPeriod], _IF_SET] = ()
     """In order, within the hour. One that is left out is withdrawn, so a revision repeats those whose gate
     has closed."""
 

@@ -1,13 +1,18 @@
+import json
 import traceback
 from datetime import UTC, datetime, timedelta
 from email.utils import format_datetime
 
 import pytest
 
-from flexops.core.errors import InputError
+from flexops.core.errors import FlexopsError, InputError
+from flexops.core.time import Clock
+from flexops.market.connect import to_market
 from flexops.market.json_api import JsonClient
 from flexops.market.transport import Rejected, Revision, Unreachable
-from tests.market.bsp import book
+from flexops.site.file import load_site
+from tests.market.bsp import DAY, book, order_fields
+from tests.sites import fields, home, write_site
 
 REVISION = Revision(revision=1, book=book())
 
@@ -52,3 +57,34 @@ def test_the_receipt_of_another_offer_is_no_receipt(line):
         b'{"receipt_id":"r","idempotency_key":"other","received_at":"2025-06-10T08:00Z","superseded":false}'
     )
     assert "another offer" in str(failure(Unreachable, line, (201, {}, reply)))
+
+
+def client_of(folder, line, monkeypatch, **market):
+    """As a controller makes it, for a home of 20 kW."""
+    monkeypatch.setenv("FLEXOPS_BSP_TOKEN", "s3cret")
+    write_site(folder, fields(home(), market={"url": line.url} | market))
+    return to_market(load_site(folder), folder, Clock(0), None)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"energy_kwh": 1e300}, r"activations.0: energy_kwh is 1e\+300"),
+        ({"energy_kwh": 1e-300}, "energy_kwh is 1e-300"),
+        ({"price_eur_per_kwh": float("nan")}, "price_eur_per_kwh: Input should be a finite number"),
+        ({"price_eur_per_kwh": -80}, "price_eur_per_kwh is -80, but no market pays beyond 15"),
+        ({"energy_kwh": 2000}, "orders 4000 kW .* connections add up to 20 kW"),
+    ],
+)
+def test_an_absurd_order_is_refused(line, tmp_path, monkeypatch, change, cause):
+    orders = {"site": "test", "day": str(DAY), "awards": [], "activations": [order_fields(**change)]}
+    line.faults = [(200, {}, json.dumps(orders).encode())]
+    with pytest.raises(FlexopsError, match=cause):
+        client_of(tmp_path, line, monkeypatch).orders("test", DAY, 30)
+
+
+def test_the_default_variable_does_not_stand_in_for_a_connection(line, tmp_path, monkeypatch):
+    with pytest.raises(InputError, match=r"name its variable as market\.token_env"):
+        client_of(tmp_path / "a", line, monkeypatch, connection="bsp")
+    named = client_of(tmp_path / "b", line, monkeypatch, connection="bsp", token_env="FLEXOPS_BSP_TOKEN")
+    assert named.token == "s3cret"

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import date, datetime
+from decimal import Decimal
 from itertools import groupby
 from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -9,6 +10,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from flexops.core.direction import Direction
 from flexops.core.orders import Order
 from flexops.core.time import DAY, Horizon
+from flexops.core.wire import MOST_PAID_EUR_PER_KWH
 from flexops.market.answers import Answers
 from flexops.market.uftp import records
 from flexops.market.uftp.terms import ISP, WATT_ISPS_PER_KWH
@@ -125,7 +127,13 @@ def _ordered_option(message: Any, terms: records.Terms, quarters: Horizon) -> re
         raise MessageRejected("Power Mismatch: the ISPs are not those of the option")
     if message.activation_factor != 1:
         raise MessageRejected("ActivationFactor must be 1")
-    if message.currency != "EUR" or not message.price.is_finite() or message.price < option.price_eur:
+    kwh = sum(terms.changes_watts(option.spans)) / WATT_ISPS_PER_KWH
+    most_eur = max(option.price_eur, Decimal(MOST_PAID_EUR_PER_KWH * kwh))
+    if (
+        message.currency != "EUR"
+        or not message.price.is_finite()
+        or not option.price_eur <= message.price <= most_eur
+    ):
         raise MessageRejected(f"Price Mismatch: the option costs {option.price_eur} EUR")
     return option
 

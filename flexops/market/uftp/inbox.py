@@ -4,6 +4,7 @@ import logging
 import re
 import time
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
@@ -21,6 +22,7 @@ from flexops.market.transport import Rejected, Unreachable, quoted
 from flexops.market.uftp.acceptance import MessageRejected, day_of, instant_of, take_order, take_request
 from flexops.market.uftp.records import DsoRecords
 from flexops.market.uftp.wire import DsoConnection, new_stamp, read, verified
+from flexops.net.hosting import hosted
 from flexops.net.xml import MAX_BYTES, InvalidDocument
 from flexops.site.markets import UftpMarket
 from flexops.site.schema import Site
@@ -48,22 +50,17 @@ class Inbox:
     _pauses: dict[Path, tuple[float, float]] = field(default_factory=dict)
     """For each DSO that is not answering: how long we wait, and until when."""
 
-    def app(self) -> FastAPI:
+    def hosted(self, host: str, port: int) -> AbstractContextManager[str]:
         app = FastAPI(openapi_url=None)
 
         @app.post(PATH)
         async def receive(request: Request) -> Response:
-            content = bytearray()
-            async for chunk in request.stream():
-                content += chunk
-                if len(content) > MAX_BYTES:
-                    return Response(status_code=413)
             try:
-                return Response(status_code=await run_in_threadpool(self.receive, bytes(content)))
+                return Response(status_code=await run_in_threadpool(self.receive, await request.body()))
             except InvalidDocument as error:
                 return Response(str(error), 400, media_type="text/plain")
 
-        return app
+        return hosted(app, "inbox", host, port, max_bytes=MAX_BYTES, token=None)
 
     def receive(self, content: bytes) -> int:
         """The HTTP status."""

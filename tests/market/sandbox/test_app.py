@@ -60,6 +60,8 @@ def test_a_repeated_key_gets_its_receipt_even_after_the_gate_but_only_for_its_co
         ("step", {"price_eur_per_kwh": -1}, "steps.1.price_eur_per_kwh"),
         ("step", {"energy_kwh": 1, "power_kw": 0.5}, "step 2 must have more energy"),
         ("step", {"energy_kwh": float("nan")}, "finite"),
+        ("step", {"price_eur_per_kwh": 1e300}, "price_eur_per_kwh: Input should be less than"),
+        ("book", {"baseline_kw": [-1e300] * 24}, "baseline_kw.0: Input should be greater than"),
         ("step", {"power_kw": None}, "power_kw must be on every step"),
         ("step", {"power_kw": 99}, "power_kw times"),
         ("offer", {"shape": "free"}, "on none of a free one"),
@@ -102,7 +104,18 @@ def test_a_taken_port_or_a_foreign_state_file_is_named(sandbox, tmp_path):
 
 
 def test_no_page_loads_outside_scripts(sandbox):
-    assert [loopback().get(sandbox.url + page).status_code for page in ("/docs", "/redoc")] == [404, 404]
+    signed = {"Authorization": f"Bearer {sandbox.token}"}
+    assert {
+        loopback().get(sandbox.url + page, headers=signed).status_code for page in ("/docs", "/redoc")
+    } == {404}
+
+
+def test_only_the_first_faulty_item_of_a_list_is_described(sandbox, site):
+    assert len(post(sandbox, book_fields(site, baseline_kw=["x"] * 24)).json()["reasons"]) == 1
+
+
+def test_a_body_over_a_megabyte_is_refused(sandbox, site):
+    assert post(sandbox, book_fields(site, baseline_kw=[3.0] * 200_001)).status_code == 413
 
 
 def test_the_manuals_examples_are_valid(sandbox):
@@ -120,6 +133,7 @@ def test_an_activation_by_hand_needs_the_token_a_book_and_its_day_and_counts_onc
 
     assert activate() == 422
     post(sandbox, book_fields(site))
+    assert activate(energy_kwh=1e300) == 422
     assert [activate({}), activate(end="2025-06-11T23:15:00Z"), activate(), activate()] == [
         401,
         422,

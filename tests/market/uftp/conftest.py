@@ -5,7 +5,6 @@ import pytest
 
 from flexops.core.retrying import repeating
 from flexops.deploy.inbox import log
-from flexops.net.hosting import hosted
 from flexops.site.file import load_site
 
 
@@ -32,7 +31,7 @@ def served(dso, tmp_path_factory):
 
     inbox = Inbox(lambda: dso.sites(), tmp_path_factory.mktemp("out"), lambda: dso.now, print)
     dso.sites = list
-    with hosted(inbox.app(), "inbox", "127.0.0.1", 0) as url, repeating(inbox.deliver, 0.01, log, "inbox"):
+    with inbox.hosted("127.0.0.1", 0) as url, repeating(inbox.deliver, 0.01, log, "inbox"):
         yield inbox, url + PATH
 
 

@@ -215,6 +215,7 @@ def test_only_one_offer_of_a_group_is_ordered_and_only_as_it_was_offered(day, ds
     first, second = sorted(dso.all(uftp.FlexOffer), key=lambda offer: offer.offer_options[0].isps[0].start)
     assert "Power" in dso.ask(day.order(first, watts=5001))
     assert "Price" in dso.ask(day.order(first, price=Decimal("1.2599")))
+    assert "Price" in dso.ask(day.order(first, price=Decimal(10**12)))
     assert "Factor" in dso.ask(day.order(first, activation_factor=0.5))
     assert "Unknown" in dso.ask(day.order(first, flex_offer_message_id=str(uuid4())))
     dso.now = datetime(2024, 5, 15, 5, 45, tzinfo=UTC)
@@ -255,6 +256,7 @@ def test_a_message_with_another_key_gets_401_and_is_not_stored(day, dso):
     with pytest.raises(Exception, match="HTTP 401"):
         dso.say(day.request())
     assert requests.post(dso.inbox, b"<!DOCTYPE a []><a/>", timeout=30).status_code == 400
+    assert requests.post(dso.inbox, b" " * 5_000_001, timeout=30).status_code == 413
     assert not day.out.exists()
 
 
