@@ -31,6 +31,12 @@ class SourceDown(NoAnswer):
 def token_of(source: WebSource) -> str | None:
     if (variable := source.token_variable()) is None:
         return None
+    usual = type(source).model_fields["base_url"].default
+    if "token_env" not in source.model_fields_set and urlsplit(source.base_url)[:2] != urlsplit(usual)[:2]:
+        raise InputError(
+            f"{source.label}: base_url is not its provider's, so the token in {variable} is not sent there. "
+            "Name the variable that holds that server's token as token_env."
+        )
     token = os.environ.get(variable, "").strip()
     if len(token) < _SHORTEST_TOKEN or not (token.isascii() and token.isprintable()):
         cause = "does not hold a whole token" if token else "is not set"

@@ -84,6 +84,7 @@ class Entsoe(WebSource):
     token_env: str = "FLEXOPS_ENTSOE_TOKEN"
     """The environment variable that holds the token."""
 
+    HAS_MARKET_DAYS: ClassVar[bool] = True
     USUAL_SERIES: ClassVar[str] = "price"
 
     @model_validator(mode="before")

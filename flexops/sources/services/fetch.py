@@ -16,7 +16,7 @@ from zoneinfo import ZoneInfo
 import polars as pl
 
 from flexops.core.errors import FlexopsError, InputError
-from flexops.core.time import DAY, HOUR, days_from
+from flexops.core.time import DAY, HOUR, days_from, instant
 from flexops.sources.columns import COLUMNS
 from flexops.sources.services.client import SourceDown, WebSourceClient
 from flexops.sources.services.documents import reading, unpacked
@@ -127,7 +127,7 @@ class WebSourceReader:
         archive = self._archive(source)
         replies, chosen = archive.by_day(), []
         for day in _days(span):
-            own = replies.get(day, ())
+            own = () if as_of and self._would_be_seen_early(source, day, as_of) else replies.get(day, ())
             if as_of and source.known == "ahead":
                 own = [*(r for r in own if r.seen <= as_of), *(r for r in reversed(own) if r.seen > as_of)]
             if reply := next((reply for reply in own if archive.values(reply, day)), None):
@@ -148,6 +148,14 @@ class WebSourceReader:
         fault = pl.when(pl.col("value").is_nan()).then(pl.lit(problem or "the web source has no data"))
         readings = frame(values + blanks, source.type)
         return readings.with_columns(pl.col("value").fill_nan(None), fault=fault).select(*COLUMNS)
+
+    def _would_be_seen_early(self, source: WebSource, day: date, as_of: datetime) -> bool:
+        """West of CET, a market day begins in the site's day before, which is known a day sooner."""
+        if isinstance(source.known, str) or not source.HAS_MARKET_DAYS:
+            return False
+        return midnight(day).astimezone(self.zone).date() < day and as_of < instant(
+            day - DAY, source.known, self.zone
+        )
 
     def _ask(self, source: WebSource, span: Span, problems: dict[WebSource, str]) -> None:
         try:

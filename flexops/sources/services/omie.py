@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from datetime import date, time
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import model_validator
@@ -29,6 +29,8 @@ class Omie(WebSource):
     """The root of its site."""
     series: Pairs
     """Your name for `es` or `pt`."""
+
+    HAS_MARKET_DAYS: ClassVar[bool] = True
 
     @model_validator(mode="before")
     @classmethod

@@ -1,12 +1,12 @@
 """What a reply says, in the product's units."""
 
-import math
 from collections.abc import Iterable
 from datetime import UTC, date, datetime
 from typing import TYPE_CHECKING, NamedTuple
 from zoneinfo import ZoneInfo
 
 from flexops.core.time import MIDNIGHT, instant
+from flexops.core.wire import LARGEST
 from flexops.sources.services.documents import UnreadableReply
 
 if TYPE_CHECKING:
@@ -41,8 +41,8 @@ def utc(text: str) -> datetime:
 
 
 def number(given: str | float) -> float:
-    if not math.isfinite(value := float(given)):
-        raise UnreadableReply(f"has {value} as a value. Fetch it again.")
+    if not abs(value := float(given)) <= LARGEST:
+        raise UnreadableReply(f"has {value:g} as a value. Fetch it again.")
     return value
 
 

@@ -44,6 +44,8 @@ class WebSource(Source):
     """If set, runs take turns to ask, and a live run makes do with another's reply that is no older."""
     DAYS_BEFORE: ClassVar[int] = 0
     """Days to fetch before the first that is needed, so that a run for an earlier time need not ask again."""
+    HAS_MARKET_DAYS: ClassVar[bool] = False
+    """Whether a `known` time is that of the auction for a CET day, whatever the site's own day is."""
     USUAL_SERIES: ClassVar[str] = ""
     """What a bare name in `series` stands for."""
 

@@ -20,6 +20,7 @@ HEADER = "Mittauspisteen tunnus;Tuotteen tyyppi;Resoluutio;Yksikkötyyppi;Lukema
 
 def write(folder, server, *sources, member=None, **more):
     spot = {"type": "entsoe", "base_url": server.url, "area": "FI", "series": "spot"}
+    spot["token_env"] = "FLEXOPS_ENTSOE_TOKEN"
     site = fields(
         member or home(battery(), load_kw=1),
         name=folder.name,

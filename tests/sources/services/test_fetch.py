@@ -45,7 +45,8 @@ def pauses(monkeypatch):
 
 
 def prices(server, **more):
-    return Entsoe.model_validate({"base_url": server.url, "area": "FI", "series": "spot"} | more)
+    own = {"base_url": server.url, "token_env": "FLEXOPS_ENTSOE_TOKEN"}
+    return Entsoe.model_validate(own | {"area": "FI", "series": "spot"} | more)
 
 
 def weather(server, **more):
@@ -229,9 +230,31 @@ def test_without_a_token_nothing_is_asked_until_it_is_set(server, visit, monkeyp
     assert read(visit, service)[1] is None
 
 
+def test_a_default_token_goes_only_to_its_provider(server, visit):
+    assert "FLEXOPS_ENTSOE_TOKEN is not sent there" in read(visit, prices(server, token_env=None))[1]
+    assert not server.requests
+    assert client.token_of(Entsoe(area="FI", series="spot")) == TOKEN
+
+
+def test_an_absurd_price_is_not_archived(server, visit, pauses):
+    server.answer = lambda *_: stub.document(stub.series(stub.period(*SPAN, 60, {1: 1e300})))
+    assert "has 1e+300 as a value" in read(visit, prices(server))[1]
+    assert not list(visit.root.rglob("*.zip"))
+
+
+@pytest.mark.parametrize(("minutes", "hours"), [(-1, 0), (0, 1)])
+def test_portugals_last_hour_is_not_seen_before_the_next_days_auction(server, visit, minutes, hours):
+    """23:00 on the 14th in Lisbon is auctioned at 12:00 on the 14th, which is 11:00 UTC."""
+    at = datetime(2024, 5, 14, 11, tzinfo=UTC) + timedelta(minutes=minutes)
+    readings, _ = read(replace(visit, zone=ZoneInfo("Europe/Lisbon"), at=at), prices(server, area="PT"))
+    assert len(readings.filter(start=SPAN[0]).drop_nulls("value")) == hours
+
+
 def test_fingrids_pages_are_followed_at_its_pace(server, visit, pauses, monkeypatch):
     monkeypatch.setattr(Fingrid, "PACE", ((1, 2),))
-    service = Fingrid(base_url=server.url, series={"up": "up_price", "held": 329})
+    service = Fingrid(
+        base_url=server.url, token_env="FLEXOPS_FINGRID_TOKEN", series={"up": "up_price", "held": 329}
+    )
     readings, _ = read(visit, service, (SPAN[0], SPAN[0] + 62 * DAY))
     assert dict(readings["value"].round(6).value_counts().rows()) == {0.0244: 62 * 24, 0.0329: 62 * 24}
     assert [(query["page"], headers["x-api-key"]) for _, query, headers in server.requests] == [
