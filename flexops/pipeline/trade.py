@@ -1,5 +1,6 @@
 """Books out to the market, and into the ledger what it then holds and what it orders."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import date, datetime
 
@@ -81,13 +82,15 @@ def order_tables(position: Position, record: DayRecord) -> dict[str, pl.DataFram
     """If no orders came, the last ones stand."""
     if position.orders is None:
         return {table: record.rows(table) for table in ("awards", "activations")}
-    unheard = position.caveats.unheard
-    return {
-        table: conformed(
-            table, pl.DataFrame([vars(o) | {"unheard": o in unheard} for o in orders], schema(table))
-        )
-        for table, orders in position.orders
-    }
+    unheard, tables = Counter(position.caveats.unheard), {}
+    for table, orders in position.orders:
+        rows = []
+        for order in orders:
+            # Of two that are alike, one may have been heard.
+            rows.append(vars(order) | {"unheard": unheard[order] > 0})
+            unheard[order] -= 1
+        tables[table] = conformed(table, pl.DataFrame(rows, schema(table)))
+    return tables
 
 
 def standing_position(run: Run, horizon: Horizon) -> Standing:

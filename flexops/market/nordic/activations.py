@@ -5,10 +5,11 @@ The operator holds a BSP to every order, whatever it answers and however late. S
 
 import logging
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
+from decimal import Decimal
 
-from flexops.core.time import QUARTER
+from flexops.core.time import QUARTER, quarter_of
 from flexops.market.nordic import documents
 from flexops.market.nordic.documents import Activation, BidRefusal, OrderedBid
 from flexops.market.nordic.exchange import Exchange, Outgoing
@@ -95,10 +96,11 @@ class _Orders:
                         elif not refusal and was_unmet and not is_repeat:
                             unmet.file.unlink()
                         break
+        is_billed = self._demand(ordered, activation.order, activation.revision)
         # Nothing is owed for 0 MW, which is how an operator tests the line.
         if not (refusal and ordered.mw):
             return None
-        self._note_unmet(ordered, refusal.text, activation.order)
+        self._note_unmet(ordered, refusal.text, is_billed, activation.order)
         return refusal
 
     def price(self, allocated: OrderedBid, document: str) -> None:
@@ -118,11 +120,49 @@ class _Orders:
                         is_unheard=not call or call.is_unheard,
                     )
                     record.write(group)
-                    beyond = f"the bid is for {lot.mw} MW, and only that is settled"
+                    beyond = f"the bid is for {lot.mw} MW"
                     cause = beyond if allocated.mw > lot.mw else None if call else "only its report came"
                     break
+        is_billed = self._demand(allocated, f"report {allocated.start.isoformat()}", 1)
         if cause and allocated.mw and not self.exchange.unmet_of(allocated.bid, allocated.start).read():
-            self._note_unmet(allocated, cause)
+            self._note_unmet(allocated, cause, is_billed)
+
+    def _demand(self, ordered: OrderedBid, order: str, revision: int) -> bool:
+        """Charge it to its bid's sites or else to all that bid then, and say whether there are any.
+
+        The whole energy counts in its first quarter-hour, in which those sites have a baseline.
+        """
+        start, name = quarter_of(ordered.start), f"{ordered.direction} {ordered.bid}"
+        mw = round(ordered.mw * Decimal((ordered.end - ordered.start) / QUARTER), 3)
+        records = self.exchange.groups(start, ordered.resource)
+        for record in records:
+            with record.locked():
+                if not (group := record.read()):
+                    continue
+                known = group.demands.get(name, {})
+                first = next(iter(known.values()), None)
+                lot = first.lot if first else self._lot(group, replace(ordered, start=start))
+                if not lot and mw and len(records) == 1:
+                    lot = group.answerable(self.exchange.answers, start, ordered.direction)
+                if not lot:
+                    continue
+                if order not in known or known[order].revision <= revision:
+                    known[order] = ConfirmedActivation(
+                        order=order,
+                        revision=revision,
+                        start=first.start if first else start,
+                        mw=mw,
+                        lot=lot,
+                        price_eur_per_mwh=ordered.price_eur_per_mwh,
+                        is_unheard=True,
+                    )
+                    group.demands[name] = known
+                    record.write(group)
+                return True
+        unmet, is_report = self.exchange.unmet_of(ordered.bid, start), ordered.price_eur_per_mwh is not None
+        if not mw and (noted := unmet.read()) and (is_report or noted.order == order):
+            unmet.file.unlink()
+        return False
 
     def _lot(self, group: GroupHour, ordered: OrderedBid) -> Lot | None:
         """By the latest document or, if that has no answer and may never have arrived, by one before it."""
@@ -156,7 +196,7 @@ class _Orders:
             )
         return None
 
-    def _note_unmet(self, ordered: OrderedBid, cause: str, order: str | None = None) -> None:
+    def _note_unmet(self, ordered: OrderedBid, cause: str, is_billed: bool, order: str | None = None) -> None:
         unmet = Unmet(
             order=order,
             resource=ordered.resource,
@@ -164,6 +204,7 @@ class _Orders:
             start=ordered.start,
             mw=ordered.mw,
             cause=cause,
+            is_in_no_bill=not is_billed,
         )
         log.error("Bid %s: %s", quoted(ordered.bid), unmet.message)
         self.exchange.note_unmet(ordered.bid, unmet)

@@ -4,9 +4,9 @@ import csv
 import io
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime
-from math import floor, isfinite
+from math import floor
 from pathlib import Path
 
 from pydantic import BaseModel
@@ -14,11 +14,12 @@ from pydantic import BaseModel
 from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.errors import InputError
 from flexops.core.orders import Order
-from flexops.core.time import HOUR
+from flexops.core.time import DAY, HOUR
+from flexops.core.wire import LARGEST, MOST_PAID_EUR_PER_KWH
 from flexops.market.nordic.documents import CET
 from flexops.market.nordic.exchange import Exchange
 from flexops.market.shared_files import SharedFile, explained
-from flexops.products.books import ReserveBook
+from flexops.products.books import ReserveBook, ReserveOffer
 from flexops.site.roster import Cell, Row, read_rows
 from flexops.store.files import file_name, replace_file
 
@@ -68,6 +69,14 @@ class Capacity:
         """Whether a site's rerun has changed a table that may have been entered already."""
         return (self._record.read() or _Books()).was_changed
 
+    @property
+    def is_awaited(self) -> bool:
+        """Whether it has no awards yet, though the group has saved some within the week before."""
+        saved = {file.stem for file in self._award_files()}
+        week = {replace(self, day=self.day - back * DAY).offer_file.stem for back in range(1, 8)}
+        is_offered = bool((self._record.read() or _Books()).most)
+        return is_offered and self.offer_file.stem not in saved and bool(saved & week)
+
     def offer(self, book: ReserveBook) -> None:
         """Put it in the place of the site's last one, and write the group's table again."""
         with self._record.locked():
@@ -93,7 +102,7 @@ class Capacity:
                 raise InputError(f"{name.origin}: {name.text[:40]} {cause}. Correct or remove the row.")
             seen.add(name.text)
             offer = offers[name.text]
-            if _MW not in row or not (mw := _number(row[_MW])):
+            if _MW not in row or not (mw := round(_number(row[_MW], LARGEST), 3)):
                 continue
             if not 0 < mw <= offer.mw:
                 raise InputError(
@@ -101,7 +110,7 @@ class Capacity:
                 )
             if _PRICE not in row:
                 raise InputError(f"{name.origin}: the award has no {_PRICE}. Give it.")
-            price = _number(row[_PRICE]) / 1000
+            price = _number(row[_PRICE], 1000 * MOST_PAID_EUR_PER_KWH) / 1000
             if offer.id in latest and mw <= latest[offer.id].mw:
                 offer = latest[offer.id]
             terms = {"direction": offer.direction, "start": offer.start, "end": offer.start + HOUR}
@@ -125,7 +134,9 @@ class Capacity:
     def _group_offers(self, stored: _Books) -> Iterator[_GroupOffer]:
         """Only those that make up a whole megawatt, in the market's own day: another day has another gate."""
         books = stored.by_site
-        hours = {(site, offer.start): offer for site, book in books.items() for offer in book.offers}
+        hours = {
+            (site, offer.start): offer for site, book in books.items() for offer in _with_next_hour(book)
+        }
         for start in sorted({start for _, start in hours if start.astimezone(CET).date() == self.day}):
             for direction in DIRECTIONS:
                 terms = {
@@ -157,6 +168,22 @@ class Capacity:
         return rows
 
 
+def _with_next_hour(book: ReserveBook) -> tuple[ReserveOffer, ...]:
+    """The hour after Finland's midnight is auctioned with the day before, and so before it is planned.
+
+    It offers the lesser of the hour before it and of the same hour a day earlier, at the dearer price.
+    """
+    day, by_start = book.horizon(60), {offer.start: offer for offer in book.offers}
+    if not ((first := by_start.get(day.start)) and (last := by_start.get(day.end - HOUR))):
+        return book.offers
+    terms = {}
+    for side in DIRECTIONS:
+        (first_kw, first_price), (last_kw, last_price) = first.terms(side), last.terms(side)
+        terms[f"{side}_kw"] = min(first_kw, last_kw)
+        terms[f"{side}_min_price_eur_per_kwh"] = max(first_price or 0, last_price or 0)
+    return *book.offers, ReserveOffer(start=day.end, **terms)
+
+
 def _table(offers: Iterable[_GroupOffer]) -> str:
     rows = csv.writer(text := io.StringIO())
     rows.writerow(("id", *_OFFERED, _MW, _PRICE))
@@ -166,10 +193,10 @@ def _table(offers: Iterable[_GroupOffer]) -> str:
     return text.getvalue()
 
 
-def _number(cell: Cell) -> float:
+def _number(cell: Cell, most: float) -> float:
     try:
-        if isfinite(number := float(cell.value)):
+        if abs(number := float(cell.value)) <= most:
             return number
     except (TypeError, ValueError):
         pass
-    raise InputError(f"{cell.origin}: '{cell.text[:40]}' is not a number.")
+    raise InputError(f"{cell.origin}: '{cell.text[:40]}' is not a number of at most {most:g}. Correct it.")

@@ -18,7 +18,7 @@ from flexops.core.time import HOUR, QUARTER, Horizon
 from flexops.market import transport
 from flexops.market.answers import Answer
 from flexops.market.nordic.capacity import Capacity
-from flexops.market.nordic.documents import reserve_bids
+from flexops.market.nordic.documents import CET, reserve_bids
 from flexops.market.nordic.exchange import Exchange
 from flexops.market.nordic.group import BidDocument, ConfirmedActivation, GroupHour, Lot, Stake, lots_of
 from flexops.market.transport import Caveats, Held, Receipt, Revision
@@ -120,24 +120,45 @@ class NordicClient:
         return Orders(awards=in_order(self._awards(day)[0].get(site, [])), activations=in_order(activations))
 
     def caveats(self, site: str, day: date) -> Caveats:
-        hours, lacking = Horizon.of_day(day, self.zone, 60).starts, []
-        unmet = (one for hour in hours for one in self.exchange.unmet(hour))
-        flags = [
-            Flag("unmet_order", one.message) for one in unmet if one.resource in (None, self.market.resource)
-        ]
-        flags += (Flag("unmet_order", one.message) for hour in hours for one in self.exchange.put_aside(hour))
+        flags, lacking = self._unmet(day)
         for file in self._capacity(day).stray_files():
             flags.append(Flag("awards_unread", f"{file} is not read. Give it the name of its offer's file."))
-        awards, problem = self._awards(day)
-        if problem:
-            flags.append(Flag("awards_unread", f"No award counts for {day}. {problem}"))
+        awards, problems = self._awards(day)
+        if problems:
+            flags += (Flag("awards_unread", problem) for problem in problems)
             lacking.append("the awards cannot be read")
+        for capacity in self._capacities(day):
+            if capacity.is_awaited:
+                lacking.append(
+                    f"no awards are saved for {capacity.offer_file.name}, even as an unfilled copy"
+                )
         activations = self._activations(site, day)
         if unpriced := sum(one.price_eur_per_mwh is None for one in activations):
             lacking.append(f"the operator has reported no price for {unpriced} of the activations")
         covered_kw = self._covered_kw(site, day, awards) if site in awards else None
         unheard = [_share_of(one, site) for one in activations if one.is_unheard]
         return Caveats(flags, lacking, covered_kw, unheard)
+
+    def _unmet(self, day: date) -> tuple[list[Flag], list[str]]:
+        """The alerts, and what keeps an order from the bills."""
+        flags, lacking = [], []
+        if not self.exchange.is_watched:
+            self.exchange.collect()
+            if self.exchange.waiting:
+                lacking.append(f"documents wait in {self.exchange.folder / 'in'} (start `flexops inbox`)")
+        for hour in Horizon.of_day(day, self.zone, 60).starts:
+            for file, unmet in self.exchange.unmet(hour).items():
+                if unmet.resource in (None, self.market.resource):
+                    flags.append(Flag("unmet_order", unmet.message))
+                    if unmet.is_in_no_bill:
+                        lacking.append(
+                            f"an order of {float(unmet.mw):g} MW is in no bill, since no bid tells whose "
+                            f"it is (bill its cost by hand, and remove {file})"
+                        )
+            for aside in self.exchange.put_aside(hour):
+                flags.append(Flag("unmet_order", aside.message))
+                lacking.append(f"{aside.file} may be an order (mend it and move it to `in`, or remove it)")
+        return flags, lacking
 
     def _covered_kw(self, site: str, day: date, awards: dict[str, list[Order]]) -> ByDirection:
         quarters = Horizon.of_day(day, self.zone, 15)
@@ -156,14 +177,29 @@ class NordicClient:
         return covered_kw
 
     def _activations(self, site: str, day: date) -> list[ConfirmedActivation]:
-        groups = map(self._group, Horizon.of_day(day, self.zone, 60).starts)
-        return [one for group in groups for one in group.activations if one.lot.watts.get(site)]
+        """What is beyond the bids was refused. It counts once it is over, so that nothing steers for it."""
+        activations = []
+        for group in map(self._group, Horizon.of_day(day, self.zone, 60).starts):
+            activations += group.activations
+            activations += (one for one in group.beyond_bids if one.start + QUARTER <= self.now())
+        return [one for one in activations if one.lot.watts.get(site)]
 
-    def _awards(self, day: date) -> tuple[dict[str, list[Order]], str | None]:
-        try:
-            return self._capacity(day).awards(), None
-        except FlexopsError as error:
-            return {}, str(error)
+    def _awards(self, day: date) -> tuple[dict[str, list[Order]], list[str]]:
+        """By site, and the mistakes in their files."""
+        hours, awards, problems = Horizon.of_day(day, self.zone, 60), dict[str, list[Order]](), []
+        for capacity in self._capacities(day):
+            try:
+                for site, award in ((site, one) for site, own in capacity.awards().items() for one in own):
+                    if award.lies_in(hours):
+                        awards.setdefault(site, []).append(award)
+            except FlexopsError as error:
+                problems.append(f"No award counts for {capacity.day}. {error}")
+        return awards, problems
+
+    def _capacities(self, day: date) -> list[Capacity]:
+        """Finland's day begins in the market's day before."""
+        days = {hour.astimezone(CET).date() for hour in Horizon.of_day(day, self.zone, 60).starts}
+        return [self._capacity(one) for one in sorted(days)]
 
     def _capacity(self, day: date) -> Capacity:
         return Capacity(self.exchange, self.market.resource, day)

@@ -3,15 +3,16 @@
 from collections.abc import Iterable, Iterator, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from flexops.core.direction import Direction
-from flexops.core.time import HOUR, QUARTER
+from flexops.core.time import DAY, HOUR, QUARTER
+from flexops.core.wire import MOST_PAID_EUR_PER_KWH
 from flexops.market.answers import Answer
-from flexops.market.nordic.group import BidDocument, GroupHour, Lot, derived_id
+from flexops.market.nordic.group import MOST_MW, BidDocument, GroupHour, Lot, derived_id
 from flexops.market.transport import Rejected, quoted
 from flexops.net.xml import Element, InvalidDocument, to_bytes
 from flexops.site.markets import NordicMarket
@@ -33,7 +34,7 @@ _FLOWS: dict[str, Direction] = {"A01": "up", "A02": "down"}
 _SCHEDULED, _DIRECT, _RESPONSE = "A39", "A40", "A41"
 _ACTIVATED, _UNAVAILABLE = "A07", "A11"
 _SIDES, _REPEATED = ("sender", "receiver"), ("revisionNumber", "type", "createdDateTime")
-_LARGEST = 10**6
+_MOST_REVISIONS, _MOST_EUR_PER_MWH = 10**6, 1000 * MOST_PAID_EUR_PER_KWH
 
 
 class Header(NamedTuple):
@@ -155,7 +156,7 @@ def read_activation(root: Element) -> Activation:
     return Activation(
         is_direct=kind == _DIRECT,
         order=_text(root, "order_MarketDocument.mRID"),
-        revision=int(_number(root, "order_MarketDocument.revisionNumber")),
+        revision=int(_number(root, "order_MarketDocument.revisionNumber", 0, _MOST_REVISIONS)),
         bids=tuple(bids),
         root=root,
     )
@@ -186,8 +187,14 @@ def _ordered(series: Element, bid: str, *, is_priced: bool) -> Iterator[OrderedB
         if flow not in _FLOWS or len(period.findall("Point")) != 1:
             raise InvalidDocument("Each bid must go up or down, with one point in a period.")
         start, end = (_instant(period, f"timeInterval/{edge}") for edge in ("start", "end"))
-        price = _number(period, "Point/energy_Price.amount", least=-_LARGEST) if is_priced else None
-        mw = _number(period, "Point/quantity")
+        price = (
+            _number(period, "Point/energy_Price.amount", -_MOST_EUR_PER_MWH, _MOST_EUR_PER_MWH)
+            if is_priced
+            else None
+        )
+        mw = round(_number(period, "Point/quantity", 0, MOST_MW), 3)
+        if mw and not timedelta() < end - start <= DAY:
+            raise InvalidDocument("A period must end after its start, and within a day.")
         yield OrderedBid(bid, _FLOWS[flow], start, end, mw, resource and resource.strip(), price)
 
 
@@ -288,10 +295,12 @@ def _instant(node: Element, path: str) -> datetime:
     raise InvalidDocument(f"{path} is no time in UTC.")
 
 
-def _number(node: Element, path: str, least: int = 0) -> Decimal:
+def _number(node: Element, path: str, least: int, most: int) -> Decimal:
     try:
-        if least <= (number := Decimal(_text(node, path))) < _LARGEST:
+        if least <= (number := Decimal(_text(node, path))) <= most:
             return number
     except ArithmeticError:
         pass
-    raise InvalidDocument(f"{path} is no number that it could be.")
+    raise InvalidDocument(
+        f"{path} is {quoted(_text(node, path)[:40])}, but it must be a number from {least} to {most}."
+    )

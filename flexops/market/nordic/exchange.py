@@ -53,6 +53,10 @@ class Exchange:
         mark = self.folder / "state" / "watched"
         return mark.exists() and time.time() - mark.stat().st_mtime < _WATCHED_SECONDS
 
+    @property
+    def waiting(self) -> list[Path]:
+        return sorted((self.folder / "in").glob("[!.]*.[xX][mM][lL]"))
+
     def group(self, resource: str, hour: datetime) -> SharedFile[GroupHour]:
         return SharedFile(self._hour(hour) / f"resource={file_name(resource)}.json", GroupHour)
 
@@ -70,11 +74,13 @@ class Exchange:
         with record.locked():
             record.write(unmet)
 
-    def unmet(self, hour: datetime) -> list[Unmet]:
+    def unmet(self, hour: datetime) -> dict[Path, Unmet]:
         return self._notes(hour, "unmet", Unmet)
 
     def put_aside(self, hour: datetime) -> list[PutAside]:
-        return self._notes(hour, "aside", PutAside)
+        """Those that are still in `unread`."""
+        notes = self._notes(hour, "aside", PutAside).values()
+        return [one for one in notes if (self.folder / "unread" / Path(one.file).name).exists()]
 
     def publish(self, kind: Outgoing, name: str, content: bytes) -> None:
         """Into the kind's own folder, if it has been given one. No draft is ever in the gateway's sight."""
@@ -92,7 +98,7 @@ class Exchange:
         with locked(self.folder / "state"), explained(self.folder):
             if answer:
                 (self.folder / "state" / "watched").touch()
-            for file in sorted((self.folder / "in").glob("[!.]*.[xX][mM][lL]")):
+            for file in self.waiting:
                 root = None
                 try:
                     with file.open("rb") as stream:
@@ -120,13 +126,13 @@ class Exchange:
         SharedFile(folder / f"aside={time.time_ns()}.json", PutAside).write(note)
         return note
 
-    def _notes(self, hour: datetime, name: str, kind: type[Content]) -> list[Content]:
-        found = (SharedFile(file, kind).read() for file in sorted(self._hour(hour).glob(f"{name}=*.json")))
-        return [one for one in found if one]
+    def _notes(self, hour: datetime, name: str, kind: type[Content]) -> dict[Path, Content]:
+        files = sorted(self._hour(hour).glob(f"{name}=*.json"))
+        return {file: note for file in files if (note := SharedFile(file, kind).read())}
 
     def _move(self, file: Path, to: str) -> Path:
         """Under a name of its own, since a gateway may use one name again."""
-        return file.rename(self.folder / to / f"{time.time_ns()}-{file.name[-50:]}")
+        return file.rename(self.folder / to / f"{time.time_ns()}-{quoted(file.name[-50:])}")
 
     def _hour(self, hour: datetime) -> Path:
         return self.folder / "state" / f"day={hour:%Y-%m-%d}" / f"hour={hour:%H}Z"

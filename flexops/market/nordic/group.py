@@ -1,6 +1,6 @@
 """A bidding group: its sites' ladders as bids of whole megawatts, and whose kilowatts each bid is made of."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from datetime import datetime
 from decimal import ROUND_CEILING, Decimal
@@ -19,7 +19,7 @@ from flexops.products.books import BidPeriod, Book, EnergyBook
 MW = 1_000_000
 """In watts, in which shares add up exactly."""
 _PRICE_LIMIT = Decimal(10_000)
-_MOST_MW = 9999
+MOST_MW = 9999
 # Two directions in four quarter-hours then make the 2000 bids that a document may hold.
 _MOST_STEPS = 250
 _IDS = UUID("5b1f3a0e-7c54-4d0b-9a55-3f6f0e6c2d41")
@@ -91,6 +91,8 @@ class Unmet(Wire):
     start: Instant
     mw: Decimal
     cause: str
+    is_in_no_bill: bool = False
+    """No site had a bid by which to share it."""
 
     @property
     def message(self) -> str:
@@ -122,6 +124,8 @@ class GroupHour(BaseModel):
     """The activations by bid, so that no bid is delivered twice."""
     allocations: dict[str, ConfirmedActivation] = {}
     """The same, as the operator reported them afterwards."""
+    demands: dict[str, dict[str, ConfirmedActivation]] = {}
+    """All that was ordered or reported, met or not: by direction and bid, and then by order or period."""
 
     @property
     def starts(self) -> list[datetime]:
@@ -139,6 +143,29 @@ class GroupHour(BaseModel):
     @property
     def activations(self) -> list[ConfirmedActivation]:
         return [one for one in (self.calls | self.allocations).values() if one.mw]
+
+    @property
+    def beyond_bids(self) -> list[ConfirmedActivation]:
+        """What is owed on top of the `activations`. A bid's report replaces its orders."""
+        taken = {f"{one.lot.direction} {bid}": one.mw for bid, one in (self.calls | self.allocations).items()}
+        owed = []
+        for name, demands in self.demands.items():
+            reports = [one for one in demands.values() if one.price_eur_per_mwh is not None]
+            counted = reports or list(demands.values())
+            if (mw := sum(one.mw for one in counted) - taken.get(name, Decimal())) > 0:
+                owed.append(counted[0].model_copy(update={"mw": mw}))
+        return owed
+
+    def answerable(self, answers: Answers, start: datetime, direction: Direction) -> Lot | None:
+        """Who shares an order that is for no bid: the quarter-hour's bids as one, at the dearest price."""
+        lots = [
+            lot
+            for document in self.standing(answers, start)[-1:]
+            for lot in document.lots_in([start])
+            if lot.direction == direction
+        ]
+        watts = sum((Counter(lot.watts) for lot in lots), Counter[str]())
+        return lots[-1].model_copy(update={"watts": dict(watts)}) if lots else None
 
     def standing(self, answers: Answers, start: datetime | None = None) -> list[BidDocument]:
         """The last accepted document and those after it that have no answer, of all or of a quarter-hour."""
@@ -211,7 +238,7 @@ def _lots(periods: Mapping[str, BidPeriod], start: datetime, direction: Directio
             part_filled = [(site, rest)] if rest else []
     lots = []
     for rank, (asked, shares) in enumerate(list(at_price.items())[:_MOST_STEPS]):
-        mw = min(sum(shares.values()) // MW, _MOST_MW)
+        mw = min(sum(shares.values()) // MW, MOST_MW)
         price = sign * asked + 0
         lots.append(
             Lot(start=start, direction=direction, rank=rank, mw=mw, price_eur_per_mwh=price, watts=shares)

@@ -51,6 +51,7 @@ def test_an_award_is_shared_as_the_sites_offered(capacity, saved):
         ("up-20240515T1000Z,1,", "the award has no price_eur_per_mw"),
         ("up-20240515T1000Z,,5", "no row has an awarded_mw. Check the headings"),
         ("up-20240515T1000Z,one,5", "'one' is not a number"),
+        ("up-20240515T1000Z,1,1e300", "is not a number of at most 15000"),
         ("down-20240515T1000Z,1,5", "is no row of"),
         ("up-20240515T1000Z,1,5\nup-20240515T1000Z,1,5", "row 3.* stands twice"),
     ],
@@ -79,3 +80,34 @@ def test_an_award_for_the_table_that_was_entered_counts_after_a_rerun_has_shrunk
 def test_an_hour_of_another_cet_day_is_not_offered(capacity):
     capacity.offer(book("c", 5000, hour=22))
     assert "T2200Z" not in capacity.offer_file.read_text()
+
+
+def test_finlands_first_hour_is_offered_with_the_day_before_at_the_lesser_of_its_first_and_last(tmp_path):
+    """Helsinki's day runs from 21:00 to 21:00 UTC, and the market's from 22:00 to 22:00."""
+    offers = [
+        {"start": at(-3), "up_kw": 3000, "down_kw": 1000, "up_min_price_eur_per_kwh": 0.007},
+        {"start": at(20), "up_kw": 2000, "down_kw": 0},
+    ]
+    (capacity := Capacity(Exchange(tmp_path), "R1", DAY)).offer(
+        ReserveBook(
+            site="a",
+            offers=offers,
+            day=DAY,
+            timezone="Europe/Helsinki",
+            step_minutes=60,
+            baseline_kw=[0] * 24,
+        )
+    )
+    assert capacity.offer_file.read_text().splitlines()[1:] == [
+        "up-20240515T2000Z,2024-05-15 22:00 CEST,up,2,0.00,,",
+        "up-20240515T2100Z,2024-05-15 23:00 CEST,up,2,7.00,,",
+    ]
+
+
+def test_awards_are_awaited_only_by_a_group_that_has_lately_saved_some(capacity):
+    award(capacity, "id\n", "2024-05-07-R1.csv")
+    assert not capacity.is_awaited
+    award(capacity, "id\n", "2024-05-14-R1.csv")
+    assert capacity.is_awaited
+    award(capacity, capacity.offer_file.read_text())
+    assert not capacity.is_awaited and capacity.awards() == {}

@@ -36,7 +36,7 @@ from flexops.market.nordic.exchange import Exchange
 from flexops.market.nordic.group import GroupHour, lots_of
 from flexops.market.outbox import SendStatus
 from flexops.market.transport import Unreachable
-from flexops.net.xml import parse
+from flexops.net.xml import InvalidDocument, parse
 from flexops.pipeline import trade
 from flexops.pipeline.hourly import steps
 from flexops.pipeline.wording import describe
@@ -130,9 +130,14 @@ class Market:
         )
         return f"{status} {reason}" if reason else status
 
-    def called_kw(self, name):
-        run = self.run(name, HOUR)
-        self.flags = trade.fetch_orders(run, DAY).caveats.flags
+    def report(self, mw, bid=None):
+        bid = bid or next(name for name, bid in self.bids.items() if bid[0] == "2024-05-15T12:15Z")
+        self.put(ALLOCATION.format(id=uuid4(), kind="A38", bid=bid, mw=mw, price=80))
+        answer_operator(self.exchange, [self.run("a").site.market], lambda: HOUR + 60 * MINUTE, print)
+
+    def called_kw(self, name, minutes=0):
+        run = self.run(name, HOUR + minutes * MINUTE)
+        self.flags, self.lacking, *_ = trade.fetch_orders(run, DAY).caveats
         return [order.power_kw for order in run.record().orders.activations]
 
 
@@ -305,6 +310,46 @@ def test_every_order_is_owed_so_it_is_delivered_or_raises_an_alert(
     assert ("ERROR" in caplog.text) == bool(alert)
 
 
+@pytest.mark.parametrize(
+    ("orders", "reported_mw", "a_kw"),
+    [
+        ([{"mw": 3}], None, [600, 1200]),
+        ([{"bid": "other", "mw": 2}], None, [1200]),
+        ([{"kind": "A40"}], None, [600]),
+        ([{}, {}, {"order": "o2", "mw": 2}], None, [600, 1200]),
+        ([{"mw": 3}, {"revision": 2}, {"mw": 3}], None, [600]),
+        ([{"bid": "other"}, {"bid": "other", "revision": 2, "mw": 0}], None, []),
+        ([{"mw": 3}], 1, [600]),
+        ([{"mw": 3}], 1.5, [600, 300]),
+    ],
+)
+def test_what_is_owed_beyond_the_bids_is_shared_as_they_were(market, orders, reported_mw, a_kw):
+    """Site a has 600 kW of the one megawatt that is bid."""
+    market.bid("a", up=[(0.05, 600)]), market.bid("b", up=[(0.05, 400)])
+    for change in orders:
+        market.activate(**change)
+    if reported_mw:
+        market.report(reported_mw)
+    assert market.called_kw("a", 30) == a_kw
+    assert bool(market.lacking) == bool(a_kw and not reported_mw)
+
+
+def test_an_order_that_no_bid_can_share_keeps_the_day_open_until_it_is_reported_as_nothing(market):
+    market.bid("a", down=[(0.05, 1000)])
+    market.put(ORDER.format(id=1, kind="A39", order="o1", revision=1, bid="other", mw=2))
+    assert market.called_kw("a", 30) == [] and "start `flexops inbox`" in market.lacking[0]
+    answer_operator(market.exchange, [market.run("a").site.market], lambda: HOUR, print)
+    assert market.called_kw("a", 30) == [] and "an order of 2 MW is in no bill" in market.lacking[0]
+    market.report(0, "other")
+    assert (market.called_kw("a", 30), market.lacking) == ([], [])
+
+
+@pytest.mark.parametrize(("mw", "price"), [("1e300", 80), ("NaN", 80), (1, "-1e5")])
+def test_an_absurd_report_is_refused(mw, price):
+    with pytest.raises(InvalidDocument, match="but it must be a number from"):
+        read_allocation(parse(ALLOCATION.format(id=1, kind="A38", bid="b", mw=mw, price=price).encode()))
+
+
 def test_a_bid_is_activated_only_once(market):
     market.bid("a", up=[(0.05, 2000)])
     assert [market.activate(), market.activate(), market.activate(order="o2")] == ["A07", "A07", "A11 B59"]
@@ -397,6 +442,9 @@ def test_an_order_that_cannot_be_read_raises_an_alert_and_another_kind_of_docume
     assert (market.called, market.called_kw("a")) == (["a"], [])
     (flag,) = market.flags
     assert flag.kind == "unmet_order" and "unread" in flag.message and "not from the operator" in flag.message
+    assert ["may be an order" in cause for cause in market.lacking] == [True]
+    shutil.rmtree(market.root / "unread")
+    assert (market.called_kw("a"), market.lacking) == ([], [])
 
 
 @pytest.mark.parametrize(
@@ -404,9 +452,7 @@ def test_an_order_that_cannot_be_read_raises_an_alert_and_another_kind_of_docume
 )
 def test_a_report_of_an_order_that_never_came_raises_an_alert(market, mw, settled_kw, cause):
     market.bid("a", up=[(0.05, 2000)])
-    bid = next(name for name, bid in market.bids.items() if bid[0] == "2024-05-15T12:15Z")
-    market.put(ALLOCATION.format(id=1, kind="A38", bid=bid, mw=mw, price=80))
-    answer_operator(market.exchange, [market.run("a").site.market], lambda: HOUR + 60 * MINUTE, print)
+    market.report(mw)
     assert market.called_kw("a") == [settled_kw]
     assert [cause in flag.message for flag in market.flags] == [True]
     assert market.run("a").rows("activations")["unheard"].to_list() == [True]

@@ -2,6 +2,8 @@
 
 import csv
 import time
+from datetime import timedelta
+from functools import partial
 from uuid import uuid4
 
 import numpy as np
@@ -9,9 +11,12 @@ import pytest
 
 from flexops.core.retrying import wait_until
 from flexops.deploy.inbox import listening
+from flexops.market.nordic.activations import answer_operator
+from flexops.market.nordic.exchange import Exchange
+from flexops.site.file import load_site
 from flexops.store.parquet import Store
 from tests.jobs import as_steps
-from tests.market.nordic.tso import ORDER, PARTY, operating
+from tests.market.nordic.tso import ALLOCATION, ORDER, PARTY, operating
 from tests.sites import DAY, at, battery, fields, home, hourly, recorded, reserve
 
 pytestmark = pytest.mark.slow
@@ -98,3 +103,41 @@ def test_an_award_that_was_entered_by_mistake_is_no_longer_fined_once_its_row_is
         award_all(operator, hours)
         run_job("settlement", at(30))
         assert store.read("results", "a", DAY)["income_eur"].item() == pytest.approx(income_eur)
+
+
+def test_an_order_for_twice_the_bid_is_delivered_by_half_and_fined_for_the_rest(tmp_path, operator):
+    """1 MW for a quarter-hour earns 250 kWh * (0.08 - 0.05), and the other is fined 250 kWh * 0.50."""
+    run_job, markets = (
+        jobs_of(tmp_path, "a", 1000, 8, reserve=reserve()),
+        [load_site(tmp_path / "sites/a").market],
+    )
+    for hour in (11, 12):
+        run_job("real_time", at(hour))
+    ((bid, mw),) = ((name, bid[2]) for name, bid in operator.bids.items() if bid[:2] == (at(12.25), "A01"))
+    assert mw == 1
+    for text, kind, hour in ((ORDER, "A39", 12.15), (ALLOCATION, "A38", 12.75)):
+        operator.put(text.format(id=uuid4(), kind=kind, order="o1", revision=1, bid=bid, mw=2, price=80))
+        answer_operator(Exchange(operator.folder), markets, partial(at, hour), print)
+    run_job("settlement", at(30))
+    results = Store(tmp_path / "out").read("results", "a", DAY)
+    figures = results.select("called_kwh", "delivered_kwh", "income_eur", "provisional").row(0)
+    assert figures == pytest.approx((500, 250, 7.5 - 125, False), abs=1e-3)
+
+
+def test_the_hour_after_finlands_midnight_is_awarded_with_the_day_before_and_then_bid_and_paid(
+    tmp_path, operator
+):
+    """2 MW at 30 EUR, from 00:00 on the 16th in Helsinki."""
+    run_job = jobs_of(tmp_path, "a", 4000, 4, reserve=reserve(), timezone="Europe/Helsinki")
+    run_job("day_ahead", at(5 - 24))
+    awards = "id,awarded_mw,price_eur_per_mw\nup-20240515T2100Z,2,30\n"
+    (operator.folder / "awards" / f"{DAY}-R1.csv").write_text(awards)
+    run_job("day_ahead", at(5))
+    run_job("real_time", at(20))
+    run_job("settlement", at(24 + 30))
+    store, next_day = Store(tmp_path / "out"), DAY + timedelta(1)
+    assert store.read("results", "a", next_day).select("capacity_eur", "withheld_kwh").row(
+        0
+    ) == pytest.approx((60, 0))
+    assert store.read("results", "a", DAY)["awarded_kwh"].item() == 0
+    assert "no awards are saved for 2024-05-16" in " ".join(store.read("flags", "a", next_day)["message"])
