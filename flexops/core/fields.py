@@ -26,8 +26,9 @@ from pydantic import (
 
 from flexops.core.calendar import EVERY_MONTH, Holidays, Months, is_holiday
 
-LARGEST, _MOST_KW = 1e9, 1e7
-"""Beyond these, a solver's tolerances are worth real money."""
+LARGEST, MOST_KW = 1e9, 1e7
+"""No real site or market comes near these."""
+LOOPBACK_HOSTS = ("127.0.0.1", "::1", "localhost")
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 EVERY_DAY = frozenset(range(7))
 HOLIDAY = 7
@@ -74,7 +75,7 @@ class Section(BaseModel):
     @field_validator("*")
     @classmethod
     def _refuse_absurd_numbers(cls, given: Any, info: ValidationInfo) -> Any:
-        most = _MOST_KW if (info.field_name or "").endswith("_kw") else LARGEST
+        most = MOST_KW if (info.field_name or "").endswith("_kw") else LARGEST
         for number in given if isinstance(given, tuple) else [given]:
             if isinstance(number, int | float) and number and not 1 / LARGEST <= abs(number) <= most:
                 raise ValueError(f"is {Decimal(number):.3g}, which no real site has. Check it, and its unit.")

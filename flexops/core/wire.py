@@ -21,9 +21,6 @@ _Item = TypeVar("_Item")
 Many = Annotated[tuple[_Item, ...], FailFast()]
 """Only its first faulty item is reported: a megabyte of them would take gigabytes to describe."""
 
-LARGEST = 1e9
-"""No energy or price that is offered or measured comes near it."""
-MOST_KW = 1e7
 MOST_PAID_EUR_PER_KWH = 15
 """The price limit of Europe's balancing markets."""
 

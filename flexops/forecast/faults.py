@@ -28,6 +28,7 @@ _HABIT = 2
 _UNUSUAL = 2.5
 """A rest is that, if it is this many times as long as any before it."""
 _NOISE_KW = 0.05
+_FUSE_MARGIN = 1.25
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,7 @@ class Column:
         yield from self._failed_day_checks()
         if self.traits.role is Role.LOAD:
             yield from self._wrong_sign()
+            yield from self._beyond_the_fuse()
         if self.is_measured and self.traits.role in _LIVELY_CHANGES:
             yield from self._standing_still()
         if self.traits.zero_is_unpublished and not self.is_measured:
@@ -132,6 +134,12 @@ class Column:
                 yield self._of_day(
                     rows, f"it runs {how}; if it counts consumption as negative, give it scale: -1"
                 )
+
+    def _beyond_the_fuse(self) -> Iterator[Fault]:
+        """No plan can be made for such a load, and no connection bears it for long."""
+        if (is_beyond := self.values > _FUSE_MARGIN * self.traits.contracted).any():
+            for _, rows in self._days_with(self.calendar.over_the_day(is_beyond) > _REST):
+                yield self._of_day(rows, "it is far beyond contracted_kw for hours; check that, and its unit")
 
     def _standing_still(self) -> Iterator[Fault]:
         rows = np.flatnonzero(~np.isnan(self.values))

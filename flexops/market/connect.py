@@ -49,11 +49,6 @@ def to_rehearsal_sandbox(site: Site, clock: Clock) -> Transport:
 
 
 def _token(site: Site, market: JsonMarket, password_of: PasswordOf | None) -> str:
-    if market.connection and not password_of and "token_env" not in market.model_fields_set:
-        raise InputError(
-            f"{site.file}: market.connection can be read only by Airflow's tasks. Put the same token in the "
-            "environment, and name its variable as market.token_env."
-        )
     if not (market.connection and password_of):
         need = f"{site.file}: market needs a token for {market.url}"
         return checked_token(_variable(market.token_env, need), market.token_env)

@@ -10,9 +10,10 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
 
+from flexops.core.fields import LARGEST
 from flexops.core.flag import Flag
 from flexops.core.orders import Order, Orders
-from flexops.core.wire import LARGEST, MOST_PAID_EUR_PER_KWH, Label, Many, Wire
+from flexops.core.wire import MOST_PAID_EUR_PER_KWH, Label, Many, Wire
 from flexops.market.http import ask_market
 from flexops.market.transport import Held, Receipt, Rejected, Revision, Stale, Unreachable, quoted
 from flexops.net.http import Response

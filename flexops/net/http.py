@@ -14,9 +14,9 @@ import requests
 import urllib3
 
 from flexops.core.errors import FlexopsError
+from flexops.core.fields import LOOPBACK_HOSTS
 from flexops.net.tokens import without_tokens
 
-_LOOPBACK = ("127.0.0.1", "::1", "localhost")
 _ANY_STATUS = range(1000)
 _tokens_sent: set[str] = set()
 
@@ -116,7 +116,7 @@ def request(
                     headers=headers,
                     data=_ExpiringBody(body, deadline) if body else None,
                     # A proxy cannot reach our loopback, and should not see the token.
-                    proxies={"no_proxy": host} if host in _LOOPBACK else None,
+                    proxies={"no_proxy": host} if host in LOOPBACK_HOSTS else None,
                     timeout=(min(seconds, max_connect_seconds), seconds),
                     allow_redirects=follow_redirects and not token,
                     stream=True,

@@ -9,8 +9,9 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from pydantic import AfterValidator, Field, model_validator
 
 from flexops.core.direction import Direction
+from flexops.core.fields import LARGEST, MOST_KW
 from flexops.core.time import HOUR, QUARTER, Horizon
-from flexops.core.wire import LARGEST, MOST_KW, Instant, Label, Many, Wire, json_digest
+from flexops.core.wire import Instant, Label, Many, Wire, json_digest
 
 
 def _zone(name: str) -> str:

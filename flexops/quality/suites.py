@@ -224,7 +224,11 @@ def _first_traits(site: Site, use: Use, series: Series) -> SeriesTraits:
             range(n := (one.day - _EPOCH).days, n + one.days) if one.day else ALWAYS for one in accepted
         ),
     )
-    if use.field != "meter" or not (member := use.member):
+    if use.role is not Role.LOAD or not (member := use.member):
+        return traits
+    if series.scale > 0 and (use.field == "meter" or not any(a.can_generate for a in member.assets)):
+        traits = replace(traits, contracted=(member.contracted_kw - series.add) / series.scale)
+    if use.field != "meter":
         return traits
     sun = [getattr(a, name) for a in member.assets for name, role in a.roles().items() if role is Role.PV]
     is_told = member.load_kw != 0 and not any(isinstance(one, Bands) for one in (member.load_kw, *sun))

@@ -3,8 +3,9 @@
 import os
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
+from urllib.parse import urlsplit
 
-from flexops.core.fields import Section
+from flexops.core.fields import LOOPBACK_HOSTS, Section
 from flexops.site.control import HomeAssistant, Mqtt
 from flexops.site.markets import JsonMarket, UftpMarket
 from flexops.site.schema import Site
@@ -19,9 +20,11 @@ class _Login(NamedTuple):
 
 def misdirected_login(site: Site, all_sites: Sequence[Site]) -> str | None:
     """Why the site may not run: a variable that it uses by default holds the secret of another server."""
-    for own in (login for login in _logins(site) if not login.is_named):
+    for own in (
+        login for login in _logins(site) if not login.is_named and login.server not in LOOPBACK_HOSTS
+    ):
         for other, theirs in ((one, login) for one in all_sites for login in _logins(one)):
-            if theirs.variable == own.variable and theirs.server != own.server:
+            if theirs.variable == own.variable and theirs.server not in (own.server, *LOOPBACK_HOSTS):
                 return (
                     f"{own.place} is left out, so {own.variable} would be sent to {own.server}, but "
                     f"{other.file} uses it for {theirs.server}. Name each server's own variable."
@@ -36,7 +39,8 @@ def _logins(site: Site) -> Iterator[_Login]:
         return _Login(f"{place}.{field}", getattr(section, field), field in section.model_fields_set, server)
 
     match market := site.market:
-        case JsonMarket(connection=None):
+        # A controller cannot read a connection.
+        case JsonMarket() if not market.connection or site.control.link:
             yield login("market", market, "token_env", _server(market.url))
         case UftpMarket(oauth=oauth) if oauth:
             yield login("market.oauth", oauth, "client_secret_env", _server(oauth.token_url))
@@ -48,4 +52,4 @@ def _logins(site: Site) -> Iterator[_Login]:
 
 
 def _server(url: str) -> str:
-    return url.split("/")[2].lower()
+    return urlsplit(url).hostname or ""

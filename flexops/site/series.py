@@ -66,6 +66,8 @@ class SeriesTraits:
     """Stands in while there is nothing to forecast from. Only what a controller records has one."""
     day_checks: tuple[DayCheck, ...] = ()
     draws_at_night: bool = False
+    contracted: float = np.inf
+    """In its own unit, where nothing behind the meter can cover a load beyond that."""
     has_storage: bool = False
     """Then a meter may truly stay at zero."""
     expected: tuple[tuple[Quantity, int], ...] = ()

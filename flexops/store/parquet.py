@@ -1,5 +1,6 @@
 """Tables as ROOT/<table>/site=<name>/day=<YYYY-MM-DD>/<part>.parquet, and pages. Each is whole or absent."""
 
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, suppress
 from datetime import date
@@ -112,9 +113,11 @@ class Store:
     def replace_statements(self, site: str, month: date, pages: Mapping[tuple[str, str], str]) -> str:
         """Replace a month's statements, which are by basis and member, and give their folder."""
         folder = f"{_STATEMENTS}/site={file_name(site)}/month={month:%Y-%m}"
-        files = {
-            f"{folder}/{basis}/{file_name(member)}.html": html for (basis, member), html in pages.items()
-        }
+        files, seen = dict[str, str](), Counter[str]()
+        for (basis, member), html in sorted(pages.items()):
+            # Some disks take two names for one if only their case differs.
+            seen[folded := (stem := f"{folder}/{basis}/{file_name(member)}").lower()] += 1
+            files[f"{stem}{f' ({seen[folded]})' * (seen[folded] > 1)}.html"] = html
         for key, html in files.items():
             self.volume.write(key, html.encode())
         for key in self.volume.keys(folder):

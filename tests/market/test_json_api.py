@@ -81,10 +81,3 @@ def test_an_absurd_order_is_refused(line, tmp_path, monkeypatch, change, cause):
     line.faults = [(200, {}, json.dumps(orders).encode())]
     with pytest.raises(FlexopsError, match=cause):
         client_of(tmp_path, line, monkeypatch).orders("test", DAY, 30)
-
-
-def test_the_default_variable_does_not_stand_in_for_a_connection(line, tmp_path, monkeypatch):
-    with pytest.raises(InputError, match=r"name its variable as market\.token_env"):
-        client_of(tmp_path / "a", line, monkeypatch, connection="bsp")
-    named = client_of(tmp_path / "b", line, monkeypatch, connection="bsp", token_env="FLEXOPS_BSP_TOKEN")
-    assert named.token == "s3cret"

@@ -117,15 +117,14 @@ def test_a_measurement_beats_a_published_value_which_beats_a_forecast(make, hour
     assert not seen.unknown["load"].any()
 
 
-def test_a_meter_is_known_when_its_own_interval_ends_and_is_not_needed_to_plan(make):
+def test_a_meter_is_known_when_its_own_interval_ends(make):
     site = fields(home(meter="meter", contracted_kw=500))
-    run = make(site, {"after": {"meter": np.arange(HOURS, dtype=float)}}, NOON + timedelta(minutes=30))
-    values = run.feed.measured(ahead(run, 1, 15, back=1), ["meter"])["meter"]
-    np.testing.assert_array_equal(values, [NOW - 1, NOW - 1, np.nan, np.nan])
+    run = make(site, {"after": {"meter": np.arange(HOURS) % 7 + 10.0}}, NOON + timedelta(minutes=30))
+    values = run.feed.metered(ahead(run, 1, 15, back=1)).inputs.series["meter"]
+    np.testing.assert_array_equal(values, [(NOW - 1) % 7 + 10, (NOW - 1) % 7 + 10, np.nan, np.nan])
     run = make(site, {"after": {"other": ONES}})
-    assert run.feed.forecast(ahead(run)).inputs.series == {}
     with pytest.raises(InputError, match="home/meter names the series meter"):
-        run.feed.measured(ahead(run), ["meter"])
+        run.feed.metered(ahead(run))
 
 
 def test_one_day_of_values_is_repeated(make):
@@ -207,9 +206,9 @@ def test_hindsight_knows_everything(make):
 
 
 def test_the_past_is_what_was_known_of_a_series_and_all_of_a_number_or_bands(make):
-    run = make(LOAD, {"after": {"load": np.arange(HOURS) / 100}})
+    run = make(LOAD, {"after": {"load": np.arange(HOURS) % 17 / 100 + 1}})
     past = run.feed.past(NOON + HOUR, 42, Series(series="load", scale=100, add=1))
-    on_record = np.repeat(np.arange(NOW) + 1.0, 4)
+    on_record = np.repeat(np.arange(NOW) % 17 + 101.0, 4)
     np.testing.assert_allclose(past, [np.nan] * (42 * 96 - 4 * NOW - 4) + [*on_record] + [np.nan] * 4)
     assert list(run.feed.past(NOON, 1, 0.3)) == [0.3] * 96
     bands = Bands(bands=[{"start": "11:00", "end": "12:30", "days": "wednesday", "value": 2}], otherwise=1)

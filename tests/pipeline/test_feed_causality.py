@@ -60,6 +60,7 @@ def site_with(folder, change, after):
     for i, (known, names) in enumerate(SOURCES.items()):
         values = {name: rng.uniform(0.1, 0.4, len(STARTS)) for name in names}
         frame = pl.DataFrame({"time": STARTS} | values)
+        frame = frame.with_columns(pl.col("^pv$") * pl.col("time").dt.hour().is_between(5, 17))
         later = pl.Series([known_at(known, start) > after for start in STARTS])
         if change:
             frame = frame.with_columns(

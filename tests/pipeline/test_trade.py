@@ -63,7 +63,10 @@ def planned(tmp_path, line):
 
     def plan(mode, day=DAY, hours=24, **top):
         site = fields(home(), name=tmp_path.name, timezone="Europe/Helsinki", reserve=RESERVE)
-        site |= {"flexibility": {"windows": [window(18, 20, "up")]}, "sandbox": {"capacity_share": 0.5}}
+        site |= {
+            "flexibility": {"windows": [window(18, 20, "up")]},
+            "sandbox": {"capacity_share": 0.5, "curve_price": 0.15},
+        }
         need = np.isin(np.arange(hours), (2, 3)) * 1.0
         FOLDERS[tmp_path.name] = write_site(tmp_path, site | top, day, up=np.full(hours, 0.15), need=need)
         run = draft(runs(tmp_path, tmp_path / mode, mode).day_ahead(day), np.arange(hours) * 1.0)

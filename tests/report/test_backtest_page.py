@@ -74,12 +74,14 @@ def test_a_day_that_is_cheap_by_emptying_its_battery_is_drawn_as_the_loss_that_i
 
 
 def test_the_terminal_and_the_page_name_the_assumed_price_beside_what_it_earned(tmp_path, capsys):
-    store, benefit = benefit_of(tmp_path, "firm")
+    store, benefit = benefit_of(tmp_path, "firm", sandbox={"curve_price": 0.15})
     show_backtest(benefit)
     terminal, page = capsys.readouterr().out, html.unescape(write_page(store, benefit).read_text())
-    assumed = "at 0.15 EUR/kWh. That is no market's price: it is half of max_price"
+    assumed = "at 0.15 EUR/kWh. That is no market's price: it is sandbox.curve_price"
     assert "Selling adds 3.00 EUR" in terminal and assumed in terminal
     assert "6.00 EUR</dt><dd>Curves are bought" in page and assumed in page
+    spread = "1.50 EUR a day, with a median of 1.50. The best day had 4.00, on 15 May, and the worst -1.00."
+    assert spread in terminal and spread in page
     assert answers(page)["Scheduling is worth"] == "—"
     assert table(page, "deviations") == [["firm", "87.50", "0.00", "4.00", "-1.00"]]
 

@@ -25,7 +25,7 @@ def day_of(assets, buy, opening, closing, before=None, day=DAY):
 
     real = Midnights(ahead(opening), ahead(closing))
     return holdings_frame(
-        [(made, 1)], real, Midnights(level, level), no_rows("holdings") if before is None else before
+        [(made, 1)], real, Midnights(level, level), no_rows("holdings") if before is None else before, {}
     )
 
 
@@ -44,7 +44,7 @@ def day_of(assets, buy, opening, closing, before=None, day=DAY):
         (DISHES, [], 0.01),
     ],
 )
-def test_one_more_unit_in_store_is_worth_its_replacement_at_the_mean_price(asset, others, eur):
+def test_without_a_plan_one_more_unit_in_store_is_worth_its_replacement_at_the_mean_price(asset, others, eur):
     frame = day_of([asset | {"id": "x"}, *others], hourly(0.1, h0_12=0.3), 0, 1)
     assert stored_eur(frame, ["home", "other"]) == pytest.approx([eur, 0])
 

@@ -13,9 +13,10 @@ from pydantic import BaseModel
 
 from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.errors import InputError
+from flexops.core.fields import LARGEST
 from flexops.core.orders import Order
 from flexops.core.time import DAY, HOUR
-from flexops.core.wire import LARGEST, MOST_PAID_EUR_PER_KWH
+from flexops.core.wire import MOST_PAID_EUR_PER_KWH
 from flexops.market.nordic.documents import CET
 from flexops.market.nordic.exchange import Exchange
 from flexops.market.shared_files import SharedFile, explained

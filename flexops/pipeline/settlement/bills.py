@@ -70,9 +70,7 @@ def settle(run: Run, *, is_first: bool = False) -> Settled:
         Spans(spans), readings, reference, held, record.orders, standing, peaks, reference_peaks, covered_kw
     )
     waits_for = None if is_first else day_waited_for(record, closed, [one.site for one in spans])
-    provisional, unsure_since = why_provisional(
-        record, closed, versions, len(tables["quarter_hours"]) > 0, waits_for
-    )
+    provisional, unsure_since = why_provisional(record, closed, versions, tables, waits_for)
     tables["bills"] = tables["bills"].with_columns(basis=pl.lit(basis.value))
     tables["results"] = results = tables["results"].with_columns(
         provisional=bool(provisional), basis=pl.lit(basis.value)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import polars as pl
 
+from flexops.core.basis import Basis
 from flexops.core.fields import Series
 from flexops.core.flag import Flag
 from flexops.core.orders import Orders
@@ -13,6 +14,8 @@ from flexops.core.text import listed
 from flexops.core.time import DAY
 from flexops.ledger.day import DayRecord
 from flexops.ledger.entry import Entry
+from flexops.ledger.journals import Tables
+from flexops.market.gaps import cleared_on_forecasts
 from flexops.pipeline.modelling import modelled_series
 from flexops.pipeline.settlement.versions import Version
 from flexops.products import PRODUCTS
@@ -32,12 +35,15 @@ class Provisional(NamedTuple):
 
 
 def why_provisional(
-    record: DayRecord, closed: Entry, versions: Sequence[Version], has_baseline: bool, waits_for: date | None
+    record: DayRecord, closed: Entry, versions: Sequence[Version], settled: Tables, waits_for: date | None
 ) -> Provisional:
     sites = [one.run.site for one in versions]
     series, readings = (record.journals.rows(closed, table) for table in ("series", "readings"))
     unknown, estimated = set(series.filter(~pl.col("known"))["series"]), readings.filter(origin="estimated")
+    has_baseline = not settled["quarter_hours"].is_empty()
     prices = unknown & {name for site in sites for name in _billed(site, record.orders, has_baseline)}
+    if record.basis(sites[0]) is not Basis.LIVE and (reserve := sites[-1].reserve):
+        prices |= cleared_on_forecasts(reserve, series, settled)
     inputs = unknown & {name for site in sites if site.sells for name in modelled_series(site)}
     causes, at_fault = [f"prices are forecast ({listed(sorted(prices))})"] * bool(prices), prices | inputs
     if len(estimated):

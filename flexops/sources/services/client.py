@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo
 
 from flexops.core.errors import InputError
+from flexops.core.fields import LOOPBACK_HOSTS
 from flexops.core.retrying import NoAnswer, retried
 from flexops.net import http
 from flexops.net.http import Response, request
@@ -31,8 +32,9 @@ class SourceDown(NoAnswer):
 def token_of(source: WebSource) -> str | None:
     if (variable := source.token_variable()) is None:
         return None
-    usual = type(source).model_fields["base_url"].default
-    if "token_env" not in source.model_fields_set and urlsplit(source.base_url)[:2] != urlsplit(usual)[:2]:
+    given, usual = urlsplit(source.base_url), urlsplit(type(source).model_fields["base_url"].default)
+    is_elsewhere = given[:2] != usual[:2] and given.hostname not in LOOPBACK_HOSTS
+    if is_elsewhere and "token_env" not in source.model_fields_set:
         raise InputError(
             f"{source.label}: base_url is not its provider's, so the token in {variable} is not sent there. "
             "Name the variable that holds that server's token as token_env."

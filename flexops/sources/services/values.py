@@ -5,8 +5,8 @@ from datetime import UTC, date, datetime
 from typing import TYPE_CHECKING, NamedTuple
 from zoneinfo import ZoneInfo
 
+from flexops.core.fields import LARGEST
 from flexops.core.time import MIDNIGHT, instant
-from flexops.core.wire import LARGEST
 from flexops.sources.services.documents import UnreadableReply
 
 if TYPE_CHECKING:

@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 from pytest import approx
 
+from flexops.core.fields import Series
 from flexops.core.time import DAY as ONE_DAY
 from flexops.core.time import Horizon
 from flexops.pipeline.day_ahead.plan_day import plan_day
@@ -41,7 +42,7 @@ def test_a_restart_loses_no_reading_and_a_long_gap_is_not_invented(bench):
     # Under its own control the battery gives its 5 kW.
     assert meter["power_kw"].to_list() == approx([2, 2], abs=0.01)
     run = own.runs.hourly(own.now)
-    metered = run.feed.measured(Horizon(at(12), at(12.5), 15, own.site.zone), ["home/meter"])["home/meter"]
+    metered = run.feed.metered(Horizon(at(12), at(12.5), 15, own.site.zone)).inputs.series["home/meter"]
     assert metered == approx([2, float("nan")], abs=0.01, nan_ok=True)
 
 
@@ -69,7 +70,7 @@ def test_an_export_of_the_meter_wins_over_the_record(tmp_path):
     }
     Store(tmp_path / "out").write("device_readings", "test", DAY, pl.DataFrame(rows))
     quarters = Horizon(at(0.75), at(1.25), 15, runs.site.zone)
-    assert runs.hourly(at(2)).feed.measured(quarters, ["meter"])["meter"] == approx([3, 2])
+    assert runs.hourly(at(2)).feed.metered(quarters).inputs.series["meter"] == approx([3, 2])
 
 
 def test_a_trip_is_found_from_the_charge_that_a_car_comes_back_with(tmp_path):
@@ -84,7 +85,7 @@ def test_a_trip_is_found_from_the_charge_that_a_car_comes_back_with(tmp_path):
     }
     more = {"member": "home", "asset": "car", "read_share": 1.0, "steered_share": 0.0}
     Store(tmp_path / "out").write("device_readings", "test", DAY, pl.DataFrame(rows | more, strict=False))
-    found = runs.hourly(at(2)).feed.measured(Horizon(at(0), at(1.5), 15, runs.site.zone), ["trips"])["trips"]
+    found = runs.hourly(at(2)).feed.past(at(1.5), 1, Series(series="trips"))[-6:]
     assert found[:5].sum() / 4 == approx(6) and found[[0, 4]] == approx(0)
     assert found[5] != found[5]
 

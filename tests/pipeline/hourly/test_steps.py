@@ -76,7 +76,7 @@ def test_damaged_flags_and_solves_stop_no_hourly_run_and_are_published_again(tmp
 
 
 def test_after_a_missed_hour_the_old_set_points_have_run_on_and_that_is_flagged(tmp_path):
-    folder = site_in(tmp_path, flexibility={"windows": [window(4, 6, "up")]})
+    folder = site_in(tmp_path, flexibility={"windows": [window(4, 6, "up")]}, sandbox={"curve_price": 0.15})
     planned = table(hour(folder, 3), "dispatch").filter(start=at(6.75))["stored_kwh"].item()
     run = hour(folder, 7)
     assert table(run, "states").filter(at=at(7))["stored_kwh"].item() == pytest.approx(planned)

@@ -111,13 +111,11 @@ def test_no_day_ahead_output_depends_on_what_was_unknown_at_the_gate(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("known", "is_warned"), [({}, True), ({"known": "ahead"}, False)])
-def test_a_source_that_does_not_say_when_it_is_known_is_named(tmp_path, flexops, known, is_warned):
+@pytest.mark.parametrize(("known", "status"), [({}, 2), ({"known": "ahead"}, 0)])
+def test_a_source_that_does_not_say_when_it_is_known_is_asked_to(tmp_path, flexops, known, status):
     site = fields(
         home(load_kw="load"), sources=[{"path": "series.csv"} | known], control={"horizon_hours": 1}
     )
     days = ("--from", "2024-05-15", "--to", "2024-05-15", "--strategies", "unmanaged", "--jobs", 1)
     done = flexops("backtest", write_site(tmp_path, site, load=hourly(1)), *days, "--out", tmp_path / "out")
-    warning = "series.csv does not say when it is known, so the replay had perfect foresight of load"
-    page = next((tmp_path / "out/reports").rglob("*.html")).read_text()
-    assert (warning in done.err, warning in page) == (is_warned, is_warned)
+    assert (done.status, "series.csv does not say when it is known" in done.err) == (status, bool(status))

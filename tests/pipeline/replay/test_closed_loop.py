@@ -148,7 +148,11 @@ def test_a_car_that_stays_away_is_no_longer_bid(tmp_path):
 def test_a_curve_keeps_a_margin_for_a_forecast_load_and_is_delivered(tmp_path):
     load = np.repeat([5.0, 7, 5, 7, 5, 7, 5, 7], 96)
     evening = {"id": "evening", "start": "18:00", "end": "20:00", "direction": "up"}
-    site = fields(home(battery(capacity_kwh=40), load_kw="load"), flexibility={"windows": [evening]})
+    site = fields(
+        home(battery(capacity_kwh=40), load_kw="load"),
+        flexibility={"windows": [evening]},
+        sandbox={"curve_price": 0.15},
+    )
     day = replayed(recorded(tmp_path / "site", site, load=load), "firm")
 
     activated, delivered = day.backtest["called_kwh", "delivered_kwh"].row(0)

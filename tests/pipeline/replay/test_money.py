@@ -260,7 +260,7 @@ def test_a_damaged_day_keeps_no_other_from_being_settled_again(tmp_path):
 
 
 def test_a_day_is_settled_again_on_its_own_members_and_tariff_and_never_on_less_data(tmp_path):
-    site = fields(home(load_kw="load"), home(id="leaver", load_kw=1, meter="meter"))
+    site = fields(home(load_kw="load"), home(id="leaver", load_kw="load", meter="meter"))
     folder = recorded(
         tmp_path / "site",
         site,
@@ -415,7 +415,9 @@ def test_nothing_but_a_live_run_replaces_a_live_days_plan(tmp_path, flexops):
 def test_a_months_bills_keep_their_bases_apart(tmp_path, monkeypatch):
     """Each day the battery covers the load from 20:00 to 22:00, and is full again by midnight."""
     member = home(battery(capacity_kwh=2, soc_start=1, soc_end=1), load_kw=1)
-    site = fields(member, flexibility={"windows": [window(20, 22, "up")]}, **SHORT)
+    site = fields(
+        member, flexibility={"windows": [window(20, 22, "up")]}, sandbox={"curve_price": 0.15}, **SHORT
+    )
     folder, out = recorded(tmp_path / "site", site), tmp_path / "out"
     settled(runs(folder, out), DAY - timedelta(5))
 

@@ -218,7 +218,5 @@ def test_a_backtest_says_that_a_day_of_zero_prices_is_taken_as_unpublished(tmp_p
     folder = recorded(
         tmp_path, fields(home(load_kw=1), tariff={"buy": "spot"}), {"known": "ahead"}, spot=spot
     )
-    with pytest.raises(
-        flexops.InputError, match="spot cannot be used for 2024-05-15: every recent price is zero"
-    ):
+    with pytest.raises(flexops.InputError, match="spot cannot be used for 2024-05-15: every price is zero"):
         flexops.backtest(folder, DAY, DAY, strategies=["none"], out=tmp_path / "out")

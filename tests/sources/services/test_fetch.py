@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from flexops.core.errors import InputError
 from flexops.sources.services import client
+from flexops.sources.services.client import token_of
 from flexops.sources.services.entsoe import Entsoe
 from flexops.sources.services.fetch import WebSourceReader
 from flexops.sources.services.fingrid import Fingrid
@@ -230,8 +231,11 @@ def test_without_a_token_nothing_is_asked_until_it_is_set(server, visit, monkeyp
     assert read(visit, service)[1] is None
 
 
-def test_a_default_token_goes_only_to_its_provider(server, visit):
-    assert "FLEXOPS_ENTSOE_TOKEN is not sent there" in read(visit, prices(server, token_env=None))[1]
+def test_a_default_token_leaves_the_machine_only_for_its_provider(server, visit):
+    own = prices(server, token_env=None)
+    assert read(visit, own)[1] is None
+    with pytest.raises(InputError, match="FLEXOPS_ENTSOE_TOKEN is not sent there"):
+        token_of(own.model_copy(update={"base_url": "https://other.example"}))
     assert not server.requests
     assert client.token_of(Entsoe(area="FI", series="spot")) == TOKEN
 
