@@ -13,7 +13,7 @@ LEAST_WEAR_EUR_PER_KWH = 0.0004
 
 
 class HeatStore(Storage):
-    """Takes in or gives out heat. It has no set-point: it evens out what the heat sources leave."""
+    """Takes in or gives out heat. It evens out what the heat sources leave, whatever its set-point."""
 
     holds_electricity: ClassVar[bool] = False
     heat_role: ClassVar = HeatRole.STORE
@@ -33,7 +33,8 @@ class HeatStore(Storage):
     def operate(self, m: Equations) -> Operation:
         rating = m.values(self.power_kw)
         tank = self.cycle(m, rating, rating)
-        return Operation(np.zeros(len(rating)), tank.state, heat_kw=-tank.power_kw)
+        # The set-point tells the heat control how much of a boiler's surplus was planned.
+        return Operation(np.zeros(len(rating)), tank.state, heat_kw=-tank.power_kw, control_kw=tank.power_kw)
 
     def physics(self, world: World) -> Advance:
         """The member's own heat control sets the heat that it takes in."""

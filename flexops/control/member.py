@@ -94,7 +94,7 @@ class MemberPhysics:
     def _heat(self, interval: Interval, states: States, setpoints: Setpoints, order: list[Owner]) -> Motions:
         """The stores even out what the set-points leave, and then the sources do, in this order.
 
-        Boilers give way to a surplus first, or their heat would fill the space that was kept in the stores.
+        Boilers give way to an unplanned surplus first, or it would fill the space kept in the stores.
         """
         motions = {
             owner: self.alone[owner](interval, states[owner], setpoints.get(owner)) for owner in self._network

@@ -11,7 +11,7 @@ from itertools import combinations, product
 import numpy as np
 from numpy.typing import NDArray
 
-from flexops.assets.asset import Terms
+from flexops.assets.asset import HeatRole, Terms
 from flexops.core.direction import Direction
 from flexops.core.orders import Order
 from flexops.core.time import Floats, Horizon
@@ -99,7 +99,9 @@ def hold_unmovable(model: Model, baseline: Schedule) -> None:
     for meter in model.community.meters:
         estimated = meter.member.id in model.problem.estimated
         for asset, operation in meter.operations:
-            if estimated or (movable is not None and asset.type not in movable):
+            is_held = estimated or (movable is not None and asset.type not in movable)
+            # A heat store only follows the sources of heat.
+            if is_held and asset.heat_role is not HeatRole.STORE:
                 plan = baseline.assets[owner := (meter.member.id, asset.id)]
                 m.child(owner).equal(
                     "held",
