@@ -4,7 +4,7 @@ docs/development/adding-an-asset.md is the contract, and tests/assets/test_contr
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, ClassVar, Protocol, Self
@@ -225,6 +225,18 @@ class Asset(Section):
         """Each state variable, with its value when nothing better is known."""
         return {}
 
+    @property
+    def main_state(self) -> str | None:
+        """The state variable that later needs rest on: its stored energy, or else its only one."""
+        names = list(self.start_state())
+        return STORED if STORED in names else names[0] if len(names) == 1 else None
+
+    @property
+    def serves_a_need(self) -> bool:
+        """Whether its owner may go without, later on, if it does less than planned."""
+        is_slow = self.heat_role is not None or self.main_state is not None
+        return is_slow and self.can_pause and not self.follows_meter
+
     def state_given(self, known: State) -> State:
         """The whole of it, from what is known of it."""
         conditions = {name: known[name] for name in self.conditions if name in known}
@@ -303,6 +315,13 @@ class Asset(Section):
     def stated_targets_kwh(self, world: World) -> Floats:
         """What the site file says that it must have stored at each period's end; NaN for nothing."""
         return np.full(len(world.periods), np.nan)
+
+    def needs_missed(self, world: World, state: Mapping[str, Floats]) -> Iterable[tuple[str, str, Floats]]:
+        """For each limit that its owner relies on: its field, its unit, and how far these states miss it.
+
+        The states are those at each period's end. An amount that is negative or NaN is no miss.
+        """
+        return ()
 
     # `method: expected` sees only stationary batteries and chargers, as its paper does.
 

@@ -118,6 +118,9 @@ class EV(Cells):
     def stated_targets_kwh(self, world: World) -> Floats:
         return np.asarray(np.fmax(super().stated_targets_kwh(world), self.diary(world)[2]))
 
+    def needs_missed(self, world: World, state: Mapping[str, Floats]) -> Iterator[tuple[str, str, Floats]]:
+        yield "trips.soc", "kWh", self.diary(world)[2] - state[STORED]
+
     @property
     def least_running_share(self) -> float:
         return 1.0 if self.on_off else self.min_charge_kw and self.min_charge_kw / self.charge_kw
@@ -190,9 +193,13 @@ class EV(Cells):
                 away = periods.share(leave, back)
                 plugged = plugged - away
                 driving = driving + away * trip.kwh / ((back - leave) / HOUR)
-                last_at_home = periods.ended_by(leave) - 1
-                if trip.soc is not None and last_at_home >= 0 and leave <= periods.end:
-                    leaving_kwh[last_at_home] = min(trip.soc, self.soc_max) * self.capacity_kwh
+                if trip.soc is not None and periods.start < leave <= periods.end:
+                    wanted_kwh, t = min(trip.soc, self.soc_max) * self.capacity_kwh, periods.ended_by(leave)
+                    if t > 0:
+                        leaving_kwh[t - 1] = wanted_kwh
+                    if leave > periods.edges[t] and back >= periods.edges[t + 1]:
+                        # Nor may it feed that back in the minutes before it leaves.
+                        leaving_kwh[t] = wanted_kwh - driving[t] * periods.hours[t]
         if self.stays:
             plugged = np.minimum(plugged, sum(periods.share(*spell) for spell in self._stays(periods)))
         return plugged.clip(0, 1), driving, leaving_kwh

@@ -1,6 +1,6 @@
 """A room that is heated or cooled electrically."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from math import expm1
 from typing import Annotated, ClassVar, Literal, Self
 
@@ -134,6 +134,12 @@ class HVAC(Asset):
         if self.cooling_kw and unheated_c > world.values(self.comfort_max_c).mean():
             return {STORED: -1 / self.cooling_cop}
         return {STORED: 0}
+
+    def needs_missed(self, world: World, state: Mapping[str, Floats]) -> Iterator[tuple[str, str, Floats]]:
+        if self.discomfort_eur_per_k_h is None:
+            temperature_c = state[STORED] / self.kwh_per_k
+            yield "comfort_min_c", "K", world.values(self.comfort_min_c) - temperature_c
+            yield "comfort_max_c", "K", temperature_c - world.values(self.comfort_max_c)
 
     def _unheated_c(self, world: World) -> Floats:
         return world.values(self.outdoor_c) + self.resistance_k_per_kw * world.values(self.gains_kw)

@@ -1,6 +1,6 @@
 """An electric water heater with a well-mixed tank."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import timedelta
 from typing import Annotated, ClassVar, Literal, Self
 
@@ -137,6 +137,10 @@ class WaterHeater(Switched):
         """Its thermostat holds `start_c`, or `comfort_c` if that is warmer."""
         held_kwh = max(self.start_c, self.comfort_c) * self.kwh_per_k
         return lambda interval, state, rest_kw: self.power_kw if state[STORED] < held_kwh else 0.0
+
+    def needs_missed(self, world: World, state: Mapping[str, Floats]) -> Iterator[tuple[str, str, Floats]]:
+        if self.discomfort_eur_per_k_h is None:
+            yield "comfort_c", "K", self.comfort_c - state[STORED] / self.kwh_per_k
 
     @property
     def least_running_share(self) -> float:

@@ -14,6 +14,8 @@ from flexops.site.members import PowerGroup
 NOTHING_KW = 1e-7
 FOR_TARGET_EUR_PER_KWH = 1000.0
 """The price of headroom that would miss a stated target. No peak is shaved with it."""
+FOR_NEED_EUR_PER_KWH = 10_000.0
+"""The price of headroom that could miss a trip, a draw or a comfort limit. Only a fuse is kept with it."""
 _UNPRICED_EUR_PER_KWH = 10.0
 """Puts headroom that the plan did not foresee after all that it did."""
 _SAME_PRICE = 1e-9
@@ -109,7 +111,12 @@ def _as_planned(meter: MeterPlan, way: Direction, unreliable: Container[Owner]) 
 
 
 def merit_order(
-    plan: QuarterPlan, meters: Sequence[Meter], direction: Direction, *, firm_only: bool = False
+    plan: QuarterPlan,
+    meters: Sequence[Meter],
+    direction: Direction,
+    *,
+    firm_only: bool = False,
+    for_fuse: bool = False,
 ) -> Iterable[Move]:
     """All the firm headroom and then the rest, each by price. A move counts on those before it being made."""
     sign, pool = SIGNS[direction], plan.pool
@@ -117,7 +124,8 @@ def merit_order(
     for meter in meters:
         own: list[Move] = []
         for device in meter.devices:
-            own += _moves(device, meter, direction, firm_only)
+            reach = _moves(device, meter, direction, firm_only)
+            own += (move for move in reach if for_fuse or move.price_eur_per_kwh < FOR_NEED_EUR_PER_KWH)
         if own:
             own.sort(key=_by_merit)
             prices = (pool.fee, 0.0) if pool else (meter.plan.buy_price, meter.plan.sell_price)
@@ -160,7 +168,9 @@ def _unforeseen(device: TrackedDevice, meter: Meter, at: float, sign: int, price
     end = highest if sign * power_at(highest) > sign * power_at(lowest) else lowest
     if not (kw := sign * (power_at(end) - power_at(at))) > NOTHING_KW:
         return None
-    price = _UNPRICED_EUR_PER_KWH if price == -inf else price
+    if price == -inf:
+        does_less = (sign > 0) == asset.only_generates
+        price = FOR_NEED_EUR_PER_KWH if asset.serves_a_need and does_less else _UNPRICED_EUR_PER_KWH
     return Move(True, price, kw, (end - at) / kw, asset.least_running_share > 0, device, meter)
 
 

@@ -9,19 +9,20 @@ from typing import NamedTuple
 from flexops.assets.asset import STORED
 from flexops.assets.physics import Interval
 from flexops.control.member import MemberPhysics, Setpoints
-from flexops.control.merit_order import FOR_TARGET_EUR_PER_KWH
+from flexops.control.merit_order import FOR_NEED_EUR_PER_KWH, FOR_TARGET_EUR_PER_KWH
 from flexops.control.plan import QUARTER_MINUTES, AssetPlan, HeadroomStep, MeterLimits, MeterPlan, QuarterPlan
 from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.time import HOUR
 from flexops.model.headroom import Headroom, Targets
 from flexops.model.peak_charge import free_up_to_kw
-from flexops.model.problem import Owner, Problem, States
+from flexops.model.problem import Needs, Owner, Problem, States
 from flexops.model.schedule import Schedule
 from flexops.site.members import Member
 
 _HOURS = QUARTER_MINUTES / 60
 _NO_HEADROOM_KW = 1e-5
 _AFTER_EUR_PER_KWH = 1e-6
+_ROUNDING = 1e-4
 _FOLLOWED = 0.01
 """A set-point counts as followed within this share of its step."""
 
@@ -77,7 +78,10 @@ def _with_peak(
     return [
         replace(
             plan,
-            assets=[_as_last_resort(one) if due[one.owner][t] else one for one in plan.assets],
+            assets=[
+                _as_last_resort(one, "up", FOR_TARGET_EUR_PER_KWH) if due[one.owner][t] else one
+                for one in plan.assets
+            ],
             peak_kw=planned_kw[t],
             peak_price=price,
             paid_peak_kw=paid_kw[t],
@@ -104,21 +108,57 @@ def _due(problem: Problem, plan: AssetPlan, schedule: Schedule, quarters: int) -
     ]
 
 
-def _as_last_resort(plan: AssetPlan) -> AssetPlan:
-    """Firm headroom keeps its price, since the plan has proven that the target is met without it."""
+def _as_last_resort(plan: AssetPlan, direction: Direction, price: float, firm_too: bool = False) -> AssetPlan:
+    """Firm headroom keeps its price, since the plan has proven that nothing is missed within it."""
     steps = [
-        step if step.firm else step._replace(price_eur_per_kwh=FOR_TARGET_EUR_PER_KWH)
-        for step in plan.headroom.get("up", ())
+        s if s.firm and not firm_too else s._replace(price_eur_per_kwh=max(s.price_eur_per_kwh, price))
+        for s in plan.headroom.get(direction, ())
     ]
-    return replace(plan, headroom={**plan.headroom, "up": steps}) if steps else plan
+    return replace(plan, headroom={**plan.headroom, direction: steps}) if steps else plan
+
+
+def _sparing_needs(
+    physics: MemberPhysics, start: States, plans: list[MeterPlan], needs: Needs, direction: Direction
+) -> list[MeterPlan]:
+    """An asset keeps to its firm headroom, if all its headroom in every quarter-hour would miss a need."""
+    own = {owner: needs[owner] for owner in physics.assets if owner in needs}
+
+    def furthest_kw(plan: AssetPlan, firm_only: bool) -> float | None:
+        steps = [step for step in plan.headroom.get(direction, ()) if step.firm or not firm_only]
+        return steps[-1].to_setpoint_kw if steps else plan.setpoint_kw
+
+    def missing_a_need(*, firm_only: bool) -> set[Owner]:
+        states, found = start, set()
+        for t, plan in enumerate(plans):
+            setpoints = {one.owner: furthest_kw(one, firm_only) for one in plan.assets}
+            motions = physics.advance(Interval(t, _HOURS, _HOURS), states, setpoints)
+            states = {owner: motion.state for owner, motion in motions.items()}
+            for owner, need in own.items():
+                if not need.least[t] - _ROUNDING <= states[owner][need.variable] <= need.most[t] + _ROUNDING:
+                    # A heat store is moved only by the sources of heat.
+                    found.update([owner] if physics.assets[owner].heat_role is None else physics.rivals)
+        return found
+
+    if not own or not (at_risk := missing_a_need(firm_only=False)):
+        return plans
+    # Firm headroom may count on a boiler, though the store gives heat first. A battery's may have no proof.
+    indirect = {o for o, asset in physics.assets.items() if asset.follows_meter or o in physics.rivals}
+    unproven = missing_a_need(firm_only=True) & indirect
+
+    def sparing(one: AssetPlan) -> AssetPlan:
+        if one.owner not in at_risk:
+            return one
+        return _as_last_resort(one, direction, FOR_NEED_EUR_PER_KWH, one.owner in unproven)
+
+    return [replace(plan, assets=list(map(sparing, plan.assets))) for plan in plans]
 
 
 def _meter_plans(problem: Problem, member: Member, schedule: Schedule, headroom: Headroom) -> list[MeterPlan]:
     physics, tariff = MemberPhysics(problem, member), problem.site.tariff_of(member)
     buy, sell = (problem.inputs.values(price or 0).tolist() for price in (tariff.buy, tariff.sell))
     net_kw, limits = schedule.meters[member.id].net_kw, MeterLimits.of(member)
-    states: States = {owner: problem.start_of(owner, asset) for owner, asset in physics.assets.items()}
-    plans = []
+    start: States = {owner: problem.start_of(owner, asset) for owner, asset in physics.assets.items()}
+    states, plans = start, []
     for t in range(len(problem.horizon)):
         planned = {owner: float(schedule.assets[owner].setpoint_kw[t]) for owner in physics.assets}
         setpoints = {owner: None if isnan(kw) else kw for owner, kw in planned.items()}
@@ -131,6 +171,8 @@ def _meter_plans(problem: Problem, member: Member, schedule: Schedule, headroom:
         ]
         plans.append(MeterPlan(member.id, limits, assets, float(net_kw[t]), buy[t], sell[t]))
         states = {owner: schedule.assets[owner].state_after(t) for owner in physics.assets}
+    for direction in DIRECTIONS:
+        plans = _sparing_needs(physics, start, plans, headroom.needs, direction)
     return plans
 
 

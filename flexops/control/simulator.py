@@ -33,6 +33,7 @@ class AssetTrace:
     asked_kwh: float
     refused_kwh: float
     """What its set-points asked it to move, and how far its own limits kept it from them."""
+    heat_kw: Floats
 
     @property
     def stored_kwh(self) -> Floats | None:
@@ -236,7 +237,10 @@ class _Home:
             ends = motions[self._length - 1 :: self._length]
             power_kw = sums([motion.power_kw for motion in motions]) / self._length
             states = {name: np.array([motion.state[name] for motion in ends], float) for name in state}
-            assets[owner] = AssetTrace(power_kw, states, self._asked_kwh[owner], self._refused_kwh[owner])
+            heat_kw = sums([motion.heat_kw for motion in motions]) / self._length
+            assets[owner] = AssetTrace(
+                power_kw, states, self._asked_kwh[owner], self._refused_kwh[owner], heat_kw
+            )
             net_kw += power_kw
             cost_eur += sums([motion.cost_eur for motion in motions])
             uncovered_kwh += sums([motion.uncovered_kwh for motion in motions])

@@ -79,10 +79,10 @@ def track(plan: QuarterPlan, order_kw: float, readings: Readings, sent: Sequence
 
     last = sent[-1].setpoints_kw if sent else {}
     switched = sent[-1].switched if sent and minute > 0 else frozenset()
-    cycle = _Cycle(plan, readings, last, switched, 0.5 / spread, peaks_kw, order_kw > 0)
+    cycle = _Cycle(plan, readings, last, switched, spread, peaks_kw, order_kw > 0)
     cycle.steer(least, most, cap)
     if switched and cycle.breaks_a_limit(cap):
-        cycle = _Cycle(plan, readings, last, frozenset(), 0.5 / spread, peaks_kw, order_kw > 0)
+        cycle = _Cycle(plan, readings, last, frozenset(), spread, peaks_kw, order_kw > 0)
         cycle.steer(least, most, cap)
     return Commands(
         cycle.setpoints_kw(), cycle.net_kw, switched | cycle.switching() if minute > 0 else switched
@@ -141,8 +141,8 @@ class _Cycle:
     readings: Readings
     last: Mapping[Owner, float | None]
     locked: frozenset[Owner]
-    half_minute: float
-    """As a share of the time over which a debt is spread."""
+    spread_minutes: float
+    """The time over which a debt is spread."""
     peaks_kw: Mapping[str, float]
     may_set_peak: bool
     """Only an order pays for that."""
@@ -168,6 +168,9 @@ class _Cycle:
         self._move(
             self.meters, clamp(net_kw, least_kw, most_kw) - net_kw, is_limit=most_kw == cap_kw < net_kw
         )
+        if shared := self.plan.connection:
+            net_kw = self.net_kw
+            self._keep_fuse(self.meters, clamp(net_kw, -shared.most_export_kw, shared.import_kw) - net_kw)
 
     def breaks_a_limit(self, cap_kw: float) -> bool:
         excess = (-meter.headroom_kw(sign) for meter in self.meters for sign in (1, -1))
@@ -221,14 +224,17 @@ class _Cycle:
                 part = Meter(replace(meter.plan, limits=MeterLimits(inf, inf)), meter.net_kw, own)
                 # Only the storage need yield to its own rule, and nothing be turned up for it.
                 part.devices = [d for d in own if d.plan.asset.can_generate] if group.with_load else own
-                self._move([part], change_kw, is_limit=True)
+                self._keep_fuse([part], change_kw)
                 # An inverter clips whatever is left.
                 meter.net_kw = part.net_kw if group.with_load else meter.net_kw + change_kw
-        if change_kw := clamp(meter.net_kw, -limits.export_kw, limits.import_kw) - meter.net_kw:
-            self._move([meter], change_kw, is_limit=True)
+        self._keep_fuse([meter], clamp(meter.net_kw, -limits.export_kw, limits.import_kw) - meter.net_kw)
+
+    def _keep_fuse(self, meters: Sequence[Meter], change_kw: float) -> None:
+        """Nothing else comes before a member's needs."""
+        self._move(meters, change_kw, is_limit=True, for_fuse=True)
 
     def _keep_peak(self, meter: Meter) -> None:
-        """It is a mean, so a device that is all or nothing waits until all of it is needed."""
+        """It is a mean, so a device that is all or nothing waits until one more minute would pass it."""
         if meter.net_kw > meter.peak_kw:
             self._move([meter], meter.peak_kw - meter.net_kw, for_peak=True)
 
@@ -250,13 +256,18 @@ class _Cycle:
                 need_kw -= _make(move, min(move.power_kw, need_kw, most_kw), direction)
 
     def _move(
-        self, meters: Sequence[Meter], change_kw: float, *, is_limit: bool = False, for_peak: bool = False
+        self,
+        meters: Sequence[Meter],
+        change_kw: float,
+        *,
+        is_limit: bool = False,
+        for_fuse: bool = False,
+        for_peak: bool = False,
     ) -> None:
         if abs(change_kw) < _ON_TARGET_KW:
             return
         direction, need_kw = _direction(change_kw), abs(change_kw)
-        moves, stuck = list(merit_order(self.plan, meters, direction)), set()
-        half_minute = 0.5 / _peak_minutes(self.readings) if for_peak else self.half_minute
+        moves, stuck = list(merit_order(self.plan, meters, direction, for_fuse=for_fuse)), set()
         if for_peak:
             moves = [move for move in moves if not move.misses_target]
         for i, move in enumerate(moves):
@@ -266,7 +277,7 @@ class _Cycle:
                 continue
             if not move.all_or_nothing:
                 need_kw -= _make(move, min(move.power_kw, need_kw), direction)
-            elif self._takes(move, need_kw, moves[i + 1 :], is_limit, half_minute):
+            elif self._takes(move, need_kw, moves[i + 1 :], is_limit, for_peak):
                 need_kw -= _make(move, move.power_kw, direction)
             else:
                 stuck.add(move.device)
@@ -274,26 +285,30 @@ class _Cycle:
             self._take_back(meters, -need_kw, _direction(-change_kw))
 
     def _takes(
-        self, move: Move, need_kw: float, dearer: Sequence[Move], is_limit: bool, half_minute: float
+        self, move: Move, need_kw: float, dearer: Sequence[Move], is_limit: bool, for_peak: bool
     ) -> bool:
         """Hysteresis: a step is taken once all of it is needed, and kept until half of it is not.
 
         Where nothing else can stand in, the growing debt thus switches it once, at the minute that makes the
-        quarter-hour's energy right.
+        quarter-hour's energy right. That is the nearest minute, or for a peak the last one that keeps it.
         """
-        play_kw = half_minute * move.power_kw
+        minute_kw = move.power_kw / (_peak_minutes(self.readings) if for_peak else self.spread_minutes)
+        play_kw = minute_kw / 2
         if need_kw >= move.power_kw - play_kw:
             return True
         others = (other for other in dearer if other.device.plan.owner not in self.plan.all_or_nothing)
         uncovered_kw = need_kw - sum(other.power_kw for other in others)
         if is_limit and uncovered_kw > _ON_TARGET_KW:
             return True
+        if for_peak and uncovered_kw > move.power_kw - minute_kw + _NO_ERROR_KW:
+            return True
         last_kw = self.last.get(move.device.plan.owner)
         was_taken = (
             last_kw is not None
             and (last_kw - move.device.setpoint_kw) / move.setpoint_per_kw > move.power_kw / 2
         )
-        return was_taken and (need_kw >= move.power_kw / 2 or uncovered_kw > play_kw)
+        tolerated_kw = _NO_ERROR_KW if for_peak else play_kw
+        return was_taken and (need_kw >= move.power_kw / 2 or uncovered_kw > tolerated_kw)
 
     def _take_back(self, meters: Sequence[Meter], excess_kw: float, direction: Direction) -> None:
         """What an all-or-nothing step gave too much."""

@@ -10,7 +10,17 @@ from pyomo.core import quicksum
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as nodes
 
-from flexops.assets.asset import LOCKED, RUNNING, Asset, Limit, Operation, State, Terms, target_periods
+from flexops.assets.asset import (
+    LOCKED,
+    RUNNING,
+    Asset,
+    Firmness,
+    Limit,
+    Operation,
+    State,
+    Terms,
+    target_periods,
+)
 from flexops.core.fields import Quantity
 from flexops.core.time import Floats, Horizon, Periods
 from flexops.model.problem import Owner, Problem
@@ -22,6 +32,8 @@ _FEW = 6
 
 NEGLIGIBLE = 1e-6
 _MINUTES_ROUNDING = 1e-3
+LATER_NEEDS = Limit("later_needs", "kWh", Firmness.TARGET)
+"""It only foresees an asset's own limits, so it gives way before any of them and is never reported."""
 
 _T = TypeVar("_T")
 
@@ -163,6 +175,10 @@ class Block:
                 f"{type(asset).__name__}: whatever carries over between periods must be named both in "
                 "start_state and in its Operation's state, or it is lost from one hour to the next."
             )
+        if need := self.problem.needs.get(block.owner):
+            for sign, bound in ((1, need.least), (-1, need.most)):
+                at_ends = np.where(np.isfinite(bound), bound, np.nan)[self.problem.last_of_each_period]
+                block._keep(LATER_NEEDS, operation.state[need.variable], at_ends, sign)
         return operation
 
     def walk(self) -> Iterator["Block"]:
@@ -286,16 +302,18 @@ class Block:
     def _keep(self, limit: Limit, variables: Terms, bound: Floats | float, sign: int) -> None:
         bound = np.where(np.isnan(_numbers_in(variables)), bound, np.nan)
         binding = ~np.isnan(bound)
-        shortfall = None
+        shortfall, name = None, f"limit_{len(self.limits)}"
         if self.elastic or limit.eur_per_unit_hour is not None:
-            name = f"limit_{len(self.limits)}"
             shortfall = self.variables(f"{name}_shortfall", 0, np.where(binding, np.inf, 0))
             self.within(name, (sign * variables + shortfall)[binding], sign * bound[binding], np.inf)
             if limit.eur_per_unit_hour:
                 self.pay(limit.eur_per_unit_hour * shortfall)
         else:
             widened = bound - sign * self.problem.concessions.get((self.owner, limit.field), 0.0)
-            for variable, value in zip(variables[binding], widened[binding].tolist(), strict=True):
+            plain = binding & np.array([type(term) is Variable for term in variables])
+            if (derived := binding & ~plain).any():
+                self.within(name, sign * variables[derived], sign * widened[derived], np.inf)
+            for variable, value in zip(variables[plain], widened[plain].tolist(), strict=True):
                 if sign > 0 and value > variable.least:
                     variable.least = value
                 elif sign < 0 and value < variable.most:

@@ -8,7 +8,7 @@ import numpy as np
 
 from flexops.core.direction import Direction
 from flexops.core.time import Floats
-from flexops.model.problem import Owner
+from flexops.model.problem import Needs, Owner
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,8 @@ class Headroom:
     marginal_value: Mapping[Direction, Mapping[Owner, Mapping[str, Floats]]] = field(default_factory=dict)
     """In EUR, of one more unit of each state variable at the quarter-hour's end, for a move each way."""
     quarters: int = 0
+    needs: Needs = field(default_factory=dict)
+    """Beyond its firm headroom, no asset is moved where that could leave one of these."""
 
 
 @dataclass(frozen=True)

@@ -48,6 +48,9 @@ class Model:
             if services_due(problem):
                 keep_services(self.community.block, self.community.net_kw)
             self.program.add(self.community.block)
+        if problem.is_relaxed:
+            linear = self.program.relaxed(np.ones(self.program.matrices.columns, bool))
+            self.program.matrices, self.program.choices = linear.matrices, linear.choices
         self.peak_eur = compiled(eur for meter in self.community.meters for eur in meter.peak_eur)
         self.cost_eur = compiled(self.community.eur_per_hour).sum(problem.periods.hours) + self.peak_eur.sum()
         self.net_kw = compiled(self.community.net_kw)

@@ -22,6 +22,19 @@ Concessions = Mapping[tuple[Owner, str], Floats]
 
 
 @dataclass(frozen=True)
+class Need:
+    """The range of an asset's state from which its later limits can still be met."""
+
+    variable: str
+    least: Floats
+    most: Floats
+    """At the end of each period of the horizon; infinite where it is free."""
+
+
+Needs = Mapping[Owner, Need]
+
+
+@dataclass(frozen=True)
 class Surroundings:
     """Implements `World`."""
 
@@ -52,6 +65,10 @@ class Problem:
     estimated: frozenset[str] = frozenset()
     """The members whose inputs are a guess, or whose devices cannot be relied on. They offer nothing."""
     peaks: Peaks = field(default_factory=dict)
+    needs: Needs = field(default_factory=dict)
+    """They hold in every plan and activation, however long the periods are."""
+    is_relaxed: bool = False
+    """Whether on/off and either/or decisions may be fractions, which leaves a linear program."""
 
     @property
     def under_contract(self) -> "Problem":
@@ -65,6 +82,11 @@ class Problem:
     def periods(self) -> Periods:
         """What a model has variables for: the horizon's periods, unless the inputs are aggregated."""
         return self.inputs.periods
+
+    @property
+    def last_of_each_period(self) -> list[int]:
+        """The horizon's periods with which those of `periods` end."""
+        return [edge - 1 for edge in (self.inputs.edges or range(len(self.horizon) + 1))[1:]]
 
     @property
     def members(self) -> list[Member]:

@@ -41,7 +41,7 @@ def with_concessions(
     except InfeasibleError:
         pass
     # The pool moves money, not limits, so each member's feasibility is its own.
-    schedules = [_least_shortfall(_alone(problem, member), budget) for member in problem.members]
+    schedules = [_least_shortfall(alone(problem, member), budget) for member in problem.members]
     if problem.site.connection:
         try:
             return _conceded(plan, problem, schedules, budget, always)
@@ -76,7 +76,7 @@ def concessions_for(shortfalls: Iterable[Shortfall]) -> Concessions:
     return concessions
 
 
-def _alone(problem: Problem, member: Member) -> Problem:
+def alone(problem: Problem, member: Member) -> Problem:
     site = problem.site.model_copy(update={"members": (member,), "pool": None, "connection": None})
     return replace(problem, site=site, concessions={}, services=())
 

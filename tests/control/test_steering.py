@@ -4,7 +4,7 @@ from datetime import timedelta
 
 import pytest
 
-from flexops.control.plan import AssetPlan, MeterLimits, MeterPlan, QuarterPlan
+from flexops.control.plan import AssetPlan, HeadroomStep, MeterLimits, MeterPlan, QuarterPlan
 from flexops.control.steered_member import ActiveQuarter
 from flexops.control.steering import Steering
 from flexops.core.signals import Reading
@@ -94,11 +94,12 @@ class Street:
     def play(self, start, planned_kw, load_kw=1, values=(), **peak):
         """Give the street's power in each minute of a quarter-hour."""
         site, powers = self.site, []
+        headroom = {"up": [HeadroomStep(planned_kw, 0, planned_kw, 0.2, False, False)]} if planned_kw else {}
         meters = [
             MeterPlan(
                 m.id,
                 MeterLimits.of(m),
-                [AssetPlan((m.id, "car"), m.assets[0], planned_kw)],
+                [AssetPlan((m.id, "car"), m.assets[0], planned_kw, headroom)],
                 1 + planned_kw,
                 **peak,
             )

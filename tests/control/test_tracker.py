@@ -1,12 +1,15 @@
 """The tracker, on the simulated plant. The plan is made on one problem, and run on what really happened."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import pytest
 
+from flexops.control.pricing import price_headroom
 from flexops.control.tracker import DeviceReading, Readings, track
-from tests.control.plants import commands, hour, planned, tracked
+from flexops.model.problem import Need
+from tests.control.plants import by_hand, commands, hour, planned, tracked
 from tests.sites import battery, car, home, pv, tank
 
 DISHES = {"id": "dishes", "type": "appliance", "power_kw": 2, "earliest": "00:00", "latest": "09:00"}
@@ -176,17 +179,33 @@ def under_a_peak(floor_kw):
     return {"tariff": {"buy": 0.2, "peak": {"price_per_kw": 4, "floor_kw": floor_kw}}}
 
 
-def test_a_little_more_load_does_not_stop_a_charger_that_is_planned_at_the_peak():
+@pytest.mark.parametrize(("load_kw", "minutes"), [(1, 15), (1.02, 14), (3, 7), (3.2, 6), (4.9, 0)])
+def test_an_on_off_charger_runs_for_the_whole_minutes_that_fit_under_the_peak(load_kw, minutes):
+    """A load of 3 kW leaves it a mean of 2, which is seven and a half minutes."""
     member = home(car(charge_kw=4, on_off=True), load_kw="load")
-    expected, real = (hour(member, series={"load": kw}, **under_a_peak(5)) for kw in (1, 1.02))
-    assert tracked(real, planned(expected, {"car": 4})).net_kw == pytest.approx(5.02)
+    expected, real = (hour(member, series={"load": kw}, **under_a_peak(5)) for kw in (1, load_kw))
+    assert tracked(real, planned(expected, {"car": 4})).net_kw == pytest.approx(load_kw + 4 * minutes / 15)
 
 
-def test_much_more_load_stops_that_charger_at_the_minute_that_keeps_the_mean():
-    """3 kW leave it a mean of 2, which is half of each quarter-hour."""
-    member = home(car(charge_kw=4, on_off=True), load_kw="load")
-    expected, real = (hour(member, series={"load": kw}, **under_a_peak(5)) for kw in (1, 3))
-    assert tracked(real, planned(expected, {"car": 4})).net_kw == pytest.approx(5, abs=4 / 30 + 1e-6)
+@pytest.mark.parametrize(("limit", "car_kw"), [({"cap_kw": 2}, 4), ({"hold_kw": 2}, 4), ({}, 1)])
+def test_only_a_fuse_stops_a_car_that_needs_all_its_charging(limit, car_kw):
+    shared = {} if limit else {"connection": {"import_kw": 2}}
+    made = hour(home(car(), load_kw=1), **shared)
+    schedule, targets, headroom = by_hand(made, {"car": 4}, **limit)
+    needs = {("home", "car"): Need("stored_kwh", np.array([21, 22, 23, 24]), np.full(4, np.inf))}
+    plans = price_headroom(made, schedule, targets, replace(headroom, needs=needs))
+    assert power(tracked(made, plans, -3), "car") == [car_kw] * 4
+
+
+def test_with_no_reschedule_to_go_by_an_order_takes_from_a_battery_and_not_from_a_car():
+    made = hour(home(battery(), car()))
+    plans = planned(made, {"car": 4}, hold_kw=4)
+    unpriced = [
+        replace(p, meters=[replace(m, assets=[replace(a, headroom={}) for a in m.assets]) for m in p.meters])
+        for p in plans
+    ]
+    trace = tracked(made, unpriced, -9)
+    assert (power(trace, "battery"), power(trace, "car")) == ([-5] * 4, [4] * 4)
 
 
 def test_a_tolerance_is_not_held_by_setting_a_peak_that_was_only_forecast():

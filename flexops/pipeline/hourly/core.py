@@ -16,7 +16,7 @@ from flexops.core.flag import Flag
 from flexops.core.orders import PeriodBids
 from flexops.core.time import HOUR, Floats, Horizon
 from flexops.model.headroom import Headroom
-from flexops.model.problem import Owner, Problem, States
+from flexops.model.problem import Need, Owner, Problem, States
 from flexops.model.schedule import Schedule
 from flexops.pipeline.hourly.bids import period_bids, withheld_flags
 from flexops.pipeline.hourly.misses import limit_flags, shortfall_flags
@@ -123,7 +123,14 @@ def _carried_on(hour: HourInputs) -> Rescheduled:
     ordered_kw = commitments.activated_kw * (not hour.has_tracker)
     change_kw = np.nan_to_num(schedule.net_kw - commitments.baseline_kw)
     lacking_kw = (np.abs(ordered_kw) - np.sign(ordered_kw) * change_kw).clip(0, np.abs(ordered_kw))
-    return Rescheduled(schedule, lacking_kw, held, Headroom(quarters=_near_quarters(problem.horizon)))
+    # Nothing proves that a need has slack, so its asset keeps to the plan. Only a car may be fuller.
+    needs = {}
+    for owner, asset in problem.site.assets.items():
+        if asset.serves_a_need and (name := asset.main_state):
+            planned = schedule.assets[owner].state[name]
+            needs[owner] = Need(name, planned, planned + (np.inf if asset.holds_electricity else 0))
+    headroom = Headroom(quarters=_near_quarters(problem.horizon), needs=needs)
+    return Rescheduled(schedule, lacking_kw, held, headroom)
 
 
 def _tables(

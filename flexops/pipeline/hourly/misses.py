@@ -6,6 +6,7 @@ import numpy as np
 
 from flexops.core.flag import MINOR_SHORTFALL_SHARE, Flag
 from flexops.core.time import Floats, Horizon
+from flexops.model.block import LATER_NEEDS
 from flexops.model.schedule import Shortfall
 from flexops.planning.commitments import Commitments
 from flexops.site.misses import weighed
@@ -45,7 +46,7 @@ def limit_flags(site: Site, horizon: Horizon, shortfalls: Sequence[Shortfall]) -
         for name, value in asset
         if value is None
     }
-    for short in shortfalls:
+    for short in (short for short in shortfalls if short.field != LATER_NEEDS.field):
         if (worst := short.amount.max()) > 1e-4 and (short.owner, short.field) not in unstated:
             subject = f"{'/'.join(filter(None, short.owner))}: {short.field}"
             when = horizon.label(int(short.amount.argmax()))

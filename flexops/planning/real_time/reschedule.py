@@ -18,6 +18,7 @@ from flexops.planning.budget import Budget, Solve
 from flexops.planning.commitments import Commitments
 from flexops.planning.concessions import with_concessions
 from flexops.planning.delivery import END_TARGET, penalty_price, targets
+from flexops.planning.needs import members_needs
 from flexops.planning.period_aggregation import lengthening, next_hour
 from flexops.planning.real_time.energy_bids import Biddable
 from flexops.planning.reserve.standby import Mask, Standby, duty
@@ -65,9 +66,8 @@ def reschedule(
     uncertainty, bid_hour_end = uncertainty or Uncertainty(), next_hour(problem) + HOUR
     if aggregated:
         long_from = bid_hour_end + _HOURLY_FOR if commitments.bidding else problem.horizon.end
-        firm = replace(
-            firm, inputs=firm.inputs.aggregated(lengthening(firm, commitments, bid_hour_end, long_from))
-        )
+        longer = firm.inputs.aggregated(lengthening(firm, commitments, bid_hour_end, long_from))
+        firm = replace(firm, inputs=longer, needs=members_needs(firm, budget))
     price = penalty_price(firm, commitments)
 
     def plan(conceded: Problem) -> Rescheduled:
@@ -194,7 +194,7 @@ class _Hour:
             firm = setpoints.get(way, {}) if keeps_headroom else {}
             setpoints[way] = firm | dict.fromkeys(free, np.full(near.sum(), sign * np.inf))
         marginal_value = {way: self._marginal_value(way, optimiser, objective, solution) for way in SIGNS}
-        return Headroom(setpoints, marginal_value, int(near.sum()))
+        return Headroom(setpoints, marginal_value, int(near.sum()), self.problem.needs)
 
     def _marginal_value(
         self, direction: Direction, optimiser: Optimiser, objective: Linear, solution: Solution

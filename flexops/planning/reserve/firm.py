@@ -16,13 +16,15 @@ from flexops.core.direction import SIGNS, ByDirection
 from flexops.core.orders import Order
 from flexops.core.time import Floats, Horizon, Periods
 from flexops.model.activation_case import CaseModel
-from flexops.model.problem import Problem
+from flexops.model.block import NEGLIGIBLE
+from flexops.model.problem import Need, Needs, Problem
 from flexops.model.schedule import Schedule
 from flexops.planning.budget import Budget, Solve
 from flexops.planning.commitments import Bidding, Commitments
 from flexops.planning.concessions import concessions_for, with_concessions
 from flexops.planning.day_ahead.window import MAX_PROOFS, CurveSales, acceptances, hold_unmovable
 from flexops.planning.delivery import END_TARGET, penalty_price
+from flexops.planning.needs import members_needs
 from flexops.planning.period_aggregation import lengthening
 from flexops.planning.reserve.standby import Standby, duty, price_of_withholding
 from flexops.planning.uncertainty import Uncertainty
@@ -111,6 +113,7 @@ def plan_firm(
         return last
 
     try:
+        problem = replace(problem, needs=_needs_around(problem, baseline, budget))
         capacity = through_outcomes(uncertainty, prices, most_kw)
         most_kw, solution = capacity.most_kw, solves[-1]
         if uncertainty.tiers and not uncertainty.is_foreseen and any(kw.any() for kw in most_kw.values()):
@@ -135,6 +138,16 @@ def plan_firm(
         return CapacityOffer(most_kw if cost < income else nothing.kw, records)
     share = cost / income if income else 0
     return CapacityOffer(most_kw, records, {d: share * price + _FREEDOM_PRICE for d, price in prices.items()})
+
+
+def _needs_around(problem: Problem, baseline: Schedule, budget: Budget) -> Needs:
+    """Assets can share a connection in many ways, and the baseline's way must stay open."""
+    needs = {}
+    for owner, need in members_needs(problem, budget).items():
+        planned = baseline.assets[owner].state[need.variable]
+        least, most = np.fmin(need.least, planned - NEGLIGIBLE), np.fmax(need.most, planned + NEGLIGIBLE)
+        needs[owner] = Need(need.variable, least, most)
+    return needs
 
 
 def _records(solutions: Sequence[Solution], problem: Problem) -> list[Solve]:

@@ -15,21 +15,20 @@ from datetime import timedelta
 import numpy as np
 from numpy.typing import NDArray
 
-from flexops.assets.asset import STORED, Firmness
+from flexops.assets.asset import Firmness
 from flexops.core.direction import SIGNS, Direction
 from flexops.core.time import HOUR, Floats, Periods
 from flexops.model.activation_case import PLAN, ActivationCase, CaseModel
-from flexops.model.block import NEGLIGIBLE, compiled
 from flexops.model.community import cap_kw
-from flexops.model.problem import Owner, Problem
+from flexops.model.problem import Problem
 from flexops.planning.budget import Budget
 from flexops.planning.commitments import Commitments
 from flexops.planning.delivery import deliver, is_held, same_bid_period
+from flexops.planning.needs import kept_from_activations
 from flexops.planning.uncertainty import PremiumTier, Uncertainty
 from flexops.products import PRODUCTS
 from flexops.site.products import Reserve
 from flexops.solver.linear import Indices, Linear
-from flexops.solver.optimiser import Effort
 
 # The share of a margin that a forecast error uses up, on average.
 _MARGIN_NEEDED = 0.25
@@ -44,9 +43,6 @@ _RARE = 1e-6
 # In EUR for each kW and hour. It only makes the program find all the headroom that there is.
 _HEADROOM_PRICE = 1e-4
 _SERVICE_MARGIN = 0.25
-
-# So low that no commitment and no comfort is given up for it.
-_EUR_PER_UNIT_HELD = 1e-5
 
 
 @dataclass(frozen=True)
@@ -145,12 +141,12 @@ class Standby:
         if breach_eur is not None and len(model.peak_eur):
             # What must be kept is kept at any cost, and a tolerance is not worth a peak.
             owed_eur -= breach_eur
-        needs = later_needs(model, owed_eur, budget, committed=committed) if wanted else None
+        kept = kept_from_activations(model, owed_eur, budget, committed=committed) if wanted else None
         self.envelopes = {d: self._add_envelope(d, duties[d], penalty_price) for d in wanted}
         envelopes = [envelope.case for envelope in self.envelopes.values()]
-        for case in envelopes if needs else ():
-            assert needs
-            model.program.require(case(needs.stored), needs.least, needs.most)
+        for case in envelopes if kept else ():
+            assert kept
+            model.program.require(case(kept.state), kept.least, kept.most)
 
         self.taken_kw: list[tuple[PremiumTier, Linear]] = []
         """The part of the headroom that each tier would activate."""
@@ -275,54 +271,3 @@ def _anchors(periods: Periods, run: timedelta) -> Indices:
     """For each period, the first one of a run of activations that lasts until its hour is over."""
     ends = (max(end, hour + HOUR) for hour, end in zip(periods.clock_hours, periods.edges[1:], strict=True))
     return np.array([min(periods.ended_by(end - run), t) for t, end in enumerate(ends)])
-
-
-@dataclass(frozen=True)
-class Needs:
-    """What activations must leave in storage, so that later trips, draws and deliveries can still be met."""
-
-    stored: Linear
-    """Each asset's stored energy or, where it has none, its one state variable."""
-    least: Floats
-    most: Floats
-
-
-def later_needs(model: CaseModel, missed_eur: Linear, budget: Budget, *, committed: bool) -> Needs | None:
-    """The emptiest plan that meets them is a floor for every activation. The fullest one is a ceiling.
-
-    Only storage with a need of its own is held to them, unless the community is `committed`.
-    """
-    program, operations = model.program, model.community.operations
-    limits = (kept for block in model.community.block.walk() for kept in block.limits)
-    needy = {kept.owner for kept in limits if kept.limit.firmness is Firmness.NEED}
-    can_pause = {(m.id, asset.id) for m in model.problem.members for asset in m.assets if asset.can_pause}
-    names: dict[Owner, str] = {
-        owner: STORED if STORED in plan.state else next(iter(plan.state))
-        for owner, plan in operations.items()
-        if (STORED in plan.state or len(plan.state) == 1)
-        and owner in can_pause
-        and (committed or owner in needy)
-    }
-    if not names:
-        return None
-    stored = compiled(np.concatenate([operations[owner].state[name] for owner, name in names.items()]))
-    is_energy = np.repeat([name == STORED for name in names.values()], len(model.problem.periods))
-    bounds = dict(zip((-1, 1), stored.range(program.matrices.lower, program.matrices.upper), strict=True))
-    optimiser = model.new_optimiser()
-
-    def extreme(sign: int) -> Floats:
-        # A counter, such as of hours run, may have no extreme.
-        bounded = is_energy | np.isfinite(bounds[sign])
-        objective = missed_eur + model.discomfort_eur + stored.sum(-sign * _EUR_PER_UNIT_HELD * bounded)
-        effort = Effort(budget.left, search_seconds=0, gap=np.inf)
-        # An activation can move storage further than a plan that is held to its baseline or tolerance can.
-        with program.temporary_rows(model.tied_to_itself(names, sign)):
-            found = stored(optimiser.minimise(objective, effort).x)
-        return np.where(bounded, found + sign * NEGLIGIBLE, sign * np.inf)
-
-    least, most = extreme(-1), np.full(len(stored), np.inf)
-    # A room can also be too warm for later, and a basin too full.
-    if committed or any(operations[o].temperature_c is not None or names[o] != STORED for o in names):
-        with program.temporary_rows(program.require(stored, lower=least)):
-            most = extreme(1)
-    return Needs(stored, least, most)
