@@ -1,14 +1,20 @@
-"""Where the meters passed a connection's limit or a grid service's."""
+"""Where the meters passed a connection's limit or a grid service's, and where a member went without."""
 
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from flexops.control.simulator import Trace
 from flexops.core.flag import Flag
 from flexops.core.time import Floats, Horizon
+from flexops.model.problem import Owner, Problem
+from flexops.site.misses import weighed
 from flexops.site.schema import Site
 
 _NOTICEABLE_KW = 0.01
+_NOTICEABLE = 0.05
+"""In kWh, K or kW. The minute-by-minute physics differs from a plan by less."""
+_ENOUGH_HEAT_SHARE = 0.99
 
 
 def breaches(site: Site, horizon: Horizon, net_kw: Mapping[str, Floats]) -> Iterator[Flag]:
@@ -38,3 +44,32 @@ def breaches(site: Site, horizon: Horizon, net_kw: Mapping[str, Floats]) -> Iter
     for service in site.services:
         excess_kw = np.where(service.periods(horizon.periods), total_kw - service.ceiling_kw, 0)
         yield from flag(service.id, service.field, excess_kw)
+
+
+def unmet_needs(problem: Problem, trace: Trace) -> Iterator[Flag]:
+    """A departure's charge, comfort or heat. Driving that was not covered is in the readings."""
+    site, horizon = problem.site, problem.horizon
+    missed: list[tuple[Owner, str, str, Floats]] = [
+        (owner, *miss)
+        for owner, asset in site.assets.items()
+        for miss in asset.needs_missed(problem.world_of(owner, asset), trace.assets[owner].state)
+    ]
+    for member in site.members:
+        heat_kw = sum(trace.assets[member.id, asset.id].heat_kw for asset in member.assets)
+        demand_kw = problem.inputs.values(member.heat_demand_kw)
+        lacking_kw = (demand_kw - heat_kw) * (heat_kw < _ENOUGH_HEAT_SHARE * demand_kw)
+        missed.append(((member.id, None), "heat_demand_kw", "kW", lacking_kw))
+    for owner, field, unit, amounts in missed:
+        if (worst := (amounts := np.fmax(amounts, 0)).max()) > _NOTICEABLE:
+            subject = f"{'/'.join(filter(None, owner))}: {field}"
+            miss = weighed(site, owner, unit, amounts.tolist(), horizon.hours)
+            yield Flag(
+                "unmet_need",
+                f"{subject} was missed by {worst:.3g} {unit} at {horizon.label(int(amounts.argmax()))}.",
+                energy_kwh=miss.energy_kwh,
+                minor=miss.is_minor,
+                subject=subject,
+                # A level that stays low for hours is one trouble, and heat that is lacking adds up.
+                start=horizon.start if unit == "kW" else None,
+                until=horizon.end if unit == "kW" else None,
+            )

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from flexops.control.active_plan import ActivePlan, DayAheadSetpoints
-from flexops.control.breaches import breaches
+from flexops.control.breaches import breaches, unmet_needs
 from flexops.control.simulator import Trace
 from flexops.control.tracker import Commands
 from flexops.core.direction import SIGNS
@@ -85,11 +85,13 @@ def model_day(day: Horizon, edges: Sequence[datetime], steer: Steer) -> Modelled
 def model_stretch(turn: Turn, horizon: Horizon) -> Stretch:
     """On all that is on record by now. The plant waits for no late source."""
     site, known = turn.run.site, turn.run.feed.in_hindsight().forecast(horizon)
-    trace = turn.plant.model(Problem(site, known.inputs, whole_state(site, turn.state)), turn.told)
+    problem = Problem(site, known.inputs, whole_state(site, turn.state))
+    trace = turn.plant.model(problem, turn.told)
     is_guessed = any(known.unknown[name].any() for name in modelled_series(site))
     rows = _rows(site, trace, horizon, "estimated" if is_guessed else turn.plant.origin)
     in_flight = trace.sent[len(trace.sent) - site.simulator.command_delay_minutes :]
-    return Stretch(rows, trace.states_after(-1), in_flight, list(_not_followed(trace, horizon)))
+    flags = [*unmet_needs(problem, trace), *_not_followed(trace, horizon)]
+    return Stretch(rows, trace.states_after(-1), in_flight, flags)
 
 
 def as_told(

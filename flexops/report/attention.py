@@ -31,6 +31,8 @@ class Attention:
     """What it is ranked by. One with no figure comes before those, unless it is advice."""
     is_advice: bool = False
     """The site works on, and nothing is known to be lost."""
+    is_need: bool = False
+    """A member went without, which comes before all else of its severity."""
 
 
 ERROR, WARNING, NOTE = Severity
@@ -51,6 +53,7 @@ def attention_in(stored: StoredDay) -> list[Attention]:
     """One item for each kind of trouble, however often it arose, and the worst first."""
     raised = _flags_by_kind(stored)
     raised["limit"] += baseline_misses(stored)
+    needs = troubles([*_uncovered_driving(stored), *raised.pop("unmet_need", [])])
     if len(stored["results"]):
         # What was measured replaces what was foreseen.
         raised.pop("shortfall", None)
@@ -63,7 +66,15 @@ def attention_in(stored: StoredDay) -> list[Attention]:
         *(item for kind, flags in raised.items() for item in _of_kind(kind, troubles(flags))),
     ]
     # Last, so that it knows of every table that could not be read.
-    return _ranked([*items, *_first_of(ERROR, stored.unreadable)])
+    ranked = _ranked([*items, *_first_of(ERROR, stored.unreadable)])
+    if needs:
+        ranked.append(Attention(NOTE if needs[0].minor else ERROR, _in_a_line(needs), is_need=True))
+    return worst_first(ranked)
+
+
+def worst_first(items: Sequence[Attention]) -> list[Attention]:
+    """Equals keep their order."""
+    return sorted(items, key=lambda item: (list(Severity).index(item.severity), not item.is_need))
 
 
 def _ranked(items: Sequence[Attention]) -> list[Attention]:
@@ -81,7 +92,7 @@ def _ranked(items: Sequence[Attention]) -> list[Attention]:
         else item
         for item in items
     )
-    return sorted(raised, key=lambda item: (list(Severity).index(item.severity), rank(item)))
+    return sorted(raised, key=rank)
 
 
 def _flags_by_kind(stored: StoredDay) -> dict[str, list[Flag]]:
@@ -120,11 +131,20 @@ def _checks(stored: StoredDay) -> Iterator[Attention]:
         yield from _first_of(severity, messages, is_advice=severity is WARNING)
 
 
+def _uncovered_driving(stored: StoredDay) -> Iterator[Flag]:
+    short = stored["readings"].filter(pl.col("uncovered_kwh") > 0).sort("start")
+    for (member,), rows in short.group_by("member", maintain_order=True):
+        if (kwh := sum(rows["uncovered_kwh"])) >= _LEAST_KWH:
+            when = short_time(rows["start"][0], stored.site.zone)
+            message = f"{member}: a car ran empty at {when}, and {kwh:,.2f} kWh of driving was not covered."
+            yield Flag("unmet_need", message, energy_kwh=kwh)
+
+
 def baseline_misses(stored: StoredDay) -> Iterator[Flag]:
     """As the hourly plans flag them, so that a limit which both miss counts once."""
     site, missed = stored.site, stored["shortfalls"].drop_nulls("member")
-    worst_first = missed.sort("amount", descending=True, maintain_order=True)
-    for _, rows in worst_first.group_by("member", "asset", "field", maintain_order=True):
+    largest_first = missed.sort("amount", descending=True, maintain_order=True)
+    for _, rows in largest_first.group_by("member", "asset", "field", maintain_order=True):
         row = rows.row(0, named=True)
         owner = row["member"], row["asset"]
         miss = weighed(site, owner, row["unit"], rows["amount"].to_list(), site.step_minutes / 60)

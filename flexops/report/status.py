@@ -11,7 +11,7 @@ import polars as pl
 from flexops.core.signals import named
 from flexops.ledger.entry import Kind
 from flexops.market.outbox import SendStatus
-from flexops.report.attention import ERROR, NOTE, WARNING, Attention, Severity, attention_in
+from flexops.report.attention import ERROR, NOTE, WARNING, Attention, Severity, attention_in, worst_first
 from flexops.report.income import Income, income_of
 from flexops.report.page import short_time, span
 from flexops.report.stored import StoredDay
@@ -120,7 +120,7 @@ def day_status(stored: StoredDay, now: datetime, *, replay: bool = False) -> Day
         income=None
         if offer in (OfferStatus.MISSED, OfferStatus.REJECTED) and stage is not DayProgress.SETTLED
         else income,
-        attention=tuple(sorted(attention, key=lambda item: list(Severity).index(item.severity))),
+        attention=tuple(worst_first(attention)),
     )
 
 

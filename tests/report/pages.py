@@ -23,6 +23,7 @@ _BLANK = {"text": "", "number": 0.0, "integer": 0, "boolean": False, "timestamp"
 _KINDS = {
     **dict.fromkeys(("receipts", *BIDS), Kind.SENT),
     **dict.fromkeys(("awards", "activations", "submitted_baseline"), Kind.ORDERS),
+    "readings": Kind.CLOSE,
     **dict.fromkeys(("results", "bills", "delivery", "capacity", "quarter_hours"), Kind.SETTLE),
 }
 """Any other table is part of the day-ahead plan."""

@@ -58,6 +58,18 @@ def test_what_stops_the_site_comes_first_then_losses_by_size_then_advice(tmp_pat
     ]
 
 
+def test_a_need_that_was_missed_comes_before_all_else(tmp_path):
+    day = Day(tmp_path).put("receipts", receipt("rejected"))
+    day.put("flags", flag(1, "shortfall", "90 kWh.", 90), flag(2, "unmet_need", "Cold.", 1, subject="tank"))
+    day.put("readings", *({"member": "home", "start": at(h), "uncovered_kwh": 4.0} for h in (20, 20.25)))
+    driving = "home: a car ran empty at 15 May 20:00 UTC, and 8.00 kWh of driving was not covered."
+    assert lines(day) == [
+        ("error", f"{driving} And 1 more like it: 9.00 kWh in all."),
+        ("error", "Curves: rejected."),
+        ("error", "90 kWh."),
+    ]
+
+
 @pytest.mark.parametrize(
     ("asset", "unit", "amount", "severity"),
     [

@@ -161,6 +161,14 @@ def test_set_points_that_a_device_cannot_follow_are_flagged_and_uncovered_drivin
     assert run.rows("readings")["uncovered_kwh"].to_list() == pytest.approx([0, 0, 1, 1])
 
 
+def test_a_car_that_leaves_without_its_charge_is_flagged(site):
+    own = site(home(car(trips=[{"leave": "01:00", "back": "09:00", "kwh": 9, "soc": 0.75}])))
+    for number in (0, 1):
+        run, *_ = hour(own, number, {"car": 4})
+    # It has 20 kWh and takes 4, of the 30 that are wanted.
+    assert run.rows("flags")["kind", "energy_kwh"].rows() == [("unmet_need", pytest.approx(6))]
+
+
 def test_a_frozen_gauge_is_not_believed_from_when_the_prediction_parts_from_it_until_it_moves(site):
     own, seen = site(home(battery()), Mode.LIVE, **MEASURED), []
     for number, (soc, kw) in enumerate([(0.9, -0.3), (0.9, -0.3), (0.9, 0.6), (None, 0), (0.9, 0), (0.7, 0)]):
