@@ -107,6 +107,12 @@ class Benefit:
     def warnings(self) -> list[str]:
         guessed = self.rows.filter("provisional")["day"].unique(maintain_order=True)
         warnings = [NO_CURVE_PRICE] * bool(self.selling and lacks_curve_price(self.site))
+        for strategy, kwh in self.totals.filter(pl.col("uncovered_kwh") >= 0.005)[
+            "strategy", "uncovered_kwh"
+        ].rows():
+            warnings.insert(
+                0, f"Under {strategy}, cars ran empty: {kwh:,.2f} kWh of driving was not covered."
+            )
         if len(guessed):
             share = f"{len(guessed)} of the {len(self.days)} days, from {guessed[0]}"
             warnings.append(

@@ -19,7 +19,7 @@ _INTRODUCTION = """\
 # Site fields
 
 Generated from the schema. [The site file](site-file.md) explains how values are written.
-A field marked ~ may vary: it takes a number, a series or bands."""
+A field marked ~ may vary: it takes a number, a series, a sum of series, or bands."""
 
 
 def reference() -> str:

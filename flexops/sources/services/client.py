@@ -32,8 +32,8 @@ class SourceDown(NoAnswer):
 def token_of(source: WebSource) -> str | None:
     if (variable := source.token_variable()) is None:
         return None
-    given, usual = urlsplit(source.base_url), urlsplit(type(source).model_fields["base_url"].default)
-    is_elsewhere = given[:2] != usual[:2] and given.hostname not in LOOPBACK_HOSTS
+    usual = urlsplit(str(type(source).model_fields["base_url"].default)).hostname
+    is_elsewhere = urlsplit(source.base_url).hostname not in (usual, *LOOPBACK_HOSTS)
     if is_elsewhere and "token_env" not in source.model_fields_set:
         raise InputError(
             f"{source.label}: base_url is not its provider's, so the token in {variable} is not sent there. "

@@ -54,7 +54,7 @@ POWER = number("power_kw", "Electric power; positive is consumption.", "kW")
 SETPOINT = optional(
     number(
         "setpoint_kw",
-        "The power to hold, or a boiler's heat; below 0, a room cools. Empty lets PV run freely.",
+        "The power to hold, or the heat of a boiler or a store; below 0, a room cools. Empty lets PV run.",
         "kW",
     )
 )

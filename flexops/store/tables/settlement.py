@@ -40,8 +40,8 @@ GAIN_PARTS = (
 )
 PROVISIONAL = boolean(
     "provisional",
-    "True if a price, a reading or the reference rests on a forecast, or the market has yet to give an order "
-    "or its price.",
+    "True if a price, a reading or the reference rests on an estimate, if the market has yet to give an "
+    "order or its price, or if an earlier day may still change what this one opened with.",
 )
 
 DEVIATION_TOTALS = (
@@ -172,7 +172,7 @@ TABLES = {
         number("reference_opening", "The reference's, when the day began."),
         number("reference_closing", "The reference's, when the day ended."),
         number("opening_price", "The closing price of the day before.", "EUR/unit"),
-        number("closing_price", "The cost of replacing it, at the day's mean prices.", "EUR/unit"),
+        number("closing_price", "What the next plan would give for one more.", "EUR/unit"),
     ),
     "results": table(
         "The community's day in one row. It is written last, so a day that has it is wholly settled.",

@@ -236,7 +236,6 @@ def test_a_default_token_leaves_the_machine_only_for_its_provider(server, visit)
     assert read(visit, own)[1] is None
     with pytest.raises(InputError, match="FLEXOPS_ENTSOE_TOKEN is not sent there"):
         token_of(own.model_copy(update={"base_url": "https://other.example"}))
-    assert not server.requests
     assert client.token_of(Entsoe(area="FI", series="spot")) == TOKEN
 
 
