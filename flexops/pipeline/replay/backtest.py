@@ -30,6 +30,7 @@ from flexops.pipeline.settlement.versions import Version
 from flexops.pipeline.trade import fetch_orders
 from flexops.pipeline.workers import workers
 from flexops.plant.plant import Instructions, UnmanagedPlant
+from flexops.quality.suites import series_traits
 from flexops.settlement.holdings import Midnights, states_in
 from flexops.site.digest import digest_of
 from flexops.site.schema import Site
@@ -115,12 +116,15 @@ def strategy_runs(site: Site, out: str | Path, strategy: str) -> StrategyRuns:
 
 
 def _require_records(run: Run) -> None:
+    """A member's faulty sensor stops no backtest, and makes its day provisional."""
     feed, day = run.feed.in_hindsight(), run.site.quarters(run.day)
-    if absent := [name for name, unknown in feed.forecast(day).unknown.items() if unknown.all()]:
-        if (found := feed.unusable(day, absent[:1])[absent[0]]).is_read:
-            raise InputError(f"{run.site.file}: {absent[0]} cannot be used for {run.day}: {found.cause}.")
-        mend = " ".join(run.feed.problems()) or "Backtest days that are on record."
-        raise InputError(f"{run.site.file}: no source holds {absent[0]} for {run.day}. {mend}")
+    absent = [name for name, unknown in feed.forecast(day).unknown.items() if unknown.all()]
+    for name, found in feed.unusable(day, absent).items() if absent else ():
+        if not found.is_read:
+            mend = " ".join(run.feed.problems()) or "Backtest days that are on record."
+            raise InputError(f"{run.site.file}: no source holds {name} for {run.day}. {mend}")
+        if not series_traits(run.site)[name].metered:
+            raise InputError(f"{run.site.file}: {name} cannot be used for {run.day}: {found.cause}.")
 
 
 def _once(work: Callable[[StrategyRuns, _Day], None], stage: str, job: _Day, runs: StrategyRuns) -> float:
