@@ -10,7 +10,7 @@ PACKAGE = "http://schemas.openxmlformats.org/package/2006/relationships"
 
 
 def workbook(extra="", **sheets):
-    """Each sheet is a list of rows. `extra` is XML to put after them."""
+    """Each sheet is a list of rows, where bytes are a cell's XML from its type on. `extra` follows them."""
     numbered = list(enumerate(sheets, 1))
     names = "".join(f'<sheet name="{name}" sheetId="{n}" r:id="r{n}"/>' for n, name in numbered)
     links = "".join(
@@ -35,10 +35,18 @@ def workbook(extra="", **sheets):
 
 
 def _row(line, row):
-    cells = (
-        f'<c r="{chr(65 + i)}{line}" t="inlineStr"><is><t>{escape(cell)}</t></is></c>'
-        if isinstance(cell, str)
-        else f'<c r="{chr(65 + i)}{line}"><v>{cell}</v></c>'
-        for i, cell in enumerate(row)
-    )
+    cells = (f'<c r="{chr(65 + i)}{line}"{_cell(cell)}</c>' for i, cell in enumerate(row))
     return f'<row r="{line}">{"".join(cells)}</row>'
+
+
+def _cell(cell):
+    if isinstance(cell, str):
+        return f' t="inlineStr"><is><t>{escape(cell)}</t></is>'
+    return cell.decode() if isinstance(cell, bytes) else f"><v>{cell}</v>"
+
+
+def error(text):
+    return f' t="e"><f>A1</f><v>{text}</v>'.encode()
+
+
+UNCALCULATED = [b"><f>A1</f>", b"><f>A1</f><v></v>", b'><f t="shared" si="0"/><v/>', b' t="str"><f>A1</f>']

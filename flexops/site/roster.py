@@ -5,10 +5,11 @@ It needs no polars, so that parsing the DAGs stays light.
 
 import csv
 import io
+import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import zip_longest
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -16,7 +17,7 @@ from pydantic import Field
 from flexops.assets import ASSET_TYPES
 from flexops.core.errors import InputError
 from flexops.core.fields import Section, one_of, type_names
-from flexops.core.text import decode, folded, tidy
+from flexops.core.text import decode, folded, refuse_other_code_page, tidy
 from flexops.site.document import MAX_VALUES, Document, Origin, Place
 from flexops.site.members import Member
 from flexops.sources.files import workbook
@@ -28,7 +29,9 @@ _HERE: Place = ("members",)
 MAX_ROWS = 100_000
 _IDS = ("id", "member", "member_id")
 _NAMES = ("id", "asset", "meter")
-_NOTHING = ("", "-", "n/a", "#n/a")
+_DASHES = ("-", "--", "\N{EN DASH}", "\N{EM DASH}")
+_PLACEHOLDERS = ("n/a", "#n/a", "n.a.", "na", "nan", "null", "?")
+_ERRORS_SHOWN = 10
 _FORMS = {
     "point": re.compile(r"[+-]?([1-9]\d{0,2}([,'\s]\d{3})+|\d*)(\.\d+)?"),
     "comma": re.compile(r"[+-]?([1-9]\d{0,2}([.'\s]\d{3})+|\d*)(,\d+)?"),
@@ -45,6 +48,7 @@ class Cell:
 
 Row = dict[str, Cell]
 """The cells that are not empty, by heading."""
+_Texts = dict[str, tuple[str, Origin]]
 
 
 class Roster(Section):
@@ -96,6 +100,10 @@ class _Builder:
         place = (*_HERE, self._index[name.text])
         member = self.members[self._index[name.text]]
         self._set(member, place, "id", name)
+        # A whole section, such as `tariff` or `assets`, goes before the columns that add to it.
+        for heading in sorted(cells):
+            if heading.partition(".")[0] in Member.model_fields:
+                self._set(member, place, heading, cells.pop(heading))
         if own:
             template = own.text.lower() if own.text.lower() in self._roster.assets else None
             kind = cells["type"].text.lower() if "type" in cells else own.text.lower()
@@ -108,7 +116,7 @@ class _Builder:
         }
         for heading, cell in cells.items():
             split = columns[heading]
-            if heading.partition(".")[0] in Member.model_fields or not (own or split):
+            if not (own or split):
                 self._set(member, place, heading, cell)
             elif own:
                 self._set(*asset, heading, cell)
@@ -139,7 +147,9 @@ class _Builder:
     ) -> tuple[dict[str, Any], Place]:
         assets = member.setdefault("assets", [])
         if not isinstance(assets, list):
-            raise InputError(f"{self.origins[(*place, 'assets')]}: assets must be a list.")
+            raise InputError(
+                f"{self.origins.get((*place, 'assets')) or self.origins[place]}: assets must be a list."
+            )
         for i, asset in enumerate(assets):
             if isinstance(asset, dict) and asset.get("id") == name:
                 return asset, (*place, "assets", i)
@@ -205,54 +215,113 @@ def read_rows(
     raw: bytes, file: str, sheet: str | None, decimal: str | None, ignore: Iterable[str], unsettled: str
 ) -> list[Row]:
     """A list, as of members, as rows of cells. `unsettled` says how to mend a number that reads two ways."""
-    rows, top, plain = _table(raw, file, sheet)
-    header, ignored = list(map(_field, rows[top])), set(map(_field, ignore))
-    if twice := [
-        name for i, name in enumerate(header) if name and name in header[:i] and name not in ignored
-    ]:
-        raise InputError(f"{file} row {top + 1}: two columns are headed {twice[0]}. Keep one.")
-    texts: list[dict[str, tuple[str, Origin]]] = []
-    last = max(line for line, row in enumerate(rows, 1) if any(map(str.strip, row)))
-    for line, row in enumerate(rows[top + 1 :], top + 2):
-        cells = list(map(tidy, row))
-        if not any(cells) or cells == list(map(tidy, rows[top])):
-            continue
-        if any(cells[len(header) :]) or any(header[len(cells) :]):
-            raise workbook.ragged(f"{file} row {line}", len(cells), len(header))
-        named = {
-            name: (text, Origin(file, line, f"{_letters(i)} ({tidy(rows[top][i])})"))
-            for i, (name, text) in enumerate(zip_longest(header, cells, fillvalue=""))
-            if name and name not in ignored and text.lower() not in _NOTHING
-        }
-        if "id" not in named:
-            raise InputError(f"{file} row {line}: this row has no id. Give one, or remove the row.")
-        if re.fullmatch(r"\d[.,]\d+E\+\d\d", named["id"][0]):
-            raise InputError(
-                f"{named['id'][1]}: a spreadsheet has rounded this id. Format the column as text."
-            )
-        if line == last and named["id"][0].lower().rstrip(":") in ("total", "totals", "sum"):
-            continue
-        texts.append(named)
+    rows, top, delimiter = _table(raw, file, sheet)
+    texts = list(_texts(rows, top, delimiter, file, set(map(_field, ignore))))
+    faults = [
+        f"{at}: {fault}" for row in texts for name, (text, at) in row.items() if (fault := _fault(name, text))
+    ]
+    if faults:
+        rest = [f"… and {len(faults) - _ERRORS_SHOWN} more."] if len(faults) > _ERRORS_SHOWN else []
+        raise InputError("\n".join([*faults[:_ERRORS_SHOWN], *rest]))
+    ids = {row["id"][1].line: row["id"][0].replace("\n", " ") for row in texts}
+    refuse_other_code_page(raw, "\n".join(ids.get(line + 1, "") for line in range(len(rows))), file)
 
-    readings = [_numbers(text) for row in texts for name, (text, _) in row.items() if not _is_name(name)]
-    shown = {next(iter(found)) for found in readings if len(found) == 1}
-    if plain and not shown and not any("," in text for row in texts for text, _ in row.values()):
+    values = [text for row in texts for name, (text, _) in row.items() if not _is_name(name)]
+    shown = {next(iter(found)) for found in map(_numbers, values) if len(found) == 1}
+    # A workbook's own numbers have a decimal point, whatever cells of text beside them show.
+    if delimiter is None and any("." in text and _numbers(text) for text in values):
+        shown.add("point")
+    if delimiter == "," and not shown and not any("," in text for text in values):
         shown = {"point"}
     mark = decimal or (shown.pop() if len(shown) == 1 else None)
-    return [
+    cells = [
         {
             name: Cell(text, text if _is_name(name) else _value(text, mark, at, unsettled), at)
             for name, (text, at) in row.items()
         }
         for row in texts
     ]
+    return _without_totals(cells)
 
 
-def _table(raw: bytes, file: str, sheet: str | None) -> tuple[workbook.Rows, int, bool]:
-    """The rows, the header's index, and whether a point is the decimal mark unless a cell shows otherwise."""
+def _texts(
+    rows: workbook.Rows, top: int, delimiter: str | None, file: str, ignored: set[str]
+) -> Iterator[_Texts]:
+    headings = list(map(tidy, rows[top]))
+    header = list(map(_field, headings))
+    if twice := [
+        name for name, count in Counter(header).items() if name and count > 1 and name not in ignored
+    ]:
+        raise InputError(f"{file} row {top + 1}: two columns are headed {twice[0]}. Keep one.")
+    for line, row in enumerate(rows[top + 1 :], top + 2):
+        cells = list(map(tidy, row))
+        if not any(cells) or cells == headings:
+            continue
+        if delimiter:
+            workbook.refuse_swallowed_rows(f"{file} row {line}", cells, delimiter, len(header))
+        if any(cells[len(header) :]) or any(header[len(cells) :]):
+            raise workbook.ragged(f"{file} row {line}", len(cells), len(header))
+        named = {}
+        for i, (name, text) in enumerate(zip(header, cells, strict=False)):
+            # Remarks need no heading, and nor does a first column that numbers the rows.
+            if i and not name and (_numbers(text) or text.lower() in _YES):
+                raise InputError(
+                    f"{Origin(file, line, _letters(i))}: '{text[:40]}' is in a column with no heading. "
+                    "Give it one, and check the decimal commas."
+                )
+            is_empty = not text or (text in _DASHES and name.partition(".")[0] not in Member.model_fields)
+            if name and name not in ignored and not is_empty:
+                named[name] = text, Origin(file, line, f"{_letters(i)} ({headings[i]})")
+        if "id" not in named:
+            raise InputError(f"{file} row {line}: this row has no id. Give one, or remove the row.")
+        yield named
+
+
+def _fault(name: str, text: str) -> str | None:
+    """Why a cell that is not empty holds no value."""
+    if text == workbook.UNCALCULATED:
+        return f"it holds {text}. Open the workbook and save it again."
+    if workbook.is_error(text):
+        return f"it holds the spreadsheet's error {text[:40]}. Mend the formula, or write the value."
+    if name == "id" and re.fullmatch(r"\d[.,]\d+E\+\d\d", text):
+        return "a spreadsheet has rounded this id. Format the column as text."
+    if text in _DASHES or (name != "id" and text.lower() in _PLACEHOLDERS):
+        return f"'{text}' may mean zero, unknown or the default. Write the value, or empty the cell."
+    return None
+
+
+def _without_totals(rows: list[Row]) -> list[Row]:
+    """`Sum` is a name too, so a row is one of totals only if its numbers prove it."""
+    first_rows = {row["id"].text: i for i, row in reversed(list(enumerate(rows)))}
+    for i in sorted(first_rows.values()):
+        if folded((row := rows[i])["id"].text).rstrip(":") not in workbook.TOTALS:
+            continue
+        numbers = [
+            (own, [_amount(other, name) or 0 for other in rows if other is not row])
+            for name in row
+            if (own := _amount(row, name)) is not None
+        ]
+        # A total may be shown with fewer decimals.
+        sums = [math.isclose(own, sum(rest), rel_tol=0.005) for own, rest in numbers if own]
+        if any(sums) and all(sums) and len(numbers) == len(row) - 1 and 1 < i == len(rows) - 1:
+            return rows[:-1]
+        if len(row) == 1 or any(sums) or any(own > max(rest, default=0) > 0 for own, rest in numbers):
+            raise InputError(
+                f"{row['id'].origin}: {row['id'].text} may be a member or a row of totals. "
+                "Remove the row, or if it is a member, move it to members.others."
+            )
+    return rows
+
+
+def _amount(row: Row, name: str) -> float | None:
+    return float(row[name].value) if name in row and not _is_name(name) and _numbers(row[name].text) else None
+
+
+def _table(raw: bytes, file: str, sheet: str | None) -> tuple[workbook.Rows, int, str | None]:
+    """The rows, the header's index, and the delimiter, which a workbook lacks."""
     if workbook.is_workbook(raw, file):
-        rows, _ = workbook.workbook_table(raw, file, sheet, _top, "members.sheet") or ([], 0)
-        plain = True
+        rows, _ = workbook.workbook_table(raw, file, sheet, _top, "members.sheet", unmerge=True) or ([], 0)
+        delimiter = None
     else:
         text = decode(raw, file)
         _refuse_size(file, text.count("\n"), sum(map(text.count, workbook.DELIMITERS)))
@@ -262,7 +331,6 @@ def _table(raw: bytes, file: str, sheet: str | None) -> tuple[workbook.Rows, int
             }
             delimiter = max(";\t|,", key=lambda one: widths.get(one, 0))
             rows = list(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True))
-            plain = delimiter == ","
         except csv.Error as error:
             raise InputError(f"{file}: {error}. Check the quotes.") from None
     if (top := _top(rows)) is None:
@@ -270,7 +338,7 @@ def _table(raw: bytes, file: str, sheet: str | None) -> tuple[workbook.Rows, int
             f"{file}: no header with an id column was found. Start with a row like id,contracted_kw."
         )
     _refuse_size(file, len(rows), len(rows) * len(rows[top]))
-    return rows, top, plain
+    return rows, top, delimiter
 
 
 def _refuse_size(file: str, rows: int, cells: int) -> None:

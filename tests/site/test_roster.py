@@ -1,11 +1,13 @@
+import io
 import subprocess
 import sys
 
 import pytest
+import xlsxwriter
 
 from flexops.core.errors import InputError
 from flexops.site.file import load_site, locate, parse_site
-from tests.workbooks import workbook
+from tests.workbooks import UNCALCULATED, error, workbook
 
 HEAD = "name: a\ntimezone: UTC\ntariff: {buy: 0.2}\nmembers:\n"
 ROSTER = """\
@@ -73,12 +75,76 @@ def test_a_spreadsheet_gives_the_same_site_as_yaml(load, content):
         ("id\na\na", "row 3, column A .* already on row 2"),
         ("id,asset,contracted_kw\na,roof,1\na,battery,2", "row 3, column C .* row 2 has 1"),
         ("id;roof\n6,43007E+17;yes", "rounded this id"),
+        ("id,tariff.buy\na,n/a", "row 2, column B .* may mean zero, unknown or the default"),
+        ("id,tariff.sell\na,-", "row 2, column B .* may mean zero"),
+        ("id,contracted_kw,\na,6,9", "row 2, column C: '9' is in a column with no heading"),
+        ('id,address\na,"Mill Lane\nb,Church Lane', "row 2: a quote in this row takes in"),
+        ("id,contracted_kw\na,5\nSum,5", "row 3, column A .* a member or a row of totals"),
+        ("id,contracted_kw\na,5\nb,5\nTotal,12", "row 4, column A .* a member or a row of totals"),
+        ("id,contracted_kw\na,5\nb,5\nSumme,10\nc,5", "row 4, column A .* a member or a row of totals"),
+        (workbook(a=[["id", "load_kw"], ["a", "1,5"], ["b", 1.234]]), "row 3, column B .* members.decimal"),
+        (b"id\n\xc8\xe2\xe0\xed", "line 2: .* garbled"),
+        ("id,assets.x,roof\na,1,yes", "row 2: assets must be a list"),
+        ("id,contracted_kw\nTotal,10\na,5\nb,5", "row 2, column A .* a member or a row of totals"),
         ("name\na", "no header with an id column"),
     ],
 )
 def test_an_error_names_the_spreadsheets_row_and_column(load, content, message):
     with pytest.raises(InputError, match=message):
         load(content)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(
+            f"id;load_kw;battery.capacity_kwh\na;{text};{text}"
+            for text in ("#N/A", "#NV", "#¡REF!", "#DEEL/0!", "#ЗНАЧ!", "#NOM?", "#####", "Err:502")
+        ),
+        *(
+            workbook(a=[["id", "load_kw", "battery.capacity_kwh"], ["a", cell, cell]])
+            for cell in (*map(error, ("#DIV/0!", "#N/A", "#CALC!")), *UNCALCULATED)
+        ),
+    ],
+    ids=lambda content: content[-7:] if isinstance(content, str) else "xlsx",
+)
+def test_each_cell_that_a_spreadsheet_could_not_work_out_is_named(load, content):
+    with pytest.raises(InputError, match=r"row 2, column B .*: it holds .*\n.*row 2, column C .*: it holds"):
+        load(content)
+
+
+def saved(write):
+    with xlsxwriter.Workbook(file := io.BytesIO(), {"in_memory": True}) as book:
+        sheet = book.add_worksheet()
+        sheet.write_row("A1", ["id", "load_kw"])
+        sheet.write_column("A2", ["a", "b"])
+        write(sheet)
+    return file.getvalue()
+
+
+def test_the_zero_that_a_program_saves_for_a_formula_is_no_value(load):
+    with pytest.raises(InputError, match=r"row 2, column B .* a formula with no saved result"):
+        load(saved(lambda sheet: sheet.write_formula("B2", "=1+1")))
+
+
+def test_a_section_in_one_cell_keeps_the_columns_before_it(load):
+    tariff = load("id,tariff.buy,tariff\na,0.3,{sell: 0.1}").members[0].tariff
+    assert (tariff.buy, tariff.sell) == (0.3, 0.1)
+
+
+def test_a_merged_cell_holds_for_each_of_its_members(load):
+    members = load(saved(lambda sheet: sheet.merge_range("B2:B3", 2))).members
+    assert [member.load_kw for member in members[:2]] == [2, 2]
+
+
+def test_a_member_may_be_called_sum_and_a_dash_is_no_asset(load):
+    members = load("id,contracted_kw,battery.capacity_kwh,\na,5,-,\nb,5,-,new\nSum,5,-,").members
+    assert [(member.id, member.assets) for member in members] == [
+        ("a", ()),
+        ("b", ()),
+        ("Sum", ()),
+        ("hall", ()),
+    ]
 
 
 def test_an_error_in_a_template_names_its_line_in_the_site_file(load):

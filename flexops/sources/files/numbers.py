@@ -2,7 +2,9 @@
 
 import polars as pl
 
-_NOTHING = ["", "-", "na", "n/a", "#n/a", "nan", "null", "none", "--", "n/e"]
+from flexops.sources.files.workbook import UNCALCULATED
+
+_NOTHING = ["", "-", "na", "n/a", "nan", "null", "none", "--", "n/e"]
 UNSETTLED = "set the source's decimal to point or comma"
 _TEXT, _POINT, _COMMA = pl.col("text"), pl.col("point"), pl.col("comma")
 
@@ -33,6 +35,8 @@ def read_numbers(cells: pl.Series, decimal: str | None, delimiter: str | None) -
     fault = (
         pl.when(value.is_not_null() | pl.col("cleaned").is_in(_NOTHING))
         .then(None)
+        .when(_TEXT == UNCALCULATED)
+        .then(pl.lit(f"the cell holds {UNCALCULATED}; open the workbook and save it again"))
         .when(_POINT.is_not_null() & _COMMA.is_not_null())
         .then(pl.format("'{}' is {} or {}; " + UNSETTLED, quoted, _POINT, _COMMA))
         .otherwise(
