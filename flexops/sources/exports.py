@@ -10,22 +10,21 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from flexops.core.errors import InputError
-from flexops.core.text import folded, tidy
-from flexops.sources.files.layout import Layout, timed
-from flexops.sources.files.sheet import Sheet
-from flexops.sources.files.stamps import words_of
+from flexops.core.text import tidy
+from flexops.sources.files.layout import Layout, time_kinds, timed
+from flexops.sources.files.sheet import UNIT_HEADINGS, Sheet
+from flexops.sources.files.stamps import bare_words, is_end_heading, words_of
 
 _SMARD_RESOLUTION = re.compile(r" (Originalaufl|Berechnete Aufl)\S{1,2}sungen$", re.I)
 _NORD_POOL_PRICE = re.compile(r"(?<=Price \()([A-Z]{3})\)$", re.I)
 _FINGRID_PRICE = re.compile(r"(up|down).regulati\w+.price.in.the.balancing.energy.market", re.I)
 _DATAHUB_LENGTHS = {"PT15M": timedelta(minutes=15), "PT1H": timedelta(hours=1), "PT60M": timedelta(hours=1)}
 _E_REDES_REGISTERED = re.compile(r"(consumo|inje\w+) registad[oa](?: ativa)? (k ?wh?)")
-_FLUVIUS_HEADER = ("van datum", "van tijdstip", "tot datum", "tot tijdstip", "register", "volume", "eenheid")
-_FLUVIUS_SERIES = {
-    f"{register}{tariff}": series
-    for register, series in (("afname", "consumption"), ("injectie", "injection"))
-    for tariff in ("", " dag", " nacht")
-}
+_FLUVIUS_REGISTER = re.compile(
+    r"(?:(afname|offtake|prelevement|consumption|consommation)|injectie|injection)"
+    r"(?: (?:de )?(?:dag|nacht|day|night|jour|nuit))?"
+)
+_FLUVIUS_NOTHING = re.compile(r"geen verbruik|no consumption|(?:pas de|aucune) consommation")
 _SWITCHED = {"on": "1", "off": "0"}
 
 
@@ -151,15 +150,29 @@ def _e_redes(sheet: Sheet) -> Layout | None:
 
 
 def _fluvius(sheet: Sheet) -> Layout | None:
-    """Flanders' distribution operator. The day and night registers take turns, and make one series."""
-    found = [i for i in map(sheet.find, _FLUVIUS_HEADER) if i is not None]
-    if len(found) < len(_FLUVIUS_HEADER):
+    """Flanders' distribution operator, in three languages. Its day and night registers make one series."""
+    register, volume, unit = (
+        sheet.find("register", "registre"),
+        sheet.find("volume"),
+        sheet.find(*UNIT_HEADINGS),
+    )
+    if register is None or volume is None or unit is None:
         return None
-    day, time, end_day, end_time, register, volume, unit = found
-    labels = [_FLUVIUS_SERIES.get(folded(cell), tidy(cell)) for cell in sheet.column(register)]
-    if (ean := sheet.find("ean", "ean code")) is not None and len(set(sheet.column(ean))) > 1:
+    # The start comes first, unless the headings say otherwise.
+    kinds = sorted(
+        time_kinds(sheet).items(), key=lambda item: (item[1], is_end_heading(sheet.header[item[0]]))
+    )
+    registers = {
+        cell: _FLUVIUS_REGISTER.fullmatch(" ".join(bare_words(cell))) for cell in set(sheet.column(register))
+    }
+    if [kind for _, kind in kinds] != ["clock", "clock", "date", "date"] or not any(registers.values()):
+        return None
+    time, end_time, day, end_day = (i for i, _ in kinds)
+    joined = {cell: "consumption" if match[1] else "injection" for cell, match in registers.items() if match}
+    labels = [joined.get(cell) or tidy(cell) for cell in sheet.column(register)]
+    if (ean := sheet.find("ean", "ean code", "code ean")) is not None and len(set(sheet.column(ean))) > 1:
         labels = [f"{tidy(code)}_{label}" for code, label in zip(sheet.column(ean), labels, strict=True)]
-    status = sheet.find("validatiestatus")
+    status = _like(sheet, r".*validati.*")
     statuses = [] if status is None else zip(sheet.column(status), sheet.column(volume), strict=True)
     return Layout(
         (day, time),
@@ -172,7 +185,7 @@ def _fluvius(sheet: Sheet) -> Layout | None:
         overrides={
             row: "0"
             for row, (said, cell) in enumerate(statuses)
-            if folded(said) == "geen verbruik" and not cell.strip()
+            if not cell.strip() and _FLUVIUS_NOTHING.fullmatch(" ".join(words_of(said)))
         },
         day_first=True,
         paired=True,

@@ -18,7 +18,7 @@ from flexops.core.errors import InputError
 from flexops.core.text import decode
 from flexops.sources.columns import COLUMNS
 from flexops.sources.exports import EXPORTS, nord_pool_records
-from flexops.sources.files.layout import Layout, any_table
+from flexops.sources.files.layout import Layout, any_table, row_a_day
 from flexops.sources.files.naming import named_and_converted, without_repeats
 from flexops.sources.files.samples import differenced, held
 from flexops.sources.files.settings import TableSettings
@@ -108,17 +108,21 @@ def _parsed(raw: bytes, name: str, zone: ZoneInfo | None, settings: TableSetting
         return reply.with_columns(heading="series", is_uneven=pl.lit(False))
     else:
         sheet = _text_sheet(raw, name)
-    return Table.of(sheet, _layout(sheet), zone, settings)
+    return Table.of(*_laid_out(sheet), zone, settings)
 
 
-def _layout(sheet: Sheet) -> Layout:
-    """That of a known export, or else what the headings and cells show."""
+def _laid_out(sheet: Sheet) -> tuple[Sheet, Layout]:
+    """With the layout of a known export, or else what the headings and cells show."""
     if not sheet.lines:
         raise InputError(f"{sheet.file}: there are no rows under the header. Export it again.")
+    if by_day := row_a_day(sheet):
+        return by_day
+    if sheet.ragged:
+        raise sheet.ragged
     layout = next(filter(None, (export(sheet) for export in EXPORTS)), None) or any_table(sheet)
     if not layout.values:
         raise InputError(f"{sheet.file}: there is no column beside the time. Add one for each series.")
-    return layout
+    return sheet, layout
 
 
 def _text_sheet(raw: bytes, name: str) -> Sheet:

@@ -7,6 +7,7 @@ from datetime import UTC, date, datetime
 from typing import Any, Literal
 from zoneinfo import ZoneInfo
 
+from flexops.core.errors import InputError
 from flexops.core.fields import Url, suggestion
 from flexops.core.time import DAY
 from flexops.sources.files.settings import TableSettings
@@ -55,6 +56,8 @@ class UrlSource(WebSource, TableSettings):
 
     def parse(self, document: bytes, zone: ZoneInfo) -> list[Value]:
         # Imported here so that loading a site file does not load polars.
+        from flexops.sources.files.naming import SET_UNIT
+        from flexops.sources.files.numbers import UNSETTLED
         from flexops.sources.formats import read_any
 
         settings = self
@@ -62,8 +65,12 @@ class UrlSource(WebSource, TableSettings):
             if not (records := _at(json_tree(document), self.records)):
                 return []
             document, settings = self._table(records), self.model_copy(update={"decimal": "point"})
-        readings = read_any(document, self.label, zone, settings).drop_nulls("value")
-        return [Value(*row) for row in readings.select(Value._fields).iter_rows()]
+        readings = read_any(document, self.label, zone, settings)
+        # A value has no room for a remark, and what a setting mends would come again in every reply.
+        for series, fault in readings.select("series", "fault").drop_nulls().iter_rows():
+            if SET_UNIT in fault or UNSETTLED in fault:
+                raise InputError(f"{self.label}: {series}: {fault}.")
+        return [Value(*row) for row in readings.drop_nulls("value").select(Value._fields).iter_rows()]
 
     def named(self, values: Sequence[Value]) -> list[Value]:
         return list(values)

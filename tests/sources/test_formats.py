@@ -10,7 +10,7 @@ from flexops.sources import formats
 from flexops.sources.file import FileSource
 from flexops.sources.files.settings import TableSettings
 from flexops.sources.formats import read_any
-from tests.workbooks import workbook
+from tests.workbooks import UNCALCULATED, error, workbook
 
 BERLIN = ZoneInfo("Europe/Berlin")
 QUARTER = timedelta(minutes=15)
@@ -52,6 +52,9 @@ def read(content, **settings):
         (f"time,load\n{A},2\n{B},5\n{B},6", {"duplicates": "last"}),
         (f'{{"rows": [{{"time": "{A}", "load": 2}}, {{"time": "{B}", "load": 6}}]}}', {}),
         (gzip.compress(f"time,load\n{A},2\n{B},6".encode(), mtime=0), {}),
+        (f"time;load;;\n{A};2;;\n{B};6;estimated;8", {}),
+        (f"time,load\n{A},2,estimated\n{B},6\nEnd of report", {}),
+        (workbook(data=[*BOOK[:4], [B, 1.5, "estimated", 2]]), {}),
         (workbook(notes=[["Read me"]], data=BOOK), {}),
         (workbook(old=BOOK[:4], new=BOOK), {"sheet": "New"}),
     ],
@@ -73,7 +76,6 @@ def test_a_long_table_has_a_series_for_each_meter():
         ("spot [ct/kWh]", ("spot", 0.5, "EUR/kWh")),
         ("load_kwh", ("load_kwh", 200, "kW")),
         ("load_kw", ("load_kw", 50, "kW")),
-        ("pv_w", ("pv_w", 50, "")),
         ("price_kwh", ("price_kwh", None, "")),
         ("spot (SEK/MWh)", ("spot (SEK/MWh)", None, "")),
     ],
@@ -114,6 +116,11 @@ def test_a_day_that_runs_to_24_00_is_stamped_by_its_ends():
             "line 2: .* dates to day_first or month_first",
         ),
         ("date,hour,a\n2024-06-05,1,1\n2024-06-05,2,1", {}, "from 0 or from 1"),
+        (f"time,a,\n{A},1,5", {}, "line 2: '5' is in column 3, which has no heading"),
+        (f"time,a,state\n{A},1,5,ok", {}, "line 2: this row has 4 cells, but the header has 3"),
+        (f"time,a\n{A},1\n,Wh\n{B},1", {}, "line 3: this line stands among the rows"),
+        (f'time,a,note\n{A},1,"\n{B},1,"\n{C},1,', {}, "line 2: a quote in this row takes in"),
+        (f"time,a\n{A},1\n#BEZUG!,1\n{C},1", {}, "line 3: the time '#BEZUG!'"),
         (f"start,end,a\n{B},{A},1", {}, "line 2: .* not before its row's end"),
         (f"time,a,b\n{A},1,2\n{B},1,2", {"series": "load"}, "say which is load"),
         (f"time,series,value,unit\n{A},a,1,kWh\n{B},a,1,kVAh", {}, "some rows of a have the unit 'kVAh'"),
@@ -129,6 +136,19 @@ def test_a_day_that_runs_to_24_00_is_stamped_by_its_ends():
 def test_what_is_ambiguous_or_excessive_is_refused_with_its_mend(content, settings, message):
     with pytest.raises(InputError, match=message):
         read(content, **settings)
+
+
+@pytest.mark.parametrize(
+    ("cell", "fault"),
+    [
+        *((error(text), f"'{text}' is not a number") for text in ("#REF!", "#N/A", "#SPILL!")),
+        *((cell, "a formula with no saved result") for cell in UNCALCULATED),
+    ],
+)
+def test_a_cell_that_a_spreadsheet_could_not_work_out_is_a_named_gap(cell, fault):
+    readings = read(workbook(a=[["time", "a"], [A, cell], [B, b"><f>A1</f><v>0</v>"]]))
+    assert readings["value"].to_list() == [None, 0]
+    assert fault in readings["fault"][0]
 
 
 def test_unpacking_stops_at_the_limit(monkeypatch):

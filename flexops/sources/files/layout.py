@@ -1,13 +1,18 @@
 """Which columns of a sheet hold the time, the series' names, the units and the values."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, timedelta, tzinfo
+from functools import partial
 
 from flexops.core.errors import InputError
 from flexops.core.text import tidy
-from flexops.sources.files import stamps
-from flexops.sources.files.sheet import Sheet
+from flexops.core.time import HOUR
+from flexops.sources.files import periods, stamps
+from flexops.sources.files.periods import Periods
+from flexops.sources.files.sheet import UNIT_HEADINGS, Sheet, refuse_size
+from flexops.sources.files.units import agreed, split_heading, unit_named
+from flexops.sources.files.workbook import TOTALS
 
 _SAMPLE = 5
 _WIDEST_LONG = 12
@@ -15,7 +20,6 @@ _SERIES_WORDS = ("series", "name", "variable")
 _LABELS = {*_SERIES_WORDS, "id", "meter", "member", "ean", "sensor", "channel", "register", "area"}
 _ZONE_HEADINGS = ("timezone", "time zone", "tz", "zeitzone")
 _OFFSET_HEADINGS = ("utc offset", "utcoffset", "gmt offset", "tz offset", "timezone offset")
-_COUNTERS = ("hour", "period", "quarter", "interval", "hora", "stunde", "isp", "ptu")
 
 
 @dataclass(frozen=True)
@@ -43,41 +47,125 @@ class Layout:
     """A row is written when its value changes."""
     heading: str | None = None
     """Another name for the one series of a long table."""
+    periods: Periods | None = None
+    """Each row's period of the day that `start` gives."""
+    column_units: dict[int, str] = field(default_factory=dict)
+    """By column of values, where each has a column of units beside it."""
+
+
+def time_kinds(sheet: Sheet) -> dict[int, str]:
+    """The columns that hold a `stamp`, a `date` or a `clock` time."""
+    last = len(sheet.lines) - 1
+    sample = list(sheet.records({min(row, last) for row in (0, 1, 2, last // 3, last // 2 + 1, last)}))
+    cells = ([row[i] for row in sample if i < len(row)] for i in range(len(sheet.header)))
+    return {i: kind for i, own in enumerate(cells) if own and (kind := _kind(sheet.header[i], own))}
 
 
 def timed(sheet: Sheet) -> Layout:
     """The time columns, with every other column as a series."""
-    last = len(sheet.lines) - 1
-    sample = list(sheet.records({min(row, last) for row in (0, 1, 2, last // 3, last // 2 + 1, last)}))
-    kinds = {i: kind for i, name in enumerate(sheet.header) if (kind := _kind(name, [r[i] for r in sample]))}
+    kinds = time_kinds(sheet)
     if not kinds:
         kinds = {i: "stamp" for i, name in enumerate(sheet.header) if stamps.is_time_heading(name)}
-    if (zone_column := _zone_column(sheet, sample[0])) is not None:
+    if (zone_column := _zone_column(sheet, _first_row(sheet))) is not None:
         kinds.pop(zone_column, None)
-    ends = {i: kind for i, kind in kinds.items() if stamps.is_end_heading(sheet.header[i])}
+    headings = [sheet.header[i] for i in kinds]
+    ends = {i: kind for i, kind in kinds.items() if stamps.is_end_heading(sheet.header[i], headings)}
     starts = {i: kind for i, kind in kinds.items() if i not in ends}
-    start, end = _choose(sheet, starts), _choose(sheet, ends)
+    start, end = _choose(sheet, starts, bool(ends)), _choose(sheet, ends)
     if [kinds[i] for i in start] == ["date"] and [kinds[i] for i in end] == ["clock"]:
         start, end = (), start + end
     if not start and not end:
         raise InputError(f"{sheet.file}: there is no time column. Name exactly one column time.")
-    if [kinds[i] for i in start] == ["date"] and (counter := sheet.find(*_COUNTERS)) is not None:
-        raise InputError(
-            f"{sheet.file}: {sheet.header[counter]} may count from 0 or from 1. Write times like 13:00."
-        )
+    counter = _period_column(sheet, start[0]) if [kinds[i] for i in start] == ["date"] else None
+    numbered = None if counter is None else _periods(sheet, counter)
     try:
         zone, end_zone = (
             stamps.zone_in(" ".join(sheet.header[i] for i in edge)) for edge in (start or end, end)
         )
     except ValueError:
         raise InputError(f"{sheet.file}: the time's heading has an impossible offset from UTC.") from None
-    values = {i: name for i, name in enumerate(sheet.header) if name and i not in kinds and i != zone_column}
-    end = end if end_zone in (None, zone) else ()
+    taken = {*kinds, zone_column, counter}
+    values = {i: name for i, name in enumerate(sheet.header) if name and i not in taken}
+    layout = Layout(start, end if end_zone in (None, zone) and not numbered else (), values, periods=numbered)
     if isinstance(zone, tzinfo):
-        return Layout(start, end, values, zone)
+        return replace(layout, zone=zone)
     if zone_column is not None:
-        return Layout(start, end, values, zones=sheet.column(zone_column))
-    return Layout(start, end, values, zones=[zone] * len(sheet.lines) if zone else None)
+        return replace(layout, zones=sheet.column(zone_column))
+    return replace(layout, zones=[zone] * len(sheet.lines) if zone else None)
+
+
+def _first_row(sheet: Sheet) -> Sequence[str]:
+    return next(iter(sheet.records([0])))
+
+
+def _period_column(sheet: Sheet, day: int) -> int | None:
+    """Of `hour` and a tariff's `period`, the one that counts further."""
+    named = [i for i, heading in enumerate(sheet.header) if i != day and periods.is_period_heading(heading)]
+    return max(named, key=lambda i: len(set(sheet.column(i))), default=None)
+
+
+def _periods(sheet: Sheet, column: int) -> Periods:
+    cells, heading = sheet.column(column), sheet.header[column]
+    known = {cell: periods.number_in(cell) for cell in set(cells)}
+    numbers = {}
+    for row, cell in enumerate(cells):
+        if (number := known[cell]) is None:
+            raise InputError(
+                f"{sheet.file} line {sheet.lines[row]}: {heading} is '{cell[:40]}'. "
+                "Write a number like 14, or a time like 13:00."
+            )
+        numbers[row] = number
+    return Periods(numbers, periods.length_in(heading))
+
+
+def row_a_day(sheet: Sheet) -> tuple[Sheet, Layout] | None:
+    """A table with a column for each period of the day, as one with a row for each."""
+    if not (day := periods.day_columns(sheet.header)):
+        return None
+    kinds, first = time_kinds(sheet), _first_row(sheet)
+    others = [i for i in range(min(len(sheet.header), len(first))) if i not in day.numbers]
+    if set(kinds.values()) != {"date"} or any(
+        periods.is_period_heading(sheet.header[i]) and i not in kinds for i in others
+    ):
+        return None
+    refuse_size(sheet.file, len(sheet.lines) * len(day.numbers))
+    # The other numbers are the whole day's, such as its total.
+    kept = [
+        i
+        for i in others
+        if i < min(day.numbers) or not sheet.ragged
+        if i in kinds
+        or any(map(str.isalpha, first[i]))
+        or (_is_label(sheet.header[i]) and len(set(sheet.column(i))) > 1)
+    ]
+    width, hour = len(sheet.header), HOUR // (day.length or HOUR)
+    # The last hour of the longest day has no headings.
+    spare = range(width, width + hour) if day.may_have(width + hour, width) else ()
+    columns = {**day.numbers, **{i: day.numbers[width - 1] + 1 + i - width for i in spare}}
+    rows, lines = [], []
+    for line, record in zip(sheet.lines, sheet.records(range(len(sheet.lines))), strict=True):
+        own = [
+            [*(record[other] for other in kept), str(number), record[i]]
+            for i, number in columns.items()
+            if i < len(record)
+        ]
+        rows += own
+        lines += [line] * len(own)
+    about = [sheet.header[i] for i in others if i in kinds or TOTALS & set(stamps.words_of(sheet.header[i]))]
+    stated = (
+        unit for i in day.numbers for unit in (split_heading(sheet.header[i])[1], sheet.units.get(i, ""))
+    )
+    long = Sheet(
+        sheet.file,
+        [*(sheet.header[i] for i in kept), "period", "value"],
+        lines,
+        partial(map, rows.__getitem__),
+        sheet.delimiter,
+        "\n".join([sheet.title, *about]),
+        units={len(kept) + 1: agreed(stated)},
+    )
+    layout = any_table(long)
+    return long, replace(layout, periods=layout.periods and replace(day, numbers=layout.periods.numbers))
 
 
 def _zone_column(sheet: Sheet, first: Sequence[str]) -> int | None:
@@ -93,10 +181,16 @@ def any_table(sheet: Sheet) -> Layout:
     """A wide table, or a long one in which a column names each row's series."""
     layout = timed(sheet)
     values = dict(layout.values)
-    units = None
-    if (unit := sheet.find("unit", "units", "uom", "einheit")) is not None and len(values) > 1:
-        units = sheet.column(unit)
-        values.pop(unit, None)
+    units, unit_columns = None, _unit_columns(sheet) if len(values) > 1 or "" in sheet.header else []
+    for i in unit_columns:
+        values.pop(i, None)
+    if len(unit_columns) == 1:
+        units = sheet.column(unit_columns[0])
+    elif unit_columns:
+        # Each follows its values, or else each comes before them.
+        side = -1 if all(i - 1 in values for i in unit_columns) else 1
+        own = {i + side: agreed(dict.fromkeys(map(str.strip, sheet.column(i)))) for i in unit_columns}
+        layout = replace(layout, column_units=own)
     naming = _naming_columns(sheet, layout, values) if 1 < len(values) <= _WIDEST_LONG else []
     if not naming:
         return replace(layout, values=values, units=units)
@@ -105,19 +199,41 @@ def any_table(sheet: Sheet) -> Layout:
     return replace(layout, values=values, labels=labels, units=units)
 
 
+def _unit_columns(sheet: Sheet) -> list[int]:
+    """Those that say so, or that hold one. A lone W may be a quality or a direction."""
+    return [
+        i
+        for i, (heading, cell) in enumerate(zip(sheet.header, _first_row(sheet), strict=False))
+        if " ".join(words := stamps.words_of(heading)) in UNIT_HEADINGS
+        or (
+            cell[:1].isalpha()
+            and unit_named(cell)
+            and (len(cell.strip()) > 1 or not heading or any(word.endswith(UNIT_HEADINGS) for word in words))
+        )
+    ]
+
+
+def _is_label(heading: str) -> bool:
+    return bool(_LABELS & set(stamps.words_of(heading)))
+
+
 def _naming_columns(sheet: Sheet, layout: Layout, values: dict[int, str]) -> list[int]:
     """Those that say so, or that tell apart the many rows which share a time."""
     named = sheet.find(*_SERIES_WORDS) if sheet.find("value") is not None else None
     naming = [] if named is None else [named]
-    first = next(iter(sheet.records([0])))
+    first = _first_row(sheet)
     worded = [
         i
         for i, heading in values.items()
-        if i not in naming and (_LABELS & set(stamps.words_of(heading)) or any(map(str.isalpha, first[i])))
+        if i not in naming and (_is_label(heading) or any(map(str.isalpha, first[i])))
     ]
     if not worded:
         return naming
-    keys = list(zip(*map(sheet.column, [*(layout.start or layout.end), *naming]), strict=True))
+    keys: list[tuple[object, ...]] = list(
+        zip(*map(sheet.column, [*(layout.start or layout.end), *naming]), strict=True)
+    )
+    if layout.periods:
+        keys = [(*key, layout.periods.numbers[row]) for row, key in enumerate(keys)]
     for i in worded:
         distinct = len(set(keys))
         if distinct > 0.75 * len(keys) or len(naming) == len(values) - 1:
@@ -135,17 +251,20 @@ def _kind(heading: str, cells: list[str]) -> str | None:
         return "stamp" if has_times else "date"
     if any(map(stamps.is_clock, cells)):
         return "clock"
+    if all(cell.isdigit() and len(cell) == 5 for cell in cells) and stamps.is_time_heading(heading):
+        return "date"
     unix = all(cell.isdigit() and len(cell) in (10, 13) for cell in cells)
     return "stamp" if unix and stamps.is_time_heading(heading) else None
 
 
-def _choose(sheet: Sheet, kinds: dict[int, str]) -> tuple[int, ...]:
+def _choose(sheet: Sheet, kinds: dict[int, str], has_end: bool = False) -> tuple[int, ...]:
     def best(*wanted: str) -> tuple[int, ...]:
         found = [i for i, kind in kinds.items() if kind in wanted]
         found = [i for i in found if stamps.is_time_heading(sheet.header[i])] or found
         found = [
             i for i in found if "utc" in stamps.words_of(sheet.header[i]) and _is_utc(sheet.header[i])
         ] or found
+        found = [i for i in found if has_end and stamps.is_start_heading(sheet.header[i])] or found
         if len(found) > 1:
             names = " and ".join(sheet.header[i] for i in found[:_SAMPLE])
             raise InputError(f"{sheet.file}: {names} could each be the time. Name exactly one column time.")

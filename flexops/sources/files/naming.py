@@ -13,6 +13,7 @@ import polars as pl
 from flexops.core.errors import InputError
 from flexops.core.fields import suggestion
 from flexops.core.text import folded
+from flexops.sources.files import units
 from flexops.sources.files.settings import TableSettings
 from flexops.sources.files.units import CHOICES, Unit, seems_to_state_unit, unit_named
 
@@ -20,13 +21,14 @@ _KEY = ["series", "heading", "unit"]
 _VALUE = pl.col("value")
 HOURS = (pl.col("end") - pl.col("start")).dt.total_seconds() / 3600
 _NO_LENGTH = "the rows around it do not show how long this energy took; add a column of end times"
+SET_UNIT = "set the source's unit for this series"
 
 _CLEAR = 100
 """With a conversion this large, only one reading of a scale gives a value of the right size."""
 
 
 def named_and_converted(
-    readings: pl.DataFrame, file: str, settings: TableSettings, *, sampled: bool = False
+    readings: pl.DataFrame, file: str, settings: TableSettings, title: str = "", *, sampled: bool = False
 ) -> pl.DataFrame:
     """`readings` also has each series' whole `heading`, its stated `unit`, and each row's `is_uneven`."""
     found = readings.group_by(_KEY, maintain_order=True).agg(hours=HOURS.median(), some=_VALUE.count() > 0)
@@ -36,7 +38,7 @@ def named_and_converted(
     refusal = pl.when(_VALUE.is_not_null()).then("unclear").fill_null(no_length)
     unsure = refusal.is_not_null()
     joined = readings.join(
-        conversions(found, file, settings, sampled=sampled), on=_KEY, maintain_order="left"
+        conversions(found, file, settings, title, sampled=sampled), on=_KEY, maintain_order="left"
     )
     return joined.with_columns(
         series="name",
@@ -47,7 +49,7 @@ def named_and_converted(
 
 
 def conversions(
-    found: pl.DataFrame, file: str, settings: TableSettings, *, sampled: bool = False
+    found: pl.DataFrame, file: str, settings: TableSettings, title: str, *, sampled: bool = False
 ) -> pl.DataFrame:
     """For each series that is kept: its `name`, its `own_unit`, and how its values get there.
 
@@ -55,23 +57,27 @@ def conversions(
     """
     chosen = _chosen(found, file, settings)
     _refuse_unknown_units(found, file)
+    hints = _Hints(found, title)
     plan = []
-    for series, heading, stated, hours, _ in found.iter_rows():
+    for series, heading, own, hours, _ in found.iter_rows():
         for name in chosen.get(series, ()):
+            stated, remark = own, None
+            if not settings.unit_of(own, name, series, heading) and not seems_to_state_unit(heading):
+                stated, remark = hints.unit_of(heading, _is_scaled(settings, name, heading))
             written = settings.unit_of(stated, name, series, heading)
             unit = unit_named(written) or Unit("kW" if settings.is_counter else stated)
             unclear = _unclear_unit(heading, stated, name, settings) if not unit_named(written) else None
             unclear = unclear or (_unfit_for_samples(written, settings) if sampled else None)
-            size, remark, is_ambiguous = unit.factor / (hours if unit.per_hour else 1), None, False
+            size, is_ambiguous = unit.factor / (hours if unit.per_hour else 1), False
             if not settings.series and (scales := settings.scales_of(heading)):
                 # Whoever names a whole heading, unit and all, may be converting it with the scale.
                 if is_ambiguous := not settings.unit_of("", name, heading):
-                    remark = unit_ambiguity(heading, stated, scales, size)
+                    remark = unit_ambiguity(heading, stated, scales, size) or remark
                     if converts_by_hand(scales, size):
                         unit, size = Unit(stated), 1
                 name = heading
             refuse_second_conversion(file, name, settings.scales_of(name), size, whole_heading=is_ambiguous)
-            plan.append((series, heading, stated, name, unclear, remark, *unit))
+            plan.append((series, heading, own, name, unclear, remark, *unit))
     texts = [*_KEY, "name", "unclear", "remark", "own_unit"]
     schema = dict.fromkeys(texts, str) | {"factor": float, "per_hour": bool}
     # Dividing by 1000 gives 0.02832 where multiplying by 0.001 gives 0.028320000000000001.
@@ -82,18 +88,45 @@ def conversions(
     )
 
 
+class _Hints:
+    """What a table shows about the series that state no unit themselves."""
+
+    def __init__(self, found: pl.DataFrame, title: str) -> None:
+        self._in_title, self._possible = units.title_units(title), units.possible_unit(title)
+        self._lettered = units.lettered_forms(found["heading"])
+        # `flat 1` and `flat 2` are of one kind.
+        self._is_mixed = found.filter("some", unit="")["heading"].str.replace_all(r"\d", "").n_unique() > 1
+
+    def unit_of(self, heading: str, is_scaled: bool) -> tuple[str, str | None]:
+        """The title's unit if it can be this series', and what to tell the user if that is a guess."""
+        kind = units.kind_of(heading)
+        fitting = [unit for unit in self._in_title if units.fits(unit, heading)]
+        if stated := units.agreed(list(filter(unit_named, fitting)) or fitting[:1]):
+            guess = f"the title's {stated} is taken as the unit of {heading}; to say so or not, {SET_UNIT}"
+            return stated, guess if self._is_mixed and not kind and stated not in ("kW", "°C") else None
+        word = units.possible_unit(heading[:300], self._lettered) or self._possible
+        if not word or is_scaled or kind == "other":
+            return "", None
+        return (
+            "",
+            f"{heading} is taken as it is, though '{word}' may be its unit; to say so or not, {SET_UNIT}",
+        )
+
+
+def _is_scaled(settings: TableSettings, *names: str) -> bool:
+    return any(abs(scale) != 1 for name in names for scale in settings.scales_of(name))
+
+
 def _unclear_unit(heading: str, stated: str, name: str, settings: TableSettings) -> str | None:
     """Why a series with no known unit cannot be taken as it is, unless the site converts it by a scale."""
-    scaled = any(abs(scale) != 1 for scale in settings.scales_of(name) | settings.scales_of(heading))
-    # A reply or a unit column in another currency keeps that unit, in plain sight.
-    if scaled or re.fullmatch(r"[A-Z]{3}/[kM]Wh", stated):
+    if units.is_disputed(stated):
+        return f"the file gives its unit as {stated[:60]}; {SET_UNIT}, by name, to the right one"
+    # A reply in another currency keeps that unit, in plain sight and a thousand times too large for a price.
+    if _is_scaled(settings, name, heading) or re.fullmatch(r"[A-Z]{3}/MWh", stated):
         return None
     if not seems_to_state_unit(f"({stated})" if stated else heading):
         return None
-    return (
-        f"the unit in '{(stated or heading)[:60]}' is not understood; "
-        f"set the source's unit for this series to one of {CHOICES}"
-    )
+    return f"the unit in '{(stated or heading)[:60]}' is not understood; {SET_UNIT} to one of {CHOICES}"
 
 
 def _unfit_for_samples(written: str, settings: TableSettings) -> str | None:
@@ -130,9 +163,9 @@ def _chosen(found: pl.DataFrame, file: str, settings: TableSettings) -> dict[str
 
 def _refuse_unknown_units(found: pl.DataFrame, file: str) -> None:
     """A series whose rows are converted cannot also have rows that are not."""
-    units = found.select("series", "unit").rows()
-    converted = {series for series, unit in units if unit_named(unit)}
-    for series, unit in units:
+    stated = found.select("series", "unit").rows()
+    converted = {series for series, unit in stated if unit_named(unit)}
+    for series, unit in stated:
         if series in converted and unit and not unit_named(unit):
             raise InputError(f"{file}: some rows of {series} have the unit '{unit[:20]}'. Write {CHOICES}.")
 

@@ -4,10 +4,11 @@ import csv
 import io
 import json
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,32 @@ import polars as pl
 from flexops.core.errors import InputError
 from flexops.core.text import tidy
 from flexops.sources.files import workbook
+from flexops.sources.files.periods import day_columns
 from flexops.sources.files.stamps import is_time_heading, match_stamp, start_of, words_of
-from flexops.sources.files.units import split_heading, unit_named
+from flexops.sources.files.units import agreed, seems_to_state_unit, split_heading, unit_named
 
 MAX_COLUMNS = 20_000
 MAX_ROWS = 10_000_000
 MAX_CELLS = 200_000_000
 _KEPT = 12
 _BATCH = 200_000
-_TOTALS = {"total", "totals", "sum", "summe", "totaal", "average", "mean"}
+_TOTALS = {*workbook.TOTALS, "average", "mean"}
+_NUMBER = re.compile(r"\s*[-+\u2212]?[.,]?\d")
+UNIT_HEADINGS = (
+    "unit",
+    "units",
+    "uom",
+    "einheit",
+    "eenheid",
+    "unité",
+    "unità",
+    "unidad",
+    "unidade",
+    "enhet",
+    "enhed",
+    "yksikkö",
+)
+_TIME_FORMAT = re.compile(r"(?i)(?:(?:dd|mm|yy|hh|ss|tt|jj|utc|ces?t)[\W_]*)+")
 _NO_HEADER = "no header with a time column was found. Start with a line like time,load,pv."
 
 
@@ -39,10 +57,14 @@ class Sheet:
     delimiter: str | None = None
     """None where numbers are typed, as in a workbook."""
     title: str = ""
-    """What stands above the header."""
+    """What stands above the header, and the notes among and below the rows."""
     kept: dict[int, list[str]] = field(default_factory=dict)
     numbers: dict[int, pl.Series] = field(default_factory=dict)
     """The columns that hold only plain numbers and blanks, which need not be read cell by cell."""
+    units: dict[int, str] = field(default_factory=dict)
+    """What a row of units states beyond the headings."""
+    ragged: InputError | None = None
+    """Some rows are an hour short or long, which is a fault unless each is a day."""
 
     def column(self, i: int) -> list[str]:
         if i not in self.kept:
@@ -61,7 +83,7 @@ class Sheet:
 
 
 def csv_sheet(text: str, file: str) -> Sheet:
-    _refuse_size(file, rows=text.count("\n"))
+    refuse_size(file, rows=text.count("\n"))
     lines = text.split("\n")
     top, delimiter = find_header(lines, file)
     split = partial(csv.reader, delimiter=delimiter, skipinitialspace=True)
@@ -74,24 +96,29 @@ def csv_sheet(text: str, file: str) -> Sheet:
             line, done = done + 1, top + reader.line_num
             if done > line:
                 ends[line] = done
+                if line > top + 1:
+                    width = lines[top].count(delimiter) + 1
+                    workbook.refuse_swallowed_rows(f"{file} line {line}", row, delimiter, max(width, 2))
             yield line, row
 
     plain = _plain_columns(lines[top:]) if delimiter == "," else []
     try:
         # The first row is enough to settle the header where all are alike.
-        header, numbers, kept = _body(islice(numbered(), 2 if plain else None), file)
+        above = [line.replace('"', "").split(delimiter) for line in lines[:top]]
+        sheet = _body(islice(numbered(), 2 if plain else None), file, above, delimiter)
     except csv.Error as error:
         raise InputError(f"{file} line {top + reader.line_num}: {error}. Check the quotes.") from None
+    numbers, kept = sheet.lines, sheet.kept
     if plain:
         numbers, kept = list(range(top + 2, top + 2 + len(plain[0]))), {0: plain[0].to_list()}
-        _refuse_size(file, len(numbers), len(header))
+        refuse_size(file, len(numbers), len(sheet.header))
 
     def records(rows: Iterable[int]) -> Iterable[list[str]]:
         return split(
             "\n".join(lines[numbers[row] - 1 : ends.get(numbers[row], numbers[row])]) for row in rows
         )
 
-    return Sheet(file, header, numbers, records, delimiter, "\n".join(lines[:top]), kept, _numbers(plain))
+    return replace(sheet, lines=numbers, records=records, kept=kept, numbers=_numbers(plain))
 
 
 def _plain_columns(lines: list[str]) -> list[pl.Series]:
@@ -127,15 +154,14 @@ def workbook_sheet(raw: bytes, file: str, only: str | None) -> Sheet:
     if not (table := workbook.workbook_table(raw, file, only, _header_row, "the source's sheet")):
         raise InputError(f"{file}: {_NO_HEADER}")
     rows, top = table
-    header, lines, kept = _body(enumerate(rows[top:], top + 1), file)
-    title = "\n".join(" ".join(row) for row in rows[:top])
-    return Sheet(file, header, lines, lambda chosen: (rows[lines[i] - 1] for i in chosen), None, title, kept)
+    sheet = _body(enumerate(rows[top:], top + 1), file, rows[:top], None)
+    return replace(sheet, records=lambda chosen: (rows[sheet.lines[i] - 1] for i in chosen))
 
 
 def parquet_sheet(raw: bytes, file: str) -> Sheet:
     try:
         scan = pl.scan_parquet(io.BytesIO(raw)).select(~pl.selectors.nested() & ~pl.selectors.binary())
-        _refuse_size(file, scan.select(pl.len()).collect().item(), len(scan.collect_schema()))
+        refuse_size(file, scan.select(pl.len()).collect().item(), len(scan.collect_schema()))
         frame = scan.collect()
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
         raise InputError(f"{file}: this Parquet file is damaged or cut short. Export it again.") from None
@@ -170,10 +196,12 @@ def json_sheet(document: Any, file: str) -> Sheet:
     if len(lists) != 1:
         raise InputError(f'{file}: this JSON is not one list of records like {{"time": …, "load": …}}.')
     names = list(dict.fromkeys(name for record in lists[0] for name in record))
-    _refuse_size(file, len(lists[0]), len(names))
+    refuse_size(file, len(lists[0]), len(names))
     rows = [[_json_cell(record.get(name)) for name in names] for record in lists[0]]
     header = [tidy(_json_cell(name)) for name in names]
-    return Sheet(file, header, list(range(1, len(rows) + 1)), partial(map, rows.__getitem__))
+    beside = document.items() if isinstance(document, dict) else ()
+    title = "\n".join(_json_cell(f"{name}: {value}") for name, value in beside if isinstance(value, str))
+    return Sheet(file, header, list(range(1, len(rows) + 1)), partial(map, rows.__getitem__), title=title)
 
 
 def _json_cell(value: Any) -> str:
@@ -182,7 +210,7 @@ def _json_cell(value: Any) -> str:
 
 def find_header(text: list[str], file: str) -> tuple[int, str]:
     """The header's index, and the delimiter that shows it."""
-    _refuse_size(
+    refuse_size(
         file,
         columns=max(
             line.count(one) for line in text[: workbook.HEADER_WITHIN] for one in workbook.DELIMITERS
@@ -223,50 +251,109 @@ def _has_stamp(cells: list[str]) -> bool:
 
 
 def _is_units(cells: list[str]) -> bool:
-    """A row of units under the header, which has no time and no number."""
+    """A row of nothing but units, which cannot be the header."""
     units = [cell.strip("[]() ") for cell in cells]
-    if any(unit[:1].isdigit() or is_time_heading(unit) for unit in units):
+    if any(unit[:1].isdigit() or is_time_heading(unit) for unit in units) or not any(map(unit_named, units)):
         return False
-    return any(map(unit_named, units)) and (
-        not units[0] or all(unit_named(unit) or len(unit) < 3 for unit in units)
+    is_labelled = (
+        not units[0] or units[0].lower().rstrip(":") in UNIT_HEADINGS or _TIME_FORMAT.fullmatch(units[0])
     )
+    return bool(is_labelled) or all(unit_named(unit) or len(unit) < 3 for unit in units)
 
 
 def _body(
-    rows: Iterator[tuple[int, list[str]]], file: str
-) -> tuple[list[str], list[int], dict[int, list[str]]]:
-    """The header, the lines that hold values, and the first few columns of text."""
-    written = _trimmed(next(rows)[1])
+    rows: Iterator[tuple[int, list[str]]], file: str, above: workbook.Rows, delimiter: str | None
+) -> Sheet:
+    """The header, the lines that hold values, and the first few columns of text. It has no `records` yet."""
+    padded = next(rows)[1]
+    written = _trimmed(padded)
     header = [tidy(heading).replace("\n", " ") for heading in written]
+    day = day_columns(header)
+    unit_rows = [row for row in map(_trimmed, above) if 2 < len(row) == len(header) and _is_units(row)]
+    notes = dict.fromkeys((delimiter or "\t").join(row) for row in above if _trimmed(row) not in unit_rows)
     lines: list[int] = []
     kept: dict[int, list[str]] = {}
+    footnote = ragged = None
     for line, row in rows:
         first = row[0].strip() if row else ""
         if not first and not any(map(str.strip, row)):
             continue
-        # Exports that were pasted together repeat their header.
-        if first == written[0] and _trimmed(row) == written:
-            continue
-        if (first.startswith("#") or first.lower().rstrip(":") in _TOTALS) and not _has_stamp(row):
-            continue
-        if not lines and _is_units(row):
-            for i, cell in enumerate(row[: len(header)]):
-                if unit_named(unit := cell.strip("[]() ")) and not split_heading(header[i])[1]:
-                    header[i] += f" [{unit}]"
-            continue
-        if len(row) < len(header) or _trimmed(row[len(header) :]):
-            raise workbook.ragged(f"{file} line {line}", len(row), len(header))
+        if not first[:1].isdigit():
+            cells = _trimmed(row)
+            # Exports that were pasted together repeat their header.
+            if cells == written or cells in unit_rows:
+                continue
+            is_comment = first.startswith("#") and not (workbook.is_error(first) and cells[1:])
+            if (is_comment or first.lower().rstrip(":") in _TOTALS) and not _has_stamp(row):
+                notes[(delimiter or "\t").join(cells)] = None
+                continue
+            if not any(map(_NUMBER.match, cells)) and not _has_stamp(cells):
+                if not lines and cells[1:] and len(unit_rows) < _KEPT:
+                    unit_rows.append(cells)
+                else:
+                    notes[(delimiter or "\t").join(cells)] = None
+                    footnote = footnote or (line if lines else None)
+                continue
+        if footnote:
+            raise InputError(
+                f"{file} line {footnote}: this line stands among the rows, but has no time and no number. "
+                "Remove it, or give each table its own file."
+            )
+        if len(row) != len(header):
+            fault = _misfit(row, len(header), len(padded), delimiter, f"{file} line {line}")
+            if fault and not (day and day.may_have(len(row), len(header))):
+                raise fault
+            ragged = ragged or fault
+            notes |= dict.fromkeys(cell for cell in row[len(header) :] if cell and unit_named(cell))
+            row = row + [""] * (len(header) - len(row))
         if not lines:
             texts = [i for i in range(len(header)) if ":" in row[i] or row[i].strip("-0123456789., ")]
             kept = {i: [] for i in (texts or [0])[:_KEPT]}
         lines.append(line)
         for i, column in kept.items():
             column.append(row[i])
-    _refuse_size(file, len(lines), len(header))
-    return header, lines, kept
+    refuse_size(file, len(lines), len(header))
+    units = {}
+    for i, heading in enumerate(header):
+        unit = agreed(_unit_in(row[i]) for row in unit_rows if i < len(row))
+        if unit_named(unit) and not split_heading(heading)[1]:
+            header[i] += f" [{unit}]"
+        elif unit:
+            units[i] = unit
+    return Sheet(
+        file, header, lines, lambda _: (), delimiter, "\n".join(notes), kept, units=units, ragged=ragged
+    )
 
 
-def _refuse_size(file: str, rows: int = 0, columns: int = 0) -> None:
+def _unit_in(cell: str) -> str:
+    """Of a row of units, or a second row of headings. One that is not understood is kept, to be refused."""
+    text = cell.strip("[]() ")
+    if unit_named(text):
+        return text
+    return split_heading(cell.strip())[1] or (text if seems_to_state_unit(f"({text})") else "")
+
+
+def _misfit(
+    row: list[str], headings: int, width: int, delimiter: str | None, place: str
+) -> InputError | None:
+    """Cells after the last heading are remarks, unless a stray delimiter may have pushed them there."""
+    if len(row) < headings:
+        return workbook.ragged(place, len(row), width)
+    if not _trimmed(row[headings:]):
+        return None
+    is_pushed = _NUMBER.match(row[headings])
+    if len(row) <= width:
+        if not (is_pushed and delimiter == ","):
+            return None
+        return InputError(
+            f"{place}: '{row[headings][:40]}' is in column {headings + 1}, which has no heading. "
+            "Give it one, and check the decimal commas."
+        )
+    is_split = delimiter == "," and any(a.lstrip("-").isdigit() and b.isdigit() for a, b in pairwise(row))
+    return workbook.ragged(place, len(row), width) if is_pushed or is_split else None
+
+
+def refuse_size(file: str, rows: int = 0, columns: int = 0) -> None:
     if rows > MAX_ROWS or columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
         raise InputError(
             f"{file}: a table may have {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns "

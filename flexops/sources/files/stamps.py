@@ -10,7 +10,21 @@ from zoneinfo import ZoneInfo, available_timezones
 MEND = "Write it like 2024-05-15T13:00+01:00."
 _TIME_WORDS = {"time", "timestamp", "date", "datetime", "start"}
 _OTHER_WORDS = {"from", "begin", "stamp", "local", "period", "interval", "delivery", "day", "hour", "of"}
-_END_WORDS = {"end", "ending", "endtime", "to", "until", "ende", "bis", "tot", "fin", "fim", "loppuaika"}
+_WHEN = (
+    "(?:(?:time|stamp|date|hour|periode?|intervall?|datum|uhr|zeit|punkt|stempel|raum|mess|liefer|tijd|stip|tid"
+    "|dato|aika|paiva|pvm|fecha|hora|data|ora|heure)s?){0,3}"
+)
+_START, _FROM, _END, _UNTIL = (
+    re.compile(f"{_WHEN}(?:{words})s?{_WHEN}")
+    for words in (
+        "start|begin|beginn|beginning|anfang|debut|inicio|inicial|inizio|alku|alkamis|poczatek",
+        "from|von|ab|van|vanaf|fra|fran|desde",
+        "end|ende|ending|stop|finish|eind|einde|slut|slutt|fin|fim|fine|final|loppu|paattymis|koniec",
+        "to|until|till|til|bis|tot|hasta|ate",
+    )
+)
+# Too common to mean an end, unless another heading has the other word in their place.
+_PAIRS = {"au": ("du",), "a": ("de", "da"), "al": ("dal", "del"), "alle": ("dalle",), "do": ("od",)}
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[A-Z]*\.?"
 _WORDED = (
@@ -57,9 +71,26 @@ def is_time_heading(name: str) -> bool:
     return bool(words & _TIME_WORDS) and words <= _TIME_WORDS | _OTHER_WORDS | {"utc"}
 
 
-def is_end_heading(name: str) -> bool:
-    words = set(words_of(name))
-    return bool(words & _END_WORDS) and not words & {"start", "from", "von", "van"}
+def bare_words(heading: str) -> list[str]:
+    """Without their accents."""
+    return words_of(re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", heading)))
+
+
+def is_start_heading(name: str) -> bool:
+    return any(_START.fullmatch(word) or _FROM.fullmatch(word) for word in bare_words(name))
+
+
+def is_end_heading(name: str, others: Iterable[str] = ()) -> bool:
+    """`end`, `Zeit bis`, `Enddatum` or `sluttid`. The `others` are the headings of the other times."""
+    words = bare_words(name)
+    if any(map(_END.fullmatch, words)):
+        return not any(map(_START.fullmatch, words))
+    if any(map(_UNTIL.fullmatch, words)):
+        return not is_start_heading(name)
+    starts = [
+        [*words[:i], start, *words[i + 1 :]] for i, word in enumerate(words) for start in _PAIRS.get(word, ())
+    ]
+    return bool(starts) and any(bare_words(other) in starts for other in others)
 
 
 def is_clock(text: str) -> bool:
@@ -207,6 +238,23 @@ def zone_in(heading: str) -> tzinfo | str | None:
     if match := _BRACKETED_OFFSET.search(heading):
         return fixed_offset(match[1])
     return match[0] if (match := _UNCLEAR.search(heading)) else None
+
+
+def zone_in_title(title: str) -> tzinfo | str | None:
+    """As in `All times in UTC`. Text is what does not settle the clock: `UTC+1` may have summer time."""
+    found: dict[tzinfo | str, str] = {}
+    for line in title.split("\n"):
+        # A zone after a time of day is that of the export's own date.
+        line = re.sub(r"\d:\d\d\W{0,2}(?:[AP]M )?[A-Z]{3,4}\b\S*", "", line[:300])
+        is_about_time = re.search(r"(?i)time|zeit|zon[ea]|\btz|tijd|hora|heure|aika|\btid", line)
+        for word in re.findall(
+            r"\b(?:[A-Z]\w+/[A-Z][a-z][\w/-]*|(?i:utc|gmt)(?: ?[+-][\d:]+)?|[A-Z]{3,4})\b", line
+        ):
+            if re.match(r"(?i)gmt|utc.", word):
+                found[word] = word
+            elif (is_about_time or word.upper() == "UTC") and (zone := zone_in(word)):
+                found[zone] = word
+    return " and ".join(found.values()) if len(found) > 1 else next(iter(found), None)
 
 
 def zone_of(cell: str) -> tzinfo | None:

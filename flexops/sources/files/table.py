@@ -1,6 +1,5 @@
 """A sheet as readings."""
 
-from collections import Counter
 from dataclasses import dataclass
 from datetime import tzinfo
 from typing import Self
@@ -8,6 +7,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from flexops.core.errors import InputError
 from flexops.core.time import DAY, HOUR
 from flexops.sources.files.layout import Layout
 from flexops.sources.files.naming import HOURS, conversions, named_and_converted
@@ -15,8 +15,16 @@ from flexops.sources.files.numbers import read_numbers
 from flexops.sources.files.samples import UNEVEN, is_uneven
 from flexops.sources.files.settings import TableSettings
 from flexops.sources.files.sheet import Sheet
+from flexops.sources.files.stamps import zone_in_title
 from flexops.sources.files.timing import Timing, is_sampled, regular_intervals
-from flexops.sources.files.units import split_heading, unit_named
+from flexops.sources.files.units import (
+    agreed,
+    fits,
+    lettered_forms,
+    seems_to_state_unit,
+    split_heading,
+    unit_named,
+)
 from flexops.sources.source import Span
 
 
@@ -27,7 +35,7 @@ class Table:
     sheet: Sheet
     layout: Layout
     rows: pl.DataFrame
-    """`row`, `start`, `end`, `line`, `label`, `row_unit`, and whether its length `is_uneven`."""
+    """`row`, `start`, `end`, `line`, `label`, `row_unit`, `row_fault`, and whether its length `is_uneven`."""
     is_sampled: bool = False
     """Each row is a reading at its `start`, and its `end` means nothing."""
     seems_on_change: bool = False
@@ -36,12 +44,17 @@ class Table:
     @classmethod
     def of(cls, sheet: Sheet, layout: Layout, zone: tzinfo | None, settings: TableSettings) -> Self:
         sampled = is_sampled(layout, settings)
+        if not settings.timezone and (named := zone_in_title(sheet.title)):
+            zone = named if isinstance(named, tzinfo) else None
         if (regular := regular_intervals(sheet, layout, zone, settings)) is not None:
             regular = regular.with_columns(end=pl.col("start") + HOUR) if sampled else regular
             return cls(sheet, layout, _rows(sheet, layout, regular, stated=sampled), sampled)
         timing = Timing(sheet, layout, zone, settings)
-        starts, ends = zip(*timing.intervals(), strict=True)
-        intervals = pl.DataFrame({"start": starts, "end": ends})
+        if layout.periods:
+            intervals = timing.of_periods(layout.periods)
+        else:
+            starts, ends = zip(*timing.intervals(), strict=True)
+            intervals = pl.DataFrame({"start": starts, "end": ends})
         rows = _rows(sheet, layout, intervals, timing.stated or sampled)
         uneven = not (timing.stated or sampled) and rows.group_by("label").agg(own=is_uneven())["own"].all()
         return cls(sheet, layout, rows, sampled, uneven)
@@ -61,11 +74,18 @@ class Table:
                 outermost |= start == start.filter(start < first).max()
                 outermost |= start == start.filter(start > last).min()
             rows = rows.filter((outermost.over("label") if layout.labels else outermost) | inside)
+        # The heading of a long table's values, or a column of units, is about all series, as a title is.
+        shared = sorted(set(layout.units or ())) if len(layout.values) > 1 else []
+        if layout.labels:
+            shared = list(layout.values.values()) if len(layout.values) == 1 else []
+        title = "\n".join([sheet.title, *shared])
         if self.is_sampled:
             cells = _by_cell(sheet, layout, rows, settings)
-            return named_and_converted(cells, sheet.file, settings, sampled=True)
+            return named_and_converted(cells, sheet.file, settings, title, sampled=True)
         if (readings := _by_column(sheet, layout, rows, settings)) is None:
-            readings = named_and_converted(_by_cell(sheet, layout, rows, settings), sheet.file, settings)
+            readings = named_and_converted(
+                _by_cell(sheet, layout, rows, settings), sheet.file, settings, title
+            )
         if self.seems_on_change:
             remark = pl.when(pl.col("value").is_not_null()).then(pl.lit(UNEVEN))
             return readings.with_columns(fault=pl.coalesce("fault", remark))
@@ -77,9 +97,10 @@ def _by_column(
 ) -> pl.DataFrame | None:
     """A wide table of plain numbers, in which no reading has a fault. It takes no joins, and so is fast."""
     plain = layout.values.keys() <= sheet.numbers.keys() and (settings.decimal or layout.decimal) != "comma"
-    if not plain or layout.labels or layout.units or layout.overrides or rows["is_uneven"].any():
+    special = layout.labels or layout.units or layout.overrides or layout.periods
+    if not plain or special or rows["is_uneven"].any():
         return None
-    names = _names(rows, layout)
+    names = _names(sheet, layout, rows)
     if names["series"].n_unique() < len(layout.values):
         return None
     chosen = rows["row"].to_numpy()
@@ -90,7 +111,7 @@ def _by_column(
     hours = rows.select(HOURS).to_series()
     some = pl.Series([not np.isnan(values).all() for values in given.values()])
     found = names.select("series", "heading", "unit", hours=hours.median(), some=some)
-    plan = conversions(found, sheet.file, settings)
+    plan = conversions(found, sheet.file, settings, sheet.title)
     if plan["unclear"].count() or plan["remark"].count():
         return None
     values = np.array([given[series] for series in plan["series"]]).T
@@ -111,11 +132,14 @@ def _by_cell(sheet: Sheet, layout: Layout, rows: pl.DataFrame, settings: TableSe
     if layout.overrides:
         given = pl.Series([layout.overrides.get(row) for row in chosen for _ in columns], dtype=pl.String)
         cells = given.zip_with(given.is_not_null(), cells)
-    headings = pl.DataFrame({"column": list(layout.values.values())})
+    headings = pl.DataFrame({"column": columns})
     readings = rows.join(headings, how="cross", maintain_order="left_right")
     readings = readings.hstack(_numbers(cells, settings.decimal or layout.decimal, sheet.delimiter))
-    return readings.join(_names(rows, layout), on=["label", "column"], maintain_order="left").with_columns(
-        unit=pl.when(pl.col("unit") == "").then("row_unit").otherwise("unit"), file=pl.lit(sheet.file)
+    names = _names(sheet, layout, rows)
+    return readings.join(names, on=["label", "row_unit", "column"], maintain_order="left").with_columns(
+        value=pl.when(pl.col("row_fault").is_null()).then("value"),
+        fault=pl.coalesce("row_fault", "fault"),
+        file=pl.lit(sheet.file),
     )
 
 
@@ -124,7 +148,10 @@ def _rows(sheet: Sheet, layout: Layout, intervals: pl.DataFrame, stated: bool) -
     rows = rows.with_columns(
         label=pl.Series(layout.labels) if layout.labels else pl.lit(""),
         row_unit=pl.Series(layout.units).str.strip_chars() if layout.units else pl.lit(""),
-    )
+        row_fault="row_fault" if layout.periods else pl.lit(None, pl.String),
+    ).drop_nulls("start")
+    if rows.is_empty():
+        raise InputError(f"{sheet.file}: no row is in a period that its day has. Export it again.")
     start, end = pl.col("start"), pl.col("end")
     # Between two equal gaps, a row may as well be part of a stretch with a coarser resolution.
     before, after = start - end.shift(), start.shift(-1) - end
@@ -143,21 +170,31 @@ def _numbers(cells: pl.Series, decimal: str | None, delimiter: str | None) -> pl
     return read_numbers(cells, decimal, delimiter)
 
 
-def _names(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
-    columns = {column: split_heading(column) for column in layout.values.values()}
+def _names(sheet: Sheet, layout: Layout, rows: pl.DataFrame) -> pl.DataFrame:
+    """The `series`, `heading` and `unit` of each `label`, `row_unit` and `column`."""
+    kinds = rows.select("label", "row_unit").unique(maintain_order=True).rows()
+    lettered = lettered_forms([*layout.values.values(), *(label for label, _ in kinds)])
+    columns = {i: split_heading(heading, lettered) for i, heading in layout.values.items()}
     found = []
-    for label in rows["label"].unique(maintain_order=True):
-        own, own_unit = split_heading(label)
-        for column, (name, unit) in columns.items():
-            if layout.labels and (len(columns) == 1 or not column or unit_named(column.strip("[]()"))):
-                found.append((label, column, own, layout.heading or label, own_unit or unit))
+    for label, row_unit in kinds:
+        own, own_unit = split_heading(label, lettered)
+        # A column of units is about the values, and not about a price or a temperature beside them.
+        served = {i for i, (name, unit) in columns.items() if row_unit and fits(row_unit, f"{name} {unit}")}
+        for i, (name, unit) in columns.items():
+            heading = layout.values[i]
+            unit = agreed([unit, sheet.units.get(i, ""), layout.column_units.get(i, "")])
+            if i in served or not served:
+                unit = agreed([unit, row_unit]) if unit_named(row_unit) else unit or row_unit
+            if layout.labels and (len(columns) == 1 or not heading or unit_named(heading.strip("[]()"))):
+                unit = unit or (heading if seems_to_state_unit(heading) else "")
+                # A series that was converted may still have its old unit in its name.
+                unit = unit if row_unit else own_unit or unit
+                found.append((label, row_unit, i, own, layout.heading or label, unit))
             elif layout.labels:
-                found.append((label, column, f"{own}_{name}", f"{label}_{column}", unit))
+                found.append((label, row_unit, i, f"{own}_{name}", f"{label}_{heading}", unit))
             else:
-                found.append((label, column, name, column, unit))
-    names = pl.DataFrame(found, ["label", "column", "series", "heading", "unit"], orient="row")
+                found.append((label, row_unit, i, name, heading, unit))
+    names = pl.DataFrame(found, ["label", "row_unit", "column", "series", "heading", "unit"], orient="row")
     # `load [kW]` and `load [kWh]` stay two series.
-    shared = [name for name, count in Counter(names["series"]).items() if count > 1]
-    return names.with_columns(
-        series=pl.when(pl.col("series").is_in(shared)).then("heading").otherwise("series")
-    )
+    is_shared = pl.struct("label", "column").n_unique().over("series") > 1
+    return names.with_columns(series=pl.when(is_shared).then("heading").otherwise("series"))

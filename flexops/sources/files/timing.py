@@ -10,8 +10,9 @@ import polars as pl
 
 from flexops.core.errors import InputError
 from flexops.core.time import DAY, HOUR, MIDNIGHT
-from flexops.sources.files import clock, stamps
+from flexops.sources.files import clock, periods, stamps
 from flexops.sources.files.layout import Layout
+from flexops.sources.files.periods import Fill, Periods
 from flexops.sources.files.settings import TableSettings
 from flexops.sources.files.sheet import Sheet
 
@@ -30,7 +31,7 @@ def regular_intervals(
     sheet: Sheet, layout: Layout, zone: tzinfo | None, settings: TableSettings
 ) -> pl.DataFrame | None:
     """Each row's `start` and `end`, if its stamps are ISO 8601, evenly spaced and at most an hour apart."""
-    special = layout.end or layout.labels or layout.lengths or layout.zones or layout.paired
+    special = layout.end or layout.labels or layout.lengths or layout.zones or layout.paired or layout.periods
     if special or len(layout.start) != 1 or settings.stamps == "end" or len(sheet.lines) < 2:
         return None
     texts = sheet.column(layout.start[0])
@@ -114,11 +115,15 @@ class Timing:
             zone = self._apply_zones(layout.zones) or zone
         if not (layout.zone or zone) and not all(stamp.tzinfo for stamp in self._stamps):
             row = [stamp.tzinfo for stamp in self._stamps].index(None)
+            if named := stamps.zone_in_title(sheet.title):
+                cause = f"is on the title's clock '{named}', which is unknown or ambiguous"
+                mend = "Set the source's timezone, such as Europe/Paris, or Etc/GMT-1 for UTC+1 all year."
+                raise self._refusal(row, cause, mend)
             raise self._refusal(
                 row, "has no offset from UTC", "Give its zone, as in --timezone Europe/Lisbon."
             )
         self._zone = layout.zone or zone or UTC
-        self.stated = bool(end_texts or layout.lengths)
+        self.stated = bool(end_texts or layout.lengths or layout.periods)
         """Whether the file says how long each row lasts."""
 
     def intervals(self) -> list[tuple[datetime, datetime]]:
@@ -136,6 +141,46 @@ class Timing:
                 known[key] = self._of_series(rows, closing)
             found.update(zip(rows, known[key], strict=True))
         return [found[row] for row in range(len(found))]
+
+    def of_periods(self, numbered: Periods) -> pl.DataFrame:
+        """Each row's `start` and `end`, which padding lacks, and the `row_fault` that spoils its values."""
+        days, labels = [stamp.date() for stamp in self._stamps], self._layout.labels
+        groups: dict[tuple[object, ...], list[int]] = defaultdict(list)
+        for row, day in enumerate(days):
+            # With a row a day, each line is a day of its own.
+            line = None if numbered.first is None else self._sheet.lines[row]
+            groups[day, labels and labels[row], line].append(row)
+        starts: dict[int, datetime] = {}
+        faults: dict[int, str] = {}
+        try:
+            numbered = periods.settled(numbered, days, self._zone, self._settings.stamps)
+            for rows in groups.values():
+                # A date's own offset counts where it shows another clock than the zone's.
+                stamp = self._stamps[rows[0]]
+                is_foreign = stamp.utcoffset() != stamp.replace(tzinfo=self._zone).utcoffset()
+                zone = stamp.tzinfo if stamp.tzinfo and is_foreign else self._zone
+                own, alone = periods.day_starts(numbered, rows, stamp.date(), zone, self._fill)
+                starts |= own
+                faults |= dict.fromkeys(alone, f"this hour comes twice in {zone}, but the file has it once")
+        except clock.ClockError as error:
+            cause, _, mend = str(error).partition(". ")
+            raise self._refusal(error.row, cause, f"{mend}.") from None
+        length = numbered.length or HOUR
+        start = pl.Series([starts.get(row) for row in range(len(days))], dtype=pl.Datetime("us", "UTC"))
+        # A counter is read at the time that names the period, which is its end if they count from 1.
+        if self._settings.is_counter:
+            start += (numbered.first or 0) * length
+        elif self._settings.stamps == "end" and not numbered.first:
+            start -= length
+        fault = pl.Series([faults.get(row) for row in range(len(days))], dtype=pl.String)
+        return pl.DataFrame(
+            {"start": start, "end": start + (HOUR if self._is_sampled else length), "row_fault": fault}
+        )
+
+    def _fill(self, row: int) -> Fill:
+        record = next(iter(self._sheet.records([row])))
+        numbers = "".join(record[i] for i in self._layout.values if not re.search(r"[^\W\deE]|#", record[i]))
+        return Fill.VALUE if re.search("[1-9]", numbers) else Fill.ZERO if "0" in numbers else Fill.BLANK
 
     def _apply_zones(self, cells: list[str]) -> tzinfo | None:
         """Give each stamp its row's offset. Returns the named zone of the others, if there is one."""
@@ -221,9 +266,9 @@ class Timing:
     def _joined(self, columns: tuple[int, ...]) -> list[str]:
         if len(columns) == 1:
             return [text.strip() for text in self._sheet.column(columns[0])]
-        # A workbook's date comes with a midnight, and its 24:00 as a day after its first.
+        # A workbook's date comes with a midnight.
         return [
-            f"{day.strip().removesuffix(' 00:00:00')} {time.strip().replace('1900-01-01 00:', '24:')}"
+            f"{day.strip().removesuffix(' 00:00:00')} {time.strip()}"
             for day, time in zip(*map(self._sheet.column, columns), strict=True)
         ]
 

@@ -86,6 +86,34 @@ def test_an_export_needs_no_settings(content, expected):
     )
 
 
+@pytest.mark.parametrize(
+    ("header", "register", "nothing"),
+    [
+        (FLUVIUS.split("\n")[0], "Afname Nacht", "Geen verbruik"),
+        (
+            "From (date);From (time);Until (date);Until (time);Register;Volume;Unit;Validation status",
+            "Offtake Night",
+            "No consumption",
+        ),
+        (
+            "Du (date);De (heure);Au (date);À (heure);Registre;Volume;Unité;Statut de validation",
+            "Prélèvement Nuit",
+            "Pas de consommation",
+        ),
+    ],
+    ids=["Dutch", "English", "French"],
+)
+def test_fluvius_sorts_the_repeated_hour_by_the_clock_in_each_language(header, register, nothing):
+    rows = [("02:30", "02:45", "1"), ("02:30", "02:45", "3"), ("02:45", "02:00", "2"), ("02:45", "03:00", "")]
+    lines = [
+        f"26/10/2025;{a};26/10/2025;{b};{register};{kwh};kWh;{'' if kwh else nothing}" for a, b, kwh in rows
+    ]
+    readings = read_any("\n".join([header, *lines]).encode(), "x", ELSEWHERE, TableSettings()).sort("start")
+    assert readings.filter(series="consumption").select(
+        pl.col("start", "end").dt.strftime("%H:%M"), "value"
+    ).rows() == [("00:30", "00:45", 4), ("00:45", "01:00", 8), ("01:30", "01:45", 12), ("01:45", "02:00", 0)]
+
+
 def read(path, series):
     return FileSource(path=path).read(DATA, ELSEWHERE).filter(series=series).sort("start")
 

@@ -8,6 +8,7 @@ import pytest
 from flexops.core.errors import InputError
 from flexops.sources.files.settings import TableSettings
 from flexops.sources.formats import read_any
+from flexops.sources.url import UrlSource
 
 A, B = "2024-05-15 12:00", "2024-05-15 12:15"
 MIDNIGHT = datetime(2024, 5, 15, tzinfo=UTC)
@@ -92,13 +93,164 @@ def test_a_stated_unit_is_converted(heading, value):
 
 
 @pytest.mark.parametrize(
-    "heading", ["x (kVA)", "x (kWh/day)", "x (1000 kWh)", "kwh_in", "spotPriceMWh", "x (p/kWh)"]
+    "heading",
+    [
+        "x (kVA)",
+        "x (kWh/day)",
+        "x (1000 kWh)",
+        "mw_load",
+        "x (mW)",
+        "x (°F)",
+        "flat_c_kwh",
+        "x_kwh (kW)",
+        "spotPriceMWh",
+        "x (p/kWh)",
+    ],
 )
 def test_an_unclear_unit_withholds_its_series_until_the_unit_is_set(heading):
     text = f"time,{heading},pv\n{A},3,1\n{B},3,1"
     assert read(text)["value"].to_list() == [None, 1, None, 1]
     assert "set the source's unit" in read(text)["fault"][0]
     assert read(text, unit={heading: "kWh"})["value"].to_list() == [12, 1, 12, 1]
+
+
+def first(text, **settings):
+    """Each series' first value, of rows that are a quarter-hour apart and hold only threes."""
+    threes = ",3" * text.split("\n")[-1].count(",")
+    readings = read(f"{text}\n{A}{threes}\n{B}{threes}", **settings).unique(
+        "series", keep="first", maintain_order=True
+    )
+    return readings["value"].to_list(), readings["fault"].drop_nulls().to_list()
+
+
+@pytest.mark.parametrize(
+    ("head", "values"),
+    [
+        ("time,Active energy Wh (A),Energy_Wh,energyWh,Energy/Wh", [0.012] * 4),
+        ("time,Power W,load_w,LeistungW,Valeur (en W),power in watts", [0.003] * 5),
+        ("time,kwh_in,kWh Bezug,Energy (kWh) (A),Energy per 15 min (kWh)", [12] * 4),
+        ("time,EUR/MWh day-ahead,Preis pro kWh (ct/kWh),spot_c_kwh", [0.003, 0.03, 0.03]),
+        ("time,pv_e,pv_w,Power U,Power W,Current A", [3] * 5),
+        ("time,phase_b_kwh,phase_c_kwh,PV W 10 kW (Wh)", [12, 12, 0.012]),
+        ("time,L1 (V),L1 (W)", [3, 0.003]),
+        ("Consumption in kWh\ntime,load,temperature,peak (kW)", [12, 3, 3]),
+        ("Unit,W\ntime,flat 1,flat 2", [0.003, 0.003]),
+        ("Contracted power (kW),6.9\nEnergy per quarter-hour [Wh]\ntime,x", [0.012]),
+        ("Use in kWh and prices in EUR/MWh\ntime,load,spot", [12, 0.003]),
+        ("Transformer: 400 kVA\nPeak 12 kW\ntime,x", [3]),
+        ("time,a,b\n,Energy in kWh,Power W", [12, 0.003]),
+        (",kWh,W\ntime,a,b", [12, 0.003]),
+        ("Zeitpunkt,a,b\nEinheit,kWh,%", [12, 3]),
+        ("Zeitpunkt,a\ndd.mm.yyyy hh:mm,kWh", [12]),
+    ],
+)
+def test_a_unit_counts_wherever_it_stands_and_a_mere_letter_does_not(head, values):
+    assert first(head) == (pytest.approx(values), [])
+
+
+@pytest.mark.parametrize(
+    ("head", "cause"),
+    [
+        ("time,x (kW)\n,kWh", "its unit as kW or kWh"),
+        ("time,x\n,kVA", "'kVA' is not understood"),
+        ("In kWh\nIn Wh\ntime,x", "its unit as kWh or Wh"),
+        ("Prices in SEK/MWh\ntime,x", "SEK/MWh' is not understood"),
+    ],
+)
+def test_units_that_disagree_or_are_unknown_withhold_the_series(head, cause):
+    [value], [fault] = first(head)
+    assert value is None
+    assert cause in fault
+    assert first(head, unit={"x": "Wh"}) == ([0.012], [])
+
+
+@pytest.mark.parametrize(
+    ("head", "values"),
+    [
+        ("time,pv_w", [3]),
+        ("time,h1_wh", [3]),
+        ("time,load_w_pv", [3]),
+        ("Total: 345 kWh\ntime,x", [3]),
+        ("In kWh\ntime,load,outdoors", [12, 12]),
+    ],
+)
+def test_a_unit_that_is_a_guess_is_remarked_on_until_it_is_set(head, values):
+    found, [remark] = first(head)
+    assert found == values
+    assert "set the source's unit" in remark
+    assert first(head, unit="kW") == ([3] * len(values), [])
+
+
+@pytest.mark.parametrize(
+    ("head", "cells", "values"),
+    [
+        ("time,a,unit,b,unit", "3,kWh,3,W", [12, 0.003]),
+        ("time,a,Maßeinheit,temperature", "3,Wh,3", [0.012, 3]),
+        ("time,Tariff 1,Tariff 2,unit", "3,3,kWh", [12, 12]),
+        ("time,a,,", "3,kWh,", [12]),
+        ("time,series,value,unit", "load_kwh,3,kW", [3]),
+        ("time,a (kW),unit", "3,kWh", [None]),
+        ("time,series,value,unit", "spot,3,SEK/kWh", [None]),
+    ],
+)
+def test_a_column_of_units_is_about_its_own_values(head, cells, values):
+    assert read(f"{head}\n{A},{cells}\n{B},{cells}")["value"].to_list() == values * 2
+
+
+def test_a_unit_counts_in_a_footnote_and_beside_json_records():
+    assert read(f"time,a\n{A},3\n{B},3\n\nAll values in kWh")["value"][0] == 12
+    assert read(f'{{"unit": "kWh", "x": [{{"time": "{A}", "a": 3}}, {{"time": "{B}"}}]}}')["value"][0] == 12
+
+
+def test_a_url_says_that_its_unit_is_in_doubt():
+    source = UrlSource(base_url="https://example.org", series={"pv": "pv_w"})
+    with pytest.raises(InputError, match="'w' may be its unit"):
+        source.parse(f"time,pv_w\n{A},3\n{B},3".encode(), ZoneInfo("UTC"))
+
+
+@pytest.mark.parametrize(
+    ("title", "start"),
+    [
+        ("All times in UTC", 12),
+        ("Zeitzone,Europe/Helsinki", 9),
+        ("Exported at 09:30 UTC", 10),
+        ("PV WEST", 10),
+    ],
+)
+def test_a_title_may_state_the_clock(title, start):
+    assert hours(f"{title}\ntime,load\n{A},1\n{B},1")[0][0] == start
+
+
+def test_an_offset_in_a_title_may_have_summer_time_and_so_needs_the_setting():
+    text = f"(UTC+01:00) Amsterdam\ntime,load\n{A},1\n{B},1"
+    with pytest.raises(InputError, match=r"title's clock 'UTC\+01:00'"):
+        read(text)
+    assert hours(text, timezone="Etc/GMT-1")[0][0] == 11
+
+
+@pytest.mark.parametrize(
+    "headings",
+    [
+        "Startdatum,Enddatum",
+        "Beginn,Messzeitende",
+        "Begindatum,Einddatum",
+        "Starttid,Sluttid",
+        "Début,Fin",
+        "Alkuaika,Päättymisaika",
+        "Fecha inicio,Fecha final",
+        "startdate,enddate",
+        "Data od,Data do",
+        "Du,Au",
+    ],
+)
+def test_a_start_and_an_end_are_told_apart_in_either_order(headings):
+    start, end = headings.split(",")
+    assert hours(f"{start},{end},x\n{A},{B},1") == hours(f"{end},{start},x\n{B},{A},1") == [(10, 10.25)]
+
+
+@pytest.mark.parametrize("heading", ["Enddatum", "Einde van periode"])
+def test_a_lone_end_ends_its_row(heading):
+    assert hours(f"{heading},x\n{A},1\n{B},1") == [(9.75, 10), (10, 10.25)]
 
 
 def test_monthly_energy_needs_its_ends():
