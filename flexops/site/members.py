@@ -80,7 +80,8 @@ def _meter(given: Any) -> Any:
         return _named(read(given))
     if given.keys() != {"import", "export"}:
         raise ValueError("must have the two fields import and export, and no other.")
-    taken, fed = (_named(read(given[side])) for side in ("import", "export"))
+    sides = given["import"], given["export"]
+    taken, fed = (Series(series=one) if isinstance(one, str) else _named(read(one)) for one in sides)
     return Registers(sum=(taken, fed.model_copy(update={"scale": -fed.scale, "add": -fed.add})))
 
 

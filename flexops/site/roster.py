@@ -236,7 +236,9 @@ def read_rows(
     mark = decimal or (shown.pop() if len(shown) == 1 else None)
     cells = [
         {
-            name: Cell(text, text if _is_name(name) else _value(text, mark, at, unsettled), at)
+            name: Cell(
+                text, text if _is_name(name) and text[0] != "{" else _value(text, mark, at, unsettled), at
+            )
             for name, (text, at) in row.items()
         }
         for row in texts
@@ -357,7 +359,7 @@ def _field(heading: str) -> str:
 
 
 def _is_name(field: str) -> bool:
-    return field in _NAMES or field.endswith(".series")
+    return field in _NAMES or field.endswith((".series", ".import", ".export"))
 
 
 def _letters(column: int) -> str:

@@ -178,6 +178,17 @@ def test_a_meter_may_be_two_registers_or_a_sum(tmp_path, meter, fed_sign, bill_e
     assert bills(folder)["home"] == pytest.approx(bill_eur or 5.6)
 
 
+def test_a_spreadsheet_gives_registers_in_two_columns_or_one_cell(tmp_path):
+    rows = [
+        "id;contracted_kw;meter;meter.import;meter.export",
+        "a;5;;541;542",
+        "b;5;{import: 541, export: 542};;",
+    ]
+    (tmp_path / "members.csv").write_text("\n".join(rows))
+    (tmp_path / "site.yaml").write_text(yaml.safe_dump(fields() | {"members": "members.csv"}))
+    assert [one.series for one in load_site(tmp_path).meters().values()] == ["541 - 542"] * 2
+
+
 def test_a_sum_is_known_only_once_all_its_parts_are(tmp_path):
     folder = recorded(tmp_path / "site", fields(home(load_kw={"sum": ["slow", "quick"]})), slow=[1.0] * HOURS)
     quarters = {
