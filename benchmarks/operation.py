@@ -21,7 +21,7 @@ from flexops.pipeline.replay.backtest import backtest, strategy_runs
 from flexops.pipeline.replay.spans import days_to_replay
 from flexops.site.control import SimulatorErrors
 from flexops.site.file import load_site
-from flexops.site.products import Flexibility
+from flexops.site.products import Flexibility, SandboxSettings
 from flexops.site.schema import Site
 
 Span = tuple[date, date]
@@ -45,7 +45,8 @@ def faulty(site: Site) -> Site:
 def with_windows(site: Site) -> Site:
     noon = {"id": "noon", "start": "11:00", "end": "14:00", "direction": "down"}
     evening = {"id": "evening", "start": "18:00", "end": "21:00", "direction": "up"}
-    return site.model_copy(update={"flexibility": Flexibility.model_validate({"windows": [noon, evening]})})
+    flexibility = Flexibility.model_validate({"windows": [noon, evening]})
+    return site.model_copy(update={"flexibility": flexibility, "sandbox": SandboxSettings(curve_price=0.15)})
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,8 @@ LOSSLESS = {"charge_efficiency": 1, "discharge_efficiency": 1}
 
 def fields(*members, **top):
     defaults = {"name": "test", "timezone": "UTC", "step_minutes": 60, "tariff": {"buy": 0.2, "sell": 0.05}}
+    if "flexibility" in top:
+        defaults["sandbox"] = {"curve_price": top["flexibility"].get("max_price", 0.3) / 2}
     return defaults | {"members": list(members)} | top
 
 

@@ -8,7 +8,10 @@ import polars as pl
 from flexops.core.fields import Role
 from flexops.site.series import SeriesTraits
 
-RUNNING_TOTAL = "it only rises, or starts again from nothing, as a running total does; set counter: true on its file source"
+RUNNING_TOTAL = (
+    "it only rises, or starts again from nothing, as a running total does; "
+    "set counter: true on its file source"
+)
 _COUNTED = (Role.LOAD, Role.PV, Role.HEAT, Role.DRIVING)
 _OWN = ["source", "series"]
 

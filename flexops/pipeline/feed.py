@@ -225,7 +225,7 @@ class Feed:
 
     def unusable(self, horizon: Horizon, names: Collection[str]) -> dict[str, Unusable]:
         """Those of these series that lack a sound value in some quarter-hour, each with its first cause."""
-        history = self.history(horizon).only(list(names))
+        history = self.history(self.site.horizon(self.day)).only(list(names))
         rows, traits = rows_of(history, horizon), history.traits
         lacking = np.isnan(history.known(rows, self.as_of)) & ~history.accepted_gaps(rows)
         firsts = {

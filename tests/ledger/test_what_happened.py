@@ -489,6 +489,6 @@ def test_a_renamed_file_takes_its_old_place_but_a_broken_one_gives_way_to_none(t
     edit(folder, sources=[{"path": "n.csv"}, {"path": "new.csv"}])
     settled(live(folder))
     assert bills(folder) == {"home": 14.4}
-    (folder / "old.csv").write_text((folder / "old.csv").read_text() + "contract ended,\n")
+    (folder / "old.csv").write_text((folder / "old.csv").read_text() + "2024-13-45T00:00,0.3\n")
     with pytest.raises(InputError, match=r"old\.csv"):
         settled(live(folder))

@@ -126,6 +126,8 @@ def test_the_site_plans_its_day_again_at_the_stored_cost(any_release, flexops):
 def test_a_backtest_of_the_next_day_carries_on_from_the_stored_one(release, flexops):
     day, states, bills = release.day + timedelta(days=1), release.rows("states"), release.rows("bills")
     days = ("--from", day, "--to", day, "--strategies", "firm", "--jobs", 1)
+    file = release.site / "site.yaml"
+    file.write_text(file.read_text().replace("forecasts.csv}", "forecasts.csv, known: ahead}"))
     done = flexops("backtest", release.site, *days, "--out", release.store)
     assert done.status == 0, done.err
 

@@ -268,7 +268,9 @@ def test_stored_sun_is_worth_what_refilling_costs_so_a_sale_above_that_is_a_gain
 
 
 def test_a_replay_has_neither_foresight_nor_a_curve_price_by_default(tmp_path):
-    site = fields(home(battery(), load_kw="load"), flexibility={"windows": [window(18, 19, "up")]}, **QUICK)
+    site = fields(
+        home(battery(), load_kw="load"), flexibility={"windows": [window(18, 19, "up")]}, sandbox={}, **QUICK
+    )
     folder = recorded(tmp_path / "site", site, load=[1.0] * HOURS)
     ((_, (row,)),) = backtest(load_site(folder), [DAY], tmp_path / "out", ["firm"])
     assert row["income_eur"] == 0 and "no_curve_price" in published(folder, "flags")["kind"]
