@@ -33,7 +33,7 @@ def generate(homes: int, folder: Path, reserve: bool = False, resale: bool = Fal
     site = {
         "name": f"generated-{homes}",
         "timezone": _ZONE,
-        "sources": [{"type": "file", "path": "series.csv"}],
+        "sources": [{"type": "file", "path": "series.csv", "known": "ahead"}],
         "tariff": {"buy": "usual", "sell": 0.045},
         "pool": {"price": 0.08, "fee": 0.0106},
         "members": members,

@@ -76,7 +76,10 @@ class Section(BaseModel):
     @classmethod
     def _refuse_absurd_numbers(cls, given: Any, info: ValidationInfo) -> Any:
         most = MOST_KW if (info.field_name or "").endswith("_kw") else LARGEST
-        for number in given if isinstance(given, tuple) else [given]:
+        numbers = (
+            given.values() if isinstance(given, dict) else given if isinstance(given, tuple) else [given]
+        )
+        for number in numbers if info.field_name != "seed" else ():
             if isinstance(number, int | float) and number and not 1 / LARGEST <= abs(number) <= most:
                 raise ValueError(f"is {Decimal(number):.3g}, which no real site has. Check it, and its unit.")
         return given
@@ -200,6 +203,8 @@ class SeriesSum(Series):
             return self
         if not self.terms or any(isinstance(part, Bands) for part in self.sum):
             raise FieldError("must hold at least one series, and no bands.", "sum")
+        if idle := [name for name, factor in self.terms.items() if not factor]:
+            raise FieldError(f"takes {idle[0]} away again, so that it counts for nothing. Check the names.")
         named = (name if factor == 1 else f"{factor:g} * {name}" for name, factor in self.terms.items())
         object.__setattr__(
             self, "series", " + ".join(named).replace("+ -1 * ", "- ") + " + 0" * (len(self.terms) < 2)

@@ -1,8 +1,8 @@
 """Stretches of a series that cannot be believed, though each of its values could be."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import cached_property
 
@@ -16,6 +16,8 @@ from flexops.site.series import SMALLEST_PV_KW, SeriesTraits
 from flexops.sources.services.values import CET
 
 Integers = NDArray[np.int64]
+Marks = NDArray[np.bool_]
+Rows = NDArray[np.intp]
 UNPUBLISHED = "every price is zero, which is taken as not yet published"
 
 _LIVELY_CHANGES = {Role.LOAD: 12, Role.TEMPERATURE: 12, Role.HEAT: 12, Role.PV: 6}
@@ -28,7 +30,9 @@ _HABIT = 2
 _UNUSUAL = 2.5
 """A rest is that, if it is this many times as long as any before it."""
 _NOISE_KW = 0.05
-_FUSE_MARGIN = 1.25
+_FUSE_MARGIN = _STORAGE_MARGIN = 1.25
+_UNSEEN_KWH = 1
+"""What a meter at zero may lack of its load, beyond what its storage could give."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,8 @@ class Column:
     known_at: Integers
     calendar: Calendar
     is_measured: bool
+    may_be_measured: bool
+    """Or its source does not say."""
     expected_kw: Floats | None
     """For a meter: its member's load less its PV."""
     moved_before: bool
@@ -89,12 +95,13 @@ class Column:
 
     def faults(self) -> Iterator[Fault]:
         yield from self._failed_day_checks()
-        if self.traits.role is Role.LOAD:
+        if self.traits.role is Role.LOAD and not self.traits.is_part:
             yield from self._wrong_sign()
+            yield from self._too_small()
             yield from self._beyond_the_fuse()
-        if self.is_measured and self.traits.role in _LIVELY_CHANGES:
+        if (self.may_be_measured or self.traits.is_meter) and self.traits.role in _LIVELY_CHANGES:
             yield from self._standing_still()
-        if self.traits.zero_is_unpublished and not self.is_measured:
+        if self.traits.zero_is_unpublished:
             yield from self._unpublished()
 
     def _failed_day_checks(self) -> Iterator[Fault]:
@@ -104,7 +111,12 @@ class Column:
             measure = self._measure(check.column, value)
             for row, rows in self._days_with((measure < check.low) | (measure > check.high)):
                 cause = check.says.format_map({"value": value[row], check.column: measure[row]})
-                yield self._of_day(rows, cause.rstrip("."))
+                fault = self._of_day(rows, cause.rstrip("."))
+                if check.column == "day_median":
+                    # The wrong unit may have begun on the day before.
+                    began = np.flatnonzero(~(np.abs(value[: rows.start]) > check.high)).max(initial=-1) + 1
+                    fault = replace(fault, rows=slice(began, rows.stop))
+                yield fault
 
     def _measure(self, column: str, value: Floats) -> Floats:
         calendar = self.calendar
@@ -118,22 +130,36 @@ class Column:
         return np.asarray(share if column == "share_of_day_peak" else np.where(calendar.night, share, np.nan))
 
     def _wrong_sign(self) -> Iterator[Fault]:
-        kw, count = self.traits.sign * self.values, self.calendar.over_the_day
-        if not (kw < -_NOISE_KW).any():
+        kw, mend = self.traits.sign * self.values, "if it counts consumption as negative, give it scale: -1"
+        if not (feeds := kw < -_NOISE_KW).any():
             return
-        tests = (
-            [] if self.expected_kw is None else [(self.expected_kw, _EIGHT_HOURS, "against its load and PV")]
-        )
+        if (expected := self.expected_kw) is not None:
+            agreement = kw * expected * (np.abs(kw) > _NOISE_KW) * (np.abs(expected) > _NOISE_KW)
+            cause = f"it runs against its load and PV; {mend}"
+            yield from self._unbroken(agreement < 0, agreement < 0, agreement > 0, _EIGHT_HOURS, cause)
         if self.traits.draws_at_night:
-            is_sure = self.expected_kw is None or ~(self.expected_kw < 0)
-            tests.append(((self.calendar.night & is_sure).astype(float), _REST, "negative all night"))
-        for expected, least, how in tests:
-            counts = (np.abs(kw) > _NOISE_KW) & (np.abs(expected) > _NOISE_KW)
-            opposed = count(counts & (kw * expected < 0))
-            for _, rows in self._days_with((opposed >= least) & (opposed >= 0.9 * count(counts))):
-                yield self._of_day(
-                    rows, f"it runs {how}; if it counts consumption as negative, give it scale: -1"
-                )
+            at_night = feeds & self.calendar.night & (expected is None or ~(expected < 0))
+            yield from self._unbroken(
+                feeds, at_night, kw > _NOISE_KW, _REST, f"it feeds in all night; {mend}"
+            )
+
+    def _too_small(self) -> Iterator[Fault]:
+        if self.expected_kw is not None and not self.traits.storage_kwh:
+            size, expected = np.abs(self.values), np.abs(self.expected_kw)
+            is_tiny, cause = (
+                (size > 0) & (200 * size < expected),
+                "it is far below its load; if it is in MW, set unit: MW",
+            )
+            yield from self._unbroken(is_tiny, is_tiny, 200 * size > expected, _EIGHT_HOURS, cause)
+
+    def _unbroken(
+        self, suspect: Marks, evidence: Marks, sound: Marks, least: int, cause: str
+    ) -> Iterator[Fault]:
+        """Each stretch of suspect rows that no sound one breaks, if it has `least` rows of evidence."""
+        stretch = sound.cumsum()
+        for number in np.flatnonzero(np.bincount(stretch, evidence) >= least):
+            rows, proof = (np.flatnonzero(marks & (stretch == number)) for marks in (suspect, evidence))
+            yield Fault(self.name, slice(rows[0], rows[-1] + 1), cause, self.known_at[proof[least - 1]])
 
     def _beyond_the_fuse(self) -> Iterator[Fault]:
         """No plan can be made for such a load, and no connection bears it for long."""
@@ -147,48 +173,71 @@ class Column:
         firsts, stops = _runs(own)
         lengths, is_sound = stops - firsts, np.ones(len(firsts), bool)
         for i in np.flatnonzero(lengths >= (_SIX_HOURS if self.traits.role is Role.LOAD else QUARTERS_A_DAY)):
-            first, stop, value = firsts[i], stops[i], own[firsts[i]]
-            rests = (lengths[:i] >= _REST) & (firsts[:i] > 0) & (own[firsts[:i]] == value)
-            # An outage reads as zero each time, and is no habit for that.
-            is_habit = (rests & (is_sound[:i] | (value != 0))).sum() >= _HABIT
-            longest = int(lengths[:i][is_sound[:i]].max(initial=0)) if first >= QUARTERS_A_DAY else None
-            needed = self._proof(own, rows[first:stop], int(first), longest, is_habit)
-            if needed is None:
-                continue
-            since = known[needed - 1]
-            until = known[first + _NEW_NORMAL - 1] if lengths[i] >= _NEW_NORMAL and first else math.inf
-            is_sound[i], cause = (
-                False,
-                f"it has not moved from {self.values[rows[first]]:g}; check the sensor",
+            first, rest = int(firsts[i]), rows[firsts[i] : stops[i]]
+            alike = np.flatnonzero(
+                (lengths[:i] >= _REST) & (firsts[:i] > 0) & (own[firsts[:i]] == own[first])
             )
+            is_habit = self._is_habit(rest, [(rows[firsts[k] : stops[k]], is_sound[k]) for k in alike])
+            longest = int(lengths[:i][is_sound[:i]].max(initial=0)) if first >= QUARTERS_A_DAY else 0
+            if (needed := self._proof(own, rest, first, longest, is_habit)) is None:
+                continue
+            since, is_sound[i] = known[needed - 1], False
+            until = known[first + _NEW_NORMAL - 1] if lengths[i] >= _NEW_NORMAL and first else math.inf
             until = since if len(firsts) == 1 and self.moved_before else until
-            yield Fault(self.name, slice(rows[first], rows[stop - 1] + 1), cause, since, until, is_stuck=True)
+            cause = f"it has not moved from {self.values[rest[0]]:g}; check the sensor"
+            yield Fault(self.name, slice(rest[0], rest[-1] + 1), cause, since, until, is_stuck=True)
 
-    def _proof(
-        self, own: Floats, rows: NDArray[np.intp], first: int, longest: int | None, is_habit: bool
-    ) -> int | None:
+    def _is_habit(self, rest: Rows, earlier: Sequence[tuple[Rows, bool]]) -> bool:
+        """By the earlier rests at its value, each with whether it was believed."""
+        if self.values[rest[0]] != 0 or len(earlier) < _HABIT:
+            return len(earlier) >= _HABIT
+        # An outage reads as zero too, but keeps no hours.
+        usual = [
+            one
+            for one, is_sound in earlier
+            if is_sound or (one[0] - rest[0] + _REST) % QUARTERS_A_DAY <= 2 * _REST
+        ]
+        # What is off at night may be off for days. What only the sun brings to zero may not.
+        is_like = (len(rest) <= _UNUSUAL * len(one) or self.calendar.night[one].any() for one in usual)
+        return bool(sum(is_like) >= _HABIT)
+
+    def _proof(self, own: Floats, rest: Rows, first: int, longest: int, is_habit: bool) -> int | None:
         """How many values show that this rest is a fault, if it is one. `longest` is of earlier rests."""
-        role, value, day = self.traits.role, own[first], QUARTERS_A_DAY
-        if value == 0 and self.traits.has_storage:
+        traits, value, day = self.traits, own[first], QUARTERS_A_DAY
+        if value == 0 and traits.is_load_measured and self.expected_kw is not None:
+            taken_kwh = np.nancumsum(self.expected_kw[rest]) / 4
+            drained_kwh = taken_kwh - np.minimum.accumulate(taken_kwh.clip(max=0))
+            beyond = np.flatnonzero(drained_kwh > _STORAGE_MARGIN * traits.storage_kwh + _UNSEEN_KWH)
+            return first + max(int(beyond[0]) + 1, _SIX_HOURS) if len(beyond) else None
+        if value == 0 and traits.storage_kwh:
             return None
-        unusual = max(math.ceil(_UNUSUAL * (longest or 0)), _SIX_HOURS if role is Role.LOAD else day)
-        if role is Role.LOAD and longest and longest < _SIX_HOURS and not is_habit and len(rows) >= unusual:
+        unusual = max(math.ceil(_UNUSUAL * longest), _SIX_HOURS if traits.role is Role.LOAD else day)
+        is_lively = traits.role is Role.LOAD and 0 < longest < _SIX_HOURS and not is_habit
+        if (
+            is_lively
+            and len(rest) >= unusual
+            and (value or not traits.has_sun or self.calendar.night[rest[:unusual]].any())
+        ):
             return first + unusual
-        if len(rows) < day:
+        if len(rest) < day:
             return None
-        if role is Role.PV and abs(value) < _NOISE_KW:
-            month = self.calendar.quarters.starts[rows[0]].month
-            is_dead = len(rows) >= (unusual := unusual if longest else 3 * day)
+        if traits.role is Role.PV and abs(value) < _NOISE_KW:
+            month = self.calendar.quarters.starts[rest[0]].month
+            is_dead = len(rest) >= (unusual := unusual if longest else 3 * day)
             return first + unusual if is_dead and not self.calendar.location.may_snow(month) else None
         if self.expected_kw is not None and _is_stuck(
-            value, np.nan_to_num(self.expected_kw[rows[:day]]), role
+            value, np.nan_to_num(self.expected_kw[rest[:day]]), traits.role
         ):
             return first + day
-        if len(rows) == len(own):
-            return day if self.moved_before and role is Role.LOAD else None
+        if len(rest) == len(own):
+            return day if self.moved_before and traits.role is Role.LOAD else None
         # A file may start before its sensor did.
-        other = slice(start := first - day if first >= day else first + len(rows), start + day)
-        is_stuck = other.stop <= len(own) and not is_habit and _is_stuck(value, own[other], role)
+        other = slice(start := first - day if first >= day else first + len(rest), start + day)
+        is_stuck = (
+            other.stop <= len(own)
+            and not is_habit
+            and _is_stuck(value, own[other], traits.role, traits.has_sun)
+        )
         return max(first + day, other.stop) if is_stuck else None
 
     def _unpublished(self) -> Iterator[Fault]:
@@ -220,9 +269,9 @@ class Column:
         return Fault(self.name, rows, cause, self.known_at[rows][~np.isnan(self.values[rows])].max())
 
 
-def _is_stuck(value: float, other_day: Floats, role: Role | None) -> bool:
+def _is_stuck(value: float, other_day: Floats, role: Role | None, has_sun: bool = False) -> bool:
     if role is Role.LOAD and value == 0:
-        return bool(np.mean(other_day != 0) >= 0.9)
+        return bool(np.mean(other_day != 0) >= (0.4 if has_sun else 0.9))
     # Panels under snow and a house in summer rest at their lowest.
     if role in (Role.PV, Role.HEAT) and value <= other_day.min() + 0.05 * np.ptp(other_day):
         return False

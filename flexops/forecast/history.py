@@ -4,7 +4,7 @@ from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from functools import cache
-from itertools import compress
+from itertools import chain, compress
 from typing import Self
 from zoneinfo import ZoneInfo
 
@@ -18,6 +18,7 @@ from flexops.forecast.faults import Calendar, Column, Fault, Integers
 from flexops.forecast.known import by_priority, cutoff, known_at
 from flexops.site.daylight import Location
 from flexops.site.series import ALWAYS, SeriesTraits
+from flexops.sources.files.naming import SET_UNIT
 from flexops.sources.source import Source, Span, Timing
 
 QUARTER_SECONDS = 900
@@ -61,6 +62,8 @@ class History:
     traits: Mapping[str, SeriesTraits]
     layers: Sequence[Layer]
     """The most trusted first."""
+    unit_guesses: Mapping[str, str] = field(default_factory=dict)
+    """The series whose file leaves their unit open, each with the reader's remark. No bill on them is final."""
     issued: dict[Hashable, Floats] = field(default_factory=dict, init=False, compare=False)
     """Forecasts that have been made from it, by all else that they depend on."""
     _parts: dict[tuple[str, ...], Self] = field(default_factory=dict, init=False, compare=False)
@@ -82,10 +85,10 @@ class History:
         for kind, _, own in by_priority(readings, sources):
             layer = _layer(own.with_columns(known_at=known_at(kind, own, zone)), list(traits), span, kind)
             layers.append(_believed(layer, traits, day))
-        history = cls(span[0].astimezone(UTC), zone, clock, traits, layers)
-        return history._with_faults(readings, Calendar(Horizon(*span, 15, zone), day, location))
+        history = cls(span[0].astimezone(UTC), zone, clock, traits, layers, _unit_guesses(readings, span))
+        return history._with_faults(readings, sources, Calendar(Horizon(*span, 15, zone), day, location))
 
-    def _with_faults(self, readings: pl.DataFrame, calendar: Calendar) -> Self:
+    def _with_faults(self, readings: pl.DataFrame, sources: Sequence[Source], calendar: Calendar) -> Self:
         earlier = readings.filter(pl.col("start") < self.start).drop_nulls("value")
         first_values = dict(earlier.group_by("series").agg(pl.col("value").sort_by("start").first()).rows())
         on_record = cache(
@@ -99,16 +102,35 @@ class History:
 
         def faults(layer: Layer) -> Iterator[Fault]:
             is_measured = isinstance(layer.timing, timedelta)
+            may_be = is_measured or any("known" not in sources[i].model_fields_set for i in layer.sources)
             for i, (name, traits) in compress(enumerate(self.traits.items()), layer.gives):
                 values = (layer.as_read if traits.zero_is_unpublished else layer.values)[:, i].copy()
                 parts = [sign * kw(quantity) for quantity, sign in traits.expected]
                 has_moved = name in first_values and not np.isclose(values, first_values[name]).any()
                 expected = np.sum(parts, axis=0) if parts else None
                 yield from Column(
-                    name, traits, values, layer.known_at[:, i], calendar, is_measured, expected, has_moved
+                    name,
+                    traits,
+                    values,
+                    layer.known_at[:, i],
+                    calendar,
+                    is_measured,
+                    may_be,
+                    expected,
+                    has_moved,
                 ).faults()
 
-        return replace(self, layers=[replace(layer, faults=list(faults(layer))) for layer in self.layers])
+        each = [list(faults(layer)) for layer in self.layers]
+        # A sum stands still wherever one of its parts does.
+        of_sums = [
+            replace(fault, series=name, cause=fault.cause.replace("it", f"its part {fault.series}", 1))
+            for fault in chain(*each)
+            if fault.is_stuck
+            for name, traits in self.traits.items()
+            if fault.series in dict(traits.terms)
+        ]
+        layers = [replace(layer, faults=own + of_sums) for layer, own in zip(self.layers, each, strict=True)]
+        return replace(self, layers=layers)
 
     def row(self, at: datetime) -> int:
         return int((at - self.start).total_seconds() // QUARTER_SECONDS)
@@ -174,12 +196,14 @@ class History:
         accepted = self.traits[fault.series].accepted
         return inside & ~_is_within(self.clock[rows] // QUARTERS_A_DAY, accepted) if accepted else inside
 
-    def accepted_gaps(self, rows: slice) -> NDArray[np.bool_]:
-        """Rows by series: where an estimate is to count as final."""
-        marks = np.zeros((rows.stop - rows.start, len(self.traits)), dtype=bool)
-        for column, traits in enumerate(self.traits.values()):
+    def not_final(self, rows: slice, as_of: datetime | None) -> NDArray[np.bool_]:
+        """Rows by series: what has no sound value in a sure unit, unless its estimate was accepted."""
+        marks, day = np.isnan(self.known(rows, as_of)), self.clock[rows] // QUARTERS_A_DAY
+        for column, (name, traits) in enumerate(self.traits.items()):
+            if name in self.unit_guesses:
+                marks[:, column] |= ~_is_within(day, traits.accepted)
             if dated := [span for span in traits.accepted if span != ALWAYS]:
-                marks[:, column] = _is_within(self.clock[rows] // QUARTERS_A_DAY, dated)
+                marks[:, column] &= ~_is_within(day, dated)
         return marks
 
     def time_of(self, row: int) -> datetime:
@@ -205,6 +229,14 @@ class History:
                         float(layer.values[fault.rows.start, column]),
                     )
         return found
+
+
+def _unit_guesses(readings: pl.DataFrame, span: Span) -> dict[str, str]:
+    remarks = readings.filter(
+        pl.col("fault").is_not_null(), pl.col("value").is_not_null(), pl.col("end") > span[0]
+    )
+    guessed = remarks.filter(pl.col("fault").str.contains(SET_UNIT, literal=True))
+    return dict(guessed.unique("series")["series", "fault"].rows())
 
 
 def _believed(layer: Layer, traits: Mapping[str, SeriesTraits], day: Integers) -> Layer:

@@ -10,7 +10,7 @@ from flexops.site.series import SeriesTraits
 
 RUNNING_TOTAL = (
     "it only rises, or starts again from nothing, as a running total does; "
-    "set counter: true on its file source"
+    "set counter: true on its source, or have a URL give power"
 )
 _COUNTED = (Role.LOAD, Role.PV, Role.HEAT, Role.DRIVING)
 _OWN = ["source", "series"]
@@ -27,6 +27,8 @@ def without_totals(
         for part in dict(own.terms) or [name]
     }
     value, before = pl.col("value"), pl.col("value").shift().over(_OWN)
+    # Heat demand may rise all through a cold night.
+    is_heat = pl.col("series").is_in([name for name, own in counted.items() if own.role is Role.HEAT])
     hours, rises = pl.col("hours"), pl.col("rises")
     totals = (
         readings.lazy()
@@ -48,7 +50,7 @@ def without_totals(
         .filter(
             rises >= hours / 4,
             pl.col("falls") <= hours / 24 + 2,
-            (hours >= 48) | ((rises >= 24) & pl.col("has_grown")),
+            (hours >= 48) | ((rises >= 14) & (rises >= 0.9 * hours - 1) & pl.col("has_grown") & ~is_heat),
         )
         .collect()
     )

@@ -118,6 +118,11 @@ class Feed:
     def is_hindsight(self) -> bool:
         return self.as_of is None
 
+    @property
+    def has_sensors(self) -> bool:
+        is_measured = self.site.meters() or any(source.known == "after" for source in self.sources)
+        return bool(is_measured and series_traits(self.site))
+
     def in_hindsight(self) -> Self:
         """With all that is on record, however late it became known."""
         return replace(self, as_of=None)
@@ -131,8 +136,12 @@ class Feed:
             lines = [self._nothing_known(name, horizon, causes.get(name)) for name in blank[:_SHOWN]]
             rest = [f"… and {len(blank) - _SHOWN} more."] if len(blank) > _SHOWN else []
             raise InputError("\n".join(lines + rest + self.problems()))
-        if self.is_hindsight and self.site.repair.accept:
-            unknown &= ~history.accepted_gaps(rows_of(history, horizon))[:: horizon.step_minutes // 15]
+        if self.is_hindsight and names and (self.site.repair.accept or history.unit_guesses):
+            unknown = (
+                history.not_final(rows_of(history, horizon), None)
+                .reshape(len(horizon), -1, len(names))
+                .any(1)
+            )
         series = dict(zip(names, without_noise(values.T.copy()), strict=True))
         return Forecast(Inputs(horizon, series), dict(zip(names, unknown.T.copy(), strict=True)))
 
@@ -171,7 +180,7 @@ class Feed:
             return Forecast(Inputs(horizon, {}), {})
         history = self.history(horizon).only(names)
         values = known_values(history, horizon, self.as_of)
-        unknown = np.isnan(values) & ~history.accepted_gaps(rows_of(history, horizon))
+        unknown = history.not_final(rows_of(history, horizon), self.as_of)
         series = dict(zip(names, without_noise(values.T.copy()), strict=True))
         return Forecast(Inputs(horizon, series), dict(zip(names, unknown.T.copy(), strict=True)))
 
@@ -227,7 +236,7 @@ class Feed:
         """Those of these series that lack a sound value in some quarter-hour, each with its first cause."""
         history = self.history(self.site.horizon(self.day)).only(list(names))
         rows, traits = rows_of(history, horizon), history.traits
-        lacking = np.isnan(history.known(rows, self.as_of)) & ~history.accepted_gaps(rows)
+        lacking = history.not_final(rows, self.as_of)
         firsts = {
             name: history.time_of(rows.start + own.argmax())
             for name, own in zip(names, lacking.T, strict=True)
@@ -238,6 +247,8 @@ class Feed:
             for fault in history.faults_in(rows, self.as_of)
             if fault.series in firsts
         }
+        guessed = firsts.keys() & history.unit_guesses.keys()
+        found |= {name: Unusable(firsts[name], history.unit_guesses[name], is_read=True) for name in guessed}
         if rest := [name for name in firsts if name not in found]:
             readings = self.readings(rest, (horizon.start, horizon.end), self._field)
             for (name,), own in readings.group_by("series"):
@@ -248,7 +259,7 @@ class Feed:
 
     def stuck(self) -> dict[str, tuple[datetime, float]]:
         """The measured series that have stopped moving, each with when it did and at which raw value."""
-        if not series_traits(self.site) or all(source.known != "after" for source in self.sources):
+        if not self.has_sensors:
             return {}
         return self.history(self.site.horizon(self.day)).stuck(self.as_of)
 

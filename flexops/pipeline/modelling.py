@@ -173,12 +173,15 @@ def with_meters(run: Run, horizon: Horizon, rows: pl.DataFrame) -> pl.DataFrame:
         for member, series in meters.items()
     )
     metered = by_period(horizon, each, ["metered", "is_due", "usual"])
-    origin = pl.when(pl.col("is_due") == 1).then(pl.lit("estimated")).otherwise("origin")
+    is_due, is_read = pl.col("is_due") == 1, pl.col("metered").is_not_null()
+    origin = (
+        pl.when(is_due).then(pl.lit("estimated")).when(is_read).then(pl.lit("measured")).otherwise("origin")
+    )
     return (
         rows.join(metered, on=["member", "start"], how="left", maintain_order="left")
         .with_columns(
             net_kw=pl.coalesce("metered", "usual", "net_kw"),
-            origin=pl.when(pl.col("metered").is_null()).then(origin).otherwise(pl.lit("measured")),
+            origin=origin,
         )
         .drop("metered", "is_due", "usual")
     )

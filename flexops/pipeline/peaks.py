@@ -1,12 +1,13 @@
 """The month's peaks as a run finds them: from the last settled day, and the readings since."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
 import polars as pl
 
-from flexops.core.time import DAY, Horizon
+from flexops.core.time import DAY, Horizon, days_from
 from flexops.ledger.day import DayRecord
 from flexops.pipeline.run import Run
 from flexops.planning.tables import peaks_from
@@ -38,6 +39,16 @@ def peaks_until(run: Run, until: datetime, column: str = REAL) -> Peaks:
             horizon = replace(whole, end=min(whole.end, until))
             peaks = with_readings(site, peaks, horizon, _readings(run, record, horizon))
     return {member: replace(own, unbilled=unbilled) for member, own in peaks.items()}
+
+
+def unbilled_meters(run: Run) -> Iterator[pl.DataFrame]:
+    """Their readings on the days since the last bill, whose peaks this day's bill bears."""
+    site, last = run.site, run.record().opens_on if run.site.peak_charges else None
+    names = [series.series for member, series in site.meters().items() if member in site.peak_charges]
+    if last and last.settled and names and run.plant.is_metered:
+        for day in days_from(last.day, run.day)[1:-1]:
+            read = run.feed.in_hindsight().metered(site.quarters(day))
+            yield read.frame().filter(pl.col("series").is_in(names))
 
 
 def with_readings(

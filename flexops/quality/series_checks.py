@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from flexops.core.fields import Role, Series
+from flexops.core.fields import Role, Series, SeriesSum
 from flexops.core.time import Floats, Horizon
 from flexops.quality.findings import Finding, Locate, periods_named, place_named
 from flexops.site.schema import Site, Use
@@ -98,8 +98,11 @@ def stuck_findings(site: Site, stuck: Mapping[str, tuple[datetime, float]]) -> I
         if isinstance(series := use.quantity, Series) and series.series in stuck:
             since, raw = stuck[series.series]
             value = series.scale * raw + series.add
+            moved = (
+                "a part that has not moved" if isinstance(series, SeriesSum) else f"not moved from {value:g}"
+            )
             message = (
-                f"{use.place} (series {series.series}) has not moved from {value:g} since "
+                f"{use.place} (series {series.series}) has {moved} since "
                 f"{since.astimezone(site.zone):%Y-%m-%d %H:%M}, so it is estimated. "
                 "Check the sensor or, if that is true, name its days under repair.accept."
             )

@@ -169,6 +169,11 @@ def series_traits(site: Site) -> Mapping[str, SeriesTraits]:
     return _by_site[id(site)]
 
 
+def accepted_on(site: Site, day: date) -> list[str]:
+    traits = series_traits(site).items() if site.repair.accept else ()
+    return [name for name, own in traits if any((day - _EPOCH).days in span for span in own.accepted)]
+
+
 def _traits(site: Site) -> dict[str, SeriesTraits]:
     found: dict[str, SeriesTraits] = {}
     for use in site.uses_and_meters():
@@ -201,7 +206,12 @@ def _traits(site: Site) -> dict[str, SeriesTraits]:
             zero_is_unpublished=unpublished,
             metered=metered,
             day_checks=tuple(checks),
+            is_meter=first.is_meter or use.field == "meter",
         )
+    for use in site.uses_and_meters():
+        if isinstance(whole := use.quantity, SeriesSum):
+            for name in whole.terms:
+                found.setdefault(name, _of_part(found[whole.series], name, use))
     for series, _, _, _, guess in recorded_series(site):
         if guess is not None:
             found[series.series] = replace(
@@ -228,17 +238,43 @@ def _first_traits(site: Site, use: Use, series: Series) -> SeriesTraits:
         return traits
     if series.scale > 0 and (use.field == "meter" or not any(a.can_generate for a in member.assets)):
         traits = replace(traits, contracted=(member.contracted_kw - series.add) / series.scale)
+    sun = [getattr(a, name) for a in member.assets for name, role in a.roles().items() if role is Role.PV]
+    traits = replace(traits, has_sun=bool(sun))
     if use.field != "meter":
         return traits
-    sun = [getattr(a, name) for a in member.assets for name, role in a.roles().items() if role is Role.PV]
-    is_told = member.load_kw != 0 and not any(isinstance(one, Bands) for one in (member.load_kw, *sun))
     feeds = [a for a in member.assets if a.can_generate and Role.PV not in a.roles().values()]
-    expected = ((member.load_kw, 1), *((kw, -1) for kw in sun)) if is_told else ()
     # A CHP unit may well run against the load all day.
-    is_comparable = all(asset.holds_electricity for asset in feeds)
+    is_told = member.load_kw != 0 and all(asset.holds_electricity for asset in feeds)
+    is_told &= not any(isinstance(one, Bands) for one in (member.load_kw, *sun))
     return replace(
-        traits, draws_at_night=not feeds, has_storage=bool(feeds), expected=expected * is_comparable
+        traits,
+        draws_at_night=not feeds,
+        storage_kwh=sum(asset.usable_kwh or math.inf for asset in feeds),
+        expected=((member.load_kw, 1), *((kw, -1) for kw in sun)) if is_told else (),
+        is_load_measured=is_told and isinstance(member.load_kw, Series),
     )
+
+
+def _of_part(whole: SeriesTraits, name: str, use: Use) -> SeriesTraits:
+    """The only register of a direction should be what the member's load and PV lead one to expect."""
+    signs = dict(whole.signs)
+    part = SeriesTraits(
+        whole.role, is_meter=whole.is_meter, is_part=True, has_sun=whole.has_sun, accepted=whole.accepted
+    )
+    if name not in signs or not use.member:
+        return replace(part, storage_kwh=whole.storage_kwh)
+    # Any other asset may use up a surplus.
+    must_export = use.member.most_export_kw and all(
+        a.follows_meter or a.only_generates for a in use.member.assets
+    )
+    if (
+        whole.is_load_measured
+        and list(signs.values()).count(signs[name]) == 1
+        and (signs[name] > 0 or must_export)
+    ):
+        expected = tuple((quantity, sign * int(signs[name])) for quantity, sign in whole.expected)
+        return replace(part, storage_kwh=whole.storage_kwh, expected=expected, is_load_measured=True)
+    return replace(part, storage_kwh=whole.storage_kwh if signs[name] > 0 else math.inf)
 
 
 def _metered(use: Use, series: Series) -> Metered | None:

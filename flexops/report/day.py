@@ -61,6 +61,7 @@ def day_page(stored: StoredDay, now: datetime, *, replay: bool = False) -> str:
 
 def _subtitle(stored: StoredDay, status: DayStatus) -> str:
     site, quarters, stage = stored.site, stored.site.quarters(stored.day), status.stage.capitalize()
+    stage += ", provisional" * any(stored["results"]["provisional"])
     if status.stage is DayProgress.OPERATING:
         stage += f", last rescheduled {short_time(max(stored.reschedules()['planned_at']), site.zone)}"
     facts = [

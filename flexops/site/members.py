@@ -77,7 +77,9 @@ def _meter(given: Any) -> Any:
         return given
     read = TypeAdapter[Quantity](Quantity).validate_python
     if not (isinstance(given, dict) and given.keys() & {"import", "export"}):
-        return _named(read(given))
+        if not (series := _named(read(given))).scale:
+            raise ValueError("has scale: 0, so it would bill nothing. Remove that.")
+        return series
     if given.keys() != {"import", "export"}:
         raise ValueError("must have the two fields import and export, and no other.")
     sides = given["import"], given["export"]

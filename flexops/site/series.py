@@ -68,10 +68,16 @@ class SeriesTraits:
     draws_at_night: bool = False
     contracted: float = np.inf
     """In its own unit, where nothing behind the meter can cover a load beyond that."""
-    has_storage: bool = False
-    """Then a meter may truly stay at zero."""
+    is_meter: bool = False
+    is_part: bool = False
+    """Of a sum, and named by no field of its own. It is only watched for standing still."""
+    has_sun: bool = False
+    storage_kwh: float = 0
+    """For so much, a meter may truly stay at zero."""
     expected: tuple[tuple[Quantity, int], ...] = ()
     """For a meter: its member's load and PV, each with its sign."""
+    is_load_measured: bool = False
+    """Whether that load is a series of its own, so that it shows when the meter cannot be zero."""
     terms: tuple[tuple[str, float], ...] = ()
     """If it is a sum: the series in it, each with its factor."""
     signs: tuple[tuple[str, float], ...] = ()

@@ -82,7 +82,7 @@ def parts_of(price: Quantity | Sum | None) -> list[Quantity]:
 class Peak(Section):
     """A month's charge = price * max(the mean of its highest daily peaks of import, the floor)"""
 
-    price_per_kw: NonNegative
+    price_per_kw: Annotated[NonNegative, Field(le=1000)]
     """In EUR for a month, with any VAT."""
     minutes: Annotated[int, AfterValidator(fields.period_length)] = 15
     """The clock period over which power is averaged: 15, 30 or 60."""
@@ -137,7 +137,7 @@ class Tariff(Section):
     """Received for energy fed in; nothing if left out."""
     gas: Annotated[Billed | None, Role.GAS] = None
     """Paid for fuel."""
-    monthly_fee: float | None = None
+    monthly_fee: Annotated[float, Field(ge=-1e6, le=1e6)] | None = None
     """In EUR, with any VAT. Each day bears its share."""
     peak: Peak | None = None
     """A charge on the month's highest import."""

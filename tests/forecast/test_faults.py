@@ -23,6 +23,7 @@ def history_of(role, days, known="after", zone="UTC", latitude=-45):
     values = np.concatenate(days)
     starts = pl.Series([START + i * HOUR for i in range(len(values))])
     rows = pl.DataFrame({"series": "s", "start": starts, "end": starts + HOUR, "value": values, "source": 0})
+    rows = rows.with_columns(fault=pl.lit(None, pl.String))
     traits = {"s": SeriesTraits(role, zero_is_unpublished=role is Role.BUY)}
     span = START, START + timedelta(weeks=6)
     return History.of(

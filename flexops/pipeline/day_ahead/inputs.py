@@ -188,8 +188,10 @@ def _refused_lately(run: Run) -> dict[str, tuple[datetime, str]]:
     """The measurements of the last 24 hours that no forecast or bill will use. A stuck one is told apart."""
     feed, now = run.feed, quarter_of(run.at)
     last_day = replace(run.site.quarters(run.day), start=now - DAY, end=now - HOUR)
-    names = sorted(series_traits(run.site).keys() - feed.stuck().keys())
-    found = feed.unusable(last_day, names) if any(one.known == "after" for one in feed.sources) else {}
+    names = sorted(
+        {name for name, own in series_traits(run.site).items() if not own.is_part} - feed.stuck().keys()
+    )
+    found = feed.unusable(last_day, names) if feed.has_sensors else {}
     return {name: (one.since, one.cause) for name, one in found.items() if one.is_read}
 
 

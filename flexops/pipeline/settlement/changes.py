@@ -1,22 +1,29 @@
 """Whether a settled day is out of date, why a new settlement differs, and what that did to the bills."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import polars as pl
 
 from flexops.core.basis import Mode
+from flexops.core.errors import InputError
 from flexops.core.flag import Flag
 from flexops.core.text import listed
+from flexops.core.time import DAY
 from flexops.ledger.day import DayRecord
 from flexops.ledger.entry import Entry, Kind
 from flexops.pipeline.run import Run
-from flexops.pipeline.settlement.closing import actual_series, series_where
+from flexops.pipeline.settlement.closing import actual_series, faults_of, series_where
 from flexops.pipeline.settlement.versions import versions_of
 from flexops.pipeline.trade import order_tables
 from flexops.store.conform import conformed
 
 _AMOUNTS = ("bill_eur", "gain_eur")
 _HAS_COME = pl.col("known") & ~pl.col("known_then")
+_HAS_GONE = pl.col("known_then") & ~pl.col("known")
+_WAS_ACCEPTED, _IS_ACCEPTED = (pl.col(name).eq_missing(True) for name in ("accepted_then", "accepted"))
+_MAY_PROVE_FAULTY = 4 * DAY
+"""A sensor that fails late in a day shows it only afterwards."""
 _IS_CORRECTED = pl.col("known") & pl.col("known_then") & (pl.col("value") != pl.col("value_then"))
 
 
@@ -27,7 +34,10 @@ def is_outdated(run: Run) -> bool:
         return False
     if _opening_has_changed(record):
         return True
-    if not record.settled.is_provisional:
+    is_recent = run.at - record.quarters.end < _MAY_PROVE_FAULTY
+    if not (
+        record.settled.is_provisional or is_recent or run.rows_of(record.closed, "series")["accepted"].any()
+    ):
         return False
     versions = versions_of(run)
     if record.closed.lacking and (now := versions[-1].run.market.position(record)).orders is not None:
@@ -36,8 +46,21 @@ def is_outdated(run: Run) -> bool:
             return True
     # Where the day's site file was not kept, today's may be of other members.
     members = {member.id for one in versions for member in one.run.site.members}
-    is_same_site = members == set(record.rows("bills")["member"])
-    return is_same_site and bool(series_where(run, actual_series(run, versions), _HAS_COME))
+    if members != set(record.rows("bills")["member"]):
+        return False
+    if not record.settled.is_provisional:
+        # A final bill stands, whatever has become of its files.
+        with suppress(InputError):
+            series = actual_series(run, versions)
+            failing = series_where(run, series, _HAS_GONE)
+            return bool(series_where(run, series, _HAS_GONE & _WAS_ACCEPTED) or faults_of(versions, failing))
+        return False
+    if series_where(run, series := actual_series(run, versions), _HAS_COME):
+        return True
+    # What came in place of a gap may fail a check, and then the mend is another.
+    said = " ".join(flag.message for flag in record.settled.flags)
+    named = [name for name in set(series.filter(~pl.col("known"))["series"]) if f"(series {name})" in said]
+    return any(cause not in said for cause in faults_of(versions, named).values())
 
 
 def reason_for(run: Run, closed: Entry) -> str | None:
@@ -50,10 +73,13 @@ def reason_for(run: Run, closed: Entry) -> str | None:
         return [one.id for one in record.behind(entry) if one.kind in among]
 
     series = run.rows_of(closed, "series")
-    late, corrected = (listed(series_where(run, series, change)) for change in (_HAS_COME, _IS_CORRECTED))
+    changes = _HAS_COME & ~_IS_ACCEPTED, _HAS_COME & _IS_ACCEPTED, _HAS_GONE, _IS_CORRECTED
+    late, accepted, failing, corrected = (listed(series_where(run, series, change)) for change in changes)
     causes = {
         "it is settled on another site file": closed.corrects_site and closed.version != then.version,
         f"late values of {late} have come": late,
+        f"values of {accepted} have been accepted": accepted,
+        f"values of {failing} are no longer believed": failing,
         f"values of {corrected} have been corrected": corrected,
         "the buyer's orders have changed": kinds(closed, Kind.ORDERS) != kinds(then, Kind.ORDERS),
         "the buyer has answered": then.lacking and not closed.lacking,

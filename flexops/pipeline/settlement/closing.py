@@ -25,6 +25,7 @@ from flexops.pipeline.modelling import (
     since_reschedule,
     with_meters,
 )
+from flexops.pipeline.peaks import unbilled_meters
 from flexops.pipeline.run import Run
 from flexops.pipeline.settlement.reference import reference_day
 from flexops.pipeline.settlement.stored_value import marginal_values
@@ -33,7 +34,7 @@ from flexops.pipeline.trade import fetch_orders
 from flexops.planning.tables import states_from
 from flexops.quality.findings import refused_constants
 from flexops.quality.series_checks import never_exporting
-from flexops.quality.suites import series_traits
+from flexops.quality.suites import accepted_on, series_traits
 from flexops.settlement.holdings import holdings_frame
 from flexops.site.strategy import NO_CURVE_PRICE, lacks_curve_price
 from flexops.store.conform import conformed, no_rows
@@ -64,17 +65,27 @@ def _require_billable(run: Run, versions: Sequence[Version]) -> None:
             raise InputError(
                 f"{run.site.file}: {run.day} is not billed. {refused[0]} Then settle it with current_site."
             )
-    lost = series_where(run, actual_series(run, versions), pl.col("known_then") & ~pl.col("known"))
-    for one in versions:
-        # Values that are still there, and now fail a check, make the day provisional.
-        own = [name for name in lost if name in series_traits(one.run.site)]
-        failing = one.run.feed.in_hindsight().unusable(one.horizon, own) if own else {}
-        lost = [name for name in lost if name not in failing or not failing[name].is_read]
-    if lost:
+    lost = series_where(
+        run,
+        actual_series(run, versions),
+        pl.col("known_then") & ~pl.col("known") & pl.col("accepted_then").ne_missing(True),
+    )
+    # Values that are still there, and now fail a check, only make the day provisional.
+    if lost := sorted(set(lost) - faults_of(versions, lost).keys()):
         raise InputError(
             f"{run.day} was settled on values of {listed(lost)} that the sources no longer hold, so its "
             "bills stand. Put those values back to settle it again."
         )
+
+
+def faults_of(versions: Sequence[Version], names: Sequence[str]) -> dict[str, str]:
+    """The cause for each of these series that has values on the day which fail a check."""
+    causes: dict[str, str] = {}
+    for one in versions:
+        own = [name for name in names if name in series_traits(one.run.site)]
+        found = one.run.feed.in_hindsight().unusable(one.horizon, own) if own else {}
+        causes = {name: why.cause for name, why in found.items() if why.is_read} | causes
+    return causes
 
 
 def day_as_run(run: Run, versions: Sequence[Version]) -> ModelledDay:
@@ -154,8 +165,14 @@ def actual_series(run: Run, versions: Sequence[Version]) -> pl.DataFrame:
                 f"{run.day} is settled on the site file as it was run, which the sources no longer fit. Put "
                 f"back what it read, or settle it with current_site. {error}"
             ) from None
-        frames += [known.frame(horizon), metered.frame()]
-    rows = pl.concat(conformed("series", frame) for frame in frames)
+        accepted = pl.col("series").is_in(accepted_on(own.site, run.day))
+        frames += [
+            rows.with_columns(accepted=accepted)
+            for rows in (known.frame(horizon), metered.frame())
+            if len(rows)
+        ]
+    frames += unbilled_meters(versions[-1].run)
+    rows = pl.concat([no_rows("series"), *(conformed("series", frame) for frame in frames)])
     return rows.unique(["series", "start"], keep="first", maintain_order=True)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from flexops.core.basis import Basis
+from flexops.core.basis import Basis, Mode
 from flexops.core.fields import Series
 from flexops.core.flag import Flag
 from flexops.core.orders import Orders
@@ -39,34 +39,40 @@ def why_provisional(
 ) -> Provisional:
     sites = [one.run.site for one in versions]
     series, readings = (record.journals.rows(closed, table) for table in ("series", "readings"))
-    unknown, estimated = set(series.filter(~pl.col("known"))["series"]), readings.filter(origin="estimated")
+    lacking, is_own = series.filter(~pl.col("known")), pl.col("start") >= record.quarters.start
+    unknown, estimated = set(lacking.filter(is_own)["series"]), readings.filter(origin="estimated")
     has_baseline = not settled["quarter_hours"].is_empty()
     prices = unknown & {name for site in sites for name in _billed(site, record.orders, has_baseline)}
     if record.basis(sites[0]) is not Basis.LIVE and (reserve := sites[-1].reserve):
         prices |= cleared_on_forecasts(reserve, series, settled)
-    inputs = unknown & {name for site in sites if site.sells for name in modelled_series(site)}
+    modelled = {name for site in sites for name in modelled_series(site)}
+    inputs = unknown & modelled if any(site.sells for site in sites) else set()
     causes, at_fault = [f"prices are forecast ({listed(sorted(prices))})"] * bool(prices), prices | inputs
     if len(estimated):
         causes.append(f"{len(estimated)} of {len(readings)} readings are estimated")
         meters = {one.series for site in sites for one in site.meters().values()}
-        at_fault |= unknown & meters.union(*map(modelled_series, sites))
+        at_fault |= unknown & (meters | modelled)
     elif inputs:
         causes.append(f"the reference rests on forecasts ({listed(sorted(inputs))})")
+    if unread := sorted(set(lacking.filter(~is_own)["series"])):
+        causes.append(f"it bears the peak of days without a bill, on which {listed(unread)} lacks values")
     causes += [*closed.lacking, *[f"it opens on what {waits_for} left, which is not final"] * bool(waits_for)]
     if not causes:
         return Provisional([], None)
-    sets_peak = any(site.peak_charges.keys() & set(estimated["member"]) for site in sites)
-    moves_store = carries_store(record, closed, sites) and (prices or inputs or closed.lacking)
+    sets_peak = unread or any(site.peak_charges.keys() & set(estimated["member"]) for site in sites)
+    moves_store = carries_store(record, closed, sites) and (closed.lacking or unknown & (prices | modelled))
     mend = "It is settled again if the real values come"
     if details := list(_details(versions, at_fault)):
         mend += f". To bill it as it is, add {{series: {min(at_fault)}, day: {record.day}}} to repair.accept"
+        mend += ". After another edit of the site file, settle it with current_site"
     message = " ".join([f"Provisional: {' and '.join(causes)}.", *details, f"{mend}."])
     return Provisional([Flag("provisional", message)], record.day if sets_peak or moves_store else waits_for)
 
 
 def carries_store(record: DayRecord, closed: Entry, sites: Sequence[Site]) -> bool:
-    """Whether the day's shares depend on what was left in store."""
-    return any(site.sells for site in sites) and not record.journals.rows(closed, "holdings").is_empty()
+    """Whether its bills depend on what was left in store: by their shares, or as a replay's start."""
+    depends = record.mode is Mode.REPLAY or any(site.sells for site in sites)
+    return depends and not record.journals.rows(closed, "holdings").is_empty()
 
 
 def day_waited_for(record: DayRecord, closed: Entry, sites: Sequence[Site]) -> date | None:

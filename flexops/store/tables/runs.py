@@ -25,6 +25,7 @@ UNPUBLISHED = {
         columns.START,
         optional(number("value", "Empty where a meter was not read.")),
         boolean("known", "False if it is a forecast."),
+        optional(boolean("accepted", "True where `repair.accept` named it.")),
     ),
     "unreliable": table("The assets that no bid of a reschedule may rest on.", columns.MEMBER, columns.ASSET),
     "commands_in_flight": table(

@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
+import time_machine
 import yaml
 
 from flexops.core.basis import Mode
@@ -69,7 +70,8 @@ CASES = [(fault, name) for fault, (names, *_) in FAULTS.items() for name in name
 def test_spoiled_data_is_never_billed_as_final(tmp_path, seed, case, mode):
     (fault, name), series, random = case, sound(seed), np.random.default_rng([seed, mode is Mode.LIVE])
     _, spoil, cause = FAULTS[fault]
-    first = 24 * int(random.integers(2, 8))
+    # From any hour of an earlier day, or of the day's own morning.
+    first = int(random.integers(48, PAST + 4))
     right, series[name][first:] = by_hand(series), spoil(series[name], first)[first:]
     folder = written(tmp_path, series)
     try:
@@ -112,6 +114,80 @@ def test_an_operator_accepts_an_empty_house_or_the_estimate_of_a_gap(tmp_path, v
     assert settle_late_days(live(folder), DAY + ONE_DAY).days == [DAY]
     assert not published(folder, "results")["provisional"].item()
     assert bills(folder)["home"] == pytest.approx(bill_eur, abs=0.3 * bool(bill_eur))
+    edit(folder, repair={})
+    assert settle_late_days(live(folder), DAY + ONE_DAY).days == [DAY]
+    assert published(folder, "results")["provisional"].item()
+
+
+def metered_day(tmp_path, member, source=None, **series):
+    """Whether it is provisional, and why."""
+    site = fields(member, tariff={"buy": 0.3, "sell": 0.05}, **QUICK)
+    folder = recorded(tmp_path / "site", site, **series)
+    edit(folder, sources=[source or {"path": "series.csv", "known": "after"}])
+    operate_live(live(folder), [0])
+    settled(live(folder))
+    return "".join(published(folder, "flags").filter(kind="provisional")["message"])
+
+
+def from_hour(values, hour, then):
+    return np.where(np.arange(HOURS) < PAST + hour, values, then).round(6)
+
+
+LOAD = sound(0)["a_load"]
+TAKEN, FED, DIM = (LOAD - 2 * SUN).clip(0), (2 * SUN - LOAD).clip(0), from_hour(0.1 * SUN, -24, 3 * SUN)
+PLAIN, SUNNY = (
+    home(load_kw="load", meter="m"),
+    home(pv("sun"), load_kw="load", meter={"import": "m", "export": "fed"}),
+)
+METERS = {
+    "dead, with no known": (home(meter="m"), {"m": from_hour(LOAD, -48, 0)}, "not moved from 0"),
+    "dead beside a battery": (
+        PLAIN | {"assets": [battery()]},
+        {"m": from_hour(LOAD, -48, 0)},
+        "not moved from 0",
+    ),
+    "in MW": (PLAIN, {"m": from_hour(LOAD, -24, LOAD / 1000)}, "unit: MW"),
+    "turned over at 06:00": (PLAIN, {"m": from_hour(LOAD, 6, -LOAD)}, "scale: -1"),
+    "a frozen export": (SUNNY, {"m": TAKEN, "fed": from_hour(FED, -48, 1.2), "sun": 2 * SUN}, "its part fed"),
+    "a dead export": (SUNNY, {"m": TAKEN, "fed": from_hour(FED, -48, 0), "sun": 2 * SUN}, "its part fed"),
+    "sound registers": (SUNNY, {"m": TAKEN, "fed": FED, "sun": 2 * SUN}, ""),
+    "held at zero by the first sun": (
+        PLAIN | {"assets": [pv("sun")], "export_kw": 0},
+        {"m": (LOAD - DIM).clip(0), "sun": DIM},
+        "",
+    ),
+    "a battery that covers the evening": (
+        PLAIN | {"assets": [battery()]},
+        {"m": from_hour(LOAD, 16, from_hour(0, 23, LOAD))},
+        "",
+    ),
+}
+
+
+@pytest.mark.parametrize("case", METERS)
+def test_a_meter_is_judged_by_what_its_member_could_have_done(tmp_path, case):
+    member, series, cause = METERS[case]
+    why = metered_day(
+        tmp_path, member, {"path": "series.csv"} if "known" in case else None, load=LOAD, **series
+    )
+    assert cause in why and bool(why) == bool(cause)
+
+
+def test_a_bill_on_a_unit_that_was_only_guessed_is_provisional(tmp_path):
+    assert "unit" in metered_day(tmp_path, home(meter="main w"), **{"main w": LOAD})
+    assert bills(tmp_path / "site")["home"] == pytest.approx(0.3 * LOAD[TODAY].sum(), abs=0.005)
+
+
+def test_a_final_bill_is_reopened_once_its_meter_proves_to_have_died_that_evening(tmp_path):
+    dying = from_hour(LOAD, 20, 0)
+    assert not metered_day(tmp_path, PLAIN, load=LOAD[: PAST + 24], m=dying[: PAST + 24])
+    folder = recorded(
+        tmp_path / "site", fields(PLAIN, tariff={"buy": 0.3, "sell": 0.05}, **QUICK), load=LOAD, m=dying
+    )
+    with time_machine.travel(at(54)):
+        assert DAY in settle_late_days(live(folder), DAY + ONE_DAY).days
+    assert published(folder, "bill_changes")["reason"].to_list() == ["values of m are no longer believed"]
+    assert bills(folder)["home"] == pytest.approx(0.3 * LOAD[TODAY].sum(), abs=0.005)
 
 
 def test_a_meter_that_froze_before_all_that_a_forecast_reads_is_still_frozen(tmp_path):
@@ -229,6 +305,17 @@ def test_the_next_bill_bears_the_peak_of_a_day_that_has_none_until_that_day_is_b
     live_day(folder, 1)
     settle_late_days(live(folder), DAY + 3 * ONE_DAY)
     assert peak_eur(folder) == [3, 18, 0]
+
+
+def test_that_next_bill_waits_for_the_meter_of_the_day_without_one(tmp_path):
+    meter = np.tile([0.5, 1.5], HOURS // 2)
+    meter[PAST + 30] = np.nan
+    for days_on in (0, 2):
+        live_day(folder := with_a_peak(tmp_path, meter), days_on)
+    assert published(folder, "results", DAY + 2 * ONE_DAY)["provisional"].item()
+    meter[PAST + 30] = 6
+    settle_late_days(live(with_a_peak(tmp_path, meter)), DAY + 3 * ONE_DAY)
+    assert sum(peak_eur(folder)) == 18
 
 
 def test_no_bill_is_final_while_an_earlier_day_may_still_move_it(tmp_path):
