@@ -99,6 +99,8 @@ class Column:
             yield from self._wrong_sign()
             yield from self._too_small()
             yield from self._beyond_the_fuse()
+        if self.traits.role is Role.LOAD:
+            yield from self._hourly_total()
         if (self.may_be_measured or self.traits.is_meter) and self.traits.role in _LIVELY_CHANGES:
             yield from self._standing_still()
         if self.traits.zero_is_unpublished:
@@ -151,6 +153,13 @@ class Column:
                 "it is far below its load; if it is in MW, set unit: MW",
             )
             yield from self._unbroken(is_tiny, is_tiny, 200 * size > expected, _EIGHT_HOURS, cause)
+
+    def _hourly_total(self) -> Iterator[Fault]:
+        """A counter that starts again each hour, which no hourly mean shows."""
+        change = np.diff(self.values, prepend=np.nan)
+        fits = np.where(np.arange(len(change)) % 4, change > 0, change < 0)
+        cause = "it rises through each hour and starts again, as a running total does; set counter: true"
+        yield from self._unbroken(fits, fits, ~fits, _EIGHT_HOURS, cause)
 
     def _unbroken(
         self, suspect: Marks, evidence: Marks, sound: Marks, least: int, cause: str

@@ -63,7 +63,7 @@ class History:
     layers: Sequence[Layer]
     """The most trusted first."""
     unit_guesses: Mapping[str, str] = field(default_factory=dict)
-    """The series whose file leaves their unit open, each with the reader's remark. No bill on them is final."""
+    """The series whose unit was guessed, each with the reader's remark. No bill on them is final."""
     issued: dict[Hashable, Floats] = field(default_factory=dict, init=False, compare=False)
     """Forecasts that have been made from it, by all else that they depend on."""
     _parts: dict[tuple[str, ...], Self] = field(default_factory=dict, init=False, compare=False)

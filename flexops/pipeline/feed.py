@@ -137,11 +137,8 @@ class Feed:
             rest = [f"… and {len(blank) - _SHOWN} more."] if len(blank) > _SHOWN else []
             raise InputError("\n".join(lines + rest + self.problems()))
         if self.is_hindsight and names and (self.site.repair.accept or history.unit_guesses):
-            unknown = (
-                history.not_final(rows_of(history, horizon), None)
-                .reshape(len(horizon), -1, len(names))
-                .any(1)
-            )
+            by_quarter = history.not_final(rows_of(history, horizon), None)
+            unknown = by_quarter.reshape(len(horizon), -1, len(names)).max(1)
         series = dict(zip(names, without_noise(values.T.copy()), strict=True))
         return Forecast(Inputs(horizon, series), dict(zip(names, unknown.T.copy(), strict=True)))
 

@@ -173,6 +173,15 @@ def test_a_meter_is_judged_by_what_its_member_could_have_done(tmp_path, case):
     assert cause in why and bool(why) == bool(cause)
 
 
+def test_a_total_that_starts_again_each_hour_is_no_power(tmp_path):
+    (tmp_path / "site").mkdir()
+    kwh = (LOAD[:, None] * [0.25, 0.5, 0.75, 1]).ravel()
+    pl.DataFrame({"time": [at(q / 4 - PAST) for q in range(4 * HOURS)], "m": kwh}).write_csv(
+        tmp_path / "site/m.csv"
+    )
+    assert "running total" in metered_day(tmp_path, home(meter="m"), {"path": "m.csv", "known": "after"})
+
+
 def test_a_bill_on_a_unit_that_was_only_guessed_is_provisional(tmp_path):
     assert "unit" in metered_day(tmp_path, home(meter="main w"), **{"main w": LOAD})
     assert bills(tmp_path / "site")["home"] == pytest.approx(0.3 * LOAD[TODAY].sum(), abs=0.005)
