@@ -21,7 +21,7 @@ from flexops.market.shared_files import locked
 from flexops.market.transport import Rejected, Unreachable, quoted
 from flexops.market.uftp.acceptance import MessageRejected, day_of, instant_of, take_order, take_request
 from flexops.market.uftp.records import DsoRecords
-from flexops.market.uftp.wire import DsoConnection, new_stamp, read, verified
+from flexops.market.uftp.wire import DsoConnection, new_stamp, read, read_envelope, verified
 from flexops.net.hosting import hosted
 from flexops.net.xml import MAX_BYTES, InvalidDocument
 from flexops.site.markets import UftpMarket
@@ -64,9 +64,7 @@ class Inbox:
 
     def receive(self, content: bytes) -> int:
         """The HTTP status."""
-        envelope = read(content)
-        if not isinstance(envelope, uftp.SignedMessage):
-            raise InvalidDocument("It is no SignedMessage.")
+        envelope = read_envelope(content)
         signed = [
             (site, market, inner)
             for site, market in self._sellers()

@@ -29,6 +29,9 @@ from flexops.market.uftp.terms import ISP
 from flexops.net.xml import InvalidDocument, parse
 from flexops.site.markets import UftpMarket
 
+_MOST_MARKUP = 100
+"""Tags and attributes of an envelope, together."""
+
 
 def new_keys() -> tuple[str, str]:
     """A private key and its public key, in base64."""
@@ -119,6 +122,14 @@ def verified(body: bytes, market: UftpMarket) -> bytes | None:
         return crypto_sign_open(body, b64decode(market.dso_public_key.removeprefix("cs1."))[:32])
     except CryptoError:
         return None
+
+
+def read_envelope(content: bytes) -> Any:
+    """Anyone may have sent it, so what has far more markup than its one element is not even parsed."""
+    is_plain = content.count(b"<") + content.count(b"=") <= _MOST_MARKUP
+    if not (is_plain and isinstance(envelope := read(content), uftp.SignedMessage)):
+        raise InvalidDocument("It is no SignedMessage, which is one element with no children.")
+    return envelope
 
 
 def read(content: bytes) -> Any:

@@ -260,6 +260,15 @@ def test_a_message_with_another_key_gets_401_and_is_not_stored(day, dso):
     assert not day.out.exists()
 
 
+@pytest.mark.parametrize(
+    "markup", [">" + "<a/>" * 200, "".join(f' a{n}=""' for n in range(200))], ids=range(2)
+)
+def test_an_envelope_full_of_markup_is_refused_before_the_parser_finds_it_cut_short(day, dso, markup):
+    day.site()
+    answer = requests.post(dso.inbox, f"<SignedMessage{markup}", timeout=30)
+    assert answer.status_code == 400 and "one element with no children" in answer.text
+
+
 @pytest.mark.parametrize("version", ["3.0.0", "3.1.0"])
 def test_all_that_is_sent_fits_the_schema(day, dso, version):
     day.site(market={"version": version, "baseline_reference": (agreed := "é & co")})
