@@ -24,6 +24,7 @@ from flexops.market.transport import Caveats, HasCaveats, Rejected, Transport
 from flexops.products import PRODUCTS, in_order
 from flexops.products.books import Book, DayAheadBook, EnergyBook
 from flexops.products.energy_bids import energy_books
+from flexops.site.markets import NordicMarket
 from flexops.site.schema import Site
 from flexops.store.parquet import schema
 
@@ -91,13 +92,18 @@ class RemoteMarket:
         return distinct.sort("product", "destination", "hour", "revision", "idempotency_key")
 
     def position(self, record: DayRecord) -> Position:
-        if self.clock.now() < self.site.gate(record.day) or not self._has_sent(record):
+        # The Nordic operator holds a site to an order even on a day when it sent nothing.
+        is_nordic = isinstance(self.site.market, NordicMarket) and self.destination != SANDBOX
+        if self.clock.now() < self.site.gate(record.day) or not (is_nordic or self._has_sent(record)):
             return Position(Orders())
         orders, caveats = (None, Caveats()) if self._has_left_its_buyer(record) else self._ask(record)
         books, taken = self.standing_books(record), set(record.taken["product"])
         if not books and taken & PRODUCTS.keys():
             books = [book for book in planned_books(record, self.site) if book.product in taken]
         position = Position(orders, books, self.standing_bids(record), caveats)
+        if is_nordic and _has_lost_a_baseline(position):
+            lost = "an order was followed, but its baseline is not in this folder (settle where it was bid)"
+            position = replace(position, caveats=caveats._replace(lacking=[*caveats.lacking, lost]))
         others = self._elsewhere(record)
         return _with_other_addresses(position, record, others) if others else position
 
@@ -174,6 +180,13 @@ class RemoteMarket:
         gate = site.bid_gate(site.bid_starts(outbox.hour)[-1]) if outbox.hour else site.gate(outbox.day)
         with outbox.locked():
             Sender(outbox, transport, SendingGate(gate, self.clock.now)).catch_up(seconds)
+
+
+def _has_lost_a_baseline(position: Position) -> bool:
+    """Only an order that was refused or came too late can be for an hour with no book."""
+    followed = set((position.orders or Orders()).activations) - set(position.caveats.unheard)
+    hours = {book.hour for book in position.bids}
+    return not position.books and any(order.start.replace(minute=0) not in hours for order in followed)
 
 
 def _with_other_addresses(position: Position, record: DayRecord, others: set[str]) -> Position:

@@ -13,7 +13,7 @@ from flexops.core.time import QUARTER, quarter_of
 from flexops.market.nordic import documents
 from flexops.market.nordic.documents import Activation, BidRefusal, OrderedBid
 from flexops.market.nordic.exchange import Exchange, Outgoing
-from flexops.market.nordic.group import ConfirmedActivation, GroupHour, Lot, Unmet, derived_id
+from flexops.market.nordic.group import ConfirmedActivation, GroupHour, Lot, Unmet, derived_id, nearest_shares
 from flexops.market.transport import quoted
 from flexops.net.xml import Element, InvalidDocument
 from flexops.site.markets import NordicMarket
@@ -31,9 +31,11 @@ def answer_operator(
 
     def answer(root: Element) -> None:
         header = documents.read_header(root)
-        if (header.sender, header.receiver) not in {(one.operator, one.party) for one in markets}:
+        parties = header.sender, header.receiver
+        if not (resources := {one.resource for one in markets if (one.operator, one.party) == parties}):
             raise InvalidDocument("It is not from the operator to the party that the sites name.")
-        name, orders = f"{now():%Y%m%dT%H%M%S}-{derived_id(header.id)}", _Orders(exchange, set())
+        name = f"{now():%Y%m%dT%H%M%S}-{derived_id(header.id)}"
+        orders = _Orders(exchange, header.receiver, resources.pop() if len(resources) == 1 else None, set())
 
         def publish(kind: Outgoing, content: bytes) -> None:
             exchange.publish(kind, f"{name}-{kind}", content)
@@ -69,6 +71,9 @@ def _sites_of(groups: Iterable[GroupHour | None]) -> set[str]:
 @dataclass(frozen=True)
 class _Orders:
     exchange: Exchange
+    party: str
+    only_resource: str | None
+    """None if the party has several."""
     sites: set[str]
     """Those that the orders so far concern."""
 
@@ -124,26 +129,35 @@ class _Orders:
                     cause = beyond if allocated.mw > lot.mw else None if call else "only its report came"
                     break
         is_billed = self._demand(allocated, f"report {allocated.start.isoformat()}", 1)
-        if cause and allocated.mw and not self.exchange.unmet_of(allocated.bid, allocated.start).read():
+        noted = self.exchange.unmet_of(allocated.bid, allocated.start).read()
+        # A report may name the group that its order left out.
+        if cause and allocated.mw and (not noted or (noted.is_in_no_bill and is_billed)):
             self._note_unmet(allocated, cause, is_billed)
 
     def _demand(self, ordered: OrderedBid, order: str, revision: int) -> bool:
-        """Charge it to its bid's sites or else to all that bid then, and say whether there are any.
+        """Charge it to its bid's sites or else to its group's, and say whether there are any.
 
-        The whole energy counts in its first quarter-hour, in which those sites have a baseline.
+        The whole energy counts in its first quarter-hour.
         """
         start, name = quarter_of(ordered.start), f"{ordered.direction} {ordered.bid}"
         mw = round(ordered.mw * Decimal((ordered.end - ordered.start) / QUARTER), 3)
-        records = self.exchange.groups(start, ordered.resource)
+        resource, answers = ordered.resource or self.only_resource, self.exchange.answers
+        records = self.exchange.groups(start, ordered.resource) or self.exchange.groups(start, resource)
         for record in records:
             with record.locked():
-                if not (group := record.read()):
+                if not (
+                    group := record.read() or (resource and GroupHour.empty(self.party, resource, start))
+                ):
                     continue
                 known = group.demands.get(name, {})
                 first = next(iter(known.values()), None)
                 lot = first.lot if first else self._lot(group, replace(ordered, start=start))
                 if not lot and mw and len(records) == 1:
-                    lot = group.answerable(self.exchange.answers, start, ordered.direction)
+                    lot = group.answerable(answers, start, ordered.direction)
+                    if not lot and resource:
+                        hours = self.exchange.nearest_hours(record, start)
+                        lot = nearest_shares(hours, answers, start, ordered.direction)
+                        self.sites.update(lot.watts if lot else ())
                 if not lot:
                     continue
                 if order not in known or known[order].revision <= revision:

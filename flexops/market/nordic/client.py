@@ -152,8 +152,8 @@ class NordicClient:
                     flags.append(Flag("unmet_order", unmet.message))
                     if unmet.is_in_no_bill:
                         lacking.append(
-                            f"an order of {float(unmet.mw):g} MW is in no bill, since no bid tells whose "
-                            f"it is (bill its cost by hand, and remove {file})"
+                            f"an order of {float(unmet.mw):g} MW is in no bill, since no bidding group was "
+                            f"found for it (bill its cost by hand, and remove {file})"
                         )
             for aside in self.exchange.put_aside(hour):
                 flags.append(Flag("unmet_order", aside.message))
@@ -259,7 +259,7 @@ class NordicClient:
 
     def _group(self, hour: datetime) -> GroupHour:
         stored = self.exchange.group(self.market.resource, hour).read()
-        return stored or GroupHour(name=f"{self.market.party} {self.market.resource}", hour=hour)
+        return stored or GroupHour.empty(self.market.party, self.market.resource, hour)
 
     def _answer(self, document: str) -> Answer | None:
         self.exchange.collect()

@@ -1,10 +1,11 @@
 """The folder that flexops shares with the gateway to the operator, such as an ECP/EDX endpoint."""
 
+import glob
 import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Literal
 from uuid import uuid4
@@ -21,6 +22,7 @@ from flexops.store.files import file_name, replace_file
 # A gateway that does not rename its files into place may still be writing.
 _WRITING_SECONDS = 30
 _WATCHED_SECONDS = 60
+_NEAREST_HOURS = 48
 
 Outgoing = Literal["bids", "acknowledgement", "response", "availability-ack", "allocation-ack"]
 """Each has an EDX message type of its own."""
@@ -65,6 +67,17 @@ class Exchange:
         if resource:
             return [self.group(resource, at)]
         return [SharedFile(file, GroupHour) for file in sorted(self._hour(at).glob("resource=*.json"))]
+
+    def nearest_hours(self, record: SharedFile[GroupHour], at: datetime) -> list[GroupHour]:
+        """Of that record's group, the nearest first."""
+
+        def distance(file: Path) -> timedelta:
+            hour = datetime.strptime(" ".join(file.parts[-3:-1]), "day=%Y-%m-%d hour=%H%z")
+            return abs(hour - at.replace(minute=0))
+
+        files = sorted((self.folder / "state").glob(f"day=*/hour=*/{glob.escape(record.file.name)}"))
+        nearest = sorted(files, key=distance)[:_NEAREST_HOURS]
+        return [group for file in nearest if (group := SharedFile(file, GroupHour).read())]
 
     def unmet_of(self, bid: str, start: datetime) -> SharedFile[Unmet]:
         return SharedFile(self._hour(start) / f"unmet={derived_id(bid)}.json", Unmet)

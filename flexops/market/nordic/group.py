@@ -1,7 +1,7 @@
 """A bidding group: its sites' ladders as bids of whole megawatts, and whose kilowatts each bid is made of."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from decimal import ROUND_CEILING, Decimal
 from typing import Self
@@ -92,7 +92,7 @@ class Unmet(Wire):
     mw: Decimal
     cause: str
     is_in_no_bill: bool = False
-    """No site had a bid by which to share it."""
+    """No group was found to share it."""
 
     @property
     def message(self) -> str:
@@ -127,6 +127,10 @@ class GroupHour(BaseModel):
     demands: dict[str, dict[str, ConfirmedActivation]] = {}
     """All that was ordered or reported, met or not: by direction and bid, and then by order or period."""
 
+    @classmethod
+    def empty(cls, party: str, resource: str, at: datetime) -> Self:
+        return cls(name=f"{party} {resource}", hour=at.replace(minute=0))
+
     @property
     def starts(self) -> list[datetime]:
         return [self.hour + i * QUARTER for i in range(HOUR // QUARTER)]
@@ -157,7 +161,7 @@ class GroupHour(BaseModel):
         return owed
 
     def answerable(self, answers: Answers, start: datetime, direction: Direction) -> Lot | None:
-        """Who shares an order that is for no bid: the quarter-hour's bids as one, at the dearest price."""
+        """The quarter-hour's bids as one, at the dearest price."""
         lots = [
             lot
             for document in self.standing(answers, start)[-1:]
@@ -202,6 +206,24 @@ class GroupHour(BaseModel):
     def bid_id(self, lot: Lot) -> str:
         """The same in every document, so that a bid sent again is an update and never a second bid."""
         return derived_id(f"{self.name} {lot.start:%Y%m%dT%H%M} {lot.direction} {lot.rank}")
+
+
+def nearest_shares(
+    hours: Sequence[GroupHour], answers: Answers, start: datetime, direction: Direction
+) -> Lot | None:
+    """Who answers for an order where nothing was bid. `hours` are the group's, the nearest first."""
+    quarters = [(group, at) for group in hours for at in group.starts]
+    quarters.sort(key=lambda quarter: abs(quarter[1] - start))
+    for side in sorted(DIRECTIONS, key=lambda side: side != direction):
+        for group, at in quarters:
+            if lot := group.answerable(answers, at, side):
+                return lot.model_copy(update={"start": start, "direction": direction})
+    for group in hours:
+        if equal := {stake.book.site: 1 for stake in group.stakes}:
+            return Lot(
+                start=start, direction=direction, rank=0, mw=0, price_eur_per_mwh=Decimal(), watts=equal
+            )
+    return None
 
 
 def _most_kw(book: Book | None, start: datetime, direction: Direction) -> float:

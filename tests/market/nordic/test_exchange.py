@@ -334,11 +334,55 @@ def test_what_is_owed_beyond_the_bids_is_shared_as_they_were(market, orders, rep
     assert bool(market.lacking) == bool(a_kw and not reported_mw)
 
 
-def test_an_order_that_no_bid_can_share_keeps_the_day_open_until_it_is_reported_as_nothing(market):
+def two_mw_for_no_bid(market, sites, text=ORDER, kind="A39", hour="15T12", resource=""):
+    text = text.format(id=uuid4(), kind=kind, order="o1", revision=1, bid="other", mw=2, price=80)
+    named = f"<registeredResource.mRID>{resource}</registeredResource.mRID>" * bool(resource)
+    market.put(text.replace("15T12", hour).replace("<Period>", f"{named}<Period>"))
+    markets = [market.run(name).site.market for name in sites]
+    answer_operator(market.exchange, markets, lambda: HOUR, market.called.append)
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "shares_kw"),
+    [
+        ({"up": [(0.05, 600)], "down": [(0.01, 1000)]}, {"up": [(0.05, 400)]}, [1200, 800]),
+        ({"down": [(0.01, 900)]}, {"down": [(0.01, 100)]}, [1800, 200]),
+        ({"up": [(0.05, 60)]}, {"up": [(0.05, 40)]}, [1000, 1000]),
+    ],
+)
+def test_an_order_for_an_hour_with_no_bids_is_shared_by_the_nearest_or_else_equally(market, a, b, shares_kw):
+    market.bid("a", **a), market.bid("b", **b)
+    two_mw_for_no_bid(market, "ab", hour="15T18")
+    assert [market.called_kw(name, 420) for name in "ab"] == [[kw] for kw in shares_kw]
+    assert market.called == ["a", "b"]
+
+
+def test_an_order_is_billed_on_a_day_for_which_the_site_sent_nothing(market):
+    market.bid("a", up=[(0.05, 1000)])
+    two_mw_for_no_bid(market, "a", hour="16T12")
+    run, next_day = market.run("a", HOUR + timedelta(days=2)), DAY + timedelta(1)
+    assert [order.power_kw for order in trade.fetch_orders(run, next_day).orders.activations] == [2000]
+
+
+def test_a_followed_order_whose_baseline_is_lost_keeps_the_day_open(market):
+    market.bid("a", up=[(0.05, 1000)]), market.activate(), market.report(1)
+    shutil.rmtree(market.root / "tables")
+    assert market.called_kw("a", 30) == [1000] and "its baseline is not in this folder" in market.lacking[0]
+
+
+def test_of_several_groups_the_one_that_the_report_names_is_billed(market):
+    market.bid("a", down=[(0.05, 1000)]), market.run("b", resource="R2")
+    two_mw_for_no_bid(market, "ab")
+    two_mw_for_no_bid(market, "ab", ALLOCATION, "A38", resource="R&lt;1>")
+    assert [(market.called_kw(name, 30), market.lacking) for name in "ab"] == [([2000], []), ([], [])]
+
+
+def test_an_order_that_no_group_is_found_for_keeps_the_day_open_until_it_is_reported_as_nothing(market):
     market.bid("a", down=[(0.05, 1000)])
+    markets = [market.run("a").site.market, market.run("b", resource="R2").site.market]
     market.put(ORDER.format(id=1, kind="A39", order="o1", revision=1, bid="other", mw=2))
     assert market.called_kw("a", 30) == [] and "start `flexops inbox`" in market.lacking[0]
-    answer_operator(market.exchange, [market.run("a").site.market], lambda: HOUR, print)
+    answer_operator(market.exchange, markets, lambda: HOUR, print)
     assert market.called_kw("a", 30) == [] and "an order of 2 MW is in no bill" in market.lacking[0]
     market.report(0, "other")
     assert (market.called_kw("a", 30), market.lacking) == ([], [])

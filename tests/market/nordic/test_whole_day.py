@@ -124,6 +124,25 @@ def test_an_order_for_twice_the_bid_is_delivered_by_half_and_fined_for_the_rest(
     assert figures == pytest.approx((500, 250, 7.5 - 125, False), abs=1e-3)
 
 
+def test_an_order_for_a_quarter_hour_with_no_bid_and_no_baseline_is_fined_in_a_final_bill(tmp_path, operator):
+    """2 MW for a quarter-hour are fined 500 kWh * 0.50."""
+    run_job = jobs_of(tmp_path, "a", 1000, 8, reserve=reserve())
+    run_job("real_time", at(5))
+    for text, kind in ((ORDER, "A39"), (ALLOCATION, "A38")):
+        operator.put(text.format(id=uuid4(), kind=kind, order="o1", revision=1, bid="none", mw=2, price=80))
+        answer_operator(
+            Exchange(operator.folder), [load_site(tmp_path / "sites/a").market], partial(at, 13), print
+        )
+    run_job("settlement", at(30))
+    store = Store(tmp_path / "out")
+    assert store.read("results", "a", DAY)["called_kwh", "delivered_kwh", "provisional"].row(0) == (
+        500,
+        0,
+        False,
+    )
+    assert store.read("bills", "a", DAY)["flexibility_eur"].to_list() == pytest.approx([-250])
+
+
 def test_the_hour_after_finlands_midnight_is_awarded_with_the_day_before_and_then_bid_and_paid(
     tmp_path, operator
 ):
