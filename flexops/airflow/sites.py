@@ -1,15 +1,18 @@
 """Finding the sites in a folder, and naming their DAGs."""
 
 import hashlib
+import os
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from flexops.core.errors import InputError
-from flexops.site.file import SITE_FILE, load_site
-from flexops.site.logins import misdirected_login
+from flexops.core.text import decode, read_bytes
+from flexops.site.file import MAX_BYTES, SITE_FILE, load_site
+from flexops.site.logins import misdirected_login, words_of_rivals
 from flexops.site.schema import Site
 
 
@@ -34,20 +37,29 @@ def discover(root: Path) -> tuple[list[Site], list[Broken]]:
     return [site for site, cause in causes if not cause], broken
 
 
+def require_own_logins(site: Site) -> None:
+    """The rule of `discover` for one site. Of those beside it, only the ones that could matter are loaded."""
+    if words := words_of_rivals(site):
+        folders = site_folders(Path(os.path.normpath(site.folder.absolute())).parent)
+        if cause := misdirected_login(site, _load([one for one in folders if _mentions(one, words)])[0]):
+            raise InputError(f"{site.file}: {cause}")
+
+
 def owner_of(root: Path, dag: str) -> Site | None:
     """The site that a DAG belongs to. The others are loaded only if their files mention its name."""
     job, _, name = dag.partition(".")
     folders = site_folders(root)
     # A name that had to be simplified is in no file.
-    likely = [folder for folder in folders if _mentions(folder, name)] or folders
+    likely = [folder for folder in folders if _mentions(folder, [name])] or folders
     return next((one for one in _load(likely)[0] if dag_id(job, one.name) == dag), None)
 
 
-def _mentions(folder: Path, name: str) -> bool:
+def _mentions(folder: Path, words: Iterable[str]) -> bool:
     try:
-        return name.encode() in (folder / SITE_FILE).read_bytes()
-    except OSError:
+        text = decode(read_bytes(folder / SITE_FILE, MAX_BYTES), SITE_FILE)
+    except (OSError, InputError):
         return False
+    return any(word in text for word in words)
 
 
 def _load(folders: list[Path]) -> tuple[list[Site], list[Broken]]:

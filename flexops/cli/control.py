@@ -24,7 +24,7 @@ def control(
     verbose: Annotated[bool, typer.Option(help="Log every command.")] = False,
 ) -> None:
     """Run the tracker against the site's devices until Ctrl+C. It only watches until the site may write."""
-    from flexops.airflow.sites import dag_id
+    from flexops.airflow.sites import dag_id, require_own_logins
     from flexops.deploy.inbox import trigger
     from flexops.pipeline.controller import loop
     from flexops.pipeline.controller.journal import log
@@ -32,6 +32,7 @@ def control(
     from flexops.site.schema import Site
 
     own, has_airflow, stop = load_site(site), join_airflow(home), Event()
+    require_own_logins(own)
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     log.setLevel(logging.DEBUG if verbose else logging.INFO)
     with ExitStack() as stack:

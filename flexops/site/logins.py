@@ -20,9 +20,7 @@ class _Login(NamedTuple):
 
 def misdirected_login(site: Site, all_sites: Sequence[Site]) -> str | None:
     """Why the site may not run: a variable that it uses by default holds the secret of another server."""
-    for own in (
-        login for login in _logins(site) if not login.is_named and login.server not in LOOPBACK_HOSTS
-    ):
+    for own in _default_logins(site):
         for other, theirs in ((one, login) for one in all_sites for login in _logins(one)):
             if theirs.variable == own.variable and theirs.server not in (own.server, *LOOPBACK_HOSTS):
                 return (
@@ -30,6 +28,15 @@ def misdirected_login(site: Site, all_sites: Sequence[Site]) -> str | None:
                     f"{other.file} uses it for {theirs.server}. Name each server's own variable."
                 )
     return None
+
+
+def words_of_rivals(site: Site) -> set[str]:
+    """A site file with none of these words cannot use a variable that this site uses by default."""
+    return {word for own in _default_logins(site) for word in (own.place.split(".")[-2], own.variable)}
+
+
+def _default_logins(site: Site) -> list[_Login]:
+    return [login for login in _logins(site) if not login.is_named and login.server not in LOOPBACK_HOSTS]
 
 
 def _logins(site: Site) -> Iterator[_Login]:

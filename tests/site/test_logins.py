@@ -2,7 +2,7 @@ import pytest
 
 from flexops.airflow.sites import discover
 from tests.plant.bench import linked
-from tests.sites import battery, fields, home, write_site
+from tests.sites import DAY, battery, fields, home, write_site
 
 NAMED = {"token_env": "FLEXOPS_BSP_TOKEN"}
 
@@ -36,3 +36,24 @@ def test_two_brokers_share_no_default_password(tmp_path, monkeypatch, password, 
     monkeypatch.setenv("FLEXOPS_MQTT_PASSWORD", password)
     links = ({"type": "mqtt", "host": host} for host in ("one.example", "two.example"))
     assert running(tmp_path, *(linked(home(battery()), control={"link": link}) for link in links))[0] == names
+
+
+@pytest.mark.parametrize(
+    "command", [("check", "--day", DAY), ("control",), ("devices",)], ids=lambda one: one[0]
+)
+def test_a_command_for_one_site_refuses_it_as_airflow_does(tmp_path, monkeypatch, flexops, command):
+    running(tmp_path, *(fields(home(), market={"url": f"https://{host}.example"}) for host in ("one", "two")))
+    monkeypatch.chdir(tmp_path / "a")
+    refusal = flexops(command[0], ".", *command[1:]).err
+    assert "market.token_env is left out" in refusal and "two.example" in refusal
+
+
+def test_check_passes_beside_broken_sites_a_copy_and_folders_that_are_no_sites(tmp_path, flexops):
+    other = fields(home(), market={"url": "https://two.example"})
+    write_site(tmp_path / "a", other | {"name": "a", "market": {"url": "https://one.example"}})
+    write_site(tmp_path / "copy", other | {"name": "a"})
+    broken = write_site(tmp_path / "broken", other) / "site.yaml"
+    broken.write_text(f"{broken.read_text()}\nno_such_field: 1")
+    (tmp_path / "odd" / "site.yaml").mkdir(parents=True)
+    (write_site(tmp_path / "binary", other) / "site.yaml").write_bytes(b"market\0\xff\0\0\1")
+    assert "a can be planned" in flexops("check", tmp_path / "a", "--day", DAY).out
