@@ -13,6 +13,7 @@ from flexops.report.page import counted, short_time
 from flexops.report.stakes import stake_eur, totals, troubles
 from flexops.report.stored import StoredDay
 from flexops.site.misses import weighed
+from flexops.site.schema import Site
 
 
 class Severity(StrEnum):
@@ -44,6 +45,11 @@ _ADVICE = {
     *("ambiguous", "estimated", "no_curve_price", "never_exports", "stuck", "substituted", "members_changed"),
     *("frozen_reading", "missing_reading", "unexpected", "below_minimum"),
 }
+_MEASURED_LIMITS = {
+    *("trips.soc", "driving_kw", "comfort_c", "comfort_min_c", "comfort_max_c", "heat_demand_kw"),
+    *("contracted_kw", "import_kw", "export_kw", "max_import_kw", "min_export_kw"),
+}
+"""A real miss of one is an `unmet_need`, driving that was not covered, or a `breach`."""
 _LEAST_KWH = 0.005
 # Capacity is sold a day ahead, from the state that is then expected, so a little is withheld on most days.
 _MINOR_AWARD_SHARE, _MINOR_INCOME_SHARE = 0.05, 0.02
@@ -57,6 +63,7 @@ def attention_in(stored: StoredDay) -> list[Attention]:
     if len(stored["results"]):
         # What was measured replaces what was foreseen.
         raised.pop("shortfall", None)
+        raised["limit"] = [flag for flag in raised["limit"] if not _is_measured(flag, stored.site)]
     items = [
         *_checks(stored),
         *_plan(stored),
@@ -102,6 +109,14 @@ def _flags_by_kind(stored: StoredDay) -> dict[str, list[Flag]]:
     for row in rows.with_columns(pl.col("minor").fill_null(False)).to_dicts():
         raised[row["kind"]].append(Flag(**row))
     return raised
+
+
+def _is_measured(limit: Flag, site: Site) -> bool:
+    """Comfort that has a price is no need, so only the plans tell of it."""
+    whose, _, field = (limit.subject or "").rpartition(": ")
+    member, _, asset = whose.rpartition("/")
+    price = getattr(site.assets.get((member, asset)), "discomfort_eur_per_k_h", None)
+    return field in _MEASURED_LIMITS and price is None
 
 
 def _of_kind(kind: str, flags: Sequence[Flag]) -> Iterator[Attention]:

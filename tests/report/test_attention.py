@@ -22,6 +22,23 @@ def test_the_largest_miss_leads_its_line_however_early_it_was_flagged(tmp_path):
     assert lines(day) == [("warning", "Car 1. And 1 more like it: 4.85 kWh in all.")]
 
 
+@pytest.mark.parametrize(
+    ("subject", "stays"),
+    [
+        ("home/car: trips.soc", False),
+        ("home/tank: comfort_c", False),
+        ("connection: import_kw", False),
+        ("home/priced: comfort_c", True),
+        ("home/washer: latest", True),
+    ],
+)
+def test_settlement_ends_a_foreseen_miss_of_a_limit_that_it_measures(tmp_path, subject, stays):
+    day = Day(tmp_path, members=[home(tank(id="tank"), tank(id="priced", discomfort_eur_per_k_h=0.1))])
+    day.put("flags", flag(1, "limit", "Foreseen.", 3.3, subject=subject))
+    assert lines(day) == [("warning", "Foreseen.")]
+    assert lines(day.put("results", {})) == [("warning", "Foreseen.")] * stays
+
+
 def test_a_shortfall_counts_once_however_many_runs_foresaw_it(tmp_path):
     evening = [flag(hour, "shortfall", "Evening.", 4.8, (19, 22)) for hour in range(10, 20)]
     rest = [flag(20, "shortfall", "Rest.", 3.2, (20, 22)), flag(21, "shortfall", "End.", 1.6, (21, 22))]

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from flexops.core.flag import MINOR_SHORTFALL_SHARE, Flag
-from flexops.core.time import Floats, Horizon
+from flexops.core.time import HOUR, Floats, Horizon
 from flexops.model.block import LATER_NEEDS
 from flexops.model.schedule import Shortfall
 from flexops.planning.commitments import Commitments
@@ -46,11 +46,15 @@ def limit_flags(site: Site, horizon: Horizon, shortfalls: Sequence[Shortfall]) -
         for name, value in asset
         if value is None
     }
+    # After the next hour periods are long, and a level that is due within one is asked for by its start.
+    is_exact = horizon.share(horizon.start, horizon.clock_hours[0] + 2 * HOUR - horizon.resolution) > 0
+    is_exact[-1] = True
     for short in (short for short in shortfalls if short.field != LATER_NEEDS.field):
-        if (worst := short.amount.max()) > 1e-4 and (short.owner, short.field) not in unstated:
+        amount = short.amount if short.unit == "kW" else short.amount * is_exact
+        if (worst := amount.max()) > 1e-4 and (short.owner, short.field) not in unstated:
             subject = f"{'/'.join(filter(None, short.owner))}: {short.field}"
-            when = horizon.label(int(short.amount.argmax()))
-            miss = weighed(site, short.owner, short.unit, short.amount.tolist(), horizon.hours)
+            when = horizon.label(int(amount.argmax()))
+            miss = weighed(site, short.owner, short.unit, amount.tolist(), horizon.hours)
             yield Flag(
                 "limit",
                 f"{subject} is missed by {worst:.3g} {short.unit} at {when}.",

@@ -27,7 +27,7 @@ def test_each_run_of_activations_has_its_own_shortfall():
 
 
 def test_missed_power_adds_up_and_a_missed_temperature_is_the_heat_that_it_lacks_at_worst():
-    amount = np.repeat(hourly(h7=2, h8=1), 4)
+    amount = np.repeat(hourly(h0=2, h1=1), 4)
     missed = [
         Shortfall(("home", None), "contracted_kw", "kW", True, amount),
         Shortfall(("home", "tank"), "comfort_c", "K", True, amount),
@@ -39,3 +39,12 @@ def test_missed_power_adds_up_and_a_missed_temperature_is_the_heat_that_it_lacks
         ("home/tank: comfort_c", heat_kwh, False),
         ("home/tank: comfort_c", heat_kwh, True),
     ]
+
+
+@pytest.mark.parametrize(
+    ("quarter", "unit", "count"), [(6, "kWh", 1), (7, "kWh", 0), (20, "K", 0), (95, "kWh", 1), (20, "kW", 1)]
+)
+def test_a_level_that_a_long_period_may_have_asked_for_too_early_is_not_flagged(quarter, unit, count):
+    """For a car that leaves at 02:45, the period from 02:00 asks by the end of quarter-hour 7."""
+    missed = Shortfall(("home", "tank"), "any", unit, True, 3.0 * (np.arange(96) == quarter))
+    assert len(list(limit_flags(SITE, QUARTERS, [missed]))) == count
