@@ -37,12 +37,13 @@ def discover(root: Path) -> tuple[list[Site], list[Broken]]:
     return [site for site, cause in causes if not cause], broken
 
 
-def require_own_logins(site: Site) -> None:
+def login_warnings(site: Site) -> list[str]:
     """The rule of `discover` for one site. Of those beside it, only the ones that could matter are loaded."""
     if words := words_of_rivals(site):
         folders = site_folders(Path(os.path.normpath(site.folder.absolute())).parent)
         if cause := misdirected_login(site, _load([one for one in folders if _mentions(one, words)])[0]):
-            raise InputError(f"{site.file}: {cause}")
+            return [f"{site.file} will not run in one Airflow with the sites beside it. {cause}"]
+    return []
 
 
 def owner_of(root: Path, dag: str) -> Site | None:

@@ -9,14 +9,14 @@ from flexops.core.errors import InputError
 
 def check(site: SitePath, day: Day) -> None:
     """Validate a site and one day's inputs."""
-    from flexops.airflow.sites import require_own_logins
+    from flexops.airflow.sites import login_warnings
     from flexops.pipeline.day_ahead import inputs
     from flexops.pipeline.feed import require_tokens
     from flexops.pipeline.run import ReplayRuns
     from flexops.pipeline.wording import describe
     from flexops.site.file import load_site
 
-    require_own_logins(own := load_site(site))
+    warn(login_warnings(own := load_site(site)))
     with TemporaryDirectory() as scratch:
         run = ReplayRuns(own, scratch).day_ahead(day)
         require_tokens(run.site)

@@ -12,6 +12,7 @@ from typing import Annotated
 import typer
 
 from flexops.cli.options import Out, SitePath
+from flexops.cli.show import warn
 from flexops.cli.up import DEFAULT_HOME
 
 HomeOption = Annotated[Path | None, typer.Option(help="The home of the `flexops up` that plans the site.")]
@@ -24,7 +25,7 @@ def control(
     verbose: Annotated[bool, typer.Option(help="Log every command.")] = False,
 ) -> None:
     """Run the tracker against the site's devices until Ctrl+C. It only watches until the site may write."""
-    from flexops.airflow.sites import dag_id, require_own_logins
+    from flexops.airflow.sites import dag_id, login_warnings
     from flexops.deploy.inbox import trigger
     from flexops.pipeline.controller import loop
     from flexops.pipeline.controller.journal import log
@@ -32,7 +33,7 @@ def control(
     from flexops.site.schema import Site
 
     own, has_airflow, stop = load_site(site), join_airflow(home), Event()
-    require_own_logins(own)
+    warn(login_warnings(own))
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     log.setLevel(logging.DEBUG if verbose else logging.INFO)
     with ExitStack() as stack:

@@ -15,14 +15,14 @@ from flexops.cli.show import say, warn
 
 def devices(site: SitePath, out: Out = "out", home: HomeOption = None) -> None:
     """Show what each device reads and would be told. It writes nothing, and exits with 1 on a fault."""
-    from flexops.airflow.sites import require_own_logins
+    from flexops.airflow.sites import login_warnings
     from flexops.pipeline.controller.preview import preview
     from flexops.report.devices import HEADINGS, status_rows
     from flexops.site.file import load_site
 
     own = load_site(site)
     join_airflow(home)
-    require_own_logins(own)
+    warn(login_warnings(own))
     status, is_controlled = preview(own, out)
     told = "Is told" if status.is_written else "Would be told"
     table = Table(*HEADINGS, told, box=box.SIMPLE_HEAD)

@@ -24,7 +24,6 @@ from flexops.market.transport import Caveats, HasCaveats, Rejected, Transport
 from flexops.products import PRODUCTS, in_order
 from flexops.products.books import Book, DayAheadBook, EnergyBook
 from flexops.products.energy_bids import energy_books
-from flexops.site.markets import NordicMarket
 from flexops.site.schema import Site
 from flexops.store.parquet import schema
 
@@ -92,16 +91,15 @@ class RemoteMarket:
         return distinct.sort("product", "destination", "hour", "revision", "idempotency_key")
 
     def position(self, record: DayRecord) -> Position:
-        # The Nordic operator holds a site to an order even on a day when it sent nothing.
-        is_nordic = isinstance(self.site.market, NordicMarket) and self.destination != SANDBOX
-        if self.clock.now() < self.site.gate(record.day) or not (is_nordic or self._has_sent(record)):
+        is_bound_anyway = self.site.rules.orders_unbid and self.destination != SANDBOX
+        if self.clock.now() < self.site.gate(record.day) or not (is_bound_anyway or self._has_sent(record)):
             return Position(Orders())
         orders, caveats = (None, Caveats()) if self._has_left_its_buyer(record) else self._ask(record)
         books, taken = self.standing_books(record), set(record.taken["product"])
         if not books and taken & PRODUCTS.keys():
             books = [book for book in planned_books(record, self.site) if book.product in taken]
         position = Position(orders, books, self.standing_bids(record), caveats)
-        if is_nordic and _has_lost_a_baseline(position):
+        if is_bound_anyway and _has_lost_a_baseline(position):
             lost = "an order was followed, but its baseline is not in this folder (settle where it was bid)"
             position = replace(position, caveats=caveats._replace(lacking=[*caveats.lacking, lost]))
         others = self._elsewhere(record)

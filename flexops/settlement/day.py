@@ -18,7 +18,6 @@ from flexops.settlement.holdings import stored_eur
 from flexops.settlement.income import capacity_income, energy_income
 from flexops.settlement.pool import Prices, trade
 from flexops.settlement.sharing import no_loser_shares, whole_cents
-from flexops.site.markets import NordicMarket
 from flexops.site.peaks import Peaks
 
 _WATT = 0.001
@@ -41,8 +40,8 @@ def settle_day(
     site, horizon, ids = spans.problems[0].site, spans.horizon, spans.ids
     real, without = Meters.of("readings", readings, spans), Meters.of("reference", reference, spans)
     is_unmeasured = ordered_kw(orders.activations, horizon)[:, np.isnan(standing.baseline_kw)].any()
-    # The Nordic operator may order where nothing was bid. With no baseline, no change counts as delivered.
-    if is_unmeasured and not isinstance(site.market, NordicMarket):
+    # With no baseline, no change counts as delivered.
+    if is_unmeasured and not site.rules.orders_unbid:
         raise FlexopsError(
             f"{site.name} was activated on {horizon.local[0].date()}, but no submitted baseline is stored to "
             "measure delivery from. Settle in the folder that the day's offers were sent from."

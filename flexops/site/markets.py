@@ -2,7 +2,9 @@
 
 import re
 from base64 import b64decode
-from typing import Annotated, ClassVar, Literal, Self
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, model_validator
 
@@ -51,8 +53,8 @@ class MarketSettings(Section):
     timeout_seconds: Positive = 20
     """How long to wait for each reply."""
 
-    REVOKES_FIRST: ClassVar[bool] = False
-    """Whether an offer is revoked before the one that replaces it is sent, so that neither may stand."""
+    OWN_RULES: ClassVar[Mapping[str, Any]] = MappingProxyType({})
+    """Those of `MarketRules` that its kind decides."""
 
     @property
     def destination(self) -> str:
@@ -123,7 +125,7 @@ class UftpMarket(MarketSettings):
     oauth: OAuth | None = None
     """No token is sent if left out."""
 
-    REVOKES_FIRST: ClassVar[bool] = True
+    OWN_RULES: ClassVar = MappingProxyType({"revokes_first": True})
 
     @property
     def destination(self) -> str:
@@ -146,6 +148,8 @@ class UftpMarket(MarketSettings):
 class NordicMarket(MarketSettings):
     """The Nordic mFRR energy market, through an exchange folder. Sites that share `folder` and `resource`
     are one bidding group."""
+
+    OWN_RULES: ClassVar = MappingProxyType({"orders_unbid": True})
 
     type: Literal["nordic"] = "nordic"
     folder: str

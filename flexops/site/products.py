@@ -26,6 +26,8 @@ class MarketRules(NamedTuple):
     """Then energy is bid at cost and only for awarded capacity, which is offered at any price."""
     revokes_first: bool = False
     """Whether an offer must be revoked before another can be made."""
+    orders_unbid: bool = False
+    """Whether an order binds even where nothing was bid."""
 
 
 PAPERS_MARKET = MarketRules()

@@ -219,7 +219,7 @@ class Site(Section):
     @property
     def rules(self) -> MarketRules:
         rules = self.reserve.rules if self.reserve else PAPERS_MARKET
-        return rules._replace(revokes_first=self.market.REVOKES_FIRST) if self.market else rules
+        return rules._replace(**self.market.OWN_RULES) if self.market else rules
 
     @property
     def sells_to_sandbox(self) -> bool:

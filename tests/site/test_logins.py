@@ -41,7 +41,7 @@ def test_two_brokers_share_no_default_password(tmp_path, monkeypatch, password, 
 @pytest.mark.parametrize(
     "command", [("check", "--day", DAY), ("control",), ("devices",)], ids=lambda one: one[0]
 )
-def test_a_command_for_one_site_refuses_it_as_airflow_does(tmp_path, monkeypatch, flexops, command):
+def test_a_command_for_one_site_warns_that_airflow_would_refuse_it(tmp_path, monkeypatch, flexops, command):
     running(tmp_path, *(fields(home(), market={"url": f"https://{host}.example"}) for host in ("one", "two")))
     monkeypatch.chdir(tmp_path / "a")
     refusal = flexops(command[0], ".", *command[1:]).err
