@@ -10,6 +10,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -67,7 +68,8 @@ def with_members(document: Document, roster: Roster, raw: bytes) -> Document:
     """The document with a plain list of members, each field knowing its row and column, or its line."""
     builder = _Builder(document, roster)
     unsettled = "Set members.decimal to point or comma."
-    for row in read_rows(raw, roster.file, roster.sheet, roster.decimal, roster.ignore, unsettled):
+    rows = read_rows(raw, roster.file, roster.sheet, roster.decimal, roster.ignore, unsettled)
+    for row in _without_totals(rows):
         builder.add(row)
     builder.add_others()
     return replace(document, content=document.content | {"members": builder.members}, origins=builder.origins)
@@ -234,7 +236,7 @@ def read_rows(
     if delimiter == "," and not shown and not any("," in text for text in values):
         shown = {"point"}
     mark = decimal or (shown.pop() if len(shown) == 1 else None)
-    cells = [
+    return [
         {
             name: Cell(
                 text, text if _is_name(name) and text[0] != "{" else _value(text, mark, at, unsettled), at
@@ -243,7 +245,6 @@ def read_rows(
         }
         for row in texts
     ]
-    return _without_totals(cells)
 
 
 def _texts(
@@ -257,7 +258,8 @@ def _texts(
         raise InputError(f"{file} row {top + 1}: two columns are headed {twice[0]}. Keep one.")
     for line, row in enumerate(rows[top + 1 :], top + 2):
         cells = list(map(tidy, row))
-        if not any(cells) or cells == headings:
+        # A heading that is merged over two rows stands in both.
+        if all(cell in ("", heading) for cell, heading in zip_longest(cells, headings, fillvalue="")):
             continue
         if delimiter:
             workbook.refuse_swallowed_rows(f"{file} row {line}", cells, delimiter, len(header))
@@ -276,6 +278,8 @@ def _texts(
                 named[name] = text, Origin(file, line, f"{_letters(i)} ({headings[i]})")
         if "id" not in named:
             raise InputError(f"{file} row {line}: this row has no id. Give one, or remove the row.")
+        if named["id"][0] == headings[header.index("id")]:
+            raise InputError(f"{file} row {line}: the header goes on in this row. Give it one row only.")
         yield named
 
 
@@ -293,24 +297,31 @@ def _fault(name: str, text: str) -> str | None:
 
 
 def _without_totals(rows: list[Row]) -> list[Row]:
-    """`Sum` is a name too, so a row is one of totals only if its numbers prove it."""
+    """A row of totals is left out only if both its numbers and its name show it. One of them is a doubt."""
     first_rows = {row["id"].text: i for i, row in reversed(list(enumerate(rows)))}
     for i in sorted(first_rows.values()):
-        if folded((row := rows[i])["id"].text).rstrip(":") not in workbook.TOTALS:
+        row, is_last = rows[i], 1 < i == len(rows) - 1
+        is_named = folded(row["id"].text).rstrip(":") in workbook.TOTALS
+        if not (is_named or is_last):
             continue
         numbers = [
             (own, [_amount(other, name) or 0 for other in rows if other is not row])
             for name in row
-            if (own := _amount(row, name)) is not None
+            if (own := _amount(row, name))
         ]
         # A total may be shown with fewer decimals.
-        sums = [math.isclose(own, sum(rest), rel_tol=0.005) for own, rest in numbers if own]
-        if any(sums) and all(sums) and len(numbers) == len(row) - 1 and 1 < i == len(rows) - 1:
+        summed = [rest for own, rest in numbers if math.isclose(own, sum(rest), rel_tol=0.005)]
+        filled = sum(_amount(row, name) != 0 for name in row) - 1
+        if is_named and is_last and 0 < len(summed) == filled:
             return rows[:-1]
-        if len(row) == 1 or any(sums) or any(own > max(rest, default=0) > 0 for own, rest in numbers):
+        if is_named:
+            in_doubt = len(row) == 1 or summed or any(own > max(rest, default=0) > 0 for own, rest in numbers)
+        else:
+            in_doubt = len(summed) > filled / 2 and any(len(rest) - rest.count(0) > 1 for rest in summed)
+        if in_doubt:
             raise InputError(
-                f"{row['id'].origin}: {row['id'].text} may be a member or a row of totals. "
-                "Remove the row, or if it is a member, move it to members.others."
+                f"{row['id'].origin}: {row['id'].text} may be a member or a row of totals. Remove the row, "
+                f"or if it is a member, move it {'to members.others' if is_named else 'up a row'}."
             )
     return rows
 

@@ -86,6 +86,10 @@ def test_a_spreadsheet_gives_the_same_site_as_yaml(load, content):
         (b"id\n\xc8\xe2\xe0\xed", "line 2: .* garbled"),
         ("id,assets.x,roof\na,1,yes", "row 2: assets must be a list"),
         ("id,contracted_kw\nTotal,10\na,5\nb,5", "row 2, column A .* a member or a row of totals"),
+        ("id,contracted_kw,load_kw\na,5,1\nb,6,1\nYhteensä,11,2", "row 4, column A .* a row of totals"),
+        ("id,contracted_kw,load_kw,tariff.buy\na,5,1,0.2\nb,6,1,0.2\nRazem,11,2,0.2", "a row of totals"),
+        ("id,contracted_kw\na,1\nb,1\nc,2", "row 4, column A .* if it is a member, move it up a row"),
+        ("id,battery\nid,capacity_kwh\na,5", "row 2: the header goes on in this row"),
         ("name\na", "no header with an id column"),
     ],
 )
@@ -135,6 +139,23 @@ def test_a_section_in_one_cell_keeps_the_columns_before_it(load):
 def test_a_merged_cell_holds_for_each_of_its_members(load):
     members = load(saved(lambda sheet: sheet.merge_range("B2:B3", 2))).members
     assert [member.load_kw for member in members[:2]] == [2, 2]
+
+
+def test_a_heading_that_is_merged_over_two_rows_is_no_member(load):
+    with xlsxwriter.Workbook(file := io.BytesIO(), {"in_memory": True}) as book:
+        sheet = book.add_worksheet()
+        sheet.merge_range("A1:A2", "id")
+        sheet.write("B1", "load_kw")
+        sheet.write_row("A3", ["a", 2])
+    assert [member.id for member in load(file.getvalue()).members] == ["a", "hall"]
+
+
+@pytest.mark.parametrize(
+    "rows", ["a,1,\nc,2,\nb,1,", "a,1,\nb,1,\nc,2,\nTotal,4,", "a,1,1\nb,1,1\nc,2,1", "a,1,\nb,,\nc,1,"]
+)
+def test_a_member_as_large_as_the_others_together_can_be_listed(load, rows):
+    members = load(f"id,contracted_kw,load_kw\n{rows}").members
+    assert sorted(member.id for member in members) == ["a", "b", "c", "hall"]
 
 
 def test_a_member_may_be_called_sum_and_a_dash_is_no_asset(load):
