@@ -108,14 +108,14 @@ def _parsed(raw: bytes, name: str, zone: ZoneInfo | None, settings: TableSetting
         return reply.with_columns(heading="series", is_uneven=pl.lit(False))
     else:
         sheet = _text_sheet(raw, name)
-    return Table.of(*_laid_out(sheet), zone, settings)
+    return Table.of(*_laid_out(sheet, settings), zone, settings)
 
 
-def _laid_out(sheet: Sheet) -> tuple[Sheet, Layout]:
+def _laid_out(sheet: Sheet, settings: TableSettings) -> tuple[Sheet, Layout]:
     """With the layout of a known export, or else what the headings and cells show."""
     if not sheet.lines:
         raise InputError(f"{sheet.file}: there are no rows under the header. Export it again.")
-    if by_day := row_a_day(sheet):
+    if by_day := row_a_day(sheet, settings):
         return by_day
     if sheet.ragged:
         raise sheet.ragged

@@ -1,23 +1,30 @@
 """Which columns of a sheet hold the time, the series' names, the units and the values."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, timedelta, tzinfo
 from functools import partial
+from itertools import islice, pairwise, permutations
+
+import numpy as np
 
 from flexops.core.errors import InputError
 from flexops.core.text import tidy
 from flexops.core.time import HOUR
 from flexops.sources.files import periods, stamps
+from flexops.sources.files.numbers import read_numbers
 from flexops.sources.files.periods import Periods
+from flexops.sources.files.settings import TableSettings
 from flexops.sources.files.sheet import UNIT_HEADINGS, Sheet, refuse_size
 from flexops.sources.files.units import agreed, split_heading, unit_named
-from flexops.sources.files.workbook import TOTALS
 
 _SAMPLE = 5
+_ENOUGH_ROWS = 200
 _WIDEST_LONG = 12
 _SERIES_WORDS = ("series", "name", "variable")
 _LABELS = {*_SERIES_WORDS, "id", "meter", "member", "ean", "sensor", "channel", "register", "area"}
+_ID = re.compile(r"\d+(?:(?:[-.:*]\d+){2,})?")
 _ZONE_HEADINGS = ("timezone", "time zone", "tz", "zeitzone")
 _OFFSET_HEADINGS = ("utc offset", "utcoffset", "gmt offset", "tz offset", "timezone offset")
 
@@ -68,23 +75,29 @@ def timed(sheet: Sheet) -> Layout:
         kinds = {i: "stamp" for i, name in enumerate(sheet.header) if stamps.is_time_heading(name)}
     if (zone_column := _zone_column(sheet, _first_row(sheet))) is not None:
         kinds.pop(zone_column, None)
-    headings = [sheet.header[i] for i in kinds]
-    ends = {i: kind for i, kind in kinds.items() if stamps.is_end_heading(sheet.header[i], headings)}
+    ends = {i: kind for i, kind in kinds.items() if stamps.is_end_heading(sheet.header[i])}
     starts = {i: kind for i, kind in kinds.items() if i not in ends}
-    start, end = _choose(sheet, starts, bool(ends)), _choose(sheet, ends)
+    try:
+        start, end = _choose(sheet, starts, bool(ends)), _choose(sheet, ends)
+    except InputError:
+        if not (edges := _start_and_end(sheet, kinds)):
+            raise
+        start, end = edges
     if [kinds[i] for i in start] == ["date"] and [kinds[i] for i in end] == ["clock"]:
         start, end = (), start + end
     if not start and not end:
         raise InputError(f"{sheet.file}: there is no time column. Name exactly one column time.")
-    counter = _period_column(sheet, start[0]) if [kinds[i] for i in start] == ["date"] else None
-    numbered = None if counter is None else _periods(sheet, counter)
+    counters = _counters(sheet, start[0]) if [kinds[i] for i in start] == ["date"] else ()
+    numbered = _periods(sheet, start[0], counters[0]) if len(counters) == 1 else None
+    if len(counters) == 2:
+        start, end = start + counters, ()
     try:
         zone, end_zone = (
             stamps.zone_in(" ".join(sheet.header[i] for i in edge)) for edge in (start or end, end)
         )
     except ValueError:
         raise InputError(f"{sheet.file}: the time's heading has an impossible offset from UTC.") from None
-    taken = {*kinds, zone_column, counter}
+    taken = {*kinds, zone_column, *counters}
     values = {i: name for i, name in enumerate(sheet.header) if name and i not in taken}
     layout = Layout(start, end if end_zone in (None, zone) and not numbered else (), values, periods=numbered)
     if isinstance(zone, tzinfo):
@@ -98,27 +111,80 @@ def _first_row(sheet: Sheet) -> Sequence[str]:
     return next(iter(sheet.records([0])))
 
 
-def _period_column(sheet: Sheet, day: int) -> int | None:
-    """Of `hour` and a tariff's `period`, the one that counts further."""
-    named = [i for i, heading in enumerate(sheet.header) if i != day and periods.is_period_heading(heading)]
-    return max(named, key=lambda i: len(set(sheet.column(i))), default=None)
+def _start_and_end(sheet: Sheet, kinds: dict[int, str]) -> tuple[tuple[int, ...], ...] | None:
+    """Of two times, whatever their headings, the end is the one at which the next row starts."""
+    dates, clocks = ([i for i in kinds if kinds[i] == kind] for kind in ("date", "clock"))
+    edges = [(dates[0], clocks[0]), (dates[-1], clocks[-1])] if dates and clocks else [(i,) for i in kinds]
+    # One hour on two clocks looks the same.
+    is_one_time = any(re.search("(?i)utc|gmt|[ce]es?t|lo[ck]al", sheet.header[i]) for i in kinds)
+    if len(edges) != 2 or {*edges[0], *edges[1]} != set(kinds) or is_one_time:
+        return None
+    for start, end in permutations(edges):
+        texts = islice(dict.fromkeys(zip(sheet.joined(start), sheet.joined(end), strict=True)), _ENOUGH_ROWS)
+        rows = [list(map(stamps.match_stamp, row)) for row in texts]
+        day_first = stamps.day_comes_first(row[0] for row in rows) is not False
+        try:
+            spans = sorted(
+                [stamps.parse(m, day_first, True).replace(tzinfo=None) for m in row] for row in rows
+            )
+        except ValueError:
+            return None
+        # A clock change or a missing row breaks the chain.
+        links = [0 <= (after[0] - own[1]).total_seconds() <= 60 for own, after in pairwise(spans)]
+        if sum(links) > 0.75 * len(links):
+            return start, end
+    return None
 
 
-def _periods(sheet: Sheet, column: int) -> Periods:
+def _counters(sheet: Sheet, day: int) -> tuple[int, ...]:
+    """The column that numbers each date's periods, if any, or those of the hour and the minute."""
+    days = sheet.column(day)
+    others = [i for i in range(len(sheet.header)) if i != day]
+    worded = [i for i in others[:_WIDEST_LONG] if _names_rows(sheet, i)]
+    numeric = [i for i in others[:_WIDEST_LONG] if i not in worded]
+
+    def distinct(*columns: int) -> int:
+        return len(set(zip(days, *map(sheet.column, columns), strict=True)))
+
+    found = [i for i in others if periods.is_period_heading(sheet.header[i])]
+    # Where a name tells a date's rows apart, a number beside it is no hour.
+    if not found and distinct() < len(days) and all(distinct(i) < len(days) for i in worded):
+        found = [i for i in numeric if periods.count_through_a_day(days, sheet.column(i))][:1]
+    if not found:
+        return ()
+    # Of `hour` and a tariff's `period`, the one that counts further.
+    counter = max(found, key=lambda i: len(set(sheet.column(i))))
+    count = distinct(counter)
+    for i in numeric if count < 0.75 * len(days) else ():
+        parts = {cell.strip().lstrip("0") or "0" for cell in set(sheet.column(i))}
+        if len(parts) == 1 or distinct(counter, i) <= 0.75 * count * len(parts):
+            continue
+        is_minute = parts == {f"{60 * n / len(parts):g}" for n in range(len(parts))}
+        if is_minute and not stamps.is_end_heading(sheet.header[counter]):
+            return counter, i
+        if is_minute or i in found or sheet.header[i].lower().startswith("minu"):
+            raise InputError(
+                f"{sheet.file}: {sheet.header[counter]} and {sheet.header[i]} together number the periods. "
+                "Write times like 13:15 in one column."
+            )
+    return (counter,)
+
+
+def _periods(sheet: Sheet, day: int, column: int) -> Periods:
     cells, heading = sheet.column(column), sheet.header[column]
     known = {cell: periods.number_in(cell) for cell in set(cells)}
-    numbers = {}
+    numbers = []
     for row, cell in enumerate(cells):
         if (number := known[cell]) is None:
             raise InputError(
                 f"{sheet.file} line {sheet.lines[row]}: {heading} is '{cell[:40]}'. "
                 "Write a number like 14, or a time like 13:00."
             )
-        numbers[row] = number
-    return Periods(numbers, periods.length_in(heading))
+        numbers.append(number)
+    return periods.in_column(heading, sheet.column(day), numbers)
 
 
-def row_a_day(sheet: Sheet) -> tuple[Sheet, Layout] | None:
+def row_a_day(sheet: Sheet, settings: TableSettings) -> tuple[Sheet, Layout] | None:
     """A table with a column for each period of the day, as one with a row for each."""
     if not (day := periods.day_columns(sheet.header)):
         return None
@@ -128,15 +194,19 @@ def row_a_day(sheet: Sheet) -> tuple[Sheet, Layout] | None:
         periods.is_period_heading(sheet.header[i]) and i not in kinds for i in others
     ):
         return None
+    # `h1` to `h24` are houses to a site that asks for one, unless it may mean one of a date's rows.
+    is_asked_for = any(settings.asks_for(sheet.header[i]) for i in day.numbers)
+    if is_asked_for and len(set(sheet.column(min(kinds)))) == len(sheet.lines):
+        return None
     refuse_size(sheet.file, len(sheet.lines) * len(day.numbers))
-    # The other numbers are the whole day's, such as its total.
+    # An id comes before the periods. The other numbers are the whole day's, such as its total.
     kept = [
         i
         for i in others
-        if i < min(day.numbers) or not sheet.ragged
+        if i < min(day.numbers) or (i > max(day.numbers) and not sheet.ragged)
         if i in kinds
-        or any(map(str.isalpha, first[i]))
-        or (_is_label(sheet.header[i]) and len(set(sheet.column(i))) > 1)
+        or _names_rows(sheet, i)
+        or (i < min(day.numbers) and not split_heading(sheet.header[i])[1] and _ID.fullmatch(tidy(first[i])))
     ]
     width, hour = len(sheet.header), HOUR // (day.length or HOUR)
     # The last hour of the longest day has no headings.
@@ -151,10 +221,8 @@ def row_a_day(sheet: Sheet) -> tuple[Sheet, Layout] | None:
         ]
         rows += own
         lines += [line] * len(own)
-    about = [sheet.header[i] for i in others if i in kinds or TOTALS & set(stamps.words_of(sheet.header[i]))]
-    stated = (
-        unit for i in day.numbers for unit in (split_heading(sheet.header[i])[1], sheet.units.get(i, ""))
-    )
+    # A unit in another column may be that of the periods, but is no plain statement.
+    about = [f"Column {i + 1}: {sheet.header[i]} {first[i] * (i in kept)}" for i in others]
     long = Sheet(
         sheet.file,
         [*(sheet.header[i] for i in kept), "period", "value"],
@@ -162,10 +230,35 @@ def row_a_day(sheet: Sheet) -> tuple[Sheet, Layout] | None:
         partial(map, rows.__getitem__),
         sheet.delimiter,
         "\n".join([sheet.title, *about]),
-        units={len(kept) + 1: agreed(stated)},
     )
-    layout = any_table(long)
-    return long, replace(layout, periods=layout.periods and replace(day, numbers=layout.periods.numbers))
+    layout, value = any_table(long, has_ids=True), len(kept) + 1
+    unit = agreed(u for i in day.numbers for u in (split_heading(sheet.header[i])[1], sheet.units.get(i, "")))
+    if not unit and not layout.units:
+        unit = _unit_by_total(sheet, day, others, settings.decimal)
+    numbered = layout.periods and replace(day, numbers=layout.periods.numbers)
+    values = {value: "" if layout.labels else "value"}
+    return replace(long, units={value: unit}), replace(layout, values=values, periods=numbered)
+
+
+def _unit_by_total(sheet: Sheet, day: Periods, others: list[int], decimal: str | None) -> str:
+    """The one unit in which most days' periods add up to a column of energy beside them."""
+    stated = {i: unit_named(split_heading(sheet.header[i])[1]) for i in others}
+    kwh = {i: unit.factor for i, unit in stated.items() if unit and unit.per_hour}
+    if not kwh or sheet.ragged:
+        return ""
+    rows = list(range(0, len(sheet.lines), len(sheet.lines) // _ENOUGH_ROWS + 1))
+    numbers = read_numbers(sheet.cells(rows, [*kwh, *day.numbers]), decimal, sheet.delimiter)["value"]
+    totals, cells = np.hsplit(numbers.fill_null(0).to_numpy().reshape(len(rows), -1), [len(kwh)])
+    totals, sums = totals * list(kwh.values()), cells.sum(axis=1, keepdims=True)
+    hours = (day.length or HOUR) / HOUR
+    # With hours, a kW and a kWh come to the same.
+    units = {hours / 1000: "W", hours: "kW", hours * 1000: "MW"} | {0.001: "Wh", 1: "kWh", 1000: "MWh"}
+    fitting = [
+        unit
+        for size, unit in units.items()
+        if any((abs(sums * size - totals) < 0.01 * abs(totals)).sum(0) > (totals != 0).sum(0) / 2)
+    ]
+    return fitting[0] if len(fitting) == 1 else ""
 
 
 def _zone_column(sheet: Sheet, first: Sequence[str]) -> int | None:
@@ -177,8 +270,11 @@ def _zone_column(sheet: Sheet, first: Sequence[str]) -> int | None:
     return None
 
 
-def any_table(sheet: Sheet) -> Layout:
-    """A wide table, or a long one in which a column names each row's series."""
+def any_table(sheet: Sheet, *, has_ids: bool = False) -> Layout:
+    """A wide table, or a long one in which a column names each row's series.
+
+    With `has_ids`, only the last column holds values, so numbers in the others may be names.
+    """
     layout = timed(sheet)
     values = dict(layout.values)
     units, unit_columns = None, _unit_columns(sheet) if len(values) > 1 or "" in sheet.header else []
@@ -191,7 +287,7 @@ def any_table(sheet: Sheet) -> Layout:
         side = -1 if all(i - 1 in values for i in unit_columns) else 1
         own = {i + side: agreed(dict.fromkeys(map(str.strip, sheet.column(i)))) for i in unit_columns}
         layout = replace(layout, column_units=own)
-    naming = _naming_columns(sheet, layout, values) if 1 < len(values) <= _WIDEST_LONG else []
+    naming = _naming_columns(sheet, layout, values, has_ids) if 1 < len(values) <= _WIDEST_LONG else []
     if not naming:
         return replace(layout, values=values, units=units)
     labels = ["_".join(map(tidy, cells)) for cells in zip(*map(sheet.column, naming), strict=True)]
@@ -217,16 +313,16 @@ def _is_label(heading: str) -> bool:
     return bool(_LABELS & set(stamps.words_of(heading)))
 
 
-def _naming_columns(sheet: Sheet, layout: Layout, values: dict[int, str]) -> list[int]:
+def _names_rows(sheet: Sheet, column: int) -> bool:
+    return _is_label(sheet.header[column]) or any(map(str.isalpha, _first_row(sheet)[column]))
+
+
+def _naming_columns(sheet: Sheet, layout: Layout, values: dict[int, str], has_ids: bool) -> list[int]:
     """Those that say so, or that tell apart the many rows which share a time."""
     named = sheet.find(*_SERIES_WORDS) if sheet.find("value") is not None else None
     naming = [] if named is None else [named]
-    first = _first_row(sheet)
-    worded = [
-        i
-        for i, heading in values.items()
-        if i not in naming and (_is_label(heading) or any(map(str.isalpha, first[i])))
-    ]
+    worded = [i for i in values if i not in naming and _names_rows(sheet, i)]
+    worded += [i for i in list(values)[:-1] if has_ids and i not in naming + worded]
     if not worded:
         return naming
     keys: list[tuple[object, ...]] = list(

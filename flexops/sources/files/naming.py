@@ -92,19 +92,22 @@ class _Hints:
     """What a table shows about the series that state no unit themselves."""
 
     def __init__(self, found: pl.DataFrame, title: str) -> None:
-        self._in_title, self._possible = units.title_units(title), units.possible_unit(title)
+        self._in_title, self._possible = list(units.title_units(title)), list(units.possible_units(title))
         self._lettered = units.lettered_forms(found["heading"])
         # `flat 1` and `flat 2` are of one kind.
         self._is_mixed = found.filter("some", unit="")["heading"].str.replace_all(r"\d", "").n_unique() > 1
 
     def unit_of(self, heading: str, is_scaled: bool) -> tuple[str, str | None]:
         """The title's unit if it can be this series', and what to tell the user if that is a guess."""
-        kind = units.kind_of(heading)
-        fitting = [unit for unit in self._in_title if units.fits(unit, heading)]
-        if stated := units.agreed(list(filter(unit_named, fitting)) or fitting[:1]):
+        kind, own = units.kind_of(heading), units.possible_unit(heading[:300], self._lettered)
+        stated = units.agreed(unit for unit in self._in_title if units.fits(unit, heading))
+        if unit := unit_named(stated):
             guess = f"the title's {stated} is taken as the unit of {heading}; to say so or not, {SET_UNIT}"
-            return stated, guess if self._is_mixed and not kind and stated not in ("kW", "°C") else None
-        word = units.possible_unit(heading[:300], self._lettered) or self._possible
+            is_guess = own or (unit != Unit("kW") and (is_scaled or (self._is_mixed and not kind)))
+            return stated, guess if is_guess else None
+        word = own or next(
+            (w for w in self._possible if (kind, units.kind_of(w)) != ("power", "price")), None
+        )
         if not word or is_scaled or kind == "other":
             return "", None
         return (

@@ -4,17 +4,19 @@ On the day of a clock change, some files count on to 23 or 25, and some follow t
 """
 
 import re
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from enum import IntEnum
 from itertools import pairwise
+from typing import TypeVar
 
 from flexops.core.time import DAY, HOUR, MIDNIGHT
 from flexops.sources.files.clock import ClockError
-from flexops.sources.files.stamps import bare_words
+from flexops.sources.files.stamps import bare_words, is_end_heading
 
+_Cell = TypeVar("_Cell")
 _MINUTE = timedelta(minutes=1)
 _LENGTHS = [minutes * _MINUTE for minutes in (60, 30, 15, 10, 5)]
 _NAMED_LENGTHS = {
@@ -25,6 +27,7 @@ _NAMED_LENGTHS = {
 }
 _FILLERS = "no|nr|number|of|day|ending|end|beginning|start|settlement|trading|delivery|de|d|utc|cet|local"
 _NUMBERED = re.compile(r"([^\W\d_]*)[ _]?(\d{1,3})(?:\.0)? ?[abh*]?", re.I)
+_PREFIX = re.compile(r"[a-z]?|hh|value|[km]?wh?", re.I)
 _CLOCK = re.compile(
     r"\D{0,20}?(?P<hour>\d\d?)(?:[:.h](?P<minute>\d\d)(?::00)?)? ?(?P<half>[ap]m)?"
     r"(?P<end> ?[-\u2013] ?\d\d?(?:[:.h]\d\d){0,2})?\D{0,20}",
@@ -51,6 +54,8 @@ class Periods:
     """The number of the period that starts at midnight. Only a row a day shows it in its headings."""
     by_clock: bool = False
     """The headings are times of day."""
+    by_end: bool = False
+    """The heading says that a period has the number of its end."""
 
     def may_have(self, cells: int, headings: int) -> bool:
         """Whether a row with so many cells may be the day of a clock change."""
@@ -63,27 +68,57 @@ def is_period_heading(heading: str) -> bool:
     return bool(words) and all(re.fullmatch("|".join(_NAMED_LENGTHS), word) for word in words)
 
 
-def length_in(heading: str) -> timedelta | None:
-    words = bare_words(heading)
-    named = (length for form, length in _NAMED_LENGTHS.items() if any(re.fullmatch(form, w) for w in words))
-    return next(named, None)
-
-
 def number_in(cell: str) -> int | None:
     """Of `3`, `H03`, `Hour 3` or `3B`."""
     match = _NUMBERED.fullmatch(cell.strip())
-    if match and (match[1].lower() in ("", "h", "q", "p") or is_period_heading(match[1])):
-        return int(match[2])
-    return None
+    return int(match[2]) if match and (_PREFIX.fullmatch(match[1]) or is_period_heading(match[1])) else None
+
+
+def in_column(heading: str, days: Sequence[str], numbers: Sequence[int]) -> Periods:
+    # A 0 that follows its day's last number is the midnight at its end.
+    closing = {
+        day: max(own) + 1
+        for day, own in _by_day(days, numbers).items()
+        if len(own) > 2 and [*sorted(own)[1:], 0] in (own, own[::-1])
+    }
+    words = bare_words(heading)
+    named = (length for form, length in _NAMED_LENGTHS.items() if any(re.fullmatch(form, w) for w in words))
+    return Periods(
+        {row: number or closing.get(days[row], 0) for row, number in enumerate(numbers)},
+        next(named, None),
+        by_end=is_end_heading(heading) or "he" in words,
+    )
+
+
+def count_through_a_day(days: Sequence[str], cells: Sequence[str]) -> bool:
+    """Whether the cells of one date number its hours or shorter periods, and the others go no further."""
+    numbers = [number_in(cell) for cell in set(cells)]
+    found = {number for number in numbers if number is not None}
+    if None in numbers or min(found) > 1 or max(found) > len(found) + 1:
+        return False
+    fullest = max(map(len, _by_day(days, cells).values()))
+    return fullest >= 0.9 * len(found) and any(abs(fullest - DAY // one) <= HOUR // one for one in _LENGTHS)
+
+
+def _by_day(days: Iterable[str], cells: Iterable[_Cell]) -> dict[str, list[_Cell]]:
+    """Each day's distinct cells, in their order."""
+    found: dict[str, list[_Cell]] = defaultdict(list)
+    for day, cell in dict.fromkeys(zip(days, cells, strict=True)):
+        found[day].append(cell)
+    return found
 
 
 def day_columns(header: Sequence[str]) -> Periods | None:
     """The columns whose headings are the periods of one whole day, in their order."""
     headings = [re.sub(r" ?[\[(].*", "", heading[:60]) for heading in header]
-    clocks = {
-        i: m for i, h in enumerate(headings) if (m := _CLOCK.fullmatch(h)) and (m["minute"] or m["end"])
-    }
-    numbered = {i: number for i, h in enumerate(headings) if (number := number_in(h)) is not None}
+    matches = {i: match for i, heading in enumerate(headings) if (match := _CLOCK.fullmatch(heading))}
+    clocks = {i: match for i, match in matches.items() if any(match.group("minute", "end", "half"))}
+    # Beside `H1` to `H24`, `T1` is a tariff's total.
+    kinds: dict[str, dict[int, int]] = defaultdict(dict)
+    for i, heading in enumerate(headings):
+        if (number := number_in(heading)) is not None:
+            kinds[re.split(r"[\d _]", heading.lower())[0]][i] = number
+    numbered = max(kinds.values(), key=len, default={})
     for length in _LENGTHS:
         whole, hour = DAY // length, HOUR // length
         if whole <= len(clocks) <= whole + hour:
@@ -135,6 +170,11 @@ def settled(periods: Periods, days: Sequence[date], zone: tzinfo, stamps: str | 
             "Set the source's stamps to start for 0, or end for 1",
             0,
         )
+    first_day = min(counts)
+    opening = min(number for row, number in periods.numbers.items() if days[row] == first_day)
+    if has_zero and not stamps and opening == counts[max(counts)] == 1:
+        cause = "has no period 0 and the last day no other, as if each number ends its period"
+        raise ClockError(f"{cause}. Set the source's stamps to end or start", days.index(first_day))
     # The last day may be under way.
     longer = [day for one in _LENGTHS if one > length for day in whole_days(one) if day != max(counts)]
     if longer and length != periods.length:

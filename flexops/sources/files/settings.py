@@ -33,7 +33,7 @@ def _units(value: Any) -> Pairs:
     return pairs
 
 
-def _zone(name: str) -> str:
+def zone_name(name: str) -> str:
     try:
         ZoneInfo(name)
     except (KeyError, ValueError, OSError):
@@ -48,7 +48,7 @@ class TableSettings(Section):
     """The site's name for the file's one series, or `{site's name: file's name}` for those to keep."""
     unit: Annotated[Pairs, BeforeValidator(_units)] = ()
     """The unit of every series that states none, such as `kWh`, or `{name: unit}`, where `*` is any text."""
-    timezone: Annotated[str, AfterValidator(_zone)] | None = None
+    timezone: Annotated[str, AfterValidator(zone_name)] | None = None
     """The clock of stamps that state none; the site's if left out."""
     stamps: Annotated[Literal["start", "end"], one_of("start", "end")] | None = None
     """Whether a stamp is the `start` or the `end` of its row. The start, unless the file shows otherwise."""
@@ -78,6 +78,9 @@ class TableSettings(Section):
 
     def scales_of(self, name: str) -> frozenset[float]:
         return self._scales.get(folded(name), frozenset())
+
+    def asks_for(self, heading: str) -> bool:
+        return bool(self.scales_of(heading)) or any(folded(heading) == folded(h) for _, h in self.series if h)
 
     def unit_of(self, stated: str, *names: str) -> str:
         """A unit given by name outranks the file's own, which outranks one given for all."""

@@ -5,6 +5,7 @@ import io
 import json
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -70,6 +71,17 @@ class Sheet:
         if i not in self.kept:
             self.kept[i] = [record[i] for record in self.records(range(len(self.lines)))]
         return self.kept[i]
+
+    def joined(self, columns: Sequence[int]) -> list[str]:
+        """The stamps in one column, or in a date and a time, or in a date, an hour and a minute."""
+        if len(columns) == 1:
+            return [text.strip() for text in self.column(columns[0])]
+        days, times, *minutes = map(self.column, columns)
+        if minutes:
+            times = [f"{h.strip()}:{m.strip():0>2}" for h, m in zip(times, minutes[0], strict=True)]
+        # A workbook's date comes with a midnight.
+        days = [day.strip().removesuffix(" 00:00:00") for day in days]
+        return [f"{day} {time.strip()}" for day, time in zip(days, times, strict=True)]
 
     def cells(self, rows: list[int], columns: list[int]) -> pl.Series:
         """These rows of these columns, row by row."""
@@ -258,7 +270,9 @@ def _is_units(cells: list[str]) -> bool:
     is_labelled = (
         not units[0] or units[0].lower().rstrip(":") in UNIT_HEADINGS or _TIME_FORMAT.fullmatch(units[0])
     )
-    return bool(is_labelled) or all(unit_named(unit) or len(unit) < 3 for unit in units)
+    # `Od` or `ts` heads a column of times.
+    is_word = len(units[0]) == 2 and units[0].isalpha() and not unit_named(units[0])
+    return bool(is_labelled) or (not is_word and all(unit_named(unit) or len(unit) < 3 for unit in units))
 
 
 def _body(
@@ -273,7 +287,9 @@ def _body(
     notes = dict.fromkeys((delimiter or "\t").join(row) for row in above if _trimmed(row) not in unit_rows)
     lines: list[int] = []
     kept: dict[int, list[str]] = {}
+    beside: Counter[str] = Counter()
     footnote = ragged = None
+    stamp_comes_first = False
     for line, row in rows:
         first = row[0].strip() if row else ""
         if not first and not any(map(str.strip, row)):
@@ -284,7 +300,10 @@ def _body(
             if cells == written or cells in unit_rows:
                 continue
             is_comment = first.startswith("#") and not (workbook.is_error(first) and cells[1:])
-            if (is_comment or first.lower().rstrip(":") in _TOTALS) and not _has_stamp(row):
+            is_total = first.lower().rstrip(":") in _TOTALS or (
+                stamp_comes_first and any(map(_NUMBER.match, cells)) and _TOTALS & set(words_of(first))
+            )
+            if (is_comment or is_total) and not _has_stamp(row):
                 notes[(delimiter or "\t").join(cells)] = None
                 continue
             if not any(map(_NUMBER.match, cells)) and not _has_stamp(cells):
@@ -304,15 +323,20 @@ def _body(
             if fault and not (day and day.may_have(len(row), len(header))):
                 raise fault
             ragged = ragged or fault
-            notes |= dict.fromkeys(cell for cell in row[len(header) :] if cell and unit_named(cell))
+            beside.update(cell for cell in row[len(header) :] if cell and unit_named(cell))
             row = row + [""] * (len(header) - len(row))
         if not lines:
+            stamp_comes_first = first[:1].isdigit() and _has_stamp([first])
             texts = [i for i in range(len(header)) if ":" in row[i] or row[i].strip("-0123456789., ")]
             kept = {i: [] for i in (texts or [0])[:_KEPT]}
         lines.append(line)
         for i, column in kept.items():
             column.append(row[i])
     refuse_size(file, len(lines), len(header))
+    # A unit that only some rows have beside them is no plain statement.
+    notes |= {
+        unit if count >= len(lines) else f"{count} rows: {unit}": None for unit, count in beside.items()
+    }
     units = {}
     for i, heading in enumerate(header):
         unit = agreed(_unit_in(row[i]) for row in unit_rows if i < len(row))
@@ -341,7 +365,8 @@ def _misfit(
         return workbook.ragged(place, len(row), width)
     if not _trimmed(row[headings:]):
         return None
-    is_pushed = _NUMBER.match(row[headings])
+    # `5 kWh` may be the end of a number, but `2 guests` is not.
+    is_pushed = _NUMBER.match(row[headings]) and not re.search(r"[^\W\d]{4}", row[headings])
     if len(row) <= width:
         if not (is_pushed and delimiter == ","):
             return None

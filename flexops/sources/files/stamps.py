@@ -23,8 +23,6 @@ _START, _FROM, _END, _UNTIL = (
         "to|until|till|til|bis|tot|hasta|ate",
     )
 )
-# Too common to mean an end, unless another heading has the other word in their place.
-_PAIRS = {"au": ("du",), "a": ("de", "da"), "al": ("dal", "del"), "alle": ("dalle",), "do": ("od",)}
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[A-Z]*\.?"
 _WORDED = (
@@ -60,6 +58,14 @@ _UNCLEAR = re.compile(
     r"(?<![A-Za-z])(?:(?i:(?:[abcehijkmnps]|a[cekw]|nz|sa)[sd]t|msk)|[CEMP]T)(?![A-Za-z])"
     r"|(?<=[\[(])(?:(?!START|DST)[A-Z]{2,4}T|(?i:(?!local|start|end|date)[a-z]+ time))(?=[\])])"
 )
+_TITLE_CLOCK = re.compile(
+    r"(?i:(?:^|[;,\t|.])\W*(?:(?:time[ _]?zone|zeitzone|tijdzone|tidszone?|tz)\W+"
+    r"|(?:alle? )?(?:time ?stamps|times|zeiten|zeitangaben|tijden)(?: are)?(?: in)?[ :]+))"
+    r"(?P<zone>[A-Z]\w+/[A-Z][\w/+-]*|(?i:utc|gmt)(?: ?[+-][\d:]+)?|[A-Z]{2,3}[TZ])"
+    r"(?P<rest>(?: ?\([^()]*\))?)\"? *(?:$|[;,\t|.]| and )"
+)
+_TIME_OF_DAY = re.compile(r"(?<![\d:+-])\d\d?:\d\d")
+_ANY_CLOCK = re.compile(r"\b(?:(?i:utc|gmt)|[CE]ES?T|MES?Z|[A-Z][a-z]+/[A-Z][\w/-]+)\b")
 
 
 def words_of(heading: str) -> list[str]:
@@ -80,17 +86,12 @@ def is_start_heading(name: str) -> bool:
     return any(_START.fullmatch(word) or _FROM.fullmatch(word) for word in bare_words(name))
 
 
-def is_end_heading(name: str, others: Iterable[str] = ()) -> bool:
-    """`end`, `Zeit bis`, `Enddatum` or `sluttid`. The `others` are the headings of the other times."""
+def is_end_heading(name: str) -> bool:
+    """`end`, `Zeit bis`, `Enddatum` or `sluttid`."""
     words = bare_words(name)
     if any(map(_END.fullmatch, words)):
         return not any(map(_START.fullmatch, words))
-    if any(map(_UNTIL.fullmatch, words)):
-        return not is_start_heading(name)
-    starts = [
-        [*words[:i], start, *words[i + 1 :]] for i, word in enumerate(words) for start in _PAIRS.get(word, ())
-    ]
-    return bool(starts) and any(bare_words(other) in starts for other in others)
+    return any(map(_UNTIL.fullmatch, words)) and not is_start_heading(name)
 
 
 def is_clock(text: str) -> bool:
@@ -241,20 +242,32 @@ def zone_in(heading: str) -> tzinfo | str | None:
 
 
 def zone_in_title(title: str) -> tzinfo | str | None:
-    """As in `All times in UTC`. Text is what does not settle the clock: `UTC+1` may have summer time."""
+    """The clock that it plainly gives the rows, as in `All times in UTC` or `Time zone: Europe/Oslo`.
+
+    Text is what does not settle the clock: `GMT` and `UTC+1` may have summer time.
+    """
     found: dict[tzinfo | str, str] = {}
     for line in title.split("\n"):
-        # A zone after a time of day is that of the export's own date.
-        line = re.sub(r"\d:\d\d\W{0,2}(?:[AP]M )?[A-Z]{3,4}\b\S*", "", line[:300])
-        is_about_time = re.search(r"(?i)time|zeit|zon[ea]|\btz|tijd|hora|heure|aika|\btid", line)
-        for word in re.findall(
-            r"\b(?:[A-Z]\w+/[A-Z][a-z][\w/-]*|(?i:utc|gmt)(?: ?[+-][\d:]+)?|[A-Z]{3,4})\b", line
-        ):
-            if re.match(r"(?i)gmt|utc.", word):
-                found[word] = word
-            elif (is_about_time or word.upper() == "UTC") and (zone := zone_in(word)):
-                found[zone] = word
+        # A zone after a time of day may be that of the export's own date.
+        if not (said := _TITLE_CLOCK.search(line[:300])) or _TIME_OF_DAY.search(line[: said.start()]):
+            continue
+        text = said["zone"] + said["rest"]
+        is_offset = re.match(r"(?i)gmt|utc.*\d", text)
+        found[text if is_offset else zone_in(said["zone"]) or text] = text
     return " and ".join(found.values()) if len(found) > 1 else next(iter(found), None)
+
+
+def other_clock_in(title: str, zone: tzinfo) -> str | None:
+    """A clock that it names in any way, and that differs from `zone` in winter or in summer."""
+    # A line with one time of day tells when the file was made.
+    lines = (line[:300] for line in title.split("\n"))
+    lines = (line for line in lines if len(_TIME_OF_DAY.findall(line)) != 1 or _TITLE_CLOCK.search(line))
+    for word in _ANY_CLOCK.findall("\n".join(lines)):
+        if isinstance(named := zone_in(word), tzinfo):
+            days = (datetime(2024, month, 1, tzinfo=zone) for month in (1, 7))
+            if any(day.utcoffset() != day.astimezone(named).utcoffset() for day in days):
+                return str(word)
+    return None
 
 
 def zone_of(cell: str) -> tzinfo | None:

@@ -15,7 +15,7 @@ from flexops.sources.files.numbers import read_numbers
 from flexops.sources.files.samples import UNEVEN, is_uneven
 from flexops.sources.files.settings import TableSettings
 from flexops.sources.files.sheet import Sheet
-from flexops.sources.files.stamps import zone_in_title
+from flexops.sources.files.stamps import other_clock_in, zone_in_title
 from flexops.sources.files.timing import Timing, is_sampled, regular_intervals
 from flexops.sources.files.units import (
     agreed,
@@ -38,15 +38,18 @@ class Table:
     """`row`, `start`, `end`, `line`, `label`, `row_unit`, `row_fault`, and whether its length `is_uneven`."""
     is_sampled: bool = False
     """Each row is a reading at its `start`, and its `end` means nothing."""
-    seems_on_change: bool = False
-    """Its rows leave gaps of many lengths, though nothing says that it is written on change."""
+    remark: str | None = None
+    """What is in doubt about the times of all its rows."""
 
     @classmethod
     def of(cls, sheet: Sheet, layout: Layout, zone: tzinfo | None, settings: TableSettings) -> Self:
         sampled = is_sampled(layout, settings)
+        other = None
         if not settings.timezone and (named := zone_in_title(sheet.title)):
             zone = named if isinstance(named, tzinfo) else None
-        if (regular := regular_intervals(sheet, layout, zone, settings)) is not None:
+        elif zone and not settings.timezone:
+            other = other_clock_in(sheet.title, zone)
+        if not other and (regular := regular_intervals(sheet, layout, zone, settings)) is not None:
             regular = regular.with_columns(end=pl.col("start") + HOUR) if sampled else regular
             return cls(sheet, layout, _rows(sheet, layout, regular, stated=sampled), sampled)
         timing = Timing(sheet, layout, zone, settings)
@@ -57,7 +60,9 @@ class Table:
             intervals = pl.DataFrame({"start": starts, "end": ends})
         rows = _rows(sheet, layout, intervals, timing.stated or sampled)
         uneven = not (timing.stated or sampled) and rows.group_by("label").agg(own=is_uneven())["own"].all()
-        return cls(sheet, layout, rows, sampled, uneven)
+        doubt = f"its times are taken as {zone}, though the file names {other}; set the source's timezone"
+        remark = doubt if other and timing.is_local else UNEVEN if uneven else None
+        return cls(sheet, layout, rows, sampled, remark)
 
     def readings(self, settings: TableSettings, span: Span | None) -> pl.DataFrame:
         """Under the site's names and in the product's units."""
@@ -81,13 +86,15 @@ class Table:
         title = "\n".join([sheet.title, *shared])
         if self.is_sampled:
             cells = _by_cell(sheet, layout, rows, settings)
-            return named_and_converted(cells, sheet.file, settings, title, sampled=True)
-        if (readings := _by_column(sheet, layout, rows, settings)) is None:
+            readings = named_and_converted(cells, sheet.file, settings, title, sampled=True)
+        elif (fast := _by_column(sheet, layout, rows, settings)) is not None:
+            readings = fast
+        else:
             readings = named_and_converted(
                 _by_cell(sheet, layout, rows, settings), sheet.file, settings, title
             )
-        if self.seems_on_change:
-            remark = pl.when(pl.col("value").is_not_null()).then(pl.lit(UNEVEN))
+        if self.remark:
+            remark = pl.when(pl.col("value").is_not_null()).then(pl.lit(self.remark))
             return readings.with_columns(fault=pl.coalesce("fault", remark))
         return readings
 

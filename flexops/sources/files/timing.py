@@ -92,8 +92,8 @@ class Timing:
     def __init__(self, sheet: Sheet, layout: Layout, zone: tzinfo | None, settings: TableSettings) -> None:
         self._sheet, self._layout, self._settings = sheet, layout, settings
         self._is_sampled = is_sampled(layout, settings)
-        self._texts = self._joined(layout.start or layout.end)
-        end_texts = self._joined(layout.end) if layout.start and layout.end else None
+        self._texts = sheet.joined(layout.start or layout.end)
+        end_texts = sheet.joined(layout.end) if layout.start and layout.end else None
         if not end_texts:
             try:
                 self._texts, end_texts = stamps.split_ranges(self._texts)
@@ -111,9 +111,10 @@ class Timing:
         self._parsed: dict[str, datetime] = {}
         self._stamps = [self._parse(text, row) for row, text in enumerate(self._texts)]
         self._at_wall: dict[datetime, set[datetime]] = defaultdict(set)
-        if layout.zones:
-            zone = self._apply_zones(layout.zones) or zone
-        if not (layout.zone or zone) and not all(stamp.tzinfo for stamp in self._stamps):
+        own = self._apply_zones(layout.zones) if layout.zones else None
+        self.is_local = not (layout.zone or own or all(stamp.tzinfo for stamp in self._stamps))
+        """Whether some stamps have no clock but `zone`."""
+        if self.is_local and not zone:
             row = [stamp.tzinfo for stamp in self._stamps].index(None)
             if named := stamps.zone_in_title(sheet.title):
                 cause = f"is on the title's clock '{named}', which is unknown or ambiguous"
@@ -122,7 +123,7 @@ class Timing:
             raise self._refusal(
                 row, "has no offset from UTC", "Give its zone, as in --timezone Europe/Lisbon."
             )
-        self._zone = layout.zone or zone or UTC
+        self._zone = layout.zone or own or zone or UTC
         self.stated = bool(end_texts or layout.lengths or layout.periods)
         """Whether the file says how long each row lasts."""
 
@@ -152,8 +153,9 @@ class Timing:
             groups[day, labels and labels[row], line].append(row)
         starts: dict[int, datetime] = {}
         faults: dict[int, str] = {}
+        edge = self._settings.stamps or ("end" if numbered.by_end else None)
         try:
-            numbered = periods.settled(numbered, days, self._zone, self._settings.stamps)
+            numbered = periods.settled(numbered, days, self._zone, edge)
             for rows in groups.values():
                 # A date's own offset counts where it shows another clock than the zone's.
                 stamp = self._stamps[rows[0]]
@@ -170,7 +172,7 @@ class Timing:
         # A counter is read at the time that names the period, which is its end if they count from 1.
         if self._settings.is_counter:
             start += (numbered.first or 0) * length
-        elif self._settings.stamps == "end" and not numbered.first:
+        elif edge == "end" and not numbered.first:
             start -= length
         fault = pl.Series([faults.get(row) for row in range(len(days))], dtype=pl.String)
         return pl.DataFrame(
@@ -262,15 +264,6 @@ class Timing:
                 cause = "is the first and midnight is the last, as if each stamp ends its period"
                 raise self._refusal(row, cause, "Set the source's stamps to end or start.")
         return False
-
-    def _joined(self, columns: tuple[int, ...]) -> list[str]:
-        if len(columns) == 1:
-            return [text.strip() for text in self._sheet.column(columns[0])]
-        # A workbook's date comes with a midnight.
-        return [
-            f"{day.strip().removesuffix(' 00:00:00')} {time.strip()}"
-            for day, time in zip(*map(self._sheet.column, columns), strict=True)
-        ]
 
     def _parse(self, text: str, row: int) -> datetime:
         if text not in self._parsed:

@@ -15,10 +15,18 @@ class Unit(NamedTuple):
 
 
 _SIZES = {"": 0.001, "k": 1, "m": 1000, "g": 1e6}
-_SPANS = {"h": 60, "1h": 60, "hour": 60, **{f"{n}min": n for n in (1, 5, 10, 15, 30, 60)}}
+_SPANS = {
+    **dict.fromkeys(("h", "1h", "hour"), 60),
+    **dict.fromkeys(("qh", "quarter-hour", "quarterhour", "viertelstunde", "kwartier"), 15),
+    **{f"{n}min": n for n in (1, 5, 10, 15, 30, 60)},
+}
 _UNITS = {
     **{f"{prefix}w": Unit("kW", size) for prefix, size in _SIZES.items()},
-    **{f"{prefix}wh": Unit("kW", size, per_hour=True) for prefix, size in _SIZES.items()},
+    **{
+        f"{prefix}wh{row}": Unit("kW", size, per_hour=True)
+        for prefix, size in _SIZES.items()
+        for row in ("", "/interval", "/intervall", "/period")
+    },
     **{
         f"{prefix}wh/{span}": Unit("kW", size * 60 / minutes)
         for prefix, size in _SIZES.items()
@@ -39,32 +47,46 @@ _OPEN, _CLOSE = r"\[(\uff08\uff3b\u3010", r"\])\uff09\uff3d\u3011"
 _BRACKETED = re.compile(rf"[{_OPEN}]([^{_OPEN}{_CLOSE}]{{1,20}})[{_CLOSE}]")
 _LONGEST = 300
 _EITHER = " or "
-_PER = r"(?:[ _]per[ _]| ?/ ?)"
+_PER = r"(?:[ _](?:per|pro|par)[ _]| ?/ ?)"
 _WATTS = r"(?:kilo|mega)?watts?(?:[ _-]?(?:hours?|stunden?))?"
 _WORD = re.compile(
-    rf"(?<![^\W_])(?:{_MONEY}(?:{_PER}|[ _])(?=[km]w))?(?:{_WATTS}|[kmg]?wh?)(?:{_PER}(?:\d+ ?min|1?h|hour))?"
-    r"(?![^\W_]| ?/|[ _-](?:h|per|pro|par|m2|meter)(?![a-z]))",
+    rf"(?<![^\W_])(?:{_MONEY}(?:{_PER}|[ _])(?=[km]w))?(?:{_WATTS}|[kmg]?wh?)"
+    rf"(?:{_PER}(?:\d+ ?)?(?:quarter.)?[a-z]+)?(?![^\W_]| ?/|[ _-](?:h|per|pro|par|m2|meter)(?![a-z]))",
     re.I,
 )
 _POWER = (
-    r"power|energ(?:y|ie|i|ia|ía)|load|consum\w{0,5}|consommation|demand|usage|production|generation|import|export"
-    r"|leistung|verbrauch|bezug|einspeisung|erzeugung|vermogen|verbruik|puissance|poten[czt]\w{1,2}|effekt|teho"
+    r"power|energ(?:y|ie|i|ia|ía)|load|consum(?:ption|ed|[a-z])?|consommation|demand|usage|production|generation"
+    r"|import|export|leistung|verbrauch|bezug|einspeisung|erzeugung|vermogen|verbruik|puissance"
+    r"|poten[czt]\w{1,2}|effekt|teho|kulutus|forbru[gk]"
 )
-_BEFORE_UNIT = re.compile(
-    rf"(?:{_POWER}|(?<![a-z])(?:value|wert|valeur|valor|units?|einheit|in|en|em))[\W_]+$", re.I
-)
+_VALUE = r"(?<![a-z])(?:values?|werte?|valeurs?|valor[ei]?s?|unit[sé]?|einheit)"
+_BEFORE_UNIT = re.compile(rf"(?:{_POWER}|{_VALUE}|(?<![a-z])(?:in|en|em))[\W_]+$", re.I)
 _OTHER_QUANTITY = re.compile(
     r"temper|(?<![a-z])(?:temp|soc|volts?|voltage)(?![a-z])|spannung|freq|humid|irradia|co2|[%°]", re.I
 )
 _LETTER = re.compile(r"(?<![^\W_])[a-z](?![^\W_]|/)", re.I)
-_POSSIBLE = re.compile(r"(?<![^\W\d_])(?<!/)(?:[kmg]?wh|[mg]?w|watts?)(?![^\W_]|/)", re.I)
-_NUMBER = r"(?<![\w.:/-])(?!(?:19|20)\d\d\b)\d+(?:[.,]\d+)*"
-# A title's `Contracted power: 6.9 kW` or `Total (kWh);345` is about that number, not about the columns.
-_FIGURE = re.compile(
-    rf"{_NUMBER}[ ;,\t|]*(?:[^\s;,|\d]+/)?[kmg]?(?:w|va)\w{{0,2}}\b"
-    rf"|[^;,\t|:=]*[:=;,\t|]+ *{_NUMBER} *(?=$|[;,\t|])",
+_POSSIBLE = re.compile(
+    rf"(?:(?<![^\W\d_])(?<!/)|{_POWER}|(?<=[a-z])(?<![kmg])(?=wh|watt))"
+    r"((?:[kmg][ _]?)?wh|[mg]?w|watts?)(?![^\W_]|/)",
     re.I,
 )
+# A number that names something, as in `Meter 2`, `1.8.0` or a date, is no amount.
+_NAMING_NUMBER = re.compile(
+    r"(?<![^\W_])(?:(?:meter|z(?:ä|ae)hl[a-z]+|tariff?|phase|channel|[^\W_]*nummer|nr|id)[\W_]{0,3}[a-z]?\d+"
+    r"|(?:\d-\d:)?\d{1,4}([-./])\d\d?\1\d{1,4})(?![^\W_]|[.,]\d)",
+    re.I,
+)
+_TIME = re.compile(
+    r"\d\d?:\d\d|\d+[ -]?min|20\d\d(?= in )"
+    r"|(?:\d\d?\.? )?\b(?:jan|feb|m[aä][riy]|apr|ju[nl]|aug|sep|o[ck]t|nov|de[cz])[a-z]* 20\d\d",
+    re.I,
+)
+_AMOUNT = re.compile(r"(?<![^\W_])\d|total|gesamt|summe|annu|year|jahr|month|monat|peak|max|contract", re.I)
+_NUMBER_AND_WORD = re.compile(r'((?<!\w)(?!20\d\d\b)\d[\d.,]{0,20}[ ;,\t|]?)?([^\s\d;,|:"()\[\]]{1,40})')
+_ASIDE = re.compile(r"\(([^()]*)\)")
+_SUBJECT = rf"(?:{_POWER}|{_VALUE}|\buse\b|price|preis|prij[sz]|prix)"
+_SAYS_IN = re.compile(rf"(?:^\W*in |{_SUBJECT}[^;,\t|]{{0,40}}(?: (?:in|en|em|i) |[\[(]))$", re.I)
+_SAYS_IS = re.compile(rf"(?:^\W*|{_SUBJECT}\w*\W+)$", re.I)
 _LIKE_UNIT = re.compile(
     r"[kmg]wh(?![a-z])|(?<![a-z])(?:[mg]w|kw(?=[ _]?[/h])|[km]va(?:rh?|h)?"
     r"|[kmg]j|(?:kilo|mega)watt\w*)(?![a-z])|вт\b|° ?f\b"
@@ -85,9 +107,9 @@ def unit_named(text: str) -> Unit | None:
     # A milliwatt is no megawatt.
     if (text := unicodedata.normalize("NFKC", text).strip()).startswith("mW"):
         return None
-    key = re.sub(r"(?:(k)ilo|(m)ega)?watts?", r"\1\2w", text.lower())
+    key = re.sub(r"(?:(k)ilo|(m)ega)?watt(?:s(?!t))?", r"\1\2w", re.sub("minute[ns]?", "min", text.lower()))
     key = re.sub(r"w(?:[·⋅*.-]h|[ _-]?(?:hours?|stunden?))", "wh", key)
-    key = re.sub(r"[ _]per[ _]|_|\s*/\s*|(?<=[a-z€]) (?=[km]wh)", "/", key).replace(" ", "")
+    key = re.sub(rf"{_PER}|_|\s*/\s*|(?<=[a-z€]) (?=[km]wh)", "/", key).replace(" ", "")
     key = re.sub(r"^(euros?|€)/", "eur/", re.sub(r"^((euro?)?cents?|snt|c)/", "ct/", key))
     return _UNITS.get(key)
 
@@ -144,34 +166,52 @@ def kind_of(heading: str) -> str | None:
     return "price" if _PRICE.search(text) else "power" if re.search(_POWER, text, re.I) else None
 
 
-def title_units(title: str) -> list[str]:
-    """Those that it states for the table. One that is not understood comes with the words around it."""
-    lines = (_FIGURE.sub(";", line[:_LONGEST].replace('"', "")) for line in title.split("\n"))
-    clauses = {clause.strip(): None for line in lines for clause in re.split(r"[;,\t|]| and ", line)}
-    found = []
-    for clause in clauses:
-        # MW may as well be somebody's initials.
-        is_unknown = seems_to_state_unit(re.sub(r"(?<!/)\b[MG]W\b", "", clause))
-        found += list(_units_in(clause)) or [clause] * is_unknown
-    # `Unit;W` is cut in two above.
-    return found + re.findall(r"(?im)^\W*(?:units?|einheit)\W+(w|wh|[kmg]w)\W*$", title)
+def title_units(title: str) -> Iterator[str]:
+    """Those that it plainly states for the rows, as in `Consumption in kWh` or `Unit;W`.
+
+    A line with an amount, such as `Annual use (kWh): 3500` or `To get kWh, divide by 4`, is about that.
+    """
+    for written in title.split("\n"):
+        line = _ASIDE.sub(_unless_about_a_unit, _plain(written[:_LONGEST].replace('"', "")))
+        if _AMOUNT.search(_TIME.sub("x", _NAMING_NUMBER.sub("x", line))):
+            continue
+        for word in _WORD.finditer(line):
+            before, after = line[: word.start()], line[word.end() :]
+            says = _SAYS_IS.search(before) if re.match(r"\W*$|\W?[;,\t|]", after) else None
+            says = says or (None if re.match(r"-\w", after) else _SAYS_IN.search(before))
+            if says and _can_be_unit(word[0], says[0]):
+                yield word[0]
 
 
-def possible_unit(text: str, lettered: Collection[str] = ()) -> str | None:
+def _unless_about_a_unit(aside: re.Match[str]) -> str:
+    """Drops the brackets of `Power in kW (divide by 4 for kWh)`."""
+    return "" if _WORD.search(aside[1]) and not unit_named(aside[1]) else aside[0]
+
+
+def possible_units(title: str) -> Iterator[str]:
+    """Its words that would change the numbers if they were their unit. `0.30 EUR/kWh` is only a price."""
+    for number, word in dict.fromkeys(_NUMBER_AND_WORD.findall(title)):
+        if found := possible_unit(word) or (not number and seems_to_state_unit(word) and word):
+            yield found
+
+
+def possible_unit(heading: str, lettered: Collection[str] = ()) -> str | None:
     """A word that would change the numbers if it were their unit."""
-    match = _POSSIBLE.search(_without_letters(text, lettered))
-    return match[0] if match else None
+    match = _POSSIBLE.search(_without_letters(heading, lettered))
+    return match[1] if match else None
 
 
-def _units_in(text: str) -> Iterator[str]:
-    text = _plain(text)
+def _units_in(heading: str) -> Iterator[str]:
+    text = _NAMING_NUMBER.sub("x", _plain(heading))
     bracketed = [match[1] for match in _BRACKETED.finditer(text) if unit_named(match[1])]
     text = _BRACKETED.sub(lambda match: " " if unit_named(match[1]) else match[0], text)
     words = [match[0] for match in _WORD.finditer(text) if _is_unit(match, alone=not bracketed)]
-    for stated in words + bracketed:
-        # `price (kWh)` is not energy, and does not say whether it is in euros or cents.
-        if (unit := unit_named(stated)) and not (unit.name == "kW" and _PRICE.search(text)):
-            yield stated
+    return (stated for stated in words + bracketed if _can_be_unit(stated, text))
+
+
+def _can_be_unit(stated: str, of: str) -> bool:
+    """`price (kWh)` is not energy, and does not say whether it is in euros or cents."""
+    return bool((unit := unit_named(stated)) and not (unit.name == "kW" and _PRICE.search(of)))
 
 
 def _is_unit(match: re.Match[str], alone: bool) -> bool:
@@ -183,7 +223,10 @@ def _is_unit(match: re.Match[str], alone: bool) -> bool:
     if _BEFORE_UNIT.search(before):
         # `load_w_pv` is a load with PV.
         return word != "w" or not re.search(r"[a-z]{2}", after, re.I)
-    if re.search(r"(?:/|(?<![a-z])(?:per|pro|par)[ _])$", before, re.I):
+    # It may be the rest of a unit, as in `SEK/MWh` or `K Wh`.
+    if re.search(r"(?:/|(?<![^\W_])(?:per|pro|par)[ _])$", before, re.I) or (
+        word[0] in "wW" and re.search(r"(?<![^\W_])[kmg][ _.-]$", before, re.I)
+    ):
         return False
     # After a number it may be a size, as in `battery 10 kWh charge`.
     if re.search(r"(?<![^\W_])\d+[ _]$", before) and not is_last:
@@ -194,7 +237,10 @@ def _is_unit(match: re.Match[str], alone: bool) -> bool:
 
 
 def _without_letters(heading: str, lettered: Collection[str]) -> str:
-    return _LETTER.sub(lambda match: "x" if _blanked(match) in lettered else match[0], _plain(heading))
+    """With an x for each `w` or `c` that is no watt or cent."""
+    return _LETTER.sub(
+        lambda match: "x" if match[0] in "wWcC" and _blanked(match) in lettered else match[0], _plain(heading)
+    )
 
 
 def _blanked(letter: re.Match[str]) -> str:

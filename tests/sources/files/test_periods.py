@@ -65,6 +65,29 @@ def test_hours_that_follow_the_clock_skip_or_repeat_one(day, numbers, order):
     assert_counts_up(read([header, *rows[::order]]), day, 60)
 
 
+@pytest.mark.parametrize("heading", ["Time", "Hours", "Std", "Hour (1-24)", "HH"])
+@pytest.mark.parametrize("day", HOURS)
+def test_a_column_that_counts_through_its_day_is_the_hour_whatever_its_heading(day, heading):
+    assert_counts_up(read(numbered(day, span(1, HOURS[day]), heading)), day, 60)
+
+
+@pytest.mark.parametrize("names", [["meter", "no"], ["no", "house"]])
+def test_24_numbered_meters_with_a_value_a_day_stay_24_series(names):
+    cells = {"meter": "{}", "no": "{}", "house": "h{}"}
+    rows = ([day, *(cells[h].format(n) for h in names)] for day in (MAY, "2026-05-14") for n in span(1, 24))
+    assert read([["date", *names], *rows])["series"].n_unique() == 24
+
+
+@pytest.mark.parametrize(("heading", "last_day"), [("Hour", MAY), ("Hour ending", "2026-05-14")])
+def test_an_hour_0_after_23_ends_at_midnight(heading, last_day):
+    assert_counts_up(read([*numbered(MAY, span(1, 23), heading), [last_day, 0, 24]]), MAY, 60)
+
+
+def test_an_hour_and_a_minute_are_a_time():
+    rows = ([MAY, i // 4, i % 4 * 15, i + 1] for i in range(96))
+    assert_counts_up(read([["date", "hour", "minute", "x"], *rows]), MAY, 15)
+
+
 @pytest.mark.parametrize(("stamps", "hour"), [("start", 23), ("end", 22)])
 def test_part_of_a_day_needs_the_setting_to_say_where_it_counts_from(stamps, hour):
     assert read(numbered(MAY, [1, 2], "Hora"), stamps=stamps)["start"][0].hour == hour
@@ -89,6 +112,7 @@ def test_a_counter_is_read_at_the_end_of_its_numbered_hour():
         (MAY, RANGES, span(1, 96)),
         (MAY, CLOCK[:96], span(1, 96)),
         (MAY, CLOCK[1:], span(1, 96)),
+        (MAY, [*(f"V{n}" for n in span(1, 96)), "T1"], [*span(1, 96), 4656]),
         (MAY, [*CLOCK[1:96], "00:00", "Total"], [*span(1, 96), 4656]),
         (MAY, [f"Q{n}" for n in span(1, 100)], [*span(1, 96), 0, 0, 0, 0]),
         (MAY, RANGES[:12] + RANGES[8:], [*span(1, 12), 0, 0, 0, 0, *span(13, 96)]),
@@ -113,6 +137,38 @@ def test_rows_of_one_day_are_named_by_their_text_and_converted_by_their_unit():
     assert readings["series", "value"].rows() == [("in", 0.5)] * 24 + [("out", 0.25)] * 24
 
 
+@pytest.mark.parametrize(
+    "headings",
+    [[f"hh_{n}" for n in range(48)], [f"{n % 12 or 12} {'AM' if n < 12 else 'PM'}" for n in range(24)]],
+    ids=["hh_0", "12 AM"],
+)
+def test_a_row_a_day_may_have_longer_periods(headings):
+    assert_counts_up(read([["day", *headings], [MAY, *span(1, len(headings))]]), MAY, 1440 // len(headings))
+
+
+@pytest.mark.parametrize(("heading", "ids"), [("OBIS", ("1.8.0", "2.8.0")), ("Zählpunkt", ("1", "2"))])
+def test_rows_of_one_day_are_named_by_their_number(heading, ids):
+    rows = ([MAY, name, *[kw] * 24, 24 * kw] for kw, name in enumerate(ids, 1))
+    readings = read([["Datum", heading, *span(1, 24), "Summe"], *rows], series={name: name for name in ids})
+    assert readings["series", "value"].rows() == [(ids[0], 1)] * 24 + [(ids[1], 2)] * 24
+
+
+@pytest.mark.parametrize("heading", ["Total kWh", "Tagesverbrauch (kWh)"])
+@pytest.mark.parametrize(
+    ("cell", "kw", "is_settled"), [(1, 1, True), (0.25, 1, True), (250, 1, True), (3, 3, False)]
+)
+def test_a_days_total_settles_the_unit_of_its_periods(heading, cell, kw, is_settled):
+    readings = read([["day", heading, *CLOCK[:96]], [MAY, 24, *[cell] * 96]])
+    assert readings["value"].to_list() == [kw] * 96
+    assert ("set the source's unit" in (readings["fault"][0] or "")) != is_settled
+
+
+def test_24_houses_with_a_value_a_day_stay_series_for_whoever_asks_for_one():
+    rows = ([day, *span(1, 24)] for day in (MAY, "2026-05-14"))
+    readings = read([["day", *(f"m{n}" for n in span(1, 24))], *rows], series={"load": "m7"})
+    assert readings["value"].to_list() == [7, 7]
+
+
 def test_one_value_for_the_repeated_hour_spoils_only_that_hour():
     readings = read([["day", *CLOCK[:96:4]], [AUTUMN, *span(1, 24)]])
     assert readings["value"].to_list() == [1, 2, None, *span(4, 24)]
@@ -132,6 +188,11 @@ def test_24_houses_with_times_of_day_stay_24_series():
         (numbered(MAY, span(1, 25), "Hora"), "line 26: .* has 24 periods"),
         (numbered(MAY, span(1, 30)), "no whole day shows how long"),
         (numbered(MAY, span(1, 24)) + numbered(AUTUMN, span(1, 100))[1:], "each resolution its own file"),
+        ([*numbered(MAY, span(1, 23), "Hour"), ["2026-05-14", 0, 1]], "line 2: .* stamps to end or start"),
+        (
+            [["date", "hour", "quarter", "x"], *([MAY, i // 4 + 1, i % 4 + 1, 1] for i in range(96))],
+            "hour and quarter together number the periods",
+        ),
         (numbered(MAY, [1, "noon"]), "line 3: Periodo is 'noon'"),
         ([["day", *RANGES], [MAY, *span(1, 95)]], "line 2: this row has 96 cells, but the header has 97"),
         ([["day", *RANGES], [MAY, *span(1, 100)]], "line 2: .* has 96 periods"),

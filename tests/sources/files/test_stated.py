@@ -10,7 +10,7 @@ from flexops.sources.files.settings import TableSettings
 from flexops.sources.formats import read_any
 from flexops.sources.url import UrlSource
 
-A, B = "2024-05-15 12:00", "2024-05-15 12:15"
+A, B, C = "2024-05-15 12:00", "2024-05-15 12:15", "2024-05-15 12:30"
 MIDNIGHT = datetime(2024, 5, 15, tzinfo=UTC)
 
 
@@ -81,6 +81,12 @@ def test_times_that_cannot_be_settled_are_refused(text, cause):
     ("heading", "value"),
     [
         *((heading, 12) for heading in ("load (kWh/15min)", "load-kWh", "loadKWh", "load (kW·h)")),
+        *((heading, 12) for heading in ("1.8.0 kWh Bezug", "Meter 2 kWh import", "Tariff 1 kWh")),
+        *(
+            (heading, 12)
+            for heading in ("Import tariff 1 (kWh)", "kWh per interval", "kWh pro Viertelstunde")
+        ),
+        ("load (kWh/h)", 3),
         ("load (Wh/5min)", 0.036),
         ("spot\uff08\uff25\uff35\uff32\uff0fMWh\uff09", 0.003),
         ("spotEurMWh", 0.003),
@@ -102,6 +108,8 @@ def test_a_stated_unit_is_converted(heading, value):
         "x (mW)",
         "x (°F)",
         "flat_c_kwh",
+        "Usage_kW_h",
+        "Import tariff (kWh)",
         "x_kwh (kW)",
         "spotPriceMWh",
         "x (p/kWh)",
@@ -134,6 +142,14 @@ def first(text, **settings):
         ("time,phase_b_kwh,phase_c_kwh,PV W 10 kW (Wh)", [12, 12, 0.012]),
         ("time,L1 (V),L1 (W)", [3, 0.003]),
         ("Consumption in kWh\ntime,load,temperature,peak (kW)", [12, 3, 3]),
+        ("Verbrauch in kWh - Zähler: 4711\ntime,x", [12]),
+        ("Consumption in kWh, 13.05.2026\ntime,x", [12]),
+        ("Consumption in kWh for meter: 4711\ntime,x", [12]),
+        ("Tariff T1 consumption in kWh\ntime,x", [12]),
+        ("Werte in Kilowattstunden, Mai 2026\ntime,x", [12]),
+        ("Power in kW (divide by 4 for kWh)\ntime,x", [3]),
+        ("Tariff: 0.30 EUR/kWh\ntime,x", [3]),
+        ("Prices in SEK/MWh\ntime,load", [3]),
         ("Unit,W\ntime,flat 1,flat 2", [0.003, 0.003]),
         ("Contracted power (kW),6.9\nEnergy per quarter-hour [Wh]\ntime,x", [0.012]),
         ("Use in kWh and prices in EUR/MWh\ntime,load,spot", [12, 0.003]),
@@ -153,8 +169,6 @@ def test_a_unit_counts_wherever_it_stands_and_a_mere_letter_does_not(head, value
     [
         ("time,x (kW)\n,kWh", "its unit as kW or kWh"),
         ("time,x\n,kVA", "'kVA' is not understood"),
-        ("In kWh\nIn Wh\ntime,x", "its unit as kWh or Wh"),
-        ("Prices in SEK/MWh\ntime,x", "SEK/MWh' is not understood"),
     ],
 )
 def test_units_that_disagree_or_are_unknown_withhold_the_series(head, cause):
@@ -170,7 +184,27 @@ def test_units_that_disagree_or_are_unknown_withhold_the_series(head, cause):
         ("time,pv_w", [3]),
         ("time,h1_wh", [3]),
         ("time,load_w_pv", [3]),
-        ("Total: 345 kWh\ntime,x", [3]),
+        *((f"time,{heading}", [3]) for heading in ("Consumo K Wh", "energywh", "activepowerw")),
+        *(
+            (f"{title}\ntime,x", [3])
+            for title in (
+                "Total: 345 kWh",
+                "Jahresverbrauch 2000 kWh",
+                "Consumption: 2050 kWh",
+                "Consumption of meter 4711 kWh",
+                "Lastgang kWh-Zähler 4711",
+                "kWh meter 4711, average power",
+                "Consumption (kWh): approx. 3500",
+                "Total consumption (kWh): 24.0 on 13 May",
+                "Meter,Annual consumption (kWh)\n4711,3500",
+                "Divide by 4 for values in kWh",
+                "Billed in kWh",
+                "In kWh\nIn Wh",
+                "Prices in SEK/MWh",
+                "Day-ahead SE3 EUR/MWh",
+                "Auction 7, prices in EUR/MWh",
+            )
+        ),
         ("In kWh\ntime,load,outdoors", [12, 12]),
     ],
 )
@@ -202,6 +236,13 @@ def test_a_unit_counts_in_a_footnote_and_beside_json_records():
     assert read(f'{{"unit": "kWh", "x": [{{"time": "{A}", "a": 3}}, {{"time": "{B}"}}]}}')["value"][0] == 12
 
 
+@pytest.mark.parametrize("last", ["3\nTo get kWh, divide by 4", "3\nTotal kWh,1.5", "3,kWh"])
+def test_a_unit_in_a_footer_or_beside_one_row_converts_nothing(last):
+    readings = read(f"time,a\n{A},3\n{B},{last}")
+    assert readings["value"].to_list() == [3, 3]
+    assert "'kWh' may be its unit" in readings["fault"][0]
+
+
 def test_a_url_says_that_its_unit_is_in_doubt():
     source = UrlSource(base_url="https://example.org", series={"pv": "pv_w"})
     with pytest.raises(InputError, match="'w' may be its unit"):
@@ -212,17 +253,42 @@ def test_a_url_says_that_its_unit_is_in_doubt():
     ("title", "start"),
     [
         ("All times in UTC", 12),
+        ("Time zone: UTC; exported 2024-05-16 08:00", 12),
         ("Zeitzone,Europe/Helsinki", 9),
+        ("Time zone: Europe/Helsinki (UTC+03:00)", 9),
+        ("Times in EET/EEST", 9),
         ("Exported at 09:30 UTC", 10),
-        ("PV WEST", 10),
+        ("Export time (UTC): 2024-05-16 08:00", 10),
+        ("Created (UTC);2024-05-16 08:00", 10),
+        ("Time series export, WEST building", 10),
+        ("Load (CET)", 10),
     ],
 )
-def test_a_title_may_state_the_clock(title, start):
-    assert hours(f"{title}\ntime,load\n{A},1\n{B},1")[0][0] == start
+def test_only_a_line_about_the_rows_states_their_clock(title, start):
+    text = f"{title}\ntime,load\n{A},1\n{B},1"
+    assert (hours(text)[0][0], read(text)["fault"].count()) == (start, 0)
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "Generated on 14 May 2024 UTC",
+        "All times are local time (not UTC)",
+        "Local time; UTC offset +2",
+        "(UTC+01:00) Amsterdam",
+        "Load (UTC)",
+    ],
+)
+def test_another_clock_that_is_only_mentioned_shifts_nothing_and_is_remarked_on(title):
+    text = f"{title}\ntime,load\n{A},1\n{B},1"
+    assert hours(text)[0][0] == 10
+    assert "taken as Europe/Berlin, though the file names UTC" in read(text)["fault"][0]
+    assert not read(text, timezone="Europe/Berlin")["fault"].count()
+    assert not read(f"{title}\ntime,load\n{A}Z,1\n{B}Z,1")["fault"].count()
 
 
 def test_an_offset_in_a_title_may_have_summer_time_and_so_needs_the_setting():
-    text = f"(UTC+01:00) Amsterdam\ntime,load\n{A},1\n{B},1"
+    text = f"Time zone: UTC+01:00\ntime,load\n{A},1\n{B},1"
     with pytest.raises(InputError, match=r"title's clock 'UTC\+01:00'"):
         read(text)
     assert hours(text, timezone="Etc/GMT-1")[0][0] == 11
@@ -239,13 +305,31 @@ def test_an_offset_in_a_title_may_have_summer_time_and_so_needs_the_setting():
         "Alkuaika,Päättymisaika",
         "Fecha inicio,Fecha final",
         "startdate,enddate",
-        "Data od,Data do",
-        "Du,Au",
     ],
 )
 def test_a_start_and_an_end_are_told_apart_in_either_order(headings):
     start, end = headings.split(",")
     assert hours(f"{start},{end},x\n{A},{B},1") == hours(f"{end},{start},x\n{B},{A},1") == [(10, 10.25)]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(f"{names},kWh\n{A},{B},1\n{B},{C},1" for names in ("Alkaa,Päättyy", "Od,Do", "dtstart,dtend")),
+        f"Au,Du,x\n{C},{B},1\n{B},{A},1",
+        "Datum,Od,Do,x\n15.05.2024,12:00,12:15,1\n15.05.2024,12:15,12:30,1",
+    ],
+)
+def test_a_time_at_which_the_next_row_starts_is_the_end_whatever_its_heading(text):
+    assert sorted(hours(text)) == [(10, 10.25), (10.25, 10.5)]
+
+
+@pytest.mark.parametrize(
+    "text", [f"made,sent,x\n{A},{C},1\n{B},{C},1", f"HourCET,HourEET,x\n{A},{B},1\n{B},{C},1"]
+)
+def test_two_other_times_are_refused(text):
+    with pytest.raises(InputError, match="could each be the time"):
+        read(text)
 
 
 @pytest.mark.parametrize("heading", ["Enddatum", "Einde van periode"])
