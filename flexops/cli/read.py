@@ -21,7 +21,8 @@ def _option(metavar: str, says: str) -> Any:
 
 def read(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A table, an export or a saved reply.")],
-    timezone: Annotated[str | None, _option("ZONE", "Of stamps that state none, and of the output.")] = None,
+    timezone: Annotated[str | None, _option("ZONE", "The site's, which the output is in.")] = None,
+    source_timezone: Annotated[str | None, _option("ZONE", "Of stamps that state none.")] = None,
     series: Annotated[list[str] | None, _option("NAME[=THEIRS]", "Keeps and names a series.")] = None,
     unit: Annotated[list[str] | None, _option("[NAME=]UNIT", "Where the file states none.")] = None,
     stamps: Annotated[str | None, _option("start|end", "Which edge of its row a stamp is.")] = None,
@@ -38,11 +39,17 @@ def read(
 
     from flexops.sources.file import FileSource
     from flexops.sources.files.naming import without_repeats
+    from flexops.sources.files.settings import zone_name
 
+    for option, given in (("--timezone", timezone), ("--source-timezone", source_timezone)):
+        try:
+            zone_name("UTC" if given is None else given)
+        except ValueError as error:
+            raise InputError(f"{option} {error}") from None
     settings = {
         "series": tuple(text.partition("=")[::2] for text in series or ()),
         "unit": tuple(text.rpartition("=")[::2] for text in unit or ()),
-        "timezone": timezone,
+        "timezone": source_timezone,
         "stamps": stamps,
         "dates": dates,
         "decimal": decimal,

@@ -22,12 +22,21 @@ def test_the_output_keeps_a_formula_as_text_and_reads_back_as_itself(read):
     assert read(shown.out, "--timezone", "Europe/Lisbon").out == shown.out
 
 
+@pytest.mark.parametrize(("options", "hour"), [((), 14), (("--source-timezone", "Europe/Lisbon"), 13)])
+def test_the_times_are_those_that_a_site_in_the_zone_gets(read, options, hour):
+    text = "All times in UTC\ntime,a\n2024-05-15 12:00,1\n2024-05-15 13:00,2"
+    shown = read(text, "--timezone", "Europe/Berlin", *options)
+    assert shown.out.splitlines()[1].startswith(f"2024-05-15T{hour}:00:00+02:00")
+
+
 @pytest.mark.parametrize(
     ("rows", "options", "mend"),
     [
         ("2024-05-15 12:00;1\n2024-05-15 13:00;2", (), "--timezone"),
         ("2024-05-15 12:00Z;1.234\n2024-05-15 13:00Z;2", (), "decimal to point or comma"),
         ("2024-05-15 12:00Z;1\n2024-05-15 13:00Z;2\n2024-05-15 13:00Z;3", (), "duplicates to first or last"),
+        ("", ("--source-timezone", "Mars"), "--source-timezone is Mars"),
+        ("", ("--timezone", "Mars"), "--timezone is Mars"),
         ("", ("--unit", "furlongs"), "--unit is furlongs"),
     ],
 )
