@@ -53,6 +53,7 @@ def read(content, **settings):
         (f'{{"rows": [{{"time": "{A}", "load": 2}}, {{"time": "{B}", "load": 6}}]}}', {}),
         (gzip.compress(f"time,load\n{A},2\n{B},6".encode(), mtime=0), {}),
         (f"time;load\n{A};2;2 guests\n{B};6\nSumme Juni;8", {}),
+        (f"Zeit;load\n;-\n{A};2\n{B};6", {}),
         (f"time;load;;\n{A};2;;\n{B};6;estimated;8", {}),
         (f"time,load\n{A},2,estimated\n{B},6\nEnd of report", {}),
         (workbook(data=[*BOOK[:4], [B, 1.5, "estimated", 2]]), {}),

@@ -241,7 +241,7 @@ def find_header(text: list[str], file: str) -> tuple[int, str]:
 def _header_row(rows: workbook.Rows) -> int | None:
     """The last row of headings before the stamps begin. A title may hold a date too, but is narrower."""
     filled = [(i, cells) for i, row in enumerate(rows) if len(cells := _trimmed(row)) > 1]
-    filled = [(i, cells) for i, cells in filled if not _is_units(cells)]
+    filled = [(i, cells) for i, cells in filled if re.search(r"\w", "".join(cells)) and not _is_units(cells)]
     dated = [_has_stamp(cells) for _, cells in filled]
     above = [
         (any(map(is_time_heading, cells)), min(sum(dated[n + 1 : n + 4]), 3), sum(map(bool, cells)), -i)
