@@ -18,7 +18,7 @@ from flexops.forecast.faults import Calendar, Column, Fault, Integers
 from flexops.forecast.known import by_priority, cutoff, known_at
 from flexops.site.daylight import Location
 from flexops.site.series import ALWAYS, SeriesTraits
-from flexops.sources.files.naming import SET_UNIT
+from flexops.sources.files.naming import GUESSES
 from flexops.sources.source import Source, Span, Timing
 
 QUARTER_SECONDS = 900
@@ -62,8 +62,8 @@ class History:
     traits: Mapping[str, SeriesTraits]
     layers: Sequence[Layer]
     """The most trusted first."""
-    unit_guesses: Mapping[str, str] = field(default_factory=dict)
-    """The series whose unit was guessed, each with the reader's remark. No bill on them is final."""
+    guesses: Mapping[str, str] = field(default_factory=dict)
+    """The series whose unit or clock was guessed, each with the reader's remark. No bill on them is final."""
     issued: dict[Hashable, Floats] = field(default_factory=dict, init=False, compare=False)
     """Forecasts that have been made from it, by all else that they depend on."""
     _parts: dict[tuple[str, ...], Self] = field(default_factory=dict, init=False, compare=False)
@@ -85,7 +85,7 @@ class History:
         for kind, _, own in by_priority(readings, sources):
             layer = _layer(own.with_columns(known_at=known_at(kind, own, zone)), list(traits), span, kind)
             layers.append(_believed(layer, traits, day))
-        history = cls(span[0].astimezone(UTC), zone, clock, traits, layers, _unit_guesses(readings, span))
+        history = cls(span[0].astimezone(UTC), zone, clock, traits, layers, _guesses(readings, span))
         return history._with_faults(readings, sources, Calendar(Horizon(*span, 15, zone), day, location))
 
     def _with_faults(self, readings: pl.DataFrame, sources: Sequence[Source], calendar: Calendar) -> Self:
@@ -200,7 +200,7 @@ class History:
         """Rows by series: what has no sound value in a sure unit, unless its estimate was accepted."""
         marks, day = np.isnan(self.known(rows, as_of)), self.clock[rows] // QUARTERS_A_DAY
         for column, (name, traits) in enumerate(self.traits.items()):
-            if name in self.unit_guesses:
+            if name in self.guesses:
                 marks[:, column] |= ~_is_within(day, traits.accepted)
             if dated := [span for span in traits.accepted if span != ALWAYS]:
                 marks[:, column] &= ~_is_within(day, dated)
@@ -231,11 +231,11 @@ class History:
         return found
 
 
-def _unit_guesses(readings: pl.DataFrame, span: Span) -> dict[str, str]:
+def _guesses(readings: pl.DataFrame, span: Span) -> dict[str, str]:
     remarks = readings.filter(
         pl.col("fault").is_not_null(), pl.col("value").is_not_null(), pl.col("end") > span[0]
     )
-    guessed = remarks.filter(pl.col("fault").str.contains(SET_UNIT, literal=True))
+    guessed = remarks.filter(pl.col("fault").str.contains_any(list(GUESSES)))
     return dict(guessed.unique("series")["series", "fault"].rows())
 
 

@@ -136,7 +136,7 @@ class Feed:
             lines = [self._nothing_known(name, horizon, causes.get(name)) for name in blank[:_SHOWN]]
             rest = [f"… and {len(blank) - _SHOWN} more."] if len(blank) > _SHOWN else []
             raise InputError("\n".join(lines + rest + self.problems()))
-        if self.is_hindsight and names and (self.site.repair.accept or history.unit_guesses):
+        if self.is_hindsight and names and (self.site.repair.accept or history.guesses):
             by_quarter = history.not_final(rows_of(history, horizon), None)
             unknown = by_quarter.reshape(len(horizon), -1, len(names)).max(1)
         series = dict(zip(names, without_noise(values.T.copy()), strict=True))
@@ -244,8 +244,8 @@ class Feed:
             for fault in history.faults_in(rows, self.as_of)
             if fault.series in firsts
         }
-        guessed = firsts.keys() & history.unit_guesses.keys()
-        found |= {name: Unusable(firsts[name], history.unit_guesses[name], is_read=True) for name in guessed}
+        guessed = firsts.keys() & history.guesses.keys()
+        found |= {name: Unusable(firsts[name], history.guesses[name], is_read=True) for name in guessed}
         if rest := [name for name in firsts if name not in found]:
             readings = self.readings(rest, (horizon.start, horizon.end), self._field)
             for (name,), own in readings.group_by("series"):

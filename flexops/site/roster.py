@@ -317,7 +317,7 @@ def _without_totals(rows: list[Row]) -> list[Row]:
         if is_named:
             in_doubt = len(row) == 1 or summed or any(own > max(rest, default=0) > 0 for own, rest in numbers)
         else:
-            in_doubt = len(summed) > filled / 2 and any(len(rest) - rest.count(0) > 1 for rest in summed)
+            in_doubt = len(summed) > filled / 2 and any(len(rest) - rest.count(0) > 2 for rest in summed)
         if in_doubt:
             raise InputError(
                 f"{row['id'].origin}: {row['id'].text} may be a member or a row of totals. Remove the row, "

@@ -56,7 +56,7 @@ class UrlSource(WebSource, TableSettings):
 
     def parse(self, document: bytes, zone: ZoneInfo) -> list[Value]:
         # Imported here so that loading a site file does not load polars.
-        from flexops.sources.files.naming import SET_UNIT
+        from flexops.sources.files.naming import GUESSES
         from flexops.sources.files.numbers import UNSETTLED
         from flexops.sources.formats import read_any
 
@@ -68,7 +68,7 @@ class UrlSource(WebSource, TableSettings):
         readings = read_any(document, self.label, zone, settings)
         # A value has no room for a remark, and what a setting mends would come again in every reply.
         for series, fault in readings.select("series", "fault").drop_nulls().iter_rows():
-            if SET_UNIT in fault or UNSETTLED in fault:
+            if any(mend in fault for mend in (*GUESSES, UNSETTLED)):
                 raise InputError(f"{self.label}: {series}: {fault}.")
         return [Value(*row) for row in readings.drop_nulls("value").select(Value._fields).iter_rows()]
 

@@ -86,9 +86,15 @@ def test_a_spreadsheet_gives_the_same_site_as_yaml(load, content):
         (b"id\n\xc8\xe2\xe0\xed", "line 2: .* garbled"),
         ("id,assets.x,roof\na,1,yes", "row 2: assets must be a list"),
         ("id,contracted_kw\nTotal,10\na,5\nb,5", "row 2, column A .* a member or a row of totals"),
-        ("id,contracted_kw,load_kw\na,5,1\nb,6,1\nYhteensä,11,2", "row 4, column A .* a row of totals"),
-        ("id,contracted_kw,load_kw,tariff.buy\na,5,1,0.2\nb,6,1,0.2\nRazem,11,2,0.2", "a row of totals"),
-        ("id,contracted_kw\na,1\nb,1\nc,2", "row 4, column A .* if it is a member, move it up a row"),
+        (
+            "id,contracted_kw,load_kw\na,5,1\nb,3,1\nc,3,1\nYhteensä,11,3",
+            "row 5, column A .* a row of totals",
+        ),
+        (
+            "id,contracted_kw,load_kw,tariff.buy\na,5,1,0.2\nb,3,1,0.2\nc,3,1,0.2\nRazem,11,3,0.2",
+            "a row of totals",
+        ),
+        ("id,contracted_kw\na,1\nb,1\nc,1\nd,3", "row 5, column A .* if it is a member, move it up a row"),
         ("id,battery\nid,capacity_kwh\na,5", "row 2: the header goes on in this row"),
         ("name\na", "no header with an id column"),
     ],

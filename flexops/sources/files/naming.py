@@ -22,6 +22,9 @@ _VALUE = pl.col("value")
 HOURS = (pl.col("end") - pl.col("start")).dt.total_seconds() / 3600
 _NO_LENGTH = "the rows around it do not show how long this energy took; add a column of end times"
 SET_UNIT = "set the source's unit for this series"
+SET_TIMEZONE = "set the source's timezone"
+GUESSES = (SET_UNIT, SET_TIMEZONE)
+"""A remark on a value that ends in one of these says that its unit or its time was guessed."""
 
 _CLEAR = 100
 """With a conversion this large, only one reading of a scale gives a value of the right size."""

@@ -10,7 +10,7 @@ import polars as pl
 from flexops.core.errors import InputError
 from flexops.core.time import DAY, HOUR
 from flexops.sources.files.layout import Layout
-from flexops.sources.files.naming import HOURS, conversions, named_and_converted
+from flexops.sources.files.naming import HOURS, SET_TIMEZONE, conversions, named_and_converted
 from flexops.sources.files.numbers import read_numbers
 from flexops.sources.files.samples import UNEVEN, is_uneven
 from flexops.sources.files.settings import TableSettings
@@ -60,7 +60,7 @@ class Table:
             intervals = pl.DataFrame({"start": starts, "end": ends})
         rows = _rows(sheet, layout, intervals, timing.stated or sampled)
         uneven = not (timing.stated or sampled) and rows.group_by("label").agg(own=is_uneven())["own"].all()
-        doubt = f"its times are taken as {zone}, though the file names {other}; set the source's timezone"
+        doubt = f"its times are taken as {zone}, though the file names {other}; {SET_TIMEZONE}"
         remark = doubt if other and timing.is_local else UNEVEN if uneven else None
         return cls(sheet, layout, rows, sampled, remark)
 

@@ -187,6 +187,13 @@ def test_a_bill_on_a_unit_that_was_only_guessed_is_provisional(tmp_path):
     assert bills(tmp_path / "site")["home"] == pytest.approx(0.3 * LOAD[TODAY].sum(), abs=0.005)
 
 
+def test_a_bill_on_a_clock_that_was_only_guessed_is_provisional(tmp_path):
+    (tmp_path / "site").mkdir()
+    rows = [f"{at(hour - PAST):%Y-%m-%d %H:%M},{kw}" for hour, kw in enumerate(LOAD)]
+    (tmp_path / "site/m.csv").write_text("\n".join(["Readings (Asia/Tokyo)", "time,m", *rows]))
+    assert "timezone" in metered_day(tmp_path, home(meter="m"), {"path": "m.csv", "known": "after"})
+
+
 def test_a_final_bill_is_reopened_once_its_meter_proves_to_have_died_that_evening(tmp_path):
     dying = from_hour(LOAD, 20, 0)
     assert not metered_day(tmp_path, PLAIN, load=LOAD[: PAST + 24], m=dying[: PAST + 24])
