@@ -14,6 +14,7 @@ from flexops.control.disturbances import Disturbances
 from flexops.control.member import LocalControl, MemberPhysics, Motions, Setpoints
 from flexops.control.plan import QUARTER_MINUTES, QuarterPlan
 from flexops.control.tracker import Commands, DeviceReading, Readings, overdrawn_after, track
+from flexops.core.numbers import without_noise
 from flexops.core.time import Floats
 from flexops.model.problem import Owner, Problem, States
 from flexops.site.control import SimulatorErrors
@@ -61,8 +62,9 @@ class Trace:
         return np.asarray(np.sum([meter.net_kw for meter in self.meters.values()], axis=0))
 
     def states_after(self, period: int) -> States:
+        """As the ledger will keep them, so that a day goes on alike from there and from here."""
         return {
-            owner: {name: float(values[period]) for name, values in asset.state.items()}
+            owner: {name: float(without_noise(values)[period]) for name, values in asset.state.items()}
             for owner, asset in self.assets.items()
             if asset.state
         }
