@@ -53,6 +53,7 @@ class Appliance(Asset):
     def operate(self, m: Equations) -> Operation:
         allowed, same_run, minutes_left = self._timetable(m.periods)
         inside = allowed > 0
+        allowed = allowed * self.in_service(m.periods)
         running = m.variables("running_minutes", 0, allowed)
         done = m.variables(MINUTES_RUN, 0, np.where(inside, self.run_minutes, 0))
         m.equal("progress", done, same_run * m.before(done, m.start[MINUTES_RUN]) + running)
@@ -69,7 +70,7 @@ class Appliance(Asset):
     def physics(self, world: World) -> Advance:
         """Its set-point is the period's mean power, so it starts that late, or else just in time."""
         periods, whole = world.periods, self.run_minutes
-        edges = periods.edge_minutes.tolist()
+        edges, in_service = periods.edge_minutes.tolist(), self.in_service(periods).tolist()
         spells = periods.spells(self.earliest, self.latest, self.days)
         windows = [[(at - periods.start) / MINUTE for at in spell] for spell in spells]
 
@@ -86,6 +87,7 @@ class Appliance(Asset):
                     if asked > _NO_TIME_MINUTES:
                         start = min(start, min(last, closes) - asked)
                     more = max(min(min(end, closes) - max(start, begin, opens), whole - done), 0.0)
+                    more *= in_service[interval.period]
                     done, ran = done + more, ran + more
                 if first < closes <= last:
                     # The set-point was for the run that ends here, and not for the next day's.

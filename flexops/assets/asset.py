@@ -6,24 +6,30 @@ docs/development/adding-an-asset.md is the contract, and tests/assets/test_contr
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from enum import IntEnum
 from typing import Any, ClassVar, Protocol, Self
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import model_validator
 
 from flexops.assets.physics import Advance, OwnControl, World, clamp
 from flexops.assets.physics import State as State
+from flexops.core.dated import Dated
 from flexops.core.device import Device
 from flexops.core.fields import Name, Quantity, Section
-from flexops.core.time import Floats, Periods
+from flexops.core.time import QUARTER, Floats, Periods, quarter_of
 
 Terms = NDArray[Any]
 """A Pyomo expression or a number for each period. Arithmetic works period by period."""
 STORED = "stored_kwh"
 """The state variable of an asset that holds energy. Tables have a column for it."""
 RUNNING, LOCKED = "running", "locked_minutes"
-"""Those of an asset with least on or off times: 1 while it runs, and how long it must stay as it is."""
+"""Those of an asset with least times or a start cost: 1 while it runs, and how long it must stay so."""
+CYCLES = "cycles_today"
+"""That of storage whose cycles are limited."""
 _ROUNDING = 1e-3
 
 
@@ -99,6 +105,11 @@ def target_periods(periods: Periods, daily: bool) -> NDArray[np.bool_]:
     return np.append(periods.ends_day[:-1] & daily, True)
 
 
+def ready_for(floor: Floats) -> Floats:
+    """At each period's end. That is the next one's start, so a higher floor is met as it begins."""
+    return np.asarray(np.maximum(floor, np.append(floor[1:], -np.inf)))
+
+
 class Equations(World, Protocol):
     """One asset's block of equations. Assets see only this, so reading a site file imports no solver."""
 
@@ -131,7 +142,9 @@ class Equations(World, Protocol):
         Hourly plans price a miss by its energy, so say how many kWh it takes to raise the variables by 1.
         """
 
-    def commit(self, on: Terms, on_minutes: float, off_minutes: float) -> dict[str, Terms]:
+    def commit(
+        self, on: Terms, on_minutes: float, off_minutes: float, in_service: NDArray[np.bool_]
+    ) -> dict[str, Terms]:
         """Least on and off times for switches, which no activation then moves. Gives their state."""
 
     def pay(self, eur_per_hour: Terms) -> None:
@@ -163,6 +176,16 @@ class Operation:
         return self.power_kw if self.control_kw is None else self.control_kw
 
 
+class Outage(Dated):
+    """A time in which an asset does nothing. It is out in each period that this touches."""
+
+    @model_validator(mode="after")
+    def _has_a_time(self) -> Self:
+        if not (self.since or self.until):
+            raise ValueError("has no time. Give from, until or both.")
+        return self
+
+
 class Asset(Section):
     """A device behind a member's meter."""
 
@@ -187,6 +210,18 @@ class Asset(Section):
     type: str
     device: Device | None = None
     """How it is reached, where the site has a `control.link`."""
+    outages: tuple[Outage, ...] = ()
+    """The times in which it is out of service."""
+
+    def in_service(self, periods: Periods) -> NDArray[np.bool_]:
+        """In any other period it neither takes nor gives anything, in its equations and in its physics."""
+        shares = (periods.share(*outage.spell(periods.zone)) for outage in self.outages)
+        return np.asarray(sum(shares, np.zeros(len(periods))) == 0)
+
+    def is_out(self, at: datetime, zone: ZoneInfo) -> bool:
+        """In the quarter-hour that holds this instant."""
+        start = quarter_of(at)
+        return bool(self.outages) and not self.in_service(Periods((start, start + QUARTER), zone))[0]
 
     @abstractmethod
     def operate(self, m: Equations) -> Operation:
@@ -221,6 +256,11 @@ class Asset(Section):
         """Of its rating. Below this it can only be off."""
         return 0
 
+    @property
+    def start_cost_eur(self) -> float:
+        """If it has one, its state has `RUNNING`."""
+        return 0
+
     def start_state(self) -> State:
         """Each state variable, with its value when nothing better is known."""
         return {}
@@ -228,7 +268,7 @@ class Asset(Section):
     @property
     def main_state(self) -> str | None:
         """The state variable that later needs rest on: its stored energy, or else its only one."""
-        names = list(self.start_state())
+        names = [name for name in self.start_state() if name not in (RUNNING, LOCKED)]
         return STORED if STORED in names else names[0] if len(names) == 1 else None
 
     @property
@@ -271,6 +311,10 @@ class Asset(Section):
         return False
 
     @property
+    def is_solar(self) -> bool:
+        return self.only_generates and self.heat_role is None
+
+    @property
     def can_generate(self) -> bool:
         return self.only_generates
 
@@ -278,6 +322,16 @@ class Asset(Section):
     def only_serves_own_use(self) -> bool:
         """Whether all that it gives must be used behind its own meter."""
         return False
+
+    @property
+    def only_stores_own_generation(self) -> bool:
+        """Whether all that it takes must come from behind its own meter, but for `standby_intake_kw`."""
+        return False
+
+    @property
+    def standby_intake_kw(self) -> float:
+        """What it must take to hold its charge."""
+        return 0
 
     @property
     def takes_setpoints(self) -> bool:

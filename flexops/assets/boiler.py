@@ -31,8 +31,10 @@ class Boiler(HeatSource):
         )
 
     def free_physics(self, world: World) -> Advance:
+        nearest = self.nearest_output(world, self.heat_kw)
+
         def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
-            heat = self.nearest_output(setpoint_kw or 0.0, self.heat_kw)
+            heat = nearest(interval.period, setpoint_kw or 0.0)
             return Motion(0.0, control_kw=heat, heat_kw=heat, gas_kw=heat / self.efficiency)
 
         return advance

@@ -8,15 +8,16 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from flexops.assets.asset import STORED, Equations, Operation, Terms
+from flexops.assets.asset import CYCLES, STORED, Equations, Operation, Terms
 from flexops.assets.physics import Advance, Interval, Motion, State, World, clamp
 from flexops.assets.storage import Conversion, Storage
 from flexops.core.fields import Efficiency, FieldError, Positive, Price, Section, Share
-from flexops.core.time import Floats
+from flexops.core.time import Floats, Periods
 
 BelowOne = Annotated[Share, Field(lt=1)]
 _LEAST_EFFICIENCY = 0.01
 _SECANT_STEPS = 6
+_NO_TIME_HOURS = 1e-6
 
 
 class EfficiencyPoint(Section):
@@ -68,6 +69,10 @@ class Cells(Storage):
     """What time at a high charge costs."""
     grid_export: bool = True
     """If false, it only covers its member's own use, so nothing that it took from the grid is fed in."""
+    grid_charge: bool = True
+    """If false, it only takes what its member generates beyond `load_kw`."""
+    max_cycles_per_day: Positive | None = None
+    """The most that it discharges in a local day, activations included, as a multiple of `capacity_kwh`."""
 
     @model_validator(mode="after")
     def _has_one_efficiency(self) -> Self:
@@ -92,6 +97,13 @@ class Cells(Storage):
         return not self.grid_export
 
     @property
+    def only_stores_own_generation(self) -> bool:
+        return not self.grid_charge
+
+    def start_state(self) -> State:
+        return {**super().start_state(), CYCLES: 0} if self.max_cycles_per_day else super().start_state()
+
+    @property
     def wears_for_free(self) -> bool:
         return not (self.wear_eur_per_kwh or self.cycle_ageing)
 
@@ -100,17 +112,17 @@ class Cells(Storage):
         m: Equations,
         charge_kw: Floats,
         discharge_kw: Floats,
-        drain_kw: Terms | float = 0,
+        drain_kw: Terms | Floats | float = 0,
         plugged: Floats | float = 1,
     ) -> Operation:
         """Powers are means over a period, of which only the share `plugged` is spent working."""
         charge = m.variables("charge_kw", 0, charge_kw)
         discharge = m.variables("discharge_kw", 0, discharge_kw)
         if self.efficiency:
-            gain = self._converted(m, (charge, discharge), (charge_kw, discharge_kw), plugged)
+            gain, loss = self._converted(m, (charge, discharge), (charge_kw, discharge_kw), plugged)
         else:
-            gain = self.charge_efficiency * charge - discharge / self.discharge_efficiency
-        stored = self.hold(m, charge, discharge, gain - drain_kw)
+            gain, loss = self.charge_efficiency * charge, discharge / self.discharge_efficiency
+        stored = self.hold(m, charge, discharge, gain - loss - drain_kw)
 
         if taper := self.taper:
             # By the charge at the period's end, so that the power can be held throughout.
@@ -123,7 +135,17 @@ class Cells(Storage):
             above = m.variables(f"high_{k}_kwh", 0, self.capacity_kwh)
             m.at_most(f"high_{k}", stored - ageing.soc * self.capacity_kwh, above)
             m.pay(ageing.eur_per_kwh_h * above)
-        return Operation(charge - discharge, {STORED: stored})
+        return Operation(charge - discharge, {STORED: stored, **self._counted(m, loss)})
+
+    def _counted(self, m: Equations, loss_kw: Terms) -> dict[str, Terms]:
+        """The day's cycles so far, if they are limited. At midnight they are none."""
+        if (most := self.max_cycles_per_day) is None:
+            return {}
+        cycles = m.variables(CYCLES, -np.inf, most)
+        carried = np.where(m.periods.ends_day, 0.0, cycles)
+        before = m.before(carried, 0 if m.periods.starts_at_midnight else clamp(m.start[CYCLES], 0, most))
+        m.equal(CYCLES, cycles, before + m.periods.hours / self.capacity_kwh * loss_kw)
+        return {CYCLES: carried}
 
     def _converted(
         self,
@@ -131,8 +153,8 @@ class Cells(Storage):
         powers: tuple[Terms, Terms],
         ratings: tuple[Floats, Floats],
         plugged: Floats | float,
-    ) -> Terms:
-        """The power into the cells, as one curve from full discharge to full charge."""
+    ) -> tuple[Terms, Terms]:
+        """The power into the cells and out of them, on one curve from full discharge to full charge."""
         (charge, discharge), last = powers, self.efficiency[-1].efficiency
         metered = np.array([0, *(point.power_kw for point in self.efficiency)])
         shares = np.array([1, *(point.efficiency for point in self.efficiency)])
@@ -145,7 +167,7 @@ class Cells(Storage):
         zero = len(metered)
         m.equal("charging", charge, parts[zero:].sum(axis=0))
         # Discharging is what the pieces below zero leave unfilled.
-        return np.asarray(slopes_in @ parts[zero:] - slopes_out @ (np.diff(edges, axis=0) - parts)[:zero])
+        return slopes_in @ parts[zero:], slopes_out @ (np.diff(edges, axis=0) - parts)[:zero]
 
     def _age_by_depth(self, m: Equations, stored: Terms) -> None:
         """The charge lies in layers, filled from the bottom, so `stored` alone says what each one holds."""
@@ -163,15 +185,19 @@ class Cells(Storage):
 
     def cell_physics(
         self,
+        periods: Periods,
         charge_kw: Floats,
         discharge_kw: Floats,
         drain_kw: Floats | None = None,
         plugged: Floats | None = None,
     ) -> Advance:
         shares = [1.0] * len(charge_kw) if plugged is None else plugged.tolist()
+        curves = self._curves(shares) if self.efficiency else None
         advance = self.flow(
-            charge_kw, discharge_kw, drain_kw, self._curves(shares) if self.efficiency else None
+            charge_kw, discharge_kw, drain_kw, curves, makes_up_drain=bool(self.standby_intake_kw)
         )
+        if most := self.max_cycles_per_day:
+            advance = self._counting(advance, most, periods, curves and curves[1])
         if self.taper:
             advance = self._tapered(advance, self.taper, charge_kw.tolist())
         return self._ageing(advance) if self.cycle_ageing or self.calendar_ageing else advance
@@ -192,8 +218,26 @@ class Cells(Storage):
         in_truth = self.model_copy(update=real).physics(world)
 
         def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
-            motion = in_truth(interval, {STORED: scale * state[STORED]}, setpoint_kw)
-            return motion._replace(state={STORED: motion.state[STORED] / scale})
+            motion = in_truth(interval, {**state, STORED: scale * state[STORED]}, setpoint_kw)
+            return motion._replace(state={**motion.state, STORED: motion.state[STORED] / scale})
+
+        return advance
+
+    def _counting(self, free: Advance, most: float, periods: Periods, outward: Conversion | None) -> Advance:
+        """It stops discharging once the day's cycles are used up."""
+        ends_day, whole_hours = periods.ends_day.tolist(), periods.hours[0] - _NO_TIME_HOURS
+        starts_at_midnight = periods.starts_at_midnight
+
+        def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
+            t, hours, hours_left = interval
+            is_new_day = starts_at_midnight and t == 0 and hours_left > whole_hours
+            cycles = 0.0 if is_new_day else clamp(state[CYCLES], 0.0, most)
+            left_kw = (cycles - most) * self.capacity_kwh / hours
+            least_kw = outward(t, left_kw) if outward else left_kw * self.discharge_efficiency
+            motion = free(interval, state, max(setpoint_kw or 0.0, least_kw))
+            is_midnight = ends_day[t] and hours > hours_left - _NO_TIME_HOURS
+            cycles = 0.0 if is_midnight else cycles + motion.cycles
+            return motion._replace(state={**motion.state, CYCLES: cycles})
 
         return advance
 

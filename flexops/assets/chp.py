@@ -45,8 +45,10 @@ class CHP(HeatSource):
         return Operation(-power, state, heat_kw=self.heat_efficiency * gas, gas_kw=gas)
 
     def free_physics(self, world: World) -> Advance:
+        nearest = self.nearest_output(world, self.power_kw)
+
         def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
-            output = self.nearest_output(-(setpoint_kw or 0.0), self.power_kw)
+            output = nearest(interval.period, -(setpoint_kw or 0.0))
             gas = output / self.electric_efficiency
             return Motion(-output, heat_kw=gas * self.heat_efficiency, gas_kw=gas)
 

@@ -166,7 +166,9 @@ class EV(Cells):
 
     def physics(self, world: World) -> Advance:
         plugged, driving, _ = self.diary(world)
-        charger = self.cell_physics(self.charge_kw * plugged, self.discharge_kw * plugged, driving, plugged)
+        charger = self.cell_physics(
+            world.periods, self.charge_kw * plugged, self.discharge_kw * plugged, driving, plugged
+        )
 
         least_kw = [inf] * len(plugged) if self.on_off else (self.min_charge_kw * plugged).tolist()
 
@@ -205,7 +207,7 @@ class EV(Cells):
         return plugged.clip(0, 1), driving, leaving_kwh
 
     def diary(self, m: World) -> tuple[Floats, Floats, Floats]:
-        """As announced, except where a measurement says otherwise."""
+        """As announced, except where a measurement says otherwise. In an outage it is as if unplugged."""
         periods = m.periods
         plugged, driving, leaving_kwh = self._as_announced(m)
         if m.start.get(PLUGGED) == 0:
@@ -215,7 +217,7 @@ class EV(Cells):
         elif PLUGGED in m.start and plugged[0] < 1 and not self._leaves_in_first_period(periods):
             this_hour = periods.share(periods.start, periods.clock_hours[0] + HOUR)
             plugged, driving = np.maximum(plugged, this_hour), driving * (1 - this_hour)
-        return plugged, driving, leaving_kwh
+        return plugged * self.in_service(periods), driving, leaving_kwh
 
     def _stays(self, periods: Periods) -> Iterator[Spell]:
         return chain(*(periods.spells(stay.arrive, stay.leave, stay.days) for stay in self.stays))

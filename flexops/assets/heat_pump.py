@@ -41,11 +41,11 @@ class HeatPump(HeatSource):
         return Operation(heat / self.cop(m), state, heat_kw=heat)
 
     def free_physics(self, world: World) -> Advance:
-        cops = self.cop(world).tolist()
+        cops, nearest = self.cop(world).tolist(), self.nearest_output(world, self.heat_kw)
 
         def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
             cop = cops[interval.period]
-            heat = self.nearest_output(cop * (setpoint_kw or 0.0), self.heat_kw)
+            heat = nearest(interval.period, cop * (setpoint_kw or 0.0))
             return Motion(heat / cop, heat_kw=heat)
 
         return advance

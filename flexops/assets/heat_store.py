@@ -31,14 +31,14 @@ class HeatStore(Storage):
         )
 
     def operate(self, m: Equations) -> Operation:
-        rating = m.values(self.power_kw)
+        rating = m.values(self.power_kw) * self.in_service(m.periods)
         tank = self.cycle(m, rating, rating)
         # The set-point tells the heat control how much of a boiler's surplus was planned.
         return Operation(np.zeros(len(rating)), tank.state, heat_kw=-tank.power_kw, control_kw=tank.power_kw)
 
     def physics(self, world: World) -> Advance:
         """The member's own heat control sets the heat that it takes in."""
-        rating = world.values(self.power_kw)
+        rating = world.values(self.power_kw) * self.in_service(world.periods)
         tank = self.flow(rating, rating)
 
         def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:

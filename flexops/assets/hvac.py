@@ -72,9 +72,9 @@ class HVAC(Asset):
         return asset.thermometer(self.kwh_per_k, coldest_c=-40, hottest_c=60)
 
     def operate(self, m: Equations) -> Operation:
-        kwh_per_k = self.kwh_per_k
-        heating = m.variables("heating_kw", 0, self.count * self.heating_kw)
-        cooling = m.variables("cooling_kw", 0, self.count * self.cooling_kw)
+        kwh_per_k, units = self.kwh_per_k, self.count * self.in_service(m.periods)
+        heating = m.variables("heating_kw", 0, units * self.heating_kw)
+        cooling = m.variables("cooling_kw", 0, units * self.cooling_kw)
         temperature = m.variables("temperature_c", -np.inf, np.inf)
 
         # The exact answer to inputs that hold for a period, so no interval is too long.
@@ -101,6 +101,7 @@ class HVAC(Asset):
         unheated_c = self._unheated_c(world).tolist()
         low_c, high_c = world.values(self.comfort_min_c).tolist(), world.values(self.comfort_max_c).tolist()
         lag_hours = resistance * self.capacity_kwh_per_k
+        units = (self.count * self.in_service(world.periods)).tolist()
         warming, chilling = (resistance * cop / self.count for cop in (self.heating_cop, self.cooling_cop))
 
         def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
@@ -112,7 +113,7 @@ class HVAC(Asset):
 
             if price is None:
                 asked = clamp(asked, to_end_at(low_c[t]), to_end_at(high_c[t]))
-            signed = clamp(asked, -self.count * self.cooling_kw, self.count * self.heating_kw)
+            signed = clamp(asked, -units[t] * self.cooling_kw, units[t] * self.heating_kw)
             heading_c = unheated_c[t] + signed * (warming if signed > 0 else chilling)
             end_c = now_c - (heading_c - now_c) * expm1(-interval.hours / lag_hours)
             outside_k = max(low_c[t] - end_c, end_c - high_c[t], 0.0)
@@ -148,10 +149,8 @@ class HVAC(Asset):
         return abs(setpoint_kw)
 
     def _keep_comfortable(self, m: Equations, temperature: Terms) -> None:
-        low, high = m.values(self.comfort_min_c), m.values(self.comfort_max_c)
-        # A period's end is the next one's start, so the room is ready when a narrower range begins.
-        low = np.maximum(low, np.append(low[1:], -np.inf))
-        high = np.minimum(high, np.append(high[1:], np.inf))
+        low = asset.ready_for(m.values(self.comfort_min_c))
+        high = -asset.ready_for(-m.values(self.comfort_max_c))
         price = self.discomfort_eur_per_k_h and self.count * self.discomfort_eur_per_k_h
         m.keep_above(Limit("comfort_min_c", "K", Firmness.NEED, price), temperature, low)
         m.keep_below(Limit("comfort_max_c", "K", Firmness.NEED, price), temperature, high)

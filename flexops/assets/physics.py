@@ -49,9 +49,11 @@ class Motion(NamedTuple):
     heat_kw: float = 0
     gas_kw: float = 0
     cost_eur: float = 0
-    """Wear and discomfort."""
+    """Wear, discomfort, and what starting and running cost."""
     uncovered_kwh: float = 0
     """Driving that the battery could not cover."""
+    cycles: float = 0
+    """What it discharged, as a share of its capacity."""
 
     @property
     def controlled_kw(self) -> float:

@@ -38,12 +38,13 @@ class PV(Asset):
 
     def operate(self, m: Equations) -> Operation:
         # Inverters report a few watts of standby use at night as negative output.
-        available = m.values(self.power_kw).clip(min=0)
+        available = m.values(self.power_kw).clip(min=0) * self.in_service(m.periods)
         output = m.variables("output_kw", 0 if self.curtailable else available, available)
         return Operation(power_kw=-output, unattended_kw=-available)
 
     def physics(self, world: World) -> Advance:
-        sun_kw, curtailable = world.values(self.power_kw).tolist(), self.curtailable
+        sun_kw = (world.values(self.power_kw) * self.in_service(world.periods)).tolist()
+        curtailable = self.curtailable
 
         def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
             freely = min(-sun_kw[interval.period], 0.0)

@@ -94,12 +94,17 @@ class Storage(Asset):
         discharge_kw: Floats,
         drain_kw: Floats | None = None,
         conversions: tuple[Conversion, Conversion] | None = None,
+        *,
+        makes_up_drain: bool = False,
     ) -> Advance:
-        """The physics within these ratings. It stops at the edges of its range, which only a drain passes."""
+        """The physics within these ratings. It stops at the edges of its range.
+
+        Only a drain passes the lower one, unless it `makes_up_drain` there by charging.
+        """
         most_in, most_out = charge_kw.tolist(), discharge_kw.tolist()
         drains = [0.0] * len(most_in) if drain_kw is None else drain_kw.tolist()
         bottom, top = self.soc_min * self.capacity_kwh, self.soc_max * self.capacity_kwh
-        kept, wear = 1 - self.loss_per_hour, self.wear_eur_per_kwh
+        kept, wear, full = 1 - self.loss_per_hour, self.wear_eur_per_kwh, self.capacity_kwh
         eta_in, eta_out = self.charge_efficiency, self.discharge_efficiency
         inward, outward = conversions or (
             lambda _, kw: kw * eta_in if kw > 0 else kw / eta_out,
@@ -112,12 +117,13 @@ class Storage(Asset):
             power = clamp(setpoint_kw or 0.0, -most_out[t], most_in[t])
             if power > 0:
                 power = min(power, outward(t, max(top - stored, 0.0) / hours))
-            elif power < 0:
-                power = max(power, outward(t, min(bottom - stored, 0.0) / hours))
-            stored += hours * inward(t, power)
-            cost = -wear * power * hours if power < 0 else 0.0
+            if power < 0 or makes_up_drain:
+                made_up = drains[t] * hours * makes_up_drain
+                power = max(power, outward(t, min(bottom - stored, made_up) / hours))
+            stored += (gained := hours * inward(t, power))
+            cost, cycles = (-wear * power * hours, -gained / full) if power < 0 else (0.0, 0.0)
             if stored < 0:
-                return Motion(power, {STORED: 0.0}, None, 0.0, 0.0, cost, -stored)
-            return Motion(power, {STORED: stored}, None, 0.0, 0.0, cost)
+                return Motion(power, {STORED: 0.0}, None, 0.0, 0.0, cost, -stored, cycles)
+            return Motion(power, {STORED: stored}, None, 0.0, 0.0, cost, 0.0, cycles)
 
         return advance

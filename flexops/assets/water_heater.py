@@ -7,7 +7,17 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from flexops.assets.asset import STORED, Equations, Firmness, Limit, Operation, Sensor, State, thermometer
+from flexops.assets.asset import (
+    STORED,
+    Equations,
+    Firmness,
+    Limit,
+    Operation,
+    Sensor,
+    State,
+    ready_for,
+    thermometer,
+)
 from flexops.assets.physics import Advance, Interval, Motion, OwnControl, World, clamp
 from flexops.assets.switched import Switched
 from flexops.core import fields
@@ -47,8 +57,8 @@ class WaterHeater(Switched):
     """The element's rating."""
     start_c: float = 55
     """The temperature when the day begins, unless a better value is known, and the least when it ends."""
-    comfort_c: float = 45
-    """The lowest temperature that is comfortable."""
+    comfort_c: Annotated[Quantity, Role.TEMPERATURE] = 45
+    """The lowest temperature that is comfortable. A band can ask for a weekly heat against legionella."""
     max_c: float = 75
     """The highest temperature to plan for."""
     ambient_c: Annotated[Quantity, Role.TEMPERATURE] = 20
@@ -68,12 +78,11 @@ class WaterHeater(Switched):
 
     @model_validator(mode="after")
     def _comfort_is_allowed(self) -> Self:
-        if self.comfort_c > self.max_c:
-            raise fields.FieldError(
-                f"is {self.comfort_c:g}, above max_c of {self.max_c:g}. Lower it.", "comfort_c"
-            )
-        if self.has_least_times and not self.on_off:
-            raise fields.FieldError("is needed with a least time. Set it to true.", "on_off")
+        if (most_c := max(fields.stated_values(self.comfort_c), default=self.max_c)) > self.max_c:
+            raise fields.FieldError(f"is {most_c:g}, above max_c of {self.max_c:g}. Lower it.", "comfort_c")
+        if (self.has_least_times or self.has_switching_costs) and not self.on_off:
+            cause = "is needed with a least time, or a cost of starting or running."
+            raise fields.FieldError(f"{cause} Set it to true.", "on_off")
         return self
 
     @property
@@ -90,8 +99,10 @@ class WaterHeater(Switched):
         return {"power_kw": self.power_kw}
 
     def operate(self, m: Equations) -> Operation:
-        kwh_per_k = self.kwh_per_k
-        duty = m.switches("on") if self.on_off else m.variables("duty", 0, 1)
+        kwh_per_k, in_service = self.kwh_per_k, self.in_service(m.periods)
+        duty = (
+            m.switches("on", in_service) if self.on_off else m.variables("duty", 0, in_service.astype(float))
+        )
         power = self.power_kw * duty
         temperature = m.variables("temperature_c", -np.inf, np.inf)
 
@@ -104,23 +115,25 @@ class WaterHeater(Switched):
         )
 
         comfort = Limit("comfort_c", "K", Firmness.RANGE, self.discomfort_eur_per_k_h)
-        m.keep_above(comfort, temperature, self.comfort_c)
+        m.keep_above(comfort, temperature, ready_for(m.values(self.comfort_c)))
         m.keep_below(Limit("max_c", "K", Firmness.NEED), temperature, self.max_c)
         m.end_above(Limit("start_c", "K", Firmness.TARGET), temperature, min(self.start_c, self.max_c))
-        state = {STORED: kwh_per_k * temperature, **self.committed(m, duty)}
+        state = {STORED: kwh_per_k * temperature, **self.switching(m, duty)}
         return Operation(power, state, temperature_c=temperature)
 
     def free_physics(self, world: World) -> Advance:
         """Its thermostat stops at `max_c` and, if comfort has no price, ends each period at `comfort_c`."""
-        kwh_per_k, rating, price = self.kwh_per_k, self.power_kw, self.discomfort_eur_per_k_h
+        kwh_per_k, price = self.kwh_per_k, self.discomfort_eur_per_k_h
+        ratings = (self.power_kw * self.in_service(world.periods)).tolist()
+        comfort_c = world.values(self.comfort_c).tolist()
         drawn_kw, ambient_c = self._drawn_kw(world).tolist(), world.values(self.ambient_c).tolist()
 
         def advance(interval: Interval, state: State, setpoint_kw: float | None) -> Motion:
             t, hours, hours_left = interval
-            stored, asked = state[STORED], setpoint_kw or 0.0
+            stored, asked, rating = state[STORED], setpoint_kw or 0.0, ratings[t]
             leaving_kw = drawn_kw[t] + self.loss_w_per_k * (stored / kwh_per_k - ambient_c[t]) / 1000
             space_kwh = self.max_c * kwh_per_k - stored + leaving_kw * hours
-            owed_kwh = self.comfort_c * kwh_per_k - stored + leaving_kw * hours_left if price is None else 0.0
+            owed_kwh = comfort_c[t] * kwh_per_k - stored + leaving_kw * hours_left if price is None else 0.0
             if self.on_off:
                 cannot_wait = owed_kwh > rating * (hours_left - hours) + _THERMOSTAT_PLAY_KWH
                 fits = rating * hours <= space_kwh + _THERMOSTAT_PLAY_KWH
@@ -128,19 +141,19 @@ class WaterHeater(Switched):
             else:
                 power = clamp(clamp(asked, owed_kwh / hours_left, space_kwh / hours), 0.0, rating)
             stored += hours * (power - leaving_kw)
-            cost = (price or 0.0) * max(self.comfort_c - stored / kwh_per_k, 0.0) * hours
+            cost = (price or 0.0) * max(comfort_c[t] - stored / kwh_per_k, 0.0) * hours
             return Motion(power, {STORED: stored}, cost_eur=cost)
 
         return advance
 
     def own_control(self, world: World) -> OwnControl:
         """Its thermostat holds `start_c`, or `comfort_c` if that is warmer."""
-        held_kwh = max(self.start_c, self.comfort_c) * self.kwh_per_k
-        return lambda interval, state, rest_kw: self.power_kw if state[STORED] < held_kwh else 0.0
+        held_kwh = (world.values(self.comfort_c).clip(min=self.start_c) * self.kwh_per_k).tolist()
+        return lambda interval, state, rest_kw: self.power_kw * (state[STORED] < held_kwh[interval.period])
 
     def needs_missed(self, world: World, state: Mapping[str, Floats]) -> Iterator[tuple[str, str, Floats]]:
         if self.discomfort_eur_per_k_h is None:
-            yield "comfort_c", "K", self.comfort_c - state[STORED] / self.kwh_per_k
+            yield "comfort_c", "K", world.values(self.comfort_c) - state[STORED] / self.kwh_per_k
 
     @property
     def least_running_share(self) -> float:

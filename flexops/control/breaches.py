@@ -39,7 +39,7 @@ def breaches(site: Site, horizon: Horizon, net_kw: Mapping[str, Floats]) -> Iter
                 yield from flag(member.id, "export_kw", -net_kw[member.id] - member.export_kw)
     total_kw = np.sum(list(net_kw.values()), axis=0)
     if connection := site.connection:
-        yield from flag("connection", "import_kw", total_kw - connection.import_kw)
+        yield from flag("connection", "import_kw", total_kw - connection.most_import_kw)
         yield from flag("connection", "export_kw", -total_kw - connection.most_export_kw)
     for service in site.services:
         excess_kw = np.where(service.periods(horizon.periods), total_kw - service.ceiling_kw, 0)

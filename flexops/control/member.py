@@ -170,7 +170,7 @@ class LocalControl:
         lacking_kw = self._demand_kw[interval.period]
         for owner in self._physics.rivals:
             full = at_full_heat(self._physics.alone[owner], interval, states[owner])
-            share = min(lacking_kw / full.heat_kw, 1.0)
+            share = min(lacking_kw / full.heat_kw, 1.0) if full.heat_kw else 0.0
             if share >= self._physics.assets[owner].least_running_share:
                 setpoints[owner] = share * full.controlled_kw
                 lacking_kw -= share * full.heat_kw

@@ -44,10 +44,11 @@ class Meter:
         """A device that is not here counts as load."""
         powers = {d.plan.owner[1]: d.plan.asset.power_at(d.setpoint_kw) for d in self.devices}
         own_kw = sum(kw for name, kw in powers.items() if name in group.assets)
-        if not group.with_load:
+        if not group.storage:
             return own_kw
-        pv = (d.plan.owner[1] for d in self.devices if d.plan.asset.can_be_capped)
-        return own_kw + max(self.net_kw - sum(powers.values()) + sum(powers[name] for name in pv), 0)
+        pv = (d.plan.owner[1] for d in self.devices if d.plan.asset.is_solar)
+        rest_kw = self.net_kw - sum(powers.values()) + sum(powers[name] for name in pv)
+        return own_kw + (max(rest_kw, 0) if group.most_kw == inf else min(rest_kw, 0))
 
     def headroom_kw(self, sign: int) -> float:
         limits = self.plan.limits

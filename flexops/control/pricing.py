@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache, partial
 from math import inf, isnan
+from statistics import fmean
 from typing import NamedTuple
 
 from flexops.assets.asset import STORED
@@ -264,4 +265,15 @@ def _way(
             )
         )
         near = far
-    return way, steps
+    return way, _sharing_a_start(steps)
+
+
+def _sharing_a_start(steps: list[HeadroomStep]) -> list[HeadroomStep]:
+    """The step up to a least load bears all fixed costs, so the cheaper ones that it opens share them."""
+    if not (steps and steps[0].all_or_nothing and steps[0].from_setpoint_kw == 0):
+        return steps
+    alike = [step for step in steps if step.firm == steps[0].firm]
+    mean = fmean([step.price_eur_per_kwh for step in alike], [step.power_kw for step in alike])
+    if mean > steps[0].price_eur_per_kwh - _AFTER_EUR_PER_KWH:
+        return steps
+    return [step._replace(price_eur_per_kwh=mean) for step in alike] + steps[len(alike) :]

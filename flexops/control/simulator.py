@@ -14,6 +14,7 @@ from flexops.control.disturbances import Disturbances
 from flexops.control.member import LocalControl, MemberPhysics, Motions, Setpoints
 from flexops.control.plan import QUARTER_MINUTES, QuarterPlan
 from flexops.control.tracker import Commands, DeviceReading, Readings, overdrawn_after, track
+from flexops.control.usage import Usage
 from flexops.core.numbers import without_noise
 from flexops.core.time import Floats
 from flexops.model.problem import Owner, Problem, States
@@ -35,6 +36,7 @@ class AssetTrace:
     refused_kwh: float
     """What its set-points asked it to move, and how far its own limits kept it from them."""
     heat_kw: Floats
+    usage: Usage
 
     @property
     def stored_kwh(self) -> Floats | None:
@@ -241,7 +243,7 @@ class _Home:
             states = {name: np.array([motion.state[name] for motion in ends], float) for name in state}
             heat_kw = sums([motion.heat_kw for motion in motions]) / self._length
             assets[owner] = AssetTrace(
-                power_kw, states, self._asked_kwh[owner], self._refused_kwh[owner], heat_kw
+                power_kw, states, self._asked_kwh[owner], self._refused_kwh[owner], heat_kw, Usage.of(motions)
             )
             net_kw += power_kw
             cost_eur += sums([motion.cost_eur for motion in motions])

@@ -58,15 +58,17 @@ class SteeredAsset:
     def is_driven(self) -> bool:
         return self.condition in _DRIVEN
 
-    def judge(self, now: datetime, *, has_meter: bool, has_plan: bool, is_written: bool) -> None:
+    def judge(
+        self, now: datetime, *, has_meter: bool, has_plan: bool, is_written: bool, is_out: bool
+    ) -> None:
         """After its watch has read."""
         watch, following, self._scope, before = self.watch, self.following, None, self.condition
         is_away, is_owners = watch.measured.get(PLUGGED) == 0, watch.reading.values.get(signals.OVERRIDE)
-        if watch.fault or watch.is_asleep or is_away or is_owners or not is_written:
+        if watch.fault or watch.is_asleep or is_away or is_owners or is_out or not is_written:
             following.forget()
         else:
             following.check(now, watch.reading, watch.power_kw)
-        if is_away and not watch.trouble:
+        if is_out or (is_away and not watch.trouble):
             # The next car may follow, or this one once it is no longer full.
             following.pardon()
         causes = {
@@ -81,7 +83,7 @@ class SteeredAsset:
             Condition.BY_MODE: self.one.takes_only_modes,
         }
         first = next((condition for condition, holds in causes.items() if holds), Condition.STEERED)
-        self.condition = watch.fault.condition if watch.fault else first
+        self.condition = Condition.OUT if is_out else watch.fault.condition if watch.fault else first
         if self.condition is Condition.CHARGE_NOW and before is not Condition.CHARGE_NOW:
             self._told_at = None
 
@@ -144,10 +146,11 @@ class SteeredAsset:
         watch, failed_kw = self.watch, self.following.failed_kw
         is_sound = watch.trouble is None
         sun_kw = self._scope.reach.least if self._scope else watch.power_kw
+        problem = watch.fault.problem if watch.fault else self.following.problem or watch.implausible
         return DeviceStatus(
             *self.one.owner,
             self.condition,
-            watch.fault.problem if watch.fault else self.following.problem or watch.implausible,
+            None if self.condition is Condition.OUT else problem,
             watch.read_at,
             {**watch.reading.values, signals.POWER: watch.power_kw} if is_sound else {},
             watch.measured if is_sound else {},

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from math import copysign, inf
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 from flexops.assets.asset import STORED
 from flexops.assets.physics import Interval, State
@@ -46,7 +47,7 @@ class ConnectionHeadroom:
     def of(cls, connection: Connection | None, net_kw: float) -> "ConnectionHeadroom":
         if connection is None:
             return cls(-inf, inf)
-        return cls(-connection.most_export_kw - net_kw, connection.import_kw - net_kw)
+        return cls(-connection.most_export_kw - net_kw, connection.most_import_kw - net_kw)
 
     @property
     def is_exceeded(self) -> bool:
@@ -103,6 +104,7 @@ class SteeredMember:
         readings: Mapping[Owner, Reading],
         active: ActiveQuarter | None,
         is_written: bool,
+        zone: ZoneInfo,
     ) -> None:
         """`since` is the time from the last cycle to this one."""
         self.meter.read(now, readings.get(self.meter.one.owner, Reading()))
@@ -116,7 +118,11 @@ class SteeredMember:
         self.meter.check_movement(now, sum(self._powers_kw().values()), is_evened_out)
         for steered in self.assets.values():
             steered.judge(
-                now, has_meter=self.meter.fault is None, has_plan=active is not None, is_written=is_written
+                now,
+                has_meter=self.meter.fault is None,
+                has_plan=active is not None,
+                is_written=is_written,
+                is_out=steered.asset.is_out(now, zone),
             )
         self.net_kw = self._left_alone_kw() if self.meter.trouble else self.meter.power_kw
         self.is_urgent = (

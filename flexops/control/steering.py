@@ -45,7 +45,7 @@ class Steering:
         self._overdrawn_kwh: dict[str, float] = {}
         self._followed: tuple[QuarterPlan, float] | None = None
         """The last cycle's plan and order, if the devices were steered."""
-        self._connection = site.connection
+        self._connection, self._zone = site.connection, site.zone
 
     @property
     def net_kw(self) -> float:
@@ -68,7 +68,7 @@ class Steering:
         if is_first:
             self._overdrawn_kwh = self._overdrawn_before(start)
         for member in self.members.values():
-            member.read(now, since, readings, active, is_written)
+            member.read(now, since, readings, active, is_written, self._zone)
         if ConnectionHeadroom.of(self._connection, self.net_kw).is_exceeded:
             for member in self.members.values():
                 member.is_urgent = True

@@ -72,17 +72,17 @@ def track(plan: QuarterPlan, order_kw: float, readings: Readings, sent: Sequence
     cap = from_now(plan.cap_kw, inf)
     # A fuse takes no account of the quarter-hour's mean.
     fed_in = -plan.connection.most_export_kw if plan.connection else -inf
-    cap = max(min(cap, plan.connection.import_kw), fed_in) if plan.connection else cap
+    cap = max(min(cap, plan.connection.most_import_kw), fed_in) if plan.connection else cap
     most = max(min(from_now(ceiling, inf), cap), fed_in)
     least = min(max(from_now(floor, -inf), fed_in), most)
     peaks_kw = within_peaks_kw(plan, readings)
 
     last = sent[-1].setpoints_kw if sent else {}
     switched = sent[-1].switched if sent and minute > 0 else frozenset()
-    cycle = _Cycle(plan, readings, last, switched, spread, peaks_kw, order_kw > 0)
+    cycle = _Cycle(plan, readings, last, switched, spread, peaks_kw, order_kw)
     cycle.steer(least, most, cap)
     if switched and cycle.breaks_a_limit(cap):
-        cycle = _Cycle(plan, readings, last, frozenset(), spread, peaks_kw, order_kw > 0)
+        cycle = _Cycle(plan, readings, last, frozenset(), spread, peaks_kw, order_kw)
         cycle.steer(least, most, cap)
     return Commands(
         cycle.setpoints_kw(), cycle.net_kw, switched | cycle.switching() if minute > 0 else switched
@@ -144,8 +144,8 @@ class _Cycle:
     spread_minutes: float
     """The time over which a debt is spread."""
     peaks_kw: Mapping[str, float]
-    may_set_peak: bool
-    """Only an order pays for that."""
+    order_kw: float
+    """Only an order pays for a peak, or for a start."""
     meters: list[Meter] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -170,7 +170,9 @@ class _Cycle:
         )
         if shared := self.plan.connection:
             net_kw = self.net_kw
-            self._keep_fuse(self.meters, clamp(net_kw, -shared.most_export_kw, shared.import_kw) - net_kw)
+            self._keep_fuse(
+                self.meters, clamp(net_kw, -shared.most_export_kw, shared.most_import_kw) - net_kw
+            )
 
     def breaks_a_limit(self, cap_kw: float) -> bool:
         excess = (-meter.headroom_kw(sign) for meter in self.meters for sign in (1, -1))
@@ -213,20 +215,19 @@ class _Cycle:
                 device.lowest_kw = device.highest_kw = device.setpoint_kw
             net_kw += own.asset.power_at(device.setpoint_kw) - reading.power_kw
             devices.append(device)
-        return Meter(plan, net_kw, devices, self.peaks_kw.get(plan.member, inf), self.may_set_peak)
+        return Meter(plan, net_kw, devices, self.peaks_kw.get(plan.member, inf), self.order_kw > 0)
 
     def _keep_limits(self, meter: Meter) -> None:
         limits = meter.plan.limits
         for group in limits.groups:
             kw = meter.group_kw(group)
             if change_kw := clamp(kw, group.least_kw, group.most_kw) - kw:
-                own = [device for device in meter.devices if device.plan.owner[1] in group.assets]
-                part = Meter(replace(meter.plan, limits=MeterLimits(inf, inf)), meter.net_kw, own)
                 # Only the storage need yield to its own rule, and nothing be turned up for it.
-                part.devices = [d for d in own if d.plan.asset.can_generate] if group.with_load else own
+                own = [d for d in meter.devices if d.plan.owner[1] in (group.storage or group.assets)]
+                part = Meter(replace(meter.plan, limits=MeterLimits(inf, inf)), meter.net_kw, own)
                 self._keep_fuse([part], change_kw)
                 # An inverter clips whatever is left.
-                meter.net_kw = part.net_kw if group.with_load else meter.net_kw + change_kw
+                meter.net_kw = part.net_kw if group.storage else meter.net_kw + change_kw
         self._keep_fuse([meter], clamp(meter.net_kw, -limits.export_kw, limits.import_kw) - meter.net_kw)
 
     def _keep_fuse(self, meters: Sequence[Meter], change_kw: float) -> None:
@@ -270,6 +271,7 @@ class _Cycle:
         moves, stuck = list(merit_order(self.plan, meters, direction, for_fuse=for_fuse)), set()
         if for_peak:
             moves = [move for move in moves if not move.misses_target]
+        may_switch = is_limit or for_peak or self.order_kw * change_kw > 0
         for i, move in enumerate(moves):
             if need_kw < NOTHING_KW:
                 break
@@ -277,6 +279,8 @@ class _Cycle:
                 continue
             if not move.all_or_nothing:
                 need_kw -= _make(move, min(move.power_kw, need_kw), direction)
+            elif not may_switch and move.device.plan.asset.start_cost_eur:
+                stuck.add(move.device)
             elif self._takes(move, need_kw, moves[i + 1 :], is_limit, for_peak):
                 need_kw -= _make(move, move.power_kw, direction)
             else:

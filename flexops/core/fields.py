@@ -23,6 +23,7 @@ from pydantic import (
     field_validator,
     model_validator,
 )
+from pydantic.fields import FieldInfo
 
 from flexops.core.calendar import EVERY_MONTH, Holidays, Months, is_holiday
 
@@ -68,8 +69,8 @@ class Section(BaseModel):
         for name in fields if isinstance(fields, dict) else ():
             if name.isdigit():
                 raise FieldError("is not a field. If it ends a number, write a point, not a comma.", name)
-            if name not in cls.model_fields:
-                raise FieldError(f"is not a field here. {suggestion(name, cls.model_fields)}", name)
+            if name not in cls.written_fields():
+                raise FieldError(f"is not a field here. {suggestion(name, cls.written_fields())}", name)
         return {k: v for k, v in fields.items() if v is not None} if isinstance(fields, dict) else fields
 
     @field_validator("*")
@@ -83,6 +84,12 @@ class Section(BaseModel):
             if isinstance(number, int | float) and number and not 1 / LARGEST <= abs(number) <= most:
                 raise ValueError(f"is {Decimal(number):.3g}, which no real site has. Check it, and its unit.")
         return given
+
+    @classmethod
+    @cache
+    def written_fields(cls) -> dict[str, FieldInfo]:
+        """By their names in the site file."""
+        return {field.alias or name: field for name, field in cls.model_fields.items()}
 
     @classmethod
     @cache
@@ -309,6 +316,13 @@ Quantity = Annotated[
     BeforeValidator(_number_or_series),
 ]
 """Anything that may vary: a number, a series, a sum of series, or bands."""
+
+
+def stated_values(quantity: Quantity) -> list[float]:
+    """The numbers that the site file itself gives for it; none for a series."""
+    if isinstance(quantity, Bands):
+        return [quantity.otherwise, *(band.value for band in quantity.bands)]
+    return [] if isinstance(quantity, Series) else [quantity]
 
 
 class Role(StrEnum):

@@ -88,6 +88,7 @@ class Condition(StrEnum):
     UNPLUGGED = "unplugged"
     ASLEEP = "asleep"
     """An inverter that fell silent at dusk."""
+    OUT = "out of service"
     OVERRIDDEN = "overridden"
     CHARGE_NOW = "charge now"
     NO_METER = "no meter"

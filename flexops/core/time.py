@@ -164,6 +164,10 @@ class Periods:
         """Whether each period is the last to start in its local day, and lasts until midnight."""
         return np.diff([edge.astimezone(self.zone).toordinal() for edge in self.edges]) > 0
 
+    @property
+    def starts_at_midnight(self) -> bool:
+        return (self.start - MINUTE).astimezone(self.zone).date() < self.start.astimezone(self.zone).date()
+
     def label(self, period: int) -> str:
         """A period as people read it. The offset tells the two halves of a repeated hour apart."""
         return self.starts[period].astimezone(self.zone).isoformat(" ", "minutes")

@@ -272,9 +272,14 @@ class Block:
             )
             self._keep(priced, variables, np.where(due & (self.periods.hours == hours), floor, np.nan), 1)
 
-    def commit(self, on: Terms, on_minutes: float, off_minutes: float) -> dict[str, Terms]:
+    def commit(
+        self, on: Terms, on_minutes: float, off_minutes: float, in_service: NDArray[np.bool_]
+    ) -> dict[str, Terms]:
         """By turn-on and turn-off inequalities, which give the tightest relaxation."""
         edges, was_on, locked = self.periods.edge_minutes, self.start[RUNNING] > 0.5, self.start[LOCKED]
+        if was_on:
+            # An outage ends a run that has begun. No other is planned to be cut short.
+            locked = edges[:-1][~in_service].min(initial=locked)
         starts, stops = self.variables("starts", 0, 1), self.variables("stops", 0, 1)
         self.equal("switching", starts - stops, on - np.append(float(was_on), on[:-1]))
         self.equal("locked", on[edges[:-1] < locked - _MINUTES_ROUNDING], float(was_on))

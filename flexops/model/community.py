@@ -156,11 +156,19 @@ def keep_wiring(m: Block, member: Member, operations: Sequence[tuple[Asset, Oper
     for number, group in enumerate(member.power_groups):
         own = [(asset, operation) for asset, operation in operations if asset.id in group.assets]
         power = total((operation.power_kw for _, operation in own), periods)
-        if group.with_load:
-            sun = (
-                op.unattended_kw for a, op in operations if a.can_generate and op.unattended_kw is not None
+        if group.storage:
+            roofs = [op for asset, op in operations if asset.is_solar]
+            sun_kw = -sum(
+                (op.unattended_kw for op in roofs if op.unattended_kw is not None), np.zeros(periods)
             )
-            m.at_most(f"own_use_{number}", -power, sum(sun, m.values(member.load_kw)).clip(0))
+            rest_kw = m.values(member.load_kw) - sun_kw
+            if group.most_kw == np.inf:
+                m.at_most(f"own_use_{number}", -power, rest_kw.clip(0))
+            else:
+                # The surplus shrinks with the PV's output, so that none is left once that is capped to zero.
+                share = np.divide(-rest_kw, sun_kw, out=np.zeros(periods), where=sun_kw > 0).clip(0, 1)
+                capped = share * (sun_kw + total((op.power_kw for op in roofs), periods))
+                m.at_most(f"own_generation_{number}", power + capped, group.most_kw - rest_kw.clip(max=0))
             continue
         free = (op.unattended_kw for a, op in own if op.unattended_kw is not None and not a.can_be_capped)
         excess_kw = (group.least_kw - sum(free, np.zeros(periods))).clip(0)
@@ -176,7 +184,7 @@ def keep_connection(m: Block, net_kw: Terms) -> None:
     """`net_kw` must be plain variables."""
     if connection := m.problem.site.connection:
         own = m.child(CONNECTION)
-        own.keep_below(SHARED_IMPORT, net_kw, connection.import_kw)
+        own.keep_below(SHARED_IMPORT, net_kw, connection.import_kw or np.nan)
         own.keep_above(SHARED_EXPORT, net_kw, -connection.most_export_kw)
 
 
@@ -201,7 +209,7 @@ def keep_services(m: Block, net_kw: Terms) -> None:
 def cap_kw(problem: Problem) -> Floats:
     """The lowest ceiling in each period of the horizon, the connection's included, or else NaN."""
     connection = problem.site.connection
-    cap = np.full(len(problem.horizon), connection.import_kw if connection else np.nan)
+    cap = np.full(len(problem.horizon), (connection and connection.import_kw) or np.nan)
     for service in problem.services:
         cap = np.fmin(cap, np.where(service.periods(problem.horizon.periods), service.ceiling_kw, np.nan))
     return cap

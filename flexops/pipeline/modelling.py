@@ -14,6 +14,7 @@ from flexops.control.active_plan import ActivePlan, DayAheadSetpoints
 from flexops.control.breaches import breaches, unmet_needs
 from flexops.control.simulator import Trace
 from flexops.control.tracker import Commands
+from flexops.control.usage import Usage
 from flexops.core.direction import SIGNS
 from flexops.core.errors import InputError
 from flexops.core.fields import Series
@@ -41,6 +42,7 @@ class Stretch(NamedTuple):
     end: States
     in_flight: Sequence[Commands]
     flags: list[Flag]
+    usage: Mapping[Owner, Usage]
 
 
 class Turn(NamedTuple):
@@ -62,6 +64,7 @@ class ModelledDay:
     began_in: Mapping[datetime, States] = field(default_factory=dict)
     ended_in: Mapping[datetime, States] = field(default_factory=dict)
     """By the start and by the end of each stretch. Where they differ, a measurement corrected the model."""
+    usage: Mapping[Owner, Usage] = field(default_factory=dict)
 
 
 Steer = Callable[[Horizon, Stretch | None], Turn]
@@ -79,7 +82,10 @@ def model_day(day: Horizon, edges: Sequence[datetime], steer: Steer) -> Modelled
         began_in[start], ended_in[end] = whole_state(turn.run.site, turn.state), stretches[-1].end
     midnights = Midnights(_last_seen(list(began_in.values())[::-1]), _last_seen(list(ended_in.values())))
     rows = pl.concat(stretch.rows for stretch in stretches)
-    return ModelledDay(rows, midnights, stretches[-1].flags, began_in, ended_in)
+    usage: dict[Owner, Usage] = {}
+    for owner, own in (one for stretch in stretches for one in stretch.usage.items()):
+        usage[owner] = usage[owner].then(own) if owner in usage else own
+    return ModelledDay(rows, midnights, stretches[-1].flags, began_in, ended_in, usage)
 
 
 def model_stretch(turn: Turn, horizon: Horizon) -> Stretch:
@@ -91,7 +97,8 @@ def model_stretch(turn: Turn, horizon: Horizon) -> Stretch:
     rows = _rows(site, trace, horizon, "estimated" if is_guessed else turn.plant.origin)
     in_flight = trace.sent[len(trace.sent) - site.simulator.command_delay_minutes :]
     flags = [*unmet_needs(problem, trace), *_not_followed(trace, horizon)]
-    return Stretch(rows, trace.states_after(-1), in_flight, flags)
+    usage = {owner: asset.usage for owner, asset in trace.assets.items()}
+    return Stretch(rows, trace.states_after(-1), in_flight, flags, usage)
 
 
 def as_told(

@@ -132,12 +132,13 @@ class Run:
 
     def raise_flags(
         self, step: str, flags: Sequence[Flag], *, hourly: bool = True, day: date | None = None
-    ) -> None:
-        """In place of those that this step raised before: at this time if `hourly`, or else on the day."""
+    ) -> bool:
+        """In place of this step's at this time if `hourly`, or else on the day. True if those differed."""
         start = self.at if hourly else None
         notes = (entry for entry in reversed(self.record(day).of_kind(Kind.FLAGS)))
-        if tuple(flags) != next((e.flags for e in notes if (e.part, e.start) == (step, start)), ()):
+        if differ := tuple(flags) != next((e.flags for e in notes if (e.part, e.start) == (step, start)), ()):
             self.append(Kind.FLAGS, day=day, part=step, start=start, flags=flags)
+        return differ
 
 
 @dataclass(frozen=True)

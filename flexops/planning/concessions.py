@@ -34,7 +34,7 @@ def with_concessions(
     """Plan within every limit or, failing that, within the least concessions.
 
     Grid services give way before anything of a member's. A member's connection may not give way, unless
-    there must `always` be a schedule, or its inputs are only estimated.
+    there must `always` be a schedule, its inputs are only estimated, or one of its assets is out.
     """
     try:
         return plan(problem)
@@ -127,10 +127,14 @@ def _unserved(problem: Problem, budget: Budget) -> list[Shortfall]:
 def _conflicts(problem: Problem, schedule: Schedule) -> list[str]:
     """Of the hard limits: a meter's own, and the shared connection."""
     lines, members = [], {member.id: member for member in problem.members}
+    out = {
+        whose for (whose, _), one in problem.site.assets.items() if not one.in_service(problem.periods).all()
+    }
     for shortfall in schedule.shortfalls:
         periods, (whose, asset) = np.flatnonzero(shortfall.amount > 10 * NEGLIGIBLE), shortfall.owner
         is_shared = shortfall.owner == CONNECTION
-        if (is_shared or asset is None) and whose not in problem.estimated and len(periods):
+        is_excused = bool(out) if is_shared else whose in out | problem.estimated
+        if (is_shared or asset is None) and not is_excused and len(periods):
             t = int(periods[0])
             flows = (
                 {"the meters": schedule.net_kw}

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flexops.assets.asset import STORED, Firmness
+from flexops.assets.asset import CYCLES, STORED, Firmness
 from flexops.core.time import Floats
 from flexops.model.activation_case import CaseModel
 from flexops.model.block import NEGLIGIBLE, compiled
@@ -26,7 +26,7 @@ _EUR_PER_UNIT_HELD = 1e-5
 @dataclass(frozen=True)
 class StateRange:
     state: Linear
-    """Each asset's main state variable, period by period."""
+    """One state variable of each asset, period by period."""
     least: Floats
     most: Floats
 
@@ -53,7 +53,7 @@ def members_needs(problem: Problem, budget: Budget) -> Needs:
 
 def kept_from_activations(
     model: CaseModel, missed_eur: Linear, budget: Budget, *, committed: bool
-) -> StateRange | None:
+) -> list[StateRange]:
     """For the limits that have a price, too, and for what the community owes.
 
     Only storage with a need of its own is held to it, unless the community is `committed`.
@@ -66,9 +66,9 @@ def kept_from_activations(
         for owner, name in _main_states(model.problem.members).items()
         if assets[owner].can_pause and (committed or owner in needy)
     }
-    if not names:
-        return None
-    return _extremes(model, names, budget, missed_eur + model.discomfort_eur, with_ceiling=committed)
+    counted = {owner: CYCLES for owner in names if CYCLES in assets[owner].start_state()}
+    eur = missed_eur + model.discomfort_eur
+    return [_extremes(model, own, budget, eur, with_ceiling=committed) for own in (names, counted) if own]
 
 
 def _main_states(members: list[Member]) -> dict[Owner, str]:

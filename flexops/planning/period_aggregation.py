@@ -17,7 +17,7 @@ def lengthening(
 ) -> list[int]:
     """Edges for `Inputs.aggregated`: the horizon's own periods, then hours, and then pairs of hours.
 
-    No period spans midnight, or the start or end of a curve, a limit or a grid service.
+    No period spans midnight, or the start or end of a curve, a limit, a grid service or an outage.
     """
     horizon = problem.horizon
     marks: list[Floats] = [
@@ -25,6 +25,7 @@ def lengthening(
         *(np.where(np.isnan(kw), np.inf, kw) for kw in commitments.limits_kw.values()),
         np.array([at.toordinal() for at in horizon.local], float),
         *(1.0 * commitments.during(order) for order in commitments.activations),
+        *(1.0 * asset.in_service(horizon.periods) for asset in problem.site.assets.values() if asset.outages),
     ]
     changes = np.any([mark[1:] != mark[:-1] for mark in marks], axis=0)
     edges = [0]

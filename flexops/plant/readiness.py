@@ -49,7 +49,7 @@ def _cause(one: Connected, status: DeviceStatus | None, now: datetime) -> str | 
         return None
     if one.asset and (not one.takes_commands or one.takes_only_modes):
         return "takes no set-points"
-    if status and status.condition is Condition.ASLEEP:
+    if status and status.condition in (Condition.ASLEEP, Condition.OUT):
         return None
     if status is None or status.read_at is None or now - status.read_at > HOUR:
         return "has had no sound reading in the last hour"

@@ -4,6 +4,7 @@ import plotly.graph_objects as go
 import polars as pl
 
 from flexops.report.charts import COLOURS, DASHES, TimeAxis, plain
+from flexops.report.page import Grid
 from flexops.report.stored import StoredDay
 
 _OWNER = ("member", "asset")
@@ -32,6 +33,13 @@ def charts(stored: StoredDay, axis: TimeAxis) -> list[go.Figure]:
         _warmth(axis, planned, minutes, kinds),
     ]
     return [figure for figure in figures if figure.data]
+
+
+def usage(stored: StoredDay) -> Grid:
+    worked = stored["all_usage"].filter(pl.col("running_hours") > 0)[
+        *_OWNER, "cycles", "starts", "running_hours"
+    ]
+    return Grid(["Member", "Asset", "Cycles", "Starts", "Running (h)"], worked.rows())
 
 
 def _power(axis: TimeAxis, title: str, rows: pl.DataFrame, minutes: int, kinds: dict[str, int]) -> go.Figure:

@@ -29,6 +29,8 @@ _STRATEGIES = {
     **_MONEY,
     "Delivered (%)": "delivered",
     "Reserve withheld (%)": "withheld",
+    "Battery cycles": "cycles",
+    "Starts": "starts",
 }
 _DAYS = {"Day": "day", "Strategy": "strategy", **_MONEY, "Delivered (kWh)": "delivered_kwh"}
 _DEVIATIONS = {

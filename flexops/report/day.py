@@ -31,6 +31,7 @@ def day_page(stored: StoredDay, now: datetime, *, replay: bool = False) -> str:
         "deviations": deviations.order_against_meter(stored, axis),
         "activations": delivery.activations(stored),
         "assets": assets.charts(stored, axis),
+        "usage": assets.usage(stored),
         "income": money.income(stored),
         "members": money.members(stored),
         "services": money.services(stored),

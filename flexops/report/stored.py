@@ -16,6 +16,7 @@ from flexops.market.uftp.records import with_requests
 from flexops.site.schema import Site
 from flexops.store.conform import no_rows
 from flexops.store.parquet import Store
+from flexops.store.tables.runs import UNPUBLISHED
 
 
 class StoredDay:
@@ -34,7 +35,7 @@ class StoredDay:
     def __getitem__(self, table: str) -> pl.DataFrame:
         if table not in self._tables:
             try:
-                is_of_runs = table in PUBLISHED
+                is_of_runs = table in PUBLISHED or table in UNPUBLISHED
                 rows = (
                     self.record.rows(table)
                     if is_of_runs

@@ -94,7 +94,8 @@ def _heat_price(member: Member, world: Surroundings, buy: float, gas: float) -> 
     costs = []
     for asset in member.assets:
         if asset.heat_role not in (None, HeatRole.STORE):
-            advance, intervals = asset.physics(world), (Interval(t, 1, 1) for t in range(len(world.periods)))
+            advance = asset.model_copy(update={"outages": ()}).physics(world)
+            intervals = (Interval(t, 1, 1) for t in range(len(world.periods)))
             motions = [at_full_heat(advance, interval, asset.start_state()) for interval in intervals]
             eur = sum(buy * motion.power_kw + gas * motion.gas_kw for motion in motions)
             costs.append(eur / sum(motion.heat_kw for motion in motions))

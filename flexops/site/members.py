@@ -39,21 +39,32 @@ class PowerGroup(NamedTuple):
     assets: frozenset[str]
     least_kw: float
     most_kw: float
-    with_load: bool = False
-    """Whether the load that the member's PV leaves is part of the sum."""
+    storage: frozenset[str] = frozenset()
+    """Those whose own rule it is, if any. The load that the member's PV leaves then adds to a sum that has a
+    floor, and the PV that its load leaves to one that has a ceiling."""
 
 
 class Connection(Section):
     """One that all members share."""
 
-    import_kw: Positive
-    """The most that they may take together."""
+    import_kw: Positive | None = None
+    """The most that they may take together; no limit if left out."""
     export_kw: NonNegative | None = None
     """The most that they may feed in; `import_kw` if left out."""
 
+    @model_validator(mode="after")
+    def _limits_something(self) -> Self:
+        if self.import_kw is None and self.export_kw is None:
+            raise ValueError("limits nothing. Give import_kw, export_kw or both.")
+        return self
+
+    @property
+    def most_import_kw(self) -> float:
+        return self.import_kw or inf
+
     @property
     def most_export_kw(self) -> float:
-        return self.import_kw if self.export_kw is None else self.export_kw
+        return self.most_import_kw if self.export_kw is None else self.export_kw
 
 
 class Registers(SeriesSum):
@@ -118,9 +129,7 @@ class Member(Section):
         if (self.export_kw or 0) > self.contracted_kw:
             cause = f"is {self.export_kw:g}, above contracted_kw of {self.contracted_kw:g}."
             raise FieldError(f"{cause} Lower it, or check its unit.", "export_kw")
-        free = [
-            a.id for a in self.assets if a.holds_electricity or (a.only_generates and a.heat_role is None)
-        ]
+        free = [a.id for a in self.assets if a.holds_electricity or a.is_solar]
         for i, inverter in enumerate(self.inverters):
             for name in inverter.assets:
                 if name not in free:
@@ -143,11 +152,15 @@ class Member(Section):
 
     @property
     def power_groups(self) -> list[PowerGroup]:
-        """Its inverters and, if some storage may not feed in, that storage with all that only consumes."""
+        """Its inverters, and the storage that may not feed in, or not charge from the grid."""
         groups = [PowerGroup(frozenset(one.assets), -one.power_kw, one.power_kw) for one in self.inverters]
-        if any(asset.only_serves_own_use for asset in self.assets):
-            users = (a.id for a in self.assets if a.only_serves_own_use or not a.can_generate)
-            groups.append(PowerGroup(frozenset(users), 0, inf, with_load=True))
+        if storage := frozenset(a.id for a in self.assets if a.only_serves_own_use):
+            users = {a.id for a in self.assets if not a.can_generate}
+            groups.append(PowerGroup(storage | users, 0, inf, storage))
+        if storage := frozenset(a.id for a in self.assets if a.only_stores_own_generation):
+            engines = {a.id for a in self.assets if a.only_generates and not a.is_solar}
+            standby_kw = sum(a.standby_intake_kw for a in self.assets if a.id in storage)
+            groups.append(PowerGroup(storage | engines, -inf, standby_kw, storage))
         return groups
 
 

@@ -44,7 +44,7 @@ def _sections(annotation: Any) -> Iterator[type[Section]]:
 
 
 def _table(kind: type[Section]) -> str:
-    fields = dict(kind.model_fields)
+    fields = dict(kind.written_fields())
     tag = fields.pop("type", None)
     title = f"`type: {tag.default}`" if tag else kind.__name__
     summary = (kind.__doc__ or "").split("\n\n")[0].replace("*", "·")

@@ -54,7 +54,8 @@ def observe_states(run: Run, flags: list[Flag]) -> Observed:
     gauges = _gauges(before, assets, modelled, found) if found.has_sensors else {}
     states = _believed(modelled, found, gauges, assets) if found.has_sensors else {"simulated": modelled}
     # Nothing reads the charge of a car that is unplugged, so that is not missed.
-    silent = (o for o in states.get("predicted", ()) if STORED not in found.states.get(o, {}))
+    predicted = (o for o in states.get("predicted", ()) if not assets[o].is_out(run.at, run.site.zone))
+    silent = (o for o in predicted if STORED not in found.states.get(o, {}))
     unread = [o for o in silent if not found.names_all_faults and 0 not in found.states.get(o, {}).values()]
     frozen, new = [owner for owner, gauge in sorted(gauges.items()) if gauge.frozen], new_members(run.feed)
     # An asset that was never measured is meant to run on its predicted state.
@@ -92,7 +93,7 @@ def _since_last_reschedule(run: Run) -> tuple[Stretch, Horizon]:
 def _metered_stretch(run: Run) -> tuple[Stretch, Horizon]:
     turn, horizon = since_reschedule(run, run.at)
     if not len(horizon):
-        return Stretch(pl.DataFrame(), turn.state, (), []), horizon
+        return Stretch(pl.DataFrame(), turn.state, (), [], {}), horizon
     stretch = model_stretch(turn, horizon)
     rows = with_meters(run, horizon, stretch.rows)
     return stretch._replace(rows=rows, flags=[*stretch.flags, *breaches_in(run.site, horizon, rows)]), horizon

@@ -22,6 +22,7 @@ from flexops.model.problem import Owner, possible
 from flexops.pipeline.feed import Forecast
 from flexops.pipeline.hourly.core import plan_hour
 from flexops.pipeline.hourly.inputs import commitments_of, horizon_of, hour_inputs
+from flexops.pipeline.hourly.outages import flag_awards_at_risk
 from flexops.pipeline.hourly.states import Observed, observe_states
 from flexops.pipeline.modelling import active_plan
 from flexops.pipeline.peaks import peaks_until
@@ -94,7 +95,8 @@ def listen(run: Run) -> Listened:
     run.raise_flags("listen", [flag for flag in flags if flag.kind != "unmet_order"])
     hour_end, activations = run.site.next_hour(run.at), run.record().orders.activations
     return Listened(
-        [o for o in activations if o.start < hour_end and o.end > run.at], _without_told(run, flags)
+        [o for o in activations if o.start < hour_end and o.end > run.at],
+        _without_told(run, flags) + flag_awards_at_risk(run),
     )
 
 

@@ -15,12 +15,13 @@ from flexops.pipeline.peaks import REAL, REFERENCE, peaks_until
 from flexops.pipeline.run import Run
 from flexops.pipeline.settlement.changes import bill_changes, change_flags, reason_for
 from flexops.pipeline.settlement.provisional import day_waited_for, why_provisional
+from flexops.pipeline.settlement.usage import TOTALS
 from flexops.pipeline.settlement.versions import versions_of
 from flexops.pipeline.trade import standing_position
 from flexops.settlement.day import settle_day
 from flexops.settlement.frames import Spans
 
-_IF_ANY = ("peaks", "bill_parts", "bill_changes")
+_IF_ANY = ("peaks", "bill_parts", "bill_changes", "usage")
 """The tables that most sites have no rows for."""
 
 
@@ -72,8 +73,12 @@ def settle(run: Run, *, is_first: bool = False) -> Settled:
     waits_for = None if is_first else day_waited_for(record, closed, [one.site for one in spans])
     provisional, unsure_since = why_provisional(record, closed, versions, tables, waits_for)
     tables["bills"] = tables["bills"].with_columns(basis=pl.lit(basis.value))
-    tables["results"] = results = tables["results"].with_columns(
-        provisional=bool(provisional), basis=pl.lit(basis.value)
+    usage = run.rows_of(closed, "all_usage")
+    tables["usage"] = usage.filter("is_published").drop("is_published")
+    tables["results"] = results = (
+        tables["results"]
+        .hstack(usage.select(TOTALS))
+        .with_columns(provisional=bool(provisional), basis=pl.lit(basis.value))
     )
     with run.ledger.locked():
         now = run.record()

@@ -29,6 +29,7 @@ from flexops.pipeline.peaks import unbilled_meters
 from flexops.pipeline.run import Run
 from flexops.pipeline.settlement.reference import reference_day
 from flexops.pipeline.settlement.stored_value import marginal_values
+from flexops.pipeline.settlement.usage import usage_frame
 from flexops.pipeline.settlement.versions import Version, run_at, versions_of
 from flexops.pipeline.trade import fetch_orders
 from flexops.planning.tables import states_from
@@ -101,9 +102,7 @@ def day_as_run(run: Run, versions: Sequence[Version]) -> ModelledDay:
             state, in_flight = {}, commands_from(run, record.behind(entry)[0])
         else:
             turn, since = since_reschedule(own, day.start)
-            _, state, in_flight, _ = (
-                model_stretch(turn, since) if len(since) else (None, turn.state, (), None)
-            )
+            state, in_flight = model_stretch(turn, since)[1:3] if len(since) else (turn.state, ())
         # A simulated state that rested on estimates is not taken over, or energy would come from nowhere.
         if entry and (own.plant.is_real or not before):
             state = {**state, **states_from(run.rows_of(entry, "states"))}
@@ -129,6 +128,7 @@ def append_closed(
         "reference": without,
         "holdings": holdings_frame(whole_days, real.states, reference.states, held_before, marginal),
         "series": series,
+        "all_usage": usage_frame(run, versions, real),
         "group_cover": pl.DataFrame(dict(caveats.covered_kw or {})),
     }
     flags = [*caveats.flags, *_changed_members(versions), *real.flags]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from flexops.assets.asset import RUNNING
 from flexops.core.direction import SIGNS, Direction
 from flexops.core.time import HOUR, Floats
 from flexops.model.activation_case import PLAN, ByState, CaseModel
@@ -193,7 +194,15 @@ class _Hour:
         for way, sign in SIGNS.items():
             firm = setpoints.get(way, {}) if keeps_headroom else {}
             setpoints[way] = firm | dict.fromkeys(free, np.full(near.sum(), sign * np.inf))
-        marginal_value = {way: self._marginal_value(way, optimiser, objective, solution) for way in SIGNS}
+        marginal_value = {
+            way: dict(self._marginal_value(way, optimiser, objective, solution)) for way in SIGNS
+        }
+        for owner, asset in site.assets.items():
+            if asset.start_cost_eur:
+                # Running is worth a start if the plan goes on with it. A dual on that kink says nothing.
+                goes_on = np.append(compiled(operations[owner].state[RUNNING])(x)[1:] > 0.5, False)
+                for own in marginal_value.values():
+                    own[owner] = {**own.get(owner, {}), RUNNING: asset.start_cost_eur * goes_on}
         return Headroom(setpoints, marginal_value, int(near.sum()), self.problem.needs)
 
     def _marginal_value(
@@ -227,11 +236,13 @@ def tie_break(
     """Which of several equally cheap plans is taken, so that devices do not chatter from hour to hour.
 
     First the last plan, then the baseline, and then whatever is done soonest, which makes it one run.
+    A member's batteries are in different hurries, so that they follow each other and do not take turns.
     """
     flows, periods, means = model.flows, model.problem.periods, model.problem.inputs.means
     moved_kwh = np.sign(flows.kw.factors) * periods.hours[flows.period] * flows.kw
     hours_ahead = periods.hours.cumsum()[flows.period]
-    eur = moved_kwh.sum(_LATER * np.where(_can_wait(model), periods.hours.sum() - hours_ahead, hours_ahead))
+    hours_off = np.where(_can_wait(model), periods.hours.sum() - hours_ahead, hours_ahead)
+    eur = moved_kwh.sum(_LATER * _hurry(model)[flows.owner] * hours_off)
 
     def distance_kwh(kw: Linear, wanted: Floats, hours: Floats, members: Indices) -> Linear:
         known = np.isfinite(wanted)
@@ -258,6 +269,15 @@ def tie_break(
             power, last.ravel(), np.tile(periods.hours, len(operations)), members
         )
     return eur
+
+
+def _hurry(model: CaseModel) -> Floats:
+    """For each operation: 1, and up to 2 for a member's further batteries."""
+    hurry: list[float] = []
+    for meter in model.community.meters:
+        is_battery = np.array([asset.follows_meter for asset, _ in meter.operations], np.bool_)
+        hurry.extend(1 + is_battery * (is_battery.cumsum() - 1) / max(is_battery.sum(), 1))
+    return np.array(hurry)
 
 
 def _can_wait(model: CaseModel) -> NDArray[np.bool_]:

@@ -11,6 +11,7 @@ Beside the plan stand two kinds of activation case:
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import timedelta
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -141,12 +142,11 @@ class Standby:
         if breach_eur is not None and len(model.peak_eur):
             # What must be kept is kept at any cost, and a tolerance is not worth a peak.
             owed_eur -= breach_eur
-        kept = kept_from_activations(model, owed_eur, budget, committed=committed) if wanted else None
+        kept = kept_from_activations(model, owed_eur, budget, committed=committed) if wanted else []
         self.envelopes = {d: self._add_envelope(d, duties[d], penalty_price) for d in wanted}
         envelopes = [envelope.case for envelope in self.envelopes.values()]
-        for case in envelopes if kept else ():
-            assert kept
-            model.program.require(case(kept.state), kept.least, kept.most)
+        for case, one in product(envelopes, kept):
+            model.program.require(case(one.state), one.least, one.most)
 
         self.taken_kw: list[tuple[PremiumTier, Linear]] = []
         """The part of the headroom that each tier would activate."""

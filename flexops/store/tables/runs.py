@@ -1,6 +1,6 @@
 """The runs themselves, and what the ledger keeps of them besides the public tables."""
 
-from flexops.store.tables import columns
+from flexops.store.tables import columns, settlement
 from flexops.store.tables.columns import boolean, integer, number, optional, table, text, timestamp
 
 TABLES = {
@@ -36,6 +36,11 @@ UNPUBLISHED = {
         columns.SETPOINT,
         boolean("switched", "Whether it has used its one switch of the quarter-hour."),
         optional(columns.NET),
+    ),
+    "all_usage": table(
+        "How hard each asset was worked.",
+        *settlement.USAGE,
+        boolean("is_published", "Whether the table `usage` has it. A file each day would else serve few."),
     ),
     "group_cover": table(
         "How much of the site's awards its bidding group's bids cover, in each quarter-hour.",

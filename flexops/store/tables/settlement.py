@@ -18,7 +18,7 @@ _CHARGES = (
     optional(_eur("fixed", "The day's share of the monthly fee.")),
     optional(_eur("peak", "The day's share of the peak charge's floor, and all that it added beyond that.")),
 )
-_OWN = _eur("own_cost", "Wear, discomfort and fuel, which are not billed.")
+_OWN = _eur("own_cost", "Wear, discomfort, fuel, and the costs of starting and running. None is billed.")
 _IMBALANCE = _eur("imbalance", "Paid for deviation that is not delivery; negative if it earned.")
 _EXCESS = number("excess_kwh", "Metered beyond an order, in its direction.", "kWh")
 _STRAY = number("stray_kwh", "The size of the deviation under a bid that was not activated.", "kWh")
@@ -50,6 +50,19 @@ DEVIATION_TOTALS = (
     optional(integer("on_target_quarters", "Those metered within 10 % or 0.5 kW of it.")),
 )
 """A day's sums of the `quarter_hours` table."""
+
+USAGE = (
+    columns.MEMBER,
+    columns.ASSET,
+    text("type", "The asset's type."),
+    optional(number("cycles", "What a battery or a car discharged, as a multiple of its capacity.")),
+    integer("starts", "How often it began to run, or changed its direction."),
+    number("running_hours", "How long it ran.", "h"),
+)
+USAGE_TOTALS = (
+    optional(number("cycles", "The mean of the batteries' cycles; empty if there is no battery.")),
+    optional(integer("starts", "The sum of the starts of all assets but PV and heat stores.")),
+)
 
 TABLES = {
     "delivery": table(
@@ -174,6 +187,9 @@ TABLES = {
         number("opening_price", "The closing price of the day before.", "EUR/unit"),
         number("closing_price", "What the next plan would give for one more.", "EUR/unit"),
     ),
+    "usage": table(
+        "How hard each asset was worked, if it has `max_cycles_per_day` or cannot run at every power.", *USAGE
+    ),
     "results": table(
         "The community's day in one row. It is written last, so a day that has it is wholly settled.",
         _RETAIL,
@@ -194,5 +210,6 @@ TABLES = {
         *GAIN_PARTS,
         BASIS,
         *_CHARGES,
+        *USAGE_TOTALS,
     ),
 }
