@@ -71,7 +71,7 @@ class WebSourceClient:
             return []
         if response.is_transient_error:
             raise SourceDown(f"it answered HTTP {status}.", retry_after_seconds=response.retry_after_seconds)
-        if status != 200:
+        if status != 200 and not (status == 400 and self._source.says_no_data(body)):
             mend = "the token, which may have expired" if status in (401, 403) else "the source's settings"
             raise SourceDown(f"it answered HTTP {status}{_reason(body)}. Check {mend}.", lasting=True)
         try:

@@ -56,6 +56,7 @@ _DIRECTIONS = {"A01": ("up",), "A02": ("down",), "A03": ("up", "down")}
 _CATEGORIES = {"A04": ("surplus",), "A05": ("deficit",)}
 _QUARTERS_SINCE = midnight(date(2025, 10, 1))
 _PAGE = 100
+_NO_DATA = "No matching data"
 
 
 def _area(given: str) -> str:
@@ -143,6 +144,9 @@ class Entsoe(WebSource):
     def parse(self, document: bytes, zone: ZoneInfo) -> list[Value]:
         return parse(document)
 
+    def says_no_data(self, body: bytes) -> bool:
+        return re.search(rf"<text>\s*{_NO_DATA}".encode(), body) is not None
+
     def named(self, values: Sequence[Value]) -> list[Value]:
         # A time's two resolutions may have come on different pages.
         return super().named(marginal(_one_resolution(values) if self.data == "day_ahead" else values))
@@ -159,7 +163,7 @@ def parse(document: bytes) -> list[Value]:
     root = xml_tree(document)
     if root.tag == "Acknowledgement_MarketDocument":
         reason = " ".join(root.findtext("Reason/text", "no reason").split())
-        if reason.startswith("No matching data"):
+        if reason.startswith(_NO_DATA):
             return []
         raise UnreadableReply(f"is a refusal ({reason[:200]}). Check the area and the data.")
     if (kind := root.findtext("type", "")) not in _PRICES:

@@ -61,6 +61,10 @@ class WebSource(Source):
     def parse(self, document: bytes, zone: ZoneInfo) -> list[Value]:
         """Under the web source's own names. "No data" is an empty list."""
 
+    def says_no_data(self, body: bytes) -> bool:
+        """Whether a reply with HTTP 400 is no refusal, but a document that `parse` reads as empty."""
+        return False
+
     def named(self, values: Sequence[Value]) -> list[Value]:
         """The site's series, under the site's names."""
         return [

@@ -170,6 +170,15 @@ def test_a_dead_service_leaves_its_series_empty_and_is_not_asked_again(
     assert len(server.requests) == attempts
 
 
+@pytest.mark.parametrize("status", [200, 400])
+def test_no_matching_data_is_no_outage_at_either_status(server, visit, status):
+    server.faults, later = [(status, {}, NO_DATA)], (SPAN[0] + 400 * DAY, SPAN[1] + 400 * DAY)
+    readings, problem = read(visit, prices(server))
+    assert (readings["value"].count(), problem) == (0, None)
+    readings, problem = read(visit, prices(server), later)
+    assert (readings["value"].min(), problem) == (0.1, None)
+
+
 def test_a_live_run_keeps_what_the_archive_holds_and_the_next_tries_again(server, visit):
     now, service = datetime.now(UTC), prices(server)
     runs = [replace(visit, at=now - minutes * HOUR / 60, live=True) for minutes in (3, 2, 2, 1)]
@@ -214,7 +223,7 @@ def test_an_oversized_reply_is_dropped(server, visit, monkeypatch):
 def test_an_echoed_token_reaches_no_log_error_or_file(server, visit, caplog):
     caplog.set_level(logging.DEBUG)
     echo = NO_DATA.replace(b"found", f"for {TOKEN}".encode())
-    server.faults = [echo, (400, {}, echo)]
+    server.faults = [echo, (400, {}, echo.replace(b"No matching data", b"Bad request"))]
     read(visit, prices(server))
     problem = read(visit, prices(server, area="ES"))[1]
     [reply], [note] = visit.root.rglob("*.zip"), visit.root.rglob("*.txt")
