@@ -4,9 +4,9 @@ import re
 from base64 import b64decode
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
-from pydantic import AfterValidator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from flexops.core.fields import FieldError, Positive, Section, Url, one_of
 from flexops.site.products import Flexibility, Reserve
@@ -145,6 +145,15 @@ class UftpMarket(MarketSettings):
                 raise FieldError(cause, "flexibility", "windows", i, "shape")
 
 
+_ENERGINET, _STATNETT = "10X1001A1001A248", "10X1001A1001A38Y"
+
+
+class LeastBidSizes(NamedTuple):
+    usual_mw: int
+    last_mw: int
+    """Of the dearest bid of a ladder, and so the least that can be bid at all."""
+
+
 class NordicMarket(MarketSettings):
     """The Nordic mFRR energy market, through an exchange folder. Sites that share `folder` and `resource`
     are one bidding group."""
@@ -170,6 +179,13 @@ class NordicMarket(MarketSettings):
     """Where the resource is connected; `area` if left out."""
     version: Annotated[Literal["7.2", "7.4"], one_of("7.2", "7.4")] = "7.4"
     """The version of the bid documents."""
+    psr_type: Annotated[str, _like(r"[AB][0-9]{2}", "a production type, such as B16 or B20")] | None = None
+    """Each bid's production type. If left out, B20 (other) for Energinet, and none for the rest."""
+    min_bid_mw: Annotated[int, Field(ge=1, le=9999)] | None = None
+    """The least size of a bid. If left out, 10 for Statnett, and 1 for the rest."""
+    min_last_bid_mw: Annotated[int, Field(ge=1, le=9999)] | None = None
+    """The least size of one bid in each quarter-hour and direction, the dearest. It is `min_bid_mw` if left
+    out, but 5 for Statnett if both are."""
 
     @model_validator(mode="after")
     def _has_a_party_of_its_scheme(self) -> Self:
@@ -178,6 +194,26 @@ class NordicMarket(MarketSettings):
                 f"is {self.party}, but it must be {_EIC[1]}, unless party_scheme is set.", "party"
             )
         return self
+
+    @model_validator(mode="after")
+    def _has_bids_that_can_be_written(self) -> Self:
+        if self.psr_type and self.version == "7.2":
+            raise FieldError("has no place in version 7.2. Remove it, or use version 7.4.", "psr_type")
+        if (sizes := self.bid_sizes).last_mw > sizes.usual_mw:
+            cause = f"is {sizes.last_mw}, above min_bid_mw of {sizes.usual_mw}. Lower it, or leave it out."
+            raise FieldError(cause, "min_last_bid_mw")
+        return self
+
+    @property
+    def production_type(self) -> str | None:
+        return self.psr_type or ("B20" if (self.operator, self.version) == (_ENERGINET, "7.4") else None)
+
+    @property
+    def bid_sizes(self) -> LeastBidSizes:
+        usual = LeastBidSizes(10, 5) if self.operator == _STATNETT else LeastBidSizes(1, 1)
+        return LeastBidSizes(
+            self.min_bid_mw or usual.usual_mw, self.min_last_bid_mw or self.min_bid_mw or usual.last_mw
+        )
 
     @property
     def destination(self) -> str:

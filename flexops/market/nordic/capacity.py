@@ -60,6 +60,8 @@ class Capacity:
     exchange: Exchange
     resource: str
     day: date
+    least_mw: int = 1
+    """Of an energy bid. A smaller award could never be bid."""
 
     @property
     def offer_file(self) -> Path:
@@ -133,7 +135,7 @@ class Capacity:
         return SharedFile(folder / f"{self.offer_file.stem}.json", _Books)
 
     def _group_offers(self, stored: _Books) -> Iterator[_GroupOffer]:
-        """Only those that make up a whole megawatt, in the market's own day: another day has another gate."""
+        """Only those that make up a least bid, in the market's own day: another day has another gate."""
         books = stored.by_site
         hours = {
             (site, offer.start): offer for site, book in books.items() for offer in _with_next_hour(book)
@@ -145,7 +147,7 @@ class Capacity:
                 }
                 least = max((price or 0 for kw, price in terms.values() if kw), default=0)
                 offer = _GroupOffer(start, direction, {s: kw for s, (kw, _) in terms.items()}, 1000 * least)
-                if offer.mw:
+                if offer.mw >= self.least_mw:
                     yield offer
 
     def _award_files(self) -> list[Path]:

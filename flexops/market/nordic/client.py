@@ -69,7 +69,8 @@ class NordicClient:
             raise transport.NotCarried("No baseline is sent in this market. The book only fixes it.")
         if not document:
             raise transport.BelowMinimum(
-                "Its power completes no whole MW. It is bid if other sites of its bidding group add enough."
+                f"Its power completes no bid of whole MW, from {self.market.bid_sizes.last_mw} MW. "
+                "It is bid if other sites of its bidding group add enough."
             )
 
         deadline = min(gate, time.monotonic() + self.market.timeout_seconds)
@@ -95,7 +96,8 @@ class NordicClient:
             ]
             bid_kw, offered_kw = max(amounts, key=lambda pair: pair[1] - pair[0], default=(0, 0))
             if bid_kw < offered_kw:
-                rounded = f"{bid_kw:g} of {offered_kw:g} kW {direction} is bid: only whole MW are."
+                sizes = f"only whole MW are, from {self.market.bid_sizes.last_mw} MW"
+                rounded = f"{bid_kw:g} of {offered_kw:g} kW {direction} is bid: {sizes}."
                 remarks.append(Flag("partly_offered", rounded, minor=True))
         if _has_bids(book) and not self.exchange.is_watched:
             unwatched = f"Nothing answers activations in {self.exchange.folder}. Start `flexops inbox`."
@@ -202,7 +204,7 @@ class NordicClient:
         return [self._capacity(one) for one in sorted(days)]
 
     def _capacity(self, day: date) -> Capacity:
-        return Capacity(self.exchange, self.market.resource, day)
+        return Capacity(self.exchange, self.market.resource, day, self.market.bid_sizes.last_mw)
 
     def _stake(self, group: GroupHour, stake: Stake, starts: list[datetime]) -> BidDocument | None:
         """Put it in the place of the site's last one. Gives the document that carries it, if any does."""
@@ -214,7 +216,8 @@ class NordicClient:
             )
         valid = group.valid_stakes(self.exchange.answers)
         current = {one.book.site: one for one in (*valid, stake)}.values()
-        lots = lots_of((one.book for one in current if isinstance(one.book, EnergyBook)), starts)
+        books = (one.book for one in current if isinstance(one.book, EnergyBook))
+        lots = lots_of(books, starts, self.market.bid_sizes)
 
         standing = group.standing(self.exchange.answers)
         document = standing[-1] if standing else None

@@ -118,6 +118,7 @@ def _bid(market: NordicMarket, name: str, lot: Lot, start: datetime) -> Element:
         _leaf(f"energyPrice_{unit}", "MWH"),
         # Scheduled only: a direct activation runs on into the next hour, which was not priced.
         _leaf("standard_MarketProduct.marketProductType", "A05"),
+        *([_leaf("mktPSRType.psrType", market.production_type)] if market.production_type else ()),
         _node(
             "Period", _interval("timeInterval", start, start + QUARTER), _leaf("resolution", "PT15M"), point
         ),

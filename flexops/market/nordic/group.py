@@ -15,6 +15,7 @@ from flexops.core.wire import Instant, Wire
 from flexops.market.answers import Answers
 from flexops.market.transport import Revision
 from flexops.products.books import BidPeriod, Book, EnergyBook
+from flexops.site.markets import LeastBidSizes
 
 MW = 1_000_000
 """In watts, in which shares add up exactly."""
@@ -236,17 +237,19 @@ def derived_id(text: str) -> str:
     return str(uuid5(_IDS, text))
 
 
-def lots_of(books: Iterable[EnergyBook], starts: Iterable[datetime]) -> list[Lot]:
+def lots_of(books: Iterable[EnergyBook], starts: Iterable[datetime], least: LeastBidSizes) -> list[Lot]:
     """For the quarter-hours that start at these times."""
     periods = [(book.site, period) for book in books for period in book.bid_periods]
     lots = []
     for start in starts:
         by_site = {site: period for site, period in periods if period.start <= start < period.end}
-        lots += [lot for direction in DIRECTIONS for lot in _lots(by_site, start, direction)]
+        lots += [lot for direction in DIRECTIONS for lot in _lots(by_site, start, direction, least)]
     return lots
 
 
-def _lots(periods: Mapping[str, BidPeriod], start: datetime, direction: Direction) -> list[Lot]:
+def _lots(
+    periods: Mapping[str, BidPeriod], start: datetime, direction: Direction, least: LeastBidSizes
+) -> list[Lot]:
     """In merit order. A megawatt is bid at the highest price of any watt in it, and the rest is not bid."""
     sign = 1 if direction == "up" else -1
     at_price: dict[Decimal, dict[str, int]] = defaultdict(lambda: defaultdict(int))
@@ -259,13 +262,27 @@ def _lots(periods: Mapping[str, BidPeriod], start: datetime, direction: Directio
                 at_price[asked][owner] += part
             part_filled = [(site, rest)] if rest else []
     lots = []
-    for rank, (asked, shares) in enumerate(list(at_price.items())[:_MOST_STEPS]):
+    for rank, (asked, shares) in enumerate(_large_enough(at_price, least)[:_MOST_STEPS]):
         mw = min(sum(shares.values()) // MW, MOST_MW)
         price = sign * asked + 0
         lots.append(
             Lot(start=start, direction=direction, rank=rank, mw=mw, price_eur_per_mwh=price, watts=shares)
         )
     return lots
+
+
+def _large_enough(
+    steps: Mapping[Decimal, Mapping[str, int]], least: LeastBidSizes
+) -> list[tuple[Decimal, Counter[str]]]:
+    """A step that is too small joins the next, and the last one the one before, at the dearer price."""
+    joined: list[tuple[Decimal, Counter[str]]] = []
+    for asked, shares in steps.items():
+        is_short = joined and joined[-1][1].total() < least.usual_mw * MW
+        joined.append((asked, (joined.pop()[1] if is_short else Counter[str]()) + Counter(shares)))
+    if joined and joined[-1][1].total() < least.last_mw * MW:
+        asked, rest = joined.pop()
+        joined[-1:] = [(asked, before + rest) for _, before in joined[-1:]]
+    return joined
 
 
 def _additions(

@@ -36,6 +36,14 @@ def test_the_offer_is_the_groups_whole_megawatts_at_the_dearest_least_price(capa
     ]
 
 
+def test_an_hour_that_could_not_be_bid_as_energy_is_not_offered(tmp_path):
+    capacity = Capacity(Exchange(tmp_path), "R1", DAY, least_mw=5)
+    capacity.offer(book("a", 4999))
+    assert capacity.offer_file.read_text().splitlines()[1:] == []
+    capacity.offer(book("b", 1))
+    assert ",up,5," in capacity.offer_file.read_text()
+
+
 @pytest.mark.parametrize("saved", [str, lambda text: "\ufeff" + text.replace(",", ";").replace(".", ",")])
 def test_an_award_is_shared_as_the_sites_offered(capacity, saved):
     award(capacity, saved(capacity.offer_file.read_text().replace(",,", ",2,12.5")))

@@ -43,8 +43,18 @@ from flexops.pipeline.wording import describe
 from flexops.products.books import EnergyBook, ReserveBook
 from flexops.products.energy_bids import bid_period, energy_book, ladder, period_rows
 from flexops.products.reserve import reserve_book
+from flexops.site.markets import LeastBidSizes
 from tests.jobs import by_the_clock
-from tests.market.nordic.tso import ACK, ALLOCATION, FINGRID, ORDER, PARTY
+from tests.market.nordic.tso import (
+    ACK,
+    ALLOCATION,
+    ENERGINET,
+    FINGRID,
+    ORDER,
+    PARTY,
+    STATNETT,
+    breaks_national_rule,
+)
 from tests.market.schemas import require_valid
 from tests.runs import runs
 from tests.sites import DAY, SHARED, battery, fields, home, window, write_site
@@ -92,11 +102,16 @@ class Market:
                 root = ElementTree.fromstring(content := file.read_bytes())
                 file.unlink()
                 (self.documents if "ReserveBid" in root.tag else self.answers).append(content)
-                for bid in root.iterfind("{*}Bid_TimeSeries") if self.code == "A01" else ():
+                code = (
+                    "A02"
+                    if self.code and "ReserveBid" in root.tag and breaks_national_rule(root)
+                    else self.code
+                )
+                for bid in root.iterfind("{*}Bid_TimeSeries") if code == "A01" else ():
                     paths = ("start", "flowDirection.direction", "quantity.quantity", "energy_Price.amount")
                     self.bids[bid.findtext("{*}mRID")] = tuple(bid.findtext(f".//{{*}}{p}") for p in paths)
-                if self.code and "ReserveBid" in root.tag:
-                    self.put(ACK.format(uuid4(), self.now.isoformat(), root.findtext("{*}mRID"), self.code))
+                if code and "ReserveBid" in root.tag:
+                    self.put(ACK.format(uuid4(), self.now.isoformat(), root.findtext("{*}mRID"), code))
 
     def put(self, text):
         (file := self.root / "in" / f"{uuid4()}.xml").write_text(text)
@@ -163,7 +178,8 @@ def book(site, **sides):
 def test_a_megawatt_costs_its_dearest_watt_and_the_rest_is_not_bid():
     a = book("a", up=[(0.05, 700), (0.09, 2500)], down=[(0.02, 999.999), (-0.01, 1000)])
     b = book("b", up=[(0.06, 499.999), (10.01, 5000)], down=[(0.03, 999.999)])
-    assert [(lot.direction, lot.mw, lot.price_eur_per_mwh, lot.watts) for lot in lots_of([a, b], [HOUR])] == [
+    lots = lots_of([a, b], [HOUR], LeastBidSizes(1, 1))
+    assert [(lot.direction, lot.mw, lot.price_eur_per_mwh, lot.watts) for lot in lots] == [
         ("up", 1, 60, {"a": 700_000, "b": 300_000}),
         ("up", 1, 90, {"b": 199_999, "a": 800_001}),
         ("down", 1, 20, {"b": 999_999, "a": 1}),
@@ -181,6 +197,53 @@ def test_a_site_too_small_is_reported_until_its_group_takes_it_along(market):
     assert market.activate(mw=0.5) == "A07" and market.called == ["a", "b"]
     assert (market.called_kw("a"), market.called_kw("b")) == ([300], [200])
     assert list(market.run("a").store.read("receipts", "a", DAY)["status"]) == ["accepted"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "total_mw", "bids"),
+    [
+        ({}, (4, 12, 18), [("12", "60.00"), ("6", "90.00")]),
+        ({}, (4, 12, 16), [("16", "90.00")]),
+        ({}, (1, 2, 5), [("5", "90.00")]),
+        ({"min_bid_mw": 10}, (10, 20, 29), [("10", "50.00"), ("19", "90.00")]),
+    ],
+)
+def test_statnett_gets_bids_from_ten_megawatts_and_at_most_one_from_five(market, settings, total_mw, bids):
+    market.run("a", operator=STATNETT, **settings)
+    sent = market.bid(
+        "a", up=[(price, 1000 * mw) for price, mw in zip((0.05, 0.06, 0.09), total_mw, strict=True)]
+    )
+    assert sent.status is SendStatus.ACCEPTED and market.standing() == [("A01", *bid) for bid in bids]
+
+
+def test_a_group_below_the_least_bid_waits_for_a_site_that_completes_it(market):
+    for name in "ab":
+        market.run(name, operator=STATNETT)
+    alone = market.bid("a", down=[(0.02, 4900)])
+    assert alone.status is SendStatus.BELOW_MINIMUM and "from 5 MW" in alone.summary
+    assert market.bid("b", down=[(0.01, 600)]).status is SendStatus.ACCEPTED
+    assert market.standing() == [("A02", "5", "10.00")]
+
+
+@pytest.mark.parametrize(("settings", "written"), [({}, "B20"), ({"psr_type": "B16"}, "B16")])
+def test_energinet_gets_a_production_type_in_every_bid(market, settings, written):
+    market.run("a", operator=ENERGINET, resource_scheme="A01", **settings)
+    assert market.bid("a", up=[(0.05, 1000)]).status is SendStatus.ACCEPTED
+    assert [node.text for node in parse(market.documents[0]).iter("mktPSRType.psrType")] == [written] * 4
+    require_valid(f"nordic-mfrr/xsd/iec62325-{SCHEMAS['ReserveBid']}.xsd", market.documents[0])
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"psr_type": "solar"}, "must be a production type, such as B16"),
+        ({"psr_type": "B20", "version": "7.2"}, "has no place in version 7.2"),
+        ({"min_last_bid_mw": 5}, "is 5, above min_bid_mw of 1"),
+    ],
+)
+def test_a_bid_setting_that_cannot_hold_is_refused(market, settings, cause):
+    with pytest.raises(ValueError, match=cause):
+        market.run("a", **settings)
 
 
 def test_a_small_site_that_withdraws_is_not_taken_along(market):
@@ -580,7 +643,7 @@ def test_norway_and_sweden_get_the_codes_and_the_version_of_their_own_examples(
 ):
     ours = {"party": party, "party_scheme": scheme, "resource": resource, "resource_scheme": resource_scheme}
     market.run("a", operator=operator, area=area, bidding_zone=zone, version=7.2, **ours)
-    market.bid("a", up=[(0.05, 1000)])
+    market.bid("a", up=[(0.05, 10_000)])
     theirs = SHARED / f"data/nordic-mfrr/examples/{example}_Simple_ReserveBid_MarketDocument.xml"
 
     def codes(content):

@@ -8,6 +8,7 @@ from uuid import uuid4
 from xml.etree import ElementTree
 
 PARTY, FINGRID = "44X-00000000001A", "10X1001A1001A264"
+ENERGINET, STATNETT = "10X1001A1001A248", "10X1001A1001A38Y"
 HEADER = f"""<mRID>{{id}}</mRID><revisionNumber>1</revisionNumber><type>{{kind}}</type>
 <sender_MarketParticipant.mRID codingScheme="A01">{FINGRID}</sender_MarketParticipant.mRID>
 <sender_MarketParticipant.marketRole.type>A04</sender_MarketParticipant.marketRole.type>
@@ -31,6 +32,16 @@ ALLOCATION = f"""<ReserveAllocationResult_MarketDocument>{HEADER}<TimeSeries>
 <flowDirection.direction>A01</flowDirection.direction><Period>{QUARTER}
 <Point><quantity>{{mw}}</quantity><energy_Price.amount>{{price}}</energy_Price.amount></Point></Period>
 </TimeSeries></ReserveAllocationResult_MarketDocument>"""
+
+
+def breaks_national_rule(root):
+    """Energinet wants a production type. Statnett wants 10 MW, but for one bid of 5 to 9 in each ladder."""
+    receiver, bids = root.findtext("{*}receiver_MarketParticipant.mRID"), root.findall("{*}Bid_TimeSeries")
+    if receiver == ENERGINET:
+        return any(bid.findtext("{*}mktPSRType.psrType") not in ("B16", "B18", "B19", "B20") for bid in bids)
+    small = [(start, flow, mw) for _, (start, flow, mw, _) in map(Operator._bid, bids) if 0 < mw < 10]
+    has_too_many = len({bid[:2] for bid in small}) < len(small)
+    return receiver == STATNETT and (has_too_many or any(mw < 5 for *_, mw in small))
 
 
 class Operator:
