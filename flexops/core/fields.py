@@ -344,6 +344,7 @@ class Role(StrEnum):
     REFERENCE_PRICE = "reference_price"
     BALANCING_PRICE = "balancing_price"
     DIRECTION = "direction"
+    ACTIVATED_VOLUME = "activated_volume"
     CO2 = "co2"
     OTHER = "other"
 

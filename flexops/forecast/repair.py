@@ -145,7 +145,8 @@ def is_fresh(history: History, horizon: Horizon, as_of: datetime | None, days: i
     is_metered = np.array([trait.metered is not None for trait in history.traits.values()])
     is_misread = is_metered & (refused > ABSURD_QUARTERS) & (sound < QUARTERS_A_DAY)
     needs_none = [
-        trait.role is Role.DIRECTION or trait.first_guess is not None for trait in history.traits.values()
+        trait.role in (Role.DIRECTION, Role.ACTIVATED_VOLUME) or trait.first_guess is not None
+        for trait in history.traits.values()
     ]
     return np.asarray(((sound > 0) & ~is_misread & (days > 0)) | np.array(needs_none))
 

@@ -53,6 +53,7 @@ METHODS: dict[Role | None, Method | CarModel | None] = {
     Role.RATING: Method(1e-6, weekly=True),
     Role.BALANCING_PRICE: Method(0.9),
     Role.DIRECTION: None,
+    Role.ACTIVATED_VOLUME: None,
 }
 
 

@@ -13,8 +13,9 @@ def cleared_on_forecasts(
 ) -> set[str]:
     """The series that have a gap where it decided on a bid or priced an order, by the settlement's tables."""
     activated, awarded = settled["delivery"].filter(product="reserve"), settled["capacity"]
+    bid = settled["quarter_hours"].filter(pl.col("up_bid_kw") + pl.col("down_bid_kw") > 0)
     used = (
-        (reserve.direction, settled["quarter_hours"].filter(pl.col("up_bid_kw") + pl.col("down_bid_kw") > 0)),
+        *((signal, bid) for signal in reserve.activation_signals),
         (reserve.up_price, activated.filter(direction="up")),
         (reserve.down_price, activated.filter(direction="down")),
         (reserve.capacity_price_of("up"), awarded.filter(direction="up")),

@@ -8,6 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import ClassVar
 
+import numpy as np
 import polars as pl
 
 from flexops.core.direction import DIRECTIONS
@@ -15,6 +16,7 @@ from flexops.core.fields import Series
 from flexops.core.orders import Orders
 from flexops.core.time import DAY, instant
 from flexops.forecast.history import History
+from flexops.forecast.seasonal import known_values
 from flexops.ledger.day import BIDS, DayRecord
 from flexops.market.market import Position, Submission, planned_books
 from flexops.market.outbox import SendStatus
@@ -100,7 +102,7 @@ def _recorded(feed: Feed, day: date) -> RecordedPrices:
     reserve, quarters = feed.site.reserve, feed.site.quarters(day)
     assert reserve
     capacity = {direction: reserve.capacity_price_of(direction) for direction in DIRECTIONS}
-    balancing = (reserve.up_price, reserve.down_price, reserve.direction)
+    balancing = (reserve.up_price, reserve.down_price, *reserve.activation_signals)
     names = sorted({price.series for price in (*capacity.values(), *balancing) if isinstance(price, Series)})
     values, history = feed.forecast(quarters, names).inputs.values, feed.history(quarters)
     published = {
@@ -108,9 +110,14 @@ def _recorded(feed: Feed, day: date) -> RecordedPrices:
         for direction, price in capacity.items()
         if isinstance(price, Series) and (clock := _publication_time(history, price.series))
     }
-    up_price, down_price, need = map(values, balancing)
+    # Nothing is activated on a forecast.
+    signals = sorted({one.series for one in reserve.activation_signals if isinstance(one, Series)})
+    has_gap = np.isnan(known_values(history.only(signals), quarters, None)).any(1) if signals else False
+    side = np.where(has_gap, 0, reserve.activated_side(values))
     prices = {direction: values(price) for direction, price in capacity.items()}
-    return RecordedPrices(quarters, prices, up_price, down_price, need, published)
+    return RecordedPrices(
+        quarters, prices, values(reserve.up_price), values(reserve.down_price), side, published
+    )
 
 
 def _publication_time(history: History, series: str) -> time | None:

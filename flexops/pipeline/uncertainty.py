@@ -98,12 +98,16 @@ def _chances_plugged(site: Site, known: Forecast) -> dict[Owner, Floats]:
 def _tiers(feed: Feed, known: Forecast, reserve: Reserve) -> list[PremiumTier]:
     """In the paper's market an activation is bid at cost, and only hindsight can plan to gain from one."""
     horizon = known.inputs.horizon
-    prices = reserve.direction, reserve.reference_price, reserve.up_price, reserve.down_price
     quarters = replace(horizon, step_minutes=15)
     if feed.is_hindsight:
-        tiers = foreseen(Balancing.of(*map(feed.forecast(quarters).inputs.values, prices)), _TIERS)
+        tiers = foreseen(_balancing(reserve, feed.forecast(quarters).inputs.values), _TIERS)
     elif reserve.rules.bids_only_awards:
         return []
     else:
-        tiers = learned(Balancing.of(*map(_past(feed, known), prices)), len(quarters), _TIERS)
+        tiers = learned(_balancing(reserve, _past(feed, known)), len(quarters), _TIERS)
     return [tier.over(len(quarters) // len(horizon)) for tier in tiers]
+
+
+def _balancing(reserve: Reserve, values: Callable[[Quantity], Floats]) -> Balancing:
+    prices = reserve.reference_price, reserve.up_price, reserve.down_price
+    return Balancing.of(reserve.activated_side(values), *map(values, prices))

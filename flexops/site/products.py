@@ -1,5 +1,6 @@
 """The parts of the site file that say what is sold: bidding curves and reserve."""
 
+from collections.abc import Callable
 from datetime import timedelta
 from typing import Annotated, Literal, NamedTuple, Self
 
@@ -13,6 +14,13 @@ from flexops.core.fields import Name, NonNegative, Positive, Price, Quantity, Ro
 from flexops.core.time import HOUR, MIDNIGHT, MINUTE, Floats
 
 CONFIDENCE = 0.95
+_ACTIVATED_BY = {
+    "direction": ("direction",),
+    "volume": ("up_volume", "down_volume"),
+    "price": ("up_price", "down_price", "reference_price"),
+}
+_LEAST_PREMIUM = 0.00005
+"""In EUR/kWh. Two tables of the same price may differ by their rounding."""
 
 
 class MarketRules(NamedTuple):
@@ -149,8 +157,17 @@ class Reserve(Section):
     """The price of upward balancing energy."""
     down_price: Annotated[Quantity, Role.BALANCING_PRICE]
     """The price of downward balancing energy."""
-    direction: Annotated[Quantity, Role.DIRECTION]
-    """What the system needed: 1 up, -1 down, 0 nothing."""
+    activated_by: Annotated[Literal["direction", "volume", "price"], fields.one_of(*_ACTIVATED_BY)] = (
+        "direction"
+    )
+    """What shows that a side was activated in the past: `direction`, its own `volume`, or its own `price`,
+    where that lies beyond `reference_price`."""
+    direction: Annotated[Quantity | None, Role.DIRECTION] = None
+    """What the system needed: 1 up, -1 down, 0 nothing. Required with `activated_by: direction`."""
+    up_volume: Annotated[Quantity | None, Role.ACTIVATED_VOLUME] = None
+    """What was activated upward in the site's zone, in any unit. Required with `activated_by: volume`."""
+    down_volume: Annotated[Quantity | None, Role.ACTIVATED_VOLUME] = None
+    """The same downward, in that unit and with either sign."""
     imbalance_price: Annotated[Quantity | None, Role.BALANCING_PRICE] = None
     """Any deviation from the baseline that is not delivery is settled at this less `reference_price`. No
     imbalance is settled if left out."""
@@ -180,6 +197,36 @@ class Reserve(Section):
             mend = "Give capacity_price, or both up_capacity_price and down_capacity_price."
             raise fields.FieldError(f"is missing. {mend}", f"{lacking}capacity_price")
         return self
+
+    @model_validator(mode="after")
+    def _has_what_it_is_activated_by(self) -> Self:
+        for rule in ("volume", "direction"):
+            for name in _ACTIVATED_BY[rule]:
+                if (getattr(self, name) is None) == (rule == self.activated_by):
+                    cause = (
+                        "is missing. Give it, or choose another activated_by."
+                        if rule == self.activated_by
+                        else f"counts only with activated_by: {rule}. Set that, or remove it."
+                    )
+                    raise fields.FieldError(cause, name)
+        return self
+
+    @property
+    def activation_signals(self) -> tuple[Quantity, ...]:
+        """What `activated_side` reads."""
+        return tuple(getattr(self, name) for name in _ACTIVATED_BY[self.activated_by])
+
+    def activated_side(self, values: Callable[[Quantity], Floats]) -> Floats:
+        """1 up, -1 down, 0 neither, and NaN where a signal is. Of two sides at once, the greater counts."""
+        signals = [values(signal) for signal in self.activation_signals]
+        if self.activated_by == "direction":
+            return signals[0]
+        if self.activated_by == "volume":
+            up, down = np.abs(signals)
+        else:
+            premiums = np.array([signals[0] - signals[2], signals[2] - signals[1]])
+            up, down = np.where(premiums < _LEAST_PREMIUM, 0, premiums)
+        return np.asarray(np.sign(up - down))
 
     def capacity_price_of(self, direction: Direction) -> Quantity:
         own = self.up_capacity_price if direction == "up" else self.down_capacity_price

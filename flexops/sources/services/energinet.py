@@ -1,4 +1,4 @@
-"""Energinet's Energi Data Service: Danish day-ahead, mFRR and imbalance prices."""
+"""Energinet's Energi Data Service: Danish day-ahead, mFRR and imbalance prices, and activated mFRR."""
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
@@ -25,6 +25,7 @@ class _Dataset:
     columns: Mapping[str, tuple[str, str | None]]
     """The column and the product's unit of each series. Energinet's prices are per MW or MWh."""
     known: Known
+    null_is_zero: bool = False
 
 
 _HOURLY_SPOT = _Dataset("Elspotprices", "HourUTC", HOUR, {"price": ("SpotPriceEUR", ENERGY_PRICE)}, time(13))
@@ -53,14 +54,22 @@ _BALANCING = _Dataset(
     },
     "after",
 )
-_DATASET_OF = {series: dataset for dataset in (_SPOT, _CAPACITY, _BALANCING) for series in dataset.columns}
+_ACTIVATED = _Dataset(
+    "MfrrEnergyActivationMarket",
+    "TimeUTC",
+    QUARTER,
+    {"activated_up": ("mFRRLocalUpMW", "kW"), "activated_down": ("mFRRLocalDownMW", "kW")},
+    "after",
+    null_is_zero=True,
+)
+_DATASET_OF = {series: one for one in (_SPOT, _CAPACITY, _BALANCING, _ACTIVATED) for series in one.columns}
 _QUARTERS_SINCE = date(2025, 10, 1)
 _BALANCING_DELAY_HOURS = 0.5
 _PERIODS_A_REQUEST = 183 * 96
 
 
 class Energinet(WebSource):
-    """Danish prices from Energi Data Service, in EUR/kWh, or EUR per kW and hour. It needs no token."""
+    """Danish data from Energi Data Service, in EUR/kWh, EUR per kW and hour, and kW. It needs no token."""
 
     type: Literal["energinet"] = "energinet"
     known: KnownField = time(13)
@@ -84,7 +93,7 @@ class Energinet(WebSource):
         match as_pairs(fields.get("series")) if isinstance(fields, dict) else None:
             case [(_, str(first)), *_] if dataset := _DATASET_OF.get(first.lower()):
                 given = {"known": dataset.known} | {k: v for k, v in fields.items() if v is not None}
-                is_late = dataset is _BALANCING and str(given["known"]).strip().lower() == "after"
+                is_late = dataset.known == str(given["known"]).strip().lower() == "after"
                 return {"delay_hours": _BALANCING_DELAY_HOURS} | given if is_late else given
         return fields
 
@@ -151,11 +160,21 @@ def _values(dataset: _Dataset, records: Sequence[Mapping[str, Any]]) -> list[Val
     quartered = {start.replace(minute=0) for start in starts if start.minute}
     ends = [at + (QUARTER if at.replace(minute=0) in quartered else dataset.resolution) for at in starts]
     return [
-        Value(series, start, end, number(record[column]) / (1000 if unit else 1), unit)
+        Value(
+            series,
+            start,
+            end,
+            _converted(number(0 if record[column] is None else record[column]), unit),
+            unit,
+        )
         for series, (column, unit) in dataset.columns.items()
         for record, start, end in zip(records, starts, ends, strict=True)
-        if record[column] is not None
+        if record[column] is not None or dataset.null_is_zero
     ]
+
+
+def _converted(value: float, unit: str | None) -> float:
+    return value * 1000 if unit == "kW" else value / 1000 if unit else value
 
 
 def _utc(text: str) -> datetime:

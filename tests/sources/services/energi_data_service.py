@@ -18,6 +18,7 @@ DATASETS = {
     "DayAheadPrices": ("TimeUTC", QUARTER, QUARTERS_SINCE, NEVER),
     "mFRRCapacityMarket": ("TimeUTC", HOUR, datetime(2023, 6, 20, 22, tzinfo=UTC), NEVER),
     "ImbalancePrice": ("TimeUTC", QUARTER, datetime(2025, 3, 4, 12, tzinfo=UTC), NEVER),
+    "MfrrEnergyActivationMarket": ("TimeUTC", QUARTER, datetime(2025, 3, 3, 23, tzinfo=UTC), NEVER),
 }
 PARAMETERS = {"start", "end", "timezone", "filter", "columns", "sort", "offset", "limit"}
 
@@ -28,6 +29,8 @@ def generated(dataset, at, area):
     spot = more + 100 + at.hour + at.minute / 60
     if dataset == "mFRRCapacityMarket":
         return {"UpPriceEUR": more + 30, "DownPriceEUR": more + 2}
+    if dataset == "MfrrEnergyActivationMarket":
+        return {"mFRRLocalUpMW": at.hour % 2 * 61 or None, "mFRRLocalDownMW": None if at.hour % 2 else 97}
     if dataset != "ImbalancePrice":
         return {"SpotPriceEUR" if dataset == "Elspotprices" else "DayAheadPriceEUR": spot}
     return {

@@ -152,6 +152,14 @@ class TestValues:
         counts = read(visit, source(server, BALANCING))[0]["series"].value_counts()
         assert dict(counts.rows()) == {"up": 100, "down": 100, "direction": 100, "imbalance": 96}
 
+    def test_local_activations_come_in_kw_and_a_null_is_none_activated(self, server, visit):
+        volumes = source(server, {"up": "activated_up", "down": "activated_down"})
+        readings = read(visit, volumes)[0].filter(start=datetime(2025, 10, 26, 12, tzinfo=UTC))
+        assert (dict(readings["series", "value"].rows()), volumes.timing) == (
+            {"up": 0, "down": 97_000},
+            HOUR / 2,
+        )
+
     def test_the_days_before_a_data_set_began_are_no_fault(self, server, visit):
         readings, problem = read(visit, source(server, {"up": "up_price"}), date(2025, 3, 2), 3)
         assert (readings["start"].min(), problem) == (datetime(2025, 3, 4, 12, tzinfo=UTC), None)
