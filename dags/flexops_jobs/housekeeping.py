@@ -1,16 +1,16 @@
 """Every night, for all sites at once: pack past days, and prune the archive and the logs."""
 
 import inspect
-import os
 from datetime import UTC, datetime
 from pathlib import Path
 
+from airflow.configuration import AIRFLOW_HOME
 from airflow.sdk import DAG, CronTriggerTimetable, get_parsing_context, task
 from airflow.sdk.configuration import conf
 
 from flexops.airflow import retention
 from flexops.airflow.factory import REPLAY_TIMEOUT, TASK_DEFAULTS
-from flexops.airflow.settings import OUT_VARIABLE
+from flexops.airflow.settings import out_of
 from flexops.airflow.steps import final, log, no_vain_retry
 
 DAG_ID = "housekeeping"
@@ -21,7 +21,7 @@ def pack() -> None:
     """Move each past day's outbox and ledger into a few files. Nothing is lost."""
     from flexops.pipeline.housekeeping import pack_past_days
 
-    done = pack_past_days(os.environ[OUT_VARIABLE], datetime.now(UTC).date())
+    done = pack_past_days(out_of(), datetime.now(UTC).date())
     log.info("Packed %s files.", done.files)
     if done.problems:
         raise final("\n".join(done.problems))
@@ -33,13 +33,16 @@ def prune_archive() -> None:
     from flexops.pipeline import housekeeping
 
     since = _kept_since("archive_days")
-    log.info("Removed %s files.", housekeeping.prune_archive(os.environ[OUT_VARIABLE], since) if since else 0)
+    log.info("Removed %s files.", housekeeping.prune_archive(out_of(), since) if since else 0)
 
 
 @task
 def prune_logs() -> None:
     """Remove Airflow's logs that are older than `log_days`, if that is set."""
-    components = Path(os.environ["AIRFLOW_HOME"], "logs")
+    if conf.get("flexops", "log_days", fallback=None) is None:
+        log.info("This Airflow has no log_days under [flexops], so its logs are left alone.")
+        return
+    components = Path(AIRFLOW_HOME, "logs")
     retention.rotate(components, datetime.now(UTC))
     folders, since = (
         {components, Path(conf.get("logging", "base_log_folder") or components)},

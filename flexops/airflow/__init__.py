@@ -1,1 +1,1 @@
-"""What the DAGs and the plugin import."""
+"""The plugin, and what the DAGs import."""

@@ -1,12 +1,10 @@
 """Giving each site its DAGs, with the settings that all of them share."""
 
 import inspect
-import os
 import re
 from collections.abc import Callable, Mapping
 from datetime import time, timedelta
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from airflow.providers.standard.operators.empty import EmptyOperator
@@ -15,7 +13,7 @@ from airflow.sdk import DAG, CronTriggerTimetable, Param, get_parsing_context, t
 from flexops.airflow.notices import tell_of_broken_site, tell_of_failure, tell_of_killed_tasks
 from flexops.airflow.retries import DAILY, HOURLY
 from flexops.airflow.retry_policy import retrying
-from flexops.airflow.settings import SITES_VARIABLE, SOLVER_POOL
+from flexops.airflow.settings import SOLVER_POOL, out_of, sites_folder
 from flexops.airflow.sites import Broken, dag_id, discover, owner_of
 from flexops.airflow.steps import final
 from flexops.airflow.timetable import ApartFromBackfills
@@ -43,7 +41,9 @@ REHEARSE = Param(False, "At any hour, only with the sandbox, and apart from the 
 
 def for_each_site(**jobs: Callable[[Site], None]) -> None:
     """Declare these jobs' DAGs for every site, and a failing DAG for each site that cannot be read."""
-    root = Path(os.environ[SITES_VARIABLE])
+    root = sites_folder()
+    # A missing setting should show as an import error, and not at the first run.
+    out_of()
     # Each task parses this again, and needs only its own DAG.
     wanted = get_parsing_context().dag_id or ""
     if (own_job := jobs.get(wanted.partition(".")[0])) and (owner := owner_of(root, wanted)):

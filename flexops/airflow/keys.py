@@ -1,13 +1,12 @@
 """Fixing once what a run is for, so that all its tasks and their retries agree."""
 
-import os
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 from airflow.sdk import get_current_context
 
 from flexops.airflow import purpose
-from flexops.airflow.settings import OUT_VARIABLE, out_of
+from flexops.airflow.settings import out_of
 from flexops.airflow.steps import Key, log, no_vain_retry, tell
 from flexops.core.basis import Mode
 from flexops.site.schema import Site
@@ -70,7 +69,7 @@ def study_key(site: Site) -> Key:
     at = purpose.time_to_study(_dag_run(), site.zone, site.lead_time)
     log.info("Pricing requests to %s from %s.", site.name, _local(at, site))
     # Not rounded, so that a time inside a period is refused instead of moved.
-    run = ReplayRuns(site, os.environ[OUT_VARIABLE]).at(at.astimezone(site.zone).date(), at.astimezone(UTC))
+    run = ReplayRuns(site, out_of()).at(at.astimezone(site.zone).date(), at.astimezone(UTC))
     return run.key.model_dump(mode="json")
 
 

@@ -1,9 +1,7 @@
 """The pages inside Airflow's UI, drawn from the tables on request. Only the API server loads this."""
 
-import os
 from datetime import UTC, date, datetime
 from html import escape
-from pathlib import Path
 from typing import Any
 
 from airflow.api_fastapi.app import get_auth_manager
@@ -17,7 +15,7 @@ from fastapi.responses import HTMLResponse
 
 from flexops.airflow.history import job_histories
 from flexops.airflow.links import JOBS, page_path
-from flexops.airflow.settings import OUT_VARIABLE, SITES_VARIABLE, out_of
+from flexops.airflow.settings import out_of, sites_folder
 from flexops.airflow.sites import dag_id as dag_of
 from flexops.airflow.sites import discover, owner_of
 from flexops.core.basis import Mode
@@ -47,8 +45,8 @@ class NoReport(Exception):
 @app.get("/sites")
 def overview(user: GetUserDep) -> str:
     """Each site whose runs this user may see."""
-    found, broken = discover(Path(os.environ[SITES_VARIABLE]))
-    store, now = Store(os.environ[OUT_VARIABLE]), datetime.now(UTC)
+    found, broken = discover(sites_folder())
+    store, now = Store(out_of()), datetime.now(UTC)
     rows = [
         site_row(store, one, now, job_histories(one.name, now - LOOK_BACK))
         for one in found
@@ -73,7 +71,7 @@ def overview(user: GetUserDep) -> str:
 @app.get("/days/{dag_id}/{day}", dependencies=_MAY_SEE_RUNS)
 def report_of_day(dag_id: str, day: date) -> str:
     site, error = _owner(dag_id)
-    return as_single_file(day_page(StoredDay(Store(out_of(Mode.LIVE)), site, day, error), datetime.now(UTC)))
+    return as_single_file(day_page(StoredDay(Store(out_of()), site, day, error), datetime.now(UTC)))
 
 
 @app.get("/runs/{dag_id}/{run_id:path}", dependencies=_MAY_SEE_RUNS)
@@ -107,11 +105,11 @@ def _may_see(user: Any, dag_id: str) -> bool:
 
 def _owner(dag_id: str) -> tuple[Site, str | None]:
     """If its file is broken: the site as a run last read it, and the error."""
-    root, job = Path(os.environ[SITES_VARIABLE]), dag_id.partition(".")[0]
+    root, job = sites_folder(), dag_id.partition(".")[0]
     if job in JOBS and (found := owner_of(root, dag_id)):
         return found, None
     for broken in discover(root)[1] if job in JOBS else ():
-        site = last_site_in(Store(out_of(Mode.LIVE)), broken.folder / SITE_FILE)
+        site = last_site_in(Store(out_of()), broken.folder / SITE_FILE)
         if site and dag_of(job, site.name) == dag_id:
             return site, broken.error
     raise NoReport(f"{dag_id} has no report: it belongs to no site that is here.")

@@ -1,17 +1,11 @@
 """Making Airflow's database ready, once it is migrated: `python -m flexops.deploy.database`."""
 
 import json
-import os
 
-from airflow.models.pool import Pool
 from airflow.utils.session import create_session
 from sqlalchemy import JSON, Text, cast, column, select, table, update
 from sqlalchemy.orm import Session
 
-from flexops.airflow.settings import SOLVER_POOL
-
-MOST_SOLVER_SLOTS = 6
-"""Two fewer than `parallelism` in airflow.cfg, so that hourly runs never wait for day-ahead solves."""
 _MOVED = {
     '"flexops.orchestration.deadline.Gate"': '"flexops.airflow.deadline.GateDeadline"',
     '"reference_type": "Gate"': '"reference_type": "GateDeadline"',
@@ -32,21 +26,6 @@ def rewrite_moved_paths(session: Session) -> None:
             session.execute(update(rows).where(rows.c.id == id).values({field: json.loads(text)}))
 
 
-def main() -> None:
-    """A solver pool that is there keeps the operator's size."""
-    with create_session() as session:
-        rewrite_moved_paths(session)
-        if not session.scalar(select(Pool).filter_by(pool=SOLVER_POOL)):
-            slots = min(os.cpu_count() or 1, MOST_SOLVER_SLOTS)
-            session.add(
-                Pool(
-                    pool=SOLVER_POOL,
-                    slots=slots,
-                    description="Solves that may run at once",
-                    include_deferred=False,
-                )
-            )
-
-
 if __name__ == "__main__":
-    main()
+    with create_session() as opened:
+        rewrite_moved_paths(opened)

@@ -13,7 +13,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from flexops.airflow.settings import OUT_VARIABLE, SITES_VARIABLE
+from flexops.airflow.settings import out_of, sites_folder
 from flexops.core.errors import FlexopsError, InputError
 from flexops.deploy.components import COMPONENTS, prepare_database
 from flexops.deploy.home import Home
@@ -31,9 +31,10 @@ def run(service: str, *arguments: str) -> None:
         _control_sites(environment)
     elif service == "init":
         # Every other service waits for this one, so what is missing stops the start and not the first run.
-        for name in (*_SHARED_KEYS, SITES_VARIABLE):
+        for name in _SHARED_KEYS:
             _required(name)
-        _upgrade_store(_required(OUT_VARIABLE))
+        sites_folder()
+        _upgrade_store(out_of())
         home.folder.mkdir(parents=True, exist_ok=True)
         with supervised(home, environment) as processes:
             prepare_database(processes)
@@ -58,7 +59,7 @@ def _upgrade_store(out: str) -> None:
 def _serve_sandboxes(home: Home, host: str, port: str, rehearsal_port: str) -> None:
     from flexops.deploy.launcher import sandbox_for
 
-    sites, token = Path(_required(SITES_VARIABLE)), _required("FLEXOPS_SANDBOX_TOKEN")
+    sites, token = sites_folder(), _required("FLEXOPS_SANDBOX_TOKEN")
     with (
         suppress(KeyboardInterrupt),
         sandbox_for(sites, home.folder / "sandbox.db", token, host, int(port)),
@@ -72,7 +73,7 @@ def _serve_sandboxes(home: Home, host: str, port: str, rehearsal_port: str) -> N
 def _control_sites(environment: Mapping[str, str]) -> None:
     from flexops.deploy.controllers import controlling
 
-    sites, out = Path(_required(SITES_VARIABLE)), _required(OUT_VARIABLE)
+    sites, out = sites_folder(), out_of()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), controlling(sites, out, environment):
         while True:

@@ -91,8 +91,8 @@ def write_sites(folder):
 @pytest.fixture(scope="module")
 def stack(tmp_path_factory):
     with stack_in(tmp_path_factory.mktemp("stack")) as stack:
-        stack.start("init")
         write_sites(stack.root / "sites")
+        stack.start("init")
         stack.finish("init")
         for service in SERVICES:
             stack.start(service)
