@@ -27,8 +27,10 @@ x-sites: &sites
 x-flexops: &flexops
   build: {context: .., dockerfile: docker/Dockerfile}
   environment: *environment
-  # The tokens that site files name, AWS_* for a store on S3, and further Airflow settings.
+  # The tokens that site files name, AWS_* for a store on S3, and Airflow settings that are not set above.
   env_file: [{path: sites.env, required: false}]
+  # A container's loopback is its own. By this name it reaches the host's devices, webhooks and sources.
+  extra_hosts: ["host.docker.internal:host-gateway"]
   volumes: [*sites, "store:/data/store", "logs:/data/logs"]
   depends_on:
     init: {condition: service_completed_successfully}

@@ -12,10 +12,11 @@ import uvicorn
 import yaml
 from cryptography.fernet import Fernet
 
+from flexops.airflow.settings import MOST_SOLVER_SLOTS
 from flexops.core.errors import InputError
 from flexops.deploy import stack
 from flexops.deploy.components import COMPONENTS
-from flexops.deploy.database import MOST_SOLVER_SLOTS
+from flexops.deploy.home import Home
 
 ROOT = Path(__file__).parents[1]
 DOCKERFILE = (ROOT / "docker/Dockerfile").read_text()
@@ -69,6 +70,13 @@ def test_the_components_share_sites_store_and_logs_in_folders_that_their_user_ow
         assert environment["FLEXOPS_SITES"] == sites["target"]
         assert environment["AIRFLOW__LOGGING__BASE_LOG_FOLDER"] == mounts["logs"]
         assert all(f"{mounts['store']}/" in environment[key] for key in ("FLEXOPS_OUT", "FLEXOPS_STATE"))
+
+
+def test_the_manual_names_every_variable_that_sites_env_cannot_set():
+    page = (ROOT / "docs/how-to/deploy.md").read_text("utf-8")
+    [listed] = re.findall(r"\| Fixed by \|.*?\n\n", page, re.DOTALL)
+    own = (name for service in SERVICES.values() if "build" in service for name in service["environment"])
+    assert set(re.findall(r"`([A-Z_]+)`", listed)) == {*own, *Home(ROOT).paths}
 
 
 def test_only_the_ui_and_the_inbox_are_published_and_on_loopback():
