@@ -26,7 +26,7 @@ pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs/how-to/own-airflow.md").read_text("utf-8")
-_, ADD_SITES, START_SANDBOX, TRY_IT = re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)
+_, ADD_SITES, START_SANDBOXES, TRY_IT = re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)
 # Airflow's own examples would only take time.
 STOCK = {"AIRFLOW__CORE__LOAD_EXAMPLES": "False"}
 
@@ -179,13 +179,14 @@ class TestAirflowsInternals:
 @pytest.mark.long
 def test_a_stock_scheduler_runs_a_day_ahead_dag_to_its_end(programs, tmp_path):
     with ExitStack() as held:
-        probes = [held.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(2)]
-        port, sandbox_port = (str(probe.getsockname()[1]) for probe in probes)
+        probes = [held.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(3)]
+        port, live, rehearsals = (str(probe.getsockname()[1]) for probe in probes)
     addresses = {"HOST": "127.0.0.1", "PORT": port, "BASE_URL": f"http://127.0.0.1:{port}"}
     environment = new_user(programs, tmp_path) | {f"AIRFLOW__API__{k}": v for k, v in addresses.items()}
+    sandboxes = re.sub("808[13]", lambda usual: live if usual[0] == "8081" else rehearsals, START_SANDBOXES)
     script = f"""
 airflow db migrate
-{ADD_SITES}{START_SANDBOX.replace("8081", sandbox_port)}
+{ADD_SITES}{sandboxes}
 airflow api-server & airflow dag-processor &
 airflow scheduler --skip-serve-logs & airflow triggerer --skip-serve-logs &
 until airflow dags list | grep day_ahead; do sleep 5; done
