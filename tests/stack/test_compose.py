@@ -17,13 +17,13 @@ PAGE = (ROOT / "docs/how-to/deploy.md").read_text("utf-8")
 
 @pytest.fixture(scope="module")
 def services(tmp_path_factory):
-    docker = Path(shutil.copytree(ROOT / "docker", tmp_path_factory.mktemp("compose") / "docker"))
-    subprocess.run([docker / "new-secrets", docker / "secrets"], check=True, capture_output=True)
+    shutil.copy(ROOT / "docker/compose.yaml", docker := tmp_path_factory.mktemp("docker"))
+    subprocess.run([ROOT / "docker/new-secrets", docker / ".env"], check=True, capture_output=True)
     example = re.search(r"```sh\n(# docker/sites.env.*?)```", PAGE, re.DOTALL)[1]
     (docker / "sites.env").write_text(f"{example}UNQUOTED=pa$word9\nAIRFLOW__CORE__EXECUTOR=LocalExecutor\n")
     nowhere = {"HOME": str(docker), "DOCKER_HOST": f"unix://{docker}/none", "SITES_DIR": str(docker)}
     done = subprocess.run(
-        ["docker-compose", "--env-file", "secrets", "--profile", "inbox", "config", "--format", "json"],
+        ["docker-compose", "--profile", "inbox", "config", "--format", "json"],
         cwd=docker,
         env=nowhere | {"PATH": os.environ["PATH"]},
         capture_output=True,
