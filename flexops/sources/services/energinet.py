@@ -160,20 +160,15 @@ def _values(dataset: _Dataset, records: Sequence[Mapping[str, Any]]) -> list[Val
     quartered = {start.replace(minute=0) for start in starts if start.minute}
     ends = [at + (QUARTER if at.replace(minute=0) in quartered else dataset.resolution) for at in starts]
     return [
-        Value(
-            series,
-            start,
-            end,
-            _converted(number(0 if record[column] is None else record[column]), unit),
-            unit,
-        )
+        Value(series, start, end, _converted(record[column], unit), unit)
         for series, (column, unit) in dataset.columns.items()
         for record, start, end in zip(records, starts, ends, strict=True)
         if record[column] is not None or dataset.null_is_zero
     ]
 
 
-def _converted(value: float, unit: str | None) -> float:
+def _converted(given: str | float | None, unit: str | None) -> float:
+    value = 0.0 if given is None else number(given)
     return value * 1000 if unit == "kW" else value / 1000 if unit else value
 
 
