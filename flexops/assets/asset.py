@@ -150,6 +150,9 @@ class Equations(World, Protocol):
     def pay(self, eur_per_hour: Terms) -> None:
         """Add to the owner's cost."""
 
+    def pay_for_starts(self, on: Terms, eur: float) -> None:
+        """For each time that these switches go on. The state must have them as `RUNNING`."""
+
 
 @dataclass(frozen=True)
 class Operation:

@@ -49,9 +49,7 @@ class Switched(Asset):
         if self.running_eur_per_hour:
             m.pay(self.running_eur_per_hour * on)
         if self.start_eur:
-            starts = m.variables("paid_starts")
-            m.at_most("paid_starts", on - m.before(on, float(m.start[RUNNING] > 0.5)), starts)
-            m.pay(self.start_eur / m.periods.hours * starts)
+            m.pay_for_starts(on, self.start_eur)
         if self.has_least_times:
             return m.commit(on, self.min_on_minutes, self.min_off_minutes, self.in_service(m.periods))
         return {RUNNING: on} if self.start_eur else {}

@@ -7,7 +7,7 @@ from math import inf, isnan
 from statistics import fmean
 from typing import NamedTuple
 
-from flexops.assets.asset import STORED
+from flexops.assets.asset import RUNNING, STORED
 from flexops.assets.physics import Interval
 from flexops.control.member import MemberPhysics, Setpoints
 from flexops.control.merit_order import FOR_NEED_EUR_PER_KWH, FOR_TARGET_EUR_PER_KWH
@@ -214,9 +214,12 @@ def _headroom_of(
         power, cost = 0.0, dict.fromkeys(DIRECTIONS, 0.0)
         for moved, motion in motions.items():
             power += motion.power_kw
+            # What is stopped against the plan has to be started again.
+            is_stopped = motion.state.get(RUNNING) == 0 and abs(setpoints[moved] or 0) > _NO_HEADROOM_KW
+            eur = motion.cost_eur + is_stopped * physics.assets[moved].start_cost_eur
             for way in DIRECTIONS:
                 values = headroom.marginal_value.get(way, {}).get(moved, {}).items()
-                cost[way] += motion.cost_eur - sum(float(eur[t]) * motion.state[name] for name, eur in values)
+                cost[way] += eur - sum(float(worth[t]) * motion.state[name] for name, worth in values)
         return _Point(float(motions[owner].controlled_kw), power, cost)
 
     firm = {direction: float(kw[owner][t]) for direction, kw in headroom.setpoint_kw.items() if owner in kw}

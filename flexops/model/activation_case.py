@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from flexops.assets.asset import Terms
 from flexops.core.time import Floats
-from flexops.model.block import Block, compiled
+from flexops.model.block import Block, compiled, total
 from flexops.model.model import DIRECT_UP_TO, Model
 from flexops.model.problem import Owner, Problem
 from flexops.solver.linear import Indices, Linear, Pins
@@ -85,7 +85,12 @@ class CaseModel(Model):
         self._ends = compiled(term for _, ends, _ in self._links for term in ends)
         self._starts = compiled(term for _, _, starts in self._links for term in starts)
         self.committed = compiled(term for block in blocks for on in block.committed for term in on)
-        self.eur_per_hour = compiled(self.community.eur_per_hour)
+        self._start_costs = [(block.owner, one) for block in blocks for one in block.start_costs]
+        starting = total((one.eur_per_hour for _, one in self._start_costs), periods)
+        self.starts_eur = compiled(starting).sum(problem.periods.hours)
+        """The plan's own, which are paid whatever is activated."""
+        self.eur_per_hour = compiled(self.community.eur_per_hour) - compiled(starting)
+        """All other costs."""
         self._period_of_column = program.period_of_column
         self._template = program.relaxed(np.zeros(program.matrices.columns, bool))
 
@@ -115,6 +120,16 @@ class CaseModel(Model):
         if len(self.committed):
             self.program.require(case(self.committed) - self.committed, 0, 0)
         return case
+
+    def switching_eur(self, case: ActivationCase, activations: Floats) -> Linear:
+        """A start for each of a period's expected activations, if the case leaves the plan's switching."""
+        eur = Linear.of_numbers(np.zeros(1))
+        for (member, _), one in self._start_costs:
+            on, members = compiled(one.on), np.full(len(activations), self.program.number_of(member))
+            started, stopped = (self.program.variables(0, np.ones(len(on)), members) for _ in range(2))
+            self.program.require(case(on) - on - started + stopped, 0, 0)
+            eur += (started + stopped).sum(one.eur * activations)
+        return eur
 
     def new_optimiser(self) -> Optimiser:
         """For the program with the cases that it has by now."""

@@ -139,6 +139,12 @@ class Either(NamedTuple):
     difference: Terms | None = None
 
 
+class StartCost(NamedTuple):
+    on: Terms
+    eur: float
+    eur_per_hour: Terms
+
+
 class Block:
     """Implements `Equations` for assets, and serves meters, the pool and the planners as well.
 
@@ -159,6 +165,7 @@ class Block:
         """Whatever carries over from period to period: each one's value at the end, and at the start."""
         self.committed: list[Terms] = []
         """Switches with least times."""
+        self.start_costs: list[StartCost] = []
 
     def child(self, owner: Owner) -> "Block":
         self.children.append(type(self)(self.problem, owner, elastic=self.elastic))
@@ -303,6 +310,12 @@ class Block:
 
     def pay(self, eur_per_hour: Terms) -> None:
         self.costs.append(eur_per_hour)
+
+    def pay_for_starts(self, on: Terms, eur: float) -> None:
+        starts = self.variables("paid_starts", 0, 1)
+        self.at_most("paid_starts", on - np.append(float(self.start[RUNNING] > 0.5), on[:-1]), starts)
+        self.pay(eur_per_hour := eur / self.periods.hours * starts)
+        self.start_costs.append(StartCost(on, eur, eur_per_hour))
 
     def _keep(self, limit: Limit, variables: Terms, bound: Floats | float, sign: int) -> None:
         bound = np.where(np.isnan(_numbers_in(variables)), bound, np.nan)

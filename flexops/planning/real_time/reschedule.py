@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from flexops.assets.asset import RUNNING
 from flexops.core.direction import SIGNS, Direction
 from flexops.core.time import HOUR, Floats
 from flexops.model.activation_case import PLAN, ByState, CaseModel
@@ -194,15 +193,7 @@ class _Hour:
         for way, sign in SIGNS.items():
             firm = setpoints.get(way, {}) if keeps_headroom else {}
             setpoints[way] = firm | dict.fromkeys(free, np.full(near.sum(), sign * np.inf))
-        marginal_value = {
-            way: dict(self._marginal_value(way, optimiser, objective, solution)) for way in SIGNS
-        }
-        for owner, asset in site.assets.items():
-            if asset.start_cost_eur:
-                # Running is worth a start if the plan goes on with it. A dual on that kink says nothing.
-                goes_on = np.append(compiled(operations[owner].state[RUNNING])(x)[1:] > 0.5, False)
-                for own in marginal_value.values():
-                    own[owner] = {**own.get(owner, {}), RUNNING: asset.start_cost_eur * goes_on}
+        marginal_value = {way: self._marginal_value(way, optimiser, objective, solution) for way in SIGNS}
         return Headroom(setpoints, marginal_value, int(near.sum()), self.problem.needs)
 
     def _marginal_value(

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from flexops.assets.asset import Firmness
 from flexops.core.direction import SIGNS, Direction
-from flexops.core.time import HOUR, Floats, Periods
+from flexops.core.time import HOUR, QUARTER, Floats, Periods
 from flexops.model.activation_case import PLAN, ActivationCase, CaseModel
 from flexops.model.community import cap_kw
 from flexops.model.problem import Problem
@@ -133,7 +133,7 @@ class Standby:
         self.delivery = deliver(model, commitments, uncertainty, penalty_price)
         self.origin_kw = self._origin_kw(commitments)
         self._cap_kw = self._means(cap_kw(problem))
-        self._eur = [self.delivery.missed_eur, model.peak_eur.sum()]
+        self._eur = [self.delivery.missed_eur, model.peak_eur.sum(), model.starts_eur]
         self._tiers = [(tier, self._chance(tier, duties)) for tier in uncertainty.tiers]
 
         wanted = [direction for direction in SIGNS if self._needs_envelope(direction, duties[direction])]
@@ -234,6 +234,7 @@ class Standby:
         program.require((self.envelopes[tier.direction].headroom_kw - taken)[due], lower=0)
         income = self._income(tier) * due
         self._eur.append(((income + chance) * (over + under) - income * taken).sum(self._hours))
+        self._eur.append(self.model.switching_eur(case, chance * self._hours / (QUARTER / HOUR)))
         self.taken_kw.append((tier, taken))
         return case
 
