@@ -80,6 +80,21 @@ def test_a_plan_from_within_the_day_on_unequal_periods_is_what_the_physics_does(
         assert real == pytest.approx(planned, abs=CLOSE)
 
 
+def test_it_does_nothing_while_it_is_out(kind):
+    site, out = site_with(kind), hourly(h2_5=1, h11_13=1) > 0
+    site["members"][0]["assets"][0]["outages"] = [
+        {"from": at(first).isoformat(), "until": at(last).isoformat()} for first, last in ((2, 5), (11, 13))
+    ]
+    day = problem(site, price=np.where(out, -1, PRICE))
+    assert baseline_of(day).schedule.assets[OWNER].power_kw[out] == pytest.approx(0)
+    for kw in (-9, 9, np.nan):
+        trace = follow(day, {OWNER: np.full(24, kw)}).assets[OWNER]
+        assert not (trace.power_kw[out].any() or trace.heat_kw[out].any())
+    m = Block(day)
+    operation = m.operate("home", day.members[0].assets[0])
+    assert all(term == 0 for term in operation.controlled_kw[out])
+
+
 def test_each_field_that_may_follow_a_series_has_a_role(kind):
     varying = {name for name, field in TYPES[kind].model_fields.items() if "Series" in str(field.annotation)}
     assert varying == set(TYPES[kind].roles())

@@ -77,6 +77,12 @@ def test_an_appliance_is_held_off_only_until_its_start(hour, minute, command):
     assert told(dishes, float(hour == 21), hour=hour, minute=minute) == command
 
 
+def test_a_device_that_is_out_of_service_is_let_go_until_it_is_back():
+    outages = [{"from": "2024-05-15 12:10", "until": "2024-05-15 13:00"}]
+    inverter = battery(outages=outages, device=ENTITIES | {"soc": "sensor.soc", "setpoint": "number.w"})
+    assert [told(inverter, 3, hour=hour, soc=0.5) for hour in (12, 13)] == ["own control", "charge, 3.00 kW"]
+
+
 def home_with_charger(name):
     kinds = {"power": "sensor", "lease": "timer", "current": "number", "switch": "switch"}
     charger = car(charge_kw=11, device={signal: f"{kind}.{name}_car" for signal, kind in kinds.items()})

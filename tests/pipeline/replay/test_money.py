@@ -14,7 +14,8 @@ from flexops.ledger.entry import Kind
 from flexops.pipeline.replay.days import replay_rest_of_day
 from flexops.pipeline.replay.late_data import settle_late_days
 from flexops.pipeline.settlement.bills import settle
-from flexops.pipeline.settlement.closing import close_day
+from flexops.pipeline.settlement.closing import close_day, day_as_run
+from flexops.pipeline.settlement.versions import versions_of
 from flexops.pipeline.wording import describe
 from tests.runs import operate_live, plan_live, runs, sandbox_of, settled
 from tests.sites import DAY, PAST, at, battery, car, fields, home, hourly, pv, recorded, reserve, tank, window
@@ -143,6 +144,16 @@ def test_what_the_owner_earns_by_rescheduling_is_not_shared(tmp_path):
 
 
 @pytest.mark.lengthy
+def test_settlement_goes_through_exactly_the_states_that_the_hourly_runs_kept(tmp_path):
+    """A billionth of a kWh is enough for the reference to take another plan than the strategy none."""
+    lossy = battery(charge_efficiency=0.93, discharge_efficiency=0.97, loss_per_hour=0.003)
+    run = settled(runs(recorded(tmp_path / "site", fields(home(lossy, load_kw=0.37))), tmp_path / "out"))
+    began_in = day_as_run(run, versions_of(run)).began_in
+    assert [state["home", "battery"]["stored_kwh"] for state in began_in.values()] == (
+        run.rows("states")["stored_kwh"].to_list()
+    )
+
+
 def test_a_backfill_carries_the_reference_from_day_to_day_as_a_backtest_does(tmp_path):
     """Even to a day that was backfilled before the day before it."""
     site, series = random_site(1)
