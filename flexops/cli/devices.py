@@ -36,5 +36,6 @@ def devices(site: SitePath, out: Out = "out", home: HomeOption = None) -> None:
         say("The controller only watches, until control.write is true.")
     if status.order_kw:
         say(f"The BSP's order is {status.order_kw:+.1f} kW.")
-    warn([*status.problems, *(f"{one.name}: {one.problem}" for one in status.devices if one.problem)])
+    faults = (f"{one.name}: {one.problem}" for one in status.devices if one.problem)
+    warn([*status.problems, *status.notes, *faults])
     raise typer.Exit(any(one.condition.is_fault for one in status.devices))

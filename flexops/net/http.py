@@ -5,8 +5,6 @@ import time
 from collections.abc import Container, Iterator, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass
-from datetime import UTC, datetime
-from email.utils import parsedate_to_datetime
 from threading import Thread
 from urllib.parse import urlsplit
 
@@ -51,14 +49,6 @@ class Response:
     @property
     def text(self) -> str:
         return self.body.decode(errors="replace")
-
-    @property
-    def date(self) -> datetime | None:
-        """When it was sent, by the server's own clock."""
-        try:
-            return parsedate_to_datetime(self.headers.get("Date", "")).replace(tzinfo=UTC)
-        except ValueError:
-            return None
 
     @property
     def is_transient_error(self) -> bool:

@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Collection, Mapping, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
+from http import HTTPStatus
 from typing import Any
 
 import polars as pl
@@ -12,8 +13,8 @@ from flexops.core.signals import CHARGE_NOW, OVERRIDE, POWER, Command, Reading
 from flexops.core.text import printable
 from flexops.model.problem import Owner
 from flexops.plant import messages
-from flexops.plant.exchange import exchange
-from flexops.plant.link import Claim, Lease, Link
+from flexops.plant.exchange import Refused, exchange
+from flexops.plant.link import Claim, Lease, Link, Taken
 from flexops.plant.state import StateRow, composed, fetch_state, read_rows, sensor_names
 from flexops.site.control import CONTROL_STEP_MINUTES, Webhook
 from flexops.site.schema import Site
@@ -30,7 +31,7 @@ _LISTS = {
 
 
 class BridgeLink(Link):
-    """It has nowhere to leave a claim, so it keeps out no controller of another output folder."""
+    """The bridge keeps the claim: it answers 409 to any controller but the one that has the site."""
 
     def __init__(self, site: Site) -> None:
         self._site = site
@@ -38,6 +39,7 @@ class BridgeLink(Link):
         sensors, switches = sensor_names(site)
         self._fields = [POWER, *sensors, OVERRIDE, CHARGE_NOW], {*switches, OVERRIDE, CHARGE_NOW}
         self._claim: Claim | None = None
+        self._checks_claims = True
 
     def read(self, now: datetime) -> Mapping[Owner, Reading]:
         state = self._site.control.state
@@ -56,13 +58,36 @@ class BridgeLink(Link):
         absent = Reading(fault=printable(f"{name} has no row for it.{hint}"))
         return dict.fromkeys(self._owners.values(), absent) | latest
 
-    def write(
-        self, commands: Mapping[Owner, Command], renewed: Collection[Owner], lease: Lease
-    ) -> Mapping[Owner, str]:
+    def write(self, commands: Mapping[Owner, Command], renewed: Collection[Owner], lease: Lease) -> None:
+        assert self._claim
+        self._post(self._claim.controller, commands, renewed, lease)
+
+    def claim(self, claim: Claim) -> None:
+        self._post(
+            claim.controller, {}, (), Lease(claim.until - timedelta(seconds=claim.seconds or 0), claim.until)
+        )
+        self._claim = claim
+
+    @property
+    def notes(self) -> Sequence[str]:
+        note = (
+            "The webhook's reply names no controller, so it may not keep out one on another machine. "
+            "See docs/how-to/devices.md#one-controller."
+        )
+        return () if self._checks_claims else (note,)
+
+    @property
+    def claimed(self) -> Claim | None:
+        return self._claim
+
+    def _post(
+        self, controller: str, commands: Mapping[Owner, Command], renewed: Collection[Owner], lease: Lease
+    ) -> None:
         webhook = self._site.control.webhook
         assert webhook
         body = {
             "site": self._site.name,
+            "controller": controller,
             **messages.lease_fields(lease),
             "commands": [
                 {"member": member, "asset": asset} | messages.command_fields(command)
@@ -70,15 +95,17 @@ class BridgeLink(Link):
             ],
             "renewed": [{"member": member, "asset": asset} for member, asset in renewed],
         }
-        exchange(webhook.url, webhook.token_env, json.dumps(body).encode(), attempts=1)
-        return {}
-
-    def claim(self, claim: Claim) -> None:
-        self._claim = claim
-
-    @property
-    def claimed(self) -> Claim | None:
-        return self._claim
+        try:
+            reply = exchange(
+                webhook.url, webhook.token_env, json.dumps(body).encode(), 1, read_any_reply=True
+            )
+        except Refused as error:
+            if error.response.status != HTTPStatus.CONFLICT:
+                raise
+            self._claim = None
+            raise Taken from None
+        fields = messages.decoded(reply.body)
+        self._checks_claims = isinstance(fields, dict) and fields.get("controller") == controller
 
     def _reading(self, row: StateRow, now: datetime) -> Reading:
         try:

@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Container
 
 from flexops.core.errors import FlexopsError, InputError
 from flexops.core.retrying import NoAnswer, retried
@@ -14,25 +15,43 @@ PAUSE_SECONDS = 0.5
 MAX_BYTES = 10_000_000
 
 
-class _ServerError(NoAnswer):
-    pass
-
-
 class Refused(FlexopsError):
     """The server answered, and not with success."""
 
+    def __init__(self, message: str, response: http.Response) -> None:
+        super().__init__(message)
+        self.response = response
+
+
+class _ServerError(NoAnswer):
+    def __init__(self, response: http.Response) -> None:
+        super().__init__(f"answered {response.status}")
+        self.response = response
+
 
 def exchange(
-    url: str, token_env: str | None, body: bytes | None = None, attempts: int = ATTEMPTS
+    url: str,
+    token_env: str | None,
+    body: bytes | None = None,
+    attempts: int = ATTEMPTS,
+    *,
+    seconds: float | None = None,
+    read_any_reply: bool = False,
 ) -> http.Response:
     """GET, or POST a JSON body. A failure is a FlexopsError that never quotes the reply or the token."""
     token = token_for(url, token_env) if token_env else None
+    # Of a refusal, and of set-points that were taken, the status mostly says all.
+    read = range(1000) if read_any_reply else range(200, 300) if body is None else ()
     try:
-        return retried(lambda: _attempt(url, token, body), attempts, PAUSE_SECONDS)
+        return retried(
+            lambda: _attempt(url, token, body, seconds or TIMEOUT_SECONDS, read), attempts, PAUSE_SECONDS
+        )
     except NoAnswer as error:
         tries = f", in the last of {attempts} attempts" if attempts > 1 else ""
-        kind = Refused if isinstance(error, _ServerError) else FlexopsError
-        raise kind(f"{url} {error}{tries}. Check that it is up.") from None
+        message = f"{url} {error}{tries}. Check that it is up."
+        if isinstance(error, _ServerError):
+            raise Refused(message, error.response) from None
+        raise FlexopsError(message) from None
 
 
 def token_for(url: str, token_env: str) -> str:
@@ -41,23 +60,24 @@ def token_for(url: str, token_env: str) -> str:
     return checked_token(os.environ[token_env], token_env)
 
 
-def _attempt(url: str, token: str | None, body: bytes | None) -> http.Response:
+def _attempt(
+    url: str, token: str | None, body: bytes | None, seconds: float, read: Container[int]
+) -> http.Response:
     headers = {} if body is None else {"Content-Type": "application/json"}
     if token:
         headers["Authorization"] = f"Bearer {token}"
     try:
         response = http.request(
             url,
-            deadline=time.monotonic() + TIMEOUT_SECONDS,
+            deadline=time.monotonic() + seconds,
             max_bytes=MAX_BYTES,
             body=body,
             headers=headers,
             token=token,
-            # Of a refusal, and of set-points that were taken, the status says all.
-            read_body_of=range(200, 300) if body is None else (),
+            read_body_of=read,
         )
     except http.TimedOut:
-        raise NoAnswer(f"did not answer within {TIMEOUT_SECONDS:g} s") from None
+        raise NoAnswer(f"did not answer within {seconds:g} s") from None
     except http.ResponseTooLarge:
         raise FlexopsError(
             f"{url} sent more than {MAX_BYTES // 10**6} MB. Send only the latest readings."
@@ -75,11 +95,11 @@ def _attempt(url: str, token: str | None, body: bytes | None) -> http.Response:
 def _check_status(url: str, response: http.Response) -> None:
     status = response.status
     if response.is_transient_error:
-        raise _ServerError(f"answered {status}")
+        raise _ServerError(response)
     if 300 <= status < 400:
         raise FlexopsError(
             f"{url} answered {status}, a redirect, which is never followed. Give the final url."
         )
     if status >= 400:
         mend = "Check token_env and its token." if status in (401, 403) else "Check the url."
-        raise Refused(f"{url} answered {status}. {mend}")
+        raise Refused(f"{url} answered {status}. {mend}", response)

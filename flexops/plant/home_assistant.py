@@ -2,6 +2,9 @@
 
 A value written there never expires. So each command starts the device's timer, and an automation on that
 timer's end puts the device back under its own control. To let go is to finish the timer.
+
+A service call is answered only when its device has taken it, and goes on even if the caller leaves. So each
+device is written to by a thread of its own, one command at a time.
 """
 
 import json
@@ -9,10 +12,13 @@ import re
 import unicodedata
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from concurrent.futures import Future, wait
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from difflib import get_close_matches
+from http import HTTPStatus
 from math import ceil, floor, inf, isfinite
+from threading import Thread
 from typing import Any, NamedTuple
 
 from flexops.assets.ev import PLUGGED
@@ -24,8 +30,9 @@ from flexops.core.signals import Command, CommandMode, DeviceStatus, Range, Read
 from flexops.core.text import printable
 from flexops.model.problem import Owner
 from flexops.net.http import Response
+from flexops.net.tokens import without_tokens
 from flexops.plant import messages
-from flexops.plant.exchange import Refused, exchange, token_for
+from flexops.plant.exchange import TIMEOUT_SECONDS, Refused, exchange, token_for
 from flexops.plant.link import Claim, Lease, Link, PlannedPowers
 from flexops.site.control import HomeAssistant
 from flexops.site.schema import Site
@@ -43,6 +50,9 @@ _CELSIUS: Mapping[str, Callable[[float], float]] = {
 }
 _NO_VALUE = ("unavailable", "unknown")
 
+_FEWEST_STEPS = 100
+
+_SLOWEST_DEVICE_SECONDS = 300
 _REMEMBERED = 32
 _PLANNED_QUARTERS = 96
 
@@ -50,9 +60,8 @@ _PLANNED_QUARTERS = 96
 class Entities:
     """In the project's units. What is amiss is a ValueError that names the entity."""
 
-    def __init__(self, states: list[Any], at: datetime) -> None:
-        """From the reply to `GET /api/states`, and its time by Home Assistant's own clock."""
-        self._at = at
+    def __init__(self, states: list[Any]) -> None:
+        """From the reply to `GET /api/states`."""
         self._states: dict[str, dict[str, Any]] = {
             str(one["entity_id"]): one for one in states if isinstance(one, dict) and "entity_id" in one
         }
@@ -71,6 +80,9 @@ class Entities:
     def has_value(self, entity: str) -> bool:
         return self._states[entity].get("state") not in _NO_VALUE
 
+    def shows(self, entity: str, state: str) -> bool:
+        return self._states.get(entity, {}).get("state") == state
+
     def state(self, entity: str) -> str:
         self.require(entity)
         if (state := str(self._states[entity].get("state"))) in _NO_VALUE:
@@ -80,13 +92,6 @@ class Entities:
     def attributes(self, entity: str) -> dict[str, Any]:
         attributes = self._states.get(entity, {}).get("attributes")
         return attributes if isinstance(attributes, dict) else {}
-
-    def age(self, entity: str) -> timedelta:
-        times = []
-        for name in ("last_updated", "last_reported"):
-            with suppress(KeyError, TypeError, ValueError):
-                times.append(datetime.fromisoformat(self._states[entity][name]))
-        return max(min((self._at - at for at in times if at.tzinfo), default=timedelta()), timedelta())
 
     def is_on(self, entity: str) -> bool:
         if (state := self.state(entity)) not in ("on", "off"):
@@ -108,13 +113,26 @@ class Entities:
         """In the entity's own unit, on its increment, and within its range, outside which a write fails."""
         least, most = self._setting(entity, "min", -inf), self._setting(entity, "max", inf)
         own = value / units[self._unit(entity, units)]
-        if (increment := self._setting(entity, "step", 0)) > 0:
+        if (increment := self.step(entity)) > 0:
             # Toward zero, since a limit of the member's may lie just beyond.
             own = increment * (floor(own / increment + 1e-6) if own > 0 else ceil(own / increment - 1e-6))
         return clamp(round(own, 6) + 0.0, least, most)
 
     def holds(self, entity: str, written: float) -> bool:
-        return abs(self._raw(entity) - written) <= max(self._setting(entity, "step", 0) / 2, 1e-6)
+        # A converted value is shown with the decimals that it had in W, which may be none.
+        play = 0.5 if self.has_false_step(entity) else self.step(entity) / 2
+        return abs(self._raw(entity) - written) <= max(play, 1e-6)
+
+    def step(self, entity: str) -> float:
+        """In the entity's own unit. 0 if it has none to go by."""
+        return 0.0 if self.has_false_step(entity) else self._setting(entity, "step", 0)
+
+    def has_false_step(self, entity: str) -> bool:
+        """Home Assistant converts a range to the unit that it shows, but not a step, which defaults to 1."""
+        step = self._setting(entity, "step", 0)
+        span = self._setting(entity, "max", inf) - self._setting(entity, "min", -inf)
+        is_large = self.attributes(entity).get("unit_of_measurement") in ("kW", "MW")
+        return is_large and step >= 1 and span < _FEWEST_STEPS * step
 
     def _raw(self, entity: str) -> float:
         state = self.state(entity)
@@ -147,41 +165,79 @@ class HomeAssistantLink(Link):
         self._settings, self._name = settings, site.name
         self._connected = {one.owner: one for one in site.connected}
         self._claim_entity = _sensor(site.name, "controller")
-        self._entities = Entities([], datetime.now(UTC))
+        self._entities = Entities([])
         self._written: dict[Owner, deque[Command]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
         self._shown: dict[str, object] = {}
+        self._last_calls: dict[str, _Call] = {}
+        self._writes: dict[Owner, Future[None]] = {}
+        self._refused: dict[Owner, str] = {}
+        self._is_token_refused = False
 
     def read(self, now: datetime) -> Mapping[Owner, Reading]:
+        self._collect_writes()
         try:
-            reply = self._request("states")
-            states = json.loads(reply.body)
+            states = json.loads(self._request("states").body)
         except (ValueError, RecursionError):
             states = None
         if not isinstance(states, list):
             raise FlexopsError(f"{self._settings.url} does not answer as Home Assistant does. Check the url.")
-        self._entities = Entities(states, reply.date or now)
-        return {owner: self._reading(one, now) for owner, one in self._connected.items()}
+        self._entities = Entities(states)
+        readings = {owner: self._reading(one, now) for owner, one in self._connected.items()}
+        for owner, reading in readings.items():
+            if reading.held == signals.OWN_CONTROL or reading.values.get(signals.OVERRIDE):
+                self._refused.pop(owner, None)
+        return readings
 
-    def write(
-        self, commands: Mapping[Owner, Command], renewed: Collection[Owner], lease: Lease
-    ) -> Mapping[Owner, str]:
-        refused = {}
-        for owner in (*commands, *renewed):
+    def write(self, commands: Mapping[Owner, Command], renewed: Collection[Owner], lease: Lease) -> None:
+        due: dict[Owner, list[_Call]] = {}
+        # Every lease comes first, so that none waits for a device and no value is written without one.
+        for owner in (*renewed, *commands):
             one, command = self._connected[owner], commands.get(owner)
             timer = one.device.lease or ""
             try:
                 if command == signals.OWN_CONTROL:
                     self._call(_Call(timer, "finish", {}))
-                    continue
-                changes = list(self._changes(one, command)) if command else []
-                # The lease comes first, so that no value is ever written without one.
-                for call in (_Call(timer, "start", {"duration": lease.seconds}), *changes):
-                    self._call(call)
+                    due[owner] = self._way_back(one)
+                else:
+                    calls = self._calls_for(one, command) if command else []
+                    self._call(_Call(timer, "start", {"duration": lease.seconds}))
+                    due[owner] = calls
+                if not due[owner]:
+                    self._refused.pop(owner, None)
             except (Refused, ValueError) as error:
-                refused[owner] = printable(str(error))
-            if command:
+                self._refused[owner] = printable(str(error))
+        for owner, command in commands.items():
+            is_leased = command != signals.OWN_CONTROL
+            if is_leased:
                 self._written[owner].appendleft(command)
-        return refused
+            if calls := due.get(owner, []):
+                self._last_calls |= {call.entity: call for call in calls}
+                leased_by = self._connected[owner].device.lease if is_leased else None
+                self._writes[owner] = outcome = Future[None]()
+                Thread(
+                    target=self._drive, args=(calls, leased_by, outcome), name="device", daemon=True
+                ).start()
+
+    @property
+    def busy(self) -> Collection[Owner]:
+        return set(self._writes)
+
+    @property
+    def refused(self) -> Mapping[Owner, str]:
+        return self._refused
+
+    @property
+    def notes(self) -> Sequence[str]:
+        return [
+            f"{one.name}: the step of {number} is ignored, since it is too coarse for its range. "
+            "If the device has such a step, give flexops a number in W."
+            for one in self._connected.values()
+            if (number := one.device.setpoint) and self._entities.has_false_step(number)
+        ]
+
+    def finish_writes(self) -> None:
+        wait(self._writes.values(), TIMEOUT_SECONDS)
+        self._collect_writes()
 
     def claim(self, claim: Claim) -> None:
         fields = messages.claim_fields(claim) | {"device_class": "timestamp"}
@@ -207,12 +263,10 @@ class HomeAssistantLink(Link):
                 self._show(entity, status.command.mode, f"{status.name} command", fields)
 
     def _reading(self, one: Connected, now: datetime) -> Reading:
-        """An entity's time stands still with its value. A meter's never does, so it alone has an age."""
+        """It has no age, since an entity's time stands still with its value."""
         entities, device = self._entities, one.device
         try:
             entities.require(*(entity for _, entity in device.entities()))
-            if one.asset is None:
-                return Reading(now - entities.age(device.power or ""), self._values(one))
             if not one.takes_commands:
                 return Reading(now, self._values(one))
             return Reading(now, self._values(one), self._held(one), self._accepts(one))
@@ -249,7 +303,8 @@ class HomeAssistantLink(Link):
 
     def _takes_magnitude(self, one: Connected) -> bool:
         """A number that cannot be negative, where the mode or the asset's type gives the direction."""
-        has_direction = one.device.mode or (one.asset and one.asset.only_generates)
+        by_mode = one.device.mode and one.device.modes.charge != one.device.modes.discharge
+        has_direction = by_mode or (one.asset and one.asset.only_generates)
         return bool(has_direction) and self._entities.range(one.device.setpoint or "", KW).least >= 0
 
     def _held(self, one: Connected) -> Command:
@@ -266,11 +321,31 @@ class HomeAssistantLink(Link):
         if entities.state(device.lease or "") != "active":
             is_back = not device.mode or entities.state(device.mode) == device.modes.own
             return signals.OWN_CONTROL if is_back else Command(CommandMode.OTHER)
-        agreed = (command for command in self._written[one.owner] if not any(self._changes(one, command)))
+        agreed = (
+            command
+            for command in self._written[one.owner]
+            if all(shown for _, shown in self._settings_for(one, command))
+        )
         return next(agreed, Command(CommandMode.OTHER))
 
-    def _changes(self, one: Connected, command: Command) -> Iterator[_Call]:
-        """Only for the entities that hold something else, and the mode last."""
+    def _calls_for(self, one: Connected, command: Command) -> list[_Call]:
+        """Only for the entities that hold something else, or may soon: some show a write late."""
+        device = one.device
+        calls = []
+        for call, is_shown in self._settings_for(one, command):
+            shows_exactly = not self._entities.has_false_step(call.entity)
+            if not is_shown or self._last_calls.get(call.entity, call if shows_exactly else None) != call:
+                calls.append(call)
+        if device.mode:
+            last = self._last_calls.get(device.mode)
+            options = {self._entities.state(device.mode), last and last.fields["option"]}
+            # A forced device turns first, or it would take the new power in the old direction.
+            if options & {device.modes.charge, device.modes.discharge}:
+                calls.sort(key=lambda call: call.entity != device.mode)
+        return calls
+
+    def _settings_for(self, one: Connected, command: Command) -> Iterator[tuple[_Call, bool]]:
+        """Each entity's part of a command, with the mode last, and whether it shows that already."""
         entities, device = self._entities, one.device
         number = device.setpoint or device.current
         # A switch that pauses the device spares its number a write.
@@ -282,18 +357,64 @@ class HomeAssistantLink(Link):
                 value = entities.to_write(
                     number, abs(kw) if self._takes_magnitude(one) else device.setpoint_sign * kw, KW
                 )
-            if not entities.holds(number, value):
-                yield _Call(number, "set_value", {"value": value})
-        if device.switch and command.on is not None and entities.is_on(device.switch) != command.on:
-            yield _Call(device.switch, "turn_on" if command.on else "turn_off", {})
-        if device.mode and entities.state(device.mode) != (
-            option := getattr(device.modes, str(command.mode))
-        ):
-            yield _Call(device.mode, "select_option", {"option": option})
+            yield _Call(number, "set_value", {"value": value}), entities.holds(number, value)
+        if device.switch and command.on is not None:
+            call = _Call(device.switch, "turn_on" if command.on else "turn_off", {})
+            yield call, entities.is_on(device.switch) == command.on
+        if device.mode:
+            option = getattr(device.modes, str(command.mode))
+            yield (
+                _Call(device.mode, "select_option", {"option": option}),
+                entities.state(device.mode) == option,
+            )
 
-    def _call(self, call: _Call) -> None:
-        domain = call.entity.partition(".")[0]
-        self._request(f"services/{domain}/{call.service}", {"entity_id": call.entity, **call.fields})
+    def _way_back(self, one: Connected) -> list[_Call]:
+        """For a device whose automation has had its turn, and has not put it back."""
+        device = one.device
+        for entity in filter(None, (device.setpoint, device.current, device.switch, device.mode)):
+            self._last_calls.pop(entity, None)
+        if not device.mode or self._entities.shows(device.lease or "", "active"):
+            return []
+        if device.override and not self._entities.shows(device.override, "off"):
+            return []
+        call = _Call(device.mode, "select_option", {"option": device.modes.own})
+        return [] if self._entities.shows(device.mode, device.modes.own) else [call]
+
+    def _drive(self, calls: Sequence[_Call], timer: str | None, outcome: Future[None]) -> None:
+        """A write that outlasts its lease may have undone the way back, so it gets one more second."""
+        try:
+            for call in calls:
+                try:
+                    self._call(call, _SLOWEST_DEVICE_SECONDS)
+                finally:
+                    if has_ended := timer and not self._is_running(timer):
+                        self._call(_Call(timer or "", "start", {"duration": 1}))
+                if has_ended:
+                    break
+            outcome.set_result(None)
+        except FlexopsError as error:
+            outcome.set_exception(error)
+
+    def _is_running(self, timer: str) -> bool:
+        return Entities([messages.decoded(self._request(f"states/{timer}").body)]).shows(timer, "active")
+
+    def _collect_writes(self) -> None:
+        for owner in [owner for owner, outcome in self._writes.items() if outcome.done()]:
+            self._refused.pop(owner, None)
+            if error := self._writes.pop(owner).exception():
+                self._refused[owner] = printable(str(error))
+
+    def _call(self, call: _Call, seconds: float | None = None) -> None:
+        path = f"services/{call.entity.partition('.')[0]}/{call.service}"
+        try:
+            self._request(path, {"entity_id": call.entity, **call.fields}, seconds)
+        except Refused as error:
+            reply, token = error.response, token_for(self._settings.url, self._settings.token_env)
+            fields = messages.decoded(reply.body)
+            said = fields.get("message") if isinstance(fields, dict) else None
+            cause = without_tokens(str(said), token)[:300] if said else "See Home Assistant's log"
+            message = f"{call.entity} answered {call.service} with {reply.status}: {cause.rstrip('.')}."
+            raise Refused(message, reply) from None
 
     def _show(self, entity: str, state: object, name: str, attributes: Mapping[str, Any]) -> None:
         """A restart of Home Assistant loses such a sensor."""
@@ -302,9 +423,30 @@ class HomeAssistantLink(Link):
             self._request(f"states/{entity}", body)
             self._shown[entity] = body
 
-    def _request(self, path: str, body: Mapping[str, Any] | None = None) -> Response:
-        content = None if body is None else json.dumps(body).encode()
-        return exchange(f"{self._settings.url}/api/{path}", self._settings.token_env, content, attempts=1)
+    def _request(
+        self, path: str, body: Mapping[str, Any] | None = None, seconds: float | None = None
+    ) -> Response:
+        """A token is refused once only, since Home Assistant may ban an address that keeps trying."""
+        url, token_env = self._settings.url, self._settings.token_env
+        if not self._is_token_refused:
+            content = None if body is None else json.dumps(body).encode()
+            try:
+                return exchange(
+                    f"{url}/api/{path}", token_env, content, 1, seconds=seconds, read_any_reply=True
+                )
+            except Refused as error:
+                if error.response.status == HTTPStatus.FORBIDDEN:
+                    raise FlexopsError(
+                        f"{url} answered 403, as it does to an address that it has banned. "
+                        "Take this machine out of its ip_bans.yaml, and restart it."
+                    ) from None
+                if error.response.status != HTTPStatus.UNAUTHORIZED:
+                    raise
+                self._is_token_refused = True
+        raise FlexopsError(
+            f"{url} answered 401, and is not asked again. "
+            f"Put an administrator's token in {token_env}, and restart flexops."
+        )
 
 
 def _sensor(*names: str) -> str:

@@ -29,13 +29,16 @@ def command_fields(command: Command) -> dict[str, Any]:
     return {name: value for name, value in command._asdict().items() if value is not None}
 
 
-def claim_fields(claim: Claim) -> dict[str, str]:
-    return {"controller": claim.controller, "valid_until": stamp(claim.until)}
+def claim_fields(claim: Claim) -> dict[str, Any]:
+    return {"controller": claim.controller, "valid_until": stamp(claim.until), "seconds": claim.seconds}
 
 
 def claim_in(fields: Any) -> Claim | None:
     try:
-        return Claim(str(fields["controller"]), datetime.fromisoformat(fields["valid_until"]).astimezone(UTC))
+        until = datetime.fromisoformat(fields["valid_until"]).astimezone(UTC)
+        return Claim(
+            str(fields["controller"]), until, int(fields["seconds"]) if "seconds" in fields else None
+        )
     except (KeyError, TypeError, ValueError, OverflowError):
         return None
 

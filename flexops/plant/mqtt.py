@@ -56,6 +56,8 @@ class MqttLink(Link):
         self._topics = {owner: one.device.topic for owner, one in self._connected.items()}
         self._claim_topic = f"flexops/{quote(site.name, safe='')}/controller"
         self._latest: dict[str, tuple[bytes, datetime | None]] = {}
+        self._asked_for: list[str] = []
+        self._refused_topics: set[str] = set()
         self._settings, self._answered = settings, Event()
         self._problem: str | None = "has not answered"
 
@@ -70,25 +72,26 @@ class MqttLink(Link):
         self._require_connection()
         readings = {}
         for owner, one in self._connected.items():
-            if latest := self._latest.get(topic := f"{self._topics[owner]}/state"):
+            if (topic := f"{self._topics[owner]}/state") in self._refused_topics:
+                readings[owner] = Reading(fault=self._refusal(topic))
+            elif latest := self._latest.get(topic):
                 readings[owner] = messages.reading_in(latest[0], one, latest[1])
             else:
                 readings[owner] = Reading(fault=f"Nothing has come on {topic}.")
         return readings
 
-    def write(
-        self, commands: Mapping[Owner, Command], renewed: Collection[Owner], lease: Lease
-    ) -> Mapping[Owner, str]:
+    def write(self, commands: Mapping[Owner, Command], renewed: Collection[Owner], lease: Lease) -> None:
         self._require_connection()
         term = messages.lease_fields(lease)
         for owner, command in commands.items():
             self._send(f"{self._topics[owner]}/command", messages.command_fields(command) | term)
         for owner in renewed:
             self._send(f"{self._topics[owner]}/lease", term)
-        return {}
 
     def claim(self, claim: Claim) -> None:
         self._require_connection()
+        if self._claim_topic in self._refused_topics:
+            raise FlexopsError(self._refusal(self._claim_topic))
         self._send(self._claim_topic, messages.claim_fields(claim), retain=True)
 
     @property
@@ -103,6 +106,10 @@ class MqttLink(Link):
     def _send(self, topic: str, fields: Mapping[str, Any], retain: bool = False) -> None:
         self._client.publish(topic, json.dumps(fields), retain=retain)
 
+    def _refusal(self, topic: str) -> str:
+        user = f"the user in {self._settings.username_env}"
+        return f"The broker refuses a subscription to {topic}. Let {user} read it, and restart flexops."
+
     def _require_connection(self) -> None:
         if problem := self._problem:
             raise FlexopsError(f"The broker at {self._client.host}:{self._client.port} {problem}.")
@@ -113,14 +120,24 @@ class MqttLink(Link):
             self._fail(f"refuses the connection ({str(reason).lower()}). Check {names}")
         else:
             self._problem = "has not answered"
-            topics = [self._claim_topic, *(f"{topic}/state" for topic in self._topics.values())]
-            client.subscribe([(topic, 0) for topic in topics])
+            self._refused_topics = set()
+            # By itself and first, so that a retained claim has come before anything is read.
+            self._subscribe([self._claim_topic])
+
+    def _subscribe(self, topics: list[str]) -> None:
+        self._asked_for = topics
+        self._client.subscribe([(topic, 0) for topic in topics])
 
     def _on_subscribe(
         self, client: Client, _: Any, mid: int, reasons: list[ReasonCode], properties: Any
     ) -> None:
-        self._problem = None
-        self._answered.set()
+        answers = zip(self._asked_for, reasons, strict=False)
+        self._refused_topics |= {topic for topic, reason in answers if reason.is_failure}
+        if self._asked_for == [self._claim_topic]:
+            self._subscribe([f"{topic}/state" for topic in self._topics.values()])
+        else:
+            self._problem = None
+            self._answered.set()
 
     def _on_connect_fail(self, client: Client, _: Any) -> None:
         # paho calls this while it handles the failure, and passes it in no other way.

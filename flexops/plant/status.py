@@ -114,6 +114,8 @@ class Status:
     tallies: list[Tally] = field(default_factory=list)
     """The quarter-hours that the `device_readings` table does not hold yet."""
     has_stopped: bool = False
+    notes: list[str] = field(default_factory=list)
+    """What the link's user should know, though nothing has failed."""
 
     def is_current(self, site: Site, now: datetime) -> bool:
         """Otherwise no command of that controller holds any more."""

@@ -30,7 +30,7 @@ class HomeAssistant(LinkSettings):
 
     type: Literal["home_assistant"] = "home_assistant"
     url: Url
-    """Such as `http://homeassistant.local:8123`."""
+    """As in your browser, with its port if it has one, such as `http://192.168.1.20:8123`."""
     token_env: str = "FLEXOPS_HOME_ASSISTANT_TOKEN"
     """The environment variable that holds an administrator's long-lived access token."""
 

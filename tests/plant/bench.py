@@ -59,7 +59,6 @@ class DirectLink(Link):
             command = commands.get((member, asset))
             message = messages.lease_fields(lease) | (messages.command_fields(command) if command else {})
             self.homes.hear(f"{member}/{asset}/{'command' if command else 'lease'}", json.dumps(message))
-        return {}
 
     def claim(self, claim):
         self._claim = claim

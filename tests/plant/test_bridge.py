@@ -6,9 +6,12 @@ from datetime import timedelta
 import pytest
 import yaml
 
+from flexops.core.errors import FlexopsError
+from flexops.core.signals import Command
 from flexops.pipeline.controller.cycle import Controller
 from flexops.pipeline.hourly import steps
 from flexops.pipeline.run import LiveRuns
+from flexops.plant.link import Claim, Writer
 from flexops.plant.links import open_link
 from flexops.site.file import load_site
 from tests.plant.bench import DEAR_AT_NOON
@@ -60,12 +63,28 @@ def test_as_a_link_they_carry_readings_and_commands(runs, plant):
     controller.cycle(at(12))
     assert not published(own).posted
     controller.plans.refresh(at(12))
-    controller.cycle(at(12) + timedelta(seconds=10))
-    assert json.loads(plant.requests[0][1]) == {
+    status = controller.cycle(at(12) + timedelta(seconds=10))
+    assert "names no controller" in status.notes[0]
+    claim, told = (json.loads(body) for _, body in plant.requests)
+    assert (claim["commands"], claim["seconds"]) == ([], 60)
+    assert told == {
         "site": "test",
+        "controller": claim["controller"],
         "time": "2024-05-15T12:00:10Z",
         "valid_until": "2024-05-15T12:01:10Z",
         "seconds": 60,
         "commands": [{"member": "home", "asset": "battery", "mode": "discharge", "power_kw": -2.0}],
         "renewed": [],
     }
+
+
+def test_a_command_whose_reply_is_lost_is_not_prolonged_as_the_one_before(runs, plant):
+    site, owner = runs("", battery(), link={"type": "http"}, write=True).site, ("home", "battery")
+    (link := open_link(site)).claim(Claim("one", at(12), 60))
+    writer, charge = Writer(link, site.control), Command("charge", 1)
+    writer.send(at(12), {owner: charge}, {})
+    plant.replies = ["drop", (204, b"")]
+    with pytest.raises(FlexopsError):
+        writer.send(at(12) + timedelta(seconds=10), {owner: Command("discharge", -1)}, {})
+    writer.send(at(12) + timedelta(seconds=20), {owner: charge}, {})
+    assert [one["mode"] for one in json.loads(plant.requests[-1][1])["commands"]] == ["charge"]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from flexops.core.errors import FlexopsError
 from flexops.market.shared_files import explained
-from flexops.plant.link import Claim, Link
+from flexops.plant.link import Claim, Link, Taken
 from flexops.plant.status import controller_folder
 from flexops.site.schema import Site
 from flexops.store import locks
@@ -31,18 +31,39 @@ def locked(site: Site, state: Path) -> Iterator[str]:
         yield identity.read_text()
 
 
-def obstacle(link: Link, identity: str, now: datetime, expiry: timedelta) -> str | None:
-    """Claim the site, or keep it. Give the cause if it may not be written to yet.
+class Claimant:
+    """Leader election by lease. Two machines' clocks need not agree: each times a claim from first seeing it.
 
     Of two that claim at once, both read back the later claim, and only its owner goes on.
     """
-    seen = link.claimed
-    is_live, is_own = seen is not None and now < seen.until, seen is not None and seen.controller == identity
-    if is_live and not is_own:
-        return "Another controller has this site's devices, so this one only watches. Stop one of them."
-    if not (seen and is_own and seen.until - now > expiry * 2 / 3):
-        link.claim(Claim(identity, now + expiry))
-    return None if is_live else UNCLAIMED
 
+    def __init__(self, link: Link, identity: str, seconds: int) -> None:
+        # A folder may be copied to another machine, so its identity alone names no controller.
+        self._name, self._identity = f"{identity}-{secrets.token_hex(4)}", identity
+        self._link, self._seconds = link, seconds
+        self._seen: tuple[Claim | None, datetime] | None = None
+        """The last claim, and since when."""
+        self._inherited: Claim | None = None
 
-UNCLAIMED = "Nothing is written until this controller reads back its claim. Check that it may write that."
+    def has_site(self, now: datetime) -> bool:
+        """Claim it, or keep it. False until the claim is read back, and `Taken` while another's holds."""
+        seen = self._link.claimed
+        if self._seen is None and seen and seen.controller.partition("-")[0] == self._identity:
+            self._inherited = seen
+        if self._seen is None or self._seen[0] != seen:
+            self._seen = seen, now
+        if seen and seen.controller != self._name and seen != self._inherited:
+            seconds = self._seconds if seen.seconds is None else seen.seconds
+            if (now - self._seen[1]).total_seconds() < seconds:
+                raise Taken
+        if not self.holds(now + timedelta(seconds=self._seconds * 2 / 3)):
+            self._link.claim(Claim(self._name, now + timedelta(seconds=self._seconds), self._seconds))
+        return seen is not None and seen.controller == self._name and now < seen.until
+
+    def holds(self, at: datetime) -> bool:
+        """Whether the claim that was last read back is its own, and lasts beyond this time."""
+        seen = self._link.claimed
+        return seen is not None and seen.controller == self._name and at < seen.until
+
+    def give_up(self, now: datetime) -> None:
+        self._link.claim(Claim(self._name, now, 0))

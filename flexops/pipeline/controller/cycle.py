@@ -3,21 +3,23 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 from flexops.control.steering import Steering
 from flexops.core.errors import FlexopsError
 from flexops.core.signals import Reading, name_of
 from flexops.model.problem import Owner
-from flexops.pipeline.controller.claim import UNCLAIMED, obstacle
+from flexops.pipeline.controller.claim import Claimant
 from flexops.pipeline.controller.journal import Journal, log
 from flexops.pipeline.controller.orders import Activations
 from flexops.pipeline.controller.plans import Plans
 from flexops.pipeline.controller.recorder import Recorder
 from flexops.pipeline.controller.replanning import Replanning
 from flexops.pipeline.run import LiveRuns
-from flexops.plant.link import Claim, Link, Writer
+from flexops.plant.link import Link, Taken, Writer
 from flexops.plant.status import Status, load_status
+
+_UNCLAIMED = "Nothing is written until this controller reads back its claim. Check that it may write that."
 
 
 class Controller:
@@ -32,12 +34,13 @@ class Controller:
         self._steering = (
             Steering(site, saved.devices, saved.at, saved.energy_kwh) if saved else Steering(site)
         )
-        self._link, self._writer, self._identity = link, Writer(link, site.control), identity
+        self._link, self._writer = link, Writer(link, site.control)
+        self._claimant = Claimant(link, identity, site.control.expiry_seconds)
         self._replanning = Replanning(timedelta(seconds=site.control.response_seconds))
         self._ask_airflow = ask_airflow
         self._readings: Mapping[Owner, Reading] = {}
         self._last: Status | None = None
-        self._obstacle: str | None = None
+        self._awaits_claim = False
         self._journal = Journal(site)
 
     def cycle(self, now: datetime) -> Status:
@@ -52,17 +55,27 @@ class Controller:
         devices = self._steering.cycle(now, self._readings, active, order_kw, is_written=is_written)
 
         with _noting(problems):
-            if is_written:
+            # A process that was held up since it read may have lost the site.
+            if is_written and self._claimant.holds(datetime.now(UTC)):
                 commands = {one.owner: one.command for one in devices if one.command}
-                refused = self._writer.send(now, commands, self._readings)
-                problems += [
-                    f"{name_of(owner)} refused its command: {cause}" for owner, cause in refused.items()
-                ]
+                self._writer.send(now, commands, self._readings)
             if is_read:
                 self._link.publish(devices, self.plans.powers, is_written)
+        problems += (
+            f"{name_of(owner)} refused its command: {why}" for owner, why in self._link.refused.items()
+        )
         problems += filter(None, (self.plans.problem(now), self.activations.problem))
         steering = self._steering
-        status = Status(now, is_written, devices, problems, steering.net_kw, steering.energy_kwh, order_kw)
+        status = Status(
+            now,
+            is_written,
+            devices,
+            problems,
+            steering.net_kw,
+            steering.energy_kwh,
+            order_kw,
+            notes=list(self._link.notes),
+        )
         with _noting(problems):
             self.recorder.record(status)
 
@@ -78,23 +91,27 @@ class Controller:
         if self._last is None:
             return
         with suppress(FlexopsError):
-            if self._last.is_written:
+            if self._claimant.holds(now):
                 self._writer.let_go(now)
-                self._link.claim(Claim(self._identity, now))
+                self._claimant.give_up(now)
         with suppress(FlexopsError):
             self.recorder.record(replace(self._last, has_stopped=True))
             self.recorder.publish()
 
     def _has_claim(self, now: datetime, problems: list[str]) -> bool:
-        expiry = timedelta(seconds=self.site.control.expiry_seconds)
-        cause = obstacle(self._link, self._identity, now, expiry)
-        if cause:
+        awaited, self._awaits_claim = self._awaits_claim, False
+        try:
+            if self._claimant.has_site(now):
+                return True
+        except Taken:
             self._writer.forget()
+            raise
+        self._writer.lapse()
+        self._awaits_claim = True
         # Reading a claim back takes a cycle, which is no news.
-        if cause and (cause != UNCLAIMED or self._obstacle == UNCLAIMED):
-            problems.append(cause)
-        self._obstacle = cause
-        return cause is None
+        if awaited:
+            problems.append(_UNCLAIMED)
+        return False
 
 
 @contextmanager

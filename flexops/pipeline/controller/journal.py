@@ -34,8 +34,8 @@ class Journal:
 
     def _log(self, status: Status) -> None:
         name, last = self._site.name, self._last
-        for problem in status.problems:
-            if problem not in last.problems:
+        for problem in (*status.problems, *status.notes):
+            if problem not in (*last.problems, *last.notes):
                 log.warning("%s: %s", name, problem)
         if status.order_kw != last.order_kw:
             log.info("%s: the order is now %+.1f kW.", name, status.order_kw)

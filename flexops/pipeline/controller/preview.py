@@ -46,4 +46,7 @@ def preview(site: Site, out: str | Path) -> Preview:
         for one in devices
     ]
     problems = [problem for problem in (plans.problem(now), activations.problem) if problem]
-    return Preview(Status(now, False, devices, problems, steering.net_kw, order_kw=order_kw), False)
+    return Preview(
+        Status(now, False, devices, problems, steering.net_kw, order_kw=order_kw, notes=list(link.notes)),
+        False,
+    )
