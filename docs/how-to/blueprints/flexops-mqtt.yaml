@@ -22,7 +22,7 @@ blueprint:
     setpoint: {name: Power set-point, default: "", selector: {entity: {domain: [number, input_number]}}}
     setpoint_sign:
       name: Sign of the set-point
-      description: -1 if a positive one makes it discharge.
+      description: -1 if a positive one makes it discharge or generate, as the limit of a solar inverter does.
       default: 1
       selector: {number: {min: -1, max: 1, step: 2, mode: box}}
     current: {name: Charging current, default: "", selector: {entity: {domain: [number, input_number]}}}
@@ -30,6 +30,7 @@ blueprint:
     mode: {name: Mode, default: "", selector: {entity: {domain: [select, input_select]}}}
     modes:
       name: The mode's options
+      description: Add `own` to have it reported when the device is not back under its own control.
       default: {hold: hold, charge: charge, discharge: discharge}
       selector: {object: {}}
 
@@ -56,50 +57,72 @@ variables:
   switch: !input switch
   mode: !input mode
   modes: !input modes
-  kw_in: {W: 0.001, kW: 1}
+  kw_in: {mW: 0.000001, W: 0.001, kW: 1, MW: 1000}
+  amperes_in: {mA: 0.001, A: 1}
   told: "{{ trigger.payload_json if trigger.payload_json is defined and trigger.payload_json is mapping else {} }}"
-  # A message that comes late holds for less, and one that has expired does nothing.
-  seconds: >-
-    {{ [told.get('seconds') | int(0), as_timestamp(told.get('valid_until'), 0) - as_timestamp(now()), 900] | min | int }}
-  is_overridden: "{{ override != '' and not is_state(override, 'off') }}"
-  takes_magnitude: "{{ setpoint != '' and state_attr(setpoint, 'min') | float(-1) >= 0 }}"
+  number: "{{ setpoint or current }}"
 
 action:
+  # A run may have queued behind a slow write, so these are worked out only now.
+  - variables:
+      # A message that comes late holds for less, and one that has expired does nothing.
+      seconds: >-
+        {{ [told.get('seconds') | int(0), as_timestamp(told.get('valid_until'), 0) - as_timestamp(now()), 900] | min | int }}
+      is_overridden: "{{ override != '' and not is_state(override, 'off') }}"
+      # A number that cannot be negative has no direction, unless a mode gives it one.
+      takes_magnitude: >-
+        {{ setpoint != '' and mode != '' and modes.get('charge') != modes.get('discharge')
+           and state_attr(setpoint, 'min') | float(-1) >= 0 }}
+      # What 1 on the number is, in kW or in amperes.
+      unit: "{{ (kw_in if setpoint else amperes_in).get(state_attr(number, 'unit_of_measurement')) if number else none }}"
+      is_command: "{{ trigger.id == 'command' and seconds > 0 and told.get('mode') in modes }}"
+      # Each entity is written only if it holds something else. None if the command cannot be followed.
+      calls: >-
+        {% set wants = 'on' if told.get('on', told.get('mode') != 'hold') else 'off' %}
+        {% set made = namespace(calls=[], can=[number, switch, mode] | select | select('is_state', 'unavailable') | list == []) %}
+        {% if is_command and number and not (switch and wants == 'off') %}
+          {% set kw = told.get('power_kw', 0) %}
+          {% set asked = (kw | abs if takes_magnitude else setpoint_sign * kw) if setpoint else told.get('amperes', 0) %}
+          {% if unit and made.can %}
+            {% set value = [[(asked / unit) | round(6), state_attr(number, 'min')] | max, state_attr(number, 'max')] | min %}
+            {% set made.can = value * asked >= 0 %}
+            {% if value != states(number) | float(none) %}{% set made.calls = [[number, 'set_value', {'value': value}]] %}{% endif %}
+          {% else %}{% set made.can = false %}
+          {% endif %}
+        {% endif %}
+        {% if is_command and switch and not is_state(switch, wants) %}
+          {% set made.calls = made.calls + [[switch, 'turn_' ~ wants, {}]] %}
+        {% endif %}
+        {% if is_command and mode and not is_state(mode, modes[told.mode]) %}
+          {% set turn = [[mode, 'select_option', {'option': modes[told.mode]}]] %}
+          {# A forced device turns first, or it would take the new power in the old direction. #}
+          {% set is_forced = states(mode) in [modes.get('charge'), modes.get('discharge')] %}
+          {% set made.calls = turn + made.calls if is_forced else made.calls + turn %}
+        {% endif %}
+        {{ made.calls if made.can else none }}
   - choose:
       - conditions: "{{ lease == '' }}"
         sequence: []
-      - conditions: "{{ is_overridden or (trigger.id == 'command' and told.get('mode') == 'own') }}"
+      - conditions: >-
+          {{ is_overridden or (trigger.id == 'command' and told.get('mode') == 'own') or (is_command and calls is none) }}
         sequence:
           - {service: timer.finish, target: {entity_id: "{{ lease }}"}}
       - conditions: "{{ trigger.id == 'lease' and seconds > 0 and is_state(lease, 'active') }}"
         sequence:
           - {service: timer.start, target: {entity_id: "{{ lease }}"}, data: {duration: "{{ seconds }}"}}
-      - conditions: "{{ trigger.id == 'command' and seconds > 0 and told.get('mode') in modes }}"
+      - conditions: "{{ is_command }}"
         sequence:
           - {service: timer.start, target: {entity_id: "{{ lease }}"}, data: {duration: "{{ seconds }}"}}
-          - variables:
-              number: "{{ setpoint or current }}"
-              value: >-
-                {% if number and has_value(number) %}
-                  {% set kw = told.power_kw | abs if takes_magnitude else setpoint_sign * told.power_kw %}
-                  {% set asked = kw / kw_in[state_attr(number, 'unit_of_measurement')] if setpoint else told.get('amperes', 0) %}
-                  {{ [[asked | round(3), state_attr(number, 'min')] | max, state_attr(number, 'max')] | min }}
-                {% endif %}
-              wants: "{{ 'on' if told.get('on', told.mode != 'hold') else 'off' }}"
-          # Each entity is written only if it holds something else.
-          - if: "{{ value is number and value != states(number) | float and not (switch and wants == 'off') }}"
-            then:
-              - service: "{{ number.split('.')[0] }}.set_value"
-                target: {entity_id: "{{ number }}"}
-                data: {value: "{{ value }}"}
-          - if: "{{ switch != '' and not is_state(switch, wants) }}"
-            then:
-              - {service: "{{ switch.split('.')[0] }}.turn_{{ wants }}", target: {entity_id: "{{ switch }}"}}
-          - if: "{{ mode != '' and not is_state(mode, modes[told.mode]) }}"
-            then:
-              - service: "{{ mode.split('.')[0] }}.select_option"
-                target: {entity_id: "{{ mode }}"}
-                data: {option: "{{ modes[told.mode] }}"}
+          - repeat:
+              for_each: "{{ calls }}"
+              sequence:
+                - service: "{{ repeat.item[0].split('.')[0] }}.{{ repeat.item[1] }}"
+                  target: {entity_id: "{{ repeat.item[0] }}"}
+                  data: "{{ repeat.item[2] }}"
+                - if: "{{ not is_state(lease, 'active') }}"
+                  then:
+                    - {service: timer.start, target: {entity_id: "{{ lease }}"}, data: {duration: 1}}
+                    - stop: The write outlasted its lease, and may have undone the way back. That now runs again.
 
   - condition: "{{ trigger.id == 'report' }}"
   - service: mqtt.publish
@@ -119,14 +142,18 @@ action:
         {%- for name, entity in [('plugged', plugged), ('override', override), ('charge_now', charge_now)] if entity %}
           {{- add(name, states(entity)) }}
         {%- endfor %}
-        {%- if lease and not is_state(lease, 'active') %}{{ add('mode', 'own') }}
+        {%- if lease and not is_state(lease, 'active') %}
+          {{- add('mode', 'other' if mode and 'own' in modes and not is_state(mode, modes.own) else 'own') }}
         {%- elif lease %}
           {%- set named = modes.items() | selectattr(1, 'eq', states(mode)) | map('first') | list if mode else [] %}
           {%- if mode and named | count < 2 %}{{ add('mode', named | first | default('other')) }}{% endif %}
           {%- if switch %}{{ add('on', states(switch)) }}{% endif %}
-          {%- if current and not (switch and is_state(switch, 'off')) %}{{ add('amperes', states(current)) }}{% endif %}
-          {%- if setpoint and has_value(setpoint) and not takes_magnitude and not (switch and is_state(switch, 'off')) %}
-            {{- add('setpoint_kw', setpoint_sign * states(setpoint) | float * kw_in[state_attr(setpoint, 'unit_of_measurement')]) }}
+          {%- if unit and is_number(states(number)) and not (switch and is_state(switch, 'off')) %}
+            {%- set held = unit * states(number) | float %}
+            {%- set sign = (-1 if 'discharge' in named else 1) if takes_magnitude else setpoint_sign %}
+            {%- if not setpoint %}{{ add('amperes', held) }}
+            {%- elif not (takes_magnitude and named == ['hold']) %}{{ add('setpoint_kw', sign * held) }}
+            {%- endif %}
           {%- endif %}
         {%- endif %}
         {{- dict(state.fields) | to_json }}
