@@ -5,7 +5,9 @@ INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/pyth
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 # The tests run the CBC that .venv holds, whatever is on PATH. To try another: make test-cbc CBC=/usr/bin/cbc
 CBC := $(CURDIR)/$(BIN)/cbc
-HOME_ASSISTANT := .venv/home-assistant
+HOME_ASSISTANT_VERSION := 2026.12.4
+HOME_ASSISTANT := .venv/home-assistant-$(HOME_ASSISTANT_VERSION)
+HOME_ASSISTANT_PYTHON ?= python3.14
 
 .PHONY: demo test test-lengthy test-fast test-cbc long-test soak-test bench stack-test device-test lint constraints
 
@@ -36,9 +38,10 @@ soak-test: .venv/.dev
 stack-test: .venv/.stack
 	$(BIN)/pytest -m stack --capture=no tests/stack
 
-# Needs Debian's mosquitto package, but not its service.
+# Needs Debian's mosquitto package, but not its service, and Python 3.14.
+# If that is not on PATH: make device-test HOME_ASSISTANT_PYTHON=/path/to/python3.14
 device-test: .venv/.dev $(HOME_ASSISTANT)/.installed
-	FLEXOPS_TEST_HOME_ASSISTANT=$(CURDIR)/$(HOME_ASSISTANT)/bin/python $(BIN)/pytest tests/home_assistant
+	FLEXOPS_TEST_HOME_ASSISTANT=$(CURDIR)/$(HOME_ASSISTANT)/bin/python $(BIN)/pytest tests/home_assistant $(ARGS)
 
 # For example: make bench ARGS="--homes 50,250"
 bench: .venv/.bench
@@ -74,9 +77,11 @@ $(BIN)/uv:
 	$(INSTALL) --constraint constraints.txt --editable ".[bench]"
 	@touch $@
 
-# The last release for Python 3.11, with what its HTTP and MQTT integrations would install as they start.
+# With what its HTTP and MQTT integrations would install as they start.
 $(HOME_ASSISTANT)/.installed: | $(BIN)/uv
-	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(HOME_ASSISTANT)
-	$(BIN)/uv pip install --quiet --compile-bytecode --python $(HOME_ASSISTANT)/bin/python \
-		homeassistant==2024.3.3 'josepy<2' ifaddr==0.2.0 paho-mqtt==1.6.1 janus==1.0.0
+	@command -v $(HOME_ASSISTANT_PYTHON) >/dev/null || { echo "Home Assistant needs Python 3.14, and there is no \
+	$(HOME_ASSISTANT_PYTHON). Install it, and name it in HOME_ASSISTANT_PYTHON if it is not on PATH."; exit 2; }
+	$(BIN)/uv venv --quiet --clear --python $(HOME_ASSISTANT_PYTHON) $(HOME_ASSISTANT)
+	$(BIN)/uv pip install --quiet --python $(HOME_ASSISTANT)/bin/python \
+		homeassistant==$(HOME_ASSISTANT_VERSION) aiohasupervisor==0.11.0 ifaddr==0.2.0 paho-mqtt==2.1.0
 	@touch $@

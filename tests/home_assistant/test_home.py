@@ -62,9 +62,12 @@ def automations(by_mqtt):
     made = [NOISE]
     for name, (entity, service, data) in OWN_CONTROL.items():
         action = {"service": f"{entity.partition('.')[0]}.{service}", "data": {"entity_id": entity, **data}}
-        made.append(blueprint("lease", lease=ENTITIES[name]["lease"], written=entity, own_control=[action]))
+        inputs = {"lease": ENTITIES[name]["lease"], "written": entity, "own_state": data.get("option", True)}
+        made.append(blueprint("lease", **inputs, own_control=[action]))
     for name, entities in ENTITIES.items() if by_mqtt else ():
-        made.append(blueprint("mqtt", topic=f"homes/home/{name}", **entities | {"modes": MODES}))
+        made.append(
+            blueprint("mqtt", topic=f"homes/home/{name}", **entities | {"modes": MODES | {"own": "Self use"}})
+        )
     return made
 
 
