@@ -134,6 +134,9 @@ class SteeredAsset:
             must_run = setpoint_kw >= max(scope.planned_kw or 0, 2 * deadband_kw) - deadband_kw
             accepts = self.watch.reading.accepts
             return at_current(self.one, accepts, setpoint_kw, must_run, spare_kw.most)
+        if step_kw := self.watch.reading.step_kw:
+            # Toward zero, as the link writes it. The other devices cover the rest.
+            setpoint_kw = step_kw * int(round(setpoint_kw / step_kw, 6))
         return at_power(self.one, setpoint_kw)
 
     def tell(self, now: datetime, told: Told, is_written: bool) -> None:

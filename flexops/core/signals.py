@@ -73,6 +73,8 @@ class Reading(NamedTuple):
     accepts: Range = Range()
     fault: str | None = None
     """Why it cannot be relied on, in a sentence."""
+    step_kw: float = 0
+    """What its set-point moves by, if it says."""
 
 
 class Condition(StrEnum):

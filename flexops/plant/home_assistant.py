@@ -127,6 +127,9 @@ class Entities:
         """In the entity's own unit. 0 if it has none to go by."""
         return 0.0 if self.has_false_step(entity) else self._setting(entity, "step", 0)
 
+    def step_kw(self, entity: str) -> float:
+        return self.step(entity) * KW[self._unit(entity, KW)]
+
     def has_false_step(self, entity: str) -> bool:
         """Home Assistant converts a range to the unit that it shows, but not a step, which defaults to 1."""
         step = self._setting(entity, "step", 0)
@@ -269,7 +272,8 @@ class HomeAssistantLink(Link):
             entities.require(*(entity for _, entity in device.entities()))
             if not one.takes_commands:
                 return Reading(now, self._values(one))
-            return Reading(now, self._values(one), self._held(one), self._accepts(one))
+            held, step_kw = self._held(one), entities.step_kw(device.setpoint) if device.setpoint else 0
+            return Reading(now, self._values(one), held, self._accepts(one), step_kw=step_kw)
         except ValueError as error:
             return Reading(fault=printable(str(error)))
 

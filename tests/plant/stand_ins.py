@@ -26,6 +26,7 @@ class Battery:
     mode: str | None
     kw: float = 0
     unit: str = "W"
+    step_w: int = 10
     trouble: str | int | None = None
     """`refuses`, `ignores`, `out`, or the seconds that a write takes."""
     is_overridden: bool = False
@@ -149,7 +150,7 @@ class HomeAssistant(World):
         for name, one in self.batteries.items():
             size, unit = self._size(one), {"unit_of_measurement": one.unit}
             # The step stays that in W, whatever the unit shown.
-            limits = {"min": 0 if one.mode else -5 * size, "max": 5 * size, "step": 10}
+            limits = {"min": 0 if one.mode else -5 * size, "max": 5 * size, "step": one.step_w}
             own = {
                 f"sensor.{name}": (one.power_kw * size, unit),
                 f"number.{name}": (round(one.kw * size, 1), unit | limits),

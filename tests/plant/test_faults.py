@@ -223,6 +223,14 @@ def test_a_refusal_is_no_problem_once_the_device_is_back(trial):
     assert "refused" not in own.statuses["first"].problems[0]
 
 
+def test_the_other_batteries_cover_what_a_coarse_step_leaves(trial):
+    own = trial(HomeAssistant)
+    own.world.batteries["b"].step_w, own.order_kw = 2000, -5
+    own.run(5 * LEASE)
+    assert own.commands()["b"].power_kw == own.world.batteries["b"].power_kw in (0, -2, -4)
+    assert sum(map(own.world.meter_kw, "abc")) == pytest.approx(-5, abs=0.3)
+
+
 def test_a_refused_subscription_is_named(trial):
     own = trial(Broker)
     own.world.refused = {"b/battery/state", "flexops/test/controller"}
