@@ -1,4 +1,4 @@
-"""Outages, cycle limits, start costs, standby and solar-only charging, each with a plan worked out by hand."""
+"""Outages, cycle limits, start costs, standby and solar-only charging, each in a plan worked out by hand."""
 
 from dataclasses import replace
 
