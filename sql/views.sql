@@ -11,8 +11,8 @@ CREATE MACRO tidy(number) AS round(number, 9) + 0.0;
 -- A view without a comment is not listed. A day without its results is still being settled. A meter buys or sells in a quarter-hour, and never both.
 CREATE VIEW _billed_days AS
 SELECT
-    bills.* EXCLUDE (basis), results.basis, provisional, traded.* EXCLUDE (site, day, member), measured_share,
-    reference_eur - coalesce(reference_own_eur, 0) AS reference_bill_eur
+    bills.* EXCLUDE (basis, reference_bill_eur), results.basis, provisional, traded.* EXCLUDE (site, day, member), measured_share,
+    coalesce(bills.reference_bill_eur, reference_eur - coalesce(reference_own_eur, 0)) AS reference_bill_eur
 FROM bills
 JOIN results USING (site, day)
 LEFT JOIN (
@@ -91,7 +91,9 @@ SELECT
     watt_hours(pool_in_kwh) AS pool_in_kwh, watt_hours(pool_out_kwh) AS pool_out_kwh,
     cents(retail_eur) AS retail_eur, cents(pool_eur) AS pool_eur, cents(fee_eur) AS fee_eur,
     cents(flexibility_eur) AS flexibility_eur, bill_eur, cents(reference_bill_eur) AS reference_bill_eur,
-    cents(gain_eur) AS gain_eur, cents(coalesce(fixed_eur, 0)) AS fixed_eur, cents(coalesce(peak_eur, 0)) AS peak_eur
+    cents(gain_eur) AS gain_eur, cents(coalesce(fixed_eur, 0)) AS fixed_eur, cents(coalesce(peak_eur, 0)) AS peak_eur,
+    cents(pool_gain_eur) AS pool_gain_eur, cents(alone_bill_eur) AS alone_bill_eur, cents(pool_credit_eur) AS pool_credit_eur,
+    cents(aggregator_eur) AS aggregator_eur, cents(shared_eur) AS shared_eur
 FROM _billed_days;
 COMMENT ON VIEW daily_bills IS 'Each member''s bill for each day that is wholly settled.';
 COMMENT ON COLUMN daily_bills.measured_share IS 'The share of its readings that came from its meter, from 0 to 1.';
@@ -112,7 +114,9 @@ SELECT
     watt_hours(sum(pool_in_kwh)) AS pool_in_kwh, watt_hours(sum(pool_out_kwh)) AS pool_out_kwh,
     cents(sum(bought_eur)) AS bought_eur, cents(sum(sold_eur)) AS sold_eur,
     cents(sum(pool_in_eur)) AS pool_in_eur, cents(sum(pool_out_eur)) AS pool_out_eur,
-    cents(coalesce(sum(fixed_eur), 0)) AS fixed_eur, cents(coalesce(sum(peak_eur), 0)) AS peak_eur
+    cents(coalesce(sum(fixed_eur), 0)) AS fixed_eur, cents(coalesce(sum(peak_eur), 0)) AS peak_eur,
+    cents(sum(pool_gain_eur)) AS pool_gain_eur, cents(sum(alone_bill_eur)) AS alone_bill_eur,
+    cents(sum(pool_credit_eur)) AS pool_credit_eur, cents(sum(aggregator_eur)) AS aggregator_eur, cents(sum(shared_eur)) AS shared_eur
 FROM _billed_days
 GROUP BY ALL;
 COMMENT ON VIEW monthly_bills IS 'Each member''s bill for each month and basis, over the days that are wholly settled.';

@@ -76,4 +76,4 @@ class Homes:
             tariff = tariffs.index(site.tariff_of(member))
             homes.append(Home(member.id, member.contracted_kw, tariff, values(member.load_kw), pv, stores))
         prices = [(values(tariff.buy or 0), values(tariff.sell or 0)) for tariff in tariffs]
-        return cls(problem.horizon.hours, periods, prices, values(site.pool.fee), homes)
+        return cls(problem.horizon.hours, periods, prices, problem.pool.fee, homes)

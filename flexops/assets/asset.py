@@ -17,9 +17,9 @@ from pydantic import model_validator
 
 from flexops.assets.physics import Advance, OwnControl, World, clamp
 from flexops.assets.physics import State as State
-from flexops.core.dated import Dated
+from flexops.core.dated import Dated, OnQuarters
 from flexops.core.device import Device
-from flexops.core.fields import Name, Quantity, Section
+from flexops.core.fields import Name, Quantity
 from flexops.core.time import QUARTER, Floats, Periods, quarter_of
 
 Terms = NDArray[Any]
@@ -189,7 +189,7 @@ class Outage(Dated):
         return self
 
 
-class Asset(Section):
+class Asset(OnQuarters):
     """A device behind a member's meter."""
 
     example: ClassVar[Mapping[str, Any]]
@@ -218,13 +218,21 @@ class Asset(Section):
 
     def in_service(self, periods: Periods) -> NDArray[np.bool_]:
         """In any other period it neither takes nor gives anything, in its equations and in its physics."""
-        shares = (periods.share(*outage.spell(periods.zone)) for outage in self.outages)
-        return np.asarray(sum(shares, np.zeros(len(periods))) == 0)
+        out = sum((outage.share_of(periods) for outage in self.outages), np.zeros(len(periods)))
+        return np.asarray((out == 0) & self.is_there(periods))
+
+    def is_there(self, periods: Periods) -> NDArray[np.bool_]:
+        """Before `from` its state stands still, and after `until` none of its limits binds."""
+        return self.share_of(periods) >= 1
+
+    @property
+    def is_ever_out(self) -> bool:
+        return bool(self.outages) or self.is_dated
 
     def is_out(self, at: datetime, zone: ZoneInfo) -> bool:
         """In the quarter-hour that holds this instant."""
         start = quarter_of(at)
-        return bool(self.outages) and not self.in_service(Periods((start, start + QUARTER), zone))[0]
+        return self.is_ever_out and not self.in_service(Periods((start, start + QUARTER), zone))[0]
 
     @abstractmethod
     def operate(self, m: Equations) -> Operation:

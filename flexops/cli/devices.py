@@ -19,8 +19,9 @@ def devices(site: SitePath, out: Out = "out", home: HomeOption = None) -> None:
     from flexops.pipeline.controller.preview import preview
     from flexops.report.devices import HEADINGS, status_rows
     from flexops.site.file import load_site
+    from flexops.site.timeline import at_present
 
-    own = load_site(site)
+    own = at_present(load_site(site), datetime.now(UTC))
     join_airflow(home)
     warn(login_warnings(own))
     status, is_controlled = preview(own, out)

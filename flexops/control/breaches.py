@@ -50,13 +50,15 @@ def unmet_needs(problem: Problem, trace: Trace) -> Iterator[Flag]:
     """A departure's charge, comfort or heat. Driving that was not covered is in the readings."""
     site, horizon = problem.site, problem.horizon
     missed: list[tuple[Owner, str, str, Floats]] = [
-        (owner, *miss)
+        (owner, field, unit, amounts * asset.is_there(problem.periods))
         for owner, asset in site.assets.items()
-        for miss in asset.needs_missed(problem.world_of(owner, asset), trace.assets[owner].state)
+        for field, unit, amounts in asset.needs_missed(
+            problem.world_of(owner, asset), trace.assets[owner].state
+        )
     ]
     for member in site.members:
         heat_kw = sum(trace.assets[member.id, asset.id].heat_kw for asset in member.assets)
-        demand_kw = problem.inputs.values(member.heat_demand_kw)
+        demand_kw = problem.inputs.heat_demand_kw(member)
         lacking_kw = (demand_kw - heat_kw) * (heat_kw < _ENOUGH_HEAT_SHARE * demand_kw)
         missed.append(((member.id, None), "heat_demand_kw", "kW", lacking_kw))
     for owner, field, unit, amounts in missed:

@@ -22,7 +22,7 @@ def carried_on(problem: Problem, setpoints_kw: Mapping[Owner, Floats]) -> Schedu
     meters, nothing = {}, np.zeros(len(problem.horizon))
     for member in problem.members:
         own = _followed(problem, member, setpoints_kw)
-        net_kw = sum((plan.power_kw for plan in own.values()), problem.inputs.values(member.load_kw))
+        net_kw = sum((plan.power_kw for plan in own.values()), problem.inputs.load_kw(member))
         meters[member.id] = MeterSchedule(net_kw.clip(0), (-net_kw).clip(0), *[nothing] * 4)
         assets |= own
     return Schedule(sum((meter.net_kw for meter in meters.values()), nothing), meters, assets, [])

@@ -1,10 +1,11 @@
 """The physics behind one meter: each asset's own, the heat control, and local control with no plan."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from math import inf
 
 from flexops.assets.asset import Asset, HeatRole
-from flexops.assets.physics import Advance, Interval, Motion, World, at_full_heat, clamp
+from flexops.assets.physics import Advance, Interval, Motion, State, World, at_full_heat, clamp
 from flexops.model.problem import Owner, Problem, States
 from flexops.site.members import Member
 
@@ -13,6 +14,12 @@ Setpoints = Mapping[Owner, float | None]
 Motions = dict[Owner, Motion]
 
 _BALANCED_KW = 1e-6
+
+
+def _while_there(
+    is_there: list[bool], advance: Advance, interval: Interval, state: State, setpoint_kw: float | None
+) -> Motion:
+    return advance(interval, state, setpoint_kw) if is_there[interval.period] else Motion(0.0, state)
 
 
 class MemberPhysics:
@@ -28,7 +35,9 @@ class MemberPhysics:
         """Each asset's physics, without the heat control."""
         for owner, asset in self.assets.items():
             world = problem.world_of(owner, asset)
-            self.alone[owner] = physics(asset, world) if physics else asset.physics(world)
+            advance = physics(asset, world) if physics else asset.physics(world)
+            there = asset.is_there(world.periods).tolist() if asset.is_dated else None
+            self.alone[owner] = partial(_while_there, there, advance) if there else advance
         roles = {
             owner: asset.heat_role for owner, asset in self.assets.items() if asset.heat_role is not None
         }
@@ -42,7 +51,7 @@ class MemberPhysics:
             (one.power_kw, [(member.id, name) for name in one.assets]) for one in member.inverters
         ]
         if roles:
-            self._demand_kw = inputs.values(member.heat_demand_kw).tolist()
+            self._demand_kw = inputs.heat_demand_kw(member).tolist()
             self._gas_price = inputs.values(problem.site.tariff_of(member).gas or 0).tolist()
 
     def advance(self, interval: Interval, states: States, setpoints: Setpoints) -> Motions:
@@ -141,7 +150,7 @@ class LocalControl:
     def __init__(self, problem: Problem, member: Member) -> None:
         self._physics, self._limit_kw = MemberPhysics(problem, member), member.contracted_kw
         self._export_kw = inf if member.export_kw is None else member.export_kw
-        self._demand_kw = problem.inputs.values(member.heat_demand_kw).tolist()
+        self._demand_kw = problem.inputs.heat_demand_kw(member).tolist()
         apart = [(owner, asset) for owner, asset in self._physics.assets.items() if asset.heat_role is None]
         # Chargers take what the connection has left, and batteries then answer all the rest.
         apart.sort(key=lambda pair: (pair[1].follows_meter, pair[1].holds_electricity))

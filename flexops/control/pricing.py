@@ -16,6 +16,7 @@ from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.time import HOUR
 from flexops.model.headroom import Headroom, Targets
 from flexops.model.peak_charge import free_up_to_kw
+from flexops.model.pool import CLOSED
 from flexops.model.problem import Needs, Owner, Problem, States
 from flexops.model.schedule import Schedule
 from flexops.site.members import Member
@@ -51,7 +52,9 @@ def price_headroom(
         _with_peak(problem, member, schedule, _meter_plans(near, member, schedule, headroom))
         for member in near.members
     ]
-    fees = inputs.values(site.pool.fee).tolist() if site.pool else [None] * quarters
+    fees = [
+        None if key == CLOSED else float(fee) for key, fee in zip(near.pool.key, near.pool.fee, strict=True)
+    ]
     return [
         QuarterPlan(
             start,

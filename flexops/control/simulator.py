@@ -155,9 +155,7 @@ class _Home:
         self._nominal = self._real = MemberPhysics(problem, member, disturbances.nominal_physics)
         if errors.efficiency_error or errors.capacity_error:
             self._real = MemberPhysics(problem, member, disturbances.real_physics)
-        self._load_kw: list[float] = disturbances.by_minute(
-            problem.inputs.values(member.load_kw), "load"
-        ).tolist()
+        self._load_kw: list[float] = disturbances.by_minute(problem.inputs.load_kw(member), "load").tolist()
         self._offline = disturbances.offline()
 
         assets = self._real.assets

@@ -276,7 +276,7 @@ class SteeredMember:
         if self._physics is None or self._active is None:
             return 0.0
         problem = Problem(self._active.problem.site, self._active.problem.inputs, self._conditions)
-        load_kw, minute = float(problem.inputs.values(self.member.load_kw)[0]), Interval(0, 1 / 60, 1 / 4)
+        load_kw, minute = float(problem.inputs.load_kw(self.member)[0]), Interval(0, 1 / 60, 1 / 4)
         setpoints = LocalControl(problem, self.member).setpoints(minute, self.states, load_kw)
         return load_kw + sum(
             m.power_kw for m in self._physics.advance(minute, self.states, setpoints).values()

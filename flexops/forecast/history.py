@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from flexops.core.dated import EARLIEST, LATEST
 from flexops.core.fields import Quantity, Series
 from flexops.core.time import QUARTER, QUARTERS_A_DAY, Floats, Horizon
 from flexops.forecast.faults import Calendar, Column, Fault, Integers
@@ -204,6 +205,17 @@ class History:
                 marks[:, column] |= ~_is_within(day, traits.accepted)
             if dated := [span for span in traits.accepted if span != ALWAYS]:
                 marks[:, column] &= ~_is_within(day, dated)
+        return marks & ~self.unused(rows)
+
+    def unused(self, rows: slice) -> NDArray[np.bool_]:
+        """Rows by series: those in which no field reads it."""
+        marks, row = (
+            np.zeros((rows.stop - rows.start, len(self.traits)), bool),
+            np.arange(rows.start, rows.stop),
+        )
+        for column, traits in enumerate(self.traits.values()):
+            if traits.held != (EARLIEST, LATEST):
+                marks[:, column] = (row < self.row(traits.held[0])) | (row >= self.row(traits.held[1]))
         return marks
 
     def time_of(self, row: int) -> datetime:

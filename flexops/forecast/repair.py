@@ -10,8 +10,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from flexops.core.dated import EARLIEST, LATEST
 from flexops.core.fields import Role
-from flexops.core.time import QUARTERS_A_DAY, Floats, Horizon
+from flexops.core.time import DAY, QUARTERS_A_DAY, Floats, Horizon
 from flexops.forecast.faults import UNPUBLISHED
 from flexops.forecast.history import ABSURD_QUARTERS, History
 from flexops.forecast.known import align_known, by_priority
@@ -83,7 +84,8 @@ def with_stand_ins(
     unpublished = _NOTE.eq_missing(UNPUBLISHED) & (_ORIGIN == "given")
     gap, not_due = _VALUE.is_null() & (_ORIGIN == "given"), _ORIGIN == "forecast"
     forecasts, _ = forecast(history, horizon, as_of)
-    fresh = is_fresh(history, horizon, as_of, limits.max_age_days)
+    unused = history.unused(rows_of(history, horizon)).reshape(len(horizon), -1, len(history.traits)).any(1)
+    fresh = is_fresh(history, horizon, as_of, limits.max_age_days) | unused
     guess, bridge = pl.col("guess"), pl.col("bridge")
     guesses = inputs.with_columns(
         guess=by_row(np.where(fresh, forecasts, np.nan)),
@@ -113,6 +115,30 @@ def with_stand_ins(
         .otherwise(_ORIGIN),
         note=pl.when(wanted & ~foreseen).then(explained).otherwise(_NOTE),
     ).drop("guess", "bridge")
+
+
+def with_newcomers(
+    inputs: pl.DataFrame, traits: Mapping[str, SeriesTraits], unheard_of: Collection[str], horizon: Horizon
+) -> pl.DataFrame:
+    """Series with no value on record are forecast, and so is a gap from before or after a series is read."""
+    if not (dated := {name: own.held for name, own in traits.items() if own.held != (EARLIEST, LATEST)}):
+        return inputs
+    absent = pl.DataFrame({"series": sorted(set(unheard_of) - set(inputs["series"]))}, {"series": pl.String})
+    added = absent.join(pl.DataFrame({"start": horizon.starts}), how="cross").with_columns(
+        repeats=0, spread=0.0
+    )
+    is_free = pl.col("series").is_in(list(unheard_of))
+    for name, (start, end) in dated.items():
+        is_free |= (pl.col("series") == name) & ~pl.col("start").is_between(start, end - horizon.resolution)
+    is_free &= _VALUE.is_null()
+    return (
+        pl.concat([inputs, added], how="diagonal_relaxed")
+        .with_columns(
+            origin=pl.when(is_free).then(pl.lit("forecast")).otherwise(_ORIGIN),
+            note=pl.when(~is_free).then(_NOTE),
+        )
+        .sort(_KEY)
+    )
 
 
 def is_lacking() -> pl.Expr:
@@ -145,7 +171,8 @@ def is_fresh(history: History, horizon: Horizon, as_of: datetime | None, days: i
     is_metered = np.array([trait.metered is not None for trait in history.traits.values()])
     is_misread = is_metered & (refused > ABSURD_QUARTERS) & (sound < QUARTERS_A_DAY)
     needs_none = [
-        trait.role in (Role.DIRECTION, Role.ACTIVATED_VOLUME) or trait.first_guess is not None
+        trait.role in (Role.DIRECTION, Role.ACTIVATED_VOLUME)
+        or (trait.held[0] >= horizon.start - days * DAY if trait.is_new else trait.first_guess is not None)
         for trait in history.traits.values()
     ]
     return np.asarray(((sound > 0) & ~is_misread & (days > 0)) | np.array(needs_none))

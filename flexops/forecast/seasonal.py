@@ -74,7 +74,8 @@ def forecast(history: History, horizon: Horizon, as_of: datetime | None) -> tupl
             values[np.isnan(values[:, column]), column] = trait.first_guess
     if np.isnan(values).any():
         values = np.where(np.isnan(values), history.with_stuck_values().known(rows, as_of), values)
-    return _periods(values, horizon).mean(1), _periods(unknown, horizon).max(1)
+    values[(unused := history.unused(rows)) & np.isnan(values)] = 0
+    return _periods(values, horizon).mean(1), _periods(unknown & ~unused, horizon).max(1)
 
 
 def known_values(history: History, horizon: Horizon, as_of: datetime | None) -> Floats:

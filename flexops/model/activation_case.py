@@ -136,7 +136,7 @@ class CaseModel(Model):
         solver = self.problem.site.solver.name
         members = len(self.problem.site.members)
         is_small = self.size <= CASES_DIRECT_UP_TO if self._cases else members <= DIRECT_UP_TO
-        if is_small or members <= Descent.MEMBERS_EACH:
+        if is_small or self.community.has_fixed_key or members <= Descent.MEMBERS_EACH:
             whole = Optimiser(self.program, solver)
             if self._cases and len(self._period_of_column) <= _SMALL_COLUMNS:
                 whole.backend.expect_copies()

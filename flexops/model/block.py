@@ -21,10 +21,9 @@ from flexops.assets.asset import (
     Terms,
     target_periods,
 )
-from flexops.core.fields import Quantity
 from flexops.core.time import Floats, Horizon, Periods
 from flexops.model.problem import Owner, Problem
-from flexops.site.tariff import Sum
+from flexops.site.tariff import AnyPrice
 from flexops.solver.linear import Linear
 
 # Up to this many terms, plain addition beats setting up Pyomo's quick sum.
@@ -166,6 +165,9 @@ class Block:
         self.committed: list[Terms] = []
         """Switches with least times."""
         self.start_costs: list[StartCost] = []
+        self._is_there: NDArray[np.bool_] | None = None
+        self._waits: NDArray[np.bool_] | None = None
+        """In each period, for an asset that comes or goes."""
 
     def child(self, owner: Owner) -> "Block":
         self.children.append(type(self)(self.problem, owner, elastic=self.elastic))
@@ -175,7 +177,7 @@ class Block:
         """Add an asset's equations, in a block of their own."""
         block = self.child((member, asset.id))
         block.start = self.problem.start_of(block.owner, asset)
-        operation = asset.operate(block)
+        operation = block._come_and_go(asset) if asset.is_dated else asset.operate(block)
         declared = asset.start_state().keys()
         if operation.state.keys() != declared or (block.states and not declared):
             raise TypeError(
@@ -186,6 +188,16 @@ class Block:
             for sign, bound in ((1, need.least), (-1, need.most)):
                 at_ends = np.where(np.isfinite(bound), bound, np.nan)[self.problem.last_of_each_period]
                 block._keep(LATER_NEEDS, operation.state[need.variable], at_ends, sign)
+        return operation
+
+    def _come_and_go(self, asset: Asset) -> Operation:
+        """Until it comes, its equations give way to a state that stands still."""
+        self._is_there = there = asset.is_there(self.periods)
+        self._waits = waits = ~np.logical_or.accumulate(there)
+        operation = asset.operate(self)
+        self._waits = None
+        for number, (ends, starts) in enumerate(self.states):
+            self.equal(f"waiting_{number}", (ends - starts)[waits], 0)
         return operation
 
     def walk(self) -> Iterator["Block"]:
@@ -201,7 +213,7 @@ class Block:
     def periods(self) -> Periods:
         return self.problem.periods
 
-    def values(self, quantity: Quantity | Sum) -> Floats:
+    def values(self, quantity: AnyPrice) -> Floats:
         return self.problem.inputs.values(quantity)
 
     def variables(self, name: str, lower: Floats | float = 0, upper: Floats | float = np.inf) -> Terms:
@@ -240,6 +252,8 @@ class Block:
         lows, highs = (np.full(body.shape, bound, float) for bound in (lower, upper))
         known = _numbers_in(body)
         open_ = ~((lows - NEGLIGIBLE <= known) & (known <= highs + NEGLIGIBLE))
+        if self._waits is not None and open_.shape == self._waits.shape:
+            open_ &= ~self._waits
         _name(self.rows, name, Rows(body[open_], lows[open_], highs[open_]))
 
     def either(self, first: Terms, second: Terms) -> None:
@@ -269,6 +283,8 @@ class Block:
         if not self.problem.end_targets:
             return
         due, price = target_periods(self.periods, daily), self.problem.end_price
+        if (there := self._is_there) is not None:
+            due = due | (there & ~np.append(there[1:], False))
         if daily and price is not None and (peak := self.problem.site.peak_charges.get(self.owner[0])):
             # What the site file states is worth a peak, even one set in a single averaging period.
             price += peak.price_per_kw * 60 / peak.minutes
@@ -309,7 +325,9 @@ class Block:
         return {RUNNING: on, LOCKED: left}
 
     def pay(self, eur_per_hour: Terms) -> None:
-        self.costs.append(eur_per_hour)
+        self.costs.append(
+            eur_per_hour if self._is_there is None else np.where(self._is_there, eur_per_hour, 0.0)
+        )
 
     def pay_for_starts(self, on: Terms, eur: float) -> None:
         starts = self.variables("paid_starts", 0, 1)
@@ -319,6 +337,8 @@ class Block:
 
     def _keep(self, limit: Limit, variables: Terms, bound: Floats | float, sign: int) -> None:
         bound = np.where(np.isnan(_numbers_in(variables)), bound, np.nan)
+        if self._is_there is not None:
+            bound = np.where(self._is_there, bound, np.nan)
         binding = ~np.isnan(bound)
         shortfall, name = None, f"limit_{len(self.limits)}"
         if self.elastic or limit.eur_per_unit_hour is not None:

@@ -72,10 +72,10 @@ class Model:
 
         The relaxation then has them import and export at once, which takes many cuts to undo.
         """
-        if not (pool := self.problem.site.pool):
+        if not self.problem.site.pool:
             return False
         buy = np.array([meter.buy_price for meter in self.community.meters])
-        margin = np.quantile(buy, 0.8, axis=0) - buy - self.problem.inputs.values(pool.fee)
+        margin = np.quantile(buy, 0.8, axis=0) - buy - self.problem.pool.fee
         return bool((margin > _RESALE_EUR_PER_KWH).mean() > _RESALE_SHARE)
 
     def _alike(self) -> list[int]:
@@ -98,12 +98,7 @@ class Model:
         )
 
     def _meters_at_rest(self) -> Pins:
-        """With the load and the sun alone."""
-        net_kw = {}
-        for meter in self.community.meters:
-            sun = (plan.unattended_kw for _, plan in meter.operations if plan.unattended_kw is not None)
-            net_kw[meter.member.id] = sum(sun, self.problem.inputs.values(meter.member.load_kw))
-        return self._meters_at(net_kw)
+        return self._meters_at({meter.member.id: meter.at_rest_kw for meter in self.community.meters})
 
     def _meters_at(self, net_kw: Mapping[str, Floats]) -> Pins:
         pins = Pins()

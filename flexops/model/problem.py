@@ -2,16 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from flexops.assets.asset import Asset, State
-from flexops.core.fields import Quantity
 from flexops.core.time import Floats, Horizon, Periods
+from flexops.model.pool import PoolTerms
 from flexops.site.community import GridService
 from flexops.site.inputs import Inputs
 from flexops.site.members import Member
 from flexops.site.peaks import Peaks
 from flexops.site.schema import Site
-from flexops.site.tariff import Sum
+from flexops.site.tariff import AnyPrice
 
 Owner = tuple[str, str | None]
 """A member, and one of its assets or None for the meter itself."""
@@ -45,7 +46,7 @@ class Surroundings:
     def periods(self) -> Periods:
         return self.inputs.periods
 
-    def values(self, quantity: Quantity | Sum) -> Floats:
+    def values(self, quantity: AnyPrice) -> Floats:
         return self.inputs.values(quantity)
 
 
@@ -73,6 +74,10 @@ class Problem:
     @property
     def under_contract(self) -> "Problem":
         return replace(self, services=self.site.services)
+
+    @cached_property
+    def pool(self) -> PoolTerms:
+        return PoolTerms.of(self.site, self.inputs)
 
     @property
     def horizon(self) -> Horizon:

@@ -12,6 +12,8 @@ from flexops.model.block import NEGLIGIBLE, compiled
 from flexops.model.community import Community, Group
 from flexops.model.peak_charge import incurred_eur
 from flexops.model.problem import Owner, Problem, States
+from flexops.model.trades import Prices, Trades, share_of, trade
+from flexops.site.pool import FIXED, PROPORTIONAL
 from flexops.solver.linear import Linear
 
 
@@ -43,10 +45,12 @@ class MeterSchedule:
     pool_out_kw: Floats
     cost_eur: Floats
     own_cost_eur: Floats
+    netted_kw: Floats | float = 0
+    """What cancels within the netting time, and so is in no trade."""
 
     @property
     def net_kw(self) -> Floats:
-        return self.buy_kw + self.pool_in_kw - self.sell_kw - self.pool_out_kw
+        return self.buy_kw + self.pool_in_kw - self.sell_kw - self.pool_out_kw + self.netted_kw
 
 
 @dataclass(frozen=True)
@@ -116,10 +120,7 @@ class Readout:
             for meter in community.meters
             for asset, operation in meter.operations
         }
-        meters = {
-            member: meter for group in community.groups for member, meter in self._meters(group, x).items()
-        }
-        return Schedule(self._values(community.net_kw, x), meters, assets, self._shortfalls(x))
+        return Schedule(self._values(community.net_kw, x), self._meters(x), assets, self._shortfalls(x))
 
     def _values(self, terms: Terms, x: Floats) -> Floats:
         if id(terms) not in self._compiled:
@@ -135,27 +136,43 @@ class Readout:
         values = (None if terms is None else self._values(terms, x) for terms in optional)
         return AssetSchedule(kind, self._values(operation.power_kw, x), setpoint, state, *values)
 
-    def _meters(self, group: Group, x: Floats) -> dict[str, MeterSchedule]:
-        """A group's pool trades are shared in proportion to what each member imports or exports."""
-        m = self._community.block
-        pool = m.problem.site.pool
-        price, fee = (m.values(pool.price), m.values(pool.fee)) if pool else (0.0, 0.0)
-        share_in = _share(self._values(group.pool_in_kw, x), self._values(group.buy_kw, x))
-        share_out = _share(self._values(group.pool_out_kw, x), self._values(group.sell_kw, x))
-        schedules = {}
-        for meter in group.meters:
-            imported, exported = self._values(meter.import_kw, x), self._values(meter.export_kw, x)
-            pool_in, pool_out = share_in * imported, share_out * exported
-            buy, sell = imported - pool_in, exported - pool_out
-            traded = (
-                meter.buy_price * buy - meter.sell_price * sell + (price + fee) * pool_in - price * pool_out
-            )
+    def _meters(self, x: Floats) -> dict[str, MeterSchedule]:
+        m, meters = self._community.block, self._community.meters
+        trades, schedules = self._trades(x), {}
+        for i, meter in enumerate(meters):
             own = m.periods.hours * self._values(meter.own_eur_per_hour, x)
-            peak = incurred_eur(m.problem, meter.member, imported) if len(meter.peak_eur) else 0
-            schedules[meter.member.id] = MeterSchedule(
-                buy, sell, pool_in, pool_out, m.periods.hours * traded + own + peak, own
-            )
+            netted = 0.0 if meter.netted_kw is None else self._values(meter.netted_kw, x)
+            powers = trades.buy_kw[i], trades.sell_kw[i], trades.pool_in_kw[i], trades.pool_out_kw[i]
+            plan = MeterSchedule(*powers, trades.eur[i] + own, own, netted)
+            if len(meter.peak_eur):
+                drawn_kw = (
+                    self._values(meter.import_kw, x) if meter.netted_kw is None else plan.net_kw.clip(0)
+                )
+                plan = replace(plan, cost_eur=plan.cost_eur + incurred_eur(m.problem, meter.member, drawn_kw))
+            schedules[meter.member.id] = plan
         return schedules
+
+    def _trades(self, x: Floats) -> Trades:
+        """By the key itself, where the equations may only come near it."""
+        m, meters = self._community.block, self._community.meters
+        buy, sell = np.array([(meter.buy_price, meter.sell_price) for meter in meters]).swapaxes(0, 1)
+        prices = Prices.of(buy, sell, m.problem.pool, [meter.member.id for meter in meters])
+        imported = np.array([self._values(meter.import_kw, x) for meter in meters])
+        exported = np.array([self._values(meter.export_kw, x) for meter in meters])
+        if {FIXED, PROPORTIONAL} & set(prices.key):
+            return trade(imported - exported, prices, m.periods.hours)
+        # A group's pool trades are shared in proportion to what each member imports or exports.
+        pooled = np.array([self._pooled(group, x) for group in self._community.groups])
+        share_in, share_out = pooled.repeat([len(g.meters) for g in self._community.groups], axis=0).swapaxes(
+            0, 1
+        )
+        return Trades.of(
+            imported, exported, share_in * imported, share_out * exported, prices, m.periods.hours
+        )
+
+    def _pooled(self, group: Group, x: Floats) -> list[Floats]:
+        sides = (group.pool_in_kw, group.buy_kw), (group.pool_out_kw, group.sell_kw)
+        return [share_of(part := self._values(pool, x), part + self._values(rest, x)) for pool, rest in sides]
 
     def _shortfalls(self, x: Floats) -> list[Shortfall]:
         shortfalls = []
@@ -168,10 +185,6 @@ class Readout:
                         forced = limit.eur_per_unit_hour is None
                         shortfalls.append(Shortfall(kept.owner, limit.field, limit.unit, forced, amount))
         return shortfalls
-
-
-def _share(part: Floats, rest: Floats) -> Floats:
-    return np.divide(part, part + rest, out=np.zeros_like(part), where=part + rest > 0)
 
 
 def emissions_kg(problem: Problem, schedule: Schedule) -> Floats | None:

@@ -142,6 +142,15 @@ class Feed:
         series = dict(zip(names, without_noise(values.T.copy()), strict=True))
         return Forecast(Inputs(horizon, series), dict(zip(names, unknown.T.copy(), strict=True)))
 
+    def unheard_of(self, horizon: Horizon) -> list[str]:
+        """The series of new members and assets that have no value yet, so that others' stand in."""
+        traits = series_traits(self.site)
+        if not (new := [name for name in self.site.series() if traits[name].is_new]):
+            return []
+        history = self.history(horizon).only(new)
+        known = history.as_read(slice(0, rows_of(history, horizon).stop), self.as_of)
+        return [name for name, own in zip(new, known.T, strict=True) if np.isnan(own).all()]
+
     def past_errors(self, horizon: Horizon, weights: Mapping[str, float]) -> Floats:
         """Actual less forecast of a weighted sum of raw series, had this forecast been made on earlier days.
 
@@ -177,7 +186,8 @@ class Feed:
             return Forecast(Inputs(horizon, {}), {})
         history = self.history(horizon).only(names)
         values = known_values(history, horizon, self.as_of)
-        unknown = history.not_final(rows_of(history, horizon), self.as_of)
+        unknown = history.not_final(rows := rows_of(history, horizon), self.as_of)
+        values[history.unused(rows)] = 0
         series = dict(zip(names, without_noise(values.T.copy()), strict=True))
         return Forecast(Inputs(horizon, series), dict(zip(names, unknown.T.copy(), strict=True)))
 
@@ -211,7 +221,7 @@ class Feed:
     def series_by_source(self, names: Collection[str]) -> dict[int, set[str]]:
         """Which of these each of the site's sources gives. A sum's parts are named as they are."""
         day = self.site.quarters(self.day)
-        given = self._as_read(names, (day.start, day.end), self._field, self._fetch())[
+        given = self._as_read(names, (day.start, day.end), self._field, self._fetch(), may_lack=names)[
             "source", "series"
         ].unique()
         return {i: set(given.filter(source=i)["series"]) for i in range(len(self.site.sources))}
@@ -252,7 +262,8 @@ class Feed:
                 found[name] = why_unusable(
                     own, traits[name], replace(horizon, start=firsts[name], step_minutes=15)
                 )
-        return {name: found[name] for name in firsts}
+        absent = "no source has it; add it, or check its name"
+        return {name: found.get(name) or Unusable(at, absent, is_read=False) for name, at in firsts.items()}
 
     def stuck(self) -> dict[str, tuple[datetime, float]]:
         """The measured series that have stopped moving, each with when it did and at which raw value."""
@@ -278,12 +289,19 @@ class Feed:
         return self.web.fetch(self.site.sources, span)
 
     def _as_read(
-        self, names: Collection[str], span: Span, named_by: NamedBy, problems: Problems
+        self,
+        names: Collection[str],
+        span: Span,
+        named_by: NamedBy,
+        problems: Problems,
+        may_lack: Collection[str],
     ) -> pl.DataFrame:
         def read(source: WebSource) -> pl.DataFrame:
             return self.web.read(source, span, self.as_of, problems.get(source))
 
-        return read_sources(self.sources, self.site.folder, self.site.zone, names, span, named_by, read)
+        return read_sources(
+            self.sources, self.site.folder, self.site.zone, names, span, named_by, read, may_lack
+        )
 
     def _read(
         self, needed: Collection[str], span: Span, named_by: NamedBy, problems: Problems
@@ -293,7 +311,8 @@ class Feed:
         recorded = {one.series.series for one in recorded_series(self.site)} if sums else set()
         parts = [part for name, own in traits.items() for part in dict(own.terms) or [name]]
         names = list(dict.fromkeys([*parts, *(recorded & sums.keys())]))
-        readings = without_totals(self._as_read(names, span, named_by, problems), traits, self.site.zone)
+        new = [name for name, own in series_traits(self.site).items() if own.is_new]
+        readings = without_totals(self._as_read(names, span, named_by, problems, new), traits, self.site.zone)
         readings = with_sums(readings, sums, self.sources).filter(pl.col("series").is_in(list(traits)))
         return exports_first(readings, self.sources)
 

@@ -15,7 +15,7 @@ from flexops.site.inputs import Inputs
 from flexops.site.peaks import Peaks, PeaksSoFar
 from flexops.site.schema import Site
 
-REAL, REFERENCE = "peak_kw", "reference_peak_kw"
+REAL, REFERENCE, ALONE = "peak_kw", "reference_peak_kw", "alone_peak_kw"
 
 
 def peaks_until(run: Run, until: datetime, column: str = REAL) -> Peaks:
@@ -28,7 +28,9 @@ def peaks_until(run: Run, until: datetime, column: str = REAL) -> Peaks:
         if not (run.may_write(record.day) and (run.plant.is_metered or record.has("readings"))):
             break
         if record.has("peaks"):
-            peaks = peaks_from(record.rows("peaks"), column)
+            peaks = peaks_from(
+                record.rows("peaks").with_columns(pl.col(ALONE).fill_null(pl.col(REFERENCE))), column
+            )
             break
         unsettled.append(record)
     # The days before a site's first bill are no part of any.

@@ -34,6 +34,7 @@ from flexops.site.file import load_site
 from flexops.site.schema import Site
 from flexops.site.series import with_recorded_meters
 from flexops.site.strategy import HINDSIGHT
+from flexops.site.timeline import as_rescheduled, during
 from flexops.store.parquet import Store
 
 
@@ -174,7 +175,12 @@ class Runs(ABC):
         return self.open(RunKey(day=day, at=at, job=job, mode=self.mode, **place, **own, **more), clock)
 
     def open(self, key: RunKey, clock: Clock, version: Site | None = None) -> Run:
-        site = self._site(version or self.site, key.day, key.at)
+        site = version or self.site
+        if key.job in (Job.REAL_TIME, Job.CONTROL):
+            site = as_rescheduled(site, key.at)
+        else:
+            site = during(site, (day := site.quarters(key.day)).start, day.end)
+        site = self._site(site, key.day, key.at)
         feed = self._feed(site, key.day, key.at)
         return Run(self, key, site, clock, feed, self._market(site, feed, clock), self._plant(site))
 

@@ -15,6 +15,7 @@ from flexops.planning.reserve.margins import exposure, margin_kw, scenario_margi
 from flexops.planning.uncertainty import PAST_DAYS, Balancing, PremiumTier, Uncertainty, foreseen, learned
 from flexops.site.products import Reserve
 from flexops.site.schema import Site
+from flexops.site.series import first_use
 
 # Each way. One earns much less, and a third adds nothing but another copy of the site.
 _TIERS = 2
@@ -60,12 +61,15 @@ def informed(feed: Feed, known: Forecast) -> Site:
 
 
 def new_members(feed: Feed) -> list[str]:
-    """A linked site's with less than a day of known load, to whose forecast no commitment may be tied."""
-    if not feed.site.control.link:
-        return []
-    now = quarter_of(feed.at)
-    known = {m.id: np.isfinite(feed.past(now, RECENT_DAYS, m.load_kw)).sum() for m in feed.site.members}
-    return [member for member, quarters in known.items() if quarters < QUARTERS_A_DAY]
+    """Those with no history, or under a day of it on a link. No commitment may rest on their forecast."""
+    site, now = feed.site, quarter_of(feed.at)
+    uses = (first_use(site, name) for name in feed.unheard_of(site.horizon(feed.day)))
+    new = [use.member.id for use in uses if use.member]
+    for member in site.members if site.control.link else ():
+        new += [member.id] * bool(
+            np.isfinite(feed.past(now, RECENT_DAYS, member.load_kw)).sum() < QUARTERS_A_DAY
+        )
+    return list(dict.fromkeys(new))
 
 
 def _past(feed: Feed, known: Forecast) -> Callable[[Quantity], Floats]:

@@ -156,6 +156,6 @@ def _flows(problem: Problem, member: Member, schedule: Schedule, shortfall: Shor
     demand = "heat_demand_kw" if is_heat else "load_kw"
     own = {str(asset): plan for (whose, asset), plan in schedule.assets.items() if whose == member.id}
     flows = {name: plan.heat_kw if is_heat else plan.power_kw for name, plan in own.items()}
-    return {demand: problem.inputs.values(getattr(member, demand))} | {
+    return {demand: getattr(problem.inputs, demand)(member)} | {
         name: kw for name, kw in flows.items() if kw is not None
     }

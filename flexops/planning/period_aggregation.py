@@ -8,6 +8,7 @@ from flexops.core.time import HOUR, Floats
 from flexops.model.community import cap_kw
 from flexops.model.problem import Problem
 from flexops.planning.commitments import Commitments
+from flexops.site.timeline import stretches
 
 _LONG_HOURS = 2
 
@@ -17,7 +18,8 @@ def lengthening(
 ) -> list[int]:
     """Edges for `Inputs.aggregated`: the horizon's own periods, then hours, and then pairs of hours.
 
-    No period spans midnight, or the start or end of a curve, a limit, a grid service or an outage.
+    No period spans midnight, or the start or end of a curve, a limit, a grid service or an outage,
+    or a time at which the site changes.
     """
     horizon = problem.horizon
     marks: list[Floats] = [
@@ -26,6 +28,7 @@ def lengthening(
         np.array([at.toordinal() for at in horizon.local], float),
         *(1.0 * commitments.during(order) for order in commitments.activations),
         *(1.0 * asset.in_service(horizon.periods) for asset in problem.site.assets.values() if asset.outages),
+        *(horizon.share(*spell) for spell in stretches(problem.site, horizon.start, horizon.end)),
     ]
     changes = np.any([mark[1:] != mark[:-1] for mark in marks], axis=0)
     edges = [0]

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import date
 from typing import Any
 
@@ -53,9 +53,9 @@ def profile_frame(horizon: Horizon, **columns: Floats) -> pl.DataFrame:
 
 
 def meters_frame(schedule: Schedule, horizon: Horizon) -> pl.DataFrame:
-    meters = sorted(schedule.meters.items())
-    groups = ({"member": member, "net_kw": meter.net_kw} | vars(meter) for member, meter in meters)
-    return by_period(horizon, groups, ("net_kw", *_METER_COLUMNS))
+    meters, names = sorted(schedule.meters.items()), ("net_kw", *_METER_COLUMNS)
+    groups = ({"member": member} | {name: getattr(meter, name) for name in names} for member, meter in meters)
+    return by_period(horizon, groups, names)
 
 
 def assets_frame(schedule: Schedule, horizon: Horizon) -> pl.DataFrame:
@@ -205,10 +205,10 @@ def curve_tables(curve: Curve, horizon: Horizon) -> Tables:
 
 def baseline_from(tables: Mapping[str, pl.DataFrame], horizon: Horizon) -> Baseline:
     """The inverse of `baseline_tables`, as far as later steps need it."""
-    meters = {
-        str(member): MeterSchedule(*(rows[name].to_numpy() for name in _METER_COLUMNS))
-        for (member,), rows in tables["meters"].group_by("member", maintain_order=True)
-    }
+    meters = {}
+    for (member,), rows in tables["meters"].group_by("member", maintain_order=True):
+        traded = MeterSchedule(*(rows[name].to_numpy() for name in _METER_COLUMNS))
+        meters[str(member)] = replace(traded, netted_kw=rows["net_kw"].to_numpy() - traded.net_kw)
     assets: dict[Owner, AssetSchedule] = {
         (str(member), str(asset)): AssetSchedule(
             str(kind),

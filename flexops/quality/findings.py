@@ -149,6 +149,8 @@ def measures(site: Site, horizon: Horizon, uses: list[Use], aligned: pl.DataFram
         .with_columns(values)
         .join(aligned.rename({"value": "raw"}), on=["series", "start"], how="left", maintain_order="left")
     )
+    if any(use.is_dated for use in uses):
+        frame = frame.filter(np.concatenate([horizon.share(*use.spell(horizon.zone)) > 0 for use in uses]))
     value = pl.col("value")
     of_day_peak = value / value.abs().max().over("use").clip(SMALLEST_PV_KW)
     # A constant is typed on purpose: it says nothing about day and night.

@@ -1,7 +1,7 @@
 """Findings that no suite gives: stand-ins, refused values, a lone import register, a false direction."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from datetime import datetime
 from typing import Any
@@ -59,6 +59,16 @@ def _message(use: Use, row: dict[str, Any], horizon: Horizon) -> str:
     when = periods_named(horizon, horizon.starts.index(row["start"]), row["periods"])
     cause = f", because {row['note']}" if row["note"] else ""
     return f"{where}{use.place} (series {row['series']}) {when}: {_DONE[row['origin']]}{cause}."
+
+
+def newcomers(site: Site, unheard_of: Iterable[str]) -> Iterator[Finding]:
+    for name in unheard_of:
+        use = first_use(site, name)
+        message = (
+            f"{use.place} (series {name}) is new and has no history yet. It is forecast from the other "
+            "members, by the size of their connections, until it has some."
+        )
+        yield Finding.about(use, SUITE, "new_member", "warning", series=name, message=message)
 
 
 def refused_findings(site: Site, refused: Mapping[str, tuple[datetime, str]]) -> Iterator[Finding]:

@@ -5,6 +5,7 @@ import json
 import logging
 import math
 import weakref
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -16,12 +17,13 @@ import numpy as np
 import polars as pl
 
 from flexops.core.bundle import bundled
+from flexops.core.dated import EARLIEST
 from flexops.core.errors import FlexopsError
 from flexops.core.fields import LARGEST, Bands, Role, Series, SeriesSum
 from flexops.core.time import Floats
 from flexops.site.members import Registers
 from flexops.site.schema import Site, Use
-from flexops.site.series import ALWAYS, DayCheck, Metered, SeriesTraits, recorded_series
+from flexops.site.series import ALWAYS, DayCheck, Metered, SeriesTraits, first_guess, recorded_series
 
 SUITES = ("forecasts", "tariffs", "balancing_prices")
 _ON_INTERVALS = ("expect_column_values_to_be_between", "expect_column_values_to_not_be_null")
@@ -212,12 +214,29 @@ def _traits(site: Site) -> dict[str, SeriesTraits]:
         if isinstance(whole := use.quantity, SeriesSum):
             for name in whole.terms:
                 found.setdefault(name, _of_part(found[whole.series], name, use))
-    for series, _, _, _, guess in recorded_series(site):
+    guesses = [(series, guess) for series, _, _, _, guess in recorded_series(site)]
+    for name, uses in _dated_uses(site).items():
+        starts, ends = zip(*(use.spell(site.zone) for use in uses), strict=True)
+        is_new = min(starts) > EARLIEST and all(use.role in _METERED for use in uses)
+        found[name] = replace(found[name], held=(min(starts), max(ends)), is_new=is_new)
+        if is_new and isinstance(series := uses[0].quantity, Series) and series.scale:
+            guesses.append((series, first_guess(uses[0])))
+    for series, guess in guesses:
         if guess is not None:
             found[series.series] = replace(
                 found[series.series], first_guess=(guess - series.add) / series.scale
             )
     return found
+
+
+def _dated_uses(site: Site) -> dict[str, list[Use]]:
+    """For each series and part of a sum that no field needs at all times."""
+    uses: dict[str, list[Use]] = defaultdict(list)
+    for use in site.uses_and_meters():
+        if isinstance(series := use.quantity, Series):
+            for name in {series.series, *series.terms}:
+                uses[name].append(use)
+    return {name: own for name, own in uses.items() if all(use.is_dated for use in own)}
 
 
 def _first_traits(site: Site, use: Use, series: Series) -> SeriesTraits:

@@ -43,6 +43,7 @@ _FLAGS = dict.fromkeys(("shortfall", "unplanned", "baselines_differ", "unmet_ord
 """Any other kind is a warning."""
 _ADVICE = {
     *("ambiguous", "estimated", "no_curve_price", "never_exports", "stuck", "substituted", "members_changed"),
+    "new_member",
     *("frozen_reading", "missing_reading", "unexpected", "below_minimum"),
 }
 _MEASURED_LIMITS = {

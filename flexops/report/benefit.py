@@ -28,6 +28,7 @@ _SELLING = (
     ("Fines", "penalty_eur", -1),
     ("Imbalance", "imbalance_eur", -1),
     ("Energy bought and sold", "extra_energy_eur", -1),
+    ("The aggregator's part", "aggregator_eur", -1),
     ("Energy and heat left in store", "stored_eur", 1),
 )
 

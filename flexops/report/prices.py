@@ -5,11 +5,11 @@ from collections import Counter
 import numpy as np
 import plotly.graph_objects as go
 
-from flexops.core.fields import Quantity, Series
+from flexops.core.fields import Series
 from flexops.report.charts import BLUE, GREEN, ORANGE, PINK, TimeAxis
 from flexops.report.stored import StoredDay
 from flexops.site.inputs import Inputs
-from flexops.site.tariff import Sum, parts_of
+from flexops.site.tariff import AnyPrice, parts_of
 
 _COLOURS = {"buy": (BLUE, PINK), "sell": (GREEN, ORANGE)}
 """For the commonest tariffs."""
@@ -40,7 +40,7 @@ def prices(stored: StoredDay, axis: TimeAxis) -> go.Figure | None:
     return figure.update_layout(yaxis_hoverformat=",.4f") if figure.data else None
 
 
-def _as_planned(stored: StoredDay, price: Quantity | Sum | None) -> tuple[np.ndarray, np.ndarray]:
+def _as_planned(stored: StoredDay, price: AnyPrice | None) -> tuple[np.ndarray, np.ndarray]:
     """In each quarter-hour, and whether that was a forecast. NaN if the plan did not read its series."""
     horizon, repeats = stored.site.horizon(stored.day), stored.site.step_minutes // 15
     names = [part.series for part in parts_of(price) if isinstance(part, Series)]

@@ -14,6 +14,7 @@ from flexops.ledger.entry import Kind
 from flexops.ledger.upgrade import open_ledger
 from flexops.market.uftp.records import with_requests
 from flexops.site.schema import Site
+from flexops.site.timeline import during
 from flexops.store.conform import no_rows
 from flexops.store.parquet import Store
 from flexops.store.tables.runs import UNPUBLISHED
@@ -26,7 +27,7 @@ class StoredDay:
         """With a `file_error`, `today` is the last version of the site file that could be read."""
         self.store, self.today, self.day, self.file_error = store, today, day, file_error
         self.record = open_ledger(store.root, today.name, today.timezone).day(day)
-        self.site = self.record.site_as_planned(today)
+        self.site = self._on_the_day(self.record.site_as_planned(today))
         if self.record.plan:
             self.site = with_requests(self.site, store.state, day, self.record.plan[0].run.at)
         self.unreadable: list[str] = []
@@ -54,7 +55,10 @@ class StoredDay:
     @cached_property
     def sites(self) -> dict[datetime, Site]:
         """Each version of the day's site file, by the time from which it counted."""
-        return {start: self.record.site_of(version, self.today) for start, version in self.record.versions}
+        return {at: self._on_the_day(self.record.site_of(id, self.today)) for at, id in self.record.versions}
+
+    def _on_the_day(self, site: Site) -> Site:
+        return during(site, self.record.quarters.start, self.record.quarters.end)
 
     @cached_property
     def basis(self) -> Basis:

@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 
 from flexops.core.time import DAY, Floats
+from flexops.model.trades import Trades
 from flexops.settlement.frames import Spans
-from flexops.settlement.pool import Trades
 from flexops.site.peaks import Peaks, PeaksSoFar, days_in_month
 from flexops.site.tariff import Peak, Sum
 
@@ -44,7 +44,7 @@ def charges(spans: Spans, net_kw: Floats, before: Peaks, real: Peaks) -> Charges
         last_expected_on = day if periods.start else max(day - DAY, day.replace(day=1))
         for i, member in zip(rows, one.members, strict=True):
             tariff = one.site.tariff_of(member)
-            fixed[i] += (tariff.monthly_fee or 0) * of_month
+            fixed[i] += (tariff.monthly_fee or 0) * of_month * member.share_of(one.periods).mean()
             if peak := tariff.peak:
                 earlier = peaks.get(member.id) or before.get(member.id, PeaksSoFar())
                 peaks[member.id] = earlier.after(peak, one.inputs, net_kw[i, periods])

@@ -1,5 +1,7 @@
 """A whole day settled: from meters, prices and orders to the settlement's tables."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from types import MappingProxyType
 
 import numpy as np
@@ -9,20 +11,22 @@ from flexops.core.direction import ByDirection
 from flexops.core.errors import FlexopsError
 from flexops.core.orders import Orders, Standing
 from flexops.core.time import DAY, Floats, Horizon
+from flexops.model.pool import CLOSED
+from flexops.model.trades import Prices, trade
 from flexops.products import PRODUCTS
-from flexops.settlement.charges import charges, parts_frame
+from flexops.settlement.bills import Costs, bills_frame
+from flexops.settlement.charges import Charges, charges, parts_frame
 from flexops.settlement.delivery import Delivery, deliver, ordered_kw
 from flexops.settlement.deviations import deviations
 from flexops.settlement.frames import Meters, Spans, starts
 from flexops.settlement.holdings import stored_eur
 from flexops.settlement.income import capacity_income, energy_income
-from flexops.settlement.pool import Prices, trade
-from flexops.settlement.sharing import no_loser_shares, whole_cents
 from flexops.site.peaks import Peaks
 
 _WATT = 0.001
-_COSTS = ("retail_eur", "fee_eur", "fixed_eur", "peak_eur", "own_cost_eur")
+_COSTS = ("retail_eur", "fee_eur", "fixed_eur", "peak_eur", "own_cost_eur", "aggregator_eur")
 _NO_PEAKS: Peaks = MappingProxyType({})
+_NOTHING_OWED: Mapping[str, float] = MappingProxyType({})
 
 
 def settle_day(
@@ -35,10 +39,18 @@ def settle_day(
     peaks: Peaks = _NO_PEAKS,
     reference_peaks: Peaks = _NO_PEAKS,
     covered_kw: ByDirection | None = None,
+    *,
+    alone: pl.DataFrame | None = None,
+    alone_peaks: Peaks | None = None,
+    owed_eur: Mapping[str, float] = _NOTHING_OWED,
 ) -> dict[str, pl.DataFrame]:
-    """Each table by its name. The peaks are those before the day. Its first site file says how to share."""
+    """Each table by its name. The peaks are those before the day. Its first site file says how to share.
+
+    `alone` is the reference outside the pool, where the devices would then have run otherwise.
+    """
     site, horizon, ids = spans.problems[0].site, spans.horizon, spans.ids
     real, without = Meters.of("readings", readings, spans), Meters.of("reference", reference, spans)
+    outside = without if alone is None else Meters.of("alone", alone, spans)
     is_unmeasured = ordered_kw(orders.activations, horizon)[:, np.isnan(standing.baseline_kw)].any()
     # With no baseline, no change counts as delivered.
     if is_unmeasured and not site.rules.orders_unbid:
@@ -56,49 +68,29 @@ def settle_day(
     deviated = deviations(spans, standing, delivery, change)
     income -= float(deviated["imbalance_eur"].sum())
 
-    prices = Prices.of(spans)
-    trades = trade(real.net_kw, prices, horizon.hours)
-    due = charges(spans, real.net_kw, peaks, peaks)
-    reference_due = charges(spans, without.net_kw, reference_peaks, peaks)
-    cost_eur = trades.cost_eur + due.eur
-    reference_eur = trade(without.net_kw, prices, horizon.hours).cost_eur + reference_due.eur
-    # Driving that a battery could not cover was charged on the road.
-    on_the_road_eur = (real.uncovered_kwh - without.uncovered_kwh) * prices.buy.mean(
-        axis=1, where=spans.present
-    )
-    kept_eur = stored_eur(holdings, ids) - on_the_road_eur + due.prepaid_eur - reference_due.prepaid_eur
-    extra_own_eur = real.own_cost_eur - without.own_cost_eur
-    reference_cents = whole_cents(reference_eur)
-    break_even_cents = reference_cents + whole_cents(kept_eur - extra_own_eur)
+    prices, reference_due = spans.prices, charges(spans, without.net_kw, reference_peaks, peaks)
 
-    equal_parts = spans.present.sum(axis=1) / spans.present.sum()
-    shares, most_cents = income * equal_parts, None
-    if site.billing.sharing == "no_loser":
-        helped_kwh = horizon.hours * (real.net_kw - without.net_kw) @ np.sign(delivery.net_kw.round(9))
-        extra_cost_eur = cost_eur - reference_eur + extra_own_eur - kept_eur
-        shares, most_cents = (
-            no_loser_shares(income, extra_cost_eur, helped_kwh, equal_parts),
-            break_even_cents,
+    def costs(meters: Meters, prices: Prices, due: Charges, held: str) -> Costs:
+        # Driving that a battery could not cover was charged on the road.
+        on_the_road_eur = (meters.uncovered_kwh - without.uncovered_kwh) * prices.buy.mean(
+            axis=1, where=spans.present
         )
-    billed_cents = whole_cents(cost_eur - shares, most_cents)
+        kept_eur = (
+            stored_eur(holdings, ids, held) - on_the_road_eur + due.prepaid_eur - reference_due.prepaid_eur
+        )
+        return Costs(
+            trade(spans.netted(meters.net_kw), prices, horizon.hours), due, meters.own_cost_eur, kept_eur
+        )
 
-    bills = pl.DataFrame(
-        {
-            "member": ids,
-            "retail_eur": trades.retail_eur.sum(axis=1),
-            "pool_eur": trades.pool_eur.sum(axis=1),
-            "fee_eur": trades.fee_eur.sum(axis=1),
-            "fixed_eur": due.fixed_eur,
-            "peak_eur": due.peak_eur,
-            "flexibility_eur": shares,
-            "bill_eur": billed_cents / 100,
-            "own_cost_eur": real.own_cost_eur,
-            "stored_eur": kept_eur,
-            "reference_eur": reference_cents / 100 + without.own_cost_eur,
-            "gain_eur": (break_even_cents - billed_cents) / 100,
-        }
+    as_run = costs(real, prices, charges(spans, real.net_kw, peaks, peaks), "")
+    unsold = costs(without, prices, reference_due, "reference_")
+    alone_due = charges(spans, outside.net_kw, reference_peaks if alone_peaks is None else alone_peaks, peaks)
+    unpooled = costs(outside, replace(prices, key=np.full(len(horizon), CLOSED, object)), alone_due, "alone_")
+    helped_kwh = horizon.hours * (real.net_kw - without.net_kw) @ np.sign(delivery.net_kw.round(9))
+    bills, trades = bills_frame(spans, as_run, unsold, unpooled, income, helped_kwh, owed_eur), as_run.trades
+    results = _results(
+        energy, capacity, deviated, bills, income, float((as_run.own_eur - unsold.own_eur).sum())
     )
-    results = _results(energy, capacity, deviated, bills, income, float(extra_own_eur.sum()))
     if any(one.site.co2 for one in spans.problems):
         kg_per_kwh = spans.by_period(
             lambda site, inputs: inputs.values(site.co2.grid_kg_per_kwh) if site.co2 else 0
@@ -112,21 +104,23 @@ def settle_day(
         "breaches": _breaches(spans, delivery, np.nan_to_num(metered_kw - standing.day_ahead_kw)),
         "trades": spans.frame(vars(trades)),
         "bill_parts": parts_frame(spans, trades),
-        "peaks": _peaks(horizon, due.peaks, reference_due.peaks),
+        "peaks": _peaks(horizon, as_run.due.peaks, reference_due.peaks, alone_due.peaks),
         "bills": bills,
         "results": results,
     }
 
 
-def _peaks(horizon: Horizon, real: Peaks, reference: Peaks) -> pl.DataFrame:
+def _peaks(horizon: Horizon, real: Peaks, *others: Peaks) -> pl.DataFrame:
     since = (horizon.local[0].date().replace(day=1) - DAY).replace(day=1)
     rows = [
-        (member, str(day), kw, reference[member].daily_kw.get(day, 0.0))
+        (member, str(day), kw, *(other[member].daily_kw.get(day, 0.0) for other in others))
         for member, own in real.items()
         for day, kw in sorted(own.daily_kw.items())
         if day >= since
     ]
-    return pl.DataFrame(rows, ["member", "date", "peak_kw", "reference_peak_kw"], orient="row")
+    return pl.DataFrame(
+        rows, ["member", "date", "peak_kw", "reference_peak_kw", "alone_peak_kw"], orient="row"
+    )
 
 
 def _breaches(spans: Spans, delivery: Delivery, change_kw: Floats) -> pl.DataFrame:
@@ -161,7 +155,8 @@ def _results(
         "gain_eur": gain,
         "stored_eur": kept,
         "extra_own_cost_eur": extra_own_eur,
-        "extra_energy_eur": income - extra_own_eur + kept - gain,
+        "extra_energy_eur": income - extra_own_eur + kept - gain - total(bills, "aggregator_eur"),
+        "pool_gain_eur": round(total(bills, "pool_gain_eur"), 2) + 0.0,
         "capacity_eur": total(capacity, "income_eur"),
         **{f"{product}_eur": total(energy.filter(product=product), "income_eur") for product in PRODUCTS},
         "penalty_eur": total(energy, "penalty_eur") + total(capacity, "penalty_eur"),

@@ -10,12 +10,12 @@ import polars as pl
 from numpy.typing import NDArray
 
 from flexops.core.errors import FlexopsError
-from flexops.core.fields import Quantity
 from flexops.core.time import Floats, Horizon
 from flexops.model.problem import Problem
+from flexops.model.trades import Prices, netting_windows, share_of
 from flexops.site.inputs import Inputs
 from flexops.site.schema import Site
-from flexops.site.tariff import Sum, Tariff
+from flexops.site.tariff import AnyPrice, Rates
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,30 @@ class Spans:
             [np.zeros(len(one.horizon)) + value(one.site, one.inputs) for one in self.problems]
         )
 
-    def by_tariff(self, price: Callable[[Tariff], Quantity | Sum | None]) -> Floats:
+    def by_tariff(self, price: Callable[[Rates], AnyPrice | None]) -> Floats:
         """0 where a member is none."""
         prices = np.zeros((len(self.ids), len(self.horizon)))
         for one, rows, periods in self:
             values = cache(one.inputs.values)
             prices[rows, periods] = [values(price(one.site.tariff_of(member)) or 0) for member in one.members]
         return prices
+
+    @cached_property
+    def prices(self) -> Prices:
+        buy, sell = self.by_tariff(lambda tariff: tariff.buy), self.by_tariff(lambda tariff: tariff.sell)
+        each = [
+            vars(Prices.of(buy[:, own], sell[:, own], one.pool, self.ids)).values() for one, _, own in self
+        ]
+        return Prices(*(np.concatenate(parts, axis=-1) for parts in zip(*each, strict=True)))
+
+    def netted(self, net_kw: Floats) -> Floats:
+        """Each meter's mean over its netting time, as far as it was a member then."""
+        minutes, netted = self.by_tariff(lambda tariff: tariff.netting_minutes), net_kw.copy()
+        for length in np.unique(minutes).astype(int).tolist():
+            if (windows := netting_windows(self.horizon.periods, length)) is not None:
+                together, counted = np.equal.outer(windows, windows).astype(float), minutes == length
+                netted[counted] = share_of((net_kw * counted) @ together, counted @ together)[counted]
+        return netted
 
     def frame(self, columns: Mapping[str, Floats]) -> pl.DataFrame:
         """A row for each member and each period in which it is one."""

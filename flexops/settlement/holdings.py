@@ -30,6 +30,7 @@ def holdings_frame(
     versions: Sequence[tuple[Problem, float]],
     real: Midnights,
     reference: Midnights,
+    alone: Midnights,
     before: pl.DataFrame,
     marginal: Mapping[Owner, float],
 ) -> pl.DataFrame:
@@ -50,6 +51,8 @@ def holdings_frame(
         "closing": real.closing,
         "reference_opening": reference.opening,
         "reference_closing": reference.closing,
+        "alone_opening": alone.opening,
+        "alone_closing": alone.closing,
     }
     rows = [
         dict(zip(_KEY, (*owner, name), strict=True))
@@ -62,19 +65,27 @@ def holdings_frame(
 
 def states_in(holdings: pl.DataFrame, column: str) -> States:
     states: dict[Owner, dict[str, float]] = {}
-    for member, asset, name, value in holdings.select(*_KEY, column).rows():
+    for member, asset, name, value in holdings.select(*_KEY, _held(column)).rows():
         states.setdefault((member, asset), {})[name] = value
     return states
 
 
-def stored_eur(holdings: pl.DataFrame, members: Sequence[str]) -> Floats:
-    """For each member: how much more it holds than the reference at the day's end, less that at its start."""
+def stored_eur(holdings: pl.DataFrame, members: Sequence[str], prefix: str) -> Floats:
+    """For each member: how much more it holds than the reference at the day's end, less that at its start.
+
+    `prefix` is that of the columns to compare.
+    """
 
     def lead_eur(midnight: str) -> pl.Expr:
-        return (pl.col(midnight) - pl.col(f"reference_{midnight}")) * pl.col(f"{midnight}_price")
+        return (_held(prefix + midnight) - pl.col(f"reference_{midnight}")) * pl.col(f"{midnight}_price")
 
     gained = dict(holdings.group_by("member").agg((lead_eur("closing") - lead_eur("opening")).sum()).rows())
     return np.array([gained.get(member, 0.0) for member in members])
+
+
+def _held(column: str) -> pl.Expr:
+    """A day that was settled without a look outside the pool has the reference's."""
+    return pl.coalesce(column, pl.col(column.replace("alone_", "reference_")).alias("_"))
 
 
 def _prices(problem: Problem, member: Member) -> dict[Owner, Mapping[str, float]]:
@@ -94,7 +105,7 @@ def _heat_price(member: Member, world: Surroundings, buy: float, gas: float) -> 
     costs = []
     for asset in member.assets:
         if asset.heat_role not in (None, HeatRole.STORE):
-            advance = asset.model_copy(update={"outages": ()}).physics(world)
+            advance = asset.model_copy(update={"outages": (), "since": None, "until": None}).physics(world)
             intervals = (Interval(t, 1, 1) for t in range(len(world.periods)))
             motions = [at_full_heat(advance, interval, asset.start_state()) for interval in intervals]
             eur = sum(buy * motion.power_kw + gas * motion.gas_kw for motion in motions)

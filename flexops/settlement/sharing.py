@@ -1,4 +1,6 @@
-"""Dividing the flexibility result among members, and rounding their bills."""
+"""Dividing what selling and the pool bring among the members, and rounding their bills."""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,24 +11,28 @@ from flexops.core.time import Floats
 _NOISE = 1e-6
 
 
-def no_loser_shares(
-    income_eur: float, extra_cost_eur: Floats, helped_kwh: Floats, equal_parts: Floats
-) -> Floats:
-    """What each member is credited: its extra cost, and its part of the gain or loss that remains.
+def gain_weights(gain_eur: float, helped_kwh: Floats, equal_parts: Floats) -> Floats:
+    """Each member's part of what selling leaves, once its extra cost has been made good.
 
     Half of a gain goes equally, since every meter is bound by the baseline, and half to those who
     delivered. A loss falls equally, so that delivering is never punished. One who was a member for half
     the day has half an equal part.
     """
-    gain = income_eur - float(extra_cost_eur.sum())
-    weights = equal_parts
     helped = helped_kwh.clip(0)
-    if gain > 0 and helped.sum() > _NOISE:
-        weights = (weights + helped / helped.sum()) / 2
-    return np.asarray(extra_cost_eur + gain * weights)
+    if gain_eur > 0 and helped.sum() > _NOISE:
+        return np.asarray((equal_parts + helped / helped.sum()) / 2)
+    return equal_parts
 
 
-def whole_cents(eur: Floats, most_cents: NDArray[np.int64] | None = None) -> NDArray[np.int64]:
+def made_good(gain_eur: Floats) -> Floats:
+    """Credits that add up to 0: those who gain cover the losses, in proportion and as far as they can."""
+    won, lost = gain_eur.clip(min=0), -gain_eur.clip(max=0)
+    if (moved := min(won.sum(), lost.sum())) < _NOISE:
+        return np.zeros(len(gain_eur))
+    return np.asarray(moved * (lost / lost.sum() - won / won.sum()))
+
+
+def whole_cents(eur: Floats, most_cents: NDArray[Any] | None = None) -> NDArray[np.int64]:
     """Cents that add up to the rounded total, by largest remainder; of equals, the first pays.
 
     None exceeds its `most_cents`, unless those add up to less than the total.

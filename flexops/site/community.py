@@ -1,4 +1,4 @@
-"""The parts of the site file that bind all members: the pool, the bills, CO2 and grid services."""
+"""The parts of the site file that bind all members: the bills, CO2 and grid services."""
 
 from typing import Annotated, Literal, Self
 
@@ -7,28 +7,31 @@ from numpy.typing import NDArray
 from pydantic import AfterValidator, model_validator
 
 from flexops.core import fields
-from flexops.core.fields import FieldError, Name, NonNegative, Quantity, Role, Section, TimeOfDay, Weekdays
+from flexops.core.fields import (
+    FieldError,
+    Name,
+    NonNegative,
+    Quantity,
+    Role,
+    Section,
+    Share,
+    TimeOfDay,
+    Weekdays,
+)
 from flexops.core.time import Periods
 
 # Lignite, the worst there is, gives about 1.2.
 _MOST_KG_PER_KWH = 2
 
 
-class Pool(Section):
-    """Trade between members, in EUR/kWh."""
-
-    price: Annotated[Quantity, Role.POOL_PRICE]
-    """Paid by the buyer to the seller."""
-    fee: Annotated[Quantity, Role.POOL_FEE] = 0
-    """Paid by the buyer to the grid."""
-
-
 class Billing(Section):
     """Members' bills."""
 
     sharing: Annotated[Literal["no_loser", "equal"], fields.one_of("no_loser", "equal")] = "no_loser"
-    """`no_loser` first makes good what flexibility cost each member, then shares the rest; `equal` divides
-    the income equally and leaves each member its own costs."""
+    """`no_loser` first makes good what the pool and selling cost each member, then shares the rest; `equal`
+    divides the income equally and leaves each member its own costs."""
+    fee_share: Share = 0
+    """The aggregator's part of each day's gain from selling."""
 
 
 def _in_kg(value: Quantity) -> Quantity:

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from flexops.core.fields import EVERY_DAY, Bands, Quantity, Series
+from flexops.core.fields import EVERY_DAY, Bands, Series
 from flexops.core.time import Floats, Horizon, Periods
-from flexops.site.tariff import Sum
+from flexops.site.members import Member
+from flexops.site.tariff import AnyPrice, Piecewise, Sum
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,19 @@ class Inputs:
             parts["VAT"] = parts.get("VAT", 0) + price.vat * taxed
         return parts
 
-    def values(self, quantity: Quantity | Sum) -> Floats:
+    def load_kw(self, member: Member) -> Floats:
+        return self.values(member.load_kw) * member.share_of(self.periods)
+
+    def heat_demand_kw(self, member: Member) -> Floats:
+        return self.values(member.heat_demand_kw) * member.share_of(self.periods)
+
+    def values(self, quantity: AnyPrice) -> Floats:
+        if isinstance(quantity, Piecewise):
+            values = self.values(quantity.pieces[0][1])
+            for dated, price in quantity.pieces[1:]:
+                share = dated.share_of(self.periods)
+                values = (1 - share) * values + share * self.values(price)
+            return values
         if isinstance(quantity, Sum):
             return np.asarray(np.sum(list(self.parts(quantity).values()), axis=0))
         if isinstance(quantity, Series):

@@ -9,6 +9,7 @@ from pydantic import PlainValidator, TypeAdapter, model_validator
 from flexops.assets import ASSET_TYPES
 from flexops.assets.asset import Asset
 from flexops.core import fields
+from flexops.core.dated import OneOrList, OnQuarters
 from flexops.core.device import Device
 from flexops.core.fields import (
     FieldError,
@@ -20,7 +21,9 @@ from flexops.core.fields import (
     Section,
     Series,
     SeriesSum,
+    Share,
 )
+from flexops.site.pool import ByMember, DatedShare
 from flexops.site.tariff import Tariff
 
 
@@ -98,7 +101,7 @@ def _meter(given: Any) -> Any:
     return Registers(sum=(taken, fed.model_copy(update={"scale": -fed.scale, "add": -fed.add})))
 
 
-class Member(Section):
+class Member(OnQuarters):
     """One meter, and all that is behind it."""
 
     id: Name
@@ -116,8 +119,12 @@ class Member(Section):
     meter: Annotated[str | Series, PlainValidator(_meter)] | None = None
     """What is billed: a series of net power in kW, a sum, or the two registers `{import, export}`. If left
     out, the link's readings or the simulator's."""
-    tariff: Tariff = Tariff()
-    """Overrides the site's tariff, field by field."""
+    tariff: OneOrList[Tariff, Tariff] = Tariff()
+    """Overrides the site's tariff, field by field. It may be a list, each with its dates."""
+    share: OneOrList[Share, DatedShare] | None = None
+    """Under the pool's `fixed` key, in place of its entry in `shares`. It may be a list with dates."""
+    owners: ByMember | None = None
+    """The members who share its bill and its gain, each with its part."""
     device: Device | None = None
     """How its meter is read, where the site has a `control.link`."""
     assets: tuple[Annotated[Asset, fields.by_type(ASSET_TYPES)], ...] = ()
@@ -126,6 +133,8 @@ class Member(Section):
     @model_validator(mode="after")
     def _assets_are_distinct(self) -> Self:
         refuse_repeats(self.assets, "assets")
+        if self.owners is not None and abs((whole := sum(self.owners.values())) - 1) > 1e-3:
+            raise FieldError(f"add up to {whole:g}. Make that 1.", "owners")
         if (self.export_kw or 0) > self.contracted_kw:
             cause = f"is {self.export_kw:g}, above contracted_kw of {self.contracted_kw:g}."
             raise FieldError(f"{cause} Lower it, or check its unit.", "export_kw")

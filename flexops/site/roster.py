@@ -7,7 +7,7 @@ import csv
 import io
 import math
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import zip_longest
@@ -30,6 +30,7 @@ _HERE: Place = ("members",)
 MAX_ROWS = 100_000
 _IDS = ("id", "member", "member_id")
 _NAMES = ("id", "asset", "meter")
+_CHANGING = ("tariff", "share")
 _DASHES = ("-", "--", "\N{EN DASH}", "\N{EM DASH}")
 _PLACEHOLDERS = ("n/a", "#n/a", "n.a.", "na", "nan", "null", "?")
 _ERRORS_SHOWN = 10
@@ -69,8 +70,10 @@ def with_members(document: Document, roster: Roster, raw: bytes) -> Document:
     builder = _Builder(document, roster)
     unsettled = "Set members.decimal to point or comma."
     rows = read_rows(raw, roster.file, roster.sheet, roster.decimal, roster.ignore, unsettled)
-    for row in _without_totals(rows):
+    _refuse_unclear_dates(rows := _without_totals(rows))
+    for row in rows:
         builder.add(row)
+    builder.add_changes()
     builder.add_others()
     return replace(document, content=document.content | {"members": builder.members}, origins=builder.origins)
 
@@ -82,19 +85,21 @@ class _Builder:
         self.origins: dict[Place, Origin] = {}
         self._index: dict[str, int] = {}
         self._given: dict[Place, Cell] = {}
+        self._changes: dict[tuple[int, str], list[tuple[Any, Origin]]] = defaultdict(list)
 
     def add(self, row: Row) -> None:
         """A member with assets in its columns or, if the row has an `asset` or a `type`, one asset of it."""
         cells = dict(row)
         name = cells.pop("id")
         own = cells.pop("asset", None) or cells.get("type")
+        changed = [section for section in _CHANGING if cells.keys() & {f"{section}.from", f"{section}.until"}]
         if name.text not in self._index:
             self._index[name.text] = len(self.members)
             self.members.append({})
             place: Place = (*_HERE, len(self.members) - 1)
             self.origins[place] = replace(name.origin, column="")
             self._inherit(self.members[-1], place, self._roster.defaults, (*_HERE, "defaults"), name.text)
-        elif not own:
+        elif not (own or changed):
             first = self.origins[(*_HERE, self._index[name.text])]
             raise InputError(
                 f"{name.origin}: {name.text} is already on row {first.line}. Give each its own id."
@@ -102,9 +107,18 @@ class _Builder:
         place = (*_HERE, self._index[name.text])
         member = self.members[self._index[name.text]]
         self._set(member, place, "id", name)
+        for section in changed:
+            change = (
+                {section: {"value": cells.pop(section).value}} if section in cells.keys() & {"share"} else {}
+            )
+            for heading in [heading for heading in cells if heading.startswith(f"{section}.")]:
+                self._set(change, ("changes", name.origin.line), heading, cells.pop(heading))
+            self._changes[self._index[name.text], section].append(
+                (change[section], replace(name.origin, column=""))
+            )
         # A whole section, such as `tariff` or `assets`, goes before the columns that add to it.
         for heading in sorted(cells):
-            if heading.partition(".")[0] in Member.model_fields:
+            if heading.partition(".")[0] in Member.written_fields():
                 self._set(member, place, heading, cells.pop(heading))
         if own:
             template = own.text.lower() if own.text.lower() in self._roster.assets else None
@@ -121,7 +135,7 @@ class _Builder:
             if not (own or split):
                 self._set(member, place, heading, cell)
             elif own:
-                self._set(*asset, heading, cell)
+                self._set(*asset, heading.removeprefix("asset."), cell)
             elif split and split[0] not in unowned:
                 owned = self._asset(member, place, split[0], split[0], cell)
                 if split[1]:
@@ -130,6 +144,17 @@ class _Builder:
                     raise InputError(
                         f"{cell.origin}: '{cell.text[:40]}' is neither yes nor no. Write one of them."
                     )
+
+    def add_changes(self) -> None:
+        """Tariffs and shares with dates come after the member's usual one."""
+        for (i, section), changes in self._changes.items():
+            usual = self.members[i].get(section, [])
+            usual = (
+                usual if isinstance(usual, list) else [usual if isinstance(usual, dict) else {"value": usual}]
+            )
+            self.members[i][section] = [*usual, *(change for change, _ in changes)]
+            for number, (_, origin) in enumerate(changes, len(usual)):
+                self.origins[(*_HERE, i, section, number)] = origin
 
     def add_others(self) -> None:
         for i, member in enumerate(self._roster.others):
@@ -142,7 +167,7 @@ class _Builder:
             if match := re.fullmatch(rf"({re.escape(name)}(?:_?\d+)?)(?:[._](.+))?", heading):
                 return match[1], match[2] or ""
         name, _, field = heading.partition(".")
-        return (name, field) if field and name not in Member.model_fields else None
+        return (name, field) if field and name not in Member.written_fields() else None
 
     def _asset(
         self, member: dict[str, Any], place: Place, name: str, like: str, cell: Cell
@@ -196,6 +221,19 @@ class _Builder:
             self.origins.pop((*place, part), None)
         target[name] = cell.value
         self.origins[place] = cell.origin
+
+
+def _refuse_unclear_dates(rows: list[Row]) -> None:
+    """A member's date on only some of its assets' rows is more likely meant for those assets."""
+    first: dict[tuple[str, str], Row] = {}
+    for row, name in (
+        (row, name) for row in rows if row.keys() & {"asset", "type"} for name in ("from", "until")
+    ):
+        if (name in row) != (name in (other := first.setdefault((row["id"].text, name), row))):
+            raise InputError(
+                f"{(row.get(name) or other[name]).origin}: {name} is on only some of this member's rows. "
+                f"For the member, give it on all of them. For an asset, use a column asset.{name}."
+            )
 
 
 def _parts(value: Any) -> Iterator[tuple[str | int, Any]]:
@@ -273,7 +311,7 @@ def _texts(
                     f"{Origin(file, line, _letters(i))}: '{text[:40]}' is in a column with no heading. "
                     "Give it one, and check the decimal commas."
                 )
-            is_empty = not text or (text in _DASHES and name.partition(".")[0] not in Member.model_fields)
+            is_empty = not text or (text in _DASHES and name.partition(".")[0] not in Member.written_fields())
             if name and name not in ignored and not is_empty:
                 named[name] = text, Origin(file, line, f"{_letters(i)} ({headings[i]})")
         if "id" not in named:

@@ -1,7 +1,7 @@
 """A site: its members, their assets and tariffs, and where its series come from."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 from pathlib import Path
 from typing import Annotated, NamedTuple, Self
@@ -11,16 +11,19 @@ from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
 from flexops.assets.asset import Asset
 from flexops.core import fields
+from flexops.core.dated import Dated, OneOrList, entries
 from flexops.core.fields import FieldError, Name, Quantity, Role, Section, Series
-from flexops.core.time import DAY, HOUR, Horizon, instant
-from flexops.site.community import CO2, Billing, GridService, Pool
+from flexops.core.time import DAY, HOUR, Horizon, Spell, instant
+from flexops.site.community import CO2, Billing, GridService
 from flexops.site.control import CONTROL_STEP_MINUTES, Control, SimulatorErrors
 from flexops.site.daylight import Location
 from flexops.site.markets import MARKET_TYPES, MarketSettings
 from flexops.site.members import Connection, Member, refuse_repeats
 from flexops.site.planning import LeadTime, Repair, Scenario, Solver, Timetable, require_the_forecast
+from flexops.site.pool import Pool
 from flexops.site.products import PAPERS_MARKET, Flexibility, MarketRules, Reserve, SandboxSettings, Window
-from flexops.site.tariff import Peak, Tariff, parts_of
+from flexops.site.tariff import Peak, Rates, Tariff, parts_of
+from flexops.site.timeline import require_whole, with_dated_assets
 from flexops.site.wiring import Connected, as_linked, connected, require_wired
 from flexops.sources import SOURCE_TYPES
 from flexops.sources.source import Source
@@ -35,6 +38,21 @@ class Use:
     field: str
     member: Member | None = None
     asset: Asset | None = None
+    section: Section | None = None
+
+    @property
+    def is_dated(self) -> bool:
+        return bool(self._dated)
+
+    def spell(self, zone: ZoneInfo) -> Spell:
+        """The time in which its values count."""
+        return Dated().spell(zone, *self._dated)
+
+    @property
+    def _dated(self) -> list[Dated]:
+        return [
+            one for one in (self.member, self.asset, self.section) if isinstance(one, Dated) and one.is_dated
+        ]
 
     @property
     def peak_kw(self) -> float | None:
@@ -82,10 +100,10 @@ class Site(Section):
     """Where the series come from."""
     repair: Repair = Repair()
     """How much late or broken data a day may be planned with."""
-    tariff: Tariff = Tariff()
-    """The prices of every member that has none of its own."""
-    pool: Pool | None = None
-    """Trade between members; none if left out."""
+    tariff: OneOrList[Tariff, Tariff] = Tariff()
+    """The prices of every member that has none of its own. It may be a list, each with its dates."""
+    pool: OneOrList[Pool, Pool] | None = None
+    """Trade between members; none if left out. It may be a list, each with its dates."""
     connection: Connection | None = None
     """A limit on all the members together."""
     members: tuple[Member, ...]
@@ -128,11 +146,8 @@ class Site(Section):
         refuse_repeats(self.services, "services")
         refuse_repeats(self.scenarios, "scenarios")
         require_the_forecast(self.scenarios)
-        for i, member in enumerate(self.members):
-            for price in ("buy", "gas") if any(asset.burns_gas for asset in member.assets) else ("buy",):
-                if getattr(self.tariff_of(member), price) is None:
-                    cause = f"has no {price} price. Give one here or in the site's tariff."
-                    raise FieldError(cause, "members", i, "tariff")
+        require_whole(self)
+        object.__setattr__(self, "members", tuple(with_dated_assets(self, one) for one in self.members))
         self._refuse_split_periods(self.flexibility.windows, "flexibility", "windows")
         self._refuse_split_periods(self.services, "services")
         if self.market and self.reserve:
@@ -236,6 +251,13 @@ class Site(Section):
         """The day in the periods in which it is run and settled."""
         return Horizon.of_day(day, self.zone, CONTROL_STEP_MINUTES)
 
+    def hourly_horizon(self, at: datetime) -> Horizon:
+        """That of a reschedule: to the end of an hour, and far enough for the next hour's bids."""
+        day, hours = self.quarters(at.astimezone(self.zone).date()), self.control.horizon_hours
+        this_hour = self.next_hour(at) - HOUR
+        end = this_hour + hours * HOUR if hours else max(this_hour + DAY, day.end)
+        return replace(day, start=at, end=max(end, this_hour + 2 * HOUR) if self.reserve else end)
+
     def settling_time(self, day: date) -> datetime:
         return instant(day + DAY, self.schedule.settle_at, self.zone)
 
@@ -264,16 +286,15 @@ class Site(Section):
         """When the energy bids close for the period that starts then."""
         return start - timedelta(minutes=self.schedule.bid_gate_minutes)
 
-    def tariff_of(self, member: Member) -> Tariff:
-        return self.tariff.model_copy(
-            update={name: price for name, price in member.tariff if price is not None}
-        )
+    def tariff_of(self, member: Member | None) -> Rates:
+        """With None, the site's own."""
+        return Rates.of((*entries(self.tariff), *(entries(member.tariff) if member else ())))
 
     @property
     def peak_charges(self) -> dict[str, Peak]:
         """By the id of each member that has one."""
-        peaks = {member.id: member.tariff.peak or self.tariff.peak for member in self.members}
-        return {member: peak for member, peak in peaks.items() if peak}
+        usual = entries(self.tariff)
+        return {m.id: one.peak for m in self.members for one in (*usual, *entries(m.tariff)) if one.peak}
 
     def window(self, window_id: str) -> Window:
         return {window.id: window for window in self.flexibility.windows}[window_id]
@@ -281,10 +302,12 @@ class Site(Section):
     def uses(self) -> Iterator[Use]:
         """Every quantity in the site, constants included."""
         for name in ("tariff", "pool", "reserve", "co2"):
-            yield from _uses(getattr(self, name), f"{name}.")
+            for section in entries(getattr(self, name)):
+                yield from _uses(section, f"{name}.")
         for member in self.members:
             yield from _uses(member, "", member)
-            yield from _uses(member.tariff, "tariff.", member)
+            for tariff in entries(member.tariff):
+                yield from _uses(tariff, "tariff.", member)
             for asset in member.assets:
                 yield from _uses(asset, "", member, asset)
 
@@ -308,8 +331,8 @@ class Site(Section):
 
 
 def _uses(
-    section: Section | None, prefix: str, member: Member | None = None, asset: Asset | None = None
+    section: Section, prefix: str, member: Member | None = None, asset: Asset | None = None
 ) -> Iterator[Use]:
-    for name, role in section.roles().items() if section else ():
+    for name, role in section.roles().items():
         for quantity in parts_of(getattr(section, name)):
-            yield Use(quantity, role, prefix + name, member, asset)
+            yield Use(quantity, role, prefix + name, member, asset, section)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flexops.core.dated import EARLIEST, LATEST
 from flexops.core.fields import Quantity, Role, Series
-from flexops.core.time import Floats
+from flexops.core.time import Floats, Spell
 from flexops.site.schema import Site, Use
 from flexops.sources.device_readings import RecordedSeries
 
@@ -63,7 +64,11 @@ class SeriesTraits:
     metered: Metered | None = None
     """Given if the series says something of members alone, and so can be estimated."""
     first_guess: float | None = None
-    """Stands in while there is nothing to forecast from. Only what a controller records has one."""
+    """Stands in while there is nothing to forecast from: for what a controller records, and a newcomer."""
+    held: Spell = (EARLIEST, LATEST)
+    """Outside this time nothing reads it, so no value is missed."""
+    is_new: bool = False
+    """Whether only members and assets with a `from` name it, so that no source need have it yet."""
     day_checks: tuple[DayCheck, ...] = ()
     draws_at_night: bool = False
     contracted: float = np.inf
@@ -92,6 +97,13 @@ def first_use(site: Site, name: str) -> Use:
     return next(use for use, series in uses if name == series.series or name in series.terms)
 
 
+def first_guess(use: Use) -> float | None:
+    """Until there is a reading: some load, no sun or heat, and no car to count on."""
+    if use.member is None or use.role not in (*_ROLES, Role.HEAT) or use.field == "meter":
+        return None
+    return _FIRST_LOAD_SHARE * use.member.contracted_kw if use.role is Role.LOAD else 0.0
+
+
 def recorded_series(site: Site) -> Iterator[RecordedSeries]:
     """Those that a linked site's own readings give. One that several fields share is no one device's."""
     if not site.control.link:
@@ -100,9 +112,8 @@ def recorded_series(site: Site) -> Iterator[RecordedSeries]:
     counts = Counter(series.series for _, series in uses)
     for use, series in uses:
         if use.member and use.role in _ROLES and series.scale and counts[series.series] == 1:
-            # Until there is a reading: some load, no sun, and no car to count on.
-            first = _FIRST_LOAD_SHARE * use.member.contracted_kw if use.role is Role.LOAD else 0.0
-            yield RecordedSeries(series, use.role, use.member.id, use.asset.id if use.asset else None, first)
+            asset = use.asset.id if use.asset else None
+            yield RecordedSeries(series, use.role, use.member.id, asset, first_guess(use))
     for member, series in site.meters().items():
         yield RecordedSeries(series, None, member, None)
 

@@ -30,9 +30,10 @@ def under_strategy(site: Site, strategy: str) -> Site:
     if name not in STRATEGIES or (soc_range and name != EXPECTED):
         raise InputError(f"There is no strategy called {strategy}. {suggestion(name, STRATEGIES)}")
     if name in (UNMANAGED, NONE):
-        # With nothing sold there is nothing to share, and each member pays its own way.
+        # Unmanaged devices cost more than the reference, and each member bears its own part of that.
         no_sales = {"reserve": None, "flexibility": Flexibility(), "market": None}
-        return site.model_copy(update=no_sales | {"billing": Billing(sharing="equal")})
+        billing = site.billing if name == NONE else Billing(sharing="equal")
+        return site.model_copy(update=no_sales | {"billing": billing})
     if site.reserve is None:
         if name == EXPECTED:
             raise InputError(f"{site.name} has no reserve section, which the strategy {strategy} needs.")

@@ -1,14 +1,16 @@
 """What a member is billed: prices that add up from parts, a monthly fee, and a peak charge."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from datetime import datetime
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from flexops.core import fields
 from flexops.core.calendar import Holidays
+from flexops.core.dated import Dated, OnQuarters
 from flexops.core.fields import Band, Bands, Hours, NonNegative, Quantity, Role, Section, Series, Share
 from flexops.core.time import MINUTE
 
@@ -73,10 +75,22 @@ Billed = Annotated[
 """A price in EUR/kWh."""
 
 
-def parts_of(price: Quantity | Sum | None) -> list[Quantity]:
+@dataclass(frozen=True)
+class Piecewise:
+    """A price that changes: the first, but where a later one holds."""
+
+    pieces: tuple[tuple[Dated, Quantity | Sum], ...]
+
+
+AnyPrice = Quantity | Sum | Piecewise
+
+
+def parts_of(price: AnyPrice | str | None) -> list[Quantity]:
+    if isinstance(price, Piecewise):
+        return [part for _, piece in price.pieces for part in parts_of(piece)]
     if isinstance(price, Sum):
         return [part for _, part in price.parts]
-    return [] if price is None else [price]
+    return [] if price is None or isinstance(price, str) else [price]
 
 
 class Peak(Section):
@@ -128,8 +142,8 @@ class Peak(Section):
         return max(sum(sorted(daily_kw)[-self.count :]) / self.count, self.floor_kw)
 
 
-class Tariff(Section):
-    """What a member is billed. Prices are in EUR/kWh."""
+class Tariff(OnQuarters):
+    """What a member is billed. Prices are in EUR/kWh. In a list, a later entry overrides field by field."""
 
     buy: Annotated[Billed | None, Role.BUY] = None
     """Paid for energy from the retailer."""
@@ -141,3 +155,28 @@ class Tariff(Section):
     """In EUR, with any VAT. Each day bears its share."""
     peak: Peak | None = None
     """A charge on the month's highest import."""
+    netting_minutes: Annotated[int, AfterValidator(fields.period_length)] | None = None
+    """Import and export cancel within each such clock period: 15, 30 or 60. If left out, 15."""
+
+
+class Rates(NamedTuple):
+    """What the site's tariffs and a member's own come to."""
+
+    buy: AnyPrice | None
+    sell: AnyPrice | None
+    gas: AnyPrice | None
+    monthly_fee: float | None
+    peak: Peak | None
+    netting_minutes: int | None
+
+    @classmethod
+    def of(cls, tariffs: Sequence[Tariff]) -> "Rates":
+        def last(name: str) -> Any:
+            given = [(one, value) for one in tariffs if (value := getattr(one, name)) is not None]
+            if len(given) > 1 and given[-1][0].is_dated and name in Tariff.roles():
+                return Piecewise(
+                    tuple((Dated.model_construct(since=t.since, until=t.until), v) for t, v in given)
+                )
+            return given[-1][1] if given else None
+
+        return cls(*map(last, cls._fields))

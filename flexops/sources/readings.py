@@ -26,6 +26,7 @@ def read_sources(
     span: Span,
     named_by: Callable[[str], str],
     read_web_source: Callable[[WebSource], pl.DataFrame],
+    may_lack: Collection[str] = (),
 ) -> pl.DataFrame:
     """Readings under the site's own names, each with the index of its `source` in the site.
 
@@ -45,7 +46,7 @@ def read_sources(
     names = names_in(offered, list(needed))
 
     found = set(names.values())
-    if absent := [name for name in needed if name not in found]:
+    if absent := [name for name in needed if name not in found and name not in may_lack]:
         spare = [name for name in offered if name not in names] or offered
 
         def explain(name: str) -> str:

@@ -25,7 +25,11 @@ def day_of(assets, buy, opening, closing, before=None, day=DAY):
 
     real = Midnights(ahead(opening), ahead(closing))
     return holdings_frame(
-        [(made, 1)], real, Midnights(level, level), no_rows("holdings") if before is None else before, {}
+        [(made, 1)],
+        real,
+        *[Midnights(level, level)] * 2,
+        no_rows("holdings") if before is None else before,
+        {},
     )
 
 
@@ -46,12 +50,12 @@ def day_of(assets, buy, opening, closing, before=None, day=DAY):
 )
 def test_without_a_plan_one_more_unit_in_store_is_worth_its_replacement_at_the_mean_price(asset, others, eur):
     frame = day_of([asset | {"id": "x"}, *others], hourly(0.1, h0_12=0.3), 0, 1)
-    assert stored_eur(frame, ["home", "other"]) == pytest.approx([eur, 0])
+    assert stored_eur(frame, ["home", "other"], "") == pytest.approx([eur, 0])
 
 
 def test_energy_that_is_kept_and_given_back_is_worth_nothing_in_all_whatever_the_prices():
     days, frame = [], None
     for number, (price, opening, closing) in enumerate([(0.1, 0, 4), (0.5, 4, 4), (0.3, 4, 0)]):
         frame = day_of([battery(id="x")], hourly(price), opening, closing, frame, DAY + timedelta(number))
-        days.append(stored_eur(frame, ["home"]).item())
+        days.append(stored_eur(frame, ["home"], "").item())
     assert days == pytest.approx([0.4, 1.6, -2])

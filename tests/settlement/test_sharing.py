@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from flexops.settlement.sharing import no_loser_shares, whole_cents
+from flexops.settlement.sharing import gain_weights, made_good, whole_cents
 
 
 @pytest.mark.parametrize(
@@ -9,9 +9,21 @@ from flexops.settlement.sharing import no_loser_shares, whole_cents
     [(3, [5, -1], [2.5, 0.5]), (3, [3, 1], [2.25, 0.75]), (3, [0, 0], [2, 1]), (0.4, [5, 0], [0.7, -0.3])],
 )
 def test_costs_are_made_good_then_half_a_gain_follows_help_and_a_loss_falls_equally(income, helped, shares):
-    assert no_loser_shares(income, np.array([1.0, 0]), np.array(helped), np.full(2, 0.5)) == pytest.approx(
-        shares
-    )
+    weights = gain_weights(income - 1, np.array(helped), np.full(2, 0.5))
+    assert [1, 0] + (income - 1) * weights == pytest.approx(shares)
+
+
+@pytest.mark.parametrize(
+    ("gains", "credits"),
+    [
+        ([3, 1, -2, 0], [-1.5, -0.5, 2, 0]),
+        ([1, -1, -3], [-1, 0.25, 0.75]),
+        ([1, 2], [0, 0]),
+        ([-1, 0], [0, 0]),
+    ],
+)
+def test_those_who_gain_cover_the_losses_in_proportion_and_as_far_as_they_can(gains, credits):
+    assert made_good(np.array(gains, float)) == pytest.approx(credits)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Running the cycles on the clock until told to stop, and starting afresh when the site file changes."""
+"""Running the cycles on the clock until told to stop, and afresh when the site or its file changes."""
 
 import time
 from collections.abc import Callable
@@ -17,6 +17,7 @@ from flexops.pipeline.run import LiveRuns
 from flexops.plant.links import open_link
 from flexops.site.file import load_site
 from flexops.site.schema import Site
+from flexops.site.timeline import at_present
 from flexops.store.address import state_folder
 
 _LONGEST_POLL_SECONDS = 5
@@ -24,6 +25,7 @@ _LONGEST_POLL_SECONDS = 5
 
 def control(site: Site, out: str | Path, ask_airflow: Callable[[Site], object], stop: Event) -> None:
     """Until `stop` is set, or the site file no longer has a link. `ask_airflow` must return at once."""
+    site = at_present(site, _now())
     while not stop.is_set():
         with closing(open_link(site)) as link, locked(site, state_folder(out)) as identity:
             does = "steers" if site.control.may_write else "only watches, until control.write is true,"
@@ -65,7 +67,8 @@ class _WatchedSiteFile:
 
     def refresh(self) -> None:
         try:
-            if (site := load_site(self.site.file)).written != self.site.written:
+            site = at_present(load_site(self.site.file), _now())
+            if (site.written, site.members) != (self.site.written, self.site.members):
                 self.site = site
             self._error = None
         except InputError as error:

@@ -25,6 +25,7 @@ from flexops.quality.findings import as_inputs
 from flexops.site.digest import digest_of
 from flexops.site.products import RequestedWindow
 from flexops.site.schema import Site
+from flexops.site.timeline import during
 
 UNRELIABLE = "unready"
 """The check, in the `validation` table, of a member whose devices cannot be counted on."""
@@ -69,6 +70,7 @@ def required(run: Run, kind: Kind) -> Entry:
 def _fits(run: Run, entry: Entry) -> bool:
     """Whether the site file that it was made on has the same periods and series."""
     then, now = run.record().site_of(entry.version, run.site), run.site
+    then = during(then, (day := then.quarters(run.day)).start, day.end)
     return (then.horizon(run.day), then.series().keys()) == (now.horizon(run.day), now.series().keys())
 
 

@@ -13,7 +13,7 @@ from flexops.core.flag import Flag
 from flexops.core.text import listed
 from flexops.core.time import DAY, HOUR, quarter_of
 from flexops.forecast.history import History
-from flexops.forecast.repair import first_given, is_lacking, with_stand_ins
+from flexops.forecast.repair import first_given, is_lacking, with_newcomers, with_stand_ins
 from flexops.ledger.entry import Kind
 from flexops.pipeline.day_ahead.drafts import UNRELIABLE, append, require_plannable, required
 from flexops.pipeline.day_ahead.estimates import estimate, estimated_members, may_estimate
@@ -23,6 +23,7 @@ from flexops.quality.findings import Finding, check_inputs
 from flexops.quality.series_checks import (
     direction_findings,
     never_exporting,
+    newcomers,
     refused_findings,
     stand_ins,
     stuck_findings,
@@ -92,7 +93,11 @@ def validate(run: Run) -> Validated:
     ):
         aligned, findings = passed
         tables["inputs"] = aligned
-    replaced = [*stand_ins(site, horizon, aligned), *stuck_findings(site, run.feed.stuck())]
+    replaced = [
+        *stand_ins(site, horizon, aligned),
+        *stuck_findings(site, run.feed.stuck()),
+        *newcomers(site, run.feed.unheard_of(horizon)),
+    ]
     findings += [
         *replaced,
         *_unreliable(run),
@@ -137,6 +142,8 @@ def _unreliable(run: Run) -> Iterator[Finding]:
 
 def _readings(run: Run) -> pl.DataFrame:
     site, horizon = run.site, run.site.horizon(run.day)
+    if not any(member.share_of(horizon.periods).any() for member in site.members):
+        raise InputError(f"{site.file}: nobody is a member on {run.day}. Check the members' from and until.")
 
     def named_by(name: str) -> str:
         use = first_use(site, name)
@@ -160,7 +167,7 @@ def _known_or_repaired(run: Run, readings: pl.DataFrame) -> pl.DataFrame:
     feed, horizon, traits = run.feed, run.site.horizon(run.day), series_traits(run.site)
     planned = readings.filter(pl.col("series").is_in(list(run.site.series())))
     inputs = first_given(planned, feed.sources, traits, horizon, feed.as_of, lambda: feed.history(horizon))
-    return _repaired(run, inputs, planned)
+    return _repaired(run, with_newcomers(inputs, traits, feed.unheard_of(horizon), horizon), planned)
 
 
 def _repaired(run: Run, inputs: pl.DataFrame, readings: pl.DataFrame) -> pl.DataFrame:
@@ -229,14 +236,14 @@ class _SiteFile:
     """Finds a field's line. The file is parsed for that only when something is wrong."""
 
     def __init__(self, run: Run) -> None:
-        self._site = run.site
+        self._site = run.runs.site
 
     def locate(self, use: Use) -> tuple[str, int]:
         place: Place = ()
         if use.member:
-            place += ("members", [member.id for member in self._site.members].index(use.member.id))
+            place += ("members", i := [member.id for member in self._site.members].index(use.member.id))
             if use.asset:
-                place += ("assets", [asset.id for asset in use.member.assets].index(use.asset.id))
+                place += ("assets", [asset.id for asset in self._site.members[i].assets].index(use.asset.id))
         return locate(self._site.file, (*place, *use.field.split(".")))
 
     def where(self, use: Use) -> str:

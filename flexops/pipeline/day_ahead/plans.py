@@ -7,6 +7,7 @@ from functools import partial
 
 import polars as pl
 
+from flexops.core.flag import Flag
 from flexops.core.time import quarter_of
 from flexops.ledger.entry import Entry, Kind
 from flexops.model.model import CURVES_DIRECT_UP_TO
@@ -18,7 +19,7 @@ from flexops.pipeline.peaks import peaks_until
 from flexops.pipeline.run import Run
 from flexops.pipeline.workers import workers
 from flexops.planning.budget import Solve
-from flexops.planning.day_ahead.baseline import plan_baseline
+from flexops.planning.day_ahead.baseline import Baseline, plan_baseline
 from flexops.planning.day_ahead.curve import plan_curve
 from flexops.planning.day_ahead.window import Sale, curve_margin_kwh, exclusive_groups
 from flexops.planning.tables import (
@@ -32,6 +33,7 @@ from flexops.planning.tables import (
     states_from,
 )
 from flexops.products.curves import curve_book, curve_offer, offers_frame
+from flexops.site.pool import FIXED, PROPORTIONAL
 from flexops.site.products import Window
 from flexops.solver.optimiser import SolveStatus
 from flexops.store.conform import conformed
@@ -72,9 +74,23 @@ def baseline(run: Run) -> BaselinePlanned:
     rests_on, found = own_plan(run, Kind.BASELINE), plan_baseline(problem, budget(run, before_offer=True))
     tables = {"start_state": states_frame(problem.start)} | baseline_tables(found, problem)
     tables |= {"start_peaks": peaks} if len(peaks) else {}
-    append(run, Kind.BASELINE, tables, rests_on, is_cut_short=found.solve.status == SolveStatus.TIME_LIMIT)
+    is_cut_short, flags = found.solve.status == SolveStatus.TIME_LIMIT, list(_key_error(problem, found))
+    append(run, Kind.BASELINE, tables, rests_on, is_cut_short=is_cut_short, flags=flags)
     missed = {shortfall.owner for shortfall in found.schedule.shortfalls if shortfall.owner[0]}
     return BaselinePlanned(found.solve, len(missed), tables)
+
+
+def _key_error(problem: Problem, found: Baseline) -> Iterator[Flag]:
+    """How far the equations are from the key, on the schedule that they chose."""
+    exact, assumed = found.schedule.cost_eur, found.solve.cost_eur
+    if (keys := {FIXED, PROPORTIONAL} & set(problem.pool.key)) and abs(exact - assumed) >= 0.005:
+        yield Flag(
+            "key_not_linear",
+            f"The pool's {max(keys)} key is not linear here, so the plan may not be the very cheapest. It "
+            f"costs {exact:z,.2f} EUR by the key, {exact - assumed:+,.2f} from what the planner assumed.",
+            cost_eur=abs(exact - assumed),
+            minor=True,
+        )
 
 
 def expected_start(run: Run) -> States:

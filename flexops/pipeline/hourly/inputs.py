@@ -1,14 +1,13 @@
 """What the hourly plan is given: its horizon, what the site is committed to, and what it cannot know."""
 
 from dataclasses import replace
-from datetime import datetime
 
 import numpy as np
 import polars as pl
 
 from flexops.control.active_plan import ActivePlan
 from flexops.core.orders import Order
-from flexops.core.time import DAY, HOUR, Horizon, days_between
+from flexops.core.time import HOUR, Horizon, days_between
 from flexops.market.uftp.records import ordered_limits_kw
 from flexops.model.problem import Owner, Problem, States
 from flexops.pipeline import uncertainty
@@ -19,7 +18,6 @@ from flexops.pipeline.trade import standing_position
 from flexops.planning.commitments import Bidding, Commitments, activations_among
 from flexops.products import PRODUCTS
 from flexops.site.peaks import Peaks
-from flexops.site.schema import Site
 
 
 def hour_inputs(
@@ -42,17 +40,9 @@ def hour_inputs(
     return HourInputs(site, problem, commitments, allowed_for, last_plan, has_tracker)
 
 
-def horizon_from(site: Site, at: datetime) -> Horizon:
-    """To the end of an hour, and far enough for the next hour's bids."""
-    day, hours = site.quarters(at.astimezone(site.zone).date()), site.control.horizon_hours
-    this_hour = site.next_hour(at) - HOUR
-    end = this_hour + hours * HOUR if hours else max(this_hour + DAY, day.end)
-    return replace(day, start=at, end=max(end, this_hour + 2 * HOUR) if site.reserve else end)
-
-
 def horizon_of(run: Run) -> Horizon:
     """A replay stops short of a day that was run live."""
-    horizon = horizon_from(run.site, run.at)
+    horizon = run.site.hourly_horizon(run.at)
     live = (day for day in days_between(run.site.zone, run.at, horizon.end)[1:] if not run.may_write(day))
     return replace(horizon, end=min((run.site.quarters(day).start for day in live), default=horizon.end))
 

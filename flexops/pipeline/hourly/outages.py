@@ -23,8 +23,8 @@ def flag_awards_at_risk(run: Run) -> list[Flag]:
 
 
 def _at_risk(run: Run, day: date) -> Iterator[Flag]:
-    site = run.site
-    if not (assets := {owner: asset for owner, asset in site.assets.items() if asset.outages}):
+    site = run.runs.site
+    if not (assets := {owner: asset for owner, asset in site.assets.items() if asset.is_ever_out}):
         return
     record, quarters = run.record(day), site.quarters(day)
     offered_on = record.site_as_planned(run.runs.site).assets if record.plan else {}
@@ -43,7 +43,7 @@ def _at_risk(run: Run, day: date) -> Iterator[Flag]:
             yield Flag(
                 "award_at_risk",
                 f"The award of {sold}, from {start:%Y-%m-%d %H:%M} to {end:%H:%M}, is at risk: it was "
-                f"offered before the outage of {named(out)} was known. The hourly plans cover what they can.",
+                f"offered before it was known that {named(out)} would be out.",
                 energy_kwh=order.energy_kwh,
                 cost_eur=order.energy_kwh
                 * max(order.price_eur_per_kwh, 0)

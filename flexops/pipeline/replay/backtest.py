@@ -15,18 +15,19 @@ import polars as pl
 
 from flexops.control.active_plan import ActivePlan
 from flexops.core.errors import InputError
-from flexops.core.time import DAY, unbroken
+from flexops.core.time import DAY, Horizon, unbroken
 from flexops.ledger.entry import Entry, Kind
 from flexops.market.transport import Caveats
 from flexops.model.problem import States
 from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.pipeline.foresight import require_known
-from flexops.pipeline.modelling import ModelledDay, Turn, model_day
+from flexops.pipeline.modelling import ModelledDay, Stretch, Turn, model_day
 from flexops.pipeline.replay.days import hours_of, replay_hour
 from flexops.pipeline.run import ReplayRuns, Run, StrategyRuns
 from flexops.pipeline.settlement.bills import settle
 from flexops.pipeline.settlement.closing import append_closed, day_as_run
-from flexops.pipeline.settlement.versions import Version
+from flexops.pipeline.settlement.reference import alone_day
+from flexops.pipeline.settlement.versions import Version, run_at, versions_of
 from flexops.pipeline.trade import fetch_orders
 from flexops.pipeline.workers import workers
 from flexops.plant.plant import Instructions, UnmanagedPlant
@@ -181,36 +182,47 @@ def _operate(runs: StrategyRuns, job: _Day) -> None:
 
 def _settle(runs: StrategyRuns, job: _Day) -> None:
     """Against the strategy `none`, which the backtest has replayed anyway."""
-    run, reference = (
-        runs.settlement(job.day, current_site=True),
-        job.reference and _stored_day(job.reference, job.day),
-    )
-    versions = [Version(run.record().quarters, run)]
+    run = runs.settlement(job.day, current_site=True)
+    reference, alone = _stored_days(job.reference, job.day) if job.reference else (None, None)
+    versions = versions_of(run)
     if runs.strategy == UNMANAGED:
         left = states_in(run.record().before.rows("holdings"), "closing")
-        real = _unmanaged_day(run, reference.states.opening if reference and job.is_first else left)
+        real = _unmanaged_day(versions, reference.states.opening if reference and job.is_first else left)
         if job.is_first and job.is_sampled:
             # Its cars are always full. Filling them at the start of every sample would bias the year.
-            real = _unmanaged_day(run, real.states.closing)
+            real = _unmanaged_day(versions, real.states.closing)
     else:
         fetch_orders(run, job.day)
         real = day_as_run(run, versions)
-    append_closed(run, versions, real, reference or real, Caveats())
+    append_closed(
+        run,
+        versions,
+        real,
+        reference or real,
+        alone if reference else alone_day(run, versions, real),
+        Caveats(),
+    )
     settle(run, is_first=True)
 
 
-def _unmanaged_day(run: Run, opening: States) -> ModelledDay:
-    day, turn = (
-        run.site.quarters(run.day),
-        Turn(run, UnmanagedPlant(run.site), opening, Instructions(ActivePlan(), ())),
-    )
-    return replace(model_day(day, [day.start], lambda *_: turn), flags=[])
+def _unmanaged_day(versions: Sequence[Version], opening: States) -> ModelledDay:
+    def steer(horizon: Horizon, before: Stretch | None) -> Turn:
+        run, state = run_at(versions, horizon.start), before.end if before else opening
+        return Turn(run, UnmanagedPlant(run.site), state, Instructions(ActivePlan(), ()))
+
+    day = versions[0].run.record().quarters
+    return replace(model_day(day, [one.horizon.start for one in versions], steer), flags=[])
 
 
-def _stored_day(runs: StrategyRuns, day: date) -> ModelledDay:
+def _stored_days(runs: StrategyRuns, day: date) -> tuple[ModelledDay, ModelledDay | None]:
+    """As it was run, and outside the pool."""
     record = replace(runs).ledger.day(day)
-    states = Midnights(*(states_in(record.rows("holdings"), name) for name in ("opening", "closing")))
-    return ModelledDay(record.rows("readings").with_columns(net_kw="modelled_kw"), states)
+
+    def modelled(table: str, prefix: str) -> ModelledDay:
+        states = (states_in(record.rows("holdings"), prefix + name) for name in ("opening", "closing"))
+        return ModelledDay(record.rows(table).with_columns(net_kw="modelled_kw"), Midnights(*states))
+
+    return modelled("readings", ""), modelled("alone", "alone_") if record.has("alone") else None
 
 
 def _stored_row(own: ReplayRuns, each: dict[str, StrategyRuns], name: str, day: date, seconds: float) -> Row:

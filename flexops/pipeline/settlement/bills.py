@@ -11,7 +11,7 @@ from flexops.core.flag import Flag
 from flexops.ledger.entry import Kind
 from flexops.model.problem import Problem
 from flexops.pipeline.feed import Forecast
-from flexops.pipeline.peaks import REAL, REFERENCE, peaks_until
+from flexops.pipeline.peaks import ALONE, REAL, REFERENCE, peaks_until
 from flexops.pipeline.run import Run
 from flexops.pipeline.settlement.changes import bill_changes, change_flags, reason_for
 from flexops.pipeline.settlement.provisional import day_waited_for, why_provisional
@@ -61,14 +61,30 @@ def settle(run: Run, *, is_first: bool = False) -> Settled:
         )
     day, basis, cover = record.quarters, record.basis(spans[0].site), run.rows_of(closed, "group_cover")
     readings, reference, held = (run.rows_of(closed, name) for name in ("readings", "reference", "holdings"))
-    peaks, reference_peaks = (
+    peaks, reference_peaks, alone_peaks = (
         {member: found for one in versions for member, found in peaks_until(one.run, day.start, name).items()}
-        for name in (REAL, REFERENCE)
+        for name in (REAL, REFERENCE, ALONE)
     )
     standing = standing_position(versions[-1].run, day)
     covered_kw = {side: cover[side].to_numpy() for side in standing.bid_kw} if len(cover) else None
     tables = settle_day(
-        Spans(spans), readings, reference, held, record.orders, standing, peaks, reference_peaks, covered_kw
+        Spans(spans),
+        readings,
+        reference,
+        held,
+        record.orders,
+        standing,
+        peaks,
+        reference_peaks,
+        covered_kw,
+        alone=run.rows_of(closed, "alone") if "alone" in closed.tables else None,
+        alone_peaks=alone_peaks,
+        owed_eur=dict(
+            record.before.rows("bills")
+            .filter(basis=basis.value)["member", "pool_owed_eur"]
+            .drop_nulls()
+            .rows()
+        ),
     )
     waits_for = None if is_first else day_waited_for(record, closed, [one.site for one in spans])
     provisional, unsure_since = why_provisional(record, closed, versions, tables, waits_for)

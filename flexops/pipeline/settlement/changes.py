@@ -135,6 +135,10 @@ def _left_by(record: DayRecord, settled: Entry | None) -> list[object]:
     if settled is None:
         return []
     held = record.journals.rows(record.behind(settled)[0], "holdings")
-    tables = held["closing", "reference_closing", "closing_price"], record.journals.rows(settled, "peaks")
+    owed = record.journals.rows(settled, "bills").filter(pl.col("pool_owed_eur") > 0)[
+        "member", "pool_owed_eur"
+    ]
+    closing = held["closing", "reference_closing", "alone_closing", "closing_price"]
+    tables = closing, record.journals.rows(settled, "peaks"), owed
     rows = [row for rows in tables for row in rows.with_columns(pl.col(pl.Float64).round(6)).rows()]
     return [*rows, *filter(None, [settled.unsure_since])]

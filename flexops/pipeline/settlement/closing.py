@@ -27,7 +27,7 @@ from flexops.pipeline.modelling import (
 )
 from flexops.pipeline.peaks import unbilled_meters
 from flexops.pipeline.run import Run
-from flexops.pipeline.settlement.reference import reference_day
+from flexops.pipeline.settlement.reference import alone_day, reference_day
 from flexops.pipeline.settlement.stored_value import marginal_values
 from flexops.pipeline.settlement.usage import usage_frame
 from flexops.pipeline.settlement.versions import Version, run_at, versions_of
@@ -57,7 +57,9 @@ def close_day(run: Run) -> Closed:
     versions = versions_of(run)
     _require_billable(run, versions)
     real = day_as_run(run, versions)
-    return append_closed(run, versions, real, reference_day(run, versions, real), caveats)
+    return append_closed(
+        run, versions, real, reference_day(run, versions, real), alone_day(run, versions, real), caveats
+    )
 
 
 def _require_billable(run: Run, versions: Sequence[Version]) -> None:
@@ -113,7 +115,12 @@ def day_as_run(run: Run, versions: Sequence[Version]) -> ModelledDay:
 
 
 def append_closed(
-    run: Run, versions: Sequence[Version], real: ModelledDay, reference: ModelledDay, caveats: Caveats
+    run: Run,
+    versions: Sequence[Version],
+    real: ModelledDay,
+    reference: ModelledDay,
+    alone: ModelledDay | None,
+    caveats: Caveats,
 ) -> Closed:
     """A draft of `readings`, `reference` and `holdings`, with the values that they rest on."""
     record, series = run.record(), actual_series(run, versions)
@@ -122,15 +129,19 @@ def append_closed(
     whole_days = [(Problem(one.run.site, one.whole_day.inputs), float(len(one.horizon))) for one in versions]
     before = record.before
     held_before = before.rows("holdings") if before.settled else before.joined([], "holdings")
-    marginal = marginal_values(versions[-1].run, real, reference)
+    marginal = marginal_values(versions[-1].run, real, reference, alone or reference)
     tables = {
         "readings": readings,
         "reference": without,
-        "holdings": holdings_frame(whole_days, real.states, reference.states, held_before, marginal),
+        "holdings": holdings_frame(
+            whole_days, real.states, reference.states, (alone or reference).states, held_before, marginal
+        ),
         "series": series,
         "all_usage": usage_frame(run, versions, real),
         "group_cover": pl.DataFrame(dict(caveats.covered_kw or {})),
     }
+    if alone:
+        tables["alone"] = pl.concat(_at_the_meters(one, real.rows, alone.rows)[1] for one in versions)
     flags = [*caveats.flags, *_changed_members(versions), *real.flags]
     for one, (rows, _) in zip(versions, metered, strict=True):
         flags += _unseen_breaches(one, rows)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import polars as pl
 
 from flexops.core.basis import Basis, Mode
+from flexops.core.dated import entries
 from flexops.core.fields import Series
 from flexops.core.flag import Flag
 from flexops.core.orders import Orders
@@ -19,6 +20,7 @@ from flexops.market.gaps import cleared_on_forecasts
 from flexops.pipeline.modelling import modelled_series
 from flexops.pipeline.settlement.versions import Version
 from flexops.products import PRODUCTS
+from flexops.site.pool import MID
 from flexops.site.schema import Site
 from flexops.site.series import first_use
 from flexops.site.tariff import parts_of
@@ -46,7 +48,7 @@ def why_provisional(
     if record.basis(sites[0]) is not Basis.LIVE and (reserve := sites[-1].reserve):
         prices |= cleared_on_forecasts(reserve, series, settled)
     modelled = {name for site in sites for name in modelled_series(site)}
-    inputs = unknown & modelled if any(site.sells for site in sites) else set()
+    inputs = unknown & modelled if _has_a_reference(closed, sites) else set()
     causes, at_fault = [f"prices are forecast ({listed(sorted(prices))})"] * bool(prices), prices | inputs
     if len(estimated):
         causes.append(f"{len(estimated)} of {len(readings)} readings are estimated")
@@ -69,9 +71,15 @@ def why_provisional(
     return Provisional([Flag("provisional", message)], record.day if sets_peak or moves_store else waits_for)
 
 
+def _has_a_reference(closed: Entry, sites: Sequence[Site]) -> bool:
+    return any(site.sells for site in sites) or (
+        "alone" in closed.tables and sites[0].billing.sharing == "no_loser"
+    )
+
+
 def carries_store(record: DayRecord, closed: Entry, sites: Sequence[Site]) -> bool:
     """Whether its bills depend on what was left in store: by their shares, or as a replay's start."""
-    depends = record.mode is Mode.REPLAY or any(site.sells for site in sites)
+    depends = record.mode is Mode.REPLAY or _has_a_reference(closed, sites)
     return depends and not record.journals.rows(closed, "holdings").is_empty()
 
 
@@ -105,11 +113,13 @@ def _details(versions: Sequence[Version], names: set[str]) -> Iterator[str]:
 
 def _billed(site: Site, orders: Orders, has_baseline: bool) -> set[str]:
     """The prices whose values reach a bill."""
-    tariffs = [site.tariff_of(member) for member in site.members]
+    has_mid_price = any(pool.price == MID for pool in entries(site.pool))
+    tariffs = [site.tariff_of(member) for member in (*site.members, *[None] * has_mid_price)]
     billed = (price for tariff in tariffs for price in (tariff.buy, tariff.sell))
     prices = [part for price in billed for part in parts_of(price)]
-    if site.pool:
-        prices += [site.pool.price, site.pool.fee]
+    prices += [
+        part for pool in entries(site.pool) for price in (pool.price, pool.fee) for part in parts_of(price)
+    ]
     for product in {order.product for order in orders.activations}:
         prices += PRODUCTS[product].priced_by(site)
     if site.reserve and site.reserve.imbalance_price is not None and has_baseline:

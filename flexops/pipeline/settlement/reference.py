@@ -3,6 +3,8 @@
 It keeps its own state from day to day. It plans on the file and the forecasts that the site had, and is as
 wrong about its state as the site was. What the sensors found that no model foresaw, such as a car's trip,
 happened to it too. So only selling sets the two apart.
+
+A second reference has no pool either: what each member would have done alone.
 """
 
 from collections.abc import Mapping, Sequence
@@ -20,10 +22,10 @@ from flexops.ledger.entry import Entry
 from flexops.model.problem import Owner, States, whole_state
 from flexops.pipeline.feed import Feed, Forecast
 from flexops.pipeline.hourly.core import plan_hour
-from flexops.pipeline.hourly.inputs import horizon_from, hour_inputs
+from flexops.pipeline.hourly.inputs import hour_inputs
 from flexops.pipeline.hourly.steps import unreliable_in
 from flexops.pipeline.modelling import ModelledDay, Stretch, Turn, model_day
-from flexops.pipeline.peaks import REFERENCE, peaks_until, with_readings
+from flexops.pipeline.peaks import ALONE, REFERENCE, peaks_until, with_readings
 from flexops.pipeline.run import Run
 from flexops.pipeline.settlement.versions import Version, run_at
 from flexops.planning.commitments import Commitments
@@ -32,16 +34,36 @@ from flexops.plant.plant import Instructions
 from flexops.settlement.holdings import Midnights, states_in
 from flexops.site.peaks import Peaks
 from flexops.site.strategy import NONE, under_strategy
+from flexops.site.timeline import as_rescheduled
 from flexops.store.conform import conformed
 
 
 def reference_day(run: Run, versions: Sequence[Version], real: ModelledDay) -> ModelledDay:
+    is_sold = run.record().has("awards") or any(one.run.site.sells for one in versions)
+    return _unsold_day(run, versions, real, is_alone=False) if is_sold else real
+
+
+def alone_day(run: Run, versions: Sequence[Version], real: ModelledDay) -> ModelledDay | None:
+    """None if no device would run otherwise for want of the pool."""
+
+    def would_differ(version: Version) -> bool:
+        site, inputs = version.run.site, version.whole_day.inputs
+        return site.pool is not None and any(
+            # PV alone is capped only where feeding in costs.
+            not asset.is_solar
+            or (asset.can_be_capped and inputs.values(site.tariff_of(member).sell or 0).min() < 0)
+            for member in site.members
+            for asset in member.assets
+        )
+
+    return _unsold_day(run, versions, real, is_alone=True) if any(map(would_differ, versions)) else None
+
+
+def _unsold_day(run: Run, versions: Sequence[Version], real: ModelledDay, *, is_alone: bool) -> ModelledDay:
     """Until the day's first reschedule, it does as the site did."""
     record, assets = run.record(), {o: asset for one in versions for o, asset in one.run.site.assets.items()}
-    if not (record.has("awards") or any(one.run.site.sells for one in versions)):
-        return real
     reschedules = {entry.run.at: entry for entry in record.reschedules}
-    lead = _lead_from_day_before(run, assets)
+    lead = _lead_from_day_before(run, assets, "alone_closing" if is_alone else "reference_closing")
 
     def beside(states: States) -> States:
         """As far from the site as the day before left it."""
@@ -49,11 +71,14 @@ def reference_day(run: Run, versions: Sequence[Version], real: ModelledDay) -> M
 
     # A linked site sells nothing on its first days. It then ran as `none` would, and needs no model of that.
     has_sold = any(map(record.has, ("submitted_baseline", "energy_bids", "activations")))
-    if not reschedules or (versions[-1].run.site.control.link and not has_sold):
+    if not reschedules or (versions[-1].run.site.control.link and not (has_sold or is_alone)):
         return ModelledDay(real.rows, Midnights(*map(beside, real.states)))
     first, day = min(reschedules), record.quarters
     so_far, lacking = [real.rows.filter(pl.col("start") < first)], list[tuple[datetime, str, float]]()
-    peaks, plan = peaks_until(run_at(versions, first), day.start, REFERENCE), ActivePlan()
+    peaks, plan = (
+        peaks_until(run_at(versions, first), day.start, ALONE if is_alone else REFERENCE),
+        ActivePlan(),
+    )
 
     def steer(horizon: Horizon, before: Stretch | None) -> Turn:
         nonlocal plan
@@ -68,7 +93,7 @@ def reference_day(run: Run, versions: Sequence[Version], real: ModelledDay) -> M
             believed = states_from(run.rows_of(entry, "states"))
             state = _with_conditions(own.site.assets, state, believed)
             peaks_now = with_readings(own.site, peaks, replace(day, end=start), pl.concat(so_far))
-            plan = _rescheduled(own, entry, _changes(real.began_in[start], state), peaks_now, plan)
+            plan = _rescheduled(own, entry, _changes(real.began_in[start], state), peaks_now, plan, is_alone)
         told = Instructions(plan, [0.0] * (len(horizon) + 1), before.in_flight if before else ())
         return Turn(own, own.plant.twin, state, told)
 
@@ -80,12 +105,15 @@ def reference_day(run: Run, versions: Sequence[Version], real: ModelledDay) -> M
     )
 
 
-def _rescheduled(run: Run, real: Entry, lead: States, peaks: Peaks, last_plan: ActivePlan) -> ActivePlan:
+def _rescheduled(
+    run: Run, real: Entry, lead: States, peaks: Peaks, last_plan: ActivePlan, is_alone: bool
+) -> ActivePlan:
     """From the state that the site believed itself in, plus the reference's lead over it."""
     record, at = run.record(), real.run.at
     is_corrected = run.key.current_site or record.is_corrected
-    site = under_strategy(run.site if is_corrected else record.site_of(real.version, run.runs.site), NONE)
-    feed, horizon = Feed.of(site, run.day, at, run.store.state), horizon_from(site, at)
+    site = under_strategy(record.site_of(None if is_corrected else real.version, run.runs.site), NONE)
+    site = as_rescheduled(site.model_copy(update={"pool": None}) if is_alone else site, at)
+    feed, horizon = Feed.of(site, run.day, at, run.store.state), site.hourly_horizon(at)
     believed = {o: state for o, state in states_from(run.rows_of(real, "states")).items() if o in site.assets}
     hour = hour_inputs(
         feed,
@@ -101,14 +129,12 @@ def _rescheduled(run: Run, real: Entry, lead: States, peaks: Peaks, last_plan: A
     return ActivePlan(at, {name: conformed(name, rows, mode=run.mode.value) for name, rows in tables.items()})
 
 
-def _lead_from_day_before(run: Run, assets: Mapping[Owner, Asset]) -> States:
+def _lead_from_day_before(run: Run, assets: Mapping[Owner, Asset], column: str) -> States:
     """Nothing unless that was settled on the same basis: a live day owes a simulated one nothing."""
     record = run.record()
     if record.before.rows("results")["basis"].to_list() != [record.basis(run.site)]:
         return {}
-    real, reference = (
-        states_in(record.before.rows("holdings"), name) for name in ("closing", "reference_closing")
-    )
+    real, reference = (states_in(record.before.rows("holdings"), name) for name in ("closing", column))
     # An asset may have been replaced by one of another type.
     same = {o: own for o, own in real.items() if o in assets and own.keys() == assets[o].start_state().keys()}
     return _changes(same, reference)

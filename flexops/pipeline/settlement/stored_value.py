@@ -8,7 +8,6 @@ import numpy as np
 from flexops.assets.asset import STORED
 from flexops.core.errors import InputError
 from flexops.model.problem import Owner, Problem, possible
-from flexops.pipeline.hourly.inputs import horizon_from
 from flexops.pipeline.modelling import ModelledDay
 from flexops.pipeline.peaks import REFERENCE, peaks_until, with_readings
 from flexops.pipeline.run import Run
@@ -22,14 +21,18 @@ from flexops.solver.backend import OutOfTimeError
 _LEAST_EFFICIENCY = 0.8
 
 
-def marginal_values(run: Run, real: ModelledDay, reference: ModelledDay) -> dict[Owner, float]:
-    """In EUR/kWh at midnight, halfway between the two closing states. Empty if those are the same."""
+def marginal_values(
+    run: Run, real: ModelledDay, reference: ModelledDay, alone: ModelledDay
+) -> dict[Owner, float]:
+    """In EUR/kWh at midnight, halfway between the first two closing states. Empty if all are the same."""
     ours, theirs, day = real.states.closing, reference.states.closing, run.record().quarters
     stores = [owner for owner in run.site.assets if STORED in ours.get(owner, ())]
-    if all(abs(ours[owner][STORED] - theirs[owner][STORED]) < 1e-6 for owner in stores):
+    if all(
+        abs(one[o][STORED] - theirs[o][STORED]) < 1e-6 for one in (ours, alone.states.closing) for o in stores
+    ):
         return {}
     halfway = {o: {**theirs[o], STORED: (ours[o][STORED] + theirs[o][STORED]) / 2} for o in stores}
-    feed, horizon = replace(run.feed, as_of=day.end), horizon_from(run.site, day.end)
+    feed, horizon = replace(run.feed, as_of=day.end), run.site.hourly_horizon(day.end)
     peaks = with_readings(run.site, peaks_until(run, day.start, REFERENCE), day, reference.rows)
     # Without a plan, the day's mean prices stand in.
     with suppress(InputError, OutOfTimeError):

@@ -14,6 +14,8 @@ from flexops.pipeline.feed import Forecast
 from flexops.pipeline.modelling import modelled_series
 from flexops.pipeline.run import Run
 from flexops.products import PRODUCTS
+from flexops.site.schema import Site
+from flexops.site.timeline import during, stretches
 
 _PLACE = ["series", "start"]
 
@@ -66,7 +68,7 @@ def versions_of(run: Run) -> list[Version]:
     """In order. Together they cover the day."""
     record, today = run.record(), run.runs.site
     if run.key.current_site:
-        return [Version(record.quarters, run)]
+        return _cut(run, today, record.quarters, None)
     sites = {start: record.site_of(version, today) for start, version in record.versions}
     if any(PRODUCTS[order.product].pays_capacity for _, orders in record.orders for order in orders):
         # What was sold keeps its terms, though the file has since dropped them.
@@ -77,9 +79,15 @@ def versions_of(run: Run) -> list[Version]:
             at: one if one.reserve else one.model_copy(update={"reserve": terms}) for at, one in sites.items()
         }
     edges, ids = pairwise([*sites, record.quarters.end]), dict(record.versions)
+    horizons = (replace(record.quarters, start=start, end=end) for start, end in edges)
+    return [one for own in horizons for one in _cut(run, sites[own.start], own, ids[own.start])]
+
+
+def _cut(run: Run, site: Site, horizon: Horizon, id: str | None) -> list[Version]:
+    """Where the file's own dates change it."""
     return [
-        Version(replace(record.quarters, start=start, end=end), run.under(sites[start]), ids[start])
-        for start, end in edges
+        Version(replace(horizon, start=start, end=end), run.under(during(site, start, end)), id)
+        for start, end in stretches(site, horizon.start, horizon.end)
     ]
 
 

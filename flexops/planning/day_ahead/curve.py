@@ -191,6 +191,7 @@ class _Search:
             before = baseline.meters[meter.member.id]
             bills.append(hours * group.eur_per_hour.sum() + meter.peak_eur.sum() - before.cost_eur.sum())
             change = meter.import_kw - meter.export_kw - before.net_kw
+            change = change if meter.netted_kw is None else change + meter.netted_kw
             changes.append(self.window.sign * hours * change[inside].sum())
         # A flat block pays for less than the members' changes add up to.
         shares = m.variables("share_kwh", np.full(len(bills), -np.inf), np.inf)

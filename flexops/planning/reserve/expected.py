@@ -98,10 +98,14 @@ def _net_load_scenarios(problem: Problem) -> Floats:
     settings, values, hours = _settings(problem.site), problem.inputs.values, len(problem.horizon)
     arrays = [use for use in problem.site.uses() if use.role is Role.PV]
     arrays.sort(key=lambda array: array.member.id if array.member else "")
-    outputs = [values(array.quantity).clip(min=0) for array in arrays]
+    outputs = [
+        values(array.quantity).clip(min=0) * array.asset.in_service(problem.periods)
+        for array in arrays
+        if array.asset
+    ]
     peak_kw = math.fsum(array.peak_kw or output.max() for array, output in zip(arrays, outputs, strict=True))
     pv_kw = sum(outputs, np.zeros(hours))
-    load_kw = sum((values(member.load_kw) for member in problem.members), np.zeros(hours))
+    load_kw = sum((problem.inputs.load_kw(member) for member in problem.members), np.zeros(hours))
 
     pv_deviation = PV_ERROR_OF_FORECAST * pv_kw + PV_ERROR_OF_PEAK * peak_kw
     deviation = np.hypot(pv_deviation, settings.load_error * load_kw)

@@ -143,5 +143,6 @@ TABLES = {
         optional(number("scheduling_eur", "What `none` gains over `unmanaged`, if either was named.", "EUR")),
         settlement.BASIS,
         *settlement.USAGE_TOTALS,
+        *settlement.COMMUNITY_TOTALS,
     ),
 }

@@ -1,6 +1,6 @@
 """The runs themselves, and what the ledger keeps of them besides the public tables."""
 
-from flexops.store.tables import columns, settlement
+from flexops.store.tables import columns, operation, settlement
 from flexops.store.tables.columns import boolean, integer, number, optional, table, text, timestamp
 
 TABLES = {
@@ -36,6 +36,10 @@ UNPUBLISHED = {
         columns.SETPOINT,
         boolean("switched", "Whether it has used its one switch of the quarter-hour."),
         optional(columns.NET),
+    ),
+    "alone": table(
+        "What each meter would have done outside the pool, with nothing sold.",
+        *(column for column in operation.TABLES["readings"].columns if column.name != "origin"),
     ),
     "all_usage": table(
         "How hard each asset was worked.",

@@ -20,6 +20,10 @@ _CHARGES = (
 )
 _OWN = _eur("own_cost", "Wear, discomfort, fuel, and the costs of starting and running. None is billed.")
 _IMBALANCE = _eur("imbalance", "Paid for deviation that is not delivery; negative if it earned.")
+_POOL_GAIN = optional(
+    _eur("pool_gain", "What the pool gave over being alone, with nothing sold. In whole cents.")
+)
+_AGGREGATOR = optional(_eur("aggregator", "The aggregator's part of the gain from selling."))
 _EXCESS = number("excess_kwh", "Metered beyond an order, in its direction.", "kWh")
 _STRAY = number("stray_kwh", "The size of the deviation under a bid that was not activated.", "kWh")
 
@@ -30,7 +34,10 @@ INCOME_PARTS = (
     _eur("curves", "Earned for curves."),
     _eur("penalty", "Charged for shortfalls and withheld capacity."),
 )
-GAIN = _eur("gain", "The sum of the members' gains over the reference: income and stored, less both extras.")
+GAIN = _eur(
+    "gain",
+    "The sum of the members' gains from selling: income and stored, less both extras and the aggregator.",
+)
 GAIN_PARTS = (
     optional(_eur("stored", "The sum of the members' `stored_eur`.")),
     optional(_eur("extra_own_cost", "Wear, discomfort and fuel beyond the reference's.")),
@@ -51,6 +58,7 @@ DEVIATION_TOTALS = (
 )
 """A day's sums of the `quarter_hours` table."""
 
+COMMUNITY_TOTALS = _POOL_GAIN, _AGGREGATOR
 USAGE = (
     columns.MEMBER,
     columns.ASSET,
@@ -138,8 +146,8 @@ TABLES = {
         _RETAIL,
         _POOL,
         _FEE,
-        _eur("flexibility", "Credited from the flexibility result; negative if charged."),
-        _eur("bill", "To pay, in whole cents: retail, pool, fee, fixed and peak, less flexibility."),
+        _eur("flexibility", "Its part of the income, plus `pool_credit_eur`, less `aggregator_eur`."),
+        _eur("bill", "To pay, in whole cents: retail, pool, fee, fixed, peak and shared, less flexibility."),
         _OWN,
         _eur(
             "stored",
@@ -149,6 +157,17 @@ TABLES = {
         _eur("gain", "Reference and stored, less bill and own cost, in whole cents."),
         BASIS,
         *_CHARGES,
+        _POOL_GAIN,
+        _AGGREGATOR,
+        optional(
+            _eur("pool_credit", "Credited so that it is no worse off than alone; negative if it pays that.")
+        ),
+        optional(_eur("pool_owed", "A loss against being alone that the next days have yet to make good.")),
+        optional(
+            _eur("shared", "Its part of the bills of members that it owns; negative for what owners take.")
+        ),
+        optional(_eur("reference_bill", "What it would have paid with nothing sold, in whole cents.")),
+        optional(_eur("alone_bill", "What it would have paid outside the pool too, in whole cents.")),
     ),
     "bill_parts": table(
         "What each part of a price that is a `sum` came to.",
@@ -164,6 +183,7 @@ TABLES = {
         columns.PEAK_DATE,
         columns.PEAK,
         number("reference_peak_kw", "The same without flexibility.", "kW"),
+        optional(number("alone_peak_kw", "The same outside the pool too.", "kW")),
     ),
     "bill_changes": table(
         "Each bill that changed when its day was settled again.",
@@ -186,6 +206,8 @@ TABLES = {
         number("reference_closing", "The reference's, when the day ended."),
         number("opening_price", "The closing price of the day before.", "EUR/unit"),
         number("closing_price", "What the next plan would give for one more.", "EUR/unit"),
+        optional(number("alone_opening", "The reference's outside the pool, when the day began.")),
+        optional(number("alone_closing", "The same when the day ended.")),
     ),
     "usage": table(
         "How hard each asset was worked, if it has `max_cycles_per_day` or cannot run at every power.", *USAGE
@@ -197,8 +219,11 @@ TABLES = {
         _OWN,
         *INCOME_PARTS,
         _eur("income", "Capacity, reserve and curves, less penalties and imbalance."),
-        _eur("net_cost", "Retail, fees, peak charges and own costs, less income."),
-        _eur("billed", "The sum of the bills: retail, fees and peak charges less income, to the cent."),
+        _eur("net_cost", "Retail, fees, peak charges, own costs and the aggregator's part, less income."),
+        _eur(
+            "billed",
+            "The sum of the bills: retail, fees, peak charges and the aggregator, less income, to the cent.",
+        ),
         GAIN,
         number("called_kwh", "The energy activated.", "kWh"),
         _DELIVERED,
@@ -211,5 +236,6 @@ TABLES = {
         BASIS,
         *_CHARGES,
         *USAGE_TOTALS,
+        *COMMUNITY_TOTALS,
     ),
 }

@@ -116,5 +116,5 @@ def test_an_outage_after_the_gate_names_the_awards_that_it_puts_at_risk_until_it
         awards = run.rows("awards").filter(pl.col("start") < at(20), pl.col("end") > at(18.5))
         assert set(awards["product"]) == {"curves", "reserve"}
         assert sorted(flags["start", "energy_kwh"].rows()) == sorted(awards["start", "energy_kwh"].rows())
-        assert all("outage of home/battery" in message for message in flags["message"])
+        assert all("home/battery would be out" in message for message in flags["message"])
         assert at_risk(-1).is_empty()
