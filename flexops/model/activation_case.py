@@ -137,7 +137,7 @@ class CaseModel(Model):
         members = len(self.problem.site.members)
         is_small = self.size <= CASES_DIRECT_UP_TO if self._cases else members <= DIRECT_UP_TO
         if is_small or self.community.has_fixed_key or members <= Descent.MEMBERS_EACH:
-            whole = Optimiser(self.program, solver)
+            whole = Optimiser(self.program, solver, trusts_dive=self.community.has_fixed_key)
             if self._cases and len(self._period_of_column) <= _SMALL_COLUMNS:
                 whole.backend.expect_copies()
             return whole

@@ -84,7 +84,8 @@ class Community:
     net_kw: Terms
     eur_per_hour: Terms
     has_fixed_key: bool
-    """Then each share has rows of its own, which subproblems could not share out."""
+    """Then each share has rows of its own, which subproblems could not share out. And a meter would gain by
+    importing and exporting at once, so that a search among those choices is long and finds little."""
 
     @property
     def meters(self) -> list[MeterTerms]:
@@ -169,7 +170,9 @@ def build_community(m: Block, *, separate_bills: bool = False) -> Community:
         fed_in = m.variables("fed_in_kw")
         m.equal("fed_in", fed_in, total((group.sell_kw + group.pool_out_kw for group in groups), periods))
         for number, group in enumerate(groups):
-            allotted = pool.shares.get(group.meters[0].member.id, 0.0) * fed_in
+            # Whoever takes its share feeds nothing in itself.
+            share = pool.shares.get(group.meters[0].member.id, 0.0)
+            allotted = share * (fed_in - group.sell_kw - group.pool_out_kw)
             m.at_most(f"share_{number}", group.pool_in_kw[is_fixed], allotted[is_fixed])
     keep_connection(m, net)
     costs = total((group.eur_per_hour for group in groups), periods)

@@ -62,7 +62,7 @@ class Model:
         self.optimiser = (
             Decomposition(self.program, solver, self._alike())
             if self.is_decomposed
-            else Optimiser(self.program, solver)
+            else Optimiser(self.program, solver, trusts_dive=self.community.has_fixed_key)
         )
         self.schedule = Readout(self.community)
 

@@ -84,8 +84,9 @@ class _Answer:
 class Optimiser:
     """Solves one program for many objectives. What it learns from each speeds up the next."""
 
-    def __init__(self, program: Compiled, solver: str) -> None:
-        self.program = program
+    def __init__(self, program: Compiled, solver: str, *, trusts_dive: bool = False) -> None:
+        """If it `trusts_dive`, only integers are searched for, and any other gap is merely reported."""
+        self.program, self._trusts_dive = program, trusts_dive
         self.backend = BACKENDS[solver]()
         self._contested = np.empty(0, np.intp)
 
@@ -105,6 +106,8 @@ class Optimiser:
         if hint is not None and (best is None or best.value > max(bound + allowed, objective.value(hint))):
             with suppress(InfeasibleError):
                 best = self._dive(self._relax(self.decisions(hint) | root.pins))
+        if best and self._trusts_dive and not self.program.matrices.integer.any():
+            allowed = max(allowed, best.value - bound)
         if best is None or best.value - bound > allowed:
             best, bound = self._search(root, best, allowed, effort.search_seconds)
 

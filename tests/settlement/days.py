@@ -66,7 +66,9 @@ def spans(*sites):
 
 def holdings(members, stored):
     """Each ends with `stored` kWh more than the reference, at 0.20 EUR."""
-    level = dict.fromkeys(("opening", "reference_opening", "reference_closing"), 0.0)
+    level = dict.fromkeys(
+        ("opening", "reference_opening", "reference_closing", "alone_opening", "alone_closing"), 0.0
+    )
     prices = {"opening_price": 0.2, "closing_price": 0.2}
     return pl.DataFrame({"member": members, "closing": np.zeros(len(members)) + stored} | level | prices)
 

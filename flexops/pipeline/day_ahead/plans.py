@@ -1,5 +1,6 @@
 """The day-ahead steps after validation: baseline, a curve for each window, and the offers."""
 
+import math
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -81,14 +82,14 @@ def baseline(run: Run) -> BaselinePlanned:
 
 
 def _key_error(problem: Problem, found: Baseline) -> Iterator[Flag]:
-    """How far the equations are from the key, on the schedule that they chose."""
-    exact, assumed = found.schedule.cost_eur, found.solve.cost_eur
-    if (keys := {FIXED, PROPORTIONAL} & set(problem.pool.key)) and abs(exact - assumed) >= 0.005:
+    """How far the schedule's cost by the key is from the least that the equations allow."""
+    exact, least = found.schedule.cost_eur, found.solve.bound_eur
+    if (keys := {FIXED, PROPORTIONAL} & set(problem.pool.key)) and 0.005 <= abs(exact - least) < math.inf:
         yield Flag(
             "key_not_linear",
-            f"The pool's {max(keys)} key is not linear here, so the plan may not be the very cheapest. It "
-            f"costs {exact:z,.2f} EUR by the key, {exact - assumed:+,.2f} from what the planner assumed.",
-            cost_eur=abs(exact - assumed),
+            f"The pool's {max(keys)} key is not linear here, so the plan may not be the very cheapest. By the "
+            f"key it costs {exact:z,.2f} EUR, which is {abs(exact - least):,.2f} from the linear optimum.",
+            cost_eur=abs(exact - least),
             minor=True,
         )
 

@@ -237,5 +237,7 @@ TABLES = {
         *_CHARGES,
         *USAGE_TOTALS,
         *COMMUNITY_TOTALS,
+        optional(text("currency", "The code of the site's `currency`; empty for EUR.")),
+        optional(number("per_eur", "The day's rate: an amount in EUR times this is that in the currency.")),
     ),
 }
