@@ -41,14 +41,6 @@ class Dated(Section):
     until: Moment | None = None
     """The first day or time that is no longer in it."""
 
-    @model_validator(mode="after")
-    def _ends_after_it_begins(self) -> Self:
-        start, end = self.spell(ZoneInfo("UTC")) if self.since and self.until else (EARLIEST, LATEST)
-        if end <= start:
-            cause = f"is {self.until:%Y-%m-%d %H:%M}, which is not after from."
-            raise FieldError(f"{cause} For one whole day, write the next day.", "until")
-        return self
-
     @property
     def is_dated(self) -> bool:
         return bool(self.since or self.until)

@@ -4,7 +4,7 @@ from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from functools import cache
-from itertools import chain, compress
+from itertools import chain, compress, product
 from typing import Self
 from zoneinfo import ZoneInfo
 
@@ -23,6 +23,7 @@ from flexops.sources.files.naming import GUESSES
 from flexops.sources.source import Source, Span, Timing
 
 QUARTER_SECONDS = 900
+IDLE_KW = 0.05
 ABSURD_QUARTERS = 12
 """A meter with more absurd values than this in a day is wrong in its plausible ones too."""
 
@@ -87,6 +88,10 @@ class History:
             layer = _layer(own.with_columns(known_at=known_at(kind, own, zone)), list(traits), span, kind)
             layers.append(_believed(layer, traits, day))
         history = cls(span[0].astimezone(UTC), zone, clock, traits, layers, _guesses(readings, span))
+        for column, trait in enumerate(traits.values()):
+            for (first, last), layer in product(trait.outages, layers):
+                values = layer.values[max(history.row(first), 0) : max(history.row(last), 0), column]
+                values[np.abs(values) < IDLE_KW] = np.nan
         return history._with_faults(readings, sources, Calendar(Horizon(*span, 15, zone), day, location))
 
     def _with_faults(self, readings: pl.DataFrame, sources: Sequence[Source], calendar: Calendar) -> Self:
@@ -216,7 +221,12 @@ class History:
         for column, traits in enumerate(self.traits.values()):
             if traits.held != (EARLIEST, LATEST):
                 marks[:, column] = (row < self.row(traits.held[0])) | (row >= self.row(traits.held[1]))
+            for first, last in traits.outages:
+                marks[:, column] |= (row >= self.row(first)) & (row < self.row(last))
         return marks
+
+    def measured(self) -> Self:
+        return replace(self, layers=[layer for layer in self.layers if isinstance(layer.timing, timedelta)])
 
     def time_of(self, row: int) -> datetime:
         return self.start + int(row) * QUARTER

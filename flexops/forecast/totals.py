@@ -1,12 +1,13 @@
 """Finding a counter's running total that the site takes for a power."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from zoneinfo import ZoneInfo
 
 import polars as pl
 
 from flexops.core.fields import Role
 from flexops.site.series import SeriesTraits
+from flexops.sources.source import Source
 
 RUNNING_TOTAL = (
     "it only rises, or starts again from nothing, as a running total does; "
@@ -17,7 +18,7 @@ _OWN = ["source", "series"]
 
 
 def without_totals(
-    readings: pl.DataFrame, traits: Mapping[str, SeriesTraits], zone: ZoneInfo
+    readings: pl.DataFrame, traits: Mapping[str, SeriesTraits], sources: Sequence[Source], zone: ZoneInfo
 ) -> pl.DataFrame:
     """A stretch of them has no values, and says why. The parts of a sum are judged one by one."""
     counted = {
@@ -29,6 +30,10 @@ def without_totals(
     value, before = pl.col("value"), pl.col("value").shift().over(_OWN)
     # Heat demand may rise all through a cold night.
     is_heat = pl.col("series").is_in([name for name, own in counted.items() if own.role is Role.HEAT])
+    # And a forecast may be a plain ramp.
+    is_read = pl.col("source").is_in([i for i, source in enumerate(sources) if source.known == "after"])
+    is_read |= pl.col("series").is_in([name for name, own in counted.items() if own.is_meter])
+    least_rises = pl.when(is_read & ~is_heat).then(14).otherwise(24)
     hours, rises = pl.col("hours"), pl.col("rises")
     totals = (
         readings.lazy()
@@ -50,7 +55,7 @@ def without_totals(
         .filter(
             rises >= hours / 4,
             pl.col("falls") <= hours / 24 + 2,
-            (hours >= 48) | ((rises >= 14) & (rises >= 0.9 * hours - 1) & pl.col("has_grown") & ~is_heat),
+            (hours >= 48) | ((rises >= least_rises) & (rises >= 0.9 * hours - 1) & pl.col("has_grown")),
         )
         .collect()
     )

@@ -312,7 +312,9 @@ class Feed:
         parts = [part for name, own in traits.items() for part in dict(own.terms) or [name]]
         names = list(dict.fromkeys([*parts, *(recorded & sums.keys())]))
         new = [name for name, own in series_traits(self.site).items() if own.is_new]
-        readings = without_totals(self._as_read(names, span, named_by, problems, new), traits, self.site.zone)
+        readings = without_totals(
+            self._as_read(names, span, named_by, problems, new), traits, self.sources, self.site.zone
+        )
         readings = with_sums(readings, sums, self.sources).filter(pl.col("series").is_in(list(traits)))
         return exports_first(readings, self.sources)
 

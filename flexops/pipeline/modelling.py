@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from flexops.assets.asset import RUNNING
 from flexops.control.active_plan import ActivePlan, DayAheadSetpoints
 from flexops.control.breaches import breaches, unmet_needs
 from flexops.control.simulator import Trace
@@ -98,7 +99,11 @@ def model_stretch(turn: Turn, horizon: Horizon) -> Stretch:
     in_flight = trace.sent[len(trace.sent) - site.simulator.command_delay_minutes :]
     flags = [*unmet_needs(problem, trace), *_not_followed(trace, horizon)]
     usage = {owner: asset.usage for owner, asset in trace.assets.items()}
-    return Stretch(rows, trace.states_after(-1), in_flight, flags, usage)
+    end = dict(trace.states_after(-1))
+    for owner in (owner for owner, asset in site.assets.items() if asset.least_running_share):
+        # An edit may give it a start cost while it runs.
+        end[owner] = {RUNNING: abs(usage[owner].last), **end.get(owner, {})}
+    return Stretch(rows, end, in_flight, flags, usage)
 
 
 def as_told(

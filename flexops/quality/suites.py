@@ -209,6 +209,7 @@ def _traits(site: Site) -> dict[str, SeriesTraits]:
             metered=metered,
             day_checks=tuple(checks),
             is_meter=first.is_meter or use.field == "meter",
+            outages=() if series.series in found else first.outages,
         )
     for use in site.uses_and_meters():
         if isinstance(whole := use.quantity, SeriesSum):
@@ -253,6 +254,8 @@ def _first_traits(site: Site, use: Use, series: Series) -> SeriesTraits:
             range(n := (one.day - _EPOCH).days, n + one.days) if one.day else ALWAYS for one in accepted
         ),
     )
+    if use.role is Role.PV and use.asset:
+        return replace(traits, outages=tuple(outage.spell(site.zone) for outage in use.asset.outages))
     if use.role is not Role.LOAD or not (member := use.member):
         return traits
     if series.scale > 0 and (use.field == "meter" or not any(a.can_generate for a in member.assets)):

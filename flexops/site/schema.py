@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
-from flexops.assets.asset import Asset
+from flexops.assets.asset import CYCLES, Asset
 from flexops.core import fields
 from flexops.core.dated import Dated, OneOrList, entries
 from flexops.core.fields import FieldError, Name, Quantity, Role, Section, Series
@@ -256,6 +256,9 @@ class Site(Section):
         day, hours = self.quarters(at.astimezone(self.zone).date()), self.control.horizon_hours
         this_hour = self.next_hour(at) - HOUR
         end = this_hour + hours * HOUR if hours else max(this_hour + DAY, day.end)
+        if hours and any(CYCLES in asset.start_state() for asset in self.assets.values()):
+            # The day's cycles must last until midnight.
+            end = max(end, day.end)
         return replace(day, start=at, end=max(end, this_hour + 2 * HOUR) if self.reserve else end)
 
     def settling_time(self, day: date) -> datetime:

@@ -67,6 +67,8 @@ class SeriesTraits:
     """Stands in while there is nothing to forecast from: for what a controller records, and a newcomer."""
     held: Spell = (EARLIEST, LATEST)
     """Outside this time nothing reads it, so no value is missed."""
+    outages: tuple[Spell, ...] = ()
+    """Those of the one roof that names it. Its zeros then are no fault, and no history either."""
     is_new: bool = False
     """Whether only members and assets with a `from` name it, so that no source need have it yet."""
     day_checks: tuple[DayCheck, ...] = ()

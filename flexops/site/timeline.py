@@ -6,9 +6,11 @@ from itertools import pairwise
 from typing import Any, Protocol, Self, TypeVar
 from zoneinfo import ZoneInfo
 
+from flexops.assets.asset import Asset
 from flexops.core.dated import EARLIEST, LATEST, Dated, entries, overridden
 from flexops.core.fields import FieldError, suggestion
 from flexops.core.time import HOUR, QUARTER, Horizon, Spell, quarter_of
+from flexops.site.document import Place
 from flexops.site.members import Member
 from flexops.site.pool import FIXED, Pool, dated_shares
 from flexops.site.tariff import Tariff
@@ -36,7 +38,7 @@ _ROUNDING = 1e-6
 
 def stretches(site: Changing, start: datetime, end: datetime) -> list[Spell]:
     """This time, cut wherever a member, an asset, a tariff or a key begins or ends."""
-    changes = {at for part in _parts(site) if part.is_dated for at in part.spell(site.zone)}
+    changes = {at for _, part in _parts(site) if part.is_dated for at in part.spell(site.zone)}
     return list(pairwise([start, *sorted(at for at in changes if start < at < end), end]))
 
 
@@ -45,7 +47,7 @@ def during(site: _Site, start: datetime, end: datetime, looks_back_to: datetime 
 
     It keeps its members if it would have none: they do nothing then.
     """
-    if not any(part.is_dated for part in _parts(site)):
+    if not any(part.is_dated for _, part in _parts(site)):
         return site
 
     def holding(given: _Part | tuple[_Part, ...] | None) -> tuple[_Part, ...]:
@@ -107,6 +109,16 @@ def with_dated_assets(site: Changing, member: Member) -> Member:
 def require_whole(site: Changing) -> None:
     """At every time, each member has its prices, and the pool its price and a sound key."""
     _require_known_members(site)
+    outages = [
+        ((*place, "outages", i), outage)
+        for place, part in _parts(site)
+        if isinstance(part, Asset)
+        for i, outage in enumerate(part.outages)
+    ]
+    for place, part in (*_parts(site), *outages):
+        if part.since and part.until and not part.overlaps((EARLIEST, LATEST), site.zone):
+            cause = f"is {part.until:%Y-%m-%d %H:%M}, which is not after from."
+            raise FieldError(f"{cause} For one whole day, write the next day.", *place, "until")
     for i, member in enumerate(site.members):
         tariffs = (*entries(site.tariff), *entries(member.tariff))
         for price in ("buy", "gas"):
@@ -133,7 +145,7 @@ def require_whole(site: Changing) -> None:
 
 def _require_known_members(site: Changing) -> None:
     ids = {member.id.lower(): member for member in site.members}
-    named: list[tuple[Mapping[str, float] | None, tuple[str | int, ...]]]
+    named: list[tuple[Mapping[str, float] | None, Place]]
     named = [(one.shares, ("pool", "shares")) for one in entries(site.pool)]
     named += [(member.owners, ("members", i, "owners")) for i, member in enumerate(site.members)]
     for shares, place in named:
@@ -150,10 +162,19 @@ def _since(site: Changing, at: datetime) -> str:
     return f" from {at.astimezone(site.zone):%Y-%m-%d %H:%M}" if at > EARLIEST else ""
 
 
-def _parts(site: Changing) -> Iterator[Dated]:
-    yield from (*entries(site.tariff), *entries(site.pool))
-    for member in site.members:
-        yield from (member, *member.assets, *entries(member.tariff), *dated_shares(member.share))
+def _parts(site: Changing) -> Iterator[tuple[Place, Dated]]:
+    """Each with its place in the site file."""
+
+    def placed(given: Any, *place: str | int) -> Iterator[tuple[Place, Dated]]:
+        if isinstance(given, tuple):
+            yield from (((*place, i), part) for i, part in enumerate(given))
+        elif isinstance(given, Dated):
+            yield place, given
+
+    yield from (*placed(site.tariff, "tariff"), *placed(site.pool, "pool"), *placed(site.members, "members"))
+    for i, member in enumerate(site.members):
+        for name in ("assets", "tariff", "share"):
+            yield from placed(getattr(member, name), "members", i, name)
 
 
 def as_rescheduled(site: _Site, at: datetime) -> _Site:

@@ -93,8 +93,8 @@ def test_cycles_are_counted_at_the_cells_and_begin_again_at_midnight(solver):
 def test_driving_is_no_cycle(solver):
     trip = {"leave": "08:00", "back": "10:00", "kwh": 16}
     v2g = car(discharge_kw=10, max_cycles_per_day=0.1, trips=[trip])
-    day = problem(fields(home(v2g), tariff=SPOT), solver=solver, price=hourly(0.1, h12=0.5))
-    assert costs(day) == approx(20 * 0.1 - 4 * 0.5)
+    day = problem(fields(home(v2g), tariff=SPOT), solver=solver, price=hourly(0.1, h12=0.6))
+    assert costs(day) == approx(20 * 0.1 - 4 * 0.6)
 
 
 def test_a_curve_offers_no_more_than_the_days_cycles(solver):
@@ -176,6 +176,13 @@ def test_a_shared_connection_may_limit_export_alone(solver):
         (
             fields(home(battery(outages=[{"from": "2024-06-03", "until": "2024-06-03"}]))),
             "write the next day",
+        ),
+        (
+            fields(
+                home(battery(outages=[{"from": "2024-06-03 08:00Z", "until": "2024-06-03 09:00"}])),
+                timezone="CET",
+            ),
+            r"outages\[1\].until is 2024-06-03 09:00, which is not after from",
         ),
         (fields(home(battery(standby_kw=50))), r"standby_kw is 50, .* Did you mean 0.05\?"),
         (fields(home(tank(start_eur=1))), "on_off is needed"),

@@ -87,8 +87,8 @@ def _key_error(problem: Problem, found: Baseline) -> Iterator[Flag]:
     if (keys := {FIXED, PROPORTIONAL} & set(problem.pool.key)) and 0.005 <= abs(exact - least) < math.inf:
         yield Flag(
             "key_not_linear",
-            f"The pool's {max(keys)} key is not linear here, so the plan may not be the very cheapest. By the "
-            f"key it costs {exact:z,.2f} EUR, which is {abs(exact - least):,.2f} from the linear optimum.",
+            f"The pool's {max(keys)} key is not linear here, so a cheaper plan may exist. By the "
+            f"key this one costs {exact:z,.2f} EUR, {abs(exact - least):,.2f} from the linear optimum.",
             cost_eur=abs(exact - least),
             minor=True,
         )

@@ -5,6 +5,7 @@ from datetime import date
 
 import numpy as np
 
+from flexops.assets.asset import HeatRole
 from flexops.core.flag import Flag
 from flexops.core.signals import named
 from flexops.core.time import DAY
@@ -28,10 +29,12 @@ def _at_risk(run: Run, day: date) -> Iterator[Flag]:
         return
     record, quarters = run.record(day), site.quarters(day)
     offered_on = record.site_as_planned(run.runs.site).assets if record.plan else {}
+    # A boiler or a heat store matters where it makes way for a heat pump or a CHP unit.
+    heating_by_wire = {whose for (whose, _), one in offered_on.items() if one.heat_role is HeatRole.ELECTRIC}
     lost = {
         owner: offered_on[owner].in_service(quarters.periods) & ~asset.in_service(quarters.periods)
         for owner, asset in sorted(assets.items())
-        if owner in offered_on
+        if owner in offered_on and (asset.power_at(1) or owner[0] in heating_by_wire)
     }
     scheduled = (order for order in record.orders.activations if PRODUCTS[order.product].is_scheduled)
     for order in dict.fromkeys((*record.orders.awards, *scheduled)):

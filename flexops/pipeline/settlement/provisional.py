@@ -8,11 +8,13 @@ import polars as pl
 
 from flexops.core.basis import Basis, Mode
 from flexops.core.dated import entries
-from flexops.core.fields import Series
+from flexops.core.fields import Role, Series
 from flexops.core.flag import Flag
 from flexops.core.orders import Orders
 from flexops.core.text import listed
 from flexops.core.time import DAY
+from flexops.forecast.history import IDLE_KW
+from flexops.forecast.seasonal import known_values
 from flexops.ledger.day import DayRecord
 from flexops.ledger.entry import Entry
 from flexops.ledger.journals import Tables
@@ -58,6 +60,12 @@ def why_provisional(
         causes.append(f"the reference rests on forecasts ({listed(sorted(inputs))})")
     if unread := sorted(set(lacking.filter(~is_own)["series"])):
         causes.append(f"it bears the peak of days without a bill, on which {listed(unread)} lacks values")
+    if record.mode is Mode.LIVE and (
+        roofs := [name for one in versions for name in _shining_though_out(one)]
+    ):
+        causes.append(
+            f"{listed(roofs)} read power during an outage; correct that, and settle with current_site"
+        )
     causes += [*closed.lacking, *[f"it opens on what {waits_for} left, which is not final"] * bool(waits_for)]
     if not causes:
         return Provisional([], None)
@@ -69,6 +77,21 @@ def why_provisional(
         mend += ". After another edit of the site file, settle it with current_site"
     message = " ".join([f"Provisional: {' and '.join(causes)}.", *details, f"{mend}."])
     return Provisional([Flag("provisional", message)], record.day if sets_peak or moves_store else waits_for)
+
+
+def _shining_though_out(version: Version) -> Iterator[str]:
+    """A member without a meter is billed on a model, in which such a roof gives nothing."""
+    for use in version.run.site.uses():
+        asset, series, horizon = use.asset, use.quantity, version.horizon
+        if asset and asset.outages and use.role is Role.PV and isinstance(series, Series):
+            history = version.run.feed.history(horizon).only([series.series]).measured()
+            kw = series.scale * known_values(history, horizon, None)[:, 0] + series.add
+            if (
+                use.member
+                and not use.member.meter
+                and (kw[~asset.in_service(horizon.periods)] > IDLE_KW).any()
+            ):
+                yield use.place
 
 
 def _has_a_reference(closed: Entry, sites: Sequence[Site]) -> bool:

@@ -52,7 +52,7 @@ class Version:
             one for one in (*record.earlier_reschedules, *record.reschedules) if one.version == self.id
         ]
         entries += filter(None, [record.settled and record.closed])
-        exact = record.joined(list(map(Piece, entries)), "series").filter("known").drop_nulls()
+        exact = record.joined(list(map(Piece, entries)), "series").filter("known").drop_nulls("value")
         is_own = bool(record.plan) and record.plan[0].version == self.id
         means = (
             record.rows("inputs").filter(is_own, origin="given").with_columns(period=pl.col("start") + MINUTE)

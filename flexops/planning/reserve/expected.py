@@ -5,6 +5,7 @@ down = charging + cars                                                          
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
 
@@ -43,10 +44,14 @@ def expected_offer(problem: Problem, budget: Budget) -> dict[datetime, tuple[flo
 
     charge_kw = discharge_kw = np.zeros(len(hours))
     if members := _battery_owners(site):
+        own_sun_kw = {member.id: _own_sun_kw(hourly, member) for member in site.members}
         batteries = replace(hourly, site=site.with_members(members))
         try:
             charge_kw, discharge_kw = with_concessions(
-                lambda conceded: _schedule(conceded, surplus_kw, budget), batteries, budget, always=True
+                lambda conceded: _schedule(conceded, surplus_kw, own_sun_kw, budget),
+                batteries,
+                budget,
+                always=True,
             )
         except OutOfTimeError:
             cause = "time ran out before a reserve offer was found"
@@ -89,7 +94,9 @@ def _hourly(inputs: Inputs) -> Inputs:
 def _cars_kw(problem: Problem) -> Floats:
     """(12): every car that is plugged in counts as charging at full power, however full it is."""
     m = Block(problem)
-    chargers = (asset.charger_kw(m) for member in problem.members for asset in member.assets)
+    chargers = (
+        a.charger_kw(m) for one in problem.members for a in one.assets if not a.only_stores_own_generation
+    )
     return np.zeros(len(m.horizon)) + sum(chargers)
 
 
@@ -114,6 +121,17 @@ def _net_load_scenarios(problem: Problem) -> Floats:
     )
 
 
+def _own_sun_kw(problem: Problem, member: Member) -> Floats:
+    """What its load leaves of its PV."""
+    uses = (use for use in problem.site.with_members([member]).uses() if use.role is Role.PV)
+    sun = (
+        problem.inputs.values(use.quantity) * use.asset.in_service(problem.periods)
+        for use in uses
+        if use.asset
+    )
+    return sum(sun, -problem.inputs.load_kw(member)).clip(min=0)
+
+
 def _battery_owners(site: Site) -> tuple[Member, ...]:
     """(14)-(16): the members as the paper sees them: batteries within the range, behind no connection."""
     owners, settings = [], _settings(site)
@@ -124,12 +142,18 @@ def _battery_owners(site: Site) -> tuple[Member, ...]:
     return tuple(owners)
 
 
-def _schedule(problem: Problem, surplus_kw: Floats, budget: Budget) -> tuple[Floats, Floats]:
+def _schedule(
+    problem: Problem, surplus_kw: Floats, own_sun_kw: Mapping[str, Floats], budget: Budget
+) -> tuple[Floats, Floats]:
     """(1): the batteries' charging and discharging that make the day's offers largest."""
     m, program = Block(problem), Program()
     for member in problem.members:
-        for battery in sorted(member.assets, key=lambda asset: asset.id):
-            m.operate(member.id, battery)
+        batteries = sorted(member.assets, key=lambda asset: asset.id)
+        plans = [(battery, m.operate(member.id, battery)) for battery in batteries]
+        if solar := [
+            plan.power_kw - one.standby_intake_kw for one, plan in plans if one.only_stores_own_generation
+        ]:
+            m.at_most(f"own_sun_{member.id}", total(solar, len(m.horizon)) - own_sun_kw[member.id], 0)
     program.add(m)
     charge, discharge = (
         total((battery.declared[name] for battery in m.children), len(m.horizon))

@@ -142,9 +142,12 @@ def plan_firm(
 
 def _needs_around(problem: Problem, baseline: Schedule, budget: Budget) -> Needs:
     """Assets can share a connection in many ways, and the baseline's way must stay open."""
-    needs = {}
+    needs, assets = {}, problem.site.assets
     for owner, need in members_needs(problem, budget).items():
-        planned = baseline.assets[owner].state[need.variable]
+        if not assets[owner].can_pause:
+            continue
+        # The stored baseline has no state but the energy.
+        planned = baseline.assets[owner].state.get(need.variable, np.full(len(need.least), np.nan))
         least, most = np.fmin(need.least, planned - NEGLIGIBLE), np.fmax(need.most, planned + NEGLIGIBLE)
         needs[owner] = Need(need.variable, least, most)
     return needs

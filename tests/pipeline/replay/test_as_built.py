@@ -8,12 +8,13 @@ from pytest import approx
 import flexops
 from tests.assets.test_as_built import BOILER, ENGINE, out
 from tests.ledger.days import edit, live
-from tests.runs import operate_live, plan_live, sandbox_of
-from tests.sites import DAY, PAST, at, battery, fields, home, hourly, pv, recorded, reserve, window
+from tests.runs import operate_live, plan_live, sandbox_of, settled
+from tests.sites import DAY, PAST, at, battery, fields, home, hourly, pv, recorded, reserve, tank, window
 
 pytestmark = pytest.mark.slow
 
 QUARTER_HOURS = {"period_minutes": 15, "baseline": "gate"}
+SUN = {"bands": [{"start": "09:00", "end": "15:00", "value": 3}], "otherwise": 0}
 SHORT = {"control": {"horizon_hours": 6}}
 
 
@@ -97,24 +98,75 @@ def test_two_batteries_follow_each_other(tmp_path):
 
 def test_an_outage_after_the_gate_names_the_awards_that_it_puts_at_risk_until_it_is_taken_back(tmp_path):
     site = fields(
-        home(battery(), load_kw=6),
+        home(battery(), BOILER, load_kw=6),
+        tariff={"buy": 0.2, "sell": 0.05, "gas": 0.1},
         reserve=reserve(capacity_price=0.3),
         flexibility={"max_price": 1, "windows": [window(19, 20, "up")]},
         **SHORT,
     )
     folder = recorded(tmp_path / "site", site)
 
-    def at_risk(hour, **more):
-        edit(folder, members=[home(battery(**more), load_kw=6)])
+    def at_risk(hour, boiler=(), **more):
+        edit(folder, members=[home(battery(**more), BOILER | {"outages": list(boiler)}, load_kw=6)])
         operate_live(live(folder), [hour])
         return run.rows("flags").filter(kind="award_at_risk")
 
     with sandbox_of(folder):
         run = plan_live(live(folder))
-        assert at_risk(-3).is_empty()
+        assert at_risk(-3, boiler=out("18:30", "20:00")).is_empty()
         flags = at_risk(-2, outages=out("18:30", "20:00"))
         awards = run.rows("awards").filter(pl.col("start") < at(20), pl.col("end") > at(18.5))
         assert set(awards["product"]) == {"curves", "reserve"}
         assert sorted(flags["start", "energy_kwh"].rows()) == sorted(awards["start", "energy_kwh"].rows())
         assert all("home/battery would be out" in message for message in flags["message"])
         assert at_risk(-1).is_empty()
+
+
+def test_cycles_are_kept_for_a_curve_that_lies_beyond_a_short_horizon(tmp_path):
+    market = reserve(reference_price=0.1, up_price=0.9, direction="need", capacity_price=0, **QUARTER_HOURS)
+    flexibility = {"max_price": 1, "windows": [window(18, 19, "up")]}
+    member, need = home(battery(max_cycles_per_day=0.5), load_kw=6), hourly(h4_8=1)
+    site = fields(member, reserve=market, flexibility=flexibility, **SHORT)
+    curve = replayed(tmp_path, site, need=week_then(need, need))("FROM delivery WHERE product = 'curves'")
+    assert curve["called_kwh", "delivered_kwh"].sum().row(0) == approx((5, 5))
+
+
+def test_an_appliance_beside_a_tank_stops_no_reserve_offer(tmp_path):
+    dishes = {"id": "dishes", "type": "appliance", "power_kw": 2, "run_minutes": 60, "earliest": "20:00"}
+    member = home(dishes | {"latest": "23:00"}, tank(draw_kw=1))
+    folder = recorded(tmp_path, fields(member, reserve=reserve(capacity_price=0.3)))
+    assert flexops.plan(folder, DAY).reserve_offers["down_kw"].max() > 0
+
+
+def test_the_expected_offer_has_no_roof_that_is_out_and_no_charging_from_the_grid(tmp_path):
+    member = home(pv(SUN, outages=out("08:00", "12:00")), battery(grid_charge=False, soc_start=0), load_kw=1)
+    folder = recorded(tmp_path, fields(member, reserve=reserve(method="expected")))
+    offers = flexops.plan(folder, DAY).reserve_offers
+    assert offers.filter(pl.col("start") < at(12))["up_kw", "down_kw"].sum().row(0) == (0, 0)
+    assert offers["down_kw"].max() == approx(2)
+
+
+def test_an_engine_that_gets_a_start_cost_while_it_runs_pays_no_start(tmp_path):
+    def plant(**more):
+        return [home(BOILER, ENGINE | {"min_load": 0.5} | more, contracted_kw=500, heat_demand_kw=100)]
+
+    folder = recorded(
+        tmp_path / "site", fields(*plant(), tariff={"buy": 0.15, "sell": 0.15, "gas": 0.1}, **SHORT)
+    )
+    operate_live(live(folder), [0])
+    edit(folder, members=plant(start_eur=40))
+    operate_live(live(folder), range(2, 24, 5))
+    assert settled(live(folder)).rows("results")["own_cost_eur"].item() == approx(24 * 200 * 0.1)
+
+
+@pytest.mark.parametrize("shines", [False, True])
+def test_a_roof_may_read_nothing_while_it_is_out_and_nothing_else(tmp_path, shines):
+    sun, outages = hourly(h9=1, h10=2, h11=3, h12=3.5, h13=2.5, h14=1.5, h15=0.5), [{"from": "2024-05-15"}]
+    site = fields(home(pv("sun", outages=outages), load_kw=1), **SHORT)
+    folder = recorded(
+        tmp_path / "site", site, sun=np.append(np.resize(sun, PAST), np.resize(sun * shines, 48))
+    )
+    operate_live(live(folder), [0])
+    run = settled(live(folder))
+    assert run.rows("results")["retail_eur", "provisional"].row(0) == (approx(4.8), shines)
+    assert ("home/pv/power_kw read power during an outage" in "".join(run.rows("flags")["message"])) == shines

@@ -285,13 +285,13 @@ def test_a_sum_is_known_only_once_all_its_parts_are(tmp_path):
     folder = recorded(tmp_path / "site", fields(home(load_kw={"sum": ["slow", "quick"]})), slow=[1.0] * HOURS)
     quarters = {
         "time": [at(q / 4 - PAST).isoformat() for q in range(4 * HOURS)],
-        "quick": [0, 1, 2, 3] * HOURS,
+        "quick": [0, 2, 1, 3] * HOURS,
     }
     pl.DataFrame(quarters).write_csv(folder / "quick.csv")
     edit(folder, sources=[{"path": "series.csv", "known": "after"}, {"path": "quick.csv", "known": "ahead"}])
     run = runs(folder, tmp_path / "out").hourly(at(1.5))
     known = run.feed.forecast(run.site.quarters(DAY))
-    assert known.inputs.series["slow + quick"][:4].tolist() == [1, 2, 3, 4]
+    assert known.inputs.series["slow + quick"][:4].tolist() == [1, 3, 2, 4]
     assert known.unknown["slow + quick"][:6].tolist() == [False] * 4 + [True] * 2
 
 
