@@ -10,7 +10,7 @@ from pathlib import Path
 
 from flexops.core.errors import InputError
 from flexops.core.fields import suggestion
-from flexops.examples import days, meter_export
+from flexops.examples import days, meter_export, village
 from flexops.examples.days import Place, csv_files
 from flexops.site.file import SITE_FILE, parse_site
 
@@ -28,10 +28,11 @@ EXAMPLES: dict[str, Callable[[date, date], dict[str, str]]] = {
     "plant-chp": partial(csv_files, days.plant("load", "heat"), GERMANY),
     "plant-heat-pump": partial(csv_files, days.plant("load", "heat", "outdoor"), GERMANY),
     "plant-heat-pump-pv": partial(csv_files, days.plant("load", "heat", "outdoor", "pv", "spot"), GERMANY),
+    "village": village.series,
 }
 """For each `NAME.yaml` in this folder, what makes its CSV files, by name, from a first to a last day."""
 
-FIXED_DAYS = {"meter-export": meter_export.DAY_TO_PLAN}
+FIXED_DAYS = {"meter-export": meter_export.DAY_TO_PLAN, "village": village.DAY_TO_PLAN}
 """A day to plan, for each example whose series do not follow the calendar."""
 
 _REACH = timedelta(days=366)
@@ -42,11 +43,10 @@ def write_example(example: str, folder: Path, site_name: str | None = None) -> N
     if example not in EXAMPLES:
         raise InputError(f"There is no example called {example}. {suggestion(example, EXAMPLES)}")
 
-    site = (files(__name__) / f"{example}.yaml").read_text("utf-8")
+    site = _site_file(example, site_name)
     if site_name:
-        quoted = json.dumps(site_name, ensure_ascii=False)
-        site = re.sub(r"(?m)^name: \S+", lambda _: f"name: {quoted}", site)
-        parse_site(site, str(folder / SITE_FILE))
+        # The name is tried before anything is written, on an example that needs no other file.
+        parse_site(_site_file(DEFAULT_EXAMPLE, site_name), str(folder / SITE_FILE))
     today = datetime.now(UTC).date()
     series = EXAMPLES[example](today - _REACH, today + _REACH)
     for file in (folder / name for name in (SITE_FILE, *series)):
@@ -54,10 +54,18 @@ def write_example(example: str, folder: Path, site_name: str | None = None) -> N
             raise InputError(f"{file} is already there, and was left as it is. Name another folder.")
 
     try:
-        folder.mkdir(parents=True, exist_ok=True)
         # The site file comes last, so that a running scheduler never finds it without its series.
         for name, text in (*series.items(), (SITE_FILE, site)):
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
             with (folder / name).open("x", encoding="utf-8") as stream:
                 stream.write(text)
     except OSError as error:
         raise InputError(f"{error.filename or folder}: {error.strerror}. Name another folder.") from None
+
+
+def _site_file(example: str, name: str | None) -> str:
+    text, quoted = (
+        (files(__name__) / f"{example}.yaml").read_text("utf-8"),
+        json.dumps(name, ensure_ascii=False),
+    )
+    return re.sub(r"(?m)^name: \S+", lambda _: f"name: {quoted}", text) if name else text
