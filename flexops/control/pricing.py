@@ -77,7 +77,7 @@ def _with_peak(
     net_kw, horizon = schedule.meters[member.id].net_kw, problem.horizon
     planned_kw, paid_kw = (free_up_to_kw(problem, member, kw).tolist() for kw in (net_kw, 0 * net_kw))
     hours = max(peak.minutes / 60, site.rules.bid_period / HOUR if site.reserve else 0)
-    price = peak.price_per_kw / peak.count / hours
+    price = peak.price_per_kw / problem.inputs.per_eur(site.currency) / peak.count / hours
     due = {one.owner: _due(problem, one, schedule, len(plans)) for one in plans[0].assets}
     return [
         replace(

@@ -345,6 +345,7 @@ class Role(StrEnum):
     BALANCING_PRICE = "balancing_price"
     DIRECTION = "direction"
     ACTIVATED_VOLUME = "activated_volume"
+    EXCHANGE_RATE = "exchange_rate"
     CO2 = "co2"
     OTHER = "other"
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from flexops.core.fields import Role
 from flexops.core.time import MIDNIGHT, QUARTER, QUARTERS_A_DAY, Floats, Horizon
+from flexops.site.currency import EUR
 from flexops.site.daylight import Location, night
 from flexops.site.series import SMALLEST_PV_KW, SeriesTraits
 from flexops.sources.services.values import CET
@@ -92,6 +93,8 @@ class Column:
     """For a meter: its member's load less its PV."""
     moved_before: bool
     """Whether it had another value before the first row."""
+    per_eur: Floats | None = None
+    """For a price that is written in the site's currency."""
 
     def faults(self) -> Iterator[Fault]:
         yield from self._failed_day_checks()
@@ -109,10 +112,12 @@ class Column:
     def _failed_day_checks(self) -> Iterator[Fault]:
         """Those of the suites that judge a value by its day."""
         for check in self.traits.day_checks:
-            value = check.scale * self.values + check.add
+            rate = self.per_eur if check.currency and self.per_eur is not None else np.ones(len(self.values))
+            value = check.scale * self.values + check.add / rate
             measure = self._measure(check.column, value)
             for row, rows in self._days_with((measure < check.low) | (measure > check.high)):
-                cause = check.says.format_map({"value": value[row], check.column: measure[row]})
+                shown = {"value": value[row] * rate[row], check.column: measure[row] * rate[row]}
+                cause = check.says.format(**shown, currency=check.currency.code if check.currency else EUR)
                 fault = self._of_day(rows, cause.rstrip("."))
                 if check.column == "day_median":
                     # The wrong unit may have begun on the day before.

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from flexops.core.dated import EARLIEST, LATEST
 from flexops.core.fields import Quantity, Series
 from flexops.core.time import QUARTER, QUARTERS_A_DAY, Floats, Horizon
+from flexops.forecast.exchange import carried
 from flexops.forecast.faults import Calendar, Column, Fault, Integers
 from flexops.forecast.known import by_priority, cutoff, known_at
 from flexops.site.daylight import Location
@@ -124,6 +125,7 @@ class History:
                     may_be,
                     expected,
                     has_moved,
+                    carried(kw(traits.currency.per_eur)) if traits.currency else None,
                 ).faults()
 
         each = [list(faults(layer)) for layer in self.layers]

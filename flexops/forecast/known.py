@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
-from flexops.core.fields import Role
+from flexops.core.fields import Role, Series
 from flexops.core.time import DAY, MIDNIGHT, Horizon, instant
 from flexops.site.series import SeriesTraits
 from flexops.sources.files.samples import UNEVEN, is_uneven
@@ -162,8 +162,14 @@ def refused_values(rows: pl.DataFrame, trait: SeriesTraits) -> str | None:
                     f"its values reach {kw:g} kW, which is {abs(kw) / metered.size:.0f} times the "
                     f"contracted_kw of {metered.size:g}; if they are in W, set unit: W on its source"
                 )
+        rate, money = 1.0, ""
+        if currency := trait.currency:
+            if isinstance(given := currency.per_eur, Series) and trait.role is Role.EXCHANGE_RATE:
+                return f"it reaches {currency.why_implausible(given.scale * largest + given.add)}"
+            rate, money = (given, f" {currency.code}") if isinstance(given, float) else (1, " EUR")
         return (
-            f"its values reach {largest:g}, outside the plausible {trait.low:g} to {trait.high:g}; "
+            f"its values reach {largest * rate:g}{money}, outside the plausible {trait.low * rate:g} to "
+            f"{trait.high * rate:g}; "
             "set the unit on its source, or the series' scale"
         )
     if trait.zero_is_unpublished and (rows["value"] == 0).all():

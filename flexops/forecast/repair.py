@@ -141,6 +141,16 @@ def with_newcomers(
     )
 
 
+def with_rate_forecast(inputs: pl.DataFrame, traits: Mapping[str, SeriesTraits]) -> pl.DataFrame:
+    """A day's exchange rate is seldom out when it is planned, whatever its source's `known` says."""
+    if not (rates := [name for name, own in traits.items() if own.role is Role.EXCHANGE_RATE]):
+        return inputs
+    is_due = _VALUE.is_not_null() | ~pl.col("series").is_in(rates)
+    return inputs.with_columns(
+        origin=pl.when(is_due).then(_ORIGIN).otherwise(pl.lit("forecast")), note=pl.when(is_due).then(_NOTE)
+    )
+
+
 def is_lacking() -> pl.Expr:
     """The rows that `with_stand_ins` may change."""
     return _VALUE.is_null() | _NOTE.eq_missing(UNPUBLISHED)

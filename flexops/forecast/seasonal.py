@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from flexops.core.fields import Role
 from flexops.core.time import DAY, QUARTERS_A_DAY, Floats, Horizon
 from flexops.forecast.cars import plugged_in, usual_driving
+from flexops.forecast.exchange import carried
 from flexops.forecast.faults import Integers
 from flexops.forecast.history import History
 from flexops.site.series import Metered, SeriesTraits
@@ -40,10 +41,10 @@ class Method:
     """It keeps to the sun when the clocks change, and deviates by a factor, so that night stays dark."""
 
 
-CarModel = Callable[[Floats, Integers, slice], Floats]
+OwnModel = Callable[[Floats, Integers, slice], Floats]
 
 _PRICE = Method(0.7)
-METHODS: dict[Role | None, Method | CarModel | None] = {
+METHODS: dict[Role | None, Method | OwnModel | None] = {
     Role.LOAD: Method(0.88, ((0.6, 2.5), (0.3, 24))),
     Role.HEAT: Method(0.85, ((0.3, 1),)),
     Role.PV: Method(0.85, ((0.7, 6), (0.3, 24)), solar=True),
@@ -52,6 +53,7 @@ METHODS: dict[Role | None, Method | CarModel | None] = {
     Role.DRIVING: usual_driving,
     Role.RATING: Method(1e-6, weekly=True),
     Role.BALANCING_PRICE: Method(0.9),
+    Role.EXCHANGE_RATE: lambda seen, _, target: carried(seen)[target],
     Role.DIRECTION: None,
     Role.ACTIVATED_VOLUME: None,
 }
@@ -111,7 +113,7 @@ def past_errors(
 
 def _issued_earlier(
     history: History,
-    method: Method | CarModel | None,
+    method: Method | OwnModel | None,
     rows: slice,
     as_of: datetime | None,
     shift: int,
@@ -145,8 +147,8 @@ def _periods(quarters: NDArray[Any], horizon: Horizon) -> NDArray[Any]:
 
 def _by_method(
     history: History, names: Iterable[str]
-) -> list[tuple[Method | CarModel | None, list[int], History]]:
-    groups: dict[Method | CarModel | None, list[str]] = defaultdict(list)
+) -> list[tuple[Method | OwnModel | None, list[int], History]]:
+    groups: dict[Method | OwnModel | None, list[str]] = defaultdict(list)
     for name in names:
         groups[METHODS.get(history.traits[name].role, _PRICE)].append(name)
     index = {name: i for i, name in enumerate(history.traits)}
@@ -155,7 +157,7 @@ def _by_method(
 
 def _predict(
     history: History,
-    method: Method | CarModel | None,
+    method: Method | OwnModel | None,
     rows: slice,
     as_of: datetime | None,
     days: int,

@@ -18,7 +18,8 @@ def with_sums(
     """A sum's rows have the `source` and the `due` end of the part that is known last."""
     if not sums:
         return readings
-    by_series, frames = readings.partition_by("series", as_dict=True), [readings.with_columns(due="end")]
+    readings = readings.with_columns(due=readings.get_column("due", default=readings["end"]))
+    by_series, frames = readings.partition_by("series", as_dict=True), [readings]
     for name, traits in sums.items():
         parts = pl.concat(by_series[part,] for part, _ in traits.terms)
         if not (layers := list(_known_together(parts, len(traits.terms), sources))):
@@ -59,7 +60,7 @@ def _added(rows: pl.DataFrame, traits: SeriesTraits) -> pl.DataFrame:
         .sort(_VALUE.is_null(), maintain_order=True)
         .group_by("piece", "series", maintain_order=True)
         .agg(
-            pl.col("value", "fault", "file", "line", "source", "end").first(),
+            pl.col("value", "fault", "file", "line", "source", "due").first(),
             values=_VALUE.drop_nulls().n_unique(),
         )
     )
@@ -76,7 +77,7 @@ def _added(rows: pl.DataFrame, traits: SeriesTraits) -> pl.DataFrame:
         fault=pl.coalesce(
             pl.coalesce(twice, "fault").drop_nulls().first(), pl.when(~whole & is_one.any()).then(lacking)
         ),
-        due=pl.max("end"),
+        due=pl.max("due"),
     )
     added = added.sort("piece")
     return added.with_columns(start=edges.gather(added["piece"]), end=edges.gather(added["piece"] + 1)).drop(

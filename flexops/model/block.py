@@ -287,7 +287,8 @@ class Block:
             due = due | (there & ~np.append(there[1:], False))
         if daily and price is not None and (peak := self.problem.site.peak_charges.get(self.owner[0])):
             # What the site file states is worth a peak, even one set in a single averaging period.
-            price += peak.price_per_kw * 60 / peak.minutes
+            per_eur = self.problem.inputs.per_eur(self.problem.site.currency)
+            price += peak.price_per_kw / per_eur * 60 / peak.minutes
         # A limit's price is by the hour, and a target's is not.
         for hours in np.unique(self.periods.hours[due]).tolist():
             priced = (

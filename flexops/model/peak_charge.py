@@ -23,6 +23,7 @@ class _Month:
     """The part of a plan that lies in one month."""
 
     peak: Peak
+    eur_per_kw: float
     windows: list[AveragingPeriod]
     others_kw: list[float]
     """The highest peaks of its other days, past or expected."""
@@ -37,12 +38,13 @@ def _months(problem: Problem, member: Member) -> list[_Month]:
     if not (peak := problem.site.tariff_of(member).peak) or not peak.price_per_kw:
         return []
     so_far, months = problem.peaks.get(member.id, PeaksSoFar()), []
+    eur_per_kw = peak.price_per_kw / problem.inputs.per_eur(problem.site.currency)
     for _, group in groupby(windows(peak, problem.inputs, so_far.taken_kwh), lambda one: one.day.month):
         own = list(group)
         past = so_far.in_month(own[0].day)
         touched = {day: past.pop(day, 0.0) for day in dict.fromkeys(window.day for window in own)}
         others = sorted([*past.values(), *so_far.stand_ins(peak, own[0].day)])[-peak.count :]
-        months.append(_Month(peak, own, others, touched))
+        months.append(_Month(peak, eur_per_kw, own, others, touched))
     return months
 
 
@@ -60,7 +62,7 @@ def peak_eur(m: Block, member: Member, import_kw: Terms) -> Terms:
         m.at_most(f"{name}_above", every - level, above)
         billed = m.variable(f"{name}_billed_kw", before_kw)
         m.at_most(f"{name}_billed", level + above.sum(keepdims=True) / month.peak.count, billed)
-        added.append(month.peak.price_per_kw * (billed[0] - before_kw))
+        added.append(month.eur_per_kw * (billed[0] - before_kw))
     return terms(added)
 
 
@@ -72,9 +74,7 @@ def incurred_eur(problem: Problem, member: Member, import_kw: Floats) -> Floats:
         for window in month.windows:
             if (kw := window.mean_kw(import_kw)) > daily_kw[window.day]:
                 before_kw, daily_kw[window.day] = month.billed_kw(daily_kw), kw
-                eur[window.periods.stop - 1] += month.peak.price_per_kw * (
-                    month.billed_kw(daily_kw) - before_kw
-                )
+                eur[window.periods.stop - 1] += month.eur_per_kw * (month.billed_kw(daily_kw) - before_kw)
     return eur
 
 

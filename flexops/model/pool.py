@@ -12,6 +12,7 @@ from flexops.core.time import Floats
 from flexops.site.inputs import Inputs
 from flexops.site.pool import FIXED
 from flexops.site.schema import Site
+from flexops.site.tariff import in_eur
 from flexops.site.timeline import pool_at, shares_at, stretches
 
 CLOSED = ""
@@ -35,8 +36,11 @@ class PoolTerms:
         for start, end in stretches(site, periods.start, periods.end) if site.pool else ():
             if (pool := pool_at(site, start)) and pool.price is not None:
                 own = np.array([start <= at < end for at in periods.starts])
-                asked = _mid_price(site, inputs) if isinstance(pool.price, str) else inputs.values(pool.price)
-                key[own], price[own], fee[own] = pool.key, asked[own], inputs.values(pool.fee)[own]
+                if isinstance(pool.price, str):
+                    price[own] = _mid_price(site, inputs)[own]
+                else:
+                    price[own] = inputs.values(in_eur(pool.price, site.currency))[own]
+                key[own], fee[own] = pool.key, inputs.values(in_eur(pool.fee, site.currency))[own]
                 for member, share in shares_at(site, pool, start).items() if pool.key == FIXED else ():
                     shares[member][own] = share
         return cls(key, price, fee, {member: own for member, own in shares.items() if own.any()})

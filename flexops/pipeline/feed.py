@@ -15,9 +15,10 @@ from cachetools import LRUCache
 from numpy.typing import NDArray
 
 from flexops.core.errors import InputError
-from flexops.core.fields import Bands, Quantity, Series
+from flexops.core.fields import Bands, Quantity, Role, Series
 from flexops.core.numbers import without_noise
 from flexops.core.time import DAY, QUARTERS_A_DAY, Floats, Horizon
+from flexops.forecast.exchange import LONGEST_CLOSURE, ExchangeRates, in_eur, with_daily_rates
 from flexops.forecast.history import History
 from flexops.forecast.known import Unusable, why_unknown, why_unusable
 from flexops.forecast.repair import is_fresh
@@ -27,7 +28,7 @@ from flexops.forecast.totals import without_totals
 from flexops.quality.suites import series_traits
 from flexops.site.inputs import Inputs
 from flexops.site.schema import Site
-from flexops.site.series import first_use, recorded_series
+from flexops.site.series import SeriesTraits, first_use, recorded_series
 from flexops.sources.device_readings import OwnReadings
 from flexops.sources.readings import exports_first, read_sources
 from flexops.sources.services.client import token_of
@@ -193,19 +194,21 @@ class Feed:
 
     def history(self, horizon: Horizon) -> History:
         """All that a forecast of this horizon can draw on, in whole weeks, which runs share."""
-        site, folder, traits = self.site, self.site.folder.absolute(), series_traits(self.site)
         first, last = anchor_of(horizon, self.as_of) - (OLDEST_DAYS + 1) * DAY, horizon.end + DAY
-        span = first - (first - _EPOCH) % _WEEK, last + (_EPOCH - last) % _WEEK
+        span = _whole_weeks(first, last)
         # Always as long as a day's runs may need, so that they all share one.
         span = span[0].astimezone(UTC), max(span[1], span[0] + OLDEST_DAYS * DAY + 2 * _WEEK).astimezone(UTC)
-        problems = self.web.fetch(site.sources, (first, last))
+        return self._history(series_traits(self.site), span, self.web.fetch(self.site.sources, (first, last)))
+
+    def _history(self, traits: Mapping[str, SeriesTraits], span: Span, problems: Problems) -> History:
+        site, folder, rates = self.site, self.site.folder.absolute(), self._rates(traits, span, problems)
         versions = tuple(
             self.web.chosen(source, span, self.as_of)
             if isinstance(source, WebSource)
             else source.version(folder)
             for source in self.sources
         )
-        key = folder, site.timezone, site.location, self.sources, versions, tuple(traits.items()), span
+        key = folder, site.timezone, site.location, self.sources, versions, tuple(traits.items()), span, rates
         if (history := _histories.get(key)) is None:
             readings = self._read(traits, span, self._field, problems)
             _histories[key] = history = History.of(
@@ -213,8 +216,20 @@ class Feed:
             )
         return history
 
+    def _rates(self, needed: Collection[str], span: Span, problems: Problems) -> ExchangeRates | None:
+        """As known at the feed's time, if any of these series is a price on a site with a currency."""
+        traits, currency = series_traits(self.site), self.site.currency
+        if not (currency and any(traits[name].in_currency or traits[name].in_eur for name in needed)):
+            return None
+        if not isinstance(rate := currency.per_eur, Series):
+            return ExchangeRates((currency.rough_rate,))
+        weeks = _whole_weeks(span[0].astimezone(UTC) - OLDEST_DAYS * DAY, span[1].astimezone(UTC))
+        history = self._history({rate.series: traits[rate.series]}, weeks, problems)
+        known = history.known(slice(0, len(history.clock)), self.as_of)[:, 0]
+        return ExchangeRates.of(rate.scale * known + rate.add, history.start)
+
     def readings(self, needed: Collection[str], span: Span, named_by: NamedBy) -> pl.DataFrame:
-        """The sources' own rows, as `read_sources` gives them."""
+        """The sources' own rows, as `read_sources` gives them, with prices in EUR."""
         # A running total shows only over some days.
         return self._read(needed, (span[0] - 3 * DAY, span[1] + 2 * DAY), named_by, self._fetch())
 
@@ -297,7 +312,8 @@ class Feed:
         may_lack: Collection[str],
     ) -> pl.DataFrame:
         def read(source: WebSource) -> pl.DataFrame:
-            return self.web.read(source, span, self.as_of, problems.get(source))
+            readings = self.web.read(source, span, self.as_of, problems.get(source))
+            return readings if self.site.currency else readings.drop("unit")
 
         return read_sources(
             self.sources, self.site.folder, self.site.zone, names, span, named_by, read, may_lack
@@ -312,9 +328,16 @@ class Feed:
         parts = [part for name, own in traits.items() for part in dict(own.terms) or [name]]
         names = list(dict.fromkeys([*parts, *(recorded & sums.keys())]))
         new = [name for name, own in series_traits(self.site).items() if own.is_new]
-        readings = without_totals(
-            self._as_read(names, span, named_by, problems, new), traits, self.sources, self.site.zone
-        )
+        if rate := next((name for name, own in traits.items() if own.role is Role.EXCHANGE_RATE), None):
+            wider = span[0] - 2 * LONGEST_CLOSURE, span[1] + LONGEST_CLOSURE
+            readings = with_daily_rates(
+                self._as_read(names, wider, named_by, problems, new), rate, self.site.zone
+            )
+        else:
+            readings = self._as_read(names, span, named_by, problems, new)
+        if (rates := self._rates(names, span, problems)) and self.site.currency:
+            readings = in_eur(readings, series_traits(self.site), self.site.currency, rates)
+        readings = without_totals(readings, traits, self.sources, self.site.zone)
         readings = with_sums(readings, sums, self.sources).filter(pl.col("series").is_in(list(traits)))
         return exports_first(readings, self.sources)
 
@@ -330,6 +353,10 @@ class Feed:
             f"has a plausible value that was known in time, in the {OLDEST_DAYS} days before "
             f"{when:%Y-%m-%d %H:%M} or since. Add earlier rows, and check the unit and the source's known."
         )
+
+
+def _whole_weeks(first: datetime, last: datetime) -> Span:
+    return first - (first - _EPOCH) % _WEEK, last + (_EPOCH - last) % _WEEK
 
 
 def _banded(bands: Bands, quarters: Horizon) -> Floats:

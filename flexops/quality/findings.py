@@ -15,10 +15,12 @@ import polars as pl
 from flexops.core.fields import Role, Series
 from flexops.core.time import Horizon
 from flexops.quality.suites import Verdict, may_fail, run_suites
+from flexops.site.currency import EUR, IN_CURRENCY
 from flexops.site.daylight import night
 from flexops.site.inputs import Inputs
 from flexops.site.schema import Site, Use
 from flexops.site.series import SMALLEST_PV_KW
+from flexops.site.tariff import in_eur
 
 Locate = Callable[[Use], tuple[str, int]]
 """The site file's name, and the line of a field in it."""
@@ -50,6 +52,10 @@ class Finding:
 
 def check_inputs(site: Site, horizon: Horizon, aligned: pl.DataFrame, locate: Locate) -> Iterator[Finding]:
     """One finding for each check that passes, and one for each field that fails a check."""
+    if unsound := _unsound_rate(site, horizon, aligned):
+        # No price can be judged without it.
+        yield unsound
+        return
     uses = checked_uses(site)
     stopped: set[int] = set()
     for verdict in run_suites(measures(site, horizon, uses, aligned)):
@@ -67,8 +73,29 @@ def check_inputs(site: Site, horizon: Horizon, aligned: pl.DataFrame, locate: Lo
                 stopped.add(row["use"])
 
 
+def _unsound_rate(site: Site, horizon: Horizon, aligned: pl.DataFrame) -> Finding | None:
+    """Its limits depend on the currency, so no suite holds them."""
+    if not (site.currency and isinstance(series := site.currency.per_eur, Series)):
+        return None
+    row, (low, high) = aligned.filter(series=series.series).row(0, named=True), site.currency.plausible
+    rate = None if row["value"] is None else series.scale * row["value"] + series.add
+    if rate is None:
+        cause = f"no value, because {row['note']}"
+    elif low <= rate <= high:
+        return None
+    else:
+        cause = f"the rate is {site.currency.why_implausible(rate)}"
+    use, when = site.series()[series.series], periods_named(horizon, 0, len(horizon))
+    message = f"{place_named(row['file'], row['line'])}{use.place} (series {series.series}) {when}: {cause}."
+    found = {name: row[name] for name in ("series", "start", "file", "line")}
+    return Finding.about(use, "tariffs", "rate_is_sound", "error", **found, value=rate, message=message)
+
+
 def refused_constants(site: Site, horizon: Horizon, no_inputs: pl.DataFrame) -> list[str]:
     """What a plan would say of the numbers and bands in the site file, where it would stop."""
+    if site.currency:
+        rough = site.currency.model_copy(update={"per_eur": site.currency.rough_rate})
+        site = site.model_copy(update={"currency": rough})
     uses = [use for use in site.uses() if not isinstance(use.quantity, Series)]
     typed = measures(site, horizon, uses, no_inputs)
     verdicts = [one for one in run_suites(typed) if one.stops] if may_fail(typed) else []
@@ -106,6 +133,7 @@ def _finding(verdict: Verdict, use: Use, row: dict[str, Any], horizon: Horizon, 
     where = place_named(file, line)
     subject = f"{use.place} (series {row['series']})" if row["series"] else use.place
     when = periods_named(horizon, row["period"], row["periods"])
+    row = row | {name: row[name] and row[name] * row["per_eur"] for name in ("value", "day_median")}
     message = f"{where}{subject} {when}: {verdict.says.format_map(row | {'mend': _mend(row['note'])})}"
     outcome = "error" if verdict.stops else "warning"
     found = {name: row[name] for name in ("periods", "series", "start", "value")}
@@ -126,8 +154,12 @@ def checked_uses(site: Site) -> list[Use]:
 
 
 def measures(site: Site, horizon: Horizon, uses: list[Use], aligned: pl.DataFrame) -> pl.DataFrame:
-    """Rows name their field by `use`, an index into `uses`. `aligned` is the `inputs` table."""
+    """Rows name their field by `use`, an index into `uses`. `aligned` is the `inputs` table.
+
+    A price is in EUR. Times `per_eur`, it is in the `currency` in which its field is written.
+    """
     inputs = as_inputs(aligned, horizon)
+    currencies = [site.currency if use.role in IN_CURRENCY else None for use in uses]
     fields = pl.DataFrame(
         {
             "use": range(len(uses)),
@@ -135,15 +167,17 @@ def measures(site: Site, horizon: Horizon, uses: list[Use], aligned: pl.DataFram
             "series": [use.quantity.series if isinstance(use.quantity, Series) else None for use in uses],
             "contracted_kw": [use.member.contracted_kw if use.member else None for use in uses],
             "peak_kw": [use.peak_kw for use in uses],
+            "currency": [one.code if one else EUR for one in currencies],
+            "per_eur": [float(inputs.per_eur(one)) for one in currencies],
         },
-        schema={"use": int, "role": str, "series": str, "contracted_kw": float, "peak_kw": float},
+        schema={"use": int, "role": str, "series": str, "contracted_kw": float, "peak_kw": float}
+        | {"currency": str, "per_eur": float},
     )
     periods = pl.DataFrame({"start": horizon.starts, "night": night(site.location, horizon)}).with_row_index(
         "period"
     )
-    values = pl.Series(
-        "value", np.concatenate([inputs.values(use.quantity) for use in uses]), nan_to_null=True
-    )
+    each = [inputs.values(in_eur(use.quantity, one)) for use, one in zip(uses, currencies, strict=True)]
+    values = pl.Series("value", np.concatenate(each), nan_to_null=True)
     frame = (
         fields.join(periods, how="cross", maintain_order="left_right")
         .with_columns(values)

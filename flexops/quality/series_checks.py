@@ -11,7 +11,8 @@ import polars as pl
 
 from flexops.core.fields import Role, Series, SeriesSum
 from flexops.core.time import Floats, Horizon
-from flexops.quality.findings import Finding, Locate, periods_named, place_named
+from flexops.quality.findings import Finding, Locate, as_inputs, periods_named, place_named
+from flexops.site.currency import IN_CURRENCY
 from flexops.site.schema import Site, Use
 from flexops.site.series import STAND_INS, first_use
 
@@ -46,7 +47,12 @@ def stand_ins(site: Site, horizon: Horizon, inputs: pl.DataFrame) -> Iterator[Fi
         if isinstance(series := use.quantity, Series):
             for row in by_series[series.series]:
                 found = {name: row[name] for name in ("series", "start", "periods", "file", "line")}
-                value, message = series.scale * row["value"] + series.add, _message(use, row, horizon)
+                rate = (
+                    as_inputs(inputs, horizon).per_eur(site.currency)
+                    if site.currency and use.role in IN_CURRENCY
+                    else 1
+                )
+                value, message = series.scale * row["value"] * rate + series.add, _message(use, row, horizon)
                 yield Finding.about(
                     use, SUITE, row["origin"], "warning", **found, value=value, message=message
                 )

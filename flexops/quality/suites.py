@@ -21,9 +21,18 @@ from flexops.core.dated import EARLIEST
 from flexops.core.errors import FlexopsError
 from flexops.core.fields import LARGEST, Bands, Role, Series, SeriesSum
 from flexops.core.time import Floats
+from flexops.site.currency import IN_CURRENCY, IN_EUR
 from flexops.site.members import Registers
 from flexops.site.schema import Site, Use
-from flexops.site.series import ALWAYS, DayCheck, Metered, SeriesTraits, first_guess, recorded_series
+from flexops.site.series import (
+    ALWAYS,
+    DayCheck,
+    Metered,
+    PriceField,
+    SeriesTraits,
+    first_guess,
+    recorded_series,
+)
 
 SUITES = ("forecasts", "tariffs", "balancing_prices")
 _ON_INTERVALS = ("expect_column_values_to_be_between", "expect_column_values_to_not_be_null")
@@ -191,12 +200,19 @@ def _traits(site: Site) -> dict[str, SeriesTraits]:
             if rating and column in limits:
                 size = rating * limits[column][1]
                 low, high = max(low, -size), min(high, size)
-        raw = sorted((edge - series.add) / series.scale for edge in (low, high)) if series.scale else None
+        currency = site.currency if use.role in IN_CURRENCY else None
+        if site.currency and use.role is Role.EXCHANGE_RATE:
+            low, high = site.currency.plausible
+        add = series.add / currency.rough_rate if currency else series.add
+        raw = sorted((edge - add) / series.scale for edge in (low, high)) if series.scale else None
         low, high = raw or (-math.inf, math.inf)
         first = found.get(series.series) or _first_traits(site, use, series)
         by_day = (check for check in _critical(use.role) if check.column in _BY_DAY)
         checks = dict.fromkeys(
-            [*first.day_checks, *(c._replace(scale=series.scale, add=series.add) for c in by_day)]
+            [
+                *first.day_checks,
+                *(c._replace(scale=series.scale, add=series.add, currency=currency) for c in by_day),
+            ]
         )
         unpublished = first.zero_is_unpublished or "day_largest_raw" in limits
         metered = first.metered if use.role in _METERED else None
@@ -215,6 +231,8 @@ def _traits(site: Site) -> dict[str, SeriesTraits]:
         if isinstance(whole := use.quantity, SeriesSum):
             for name in whole.terms:
                 found.setdefault(name, _of_part(found[whole.series], name, use))
+    if site.currency:
+        _note_price_fields(site, found)
     guesses = [(series, guess) for series, _, _, _, guess in recorded_series(site)]
     for name, uses in _dated_uses(site).items():
         starts, ends = zip(*(use.spell(site.zone) for use in uses), strict=True)
@@ -228,6 +246,23 @@ def _traits(site: Site) -> dict[str, SeriesTraits]:
                 found[series.series], first_guess=(guess - series.add) / series.scale
             )
     return found
+
+
+def _note_price_fields(site: Site, found: dict[str, SeriesTraits]) -> None:
+    for use in site.uses():
+        if not isinstance(series := use.quantity, Series):
+            continue
+        for name, factor in ({series.series: 1.0} | series.terms).items():
+            own, field = found[name], PriceField(use.place, abs(factor * series.scale))
+            if use.role in IN_CURRENCY:
+                own = replace(own, currency=site.currency, in_currency=_larger(own.in_currency, field))
+            elif use.role in IN_EUR:
+                own = replace(own, in_eur=_larger(own.in_eur, field))
+            found[name] = replace(own, currency=site.currency) if use.role is Role.EXCHANGE_RATE else own
+
+
+def _larger(first: PriceField | None, second: PriceField) -> PriceField:
+    return first if first and first.scale >= second.scale else second
 
 
 def _dated_uses(site: Site) -> dict[str, list[Use]]:

@@ -13,7 +13,7 @@ from flexops.core.time import DAY, Floats
 from flexops.model.trades import Trades
 from flexops.settlement.frames import Spans
 from flexops.site.peaks import Peaks, PeaksSoFar, days_in_month
-from flexops.site.tariff import Peak, Sum
+from flexops.site.tariff import Peak
 
 
 @dataclass(frozen=True)
@@ -41,20 +41,22 @@ def charges(spans: Spans, net_kw: Floats, before: Peaks, real: Peaks) -> Charges
     (fixed, peak_eur, prepaid), peaks = np.zeros((3, len(spans.ids))), dict[str, PeaksSoFar]()
     for one, rows, periods in spans:
         of_month = len(one.horizon) / len(spans.horizon) / days_in_month(day)
+        per_eur = one.inputs.per_eur(one.site.currency)
         last_expected_on = day if periods.start else max(day - DAY, day.replace(day=1))
         for i, member in zip(rows, one.members, strict=True):
             tariff = one.site.tariff_of(member)
-            fixed[i] += (tariff.monthly_fee or 0) * of_month * member.share_of(one.periods).mean()
+            fixed[i] += (tariff.monthly_fee or 0) / per_eur * of_month * member.share_of(one.periods).mean()
             if peak := tariff.peak:
+                eur_per_kw = peak.price_per_kw / per_eur
                 earlier = peaks.get(member.id) or before.get(member.id, PeaksSoFar())
                 peaks[member.id] = earlier.after(peak, one.inputs, net_kw[i, periods])
                 then = {one: kw for one, kw in earlier.in_month(day).items() if one not in earlier.unbilled}
                 now = peaks[member.id].in_month(day)
                 added_kw = peak.billed_kw(now.values()) - peak.billed_kw(then.values())
-                peak_eur[i] += peak.price_per_kw * (added_kw + peak.floor_kw * of_month)
+                peak_eur[i] += eur_per_kw * (added_kw + peak.floor_kw * of_month)
                 expected = partial(real.get(member.id, PeaksSoFar()).stand_ins, peak)
                 earlier_kw = _still_expected_kw(peak, then, expected(last_expected_on))
-                prepaid[i] += peak.price_per_kw * (earlier_kw - _still_expected_kw(peak, now, expected(day)))
+                prepaid[i] += eur_per_kw * (earlier_kw - _still_expected_kw(peak, now, expected(day)))
     return Charges(fixed, peak_eur, prepaid, peaks)
 
 
@@ -73,9 +75,7 @@ def parts_frame(spans: Spans, trades: Trades) -> pl.DataFrame:
                 ("buy", tariff.buy, trades.buy_kw),
                 ("sell", tariff.sell, trades.sell_kw),
             ):
-                for place, (part, eur_per_kwh) in enumerate(
-                    parts(price).items() if isinstance(price, Sum) else ()
-                ):
+                for place, (part, eur_per_kwh) in enumerate(parts(price).items()):
                     labels = {"member": member.id, "side": side, "place": place, "part": part, "eur": 0.0}
                     eur = float(eur_per_kwh @ kw[i, periods]) * one.horizon.hours
                     found.setdefault((member.id, side, part), labels)["eur"] += eur

@@ -97,6 +97,8 @@ def settle_day(
         )
         grid_kg = kg_per_kwh @ trades.buy_kw.sum(axis=0) * horizon.hours
         results = results.with_columns(grid_co2_kg=float(grid_kg))
+    if rates := [(own.code, one.inputs.per_eur(own)) for one in spans.problems if (own := one.site.currency)]:
+        results = results.with_columns(currency=pl.lit(rates[0][0]), per_eur=rates[0][1])
     return {
         "delivery": energy,
         "capacity": capacity,

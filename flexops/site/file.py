@@ -132,7 +132,7 @@ def _share_scales(site: Site) -> None:
                 scales[folded(name)] |= {factor * use.quantity.scale}
     for source in site.sources:
         if isinstance(source, TableSettings):
-            source.expect(scales)
+            source.expect(scales, site.currency.code if site.currency else "")
 
 
 def _checked(kind: type[_Kind], fields: Any, document: Document, within: Place = ()) -> _Kind:

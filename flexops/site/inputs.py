@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 
 from flexops.core.fields import EVERY_DAY, Bands, Series
 from flexops.core.time import Floats, Horizon, Periods
+from flexops.site.currency import Currency
 from flexops.site.members import Member
-from flexops.site.tariff import AnyPrice, Piecewise, Sum
+from flexops.site.tariff import AnyPrice, InCurrency, Piecewise, Sum, parts_of
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """Every series that a site uses, with one value for each period of the horizon."""
+    """Every series that a site uses, with one value for each period of the horizon. Prices are in EUR."""
 
     horizon: Horizon
     series: Mapping[str, Floats]
@@ -50,10 +51,20 @@ class Inputs:
         part = replace(self.horizon, start=max(start, self.horizon.start), end=min(end, self.horizon.end))
         return Inputs(part, {name: values[inside] for name, values in self.series.items()})
 
-    def parts(self, price: Sum) -> dict[str, Floats]:
-        """By name, in their order, and then the VAT."""
+    def parts(self, price: AnyPrice | None) -> dict[str, Floats]:
+        """A sum's, by name, in their order, and then the VAT. A dated price counts as it is at the start."""
         if self.edges is not None:
             return {name: self.means(own) for name, own in replace(self, edges=None).parts(price).items()}
+        if isinstance(price, InCurrency):
+            written, rate = self._as_written(price)
+            return {name: own / rate for name, own in written.parts(price.price).items()}
+        if isinstance(price, Piecewise):
+            holding = [
+                one for dated, one in price.pieces if dated.holds(self.horizon.start, self.horizon.zone)
+            ]
+            return self.parts(holding[-1]) if holding else {}
+        if not isinstance(price, Sum):
+            return {}
         parts: dict[str, Floats] = {}
         taxed = np.zeros(len(self.periods))
         for name, part in price.parts:
@@ -64,6 +75,16 @@ class Inputs:
             parts["VAT"] = parts.get("VAT", 0) + price.vat * taxed
         return parts
 
+    def per_eur(self, currency: Currency | None) -> float:
+        """The rate of the first day, for what is billed by the month."""
+        return float(replace(self, edges=None).values(currency.per_eur)[0]) if currency else 1
+
+    def _as_written(self, price: InCurrency) -> tuple["Inputs", Floats]:
+        """With the price's series in its currency, and the rate. Neither is aggregated."""
+        rate = replace(self, edges=None).values(price.per_eur)
+        names = (part.series for part in parts_of(price) if isinstance(part, Series))
+        return Inputs(self.horizon, {name: self.series[name] * rate for name in names}), rate
+
     def load_kw(self, member: Member) -> Floats:
         return self.values(member.load_kw) * member.share_of(self.periods)
 
@@ -71,6 +92,9 @@ class Inputs:
         return self.values(member.heat_demand_kw) * member.share_of(self.periods)
 
     def values(self, quantity: AnyPrice) -> Floats:
+        if isinstance(quantity, InCurrency):
+            written, rate = self._as_written(quantity)
+            return self.means(written.values(quantity.price) / rate)
         if isinstance(quantity, Piecewise):
             values = self.values(quantity.pieces[0][1])
             for dated, price in quantity.pieces[1:]:

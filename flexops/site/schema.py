@@ -16,6 +16,7 @@ from flexops.core.fields import FieldError, Name, Quantity, Role, Section, Serie
 from flexops.core.time import DAY, HOUR, Horizon, Spell, instant
 from flexops.site.community import CO2, Billing, GridService
 from flexops.site.control import CONTROL_STEP_MINUTES, Control, SimulatorErrors
+from flexops.site.currency import EUR, Currency
 from flexops.site.daylight import Location
 from flexops.site.markets import MARKET_TYPES, MarketSettings
 from flexops.site.members import Connection, Member, refuse_repeats
@@ -26,6 +27,7 @@ from flexops.site.tariff import Peak, Rates, Tariff, parts_of
 from flexops.site.timeline import require_whole, with_dated_assets
 from flexops.site.wiring import Connected, as_linked, connected, require_wired
 from flexops.sources import SOURCE_TYPES
+from flexops.sources.files.settings import TableSettings
 from flexops.sources.source import Source
 
 
@@ -100,6 +102,8 @@ class Site(Section):
     """Where the series come from."""
     repair: Repair = Repair()
     """How much late or broken data a day may be planned with."""
+    currency: Currency | None = None
+    """What tariffs, the pool and statements are in; EUR if left out."""
     tariff: OneOrList[Tariff, Tariff] = Tariff()
     """The prices of every member that has none of its own. It may be a list, each with its dates."""
     pool: OneOrList[Pool, Pool] | None = None
@@ -147,6 +151,9 @@ class Site(Section):
         refuse_repeats(self.scenarios, "scenarios")
         require_the_forecast(self.scenarios)
         require_whole(self)
+        if self.currency and self.currency.code == EUR:
+            object.__setattr__(self, "currency", None)
+        self._require_its_currency()
         object.__setattr__(self, "members", tuple(with_dated_assets(self, one) for one in self.members))
         self._refuse_split_periods(self.flexibility.windows, "flexibility", "windows")
         self._refuse_split_periods(self.services, "services")
@@ -162,6 +169,16 @@ class Site(Section):
             # The section is frozen once it is read, and this is part of reading it.
             object.__setattr__(self, "members", tuple(as_linked(link, member) for member in self.members))
         return self
+
+    def _require_its_currency(self) -> None:
+        code, rate = (self.currency.code, self.currency.rough_rate) if self.currency else ("", 1)
+        for i, source in enumerate(self.sources):
+            if isinstance(source, TableSettings):
+                source.require_units_in(code, "sources", i)
+        owners: list[tuple[Site | Member, tuple[str | int, ...]]] = [(self, ())]
+        for owner, place in owners + [(member, ("members", i)) for i, member in enumerate(self.members)]:
+            for i, tariff in enumerate(entries(owner.tariff)):
+                tariff.refuse_absurd_amounts(rate, *place, "tariff", *[i] * isinstance(owner.tariff, tuple))
 
     def _refuse_unknown_series(self) -> None:
         uses = self.uses_and_meters() if self.repair.accept and not self.control.link else ()
@@ -291,7 +308,7 @@ class Site(Section):
 
     def tariff_of(self, member: Member | None) -> Rates:
         """With None, the site's own."""
-        return Rates.of((*entries(self.tariff), *(entries(member.tariff) if member else ())))
+        return Rates.of((*entries(self.tariff), *(entries(member.tariff) if member else ())), self.currency)
 
     @property
     def peak_charges(self) -> dict[str, Peak]:
@@ -304,7 +321,7 @@ class Site(Section):
 
     def uses(self) -> Iterator[Use]:
         """Every quantity in the site, constants included."""
-        for name in ("tariff", "pool", "reserve", "co2"):
+        for name in ("currency", "tariff", "pool", "reserve", "co2"):
             for section in entries(getattr(self, name)):
                 yield from _uses(section, f"{name}.")
         for member in self.members:

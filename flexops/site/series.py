@@ -10,6 +10,7 @@ import numpy as np
 from flexops.core.dated import EARLIEST, LATEST
 from flexops.core.fields import Quantity, Role, Series
 from flexops.core.time import Floats, Spell
+from flexops.site.currency import Currency
 from flexops.site.schema import Site, Use
 from flexops.sources.device_readings import RecordedSeries
 
@@ -49,6 +50,13 @@ class DayCheck(NamedTuple):
     says: str
     scale: float = 1
     add: float = 0
+    currency: Currency | None = None
+    """If `add` and the message are in it. The limits are in EUR."""
+
+
+class PriceField(NamedTuple):
+    place: str
+    scale: float
 
 
 @dataclass(frozen=True)
@@ -91,6 +99,11 @@ class SeriesTraits:
     """If those are a meter's registers: the sign that each has in the sum."""
     accepted: tuple[range, ...] = ()
     """The local days, counted from 1970, on which no check applies."""
+    currency: Currency | None = None
+    """The site's, if this is its rate, or a price in a field that is written in it."""
+    in_currency: PriceField | None = None
+    in_eur: PriceField | None = None
+    """On a site with a currency: of the fields in each that name it, the one with the largest scale."""
 
 
 def first_use(site: Site, name: str) -> Use:

@@ -13,6 +13,7 @@ from flexops.core.calendar import Holidays
 from flexops.core.dated import Dated, OnQuarters
 from flexops.core.fields import Band, Bands, Hours, NonNegative, Quantity, Role, Section, Series, Share
 from flexops.core.time import MINUTE
+from flexops.site.currency import Currency
 
 
 def _is_one_part(parts: Any) -> bool:
@@ -72,7 +73,7 @@ Billed = Annotated[
     Discriminator(_form),
     BeforeValidator(_no_list),
 ]
-"""A price in EUR/kWh."""
+"""A price for each kWh, in the site's currency."""
 
 
 @dataclass(frozen=True)
@@ -82,10 +83,25 @@ class Piecewise:
     pieces: tuple[tuple[Dated, Quantity | Sum], ...]
 
 
-AnyPrice = Quantity | Sum | Piecewise
+@dataclass(frozen=True)
+class InCurrency:
+    """A price whose numbers are in the site's currency. Its series have been read into EUR."""
+
+    price: Quantity | Sum | Piecewise
+    per_eur: Quantity
+
+
+AnyPrice = Quantity | Sum | Piecewise | InCurrency
+
+
+def in_eur(price: Quantity | Sum | Piecewise, currency: Currency | None) -> AnyPrice:
+    """A tariff's or the pool's price, such that `Inputs.values` gives it in EUR."""
+    return InCurrency(price, currency.per_eur) if currency else price
 
 
 def parts_of(price: AnyPrice | str | None) -> list[Quantity]:
+    if isinstance(price, InCurrency):
+        return parts_of(price.price)
     if isinstance(price, Piecewise):
         return [part for _, piece in price.pieces for part in parts_of(piece)]
     if isinstance(price, Sum):
@@ -96,8 +112,8 @@ def parts_of(price: AnyPrice | str | None) -> list[Quantity]:
 class Peak(Section):
     """A month's charge = price * max(the mean of its highest daily peaks of import, the floor)"""
 
-    price_per_kw: Annotated[NonNegative, Field(le=1000)]
-    """In EUR for a month, with any VAT."""
+    price_per_kw: NonNegative
+    """In the site's currency, for a month, with any VAT."""
     minutes: Annotated[int, AfterValidator(fields.period_length)] = 15
     """The clock period over which power is averaged: 15, 30 or 60."""
     count: Annotated[int, Field(ge=1, le=28)] = 1
@@ -143,24 +159,33 @@ class Peak(Section):
 
 
 class Tariff(OnQuarters):
-    """What a member is billed. Prices are in EUR/kWh. In a list, a later entry overrides field by field."""
+    """What a member is billed. In a list, a later entry overrides field by field."""
 
     buy: Annotated[Billed | None, Role.BUY] = None
-    """Paid for energy from the retailer."""
+    """Paid for each kWh from the retailer. Like all these prices, it is in the site's `currency`, or EUR."""
     sell: Annotated[Billed | None, Role.SELL] = None
     """Received for energy fed in; nothing if left out."""
     gas: Annotated[Billed | None, Role.GAS] = None
     """Paid for fuel."""
-    monthly_fee: Annotated[float, Field(ge=-1e6, le=1e6)] | None = None
-    """In EUR, with any VAT. Each day bears its share."""
+    monthly_fee: float | None = None
+    """In the site's currency, with any VAT. Each day bears its share."""
     peak: Peak | None = None
     """A charge on the month's highest import."""
     netting_minutes: Annotated[int, AfterValidator(fields.period_length)] | None = None
     """Import and export cancel within each such clock period: 15, 30 or 60. If left out, 15."""
 
+    def refuse_absurd_amounts(self, per_eur: float, *place: str | int) -> None:
+        for field, amount, most_eur in (
+            (("monthly_fee",), self.monthly_fee, 1e6),
+            (("peak", "price_per_kw"), self.peak.price_per_kw if self.peak else None, 1000),
+        ):
+            if amount and abs(amount) > (most := most_eur * per_eur):
+                cause = f"is {amount:g}, but it must be at most {most:,.0f} in size. Give it for one month."
+                raise fields.FieldError(cause, *place, *field)
+
 
 class Rates(NamedTuple):
-    """What the site's tariffs and a member's own come to."""
+    """What the site's tariffs and a member's own come to. The fee and the peak's price are as written."""
 
     buy: AnyPrice | None
     sell: AnyPrice | None
@@ -170,7 +195,7 @@ class Rates(NamedTuple):
     netting_minutes: int | None
 
     @classmethod
-    def of(cls, tariffs: Sequence[Tariff]) -> "Rates":
+    def of(cls, tariffs: Sequence[Tariff], currency: Currency | None = None) -> "Rates":
         def last(name: str) -> Any:
             given = [(one, value) for one in tariffs if (value := getattr(one, name)) is not None]
             if len(given) > 1 and given[-1][0].is_dated and name in Tariff.roles():
@@ -179,4 +204,7 @@ class Rates(NamedTuple):
                 )
             return given[-1][1] if given else None
 
-        return cls(*map(last, cls._fields))
+        buy, sell, gas, *monthly = map(last, cls._fields)
+        if currency:
+            buy, sell, gas = (one if one is None else in_eur(one, currency) for one in (buy, sell, gas))
+        return cls(buy, sell, gas, *monthly)

@@ -30,7 +30,8 @@ class FileSource(TableSettings, LocalSource):
     """A row is written only when a value changes, so each holds until the next."""
 
     def read(self, folder: Path, zone: ZoneInfo, span: Span | None = None) -> "pl.DataFrame":
-        return self.readings(folder, zone, span).drop("unit")
+        readings = self.readings(folder, zone, span)
+        return readings if self.currency else readings.drop("unit")
 
     def readings(self, folder: Path, zone: ZoneInfo | None, span: Span | None = None) -> "pl.DataFrame":
         """With the `unit` of each."""

@@ -41,7 +41,9 @@ def read_sources(
         return source.read(folder, zone, span)
 
     frames = [read(source) for source in sources] or [pl.DataFrame(schema=COLUMNS)]
-    readings = pl.concat(frame.with_columns(source=pl.lit(i)) for i, frame in enumerate(frames))
+    readings = pl.concat(
+        (frame.with_columns(source=pl.lit(i)) for i, frame in enumerate(frames)), how="diagonal"
+    )
     offered = readings["series"].unique(maintain_order=True).to_list()
     names = names_in(offered, list(needed))
 

@@ -63,4 +63,7 @@ class LocalSource(Source):
 
     @abstractmethod
     def read(self, folder: Path, zone: ZoneInfo, span: Span | None = None) -> "pl.DataFrame":
-        """Readings in `columns.COLUMNS`: at least the first, the last and those in `span`."""
+        """Readings in `columns.COLUMNS`: at least the first, the last and those in `span`.
+
+        On a site with a currency they may also have a `unit`.
+        """

@@ -13,7 +13,13 @@ from flexops.core.flag import Flag
 from flexops.core.text import listed
 from flexops.core.time import DAY, HOUR, quarter_of
 from flexops.forecast.history import History
-from flexops.forecast.repair import first_given, is_lacking, with_newcomers, with_stand_ins
+from flexops.forecast.repair import (
+    first_given,
+    is_lacking,
+    with_newcomers,
+    with_rate_forecast,
+    with_stand_ins,
+)
 from flexops.ledger.entry import Kind
 from flexops.pipeline.day_ahead.drafts import UNRELIABLE, append, require_plannable, required
 from flexops.pipeline.day_ahead.estimates import estimate, estimated_members, may_estimate
@@ -167,6 +173,7 @@ def _known_or_repaired(run: Run, readings: pl.DataFrame) -> pl.DataFrame:
     feed, horizon, traits = run.feed, run.site.horizon(run.day), series_traits(run.site)
     planned = readings.filter(pl.col("series").is_in(list(run.site.series())))
     inputs = first_given(planned, feed.sources, traits, horizon, feed.as_of, lambda: feed.history(horizon))
+    inputs = with_rate_forecast(inputs, traits)
     return _repaired(run, with_newcomers(inputs, traits, feed.unheard_of(horizon), horizon), planned)
 
 
@@ -212,6 +219,7 @@ def _digest(site: Site, aligned: pl.DataFrame) -> str:
         site.timezone,
         site.latitude,
         site.longitude,
+        *filter(None, [site.currency]),
     )
     values = aligned.select("series", "value", "spread").write_csv()
     return digest_of(checked, values).decode()[:16]

@@ -143,6 +143,7 @@ def _billed(site: Site, orders: Orders, has_baseline: bool) -> set[str]:
     prices += [
         part for pool in entries(site.pool) for price in (pool.price, pool.fee) for part in parts_of(price)
     ]
+    prices += [site.currency.per_eur] if site.currency else []
     for product in {order.product for order in orders.activations}:
         prices += PRODUCTS[product].priced_by(site)
     if site.reserve and site.reserve.imbalance_price is not None and has_baseline:

@@ -15,7 +15,7 @@ from flexops.core.fields import suggestion
 from flexops.core.text import folded
 from flexops.sources.files import units
 from flexops.sources.files.settings import TableSettings
-from flexops.sources.files.units import CHOICES, Unit, seems_to_state_unit, unit_named
+from flexops.sources.files.units import Unit, choices, seems_to_state_unit, unit_named
 
 _KEY = ["series", "heading", "unit"]
 _VALUE = pl.col("value")
@@ -59,8 +59,9 @@ def conversions(
     `found` has each `series`, `heading` and `unit`, its usual `hours`, and whether it has `some` value.
     """
     chosen = _chosen(found, file, settings)
-    _refuse_unknown_units(found, file)
-    hints = _Hints(found, title)
+    currency = settings.currency
+    _refuse_unknown_units(found, file, currency)
+    hints = _Hints(found, title, currency)
     plan = []
     for series, heading, own, hours, _ in found.iter_rows():
         for name in chosen.get(series, ()):
@@ -68,8 +69,9 @@ def conversions(
             if not settings.unit_of(own, name, series, heading) and not seems_to_state_unit(heading):
                 stated, remark = hints.unit_of(heading, _is_scaled(settings, name, heading))
             written = settings.unit_of(stated, name, series, heading)
-            unit = unit_named(written) or Unit("kW" if settings.is_counter else stated)
-            unclear = _unclear_unit(heading, stated, name, settings) if not unit_named(written) else None
+            known = unit_named(written, currency)
+            unit = known or Unit("kW" if settings.is_counter else written)
+            unclear = None if known else _unclear_unit(heading, written, name, settings)
             unclear = unclear or (_unfit_for_samples(written, settings) if sampled else None)
             size, is_ambiguous = unit.factor / (hours if unit.per_hour else 1), False
             if not settings.series and (scales := settings.scales_of(heading)):
@@ -80,6 +82,12 @@ def conversions(
                         unit, size = Unit(stated), 1
                 name = heading
             refuse_second_conversion(file, name, settings.scales_of(name), size, whole_heading=is_ambiguous)
+            if currency:
+                # A price keeps its currency, also where a scale converts the rest of its unit.
+                money = units.currency_named(known.name if known else written or heading, currency)
+                if not (money or written) and hints.mentions_euros:
+                    money = units.MAYBE_EUR
+                unit = unit if unit.name.startswith(money) else unit._replace(name=money)
             plan.append((series, heading, own, name, unclear, remark, *unit))
     texts = [*_KEY, "name", "unclear", "remark", "own_unit"]
     schema = dict.fromkeys(texts, str) | {"factor": float, "per_hour": bool}
@@ -94,8 +102,10 @@ def conversions(
 class _Hints:
     """What a table shows about the series that state no unit themselves."""
 
-    def __init__(self, found: pl.DataFrame, title: str) -> None:
-        self._in_title, self._possible = list(units.title_units(title)), list(units.possible_units(title))
+    def __init__(self, found: pl.DataFrame, title: str, currency: str) -> None:
+        self._currency, self._in_title = currency, list(units.title_units(title, currency))
+        self.mentions_euros = bool(currency) and units.currency_named(title[:2000], currency) == "EUR"
+        self._possible = list(units.possible_units(title))
         self._lettered = units.lettered_forms(found["heading"])
         # `flat 1` and `flat 2` are of one kind.
         self._is_mixed = found.filter("some", unit="")["heading"].str.replace_all(r"\d", "").n_unique() > 1
@@ -103,8 +113,8 @@ class _Hints:
     def unit_of(self, heading: str, is_scaled: bool) -> tuple[str, str | None]:
         """The title's unit if it can be this series', and what to tell the user if that is a guess."""
         kind, own = units.kind_of(heading), units.possible_unit(heading[:300], self._lettered)
-        stated = units.agreed(unit for unit in self._in_title if units.fits(unit, heading))
-        if unit := unit_named(stated):
+        fitting = (unit for unit in self._in_title if units.fits(unit, heading, self._currency))
+        if unit := unit_named(stated := units.agreed(fitting, self._currency), self._currency):
             guess = f"the title's {stated} is taken as the unit of {heading}; to say so or not, {SET_UNIT}"
             is_guess = own or (unit != Unit("kW") and (is_scaled or (self._is_mixed and not kind)))
             return stated, guess if is_guess else None
@@ -128,16 +138,18 @@ def _unclear_unit(heading: str, stated: str, name: str, settings: TableSettings)
     if units.is_disputed(stated):
         return f"the file gives its unit as {stated[:60]}; {SET_UNIT}, by name, to the right one"
     # A reply in another currency keeps that unit, in plain sight and a thousand times too large for a price.
-    if _is_scaled(settings, name, heading) or re.fullmatch(r"[A-Z]{3}/MWh", stated):
+    is_reply = not settings.currency and re.fullmatch(r"[A-Z]{3}/MWh", stated)
+    if is_reply or _is_scaled(settings, name, heading):
         return None
     if not seems_to_state_unit(f"({stated})" if stated else heading):
         return None
-    return f"the unit in '{(stated or heading)[:60]}' is not understood; {SET_UNIT} to one of {CHOICES}"
+    mend = f"{SET_UNIT} to one of {choices(settings.currency)}"
+    return f"the unit in '{(stated or heading)[:60]}' is not understood; {mend}"
 
 
 def _unfit_for_samples(written: str, settings: TableSettings) -> str | None:
     """A counter counts energy, and energy cannot hold until the next change."""
-    if (unit := unit_named(written)) is None or unit.per_hour == settings.is_counter:
+    if (unit := unit_named(written, settings.currency)) is None or unit.per_hour == settings.is_counter:
         return None
     if settings.is_counter:
         return f"it is in {written}, but a counter counts energy; list it under a source without counter"
@@ -167,13 +179,14 @@ def _chosen(found: pl.DataFrame, file: str, settings: TableSettings) -> dict[str
     return chosen
 
 
-def _refuse_unknown_units(found: pl.DataFrame, file: str) -> None:
+def _refuse_unknown_units(found: pl.DataFrame, file: str, currency: str) -> None:
     """A series whose rows are converted cannot also have rows that are not."""
     stated = found.select("series", "unit").rows()
-    converted = {series for series, unit in stated if unit_named(unit)}
+    converted = {series for series, unit in stated if unit_named(unit, currency)}
     for series, unit in stated:
-        if series in converted and unit and not unit_named(unit):
-            raise InputError(f"{file}: some rows of {series} have the unit '{unit[:20]}'. Write {CHOICES}.")
+        if series in converted and unit and not unit_named(unit, currency):
+            mend = f"Write {choices(currency)}."
+            raise InputError(f"{file}: some rows of {series} have the unit '{unit[:20]}'. {mend}")
 
 
 def without_repeats(readings: pl.DataFrame, keep: str | None) -> pl.DataFrame:

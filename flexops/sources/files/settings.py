@@ -7,9 +7,9 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, PrivateAttr
 
-from flexops.core.fields import Section, one_of
+from flexops.core.fields import FieldError, Section, one_of
 from flexops.core.text import folded
-from flexops.sources.files.units import CHOICES, unit_named
+from flexops.sources.files.units import CHOICES, choices, is_in_some_currency, unit_named
 
 Pairs = tuple[tuple[str, str], ...]
 
@@ -28,7 +28,7 @@ def _series(value: Any) -> Pairs:
 def _units(value: Any) -> Pairs:
     pairs = (("", value),) if isinstance(value, str) else _pairs(value, "{load: kWh, spot: EUR/MWh}")
     for _, unit in pairs:
-        if not unit_named(unit):
+        if not (unit_named(unit) or is_in_some_currency(unit)):
             raise ValueError(f"is {unit}, which is not known. Choose from {CHOICES}.")
     return pairs
 
@@ -62,6 +62,12 @@ class TableSettings(Section):
     """The workbook's sheet. Needed only if several hold a table."""
 
     _scales: Mapping[str, frozenset[float]] = PrivateAttr(default_factory=dict)
+    _currency: str = PrivateAttr("")
+
+    @property
+    def currency(self) -> str:
+        """The code of the site's, or empty."""
+        return self._currency
 
     @property
     def is_counter(self) -> bool:
@@ -72,9 +78,15 @@ class TableSettings(Section):
     def is_on_change(self) -> bool:
         return getattr(self, "on_change", False)
 
-    def expect(self, scales: Mapping[str, frozenset[float]]) -> None:
+    def expect(self, scales: Mapping[str, frozenset[float]], currency: str = "") -> None:
         """Learn how the site scales each series, by its folded name, so that none is converted twice."""
-        self._scales = scales
+        self._scales, self._currency = scales, currency
+
+    def require_units_in(self, currency: str, *place: str | int) -> None:
+        for _, unit in self.unit:
+            if not unit_named(unit, currency):
+                mend = f"Set the site's currency to it, or choose from {choices(currency)}."
+                raise FieldError(f"is {unit}, which is not in the site's currency. {mend}", *place, "unit")
 
     def scales_of(self, name: str) -> frozenset[float]:
         return self._scales.get(folded(name), frozenset())

@@ -107,7 +107,7 @@ def _by_column(
     special = layout.labels or layout.units or layout.overrides or layout.periods
     if not plain or special or rows["is_uneven"].any():
         return None
-    names = _names(sheet, layout, rows)
+    names = _names(sheet, layout, rows, settings.currency)
     if names["series"].n_unique() < len(layout.values):
         return None
     chosen = rows["row"].to_numpy()
@@ -142,7 +142,7 @@ def _by_cell(sheet: Sheet, layout: Layout, rows: pl.DataFrame, settings: TableSe
     headings = pl.DataFrame({"column": columns})
     readings = rows.join(headings, how="cross", maintain_order="left_right")
     readings = readings.hstack(_numbers(cells, settings.decimal or layout.decimal, sheet.delimiter))
-    names = _names(sheet, layout, rows)
+    names = _names(sheet, layout, rows, settings.currency)
     return readings.join(names, on=["label", "row_unit", "column"], maintain_order="left").with_columns(
         value=pl.when(pl.col("row_fault").is_null()).then("value"),
         fault=pl.coalesce("row_fault", "fault"),
@@ -177,22 +177,30 @@ def _numbers(cells: pl.Series, decimal: str | None, delimiter: str | None) -> pl
     return read_numbers(cells, decimal, delimiter)
 
 
-def _names(sheet: Sheet, layout: Layout, rows: pl.DataFrame) -> pl.DataFrame:
+def _names(sheet: Sheet, layout: Layout, rows: pl.DataFrame, currency: str) -> pl.DataFrame:
     """The `series`, `heading` and `unit` of each `label`, `row_unit` and `column`."""
     kinds = rows.select("label", "row_unit").unique(maintain_order=True).rows()
     lettered = lettered_forms([*layout.values.values(), *(label for label, _ in kinds)])
-    columns = {i: split_heading(heading, lettered) for i, heading in layout.values.items()}
+    columns = {i: split_heading(heading, lettered, currency) for i, heading in layout.values.items()}
     found = []
     for label, row_unit in kinds:
-        own, own_unit = split_heading(label, lettered)
+        own, own_unit = split_heading(label, lettered, currency)
         # A column of units is about the values, and not about a price or a temperature beside them.
-        served = {i for i, (name, unit) in columns.items() if row_unit and fits(row_unit, f"{name} {unit}")}
+        served = {
+            i
+            for i, (name, unit) in columns.items()
+            if row_unit and fits(row_unit, f"{name} {unit}", currency)
+        }
         for i, (name, unit) in columns.items():
             heading = layout.values[i]
-            unit = agreed([unit, sheet.units.get(i, ""), layout.column_units.get(i, "")])
+            unit = agreed([unit, sheet.units.get(i, ""), layout.column_units.get(i, "")], currency)
             if i in served or not served:
-                unit = agreed([unit, row_unit]) if unit_named(row_unit) else unit or row_unit
-            if layout.labels and (len(columns) == 1 or not heading or unit_named(heading.strip("[]()"))):
+                unit = (
+                    agreed([unit, row_unit], currency) if unit_named(row_unit, currency) else unit or row_unit
+                )
+            if layout.labels and (
+                len(columns) == 1 or not heading or unit_named(heading.strip("[]()"), currency)
+            ):
                 unit = unit or (heading if seems_to_state_unit(heading) else "")
                 # A series that was converted may still have its old unit in its name.
                 unit = unit if row_unit else own_unit or unit

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 
@@ -41,6 +41,8 @@ _UNITS = {
     "°c": Unit("°C"),
     "degc": Unit("°C"),
 }
+MAYBE_EUR = "?"
+"""The unit of a series that has none, under a title that mentions euros."""
 CHOICES = "W, kW, MW, Wh, kWh, MWh, EUR/kWh, EUR/MWh, ct/kWh, EUR/MW/h or °C"
 _MONEY = r"(?:euros?|eur|€|(?:euro?)?cents?|ct|snt|c)"
 _OPEN, _CLOSE = r"\[(\uff08\uff3b\u3010", r"\])\uff09\uff3d\u3011"
@@ -49,11 +51,18 @@ _LONGEST = 300
 _EITHER = " or "
 _PER = r"(?:[ _](?:per|pro|par)[ _]| ?/ ?)"
 _WATTS = r"(?:kilo|mega)?watts?(?:[ _-]?(?:hours?|stunden?))?"
-_WORD = re.compile(
-    rf"(?<![^\W_])(?:{_MONEY}(?:{_PER}|[ _])(?=[km]w))?(?:{_WATTS}|[kmg]?wh?)"
-    rf"(?:{_PER}(?:\d+ ?)?(?:quarter.)?[a-z]+)?(?![^\W_]| ?/|[ _-](?:h|per|pro|par|m2|meter)(?![a-z]))",
-    re.I,
-)
+_CROWNS = r"kron(?:er|or|e|a)|kr\.?", "øre|öre|oere|ore"
+_SPELLINGS = {
+    **dict.fromkeys(("DKK", "NOK", "SEK", "ISK"), _CROWNS),
+    "CHF": (r"fr\.?", r"rappen|rp\.?"),
+    "CZK": ("kč", ""),
+    "GBP": ("£", "pence|p"),
+    "HUF": ("ft", ""),
+    "PLN": ("zł", "gr"),
+    "RON": ("lei", "bani"),
+    "USD": (r"\$", "¢"),
+}
+"""Of a currency and of its hundredth, beside its code. They are units only on a site with that `currency`."""
 _POWER = (
     r"power|energ(?:y|ie|i|ia|ía)|load|consum(?:ption|ed|[a-z])?|consommation|demand|usage|production|generation"
     r"|import|export|leistung|verbrauch|bezug|einspeisung|erzeugung|vermogen|verbruik|puissance"
@@ -102,8 +111,45 @@ _PRICE = re.compile(
 )
 
 
+def _money(currency: str) -> str:
+    whole, hundredth = _SPELLINGS.get(currency, ("", ""))
+    return rf"(?:(?P<whole>{currency}|{whole or currency})|{hundredth or currency})(?: pr\.?)?"
+
+
+@cache
+def _word(currency: str) -> re.Pattern[str]:
+    money = f"(?:{_money(currency)}|{_MONEY})" if currency else _MONEY
+    return re.compile(
+        rf"(?<![^\W_])(?:{money}(?:{_PER}|[ _])(?=[km]w))?(?:{_WATTS}|[kmg]?wh?)"
+        rf"(?:{_PER}(?:\d+ ?)?(?:quarter.)?[a-z]+)?(?![^\W_]| ?/|[ _-](?:h|per|pro|par|m2|meter)(?![a-z]))",
+        re.I,
+    )
+
+
+def choices(currency: str) -> str:
+    return CHOICES.replace("ct/kWh", f"ct/kWh, {currency}/kWh, {currency}/MWh") if currency else CHOICES
+
+
+def is_in_some_currency(text: str) -> bool:
+    codes = [*_SPELLINGS, *re.findall("^[A-Z]{3}", text.upper())]
+    return any(unit_named(text, code) for code in codes)
+
+
+def currency_named(text: str, currency: str) -> str:
+    """EUR or the site's, if it names just one of them, as `SpotPriceEUR` does."""
+    words = {"EUR": "eur|euros?|€", currency: currency}
+    named = [
+        code for code, word in words.items() if re.search(rf"(?<![a-z])({word})(?![a-z])", _plain(text), re.I)
+    ]
+    return named[0] if len(named) == 1 else ""
+
+
 @lru_cache(maxsize=256)
-def unit_named(text: str) -> Unit | None:
+def unit_named(text: str, currency: str = "") -> Unit | None:
+    """`currency` is the code of the site's, here and below."""
+    if currency and (money := re.match(rf"\s*{_money(currency)}(?=[ _/])", text, re.I)):
+        unit = unit_named(("EUR" if money["whole"] else "ct") + text[money.end() :])
+        return unit and unit._replace(name=unit.name.replace("EUR", currency))
     # A milliwatt is no megawatt.
     if (text := unicodedata.normalize("NFKC", text).strip()).startswith("mW"):
         return None
@@ -114,25 +160,25 @@ def unit_named(text: str) -> Unit | None:
     return _UNITS.get(key)
 
 
-def split_heading(heading: str, lettered: Collection[str] = ()) -> tuple[str, str]:
+def split_heading(heading: str, lettered: Collection[str] = (), currency: str = "") -> tuple[str, str]:
     """The series' name and its stated unit, if any: `load` and `kWh` for `load [kWh]`.
 
     A unit may stand anywhere, but only one in brackets is no part of the name.
     """
     if len(heading) > _LONGEST:
         return heading, ""
-    stated = list(_units_in(_without_letters(heading, lettered)))
-    named = set(map(unit_named, stated)) - {None}
+    stated = list(_units_in(_without_letters(heading, lettered), currency))
+    named = {unit_named(text, currency) for text in stated} - {None}
     for match in reversed(list(_BRACKETED.finditer(heading))):
-        if unit_named(match[1]) in named:
+        if unit_named(match[1], currency) in named:
             name = f"{heading[: match.start()].rstrip(' _')}{heading[match.end() :]}".strip()
-            return name or heading, agreed(stated)
-    return heading, agreed(stated)
+            return name or heading, agreed(stated, currency)
+    return heading, agreed(stated, currency)
 
 
-def agreed(stated: Iterable[str]) -> str:
+def agreed(stated: Iterable[str], currency: str = "") -> str:
     """The one unit that all of these are, or else a text that names them and is no unit."""
-    return _EITHER.join({unit_named(text) or text: text for text in stated if text}.values())
+    return _EITHER.join({unit_named(text, currency) or text: text for text in stated if text}.values())
 
 
 def is_disputed(stated: str) -> bool:
@@ -149,9 +195,9 @@ def lettered_forms(headings: Iterable[str]) -> set[str]:
     }
 
 
-def fits(unit: str, heading: str) -> bool:
+def fits(unit: str, heading: str, currency: str = "") -> bool:
     """Whether a unit that is stated for a whole table can be that of this series."""
-    known = unit_named(unit)
+    known = unit_named(unit, currency)
     if known and known.name == "°C":
         return kind_of(heading) in ("other", None)
     is_price = known.name != "kW" if known else kind_of(unit) == "price"
@@ -166,26 +212,29 @@ def kind_of(heading: str) -> str | None:
     return "price" if _PRICE.search(text) else "power" if re.search(_POWER, text, re.I) else None
 
 
-def title_units(title: str) -> Iterator[str]:
+def title_units(title: str, currency: str = "") -> Iterator[str]:
     """Those that it plainly states for the rows, as in `Consumption in kWh` or `Unit;W`.
 
     A line with an amount, such as `Annual use (kWh): 3500` or `To get kWh, divide by 4`, is about that.
     """
-    for written in title.split("\n"):
-        line = _ASIDE.sub(_unless_about_a_unit, _plain(written[:_LONGEST].replace('"', "")))
+    # Prices in crowns mostly come under a Nordic title.
+    for written in (re.sub("pris", "price", title, flags=re.I) if currency else title).split("\n"):
+        line = _ASIDE.sub(
+            lambda aside: _unless_about_a_unit(aside, currency), _plain(written[:_LONGEST].replace('"', ""))
+        )
         if _AMOUNT.search(_TIME.sub("x", _NAMING_NUMBER.sub("x", line))):
             continue
-        for word in _WORD.finditer(line):
+        for word in _word(currency).finditer(line):
             before, after = line[: word.start()], line[word.end() :]
             says = _SAYS_IS.search(before) if re.match(r"\W*$|\W?[;,\t|]", after) else None
             says = says or (None if re.match(r"-\w", after) else _SAYS_IN.search(before))
-            if says and _can_be_unit(word[0], says[0]):
+            if says and _can_be_unit(word[0], says[0], currency):
                 yield word[0]
 
 
-def _unless_about_a_unit(aside: re.Match[str]) -> str:
+def _unless_about_a_unit(aside: re.Match[str], currency: str) -> str:
     """Drops the brackets of `Power in kW (divide by 4 for kWh)`."""
-    return "" if _WORD.search(aside[1]) and not unit_named(aside[1]) else aside[0]
+    return "" if _word(currency).search(aside[1]) and not unit_named(aside[1], currency) else aside[0]
 
 
 def possible_units(title: str) -> Iterator[str]:
@@ -201,17 +250,17 @@ def possible_unit(heading: str, lettered: Collection[str] = ()) -> str | None:
     return match[1] if match else None
 
 
-def _units_in(heading: str) -> Iterator[str]:
+def _units_in(heading: str, currency: str) -> Iterator[str]:
     text = _NAMING_NUMBER.sub("x", _plain(heading))
-    bracketed = [match[1] for match in _BRACKETED.finditer(text) if unit_named(match[1])]
-    text = _BRACKETED.sub(lambda match: " " if unit_named(match[1]) else match[0], text)
-    words = [match[0] for match in _WORD.finditer(text) if _is_unit(match, alone=not bracketed)]
-    return (stated for stated in words + bracketed if _can_be_unit(stated, text))
+    bracketed = [match[1] for match in _BRACKETED.finditer(text) if unit_named(match[1], currency)]
+    text = _BRACKETED.sub(lambda match: " " if unit_named(match[1], currency) else match[0], text)
+    words = [match[0] for match in _word(currency).finditer(text) if _is_unit(match, alone=not bracketed)]
+    return (stated for stated in words + bracketed if _can_be_unit(stated, text, currency))
 
 
-def _can_be_unit(stated: str, of: str) -> bool:
+def _can_be_unit(stated: str, of: str, currency: str) -> bool:
     """`price (kWh)` is not energy, and does not say whether it is in euros or cents."""
-    return bool((unit := unit_named(stated)) and not (unit.name == "kW" and _PRICE.search(of)))
+    return bool((unit := unit_named(stated, currency)) and not (unit.name == "kW" and _PRICE.search(of)))
 
 
 def _is_unit(match: re.Match[str], alone: bool) -> bool:

@@ -17,7 +17,6 @@ import polars as pl
 
 from flexops.core.errors import FlexopsError, InputError
 from flexops.core.time import DAY, HOUR, days_from, instant
-from flexops.sources.columns import COLUMNS
 from flexops.sources.services.client import SourceDown, WebSourceClient
 from flexops.sources.services.documents import reading, unpacked
 from flexops.sources.services.values import Value, frame, market_day, midnight
@@ -147,7 +146,7 @@ class WebSourceReader:
         blanks = [Value(name, *span, float("nan")) for name in source.names() if name not in given]
         fault = pl.when(pl.col("value").is_nan()).then(pl.lit(problem or "the web source has no data"))
         readings = frame(values + blanks, source.type)
-        return readings.with_columns(pl.col("value").fill_nan(None), fault=fault).select(*COLUMNS)
+        return readings.with_columns(pl.col("value").fill_nan(None), fault=fault)
 
     def _would_be_seen_early(self, source: WebSource, day: date, as_of: datetime) -> bool:
         """West of CET, a market day begins in the site's day before, which is known a day sooner."""

@@ -284,3 +284,17 @@ def test_a_backtest_gives_what_it_does_from_the_published_tables(server, service
     web, filed = (flexops.backtest(site, day, day, strategies="firm") for site in sites)
     assert_frame_equal(web.results, filed.results)
     assert service.refused == 0
+
+
+def test_its_prices_are_in_eur_on_a_site_in_kroner(server, service, tmp_path):
+    service.values = lambda *_: {"DayAheadPriceEUR": 100.0}
+    site = {
+        "name": "dk",
+        "timezone": "Europe/Copenhagen",
+        "currency": {"code": "DKK", "per_eur": 7.5},
+        "sources": [{"type": "energinet", "base_url": server.url, "area": "DK1", "series": "spot"}],
+        "tariff": {"buy": {"series": "spot", "add": 1.5}},
+        "members": [{"id": "home", "contracted_kw": 10, "load_kw": 1}],
+    }
+    (tmp_path / "site.yaml").write_text(yaml.safe_dump(site))
+    assert flexops.plan(tmp_path, "2025-12-10").meters["cost_eur"].sum() == pytest.approx(24 * (0.1 + 0.2))
