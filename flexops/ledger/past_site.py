@@ -16,8 +16,9 @@ def on_todays_files(site: Site, today: Site, span: Span) -> Site:
     repair = site.repair.model_copy(update={"accept": today.repair.accept})
     site = site.read_from(today.file, site.written).model_copy(update={"repair": repair})
     then, now = _scales(site), _scales(today)
-    if any(then[name] != now[name] for name in then.keys() & now.keys()):
-        # A scale that converted a unit may have moved into a source, and must not count twice.
+    codes = {one.currency.code if one.currency else None for one in (site, today)}
+    if len(codes) > 1 or any(then[name] != now[name] for name in then.keys() & now.keys()):
+        # Today's sources may be in another currency, or hold a conversion that was then a scale.
         return site
     dropped = [one for one in site.sources if one not in today.sources]
     gone = [one for one in dropped if _is_gone(one, today, span)]

@@ -6,6 +6,7 @@ from datetime import datetime
 import polars as pl
 
 from flexops.core.errors import InputError
+from flexops.core.fields import Role
 from flexops.core.text import listed
 from flexops.core.time import DAY
 from flexops.site.schema import Site
@@ -22,13 +23,15 @@ def stale_files(site: Site, now: datetime) -> Iterator[str]:
         name for source in site.sources if isinstance(source, WebSource) for name in source.names()
     )
     needed, day = site.series().keys() - renewed, now.astimezone(site.zone).date() + DAY
+    rates = {name for name, use in site.series().items() if use.role is Role.EXCHANGE_RATE}
     stale: list[tuple[FileSource, str, datetime]] = []
     # A forecast must cover the present, and tomorrow once that is to be planned.
     tomorrow, are_all_read = site.quarters(day), True
     forecast_due = tomorrow.end if now >= site.planning_time(day) else now
     for source in (source for source in site.sources if isinstance(source, FileSource)):
-        # Measurements need only be recent enough to forecast from.
-        due = forecast_due if source.known == "ahead" else tomorrow.start - site.repair.max_age_days * DAY
+        # Measurements and exchange rates need only be recent enough to forecast from.
+        recent = tomorrow.start - site.repair.max_age_days * DAY
+        due = forecast_due if source.known == "ahead" else recent
         try:
             rows = source.read(site.folder, site.zone, (min(due, now) - DAY, max(due, now))).drop_nulls(
                 "value"
@@ -39,7 +42,7 @@ def stale_files(site: Site, now: datetime) -> Iterator[str]:
             continue
         ends = dict(rows.group_by("series", maintain_order=True).agg(pl.max("end")).rows())
         for heading, name in names_in(list(ends), list(needed)).items():
-            if ends[heading] < due:
+            if ends[heading] < (recent if name in rates else due):
                 stale.append((source, name, ends[heading]))
             else:
                 renewed.add(name)

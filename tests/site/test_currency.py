@@ -251,3 +251,13 @@ def test_a_live_day_is_provisional_until_its_rate_is_known(tmp_path):
     chart = prices(stored, TimeAxis(stored.record.quarters))
     assert chart.layout.yaxis.title.text == "Price (DKK/kWh)"
     assert set(chart.data[0].y) == {1.1}
+
+
+def test_a_rate_that_is_edited_at_noon_counts_from_the_next_day(tmp_path):
+    own = runs(written(tmp_path), tmp_path / "out", Mode.LIVE)
+    with sandbox_of(tmp_path):
+        plan_live(own)
+        operate_live(own, [0, 12], lambda hour: hour and written(tmp_path, currency=DKK | {"per_eur": 5}))
+    with time_machine.travel(at(30)):
+        results = settled(runs(tmp_path, own.out, Mode.LIVE)).rows("results")
+    assert results["per_eur", "retail_eur"].row(0) == pytest.approx((7.5, 24 * 0.1))

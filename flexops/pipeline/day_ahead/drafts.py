@@ -115,4 +115,4 @@ def site_digest(site: Site) -> str:
     own = tuple(window for window in site.flexibility.windows if not isinstance(window, RequestedWindow))
     flexibility = site.flexibility.model_copy(update={"windows": own})
     sold = site.members, site.tariff, site.pool, flexibility, site.reserve, site.services, site.scenarios
-    return digest_of(sold, site.connection).decode()
+    return digest_of(sold, site.connection, *filter(None, [site.currency])).decode()

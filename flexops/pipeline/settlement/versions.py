@@ -78,6 +78,12 @@ def versions_of(run: Run) -> list[Version]:
         sites = {
             at: one if one.reserve else one.model_copy(update={"reserve": terms}) for at, one in sites.items()
         }
+    first = next((one.currency for one in sites.values() if one.currency), None)
+    if first and isinstance(first.per_eur, float):
+        # One rate holds for the whole day, so an edit of it counts from the next.
+        for at, one in sites.items():
+            if one.currency and one.currency.code == first.code:
+                sites[at] = one.model_copy(update={"currency": first})
     edges, ids = pairwise([*sites, record.quarters.end]), dict(record.versions)
     horizons = (replace(record.quarters, start=start, end=end) for start, end in edges)
     return [one for own in horizons for one in _cut(run, sites[own.start], own, ids[own.start])]
