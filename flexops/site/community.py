@@ -32,6 +32,14 @@ class Billing(Section):
     divides the income equally and leaves each member its own costs."""
     fee_share: Share = 0
     """The aggregator's part of each day's gain from selling."""
+    vat: Share = 0
+    """Added on statements to what is owed to the community. The retailer's VAT belongs in the tariff."""
+    issuer: str | None = None
+    """Who issues the statements: its name, address and VAT number, on as many lines as they need."""
+    payment: str | None = None
+    """How and when to pay, as statements say it."""
+    number_prefix: str = ""
+    """Stands before each statement's number, to tell apart the sites of one issuer."""
 
 
 def _in_kg(value: Quantity) -> Quantity:

@@ -106,6 +106,10 @@ class Member(OnQuarters):
 
     id: Name
     """Unique within the site."""
+    name: str | None = None
+    """Whom its statements are addressed to."""
+    address: str | None = None
+    """For its statements, on one line or several."""
     contracted_kw: Positive
     """The most that the meter may import or export."""
     export_kw: NonNegative | None = None

@@ -29,7 +29,8 @@ _HERE: Place = ("members",)
 
 MAX_ROWS = 100_000
 _IDS = ("id", "member", "member_id")
-_NAMES = ("id", "asset", "meter")
+_FREE_TEXT = ("name", "address")
+_NAMES = ("id", "asset", "meter", *_FREE_TEXT)
 _CHANGING = ("tariff", "share")
 _DASHES = ("-", "--", "\N{EN DASH}", "\N{EM DASH}")
 _PLACEHOLDERS = ("n/a", "#n/a", "n.a.", "na", "nan", "null", "?")
@@ -263,8 +264,12 @@ def read_rows(
     if faults:
         rest = [f"… and {len(faults) - _ERRORS_SHOWN} more."] if len(faults) > _ERRORS_SHOWN else []
         raise InputError("\n".join([*faults[:_ERRORS_SHOWN], *rest]))
-    ids = {row["id"][1].line: row["id"][0].replace("\n", " ") for row in texts}
-    refuse_other_code_page(raw, "\n".join(ids.get(line + 1, "") for line in range(len(rows))), file)
+    spelt = {
+        row["id"][1].line: " ".join(row[name][0] for name in ("id", *_FREE_TEXT) if name in row)
+        for row in texts
+    }
+    lines = (spelt.get(line + 1, "").replace("\n", " ") for line in range(len(rows)))
+    refuse_other_code_page(raw, "\n".join(lines), file)
 
     values = [text for row in texts for name, (text, _) in row.items() if not _is_name(name)]
     shown = {next(iter(found)) for found in map(_numbers, values) if len(found) == 1}
@@ -276,9 +281,7 @@ def read_rows(
     mark = decimal or (shown.pop() if len(shown) == 1 else None)
     return [
         {
-            name: Cell(
-                text, text if _is_name(name) and text[0] != "{" else _value(text, mark, at, unsettled), at
-            )
+            name: Cell(text, text if _is_text(name, text) else _value(text, mark, at, unsettled), at)
             for name, (text, at) in row.items()
         }
         for row in texts
@@ -311,7 +314,8 @@ def _texts(
                     f"{Origin(file, line, _letters(i))}: '{text[:40]}' is in a column with no heading. "
                     "Give it one, and check the decimal commas."
                 )
-            is_empty = not text or (text in _DASHES and name.partition(".")[0] not in Member.written_fields())
+            may_be_dashed = name in _FREE_TEXT or name.partition(".")[0] not in Member.written_fields()
+            is_empty = not text or (text in _DASHES and may_be_dashed)
             if name and name not in ignored and not is_empty:
                 named[name] = text, Origin(file, line, f"{_letters(i)} ({headings[i]})")
         if "id" not in named:
@@ -329,7 +333,7 @@ def _fault(name: str, text: str) -> str | None:
         return f"it holds the spreadsheet's error {text[:40]}. Mend the formula, or write the value."
     if name == "id" and re.fullmatch(r"\d[.,]\d+E\+\d\d", text):
         return "a spreadsheet has rounded this id. Format the column as text."
-    if text in _DASHES or (name != "id" and text.lower() in _PLACEHOLDERS):
+    if text in _DASHES or (name not in ("id", *_FREE_TEXT) and text.lower() in _PLACEHOLDERS):
         return f"'{text}' may mean zero, unknown or the default. Write the value, or empty the cell."
     return None
 
@@ -409,6 +413,10 @@ def _field(heading: str) -> str:
 
 def _is_name(field: str) -> bool:
     return field in _NAMES or field.endswith((".series", ".import", ".export"))
+
+
+def _is_text(field: str, text: str) -> bool:
+    return field in _FREE_TEXT or (_is_name(field) and text[0] != "{")
 
 
 def _letters(column: int) -> str:

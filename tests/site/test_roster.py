@@ -61,6 +61,18 @@ def test_a_spreadsheet_gives_the_same_site_as_yaml(load, content):
     assert dict(load(content)) == dict(parse_site(HEAD + WRITTEN_OUT))
 
 
+def test_names_and_addresses_are_text_whatever_they_look_like(load):
+    sheet = 'id;Name;Address;contracted_kw\na;Nan;1.234;7,5\nb;[Vacant];"Vej 2\n8000 Århus";\nc;{x};-;\n'
+    site = load(sheet, ROSTER.replace("[Address]", "[]"))
+    assert [(one.name, one.address, one.contracted_kw) for one in site.members[:3]] == [
+        ("Nan", "1.234", 7.5),
+        ("[Vacant]", "Vej 2\n8000 Århus", 6.9),
+        ("{x}", None, 6.9),
+    ]
+    with pytest.raises(InputError, match=r"line 2: .* is garbled"):
+        load("id,name\na,Иванов\n".encode("cp1251"))
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
