@@ -17,6 +17,7 @@ _EUR, _KWH, _SHARE = "{:z.2f}", "{:.1f}", "{:.1f}%"
 _COMPARISON = {
     "Net cost EUR": ("net_cost_eur", _EUR),
     "More in store EUR": ("stored_eur", _EUR),
+    "Rounding EUR": ("rounding_eur", _EUR),
     "Gain EUR": ("gain_eur", _EUR),
     "Activated kWh": ("called_kwh", _KWH),
     "Delivered": ("delivered", _SHARE),
@@ -31,9 +32,11 @@ _DEVIATIONS = {
 
 
 def show_backtest(benefit: Benefit) -> None:
-    _show(benefit.totals, _COMPARISON)
+    totals = benefit.shown_totals
+    is_rounded = (totals["rounding_eur"] != 0).any()
+    _show(totals, {name: own for name, own in _COMPARISON.items() if is_rounded or own[0] != "rounding_eur"})
     _show(
-        benefit.totals.filter(pl.any_horizontal(pl.col("called_kwh", "stray_kwh", "imbalance_eur") != 0)),
+        totals.filter(pl.any_horizontal(pl.col("called_kwh", "stray_kwh", "imbalance_eur") != 0)),
         _DEVIATIONS,
     )
     if daily := benefit.scheduling_by_day:

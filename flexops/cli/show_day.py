@@ -1,6 +1,5 @@
 """An operated day in the terminal: the reserve offered, what was activated and delivered, and the bills."""
 
-from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from datetime import datetime
 from math import isnan
@@ -16,10 +15,16 @@ from flexops.core.basis import Basis
 from flexops.core.time import HOUR
 from flexops.pipeline.run import Run
 from flexops.pipeline.trade import standing_position
+from flexops.report.delivery import activation_totals
+from flexops.report.income import shown_income
+from flexops.report.money import shown_bills
+from flexops.report.page import Grid, number
 from flexops.report.stored import StoredDay
+from flexops.settlement.rounding import cents
 
 HOUR_HEADINGS = " Hour  Baseline kW  Activated kW  Metered kW"
 _BARS = "▁▂▃▄▅▆▇█"
+_ROOMY_COLUMNS = 6
 
 
 def hour_line(run: Run, hour: datetime) -> str:
@@ -41,9 +46,11 @@ def show_day(run: Run) -> None:
     """A settled day."""
     if run.record().has("reserve_offers"):
         _show_reserve(run.rows("reserve_offers"))
-    _show_delivery(run)
-    _show_bills(run.rows("bills"))
-    row = run.rows("results").row(0, named=True)
+    stored = StoredDay(run.store, run.runs.site, run.day)
+    _show_delivery(stored)
+    _show_bills(shown_bills(stored))
+    row = stored["results"].row(0, named=True)
+    row |= shown_income(row)
     say(
         f"Income    {row['income_eur']:.2f} EUR: capacity {row['capacity_eur']:.2f}, reserve energy "
         f"{row['reserve_eur']:.2f}, curves {row['curves_eur']:.2f}, less penalties {row['penalty_eur']:.2f}"
@@ -53,9 +60,9 @@ def show_day(run: Run) -> None:
     if row["activated_quarters"]:
         say(
             f"On target in {row['on_target_quarters']} of {row['activated_quarters']} quarter-hours; "
-            f"excess {row['excess_kwh']:.2f} kWh, stray {row['stray_kwh']:.2f} kWh"
+            f"excess {number(row['excess_kwh'])} kWh, stray {number(row['stray_kwh'])} kWh"
         )
-    show_attention(StoredDay(run.store, run.runs.site, run.day), run.clock.now(), not run.market.sends)
+    show_attention(stored, run.clock.now(), not run.market.sends)
 
 
 def _show_reserve(offers: pl.DataFrame) -> None:
@@ -68,46 +75,39 @@ def _show_reserve(offers: pl.DataFrame) -> None:
     say("")
 
 
-def _show_delivery(run: Run) -> None:
+def _show_delivery(stored: StoredDay) -> None:
     amounts = ("called_kwh", "delivered_kwh", "income_eur", "penalty_eur")
     offers = (
-        run.rows("delivery")
+        stored["delivery"]
         .group_by(pl.coalesce("window", "product").alias("offer"), "product", "direction")
         .agg(pl.col(amounts).sum())
         .sort("product", "offer", "direction")
     )
-    rows = [
-        (f"{row['offer']}, {row['direction']}", [row[name] for name in amounts]) for row in offers.to_dicts()
-    ]
-    _show(
-        "Activated and delivered",
-        ("Offer", "Activated kWh", "Delivered kWh", "Income EUR", "Penalty EUR"),
-        rows,
-    )
+    rows = offers.select(pl.format("{}, {}", "offer", "direction"), *amounts).rows()
+    headings = "Offer", "Activated kWh", "Delivered kWh", "Income EUR", "Penalty EUR"
+    total = activation_totals(stored, [row[1:] for row in rows])
+    _show("Activated and delivered", Grid(headings, rows, ["Total", *total]))
 
 
 def _show_bills(bills: pl.DataFrame) -> None:
-    energy = pl.sum_horizontal("retail_eur", "pool_eur", "fee_eur", "fixed_eur", "peak_eur").alias(
-        "energy_eur"
-    )
-    rows = bills.select("member", energy, "flexibility_eur", "bill_eur", "gain_eur").rows()
-    headings = (
-        "Member",
-        "Energy and fees" if bills["fixed_eur"].sum() or bills["peak_eur"].sum() else "Energy",
-        "Flexibility credit",
-        "To pay",
-        "Gain",
-    )
-    _show("Bills, in EUR", headings, [(member, amounts) for member, *amounts in rows])
+    """A terminal is too narrow for the page's columns, so those of the meter are one."""
+    of_the_meter = pl.selectors.by_name("Retail", "Pool and fee", "Monthly fee and peak", require_all=False)
+    energy = "Energy and fees" if "Monthly fee and peak" in bills else "Energy"
+    amounts = bills.select(pl.sum_horizontal(of_the_meter).alias(energy), ~of_the_meter).drop("member")
+    rows = bills.select("member").hstack(amounts).rows()
+    _show("Bills, in EUR", Grid(["Member", *amounts.columns], rows, ["Total", *amounts.sum().row(0)]))
 
 
-def _show(title: str, headings: Sequence[str], rows: Iterable[tuple[str, list[float]]]) -> None:
-    """A name and its amounts in each row, with their totals."""
-    rows = list(rows)
+def _show(title: str, grid: Grid) -> None:
+    def text(cell: object) -> Text:
+        return Text(f"{cents(cell) / 100:.2f}" if isinstance(cell, float) else str(cell))
+
     table = Table(title=Text(title, "bold"), title_justify="left", box=box.SIMPLE, show_footer=True)
-    table.add_column(headings[0], "Total")
-    for i, heading in enumerate(headings[1:]):
-        table.add_column(heading, f"{sum(amounts[i] for _, amounts in rows):z.2f}", justify="right")
-    for name, amounts in rows:
-        table.add_row(Text(name), *(f"{amount:z.2f}" for amount in amounts))
+    headings = grid.headings
+    if len(headings) > _ROOMY_COLUMNS:
+        table.padding, headings = (0, 0), [heading.replace(" ", "\n") for heading in headings]
+    for i, (heading, total) in enumerate(zip(headings, grid.total, strict=True)):
+        table.add_column(heading, text(total), justify="right" if i else "left", overflow="fold")
+    for row in grid.shown_rows:
+        table.add_row(*map(text, row))
     Console().print(table)

@@ -12,7 +12,7 @@ from flexops.report.assumptions import assumptions
 from flexops.report.benefit import Benefit
 from flexops.report.charts import COLOURS, DASHES, chart, plain
 from flexops.report.library import save_page
-from flexops.report.page import Grid, KeyFigure, counted, long_date, render
+from flexops.report.page import Grid, KeyFigure, counted, long_date, number, render
 from flexops.report.yearly import CONFIDENCE
 from flexops.site.strategy import HINDSIGHT, NONE, UNMANAGED
 from flexops.store.parquet import Store
@@ -20,6 +20,7 @@ from flexops.store.parquet import Store
 _MONEY = {
     "Net cost (EUR)": "net_cost_eur",
     "More left in store (EUR)": "stored_eur",
+    "Rounding (EUR)": "rounding_eur",
     "Gain (EUR)": "gain_eur",
     "Income (EUR)": "income_eur",
     "Activated (kWh)": "called_kwh",
@@ -46,7 +47,7 @@ _MOST_TICKS = 7
 
 def write_page(store: Store, benefit: Benefit, warnings: Sequence[str] = ()) -> Path | str:
     """It is filed under the last day."""
-    site, days, totals = benefit.site, benefit.days, benefit.totals
+    site, days, totals = benefit.site, benefit.days, benefit.shown_totals
     parts = benefit.selling_parts()
     page = render(
         "backtest.html",
@@ -62,13 +63,14 @@ def write_page(store: Store, benefit: Benefit, warnings: Sequence[str] = ()) -> 
         strategies=_grid(totals, _STRATEGIES),
         deviations=_grid(totals.filter(_SELLS & site.sells), _DEVIATIONS),
         figures=_figures(benefit),
-        days=_grid(benefit.rows.cast({"day": pl.String}), _DAYS),
+        days=_grid(benefit.shown_days.cast({"day": pl.String}), _DAYS),
     )
     return save_page(store, f"backtest-{days[0]}", site.name, days[-1], page)
 
 
 def _grid(rows: pl.DataFrame, columns: Mapping[str, str]) -> Grid:
-    return Grid(list(columns), rows.select(columns.values()).rows())
+    shown = {name: own for name, own in columns.items() if own != "rounding_eur" or (rows[own] != 0).any()}
+    return Grid(list(shown), rows.select(shown.values()).rows())
 
 
 def _scheduling(benefit: Benefit) -> KeyFigure:
@@ -76,7 +78,7 @@ def _scheduling(benefit: Benefit) -> KeyFigure:
         return KeyFigure("Scheduling is worth", "—", "Add the strategy none or unmanaged to see it.")
     eur = sum(daily.values())
     detail = f"Against unmanaged devices, with nothing sold: {benefit.spread(daily)}"
-    return KeyFigure("Scheduling is worth", f"{eur:z,.2f} EUR", detail)
+    return KeyFigure("Scheduling is worth", f"{number(eur)} EUR", detail)
 
 
 def _selling(benefit: Benefit) -> KeyFigure:

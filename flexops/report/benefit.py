@@ -10,7 +10,9 @@ from typing import Any
 import polars as pl
 
 from flexops.core.time import unbroken
+from flexops.report.income import shown_income
 from flexops.report.yearly import Yearly, lacking, yearly
+from flexops.settlement.rounding import apportioned, cents
 from flexops.site.schema import Site
 from flexops.site.strategy import FIRM, HINDSIGHT, NO_CURVE_PRICE, NONE, UNMANAGED, lacks_curve_price
 from flexops.store.parquet import Store
@@ -31,6 +33,14 @@ _SELLING = (
     ("The aggregator's part", "aggregator_eur", -1),
     ("Energy and heat left in store", "stored_eur", 1),
 )
+_ADDED_UP = ("net_cost_eur", "stored_eur", "gain_eur", "income_eur", "called_kwh", "delivered_kwh")
+
+
+def _with_rounding(rows: pl.DataFrame, group: pl.Expr) -> pl.DataFrame:
+    """What a gain, which is a sum of whole cents, has beyond its parts. Empty without `none`."""
+    reference = pl.col("net_cost_eur").filter(strategy=NONE).first().over(group)
+    rest = pl.col("gain_eur") - (reference - pl.col("net_cost_eur") + pl.col("stored_eur"))
+    return rows.with_columns(rounding_eur=rest.round(2))
 
 
 @dataclass(frozen=True)
@@ -76,9 +86,28 @@ class Benefit:
         )
 
     @cached_property
+    def shown_totals(self) -> pl.DataFrame:
+        """With its money in whole cents that add up."""
+        rows = [
+            row | {name: cents(row[name] or 0) / 100 for name in _ADDED_UP} | shown_income(row)
+            for row in self.totals.to_dicts()
+        ]
+        return _with_rounding(pl.DataFrame(rows, self.totals.schema), pl.lit(0))
+
+    @cached_property
+    def shown_days(self) -> pl.DataFrame:
+        """The rows, rounded so that each strategy's add up to its totals."""
+        frames = []
+        for total in self.shown_totals.to_dicts():
+            own = self.rows.with_row_index().filter(strategy=total["strategy"])
+            shown = {name: apportioned(own[name].fill_null(0), cents(total[name])) for name in _ADDED_UP}
+            frames.append(own.with_columns(pl.Series(name, one) / 100 for name, one in shown.items()))
+        return _with_rounding(pl.concat(frames).sort("index").drop("index"), pl.col("day"))
+
+    @cached_property
     def selling(self) -> dict[str, Any] | None:
         """The totals of the strategy that sold best. Nobody can follow hindsight, so it counts only alone."""
-        sellers = self.totals.filter(~pl.col("strategy").is_in([NONE, UNMANAGED])).to_dicts()
+        sellers = self.shown_totals.filter(~pl.col("strategy").is_in([NONE, UNMANAGED])).to_dicts()
         ranked = sorted(sellers, key=lambda row: (row["strategy"] == HINDSIGHT, -row["gain_eur"]))
         return ranked[0] if ranked and self.site.sells else None
 
@@ -100,9 +129,9 @@ class Benefit:
         """In whole cents that add up to the gain. The energy takes the rounding."""
         if not (sold := self.selling):
             return []
-        eur = {column: round(sign * sold[column], 2) for _, column, sign in _SELLING}
-        eur["extra_energy_eur"] += sold["gain_eur"] - sum(eur.values())
-        return [(name, round(eur[column], 2)) for name, column, _ in _SELLING if round(eur[column], 2)]
+        parts = {column: cents(sign * sold[column]) for _, column, sign in _SELLING}
+        parts["extra_energy_eur"] += cents(sold["gain_eur"]) - sum(parts.values())
+        return [(name, parts[column] / 100) for name, column, _ in _SELLING if parts[column]]
 
     @property
     def warnings(self) -> list[str]:

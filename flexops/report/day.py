@@ -7,7 +7,7 @@ from flexops.core.time import HOUR
 from flexops.report import assets, curves, delivery, deviations, devices, money, prices, quality
 from flexops.report.attention import Severity
 from flexops.report.charts import TimeAxis
-from flexops.report.page import KeyFigure, counted, long_date, render, short_time, span
+from flexops.report.page import KeyFigure, counted, long_date, number, render, short_time, span
 from flexops.report.status import DayProgress, DayStatus, OfferStatus, day_status
 from flexops.report.stored import StoredDay
 from flexops.site.schema import Site
@@ -95,7 +95,7 @@ def _income(status: DayStatus) -> KeyFigure:
     if status.income is None:
         return KeyFigure("Worth", "—", "Nothing is on offer or sold.")
     question = f"Worth, as {status.income.stage}{' (simulated)' * status.income.is_simulated}"
-    return KeyFigure(question, f"{status.income.eur:z,.2f} EUR", status.income.detail)
+    return KeyFigure(question, f"{number(status.income.eur)} EUR", status.income.detail)
 
 
 def _gain(stored: StoredDay) -> Iterator[KeyFigure]:

@@ -1,5 +1,6 @@
 """What the community was asked for, and what it did."""
 
+from collections.abc import Sequence
 from datetime import timedelta
 from decimal import Decimal
 from typing import Any
@@ -8,6 +9,7 @@ import plotly.graph_objects as go
 import polars as pl
 
 from flexops.report.charts import BLUE, GREEN, ORANGE, SKY, TimeAxis, tint
+from flexops.report.income import rounding_eur
 from flexops.report.page import INK, MUTED, Grid
 from flexops.report.stored import StoredDay
 
@@ -131,5 +133,13 @@ def activations(stored: StoredDay) -> Grid:
     headings = ["Time", "Product", "Direction", "Price (EUR/kWh)", "Activated (kWh)"]
     if len(stored["delivery"]):
         headings += ["Delivered (kWh)", "Income (EUR)", "Penalty (EUR)"]
-    total = ["Total", "", "", None, *(sum(row[i] or 0.0 for row in rows) for i in range(4, len(headings)))]
-    return Grid(headings, [row[: len(headings)] for row in rows], total)
+    total = ["Total", "", "", None, *activation_totals(stored, [row[4:] for row in rows])]
+    return Grid(headings, [row[: len(headings)] for row in rows], total[: len(headings)])
+
+
+def activation_totals(stored: StoredDay, rows: Sequence[Sequence[float | None]]) -> list[float]:
+    """Of kWh activated and delivered, income and penalty. The money is as the day's result shows it."""
+    called, delivered, income, penalty = (sum((row[i] or 0.0 for row in rows), 0.0) for i in range(4))
+    income += rounding_eur(stored, "curves_eur", "reserve_eur")
+    is_all_penalty = not stored["capacity"]["penalty_eur"].sum()
+    return [called, delivered, income, penalty + is_all_penalty * rounding_eur(stored, "penalty_eur")]

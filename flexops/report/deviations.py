@@ -1,12 +1,14 @@
 """Order against meter in each quarter-hour of a settled day. Up is shown as positive, as for reserve."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import plotly.graph_objects as go
 import polars as pl
 
 from flexops.report.charts import BLUE, GREEN, ORANGE, PINK, TimeAxis, tint
-from flexops.report.page import INK, MUTED, Grid, counted
+from flexops.report.income import rounding_eur
+from flexops.report.page import INK, MUTED, Grid, counted, number
 from flexops.report.stored import StoredDay
 
 _QUARTERS_AN_HOUR = 4
@@ -31,20 +33,20 @@ def order_against_meter(stored: StoredDay, axis: TimeAxis) -> OrderAgainstMeter 
     rows = stored["quarter_hours"]
     if not rows.select("up_bid_kw", "down_bid_kw", "order_kw", "imbalance_eur").to_numpy().any():
         return None
-    return OrderAgainstMeter(_summary(rows), _figure(rows, axis), _grid(rows, axis))
+    totals = rows.select(_AMOUNTS.values()).sum().row(0, named=True)
+    totals["imbalance_eur"] += rounding_eur(stored, "imbalance_eur")
+    return OrderAgainstMeter(_summary(rows, totals), _figure(rows, axis), _grid(rows, axis, totals))
 
 
-def _summary(rows: pl.DataFrame) -> str:
-    met, eur = rows["on_target"].drop_nulls(), float(rows["imbalance_eur"].sum())
+def _summary(rows: pl.DataFrame, totals: Mapping[str, float]) -> str:
+    met, eur = rows["on_target"].drop_nulls(), totals["imbalance_eur"]
     parts = (
         [f"On target in {met.sum()} of {counted(len(met), 'activated quarter-hour')}."] if len(met) else []
     )
-    excess, stray = rows["excess_kwh"].sum(), rows["stray_kwh"].sum()
-    parts.append(
-        f"{excess:,.2f} kWh went beyond an order, and {stray:,.2f} kWh strayed under a bid with no order."
-    )
+    excess, stray = number(totals["excess_kwh"]), number(totals["stray_kwh"])
+    parts.append(f"{excess} kWh went beyond an order, and {stray} kWh strayed under a bid with no order.")
     if eur:
-        parts.append(f"Imbalance {'cost' if eur > 0 else 'earned'} {abs(eur):,.2f} EUR.")
+        parts.append(f"Imbalance {'cost' if eur > 0 else 'earned'} {number(abs(eur))} EUR.")
     return " ".join(parts)
 
 
@@ -69,7 +71,7 @@ def _figure(rows: pl.DataFrame, axis: TimeAxis) -> go.Figure:
     return figure.update_layout(barmode="relative", legend_traceorder="normal")
 
 
-def _grid(rows: pl.DataFrame, axis: TimeAxis) -> Grid:
+def _grid(rows: pl.DataFrame, axis: TimeAxis, totals: Mapping[str, float]) -> Grid:
     labels = dict(zip(axis.quarters.starts, axis.labels, strict=False))
     met = pl.col("on_target").replace_strict({True: "Yes", False: "No"}, default="", return_dtype=pl.String)
     powers = ("baseline_kw", _ORDER.alias("order_kw"), _CHANGE.alias("change_kw"))
@@ -77,5 +79,5 @@ def _grid(rows: pl.DataFrame, axis: TimeAxis) -> Grid:
     return Grid(
         ["Time", "On target", "Baseline (kW)", "Order, up (kW)", "Metered, up (kW)", *_AMOUNTS],
         [(labels[start], *rest) for start, *rest in cells.rows()],
-        ["Total", "", None, None, None, *rows.select(_AMOUNTS.values()).sum().row(0)],
+        ["Total", "", None, None, None, *totals.values()],
     )

@@ -1,6 +1,8 @@
 """A day's income, by the firmest figure there is so far."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import polars as pl
 
@@ -8,9 +10,11 @@ from flexops.core.basis import Basis
 from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.fields import Quantity, Series
 from flexops.report.stored import StoredDay
+from flexops.settlement.rounding import apportioned
 from flexops.site.inputs import Inputs
 
 _VALUE = pl.col("energy_kwh") * pl.col("price_eur_per_kwh")
+_SIGNS = {"curves_eur": 1, "capacity_eur": 1, "reserve_eur": 1, "penalty_eur": -1, "imbalance_eur": -1}
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,19 @@ def income_of(stored: StoredDay) -> Income | None:
         detail = "Income if all is bought at its asking price, before costs and reserve activations."
         return Income(curves + reserve, "offered", detail, is_simulated)
     return None
+
+
+def shown_income(results: Mapping[str, Any]) -> dict[str, float]:
+    """A day's or a backtest's income and its parts, in whole cents that add up."""
+    parts = apportioned(sign * (results[name] or 0) for name, sign in _SIGNS.items())
+    shown = {name: sign * own / 100 for (name, sign), own in zip(_SIGNS.items(), parts, strict=True)}
+    return shown | {"income_eur": sum(parts) / 100}
+
+
+def rounding_eur(stored: StoredDay, *parts: str) -> float:
+    """What these parts of the day's income are shown above their amounts. Other tables follow that."""
+    rows = stored["results"].to_dicts()
+    return float(sum(shown_income(row)[name] - (row[name] or 0) for row in rows for name in parts))
 
 
 def _curves_eur(offers: pl.DataFrame) -> float:

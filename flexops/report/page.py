@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from flexops.report.library import library_address
+from flexops.settlement.rounding import apportioned, cents
 
 INK, MUTED, RULE, ACCENT = "#1c2530", "#5b6672", "#e3e7eb", "#0072b2"
 FONT = "system-ui, -apple-system, 'Segoe UI', Roboto, Helvetica, Arial, sans-serif"
@@ -43,6 +44,17 @@ class Grid:
     total: Sequence[str | float | Decimal | None] = ()
 
     @property
+    def shown_rows(self) -> list[list[str | float | Decimal | None]]:
+        """Each column that has a total is rounded so that it adds up to it."""
+        rows = [list(row) for row in self.rows]
+        for i, total in enumerate(self.total):
+            if isinstance(total, float):
+                parts = {at: cell for at, row in enumerate(rows) if isinstance(cell := row[i], float)}
+                for at, shown in zip(parts, apportioned(parts.values(), cents(total)), strict=True):
+                    rows[at][i] = shown / 100
+        return rows
+
+    @property
     def numeric(self) -> list[bool]:
         return [not any(isinstance(row[i], str) for row in self.rows) for i in range(len(self.headings))]
 
@@ -61,8 +73,8 @@ def render(template: str, **content: Any) -> str:
 
 
 def number(value: float | Decimal) -> str:
-    """A float gets two decimals, once rid of the noise that would round equal sums apart."""
-    return f"{round(value, 6):z,.2f}" if isinstance(value, float) else f"{value:,}"
+    """A float gets two decimals."""
+    return f"{cents(value) / 100:,.2f}" if isinstance(value, float) else f"{value:,}"
 
 
 def counted(count: int, noun: str) -> str:

@@ -35,5 +35,5 @@ def test_the_demo_plays_a_whole_day_whatever_an_earlier_demo_or_the_users_airflo
     called, delivered = re.search(r"(?s)Activated and delivered.*?Total +(\S+) +(\S+)", done.stdout).groups()
     assert float(delivered) > 0.9 * float(called) > 0
     billed = re.search(r"Bills total (\S+) EUR", done.stdout)[1]
-    assert re.search(r"(?s)Bills, in EUR.*?Total +\S+ +\S+ +(\S+)", done.stdout)[1] == billed
+    assert billed in re.search(r"(?s)Bills, in EUR.*?Total(.*?)\n", done.stdout)[1].split()
     assert not theirs.exists()

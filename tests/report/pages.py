@@ -5,6 +5,7 @@ import json
 import re
 from collections import defaultdict
 from datetime import timedelta
+from decimal import Decimal
 
 import polars as pl
 
@@ -93,3 +94,18 @@ def table(page, name):
         [html.unescape(cell) for cell in re.findall("<td.*?>(.*?)</td>", row)]
         for row in body.split("<tr")[1:]
     ]
+
+
+def figure(cell):
+    return Decimal(cell.replace(",", ""))
+
+
+def columns(page, name):
+    """A table's figures by heading, with any total last."""
+    head = re.search(f'<table aria-label="{name}">(.*?)<tbody>', page, re.S)[1]
+    headings = [html.unescape(one) for one in re.findall("<button>(.*?)</button>", head)]
+    return {
+        heading.removesuffix(" (EUR)"): [figure(cell) for cell in cells]
+        for heading, cells in zip(headings, zip(*table(page, name), strict=True), strict=True)
+        if all(re.fullmatch(r"-?[\d,]+\.\d\d", cell) for cell in cells)
+    }

@@ -141,7 +141,7 @@ def test_250_members_are_one_trace_for_each_type_and_one_row_each(tmp_path):
     ids = [f"m{i}" for i in range(250)]
     day = Day(tmp_path, members=[home(battery(), id=id) for id in ids])
     day.put("schedules", *({"member": id, "type": "battery", "power_kw": 2, "stored_kwh": 3} for id in ids))
-    day.put("bills", *({"member": id, "bill_eur": 5} for id in ids)).put("results", {})
+    day.put("bills", *({"member": id, "retail_eur": 5, "bill_eur": 5} for id in ids)).put("results", {})
     page = day_page(day.stored, at(48))
     [power], [stored] = (figure["data"] for figure in charts(page).values())
     assert (value_at(power, "00:00"), value_at(stored, "01:00")) == (500, 750)

@@ -57,7 +57,9 @@ def phone():
 @pytest.fixture
 def day(tmp_path):
     settled = planned(tmp_path, LONG, name=LONG, members=[home(id=LONG), home(id="b")])
-    settled.put("bills", {"member": LONG, "bill_eur": 1234.5}, {"member": "b"}).put("results", {})
+    settled.put("bills", {"member": LONG, "retail_eur": 1234.5, "bill_eur": 1234.5}, {"member": "b"}).put(
+        "results", {}
+    )
     day = settled.put("flags", {"message": f"{LONG} is late."})
     store, site = day.store, day.site
     return save_page(store, "day", site.name, DAY, day_page(settled.stored, at(48)))
@@ -72,7 +74,7 @@ def test_a_day_fits_and_shows_what_each_member_is_to_pay(phone, day):
     assert faults(phone, day) == []
     labels = phone.locator("figure").nth(1).locator(".xtick text:visible").all_text_contents()
     assert labels == ["00:00", "06:00", "12:00", "18:00", "24:00"]
-    due = phone.get_by_label("members").get_by_text("1,234.50").first
+    due = phone.get_by_label("members").get_by_text("1,234.50").nth(1)
     assert due.evaluate("cell => getComputedStyle(cell, '::before').content") == '"To pay (EUR)"'
 
 
