@@ -1,150 +1,255 @@
-"""A member's statement for a month. It is made from that member's rows alone."""
+"""A month's statements and bookings: drawn from the ledger while it is open, and as issued once closed."""
 
-from collections.abc import Iterator, Sequence
-from datetime import date, timedelta
-from typing import Any, NamedTuple
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import UTC, date, datetime
+from decimal import Decimal
+from functools import cache
+from typing import NamedTuple
 
-import duckdb
 import polars as pl
+from pydantic import TypeAdapter
 
-from flexops.core.basis import Basis
 from flexops.core.errors import InputError
-from flexops.core.time import DAY
+from flexops.core.text import listed
+from flexops.ledger.day import DayRecord
+from flexops.ledger.journals import LEDGER
+from flexops.ledger.ledger import Ledger
+from flexops.ledger.months import ClosedMonth, ClosedMonths, Issued
 from flexops.ledger.upgrade import open_ledger
-from flexops.report.page import render
-from flexops.settlement.sharing import whole_cents
-from flexops.site.schema import Site
-from flexops.store.parquet import Store
-from flexops.store.views import connect, explained
-
-Row = dict[str, Any]
-
-_TRADES = (
-    ("Bought from your retailer", "bought_kwh", "bought_eur", 1),
-    ("Sold to your retailer", "sold_kwh", "sold_eur", -1),
-    ("Bought from the pool", "pool_in_kwh", "pool_in_eur", 1),
-    ("Sold to the pool", "pool_out_kwh", "pool_out_eur", -1),
-    ("Pool fee", "pool_in_kwh", "fee_eur", 1),
+from flexops.report.billed_days import billed_days
+from flexops.report.page import counted
+from flexops.report.statement_page import Month, statement_page
+from flexops.settlement.month import (
+    BilledDay,
+    Corrections,
+    Debtor,
+    Statement,
+    bookings,
+    corrections_of,
+    statements,
 )
-_OF_THE_MONTH = "site = $site AND day >= $first AND day <= $last"
-_PARTS = f"""
-    SELECT basis, member, side, part, sum(eur) AS eur FROM bill_parts JOIN results USING (site, day)
-    WHERE {_OF_THE_MONTH} GROUP BY ALL ORDER BY max(place), part
-"""
-_SIDES = {"bought_eur": "buy", "sold_eur": "sell"}
+from flexops.site.members import Member
+from flexops.site.peaks import days_in_month
+from flexops.site.schema import Site
+from flexops.store.export import as_csv, as_xlsx
+from flexops.store.parquet import BOOKINGS, Store, statement_files
+
+_DAYS = TypeAdapter(list[BilledDay])
+_BOOKINGS = pl.Schema(
+    {"date": pl.Date()}
+    | dict.fromkeys(("statement", "member", "name", "owed_to", "account", "text", "corrects"), pl.String())
+    | dict.fromkeys(("debit", "credit"), pl.Decimal(18, 2))
+    | {"currency": pl.String()}
+)
 
 
-class Line(NamedTuple):
-    what: str
-    eur: float
-    kwh: float | None = None
-    eur_per_kwh: float | None = None
-    parts: Sequence[tuple[str, float]] = ()
-    """What it is made of, in EUR."""
-
-
-class Statements(NamedTuple):
+class Written(NamedTuple):
     folder: str
-    bills: pl.DataFrame
-    """The rows of `monthly_bills` that they show."""
+    statements: Sequence[Issued]
+    closed_at: datetime | None
+    warnings: Sequence[str] = ()
 
 
-def write_statements(store: Store, site: Site, month: date) -> Statements:
-    """One for each member and basis, so that simulated money never stands beside real."""
-    store.require_tables()
+def write_statements(store: Store, site: Site, month: date, close: bool = False) -> Written:
+    """To close a closed month changes nothing, so a command that was killed can be given again."""
+    if not store.volume.keys(LEDGER):
+        store.require_tables()
     ledger = open_ledger(store.root, site.name, site.timezone)
-    last = (month + timedelta(days=31)).replace(day=1) - DAY
-    for day in (day for day in ledger.journals.days() if month <= day <= last):
-        ledger.publish_lost(day)
-    place = {"site": site.name, "first": month, "last": last}
-    with connect(store) as db, explained():
-        asked = (
-            "FROM monthly_bills WHERE site = $site AND month BETWEEN $first AND $last ORDER BY basis, member"
+    with store.locked(site.name, "statements"):
+        books = _Books(ledger, site)
+        for day in books.days_of[month]:
+            ledger.publish_lost(day)
+        if month in books.closed.months():
+            record, files = books.closed.record(month), books.closed.files(month)
+            return Written(
+                store.replace_statements(site.name, month, files), record.statements, record.closed_at
+            )
+        draft = books.draw(month, close)
+        if close:
+            books.closed.close(draft.record, _DAYS.dump_json(draft.days, exclude_defaults=True), draft.files)
+        folder = store.replace_statements(site.name, month, draft.files)
+    return Written(folder, draft.record.statements, draft.record.closed_at if close else None, draft.warnings)
+
+
+class _Draft(NamedTuple):
+    record: ClosedMonth
+    days: list[BilledDay]
+    files: dict[str, bytes]
+    warnings: list[str]
+
+
+class _Books:
+    """A site's ledger by the month. Each day is read once, so what is settled meanwhile counts later."""
+
+    def __init__(self, ledger: Ledger, today: Site) -> None:
+        self._ledger, self._today, self.closed = ledger, today, ClosedMonths(ledger.journals)
+        self._day, self._version = cache(ledger.day), cache(ledger.journals.site_of)
+        self._members: dict[str, Member] = {}
+        """As the last day that was read had them."""
+        self.days_of: dict[date, list[date]] = defaultdict(list)
+        for day in sorted(ledger.journals.days()):
+            self.days_of[day.replace(day=1)].append(day)
+
+    def draw(self, month: date, close: bool) -> _Draft:
+        site, now = self._today, datetime.now(UTC)
+        closed = sorted(map(self.closed.record, self.closed.months()), key=lambda one: one.sequence)
+        earlier = {one.month: one for one in closed if one.month < month}
+        still_open = self._last_open(min(earlier, default=month), month, earlier)
+        settlements, corrections, days = self._settlements(month), {}, list[BilledDay]()
+        for one in (earlier[first] for first in sorted(earlier) if first > (still_open or date.min)):
+            changed, anew, corrections[one.month] = self._corrected(one, closed)
+            settlements, days = settlements | changed, days + anew
+        own = self._billed(self._settlements(month))
+        made = statements(own, corrections, site.billing.vat, f"{site.billing.number_prefix}{month:%Y-%m}")
+        if not made:
+            raise InputError(self._nothing_settled(month))
+
+        settled = defaultdict(set)
+        for day in own:
+            settled[day.debtor.basis, day.debtor.currency].add(day.day)
+        numbers = {(one.month, _debtor(issued)): issued.number for one in closed for issued in one.statements}
+        today = now.astimezone(site.zone).date()
+        shared = Month(site, month, today if close else None, settled, numbers)
+        if close and today <= shared.last and shared.last not in settlements:
+            raise InputError(f"{month:%Y-%m} is not over. Close it after its last day, or leave out --close.")
+        members = self._members | {member.id: member for member in site.members}
+        issued = list(_issued(made, site, self._members, closed))
+        pages = (
+            statement_page(shared, *one, members.get(one[1].member)) for one in zip(made, issued, strict=True)
         )
-        monthly = db.sql(asked, params=place).pl()
-        if monthly.is_empty():
-            raise InputError(_nothing_settled(db, store, site, month))
-        daily = db.sql(f"FROM daily_bills WHERE {_OF_THE_MONTH} ORDER BY day", params=place).pl()
-        changes = db.sql(f'FROM bill_changes WHERE {_OF_THE_MONTH} ORDER BY day, "at"', params=place).pl()
-        parts = db.sql(_PARTS, params=place).pl()
-        peaks = db.sql(f"FROM peaks WHERE {_OF_THE_MONTH} AND date::DATE >= $first", params=place).pl()
-    days_of = daily.partition_by("basis", "member", as_dict=True)
-    pages = {}
-    for bill in monthly.to_dicts():
-        days = days_of[key := (bill["basis"], bill["member"])]
-        changed = changes.filter(pl.col("day").is_in(days["day"].implode()), member=bill["member"])
-        own = {"basis": bill["basis"], "member": bill["member"]}
-        latest = peaks.filter(member=bill["member"], day=days["day"].max())
-        record = ledger.day(days["day"][-1]) if len(latest) else None
-        as_run = record.site_of(record.versions[-1][1], site) if record else site
-        # A member who joined or left has fewer days than its site.
-        is_whole = daily.filter(basis=bill["basis"])["day"].n_unique() == last.day
-        lines = lines_of(bill, parts.filter(**own), _peak_line(as_run, bill, latest, len(days) < last.day))
-        pages[key] = _page(site, bill, lines, days, changed, last.day, is_whole)
-    return Statements(store.replace_statements(site.name, month, pages), monthly)
+        files = dict(
+            zip(
+                statement_files((one.basis, one.member) for one in issued),
+                map(str.encode, pages),
+                strict=True,
+            )
+        )
+        record = ClosedMonth(
+            month=month,
+            sequence=max((one.sequence for one in closed), default=0) + 1,
+            closed_at=now,
+            vat=site.billing.vat,
+            settlements=settlements,
+            statements=tuple(issued),
+        )
+        files |= _bookings(shared.last, made, {one.number: one.name for one in issued})
+        return _Draft(record, days + own, files, list(_warnings(month, own, close, still_open)))
+
+    def _corrected(
+        self, month: ClosedMonth, closed: Sequence[ClosedMonth]
+    ) -> tuple[dict[date, str], list[BilledDay], Corrections]:
+        """The settlements that no closed month has booked, their days, and what they change.
+
+        A day whose record is lost stays as it was booked.
+        """
+        booked_in = {
+            day: one for one in closed for day in one.settlements if day.replace(day=1) == month.month
+        }
+        changed = {
+            day: id
+            for day, id in self._settlements(month.month).items()
+            if day not in booked_in or booked_in[day].settlements[day] != id
+        }
+        if not changed:
+            return {}, [], {}
+        booked = [
+            day
+            for holder in {one.month for one in booked_in.values()}
+            for day in _DAYS.validate_json(self.closed.days(holder))
+            if day.day in booked_in and booked_in[day.day].month == holder
+        ]
+        anew = self._billed(changed)
+        now = [*(day for day in booked if day.day not in changed), *anew]
+        return changed, anew, corrections_of(booked, now, month.vat)
+
+    def _last_open(self, after: date, before: date, closed: Mapping[date, ClosedMonth]) -> date | None:
+        """The latest between these that has bills. It carries the corrections of the months before it."""
+        between = [month for month in self.days_of if after < month < before and month not in closed]
+        return max(filter(self._settlements, between), default=None)
+
+    def _settlements(self, month: date) -> dict[date, str]:
+        return {day: entry.id for day in self.days_of.get(month, ()) if (entry := self._day(day).settled)}
+
+    def _billed(self, days: Iterable[date]) -> list[BilledDay]:
+        found: list[BilledDay] = []
+        for record in map(self._day, days):
+            found += billed_days(record, sites := self._sites(record))
+            self._members |= {member.id: member for site in sites for member in site.members}
+        return found
+
+    def _sites(self, record: DayRecord) -> list[Site]:
+        return [self._version(version) if version else self._today for _, version in record.versions]
+
+    def _nothing_settled(self, month: date) -> str:
+        months = [f"{one:%Y-%m}" for one in sorted(self.days_of) if self._settlements(one)]
+        mend = (
+            f"It has bills for {', '.join(months[-12:])}."
+            if months
+            else "Check --out, or settle a day first."
+        )
+        return (
+            f"{self._ledger.store.root} holds no settled day of {self._today.name} in {month:%Y-%m}. {mend}"
+        )
 
 
-def lines_of(bill: Row, parts: pl.DataFrame, peak: str) -> list[Line]:
-    """In whole cents that add up to the bill."""
-    lines = list(_trades(bill, parts))
-    lines += [
-        Line(what, eur) for what, eur in (("Monthly fee", bill["fixed_eur"]), (peak, bill["peak_eur"])) if eur
-    ]
-    if credit := bill["flexibility_eur"]:
-        lines.append(Line("Flexibility credit" if credit > 0 else "Flexibility charge", -credit))
-    if rounding := round(bill["bill_eur"] - sum(line.eur for line in lines), 2):
-        lines.append(Line("Rounding of the daily bills", rounding))
-    return lines
+def _debtor(issued: Issued) -> Debtor:
+    return Debtor(issued.basis, issued.currency, issued.member)
 
 
-def _peak_line(site: Site, bill: Row, peaks: pl.DataFrame, is_part: bool) -> str:
-    if peaks.is_empty() or (peak := site.peak_charges.get(bill["member"])) is None:
-        return "Peak charge"
-    kw = peak.billed_kw(peaks["peak_kw"])
-    if is_part:
-        whole_eur = peak.price_per_kw * kw
-        return f"Peak charge: what these days add to the month's {whole_eur:.2f} EUR, on {kw:.2f} kW"
-    return f"Peak charge, on {kw:.2f} kW"
+def _issued(
+    made: Sequence[Statement], today: Site, as_billed: Mapping[str, Member], closed: Sequence[ClosedMonth]
+) -> Iterator[Issued]:
+    """One who is no longer in the site file keeps the name and the address that it last had."""
+    billed = {one.debtor.member for one in made if one.days}
+    own = {id: (one.name, one.address) for id, one in as_billed.items() if one.name or one.address}
+    known = own | {one.member: (one.name, one.address) for month in closed for one in month.statements}
+    known |= {id: own[id] for id in own.keys() & billed}
+    known |= {member.id: (member.name, member.address) for member in today.members}
+    for one in made:
+        name, address = known.get(one.debtor.member, (None, None))
+        amounts = {"to_pay": one.owed(), "gain": one.gain, "pool_gain": one.pool_gain}
+        yield Issued(
+            number=one.number,
+            name=name,
+            address=address,
+            days=len(one.days),
+            **one.debtor._asdict(),
+            **amounts,
+        )
 
 
-def _trades(bill: Row, parts: pl.DataFrame) -> Iterator[Line]:
-    for what, kwh_column, eur_column, sign in _TRADES:
-        kwh, eur = bill[kwh_column], bill[eur_column]
-        if eur or (kwh and eur_column != "fee_eur"):
-            own = parts.filter(side=_SIDES.get(eur_column, ""))
-            # They add up unless the tariff became a sum in the middle of the month.
-            cents = whole_cents(own["eur"].to_numpy()).tolist() if len(own) else []
-            named = [(name, sign * amount / 100) for name, amount in zip(own["part"], cents, strict=True)]
-            yield Line(what, sign * eur, kwh, eur / kwh if kwh else None, named)
+def _bookings(on: date, made: Sequence[Statement], names: Mapping[str, str | None]) -> dict[str, bytes]:
+    files: dict[str, bytes] = {}
+    for basis in {one.debtor.basis for one in made}:
+        rows = [
+            (
+                on,
+                *(
+                    (own.number, own.debtor.member, names[own.number])
+                    if (own := one.statement)
+                    else [None] * 3
+                ),
+                *(one.party.value, one.account, one.text, one.corrects and f"{one.corrects:%Y-%m}"),
+                *(Decimal(max(sign * one.cents, 0)).scaleb(-2) for sign in (1, -1)),
+                one.currency,
+            )
+            for one in bookings(one for one in made if one.debtor.basis is basis)
+        ]
+        table = pl.DataFrame(rows, _BOOKINGS, orient="row")
+        files |= {f"{basis}/{BOOKINGS}.csv": as_csv(table), f"{basis}/{BOOKINGS}.xlsx": as_xlsx(table)}
+    return files
 
 
-def _page(
-    site: Site,
-    bill: Row,
-    lines: list[Line],
-    days: pl.DataFrame,
-    changes: pl.DataFrame,
-    days_in_month: int,
-    is_whole: bool,
-) -> str:
-    saved = bill["reference_bill_eur"] - bill["bill_eur"]
-    return render(
-        "statement.html",
-        site=site.name,
-        bill=bill,
-        caveat=Basis(bill["basis"]).caveat,
-        days_in_month=days_in_month,
-        lines=lines,
-        is_whole=is_whole,
-        unbilled_eur=round(bill["gain_eur"] - saved, 2),
-        days=days.to_dicts(),
-        provisional=days.filter("provisional")["day"].to_list(),
-        first_bills=dict(changes.group_by("day").agg(pl.first("previous_bill_eur")).rows()),
-    )
-
-
-def _nothing_settled(db: duckdb.DuckDBPyConnection, store: Store, site: Site, month: date) -> str:
-    asked = "SELECT DISTINCT strftime(day, '%Y-%m') FROM results WHERE site = ? ORDER BY 1"
-    months = [found for (found,) in db.execute(asked, [site.name]).fetchall()]
-    mend = f"It has bills for {', '.join(months[-12:])}." if months else "Check --out, or settle a day first."
-    return f"{store.root} holds no settled day of {site.name} in {month:%Y-%m}. {mend}"
+def _warnings(month: date, own: Sequence[BilledDay], close: bool, still_open: date | None) -> Iterator[str]:
+    provisional = sorted({str(day.day) for day in own if day.is_provisional})
+    days = (month.replace(day=day + 1) for day in range(days_in_month(month)))
+    missing = sorted(map(str, set(days) - {day.day for day in own}))
+    later = "What is settled later becomes a correction on the next open month."
+    if provisional and not close:
+        yield "Some days are provisional. Write the statements again once they have been settled again."
+    for state, which in (("provisional", provisional), ("without a bill", missing)):
+        if close and which:
+            yield f"It is closed with {counted(len(which), 'day')} {state}: {listed(which)}. {later}"
+    if still_open:
+        yield f"{still_open:%Y-%m} is not closed, so it carries the corrections of the months before it."

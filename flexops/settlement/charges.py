@@ -66,17 +66,17 @@ def _still_expected_kw(peak: Peak, daily_kw: Mapping[date, float], stand_ins_kw:
 
 def parts_frame(spans: Spans, trades: Trades) -> pl.DataFrame:
     """The `bill_parts` table."""
-    found: dict[tuple[str, str, str], dict[str, Any]] = {}
+    found: list[dict[str, Any]] = []
     for one, rows, periods in spans:
         parts = cache(one.inputs.parts)
         for i, member in zip(rows, one.members, strict=True):
             tariff = one.site.tariff_of(member)
-            for side, price, kw in (
+            for side, given, kw in (
                 ("buy", tariff.buy, trades.buy_kw),
                 ("sell", tariff.sell, trades.sell_kw),
             ):
-                for place, (part, eur_per_kwh) in enumerate(parts(price).items()):
-                    labels = {"member": member.id, "side": side, "place": place, "part": part, "eur": 0.0}
+                for place, (part, eur_per_kwh) in enumerate(parts(given).items()):
+                    labels = {"member": member.id, "side": side, "place": place, "part": part}
                     eur = float(eur_per_kwh @ kw[i, periods]) * one.horizon.hours
-                    found.setdefault((member.id, side, part), labels)["eur"] += eur
-    return pl.DataFrame(list(found.values()))
+                    found.append(labels | {"eur": eur, "start": one.horizon.start})
+    return pl.DataFrame(found)

@@ -33,7 +33,7 @@ def export(db: duckdb.DuckDBPyConnection, query: str | None, file: Path) -> None
         raise FlexopsError(f"Could not write {file}: {error.strerror}. Mend that and run again.") from None
 
 
-def _csv(rows: pl.DataFrame) -> bytes:
+def as_csv(rows: pl.DataFrame) -> bytes:
     """An apostrophe keeps a spreadsheet from running text, and the byte-order mark tells it of UTF-8."""
     header = pl.Series(rows.columns).str.replace(_FORMULA, "'$1")
     rows = rows.rename(dict(zip(rows.columns, map(str, range(rows.width)), strict=True)))
@@ -51,7 +51,7 @@ def _parquet(rows: pl.DataFrame) -> bytes:
     return data.getvalue()
 
 
-def _xlsx(rows: pl.DataFrame) -> bytes:
+def as_xlsx(rows: pl.DataFrame) -> bytes:
     if rows.height > _EXCEL_ROWS:
         raise InputError(f"{rows.height:,} rows are more than a sheet holds. Ask for fewer, or use .parquet.")
     options = {"remove_timezone": True, "nan_inf_to_errors": True, "in_memory": True}
@@ -62,6 +62,7 @@ def _xlsx(rows: pl.DataFrame) -> bytes:
         sheet.write_row(0, 0, rows.columns, book.add_format({"bold": True}))
         for i, column in enumerate(rows):
             shown = next((code for kind, code in _EXCEL_FORMATS.items() if column.dtype == kind), "General")
+            shown = f"{0:.{column.dtype.scale}f}" if isinstance(column.dtype, pl.Decimal) else shown
             sheet.write_column(1, i, column.to_list(), book.add_format({"num_format": shown}))
         sheet.set_column(0, rows.width - 1, 20)
         sheet.freeze_panes(1, 0)
@@ -80,4 +81,8 @@ def _database(db: duckdb.DuckDBPyConnection) -> bytes:
         return file.read_bytes()
 
 
-_FORMATS: dict[str, Callable[[pl.DataFrame], bytes]] = {".csv": _csv, ".parquet": _parquet, ".xlsx": _xlsx}
+_FORMATS: dict[str, Callable[[pl.DataFrame], bytes]] = {
+    ".csv": as_csv,
+    ".parquet": _parquet,
+    ".xlsx": as_xlsx,
+}

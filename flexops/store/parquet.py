@@ -1,7 +1,7 @@
 """Tables as ROOT/<table>/site=<name>/day=<YYYY-MM-DD>/<part>.parquet, and pages. Each is whole or absent."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, suppress
 from datetime import date
 from functools import lru_cache
@@ -18,7 +18,7 @@ from flexops.store.locks import lock_file, locked
 from flexops.store.tables import TABLES
 from flexops.store.volume import volume
 
-SCRIPTS, SITES = "scripts", "sites"
+SCRIPTS, SITES, BOOKINGS = "scripts", "sites", "bookings"
 _REPORTS, _STATEMENTS = "reports", "statements"
 
 
@@ -110,18 +110,14 @@ class Store:
         names = (key.rpartition("/")[2] for key in self.volume.keys(folder_key(_REPORTS, site, day)))
         return [name.removesuffix(".html") for name in names if name.endswith(".html")]
 
-    def replace_statements(self, site: str, month: date, pages: Mapping[tuple[str, str], str]) -> str:
-        """Replace a month's statements, which are by basis and member, and give their folder."""
+    def replace_statements(self, site: str, month: date, files: Mapping[str, bytes]) -> str:
+        """Replace a month's statements and bookings, and give their folder."""
         folder = f"{_STATEMENTS}/site={file_name(site)}/month={month:%Y-%m}"
-        files, seen = dict[str, str](), Counter[str]()
-        for (basis, member), html in sorted(pages.items()):
-            # Some disks take two names for one if only their case differs.
-            seen[folded := (stem := f"{folder}/{basis}/{file_name(member)}").lower()] += 1
-            files[f"{stem}{f' ({seen[folded]})' * (seen[folded] > 1)}.html"] = html
-        for key, html in files.items():
-            self.volume.write(key, html.encode())
+        for name, data in files.items():
+            self.volume.write(f"{folder}/{name}", data)
         for key in self.volume.keys(folder):
-            if key.endswith(".html") and key not in files:
+            is_ours = key.endswith((".html", f"/{BOOKINGS}.csv", f"/{BOOKINGS}.xlsx"))
+            if is_ours and key.removeprefix(f"{folder}/") not in files:
                 self.volume.remove(key)
         return beneath(self.root, folder)
 
@@ -143,6 +139,15 @@ class Store:
 @lru_cache(maxsize=1024)
 def folder_key(kind: str, site: str, day: date) -> str:
     return f"{kind}/site={file_name(site)}/day={day:%Y-%m-%d}"
+
+
+def statement_files(owners: Iterable[tuple[str, str]]) -> Iterator[str]:
+    """A name in the month's folder for each statement, by its basis and its member."""
+    seen = Counter[str]()
+    for basis, member in owners:
+        # Some disks take two names for one if only their case differs.
+        seen[folded := (stem := f"{basis}/{file_name(member)}").lower()] += 1
+        yield f"{stem}{f' ({seen[folded]})' * (seen[folded] > 1)}.html"
 
 
 def site_key(site: str) -> str:

@@ -5,6 +5,7 @@ import pytest
 
 import flexops as api
 from flexops.cli import main
+from tests.report.books import checked_total
 from tests.report.pages import table
 from tests.sites import DAY, battery, fields, home, pv, reserve, shared, write_site
 
@@ -40,20 +41,21 @@ def month(tmp_path_factory):
 
 def test_a_statement_has_its_kwh_and_prices_and_adds_up_to_the_members_bills(month):
     neighbour, _, sunny = statements(month / "out").values()
-    assert table(neighbour, "bill")[:2] == [
-        ["Bought from the pool", "48.00", "0.100", "4.80"],
-        ["Pool fee", "48.00", "0.010", "0.48"],
+    assert table(neighbour, "retailer")[0] == ["Pool fee", "48.00", "0.010", "0.48"]
+    assert table(neighbour, "community")[0] == ["Bought from the pool", "48.00", "0.100", "4.80"]
+    # Alone, 48 kWh cost 0.20 each, and 96 kWh bring 0.05.
+    assert list(amounts(neighbour, "gain").items())[:2] == [
+        ("What you would have paid alone", 9.6),
+        ("What the pool gave", -4.32),
     ]
-    assert amounts(neighbour, "gain")["What you would have paid without it"] == 5.28
-    assert amounts(sunny, "gain")["What you would have paid without it"] == -7.2
+    assert list(amounts(sunny, "gain").values())[:2] == [-4.8, -2.4]
     stored = api.query(
         month / "out", "SELECT sum(bill_eur), sum(gain_eur) FROM bills GROUP BY member ORDER BY member"
     )
-    for page, totals in zip(statements(month / "out").values(), stored.rows(), strict=True):
-        for name, total in zip(("bill", "gain"), totals, strict=True):
-            *lines, shown = amounts(page, name).values()
-            assert (sum(lines), shown) == pytest.approx((total, total))
-        assert amounts(page, "bill")["Flexibility credit"] < 0
+    for page, (bill, gain) in zip(statements(month / "out").values(), stored.rows(), strict=True):
+        assert float(checked_total(page)) == pytest.approx(bill)
+        assert amounts(page, "gain")["What selling gave"] == pytest.approx(-gain)
+        assert amounts(page, "community")["Flexibility credit"] < 0
         assert "a replay of past prices, so no money is due" in page
 
 
@@ -96,6 +98,11 @@ def test_over_a_danish_week_gains_add_up_to_the_backtests_and_statements_to_the_
     gain = api.query(tmp_path, "SELECT sum(gain_eur) FROM backtest WHERE strategy = 'firm'").item()
     assert f"Selling adds {gain:.2f} EUR" in said
     pages = statements(tmp_path)
-    assert sum([*amounts(page, "gain").values()][-1] for page in pages.values()) == pytest.approx(gain)
+    assert sum(
+        eur
+        for page in pages.values()
+        for what, eur in amounts(page, "gain").items()
+        if "What selling" in what
+    ) == pytest.approx(-gain)
     for member, eur in api.query(tmp_path, "SELECT member, sum(bill_eur) FROM bills GROUP BY 1").rows():
-        assert sum([*amounts(pages[f"{member}.html"], "bill").values()][:-1]) == pytest.approx(eur)
+        assert float(checked_total(pages[f"{member}.html"])) == pytest.approx(eur)

@@ -13,7 +13,7 @@ from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.pipeline.day_ahead.send import send
 from flexops.pipeline.housekeeping import pack_past_days
 from flexops.store.parquet import Store
-from tests.runs import reopened, runs
+from tests.runs import operate_live, reopened, runs, settled
 from tests.sites import DAY, battery, fields, home, window, write_site
 
 pytestmark = pytest.mark.slow
@@ -87,6 +87,19 @@ def test_parts_and_pages_behave_as_in_a_folder(tmp_path, monkeypatch):
     assert not store.has("baseline", "a", DAY)
     assert store.write_page("p", "a", DAY, "é") == "s3://flex/reports/site=a/day=2024-05-15/p.html"
     assert (store.read_page("p", "a", DAY), store.read_page("q", "a", DAY)) == ("é", None)
+
+
+def test_a_closed_month_is_issued_again_from_the_ledger(tmp_path, flexops, monkeypatch):
+    monkeypatch.setenv("FLEXOPS_STATE", str(tmp_path))
+    site = write_site(tmp_path / "site", fields(home(load_kw=1), control={"horizon_hours": 3}))
+    operate_live(live := runs(site, out := "s3://flex/books", Mode.LIVE), [0])
+    settled(live)
+    bills, volume = ("bills", site, "--month", "2024-05", "--out", out), Store(out).volume
+    assert "4.80 EUR to pay" in flexops(*bills, "--close").out
+    issued = {key: volume.read(key) for key in volume.keys("statements")}
+    volume.remove_all("statements")
+    assert "was closed on" in flexops(*bills).out
+    assert len(issued) == 3 and {key: volume.read(key) for key in volume.keys("statements")} == issued
 
 
 def test_a_missing_bucket_is_named(tmp_path, monkeypatch):

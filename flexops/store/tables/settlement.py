@@ -175,7 +175,8 @@ TABLES = {
         text("side", "`buy` is paid to the retailer, and `sell` received from it."),
         integer("place", "The part's place in its sum, from 0."),
         text("part", "Its name, or `VAT`."),
-        number("eur", "For the day.", "EUR"),
+        number("eur", "For the day, or from `start` until the next.", "EUR"),
+        optional(timestamp("start", "The day's start, or a time at which the site changed within it.")),
     ),
     "peaks": table(
         "Each member's daily peaks up to this day, if it has a peak charge.",

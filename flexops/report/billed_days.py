@@ -1,0 +1,168 @@
+"""A settled day as its statements need it: from the ledger, unrounded, and in the day's own currency."""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+import polars as pl
+
+from flexops.core.basis import Basis
+from flexops.core.dated import entries
+from flexops.core.time import QUARTER, Spell
+from flexops.ledger.day import DayRecord
+from flexops.settlement.month import BilledDay, Debtor, Item
+from flexops.site.digest import digest_of
+from flexops.site.members import Member
+from flexops.site.schema import Site
+from flexops.site.tariff import Peak
+from flexops.site.timeline import pool_at, stretches
+
+Row = dict[str, Any]
+
+EUR = "EUR"
+_TRADES = {
+    "bought": ("buy_kw", "retail_eur"),
+    "sold": ("sell_kw", "retail_eur"),
+    "fee": ("pool_in_kw", "fee_eur"),
+    "pool_in": ("pool_in_kw", "pool_eur"),
+    "pool_out": ("pool_out_kw", "pool_eur"),
+}
+"""A meter buys or sells in a quarter-hour, and never both."""
+_SIDES = {"buy": "bought", "sell": "sold"}
+_COSTS = ("retail_eur", "pool_eur", "fee_eur", "fixed_eur", "peak_eur")
+_ROUNDING_EUR = 0.025
+
+
+def billed_days(record: DayRecord, sites: Sequence[Site]) -> Iterator[BilledDay]:
+    """`sites` are the day's `versions`."""
+    results = record.rows("results").row(0, named=True)
+    currency, rate = results["currency"] or EUR, results["per_eur"] or 1.0
+    basis = Basis(results["basis"] or record.basis(sites[0]))
+    bills, members = _bills(record), {member.id: (site, member) for site in sites for member in site.members}
+    # A cent of a euro is several of another currency's, so there the bill and its shares are unrounded.
+    own_eur = {id: sum(bill[name] for name in _COSTS) - bill["flexibility_eur"] for id, bill in bills.items()}
+    shared_eur = _shared_eur(own_eur, {id: member.owners for id, (_, member) in members.items()})
+    traded = _traded(record, sites, rate)
+    measured = _by_member(record.rows("readings"), (pl.col("origin") == "measured").mean())
+    first_eur = _by_member(record.rows("bill_changes"), pl.col("previous_bill_eur").sort_by("at").first())
+    of_the_month = record.rows("peaks").filter(pl.col("date") >= str(record.day.replace(day=1)))
+    peaks_kw = _by_member(of_the_month, pl.col("peak_kw"))
+    for id, bill in bills.items():
+        shared = bill["shared_eur"] if currency == EUR else shared_eur[id]
+        due = bill["bill_eur"] if currency == EUR else own_eur[id] + shared
+        amounts = {
+            "fixed": bill["fixed_eur"],
+            "peak": bill["peak_eur"],
+            "pool_credit": -bill["pool_credit_eur"],
+            "selling": bill["pool_credit_eur"] - bill["aggregator_eur"] - bill["flexibility_eur"],
+            "aggregator": bill["aggregator_eur"],
+            "shared": shared,
+        }
+        gains, unbilled = bill["gain_eur"] + bill["pool_gain_eur"], _unbilled_eur(bill)
+        peak = _peak(record, *members[id]) if id in peaks_kw and id in members else None
+        yield BilledDay(
+            record.day,
+            Debtor(basis, currency, id),
+            (*traded[id], *(Item(charge, rate * eur) for charge, eur in amounts.items() if eur)),
+            bill=rate * due,
+            gain=rate * bill["gain_eur"],
+            pool_gain=rate * bill["pool_gain_eur"],
+            alone=rate * (bill["alone_bill_eur"] if currency == EUR else due + gains - unbilled),
+            unbilled=rate * unbilled,
+            first_bill=rate * (due + first_eur[id] - bill["bill_eur"]) if id in first_eur else None,
+            is_provisional=results["provisional"],
+            measured_share=measured.get(id, 0.0),
+            peak=(peak.billed_kw(peaks_kw[id]), peak.price_per_kw) if peak else None,
+        )
+
+
+def _bills(record: DayRecord) -> dict[str, Row]:
+    """Bills of earlier releases know no pool's gain, so there the reference stands for being alone."""
+    bills = record.rows("bills")
+    if bills["alone_bill_eur"].has_nulls():
+        own_eur = _by_member(record.rows("reference"), pl.col("own_cost_eur").sum())
+        own = pl.col("member").replace_strict(own_eur, default=0.0, return_dtype=pl.Float64)
+        bills = bills.with_columns(alone_bill_eur=(pl.col("reference_eur") - own).round(2))
+    return {bill["member"]: bill for bill in bills.fill_null(0).to_dicts()}
+
+
+def _unbilled_eur(bill: Row) -> float:
+    """What the gains hold beyond the bills' difference. With no store or own cost, a cent is rounding."""
+    eur: float = bill["gain_eur"] + bill["pool_gain_eur"] + bill["bill_eur"] - bill["alone_bill_eur"]
+    return eur if bill["stored_eur"] or bill["own_cost_eur"] or abs(eur) > _ROUNDING_EUR else 0.0
+
+
+def _peak(record: DayRecord, site: Site, member: Member) -> Peak | None:
+    day, tariffs = (
+        (record.quarters.start, record.quarters.end),
+        (*entries(site.tariff), *entries(member.tariff)),
+    )
+    return next((one.peak for one in reversed(tariffs) if one.peak and one.overlaps(day, site.zone)), None)
+
+
+def _by_member(rows: pl.DataFrame, value: pl.Expr) -> dict[str, Any]:
+    return dict(rows.group_by("member").agg(value).rows())
+
+
+def _shared_eur(
+    own_eur: Mapping[str, float], owners_of: Mapping[str, Mapping[str, float] | None]
+) -> dict[str, float]:
+    """As the bills have it, but unrounded. The part of an owner who is no member stays."""
+    ids, shared = {id.lower(): id for id in own_eur}, dict.fromkeys(own_eur, 0.0)
+    for id, eur in own_eur.items():
+        for owner, part in (owners := owners_of.get(id) or {}).items():
+            shared[id] -= (passed := eur * part / sum(owners.values()))
+            shared[ids.get(owner, id)] += passed
+    return shared
+
+
+def _traded(record: DayRecord, sites: Sequence[Site], rate: float) -> dict[str, list[Item]]:
+    """Each member's energy, for each stretch of the day in which no price was changed."""
+    edges = pairwise([*(start for start, _ in record.versions), record.quarters.end])
+    cuts = [
+        (start, site) for site, own in zip(sites, edges, strict=True) for start, _ in stretches(site, *own)
+    ]
+    if (part_rows := record.rows("bill_parts"))["start"].has_nulls():
+        # Earlier releases kept the parts for the whole day.
+        cuts, part_rows = cuts[:1], part_rows.with_columns(start=record.quarters.start)
+    starts, parts = [start for start, _ in cuts], defaultdict[tuple[str, int, str], dict[str, float]](dict)
+    for row in part_rows.sort("place", maintain_order=True).to_dicts():
+        own = parts[row["member"], bisect_right(starts, row["start"]) - 1, _SIDES[row["side"]]]
+        own[row["part"]] = own.get(row["part"], 0) + rate * row["eur"] * (1 if row["side"] == "buy" else -1)
+
+    sums = (
+        record.rows("trades")
+        .group_by("member", cut=pl.sum_horizontal(pl.col("start") >= start for start in starts) - 1)
+        .agg(
+            *(pl.sum(kw).alias(f"{charge}_kw") for charge, (kw, _) in _TRADES.items()),
+            *(
+                pl.col(eur).filter(pl.col(kw) > 0).sum().alias(charge)
+                for charge, (kw, eur) in _TRADES.items()
+            ),
+            first=pl.min("start"),
+            last=pl.max("start"),
+        )
+    )
+    members, items = [{member.id: member for member in site.members} for _, site in cuts], defaultdict(list)
+    for row in sums.sort("cut").to_dicts():
+        id, cut, spell = row["member"], row["cut"], (row["first"], row["last"] + QUARTER)
+        prices = _prices(cuts[cut][1], members[cut].get(id), spell)
+        for charge in _TRADES:
+            own = parts.get((id, cut, charge), {})
+            price = digest_of(prices.get(charge), list(own)).decode()[:12]
+            items[id].append(Item(charge, rate * row[charge], row[f"{charge}_kw"] / 4, spell, price, own))
+    return items
+
+
+def _prices(site: Site, member: Member | None, spell: Spell) -> dict[str, object]:
+    """As they are written, by the charge that they price."""
+    prices: dict[str, object] = {}
+    for tariff in (*entries(site.tariff), *entries(member.tariff if member else None)):
+        for side, charge in _SIDES.items():
+            if getattr(tariff, side) is not None and tariff.holds(spell[0], site.zone):
+                prices[charge] = getattr(tariff, side)
+    if pool := pool_at(site, spell[0]):
+        prices |= {"pool_in": pool.price, "pool_out": pool.price, "fee": pool.fee}
+    return prices
