@@ -14,8 +14,9 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import Future, wait
 from contextlib import suppress
-from datetime import datetime
+from datetime import datetime, timedelta
 from difflib import get_close_matches
+from functools import partial
 from http import HTTPStatus
 from math import ceil, floor, inf, isfinite
 from threading import Thread
@@ -162,6 +163,14 @@ class _Call(NamedTuple):
     fields: Mapping[str, Any]
 
 
+class _Doubt(NamedTuple):
+    """A write whose outcome is unknown. It may land after the way back, when nothing would end it."""
+
+    owner: Owner
+    command: Command
+    entity: str
+
+
 class HomeAssistantLink(Link):
     def __init__(self, settings: HomeAssistant, site: Site) -> None:
         token_for(settings.url, settings.token_env)
@@ -173,6 +182,8 @@ class HomeAssistantLink(Link):
         self._shown: dict[str, object] = {}
         self._last_calls: dict[str, _Call] = {}
         self._writes: dict[Owner, Future[None]] = {}
+        self._doubts: dict[_Doubt, datetime | None] = {}
+        """Each is watched for until this time, which is set once the link answers again."""
         self._refused: dict[Owner, str] = {}
         self._is_token_refused = False
 
@@ -189,10 +200,15 @@ class HomeAssistantLink(Link):
         for owner, reading in readings.items():
             if reading.held == signals.OWN_CONTROL or reading.values.get(signals.OVERRIDE):
                 self._refused.pop(owner, None)
+        for doubt in (doubt for doubt in list(self._doubts) if doubt.owner not in self._writes):
+            # It waits while its entities have no value.
+            with suppress(ValueError):
+                self._watch(doubt, now)
         return readings
 
     def write(self, commands: Mapping[Owner, Command], renewed: Collection[Owner], lease: Lease) -> None:
         due: dict[Owner, list[_Call]] = {}
+        rests: dict[Owner, _Call | None] = {}
         # Every lease comes first, so that none waits for a device and no value is written without one.
         for owner in (*renewed, *commands):
             one, command = self._connected[owner], commands.get(owner)
@@ -203,6 +219,7 @@ class HomeAssistantLink(Link):
                     due[owner] = self._way_back(one)
                 else:
                     calls = self._calls_for(one, command) if command else []
+                    rests[owner] = self._rest_for_turn(one, command) if command else None
                     self._call(_Call(timer, "start", {"duration": lease.seconds}))
                     due[owner] = calls
                 if not due[owner]:
@@ -210,16 +227,11 @@ class HomeAssistantLink(Link):
             except (Refused, ValueError) as error:
                 self._refused[owner] = printable(str(error))
         for owner, command in commands.items():
-            is_leased = command != signals.OWN_CONTROL
-            if is_leased:
+            if command != signals.OWN_CONTROL:
                 self._written[owner].appendleft(command)
             if calls := due.get(owner, []):
                 self._last_calls |= {call.entity: call for call in calls}
-                leased_by = self._connected[owner].device.lease if is_leased else None
-                self._writes[owner] = outcome = Future[None]()
-                Thread(
-                    target=self._drive, args=(calls, leased_by, outcome), name="device", daemon=True
-                ).start()
+                self._begin(owner, partial(self._drive, owner, command, calls, rests.get(owner)))
 
     @property
     def busy(self) -> Collection[Owner]:
@@ -340,13 +352,25 @@ class HomeAssistantLink(Link):
             shows_exactly = not self._entities.has_false_step(call.entity)
             if not is_shown or self._last_calls.get(call.entity, call if shows_exactly else None) != call:
                 calls.append(call)
-        if device.mode:
-            last = self._last_calls.get(device.mode)
-            options = {self._entities.state(device.mode), last and last.fields["option"]}
-            # A forced device turns first, or it would take the new power in the old direction.
-            if options & {device.modes.charge, device.modes.discharge}:
-                calls.sort(key=lambda call: call.entity != device.mode)
+        # A forced device turns first, or it would take the new power in the old direction.
+        if self._forced_options(one):
+            calls.sort(key=lambda call: call.entity != device.mode)
         return calls
+
+    def _forced_options(self, one: Connected) -> set[str]:
+        """Those for charging and discharging that it is in, or may soon be."""
+        if not (select := one.device.mode):
+            return set()
+        last, modes = self._last_calls.get(select), one.device.modes
+        options = self._entities.state(select), last and last.fields["option"]
+        return {option for option in (modes.charge, modes.discharge) if option in options}
+
+    def _rest_for_turn(self, one: Connected, command: Command) -> _Call | None:
+        """What a device that has to turn gets in place of its power, until it shows the new mode."""
+        number, modes = one.device.setpoint, one.device.modes
+        if number and one.device.mode and self._forced_options(one) - {getattr(modes, str(command.mode))}:
+            return _Call(number, "set_value", {"value": self._entities.to_write(number, 0, KW)})
+        return None
 
     def _settings_for(self, one: Connected, command: Command) -> Iterator[tuple[_Call, bool]]:
         """Each entity's part of a command, with the mode last, and whether it shows that already."""
@@ -384,23 +408,72 @@ class HomeAssistantLink(Link):
         call = _Call(device.mode, "select_option", {"option": device.modes.own})
         return [] if self._entities.shows(device.mode, device.modes.own) else [call]
 
-    def _drive(self, calls: Sequence[_Call], timer: str | None, outcome: Future[None]) -> None:
-        """A write that outlasts its lease may have undone the way back, so it gets one more second."""
-        try:
-            for call in calls:
+    def _begin(self, owner: Owner, work: Callable[[], object]) -> None:
+        def run() -> None:
+            try:
+                work()
+                outcome.set_result(None)
+            except FlexopsError as error:
+                outcome.set_exception(error)
+
+        self._writes[owner] = outcome = Future[None]()
+        Thread(target=run, name="device", daemon=True).start()
+
+    def _drive(self, owner: Owner, command: Command, calls: list[_Call], rest: _Call | None) -> None:
+        device, is_leased = self._connected[owner].device, command != signals.OWN_CONTROL
+        while calls:
+            call = calls.pop(0)
+            try:
                 try:
                     self._call(call, _SLOWEST_DEVICE_SECONDS)
                 finally:
-                    if has_ended := timer and not self._is_running(timer):
-                        self._call(_Call(timer or "", "start", {"duration": 1}))
-                if has_ended:
-                    break
-            outcome.set_result(None)
-        except FlexopsError as error:
-            outcome.set_exception(error)
+                    has_ended = is_leased and self._put_back_if_unleased(owner)
+            except FlexopsError as error:
+                # Any higher status is a proxy's, which knows no more than flexops does.
+                is_known = isinstance(error, Refused) and error.response.status < HTTPStatus.BAD_GATEWAY
+                if is_leased and not is_known:
+                    self._doubts[_Doubt(owner, command, call.entity)] = None
+                raise
+            if has_ended:
+                return
+            if (
+                rest
+                and call.entity == device.mode
+                and not self._shows_now(call.entity, call.fields["option"])
+            ):
+                calls, self._last_calls[rest.entity] = [rest], rest
 
-    def _is_running(self, timer: str) -> bool:
-        return Entities([messages.decoded(self._request(f"states/{timer}").body)]).shows(timer, "active")
+    def _watch(self, doubt: _Doubt, now: datetime) -> None:
+        """A device without a lease is put back when the link answers again, and when the write shows."""
+        one, until = self._connected[doubt.owner], self._doubts[doubt]
+        settings = self._settings_for(one, doubt.command)
+        has_landed = any(is_shown for call, is_shown in settings if call.entity == doubt.entity)
+        watch_until = until or now + timedelta(seconds=_SLOWEST_DEVICE_SECONDS)
+
+        def put_back() -> None:
+            if self._put_back_if_unleased(doubt.owner) and has_landed:
+                del self._doubts[doubt]
+            else:
+                self._doubts[doubt] = watch_until
+
+        is_unleased = not self._entities.shows(one.device.lease or "", "active")
+        is_overridden = self._entities.shows(one.device.override or "", "on")
+        if is_unleased and (has_landed or not (until or is_overridden)):
+            self._begin(doubt.owner, put_back)
+        elif now < watch_until:
+            self._doubts[doubt] = watch_until
+        else:
+            del self._doubts[doubt]
+
+    def _put_back_if_unleased(self, owner: Owner) -> bool:
+        """A write that outlasts its lease may have undone the way back, so it gets one more second."""
+        timer = self._connected[owner].device.lease or ""
+        if has_ended := not self._shows_now(timer, "active"):
+            self._call(_Call(timer, "start", {"duration": 1}))
+        return has_ended
+
+    def _shows_now(self, entity: str, state: str) -> bool:
+        return Entities([messages.decoded(self._request(f"states/{entity}").body)]).shows(entity, state)
 
     def _collect_writes(self) -> None:
         for owner in [owner for owner, outcome in self._writes.items() if outcome.done()]:

@@ -28,7 +28,7 @@ class Battery:
     unit: str = "W"
     step_w: int = 10
     trouble: str | int | None = None
-    """`refuses`, `ignores`, `out`, or the seconds that a write takes."""
+    """`refuses`, `ignores`, `keeps its mode`, `out`, or the seconds that a write takes."""
     is_overridden: bool = False
     lease_ends: datetime | None = None
     is_owed_its_return: bool = False
@@ -99,8 +99,18 @@ class World:
     def meter_kw(self, name):
         return 1 + self.now.second / 5000 + self.batteries[name].power_kw
 
+    @property
+    def _caller(self):
+        """A thread stays on the machine whose cycle started it."""
+        thread = threading.current_thread()
+        return (
+            self.machine
+            if thread is threading.main_thread()
+            else vars(thread).setdefault("machine", self.machine)
+        )
+
     def _require_network(self):
-        if self.machine in self.cut_off:
+        if self._caller in self.cut_off:
             raise http.RequestFailed("it is cut off")
 
 
@@ -113,7 +123,19 @@ class HomeAssistant(World):
 
     def __init__(self, now):
         super().__init__(now)
-        self.posted = {}
+        self.posted, self._waiting = {}, {}
+
+    def advance(self, seconds):
+        """A cut breaks off the calls that wait. Their writes go on."""
+        for answered, machine in list(self._waiting.items()):
+            if machine in self.cut_off:
+                self._answer(answered)
+        self.settle()
+        super().advance(seconds)
+
+    def _answer(self, answered):
+        self._waiting.pop(answered, None)
+        answered.set()
 
     def device(self, name, part):
         if part == "meter":
@@ -128,12 +150,11 @@ class HomeAssistant(World):
             battery.end_lease()
 
     def settle(self):
-        while sum(thread.name == "device" for thread in threading.enumerate()) > len(self.slow_writes):
+        while sum(thread.name == "device" for thread in threading.enumerate()) > len(self._waiting):
             time.sleep(0.0005)
 
     def request(self, url, body, **_):
-        if threading.current_thread() is threading.main_thread():
-            self._require_network()
+        self._require_network()
         kind, *rest = url.partition("/api/")[2].split("/")
         if kind == "services":
             return self._call(rest[1], **json.loads(body))
@@ -175,16 +196,21 @@ class HomeAssistant(World):
             battery.end_lease()
         elif battery.trouble == "refuses":
             return _reply(500, {"message": "The inverter is busy"})
-        elif battery.answers:
+        elif battery.answers or (battery.trouble == "keeps its mode" and not option):
             setting = {"mode": option} if option else {"kw": value / self._size(battery)}
             if not (0 if battery.mode else -5) <= setting.get("kw", 0) <= 5:
                 return _reply(400, {"message": f"Value {value} for {entity_id} is outside valid range"})
-            if battery.trouble:
+            if isinstance(battery.trouble, int):
                 assert not is_cycle, "The cycle waits for a slow device."
-                landed = threading.Event()
-                self.slow_writes.append((self.now + timedelta(seconds=battery.trouble), battery, landed.set))
-                landed.wait()
-            battery.take(**setting)
+                answered, lands = threading.Event(), self.now + timedelta(seconds=battery.trouble)
+                self.slow_writes.append(
+                    (lands, battery, lambda: (battery.take(**setting), self._answer(answered)))
+                )
+                self._waiting[answered] = self._caller
+                answered.wait()
+                self._require_network()
+            else:
+                battery.take(**setting)
         return _reply(200, [])
 
 

@@ -134,11 +134,13 @@ def test_devices_fail_safe_and_one_controller_steers_whatever_happens(trial, kin
     # The second machine has a folder of its own, or a copy of the first one's.
     own.start("second", identity="first" if seed % 2 else None)
     due = dict.fromkeys(world.batteries, world.now + timedelta(seconds=LEASE))
-    by_hand, steering, followed = {}, [], 0
+    by_hand, steering, followed, written_late = {}, [], 0, set()
 
     for _ in range(120):
         stir(own, random)
-        was_writing = [write[1] for write in world.slow_writes]
+        # Nothing can undo a late write while the network is cut.
+        written_late = written_late if world.cut_off else set()
+        written_late |= {id(write[1]) for write in world.slow_writes}
         own.run(CYCLE)
         commands = own.commands()
         steering.append([machine for machine, status in own.statuses.items() if status.is_written])
@@ -148,7 +150,7 @@ def test_devices_fail_safe_and_one_controller_steers_whatever_happens(trial, kin
             if commands.get(name, OWN_CONTROL) != OWN_CONTROL:
                 told[name].append(commands[name].power_kw)
                 due[name] = world.now + timedelta(seconds=LEASE)
-            if not one.answers or any(one is slow for slow in was_writing):
+            if not one.answers or id(one) in written_late:
                 due[name] = max(due[name], world.now + timedelta(seconds=2 * CYCLE))
             for what, before_kw, kw in one.changes:
                 if what == "kw" and abs(kw) > abs(before_kw):
@@ -211,6 +213,40 @@ def test_the_link_puts_back_a_mode_that_no_automation_did_and_then_leaves_it_to_
     stuck.mode = "charge"
     own.run(LEASE)
     assert stuck.mode == "charge"
+
+
+@pytest.mark.parametrize("cut_seconds", [2 * LEASE, 2 * CYCLE, LEASE + CYCLE])
+def test_a_write_that_lands_after_the_way_back_is_undone_though_its_answer_was_lost(trial, cut_seconds):
+    """It lands after 100 s. The link is back after that, before the lease ends, or between the two."""
+    own = trial(HomeAssistant)
+    world, slow = own.world, own.world.batteries["c"]
+    slow.trouble, own.order_kw = 100, -14
+    own.run(CYCLE)
+    slow.trouble, world.cut_off, own.controllers["first"].plans._ready = None, {"first"}, {}
+    slow.changes.clear()
+    own.run(cut_seconds)
+    world.cut_off = set()
+    own.run(max(100 - cut_seconds, 0) + 2 * CYCLE)
+    assert slow.changes[-1][1] == 0 > slow.changes[-1][2], "The write did not land after the way back."
+    assert slow.power_kw == 0 and not slow.lease_ends
+
+    slow.kw = slow.changes[-1][2]
+    own.run(LEASE)
+    assert slow.power_kw < 0, "Its owner's setting is undone."
+
+
+def test_a_battery_that_does_not_turn_rests_and_takes_its_power_once_it_has_turned(trial):
+    own = trial(HomeAssistant)
+    stuck = own.world.batteries["b"]
+    own.run(2 * CYCLE)
+    assert stuck.power_kw == pytest.approx(-1, abs=0.1)
+    stuck.trouble, own.order_kw = "keeps its mode", 12
+    for _ in range(3):
+        own.run(CYCLE)
+        assert own.commands()["b"].power_kw > 1 and stuck.power_kw == 0
+    stuck.trouble = None
+    own.run(3 * CYCLE)
+    assert stuck.power_kw == pytest.approx(own.commands()["b"].power_kw, abs=0.06) and stuck.power_kw > 1
 
 
 def test_a_refusal_is_no_problem_once_the_device_is_back(trial):
