@@ -7,6 +7,7 @@ from math import isnan
 from types import MappingProxyType
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flexops.assets.asset import STORED
 from flexops.assets.physics import Interval, State, clamp
@@ -37,6 +38,8 @@ class AssetTrace:
     """What its set-points asked it to move, and how far its own limits kept it from them."""
     heat_kw: Floats
     usage: Usage
+    is_measured: NDArray[np.bool_] | None = None
+    """Of hardware: the periods in which its power is a reading. In the others it is an estimate."""
 
     @property
     def stored_kwh(self) -> Floats | None:

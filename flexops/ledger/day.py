@@ -39,6 +39,8 @@ class DayRecord(StandingRuns):
         """Whether a run that stands wrote it, be it with no rows."""
         if table in (*BIDS, "runs"):
             return not self.rows(table).is_empty()
+        if table == "dispatch" and self._actual:
+            return True
         return any(table in (*piece.entry.tables, "flags") for piece in self.pieces(table))
 
     def rows(self, table: str) -> pl.DataFrame:
@@ -48,6 +50,8 @@ class DayRecord(StandingRuns):
             return self._runs()
         if table in BIDS:
             return self._bids(table)
+        if table == "dispatch":
+            return self._dispatch()
         return self.joined(self.pieces(table), table)
 
     def pieces(self, table: str) -> list[Piece]:
@@ -57,7 +61,7 @@ class DayRecord(StandingRuns):
         if table == "runs":
             return [Piece(entry) for entry in self.written if entry.kind not in NOTES]
         if table in HOURLY_PLAN:
-            return self._active_plans
+            return self._active_plans + self._actual * (table == "dispatch")
         if table in BIDS:
             return [Piece(one) for one in (*self.bidding(), self.latest(Kind.SENT)) if one]
         if table == "readings":
@@ -144,6 +148,19 @@ class DayRecord(StandingRuns):
             Piece(entry, max(entry.run.at, day.start), following.run.at if following else day.end)
             for entry, following in zip_longest(entries, entries[1:])
         ]
+
+    @cached_property
+    def _actual(self) -> list[Piece]:
+        return [Piece(self.closed)] if self.closed and "actual" in self.closed.tables else []
+
+    def _dispatch(self) -> pl.DataFrame:
+        """The plans, and beside them what the closed day found."""
+        planned, actual = self.joined(self._active_plans, "dispatch"), self.joined(self._actual, "actual")
+        if actual.is_empty():
+            return planned
+        key = ["start", "member", "asset"]
+        plans = planned.drop(actual.drop(key).columns)
+        return plans.join(actual, key, "full", coalesce=True, maintain_order="left_right")[planned.columns]
 
     def _bids(self, table: str) -> pl.DataFrame:
         """What the buyer holds, and for the other hours what was planned."""

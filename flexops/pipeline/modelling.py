@@ -13,9 +13,8 @@ import polars as pl
 from flexops.assets.asset import RUNNING
 from flexops.control.active_plan import ActivePlan, DayAheadSetpoints
 from flexops.control.breaches import breaches, unmet_needs
-from flexops.control.simulator import Trace
+from flexops.control.simulator import AssetTrace, Trace
 from flexops.control.tracker import Commands
-from flexops.control.usage import Usage
 from flexops.core.direction import SIGNS
 from flexops.core.errors import InputError
 from flexops.core.fields import Series
@@ -43,7 +42,7 @@ class Stretch(NamedTuple):
     end: States
     in_flight: Sequence[Commands]
     flags: list[Flag]
-    usage: Mapping[Owner, Usage]
+    assets: Mapping[Owner, AssetTrace]
 
 
 class Turn(NamedTuple):
@@ -65,7 +64,7 @@ class ModelledDay:
     began_in: Mapping[datetime, States] = field(default_factory=dict)
     ended_in: Mapping[datetime, States] = field(default_factory=dict)
     """By the start and by the end of each stretch. Where they differ, a measurement corrected the model."""
-    usage: Mapping[Owner, Usage] = field(default_factory=dict)
+    stretches: Sequence[Stretch] = ()
 
 
 Steer = Callable[[Horizon, Stretch | None], Turn]
@@ -83,10 +82,7 @@ def model_day(day: Horizon, edges: Sequence[datetime], steer: Steer) -> Modelled
         began_in[start], ended_in[end] = whole_state(turn.run.site, turn.state), stretches[-1].end
     midnights = Midnights(_last_seen(list(began_in.values())[::-1]), _last_seen(list(ended_in.values())))
     rows = pl.concat(stretch.rows for stretch in stretches)
-    usage: dict[Owner, Usage] = {}
-    for owner, own in (one for stretch in stretches for one in stretch.usage.items()):
-        usage[owner] = usage[owner].then(own) if owner in usage else own
-    return ModelledDay(rows, midnights, stretches[-1].flags, began_in, ended_in, usage)
+    return ModelledDay(rows, midnights, stretches[-1].flags, began_in, ended_in, stretches)
 
 
 def model_stretch(turn: Turn, horizon: Horizon) -> Stretch:
@@ -98,12 +94,11 @@ def model_stretch(turn: Turn, horizon: Horizon) -> Stretch:
     rows = _rows(site, trace, horizon, "estimated" if is_guessed else turn.plant.origin)
     in_flight = trace.sent[len(trace.sent) - site.simulator.command_delay_minutes :]
     flags = [*unmet_needs(problem, trace), *_not_followed(trace, horizon)]
-    usage = {owner: asset.usage for owner, asset in trace.assets.items()}
     end = dict(trace.states_after(-1))
     for owner in (owner for owner, asset in site.assets.items() if asset.least_running_share):
         # An edit may give it a start cost while it runs.
-        end[owner] = {RUNNING: abs(usage[owner].last), **end.get(owner, {})}
-    return Stretch(rows, end, in_flight, flags, usage)
+        end[owner] = {RUNNING: abs(trace.assets[owner].usage.last), **end.get(owner, {})}
+    return Stretch(rows, end, in_flight, flags, trace.assets)
 
 
 def as_told(

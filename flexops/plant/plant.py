@@ -15,7 +15,7 @@ from flexops.control.measured import Powers, as_setpoints, at_measured_power, un
 from flexops.control.simulator import Trace, follow, simulate, unmanaged
 from flexops.control.tracker import Commands
 from flexops.core.signals import named
-from flexops.core.time import MINUTE, Horizon
+from flexops.core.time import MINUTE, Floats, Horizon
 from flexops.model.problem import Owner, Problem
 from flexops.plant.bridge import post_plan
 from flexops.plant.readiness import measured_by_controller, unreliable_members
@@ -114,7 +114,7 @@ class BridgedPlant(Plant):
         return found if found.states else replace(found, unreliable=frozenset(self.site.assets))
 
     def model(self, problem: Problem, told: Instructions) -> Trace:
-        return follow(problem, told.plan.setpoints_kw(problem.horizon))
+        return _as_hardware(follow(problem, told.plan.setpoints_kw(problem.horizon)), {})
 
     def post(
         self, at: datetime, tables: Mapping[str, pl.DataFrame], unreliable: Collection[Owner]
@@ -172,7 +172,9 @@ class LinkedPlant(BridgedPlant):
                 power_kw[owner] = np.where(share < LEAST_READ_SHARE, mixed_kw, power_kw[owner])
         planned_kw = told.plan.setpoints_kw(horizon)
         trace = self._held_to(as_setpoints(problem, power_kw, planned_kw), planned_kw, problem, told)
-        return at_measured_power(trace, power_kw)
+        return _as_hardware(
+            at_measured_power(trace, power_kw), {owner: own[2] for owner, own in read.items()}
+        )
 
     def unreliable_members(self) -> Mapping[str, str]:
         return unreliable_members(self.site, load_status(self.state, self.site.name), datetime.now(UTC))
@@ -203,6 +205,15 @@ def live_plant(site: Site, state: Path) -> Plant:
     if site.control.link:
         return LinkedPlant(site, state)
     return BridgedPlant(site) if site.control.state or site.control.webhook else Plant(site)
+
+
+def _as_hardware(trace: Trace, read_share: Mapping[Owner, Floats]) -> Trace:
+    unread = np.zeros(len(trace.net_kw))
+    assets = {
+        owner: replace(asset, is_measured=read_share.get(owner, unread) >= LEAST_READ_SHARE)
+        for owner, asset in trace.assets.items()
+    }
+    return replace(trace, assets=assets)
 
 
 def _without_conditions(problem: Problem) -> Problem:

@@ -118,7 +118,12 @@ class Play:
 
     def operated(self, before):
         """What the site was told, in the quarter-hours that are over."""
-        return published(self.folder, "dispatch").filter(pl.col("start") < before)
+        return (
+            published(self.folder, "dispatch")
+            .drop_nulls("planned_at")
+            .filter(pl.col("start") < before)
+            .drop("^actual_.*$")
+        )
 
 
 def plays(tmp_path, seed):

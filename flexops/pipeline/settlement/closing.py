@@ -29,7 +29,7 @@ from flexops.pipeline.peaks import unbilled_meters
 from flexops.pipeline.run import Run
 from flexops.pipeline.settlement.reference import alone_day, reference_day
 from flexops.pipeline.settlement.stored_value import marginal_values
-from flexops.pipeline.settlement.usage import usage_frame
+from flexops.pipeline.settlement.usage import actual_frame, usage_frame
 from flexops.pipeline.settlement.versions import Version, run_at, versions_of
 from flexops.pipeline.trade import fetch_orders
 from flexops.planning.tables import states_from
@@ -38,7 +38,7 @@ from flexops.quality.series_checks import never_exporting
 from flexops.quality.suites import accepted_on, series_traits
 from flexops.settlement.holdings import holdings_frame
 from flexops.site.strategy import NO_CURVE_PRICE, lacks_curve_price
-from flexops.store.conform import conformed, no_rows
+from flexops.store.conform import conformed, no_rows, with_rows
 
 _NO_CHANGE_KW = 1e-6
 
@@ -140,6 +140,7 @@ def append_closed(
         "all_usage": usage_frame(run, versions, real),
         "group_cover": pl.DataFrame(dict(caveats.covered_kw or {})),
     }
+    tables |= with_rows({"actual": actual_frame(real)})
     if alone:
         tables["alone"] = pl.concat(_at_the_meters(one, real.rows, alone.rows)[1] for one in versions)
     flags = [*caveats.flags, *_changed_members(versions), *real.flags]

@@ -5,6 +5,14 @@ from flexops.store.tables.columns import boolean, integer, number, optional, tab
 
 _PLANNED_AT = timestamp("planned_at", "The reschedule that planned it.")
 _UNCOVERED = optional(number("uncovered_kwh", "Driving that the cars' batteries could not cover.", "kWh"))
+ACTUAL = (
+    number("actual_kw", "The electric power that it really had, once the day is closed.", "kW"),
+    text(
+        "actual_origin",
+        "`measured` by its own sensor, `simulated`, or `estimated` by a model where it was not read.",
+    ),
+    optional(number("actual_stored_kwh", "`stored_kwh` by the model, at that power.", "kWh")),
+)
 
 TABLES = {
     "states": table(
@@ -24,14 +32,16 @@ TABLES = {
         optional(boolean("frozen", "Whether the two have parted, so that the prediction is used.")),
     ),
     "dispatch": table(
-        "The active set-points in each quarter-hour. Each reschedule replaces those that lie ahead.",
+        "Each asset in each quarter-hour: its active plan, and what it really did. Each reschedule replaces "
+        "the plan that lies ahead. Where none reached, the plan's columns are empty.",
         columns.START,
         columns.MEMBER,
         columns.ASSET,
         columns.SETPOINT,
-        columns.POWER,
+        optional(number("power_kw", "The planned electric power; positive is consumption.", "kW")),
         columns.STORED,
-        timestamp("planned_at", "The reschedule that set it."),
+        optional(timestamp("planned_at", "The reschedule that set it.")),
+        *map(optional, ACTUAL),
     ),
     "outlook": table(
         "The community in each quarter-hour, as last planned.",

@@ -41,6 +41,13 @@ UNPUBLISHED = {
         "What each meter would have done outside the pool, with nothing sold.",
         *(column for column in operation.TABLES["readings"].columns if column.name != "origin"),
     ),
+    "actual": table(
+        "What each asset did. `dispatch` publishes it, which spares a file each day.",
+        columns.START,
+        columns.MEMBER,
+        columns.ASSET,
+        *operation.ACTUAL,
+    ),
     "all_usage": table(
         "How hard each asset was worked.",
         *settlement.USAGE,
