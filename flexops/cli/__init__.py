@@ -12,6 +12,7 @@ from flexops.cli.check import check
 from flexops.cli.control import control
 from flexops.cli.demo import demo
 from flexops.cli.devices import devices
+from flexops.cli.explain import explain
 from flexops.cli.inbox import inbox, uftp_key
 from flexops.cli.init import init
 from flexops.cli.lead_time import lead_time
@@ -39,6 +40,7 @@ for command in (
     report,
     backtest,
     bills,
+    explain,
     lead_time,
     sql,
     up,
