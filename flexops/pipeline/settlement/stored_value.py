@@ -19,6 +19,7 @@ from flexops.site.strategy import NONE, under_strategy
 from flexops.solver.backend import OutOfTimeError
 
 _LEAST_EFFICIENCY = 0.8
+_NOISE = 1e-6
 
 
 def marginal_values(
@@ -28,7 +29,9 @@ def marginal_values(
     ours, theirs, day = real.states.closing, reference.states.closing, run.record().quarters
     stores = [owner for owner in run.site.assets if STORED in ours.get(owner, ())]
     if all(
-        abs(one[o][STORED] - theirs[o][STORED]) < 1e-6 for one in (ours, alone.states.closing) for o in stores
+        abs(one[o][STORED] - theirs[o][STORED]) < _NOISE
+        for one in (ours, alone.states.closing)
+        for o in stores
     ):
         return {}
     halfway = {o: {**theirs[o], STORED: (ours[o][STORED] + theirs[o][STORED]) / 2} for o in stores}
@@ -39,11 +42,16 @@ def marginal_values(
         site = under_strategy(informed(feed, known := feed.forecast(horizon)), NONE)
         problem = Problem(site, known.inputs, possible(site, {**theirs, **halfway}), peaks=peaks)
         nothing_sold = Commitments(horizon, np.full(len(horizon), np.nan))
-        duals = reschedule(problem, nothing_sold, Budget(site.control.solve_seconds)).headroom.marginal_value[
-            "up"
-        ]
-        dearest = {m.id: np.abs(known.inputs.values(site.tariff_of(m).buy or 0)).max() for m in site.members}
+        found = reschedule(problem, nothing_sold, Budget(site.control.solve_seconds))
+        buy = {member.id: known.inputs.values(site.tariff_of(member).buy or 0) for member in site.members}
+        dearest = {member: np.abs(prices).max() for member, prices in buy.items()}
+        duals = found.headroom.marginal_value["up"]
         values = {owner: float(own[STORED][0]) for owner, own in duals.items() if STORED in own}
+        for owner, eur in values.items():
+            asset, is_idle = site.assets[owner], found.schedule.assets[owner].power_kw.max() < _NOISE
+            # A car that needs no charge within the plan spares one after it.
+            if asset.holds_electricity and not asset.can_generate and is_idle and abs(eur) < _NOISE:
+                values[owner] = max(buy[owner[0]].min(), 0)
         # A dual beyond any price is the penalty of a target, which nobody pays.
         return {
             owner: eur

@@ -446,3 +446,11 @@ def test_a_months_bills_keep_their_bases_apart(tmp_path, monkeypatch):
         traded(3)
     found = flexops.query(out, "SELECT basis, days, bought_kwh, bill_eur FROM monthly_bills ORDER BY 1")
     assert found.rows() == [(basis, 1, 24, 4.8 - 0.3) for basis in ("live", "replay", "sandbox")]
+
+
+def test_a_car_that_filled_itself_unmanaged_is_no_gain_of_scheduling(tmp_path):
+    """Its 20 kWh cost 0.20 each, as they would on any later day."""
+    site = fields(home(car(soc_start=0.5, soc_end=0.5)), tariff={"buy": 0.2}, **SHORT)
+    found = flexops.backtest(recorded(tmp_path / "site", site), DAY, DAY, out=tmp_path / "out")
+    assert flexops.query(tmp_path / "out/strategies/unmanaged", "SELECT retail_eur FROM bills").item() > 3.99
+    assert found.backtest["scheduling_eur"].to_list() == pytest.approx([0] * len(found.backtest), abs=0.01)
