@@ -13,6 +13,7 @@ from flexops.core.dated import entries
 from flexops.core.time import QUARTER, Spell
 from flexops.ledger.day import DayRecord
 from flexops.settlement.month import BilledDay, Debtor, Item
+from flexops.site.currency import EUR
 from flexops.site.digest import digest_of
 from flexops.site.members import Member
 from flexops.site.schema import Site
@@ -21,7 +22,6 @@ from flexops.site.timeline import pool_at, stretches
 
 Row = dict[str, Any]
 
-EUR = "EUR"
 _TRADES = {
     "bought": ("buy_kw", "retail_eur"),
     "sold": ("sell_kw", "retail_eur"),
@@ -31,7 +31,7 @@ _TRADES = {
 }
 """A meter buys or sells in a quarter-hour, and never both."""
 _SIDES = {"buy": "bought", "sell": "sold"}
-_COSTS = ("retail_eur", "pool_eur", "fee_eur", "fixed_eur", "peak_eur")
+_RETAIL = ("retail_eur", "fee_eur", "fixed_eur", "peak_eur")
 _ROUNDING_EUR = 0.025
 
 
@@ -42,23 +42,25 @@ def billed_days(record: DayRecord, sites: Sequence[Site]) -> Iterator[BilledDay]
     basis = Basis(results["basis"] or record.basis(sites[0]))
     bills, members = _bills(record), {member.id: (site, member) for site in sites for member in site.members}
     # A cent of a euro is several of another currency's, so there the bill and its shares are unrounded.
-    own_eur = {id: sum(bill[name] for name in _COSTS) - bill["flexibility_eur"] for id, bill in bills.items()}
-    shared_eur = _shared_eur(own_eur, {id: member.owners for id, (_, member) in members.items()})
+    retail_eur = {id: sum(bill[name] for name in _RETAIL) for id, bill in bills.items()}
+    own_eur = {id: retail_eur[id] + bill["pool_eur"] - bill["flexibility_eur"] for id, bill in bills.items()}
+    owners = {id: member.owners for id, (_, member) in members.items()}
+    shared_eur, shared_retail_eur = _shared_eur(own_eur, owners), _shared_eur(retail_eur, owners)
     traded = _traded(record, sites, rate)
     measured = _by_member(record.rows("readings"), (pl.col("origin") == "measured").mean())
     first_eur = _by_member(record.rows("bill_changes"), pl.col("previous_bill_eur").sort_by("at").first())
     of_the_month = record.rows("peaks").filter(pl.col("date") >= str(record.day.replace(day=1)))
     peaks_kw = _by_member(of_the_month, pl.col("peak_kw"))
     for id, bill in bills.items():
-        shared = bill["shared_eur"] if currency == EUR else shared_eur[id]
-        due = bill["bill_eur"] if currency == EUR else own_eur[id] + shared
+        due = bill["bill_eur"] if currency == EUR else own_eur[id] + shared_eur[id]
         amounts = {
             "fixed": bill["fixed_eur"],
             "peak": bill["peak_eur"],
             "pool_credit": -bill["pool_credit_eur"],
             "selling": bill["pool_credit_eur"] - bill["aggregator_eur"] - bill["flexibility_eur"],
             "aggregator": bill["aggregator_eur"],
-            "shared": shared,
+            "shared": shared_eur[id] - shared_retail_eur[id],
+            "shared_retail": shared_retail_eur[id],
         }
         gains, unbilled = bill["gain_eur"] + bill["pool_gain_eur"], _unbilled_eur(bill)
         peak = _peak(record, *members[id]) if id in peaks_kw and id in members else None

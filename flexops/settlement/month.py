@@ -24,6 +24,8 @@ class Charge(NamedTuple):
     party: Party
     account: str
     text: str
+    is_passed_on: bool = False
+    """It is the retailer's, whose VAT it holds already."""
 
 
 CHARGES = {
@@ -39,6 +41,7 @@ CHARGES = {
     "selling": Charge(Party.COMMUNITY, "selling", "Flexibility credit"),
     "aggregator": Charge(Party.COMMUNITY, "aggregator", "The aggregator's part"),
     "shared": Charge(Party.COMMUNITY, "owners", "Owners' shares"),
+    "shared_retail": Charge(Party.COMMUNITY, "owners", "Owners' shares of retail, no further VAT", True),
     "rounding": Charge(Party.COMMUNITY, "rounding", "Rounding"),
     "vat": Charge(Party.COMMUNITY, "vat", "VAT"),
 }
@@ -169,7 +172,8 @@ def lines_of(days: Sequence[BilledDay], vat: float) -> list[Line]:
     lines = [line for line in lines if line.cents or (line.kwh and (line.charge != "fee" or line.per_kwh))]
     rounding = "rounding" if any(line.party is Party.COMMUNITY for line in lines) else "retail_rounding"
     lines.append(Line(rounding, cents(fsum(day.bill for day in days)) - sum(line.cents for line in lines)))
-    taxed = sum(line.cents for line in lines if line.party is Party.COMMUNITY)
+    own = (line for line in lines if line.party is Party.COMMUNITY)
+    taxed = sum(line.cents for line in own if not CHARGES[line.charge].is_passed_on)
     return [line for line in (*lines, Line("vat", cents(vat * taxed / 100))) if line.cents or line.kwh]
 
 
@@ -237,7 +241,7 @@ def bookings(statements: Iterable[Statement]) -> Iterator[Booking]:
         if entries := [(month, line) for month, line in one.entries(party) if line.cents]:
             yield Booking(one, currency, party, "member", f"Owed to the {party}", one.owed(party))
         for month, line in entries:
-            _, account, text = CHARGES[line.charge]
+            _, account, text, _ = CHARGES[line.charge]
             left[currency, account] += line.cents
             yield Booking(one, currency, party, account, text, -line.cents, month)
     for (currency, account), rest in sorted(left.items()):

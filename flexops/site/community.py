@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import AfterValidator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from flexops.core import fields
 from flexops.core.fields import (
@@ -32,13 +32,13 @@ class Billing(Section):
     divides the income equally and leaves each member its own costs."""
     fee_share: Share = 0
     """The aggregator's part of each day's gain from selling."""
-    vat: Share = 0
+    vat: Share = Field(0, repr=False)
     """Added on statements to what is owed to the community. The retailer's VAT belongs in the tariff."""
-    issuer: str | None = None
+    issuer: str | None = Field(None, repr=False)
     """Who issues the statements: its name, address and VAT number, on as many lines as they need."""
-    payment: str | None = None
+    payment: str | None = Field(None, repr=False)
     """How and when to pay, as statements say it."""
-    number_prefix: str = ""
+    number_prefix: str = Field("", repr=False)
     """Stands before each statement's number, to tell apart the sites of one issuer."""
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from math import inf
 from typing import Annotated, Any, NamedTuple, Protocol, Self
 
-from pydantic import PlainValidator, TypeAdapter, model_validator
+from pydantic import Field, PlainValidator, TypeAdapter, model_validator
 
 from flexops.assets import ASSET_TYPES
 from flexops.assets.asset import Asset
@@ -106,9 +106,9 @@ class Member(OnQuarters):
 
     id: Name
     """Unique within the site."""
-    name: str | None = None
+    name: str | None = Field(None, repr=False)
     """Whom its statements are addressed to."""
-    address: str | None = None
+    address: str | None = Field(None, repr=False)
     """For its statements, on one line or several."""
     contracted_kw: Positive
     """The most that the meter may import or export."""

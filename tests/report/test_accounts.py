@@ -227,3 +227,13 @@ def test_closing_is_refused_early_survives_a_kill_and_names_a_damaged_record(boo
     (own.out / "ledger/site=test/months/2024-05.zip").write_bytes(b"PK")
     for month in (5, 6):
         assert "2024-05.zip is damaged. Restore it" in own.bills(month, status=1).err
+
+
+def test_owners_pay_vat_on_the_communitys_lines_and_none_again_on_the_retailers(books):
+    """The hall buys 10 kWh at 0.20, and 10 from the pool at 0.10."""
+    hall = home(id="hall", load_kw=band(12, 14, 10), owners={"a": 1})
+    roof = home(pv(band(12, 13, 10), curtailable=False), id="roof")
+    own = books(hall, roof, home(id="a"), tariff={"buy": 0.2}, pool={"price": 0.1}, billing={"vat": 0.25})
+    own.settle(DAY)
+    own.bills(5)
+    assert [str(checked_total(own.page(5, id))) for id in ("hall", "a", "roof")] == ["0.00", "3.25", "-1.25"]
