@@ -1,6 +1,5 @@
 """Parts of the site file that hold only for a time."""
 
-import re
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Annotated, Any, Self, TypeAlias, TypeVar
@@ -13,15 +12,11 @@ from flexops.core.fields import FieldError, Section
 from flexops.core.time import Floats, Periods, Spell
 
 EARLIEST, LATEST = datetime(1970, 1, 1, tzinfo=UTC), datetime(2202, 1, 1, tzinfo=UTC)
-_DOTTED = re.compile(r"^(\d\d?)\.(\d\d?)\.(\d{4})")
-"""As a spreadsheet saves a day in much of Europe."""
 
 
 def _moment(value: Any) -> datetime:
     try:
-        at = datetime.fromisoformat(
-            _DOTTED.sub(lambda day: f"{day[3]}-{day[2]:0>2}-{day[1]:0>2}", str(value))
-        )
+        at = datetime.fromisoformat(str(value))
     except ValueError:
         raise ValueError(f"is {value}, but it is a day or a time. Write it like 2026-06-03 08:00.") from None
     if not 1971 <= at.year <= 2200:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from flexops.core.basis import Basis
@@ -13,11 +14,13 @@ from flexops.core.dated import entries
 from flexops.core.time import QUARTER, Spell
 from flexops.ledger.day import DayRecord
 from flexops.settlement.month import BilledDay, Debtor, Item
+from flexops.settlement.owners import passed_on
 from flexops.site.currency import EUR
 from flexops.site.digest import digest_of
 from flexops.site.members import Member
+from flexops.site.pool import MID
 from flexops.site.schema import Site
-from flexops.site.tariff import Peak
+from flexops.site.tariff import Peak, Tariff
 from flexops.site.timeline import pool_at, stretches
 
 Row = dict[str, Any]
@@ -37,6 +40,7 @@ _ROUNDING_EUR = 0.025
 
 def billed_days(record: DayRecord, sites: Sequence[Site]) -> Iterator[BilledDay]:
     """`sites` are the day's `versions`."""
+    assert record.settled
     results = record.rows("results").row(0, named=True)
     currency, rate = results["currency"] or EUR, results["per_eur"] or 1.0
     basis = Basis(results["basis"] or record.basis(sites[0]))
@@ -44,7 +48,7 @@ def billed_days(record: DayRecord, sites: Sequence[Site]) -> Iterator[BilledDay]
     # A cent of a euro is several of another currency's, so there the bill and its shares are unrounded.
     retail_eur = {id: sum(bill[name] for name in _RETAIL) for id, bill in bills.items()}
     own_eur = {id: retail_eur[id] + bill["pool_eur"] - bill["flexibility_eur"] for id, bill in bills.items()}
-    owners = {id: member.owners for id, (_, member) in members.items()}
+    owners = record.journals.rows(record.settled, "owners")
     shared_eur, shared_retail_eur = _shared_eur(own_eur, owners), _shared_eur(retail_eur, owners)
     traded = _traded(record, sites, rate)
     measured = _by_member(record.rows("readings"), (pl.col("origin") == "measured").mean())
@@ -52,6 +56,9 @@ def billed_days(record: DayRecord, sites: Sequence[Site]) -> Iterator[BilledDay]
     of_the_month = record.rows("peaks").filter(pl.col("date") >= str(record.day.replace(day=1)))
     peaks_kw = _by_member(of_the_month, pl.col("peak_kw"))
     for id, bill in bills.items():
+        if not (traded[id] or bill["pool_credit_eur"]):
+            # It has left, and waits for what the pool owes it.
+            continue
         due = bill["bill_eur"] if currency == EUR else own_eur[id] + shared_eur[id]
         amounts = {
             "fixed": bill["fixed_eur"],
@@ -63,7 +70,7 @@ def billed_days(record: DayRecord, sites: Sequence[Site]) -> Iterator[BilledDay]
             "shared_retail": shared_retail_eur[id],
         }
         gains, unbilled = bill["gain_eur"] + bill["pool_gain_eur"], _unbilled_eur(bill)
-        peak = _peak(record, *members[id]) if id in peaks_kw and id in members else None
+        peak = _peak(*members[id], traded[id]) if id in peaks_kw and id in members and traded[id] else None
         yield BilledDay(
             record.day,
             Debtor(basis, currency, id),
@@ -77,6 +84,8 @@ def billed_days(record: DayRecord, sites: Sequence[Site]) -> Iterator[BilledDay]
             is_provisional=results["provisional"],
             measured_share=measured.get(id, 0.0),
             peak=(peak.billed_kw(peaks_kw[id]), peak.price_per_kw) if peak else None,
+            pool_owes=rate * bill["pool_owed_eur"],
+            nobody_loses=sites[0].billing.sharing == "no_loser",
         )
 
 
@@ -96,28 +105,21 @@ def _unbilled_eur(bill: Row) -> float:
     return eur if bill["stored_eur"] or bill["own_cost_eur"] or abs(eur) > _ROUNDING_EUR else 0.0
 
 
-def _peak(record: DayRecord, site: Site, member: Member) -> Peak | None:
-    day, tariffs = (
-        (record.quarters.start, record.quarters.end),
-        (*entries(site.tariff), *entries(member.tariff)),
-    )
-    return next((one.peak for one in reversed(tariffs) if one.peak and one.overlaps(day, site.zone)), None)
+def _peak(site: Site, member: Member, traded: Sequence[Item]) -> Peak | None:
+    """As it was in the member's last quarter-hour of the day."""
+    last = max(item.spell[1] for item in traded if item.spell) - QUARTER
+    tariffs = (*entries(site.tariff), *entries(member.tariff))
+    return next((one.peak for one in reversed(tariffs) if one.peak and one.holds(last, site.zone)), None)
 
 
 def _by_member(rows: pl.DataFrame, value: pl.Expr) -> dict[str, Any]:
     return dict(rows.group_by("member").agg(value).rows())
 
 
-def _shared_eur(
-    own_eur: Mapping[str, float], owners_of: Mapping[str, Mapping[str, float] | None]
-) -> dict[str, float]:
-    """As the bills have it, but unrounded. The part of an owner who is no member stays."""
-    ids, shared = {id.lower(): id for id in own_eur}, dict.fromkeys(own_eur, 0.0)
-    for id, eur in own_eur.items():
-        for owner, part in (owners := owners_of.get(id) or {}).items():
-            shared[id] -= (passed := eur * part / sum(owners.values()))
-            shared[ids.get(owner, id)] += passed
-    return shared
+def _shared_eur(own_eur: Mapping[str, float], owners: pl.DataFrame) -> dict[str, float]:
+    """As the bills have it, but unrounded."""
+    ids, eur = list(own_eur), np.array([*own_eur.values()])
+    return dict(zip(ids, (passed_on(eur, ids, owners) - eur).tolist(), strict=True))
 
 
 def _traded(record: DayRecord, sites: Sequence[Site], rate: float) -> dict[str, list[Item]]:
@@ -160,11 +162,17 @@ def _traded(record: DayRecord, sites: Sequence[Site], rate: float) -> dict[str, 
 
 def _prices(site: Site, member: Member | None, spell: Spell) -> dict[str, object]:
     """As they are written, by the charge that they price."""
-    prices: dict[str, object] = {}
-    for tariff in (*entries(site.tariff), *entries(member.tariff if member else None)):
-        for side, charge in _SIDES.items():
-            if getattr(tariff, side) is not None and tariff.holds(spell[0], site.zone):
-                prices[charge] = getattr(tariff, side)
+
+    def written(tariffs: Sequence[Tariff]) -> dict[str, object]:
+        return {
+            charge: getattr(tariff, side)
+            for tariff in tariffs
+            for side, charge in _SIDES.items()
+            if getattr(tariff, side) is not None and tariff.holds(spell[0], site.zone)
+        }
+
+    prices = written((*entries(site.tariff), *entries(member.tariff if member else None)))
     if pool := pool_at(site, spell[0]):
-        prices |= {"pool_in": pool.price, "pool_out": pool.price, "fee": pool.fee}
+        price = written(entries(site.tariff)) if pool.price == MID else pool.price
+        prices |= {"pool_in": price, "pool_out": price, "fee": pool.fee}
     return prices

@@ -45,6 +45,7 @@ def member_page(day: MemberDay) -> str:
         earnings=lines,
         credit=sum((line.amount for line in lines), 0.0),
         devices=[_device(Device(day, id)) for id in day.assets],
+        meter={"id": "your meter", "kw": day.net_kw.round(2).tolist()},
         quarters=len(quarters),
         ticks=[(t, f"{at:%H:%M}") for t, at in enumerate(quarters.local) if at.hour % 6 == at.minute == 0],
         activated=np.flatnonzero(day.ordered_sign("called_kwh")).tolist(),

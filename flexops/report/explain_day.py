@@ -99,6 +99,11 @@ class MemberDay:
         return np.nan_to_num(self.by_quarter(self.own("readings"), "net_kw"))
 
     @cached_property
+    def unexplained_kw(self) -> Floats:
+        """What its meter read beyond its load and its devices as they are shown."""
+        return self.net_kw - np.nan_to_num(self.by_quarter(self.own("readings"), "modelled_kw"))
+
+    @cached_property
     def change_kw(self) -> Floats:
         """What selling changed at its meter."""
         return self.net_kw - np.nan_to_num(self.by_quarter(self.own("reference"), "net_kw"))
@@ -124,11 +129,11 @@ class MemberDay:
 
     def _require_billed(self) -> None:
         record, name, out = self.record, self.today.name, self.store.root
-        billed, listed = record.rows("bills")["member"].to_list(), [one.id for one in self.today.members]
+        billed, listed = set(record.rows("trades")["member"]), [one.id for one in self.today.members]
         if self.member not in (*billed, *listed):
             raise InputError(
                 f"{self.today.file}: {name} has no member {self.member}. "
-                f"{suggestion(self.member, dict.fromkeys([*billed, *listed]))}"
+                f"{suggestion(self.member, dict.fromkeys([*sorted(billed), *listed]))}"
             )
         if not (record.settled and record.closed):
             if record.was_run:

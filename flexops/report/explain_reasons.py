@@ -67,7 +67,14 @@ class Device:
             periods = slice(first, first := first + len(list(same)))
             if way or holding:
                 why = " ".join(self._worded(reasons[i], periods) for i in holding)
+                if way and self._is_belied(periods):
+                    why = f"{why} Your meter shows otherwise, and your bill follows the meter.".strip()
                 yield Spell(periods, self._doing(way), way * _HOURS * float(self.kw[periods].sum()), why)
+
+    def _is_belied(self, periods: slice) -> bool:
+        """Whether the meter lacks over half of what a model says the device did."""
+        lacking_kw = -np.sign(self.kw) * self.day.unexplained_kw * ~self._has_origin("measured")
+        return bool(lacking_kw[periods].sum() > np.abs(self.kw[periods]).sum() / 2)
 
     def _doing(self, way: int) -> str:
         words = ("Charged", "Discharged") if self.asset.holds_electricity else ("Used", "Generated")
@@ -186,12 +193,14 @@ class Device:
             for trip in car.trips
             for leave, _ in quarters.periods.spells(trip.leave, trip.back, trip.days)
         ]
+        refills = charges & (before_kwh < np.fmax.accumulate(before_kwh))
         for leave, trip in sorted(leaving, key=lambda one: one[0]):
             is_next = charges & (quarters.share(leave - DAY, leave) > 0)
             needed_kwh = max(car.soc_min * car.capacity_kwh + trip.kwh, (trip.soc or 0) * car.capacity_kwh)
             is_short = before_kwh < min(needed_kwh, car.soc_max * car.capacity_kwh) - _HOURS * LEAST_KW
             yield Reason(f"It needed more charge for the trip at {trip.leave:%H:%M}.", is_next & is_short)
-            charges = charges & ~is_next
+            charges, refills = charges & ~is_next, refills & ~(is_next & is_short)
+        yield Reason("It put back what driving had used.", refills)
 
     def _sources(self, as_planned: Mask) -> Iterator[Reason]:
         """A source is named if it gave over half, even had all the other sources gone to this device."""

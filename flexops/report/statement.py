@@ -19,7 +19,7 @@ from flexops.ledger.months import ClosedMonth, ClosedMonths, Issued
 from flexops.ledger.upgrade import open_ledger
 from flexops.report.billed_days import billed_days
 from flexops.report.page import counted
-from flexops.report.statement_page import Month, statement_page
+from flexops.report.statement_page import Month, is_billed_beyond, statement_page
 from flexops.settlement.month import (
     BilledDay,
     Corrections,
@@ -134,7 +134,8 @@ class _Books:
             statements=tuple(issued),
         )
         files |= _bookings(shared.last, made, {one.number: one.name for one in issued})
-        return _Draft(record, days + own, files, list(_warnings(month, own, close, still_open)))
+        warnings = [*_warnings(month, own, close, still_open), *_dated_too_late(made, site)]
+        return _Draft(record, days + own, files, warnings)
 
     def _corrected(
         self, month: ClosedMonth, closed: Sequence[ClosedMonth]
@@ -174,9 +175,21 @@ class _Books:
     def _billed(self, days: Iterable[date]) -> list[BilledDay]:
         found: list[BilledDay] = []
         for record in map(self._day, days):
+            self._refuse_a_second_peak(record)
             found += billed_days(record, sites := self._sites(record))
             self._members |= {member.id: member for site in sites for member in site.members}
         return found
+
+    def _refuse_a_second_peak(self, record: DayRecord) -> None:
+        """A backtest that begins afresh knows nothing of the month's peak so far."""
+        if not (record.starts_afresh and record.has("peaks")):
+            return
+        earlier = [day for day in self.days_of[record.day.replace(day=1)] if day < record.day]
+        if first := next((day for day in earlier if self._day(day).has("peaks")), None):
+            raise InputError(
+                f"{self._ledger.store.root}: {record.day} began a backtest of its own, and would bear the "
+                f"month's peak charge again. Backtest the month's days in one go, from {first}."
+            )
 
     def _sites(self, record: DayRecord) -> list[Site]:
         return [self._version(version) if version else self._today for _, version in record.versions]
@@ -239,6 +252,16 @@ def _bookings(on: date, made: Sequence[Statement], names: Mapping[str, str | Non
         table = pl.DataFrame(rows, _BOOKINGS, orient="row")
         files |= {f"{basis}/{BOOKINGS}.csv": as_csv(table), f"{basis}/{BOOKINGS}.xlsx": as_xlsx(table)}
     return files
+
+
+def _dated_too_late(made: Sequence[Statement], today: Site) -> Iterator[str]:
+    members = {member.id: member for member in today.members}
+    for one in made:
+        if (member := members.get(one.debtor.member)) and is_billed_beyond(one, member, today.zone):
+            yield (
+                f"{member.id} is billed for time outside its from and until, which were entered later. "
+                "To apply them, settle those days again with current_site."
+            )
 
 
 def _warnings(month: date, own: Sequence[BilledDay], close: bool, still_open: date | None) -> Iterator[str]:

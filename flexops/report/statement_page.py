@@ -12,7 +12,7 @@ from flexops.core.basis import Basis
 from flexops.core.time import DAY, Horizon, Spell
 from flexops.ledger.months import Issued
 from flexops.report.page import number, render
-from flexops.settlement.month import CHARGES, BilledDay, Debtor, Line, Part, Party, Statement
+from flexops.settlement.month import CHARGES, BilledDay, Debtor, Line, Part, Party, Statement, taxable
 from flexops.settlement.rounding import apportioned, cents
 from flexops.site.members import Member
 from flexops.site.peaks import days_in_month
@@ -65,6 +65,7 @@ def statement_page(month: Month, statement: Statement, issued: Issued, member: M
         measured_share=fmean(day.measured_share for day in days) if days else 1,
         alone=cents(fsum(day.alone for day in days)),
         unbilled=cents(fsum(day.unbilled for day in days)),
+        pool_owes=cents(days[-1].pool_owes) if days else 0,
         days=_days(statement),
         rate=_rate,
     )
@@ -74,7 +75,7 @@ def _rows(month: Month, statement: Statement, party: Party) -> Iterator[_Row]:
     lines = [line for line in statement.lines if line.party is party]
     for line in lines:
         if line.charge == "vat":
-            yield _Row("Before VAT", sum(one.cents for one in lines) - line.cents, is_subtotal=True)
+            yield _Row("Before VAT", taxable(lines), is_subtotal=True)
         yield _Row(_text(month, statement, line), line.cents, line.kwh, line.per_kwh, line.parts)
     for closed, changes in statement.corrections.items():
         if parts := [Part(_in_a_sentence(one), one.cents) for one in changes if one.party is party]:
@@ -107,16 +108,16 @@ def _text(month: Month, statement: Statement, line: Line) -> str:
 
 
 def _membership(month: Month, statement: Statement, member: Member | None) -> str:
-    """By its own dates or, if an edit added or removed it, by the time for which it is billed."""
+    """By its own dates or, if an edit came later or removed it, by the time for which it is billed."""
     zone = month.site.zone
     start, end = _spell(month.first, month.last, zone)
     since = until = None
-    if spells := [item.spell for day in statement.days for item in day.items if item.spell]:
+    if spells := _spells(statement):
         settled = month.settled[statement.debtor.basis, statement.debtor.currency]
         first, last = _spell(min(settled), max(settled), zone)
         since, until = min(spells)[0], max(spells)[1]
         since, until = since if since > first else None, until if until < last else None
-    if member:
+    if member and not is_billed_beyond(statement, member, zone):
         joins, leaves = member.spell(zone)
         since, until = joins if start <= joins < end else since, leaves if leaves <= end else until
     words = [
@@ -124,6 +125,15 @@ def _membership(month: Month, statement: Statement, member: Member | None) -> st
         *([f"to {_closing(until, zone, ' %Y')}"] if until else []),
     ]
     return " ".join(words)
+
+
+def is_billed_beyond(statement: Statement, member: Member, zone: ZoneInfo) -> bool:
+    joins, leaves = member.spell(zone)
+    return any(start < joins or end > leaves for start, end in _spells(statement))
+
+
+def _spells(statement: Statement) -> list[Spell]:
+    return [item.spell for day in statement.days for item in day.items if item.spell]
 
 
 def _spell(first: date, last: date, zone: ZoneInfo) -> Spell:

@@ -10,6 +10,7 @@ from flexops.core.time import Floats
 from flexops.model.trades import Trades
 from flexops.settlement.charges import Charges
 from flexops.settlement.frames import Spans
+from flexops.settlement.owners import passed_on
 from flexops.settlement.sharing import gain_weights, made_good, whole_cents
 
 _NOISE_EUR = 1e-8
@@ -43,6 +44,7 @@ def bills_frame(
     income_eur: float,
     helped_kwh: Floats,
     owed_eur: Mapping[str, float],
+    owners: pl.DataFrame,
 ) -> pl.DataFrame:
     """`owed_eur` are the losses against being alone that earlier days could not make good."""
     billing, extra_eur = spans.problems[0].site.billing, real.eur - reference.eur
@@ -57,7 +59,7 @@ def bills_frame(
     )
 
     pool_eur, (credit_eur, still_owed_eur) = alone.eur - reference.eur, np.zeros((2, len(spans.ids)))
-    if nobody_loses and any(one.site.pool for one in spans.problems):
+    if nobody_loses and (spans.creditors or any(one.site.pool for one in spans.problems)):
         # The pool makes good its own losses first, so that selling pays for them only as a last resort.
         credit_eur = made_good(pool_eur)
         ahead_eur = pool_eur + credit_eur + selling_eur - [owed_eur.get(member, 0.0) for member in spans.ids]
@@ -75,19 +77,19 @@ def bills_frame(
         most = np.where(pool_eur + credit_eur + selling_eur > -_NOISE_EUR, as_alone + unbilled_cents, np.inf)
     billed_cents = whole_cents(real.billed_eur - flexibility_eur, most if nobody_loses else None)
 
-    amounts = _passed_to_owners(
-        spans,
-        {
-            "bill_eur": billed_cents / 100,
-            "gain_eur": (reference_cents + unbilled_cents - billed_cents) / 100,
-            "pool_gain_eur": (as_alone - reference_cents) / 100,
-            "reference_bill_eur": reference_cents / 100,
-            "alone_bill_eur": whole_cents(alone.billed_eur) / 100,
-            "own_cost_eur": real.own_eur,
-            "stored_eur": real.kept_eur,
-            "reference_own_eur": reference.own_eur,
-        },
-    )
+    unshared = {
+        "bill_eur": billed_cents / 100,
+        "gain_eur": (reference_cents + unbilled_cents - billed_cents) / 100,
+        "pool_gain_eur": (as_alone - reference_cents) / 100,
+        "reference_bill_eur": reference_cents / 100,
+        "alone_bill_eur": whole_cents(alone.billed_eur) / 100,
+        "own_cost_eur": real.own_eur,
+        "stored_eur": real.kept_eur,
+        "reference_own_eur": reference.own_eur,
+    }
+    amounts = {
+        name: passed_on(own, spans.ids, owners, in_cents=name in _IN_CENTS) for name, own in unshared.items()
+    }
     return pl.DataFrame(
         {
             "member": spans.ids,
@@ -105,19 +107,3 @@ def bills_frame(
             **amounts,
         }
     )
-
-
-def _passed_to_owners(spans: Spans, amounts: Mapping[str, Floats]) -> dict[str, Floats]:
-    """By the day's last site file that has the member. The part of an owner who is no member stays."""
-    rows = {member.lower(): i for i, member in enumerate(spans.ids)}
-    owners_of = {member.id: member.owners for one in spans.problems for member in one.members}
-    passed = {name: own.copy() for name, own in amounts.items()}
-    for i, member in enumerate(spans.ids):
-        if owners := owners_of[member]:
-            parts = np.zeros(len(spans.ids))
-            for owner, part in owners.items():
-                parts[rows.get(owner, i)] += part / sum(owners.values())
-            for name, own in amounts.items():
-                passed[name][i] -= own[i]
-                passed[name] += whole_cents(own[i] * parts) / 100 if name in _IN_CENTS else own[i] * parts
-    return passed

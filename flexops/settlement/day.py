@@ -12,7 +12,7 @@ from flexops.core.errors import FlexopsError
 from flexops.core.orders import Orders, Standing
 from flexops.core.time import DAY, Floats, Horizon
 from flexops.model.pool import CLOSED
-from flexops.model.trades import Prices, trade
+from flexops.model.trades import Prices, share_of, trade
 from flexops.products import PRODUCTS
 from flexops.settlement.bills import Costs, bills_frame
 from flexops.settlement.charges import Charges, charges, parts_frame
@@ -21,9 +21,11 @@ from flexops.settlement.deviations import deviations
 from flexops.settlement.frames import Meters, Spans, starts
 from flexops.settlement.holdings import stored_eur
 from flexops.settlement.income import capacity_income, energy_income
+from flexops.settlement.owners import owners_parts
 from flexops.site.peaks import Peaks
 
 _WATT = 0.001
+_HALF_A_CENT = 0.005
 _COSTS = ("retail_eur", "fee_eur", "fixed_eur", "peak_eur", "own_cost_eur", "aggregator_eur")
 _NO_PEAKS: Peaks = MappingProxyType({})
 _NOTHING_OWED: Mapping[str, float] = MappingProxyType({})
@@ -48,6 +50,7 @@ def settle_day(
 
     `alone` is the reference outside the pool, where the devices would then have run otherwise.
     """
+    spans = replace(spans, creditors=[member for member, eur in owed_eur.items() if eur >= _HALF_A_CENT])
     site, horizon, ids = spans.problems[0].site, spans.horizon, spans.ids
     real, without = Meters.of("readings", readings, spans), Meters.of("reference", reference, spans)
     outside = without if alone is None else Meters.of("alone", alone, spans)
@@ -72,9 +75,8 @@ def settle_day(
 
     def costs(meters: Meters, prices: Prices, due: Charges, held: str) -> Costs:
         # Driving that a battery could not cover was charged on the road.
-        on_the_road_eur = (meters.uncovered_kwh - without.uncovered_kwh) * prices.buy.mean(
-            axis=1, where=spans.present
-        )
+        mean_buy = share_of(prices.buy.sum(axis=1), spans.present.sum(axis=1))
+        on_the_road_eur = (meters.uncovered_kwh - without.uncovered_kwh) * mean_buy
         kept_eur = (
             stored_eur(holdings, ids, held) - on_the_road_eur + due.prepaid_eur - reference_due.prepaid_eur
         )
@@ -87,7 +89,8 @@ def settle_day(
     alone_due = charges(spans, outside.net_kw, reference_peaks if alone_peaks is None else alone_peaks, peaks)
     unpooled = costs(outside, replace(prices, key=np.full(len(horizon), CLOSED, object)), alone_due, "alone_")
     helped_kwh = horizon.hours * (real.net_kw - without.net_kw) @ np.sign(delivery.net_kw.round(9))
-    bills, trades = bills_frame(spans, as_run, unsold, unpooled, income, helped_kwh, owed_eur), as_run.trades
+    trades, owners = as_run.trades, owners_parts(spans, as_run.trades)
+    bills = bills_frame(spans, as_run, unsold, unpooled, income, helped_kwh, owed_eur, owners)
     results = _results(
         energy, capacity, deviated, bills, income, float((as_run.own_eur - unsold.own_eur).sum())
     )
@@ -108,6 +111,7 @@ def settle_day(
         "bill_parts": parts_frame(spans, trades),
         "peaks": _peaks(horizon, as_run.due.peaks, reference_due.peaks, alone_due.peaks),
         "bills": bills,
+        "owners": owners,
         "results": results,
     }
 

@@ -1,6 +1,6 @@
 """A day's members and periods as arrays, under site files that may change within it."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Self
@@ -23,6 +23,8 @@ class Spans:
     """The day under each version of the site file, in order. Arrays have a row for each member of any."""
 
     problems: Sequence[Problem]
+    creditors: Collection[str] = ()
+    """Those to whom the pool owes something. They have a row even if they have left."""
 
     def __iter__(self) -> Iterator[tuple[Problem, list[int], slice]]:
         """Each, with the rows of its members and the columns of its periods."""
@@ -40,7 +42,9 @@ class Spans:
 
     @cached_property
     def ids(self) -> list[str]:
-        return sorted({member.id for one in self.problems for member in one.site.members})
+        return sorted(
+            {member.id for one in self.problems for member in one.site.members}.union(self.creditors)
+        )
 
     @cached_property
     def present(self) -> NDArray[np.bool_]:

@@ -9,9 +9,12 @@ from itertools import groupby
 from math import fsum
 from typing import NamedTuple
 
+import numpy as np
+
 from flexops.core.basis import Basis
 from flexops.core.time import Spell
 from flexops.settlement.rounding import apportioned, cents
+from flexops.settlement.sharing import made_good
 
 
 class Party(StrEnum):
@@ -38,14 +41,16 @@ CHARGES = {
     "pool_in": Charge(Party.COMMUNITY, "pool", "Bought from the pool"),
     "pool_out": Charge(Party.COMMUNITY, "pool", "Sold to the pool"),
     "pool_credit": Charge(Party.COMMUNITY, "pool_credit", "Pool credit"),
+    "vat_credit": Charge(Party.COMMUNITY, "pool_credit", "So that VAT leaves nobody worse off"),
     "selling": Charge(Party.COMMUNITY, "selling", "Flexibility credit"),
     "aggregator": Charge(Party.COMMUNITY, "aggregator", "The aggregator's part"),
     "shared": Charge(Party.COMMUNITY, "owners", "Owners' shares"),
-    "shared_retail": Charge(Party.COMMUNITY, "owners", "Owners' shares of retail, no further VAT", True),
     "rounding": Charge(Party.COMMUNITY, "rounding", "Rounding"),
     "vat": Charge(Party.COMMUNITY, "vat", "VAT"),
+    "shared_retail": Charge(Party.COMMUNITY, "owners", "Owners' shares of retail, no further VAT", True),
 }
 """In a statement's order. Closed months store these keys."""
+_PLACES = {charge: place for place, charge in enumerate(CHARGES)}
 _CLEARING = ("pool", "pool_credit", "owners")
 """What some members pay on these accounts, others receive."""
 _NOISE_KWH = 1e-6
@@ -91,6 +96,8 @@ class BilledDay:
     measured_share: float
     peak: tuple[float, float] | None
     """The month's billed kW so far, and their price."""
+    pool_owes: float
+    nobody_loses: bool
 
 
 class Part(NamedTuple):
@@ -130,9 +137,12 @@ class Statement:
     def owed(self, *parties: Party) -> int:
         return sum(line.cents for party in parties or Party for _, line in self.entries(party))
 
+    def charged(self, *charges: str) -> int:
+        return sum(line.cents for line in self.lines if line.charge in charges)
+
     @property
     def billed(self) -> int:
-        """Before VAT and corrections."""
+        """Before VAT, the credit for it, and corrections."""
         return cents(fsum(day.bill for day in self.days))
 
     @property
@@ -152,16 +162,43 @@ def statements(
 ) -> list[Statement]:
     """Each basis is numbered by itself, so that simulated statements leave no gap among the real."""
     days_of, counts, found = _by_debtor(days), Counter[Basis](), []
+    lines_of = _taxed_lines(days_of, vat)
     for debtor in sorted({*days_of, *(debtor for month in corrections.values() for debtor in month)}):
         counts[basis := debtor.basis] += 1
         number = f"{prefix}-{counts[basis]:04}{f'-{basis}' * (basis is not Basis.LIVE)}"
         own = {month: lines[debtor] for month, lines in sorted(corrections.items()) if debtor in lines}
-        found.append(Statement(debtor, number, days_of[debtor], lines_of(days_of[debtor], vat), own))
+        found.append(Statement(debtor, number, days_of[debtor], lines_of.get(debtor, ()), own))
     return found
 
 
-def lines_of(days: Sequence[BilledDay], vat: float) -> list[Line]:
-    """Each is rounded by itself, so that it can be checked by hand. Before VAT they add up to the bills."""
+def _taxed_lines(days_of: Mapping[Debtor, Sequence[BilledDay]], vat: float) -> dict[Debtor, list[Line]]:
+    """Where nobody may lose, those who are ahead after VAT make good whom it would leave behind."""
+    lines, credits = {debtor: _lines(own) for debtor, own in days_of.items()}, dict[Debtor, int]()
+    bound = sorted(debtor for debtor, own in days_of.items() if vat and own[-1].nobody_loses)
+    for debtors in (list(own) for _, own in groupby(bound, lambda one: (one.basis, one.currency))):
+        # A loss before VAT is the daily bills' to make good.
+        gains = np.array([fsum(day.gain + day.pool_gain for day in days_of[one]) for one in debtors])
+        taxes = np.array([vat * taxable(lines[one]) / 100 for one in debtors])
+        ahead = np.where(taxes > 0, gains.clip(min=0) - taxes, (gains - taxes).clip(min=0))
+        # A credit lowers the VAT too. It is rounded in favour of those who need it.
+        needed = made_good(np.floor((100 * ahead / (1 + vat)).round(4)) / 100)
+        credits |= zip(debtors, apportioned(needed, 0), strict=True)
+    for debtor, own in lines.items():
+        own.append(Line("vat_credit", -credits.get(debtor, 0)))
+        own.append(Line("vat", cents(vat * taxable(own) / 100)))
+        own[:] = sorted(
+            (line for line in own if line.cents or line.kwh), key=lambda line: _PLACES[line.charge]
+        )
+    return lines
+
+
+def taxable(lines: Iterable[Line]) -> int:
+    own = (line for line in lines if line.party is Party.COMMUNITY and line.charge != "vat")
+    return sum(line.cents for line in own if not CHARGES[line.charge].is_passed_on)
+
+
+def _lines(days: Sequence[BilledDay]) -> list[Line]:
+    """Each is rounded by itself, so that it can be checked by hand. They add up to the bills."""
     items = defaultdict(list)
     for item in (item for day in days for item in day.items):
         items[item.charge].append(item)
@@ -171,10 +208,7 @@ def lines_of(days: Sequence[BilledDay], vat: float) -> list[Line]:
         lines += [_line(own, is_dated=len(at_one_price) > 1) for own in at_one_price]
     lines = [line for line in lines if line.cents or (line.kwh and (line.charge != "fee" or line.per_kwh))]
     rounding = "rounding" if any(line.party is Party.COMMUNITY for line in lines) else "retail_rounding"
-    lines.append(Line(rounding, cents(fsum(day.bill for day in days)) - sum(line.cents for line in lines)))
-    own = (line for line in lines if line.party is Party.COMMUNITY)
-    taxed = sum(line.cents for line in own if not CHARGES[line.charge].is_passed_on)
-    return [line for line in (*lines, Line("vat", cents(vat * taxed / 100))) if line.cents or line.kwh]
+    return [*lines, Line(rounding, cents(fsum(day.bill for day in days)) - sum(line.cents for line in lines))]
 
 
 def _line(items: Sequence[Item], is_dated: bool) -> Line:
@@ -205,8 +239,8 @@ def corrections_of(booked: Iterable[BilledDay], now: Iterable[BilledDay], vat: f
     """
     changes: dict[Debtor, Counter[str]] = defaultdict(Counter)
     for sign, days in ((-1, booked), (1, now)):
-        for debtor, own in _by_debtor(days).items():
-            for line in lines_of(own, vat):
+        for debtor, lines in _taxed_lines(_by_debtor(days), vat).items():
+            for line in lines:
                 changes[debtor][line.charge] += sign * line.cents
     return {
         debtor: [Line(charge, change[charge]) for charge in CHARGES if change[charge]]

@@ -36,7 +36,7 @@ class Pool(OnQuarters):
     key: Annotated[Literal["optimal", "fixed", "proportional"], fields.one_of(*KEYS)] = "optimal"
     """Who gets what is fed in: the dearest tariff first, `fixed` shares, or `proportional` to import."""
     shares: ByMember | None = None
-    """For the `fixed` key, by member. They are equal if neither this nor any member's `share` is given."""
+    """For the `fixed` key, by member. Equal among consumers if neither this nor any `share` is given."""
 
 
 class DatedShare(OnQuarters):

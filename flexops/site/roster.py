@@ -21,7 +21,7 @@ from flexops.core.fields import Section, one_of, type_names
 from flexops.core.text import decode, folded, refuse_other_code_page, tidy
 from flexops.site.document import MAX_VALUES, Document, Origin, Place
 from flexops.site.members import Member
-from flexops.sources.files import workbook
+from flexops.sources.files import stamps, workbook
 
 _TYPES = type_names(ASSET_TYPES)
 _YES, _NO = ("yes", "true", "x", "1"), ("no", "false", "0")
@@ -72,7 +72,7 @@ def with_members(document: Document, roster: Roster, raw: bytes) -> Document:
     unsettled = "Set members.decimal to point or comma."
     rows = read_rows(raw, roster.file, roster.sheet, roster.decimal, roster.ignore, unsettled)
     _refuse_unclear_dates(rows := _without_totals(rows))
-    for row in rows:
+    for row in _with_iso_dates(rows):
         builder.add(row)
     builder.add_changes()
     builder.add_others()
@@ -147,8 +147,9 @@ class _Builder:
                     )
 
     def add_changes(self) -> None:
-        """Tariffs and shares with dates come after the member's usual one."""
+        """Tariffs and shares with dates come after the member's usual one, in the order of their dates."""
         for (i, section), changes in self._changes.items():
+            changes.sort(key=lambda change: change[0].get("from", ""))
             usual = self.members[i].get(section, [])
             usual = (
                 usual if isinstance(usual, list) else [usual if isinstance(usual, dict) else {"value": usual}]
@@ -235,6 +236,33 @@ def _refuse_unclear_dates(rows: list[Row]) -> None:
                 f"{(row.get(name) or other[name]).origin}: {name} is on only some of this member's rows. "
                 f"For the member, give it on all of them. For an asset, use a column asset.{name}."
             )
+
+
+def _with_iso_dates(rows: list[Row]) -> Iterator[Row]:
+    """Only with slashes may the month come first, and then the file's other dates must settle it."""
+    dates = {
+        cell.text: stamps.match_stamp(cell.text)
+        for row in rows
+        for name, cell in row.items()
+        if _is_date(name)
+    }
+    day_first = stamps.day_comes_first(match for match in dates.values() if match and match["mark"] == "/")
+
+    def iso(cell: Cell) -> Cell:
+        mark = match["mark"] if (match := dates[cell.text]) else None
+        try:
+            at = stamps.parse(match, day_first if mark == "/" else True, short_years=mark == ".")
+        except ValueError as error:
+            raise InputError(
+                f"{cell.origin}: '{cell.text[:40]}' {error}. Write it like 2026-06-03 or 2026-06-03 08:00."
+            ) from None
+        return replace(cell, value=at.isoformat(" "))
+
+    return ({name: iso(cell) if _is_date(name) else cell for name, cell in row.items()} for row in rows)
+
+
+def _is_date(field: str) -> bool:
+    return re.split("[._]", field)[-1] in ("from", "until")
 
 
 def _parts(value: Any) -> Iterator[tuple[str | int, Any]]:

@@ -24,7 +24,7 @@ from flexops.site.planning import LeadTime, Repair, Scenario, Solver, Timetable,
 from flexops.site.pool import Pool
 from flexops.site.products import PAPERS_MARKET, Flexibility, MarketRules, Reserve, SandboxSettings, Window
 from flexops.site.tariff import Peak, Rates, Tariff, parts_of
-from flexops.site.timeline import require_whole, with_dated_assets
+from flexops.site.timeline import require_whole, require_whole_periods, with_dated_assets
 from flexops.site.wiring import Connected, as_linked, connected, require_wired
 from flexops.sources import SOURCE_TYPES
 from flexops.sources.files.settings import TableSettings
@@ -151,6 +151,8 @@ class Site(Section):
         refuse_repeats(self.scenarios, "scenarios")
         require_the_forecast(self.scenarios)
         require_whole(self)
+        if self.sells:
+            require_whole_periods(self, self.step_minutes)
         if self.currency and self.currency.code == EUR:
             object.__setattr__(self, "currency", None)
         self._require_its_currency()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from datetime import datetime
-from itertools import pairwise
+from itertools import combinations, groupby, pairwise
 from typing import Any, Protocol, Self, TypeVar
 from zoneinfo import ZoneInfo
 
@@ -87,7 +87,9 @@ def shares_at(site: Changing, pool: Pool, at: datetime) -> dict[str, float]:
     """Under a fixed key, for those who are members then. What is allotted to nobody goes to the retailers."""
     members = [member for member in site.members if member.holds(at, site.zone)]
     if pool.shares is None and all(member.share is None for member in site.members):
-        return {member.id: 1 / len(members) for member in members}
+        # A shared roof or battery has no use for a share of its own.
+        takers = [member for member in members if not member.owners or member.load_kw] or members
+        return {member.id: 1 / len(takers) for member in takers}
     shares = {member.id: (pool.shares or {}).get(member.id.lower(), 0.0) for member in members}
     for member in members:
         for one in dated_shares(member.share):
@@ -119,6 +121,7 @@ def require_whole(site: Changing) -> None:
         if part.since and part.until and not part.overlaps((EARLIEST, LATEST), site.zone):
             cause = f"is {part.until:%Y-%m-%d %H:%M}, which is not after from."
             raise FieldError(f"{cause} For one whole day, write the next day.", *place, "until")
+    _refuse_hidden_changes(site)
     for i, member in enumerate(site.members):
         tariffs = (*entries(site.tariff), *entries(member.tariff))
         for price in ("buy", "gas"):
@@ -141,6 +144,28 @@ def require_whole(site: Changing) -> None:
     has_shares = any(one.shares for one in pools) or any(member.share is not None for member in site.members)
     if pools and has_shares and all(one.key != FIXED for one in pools):
         raise FieldError("must be fixed, or the shares would count for nothing. Set it.", "pool", "key")
+
+
+def _refuse_hidden_changes(site: Changing) -> None:
+    """A later entry overrides an earlier one, so changes that are listed newest first would be lost."""
+    changes = (one for one in _parts(site) if not isinstance(one[1], Member | Asset))
+    for _, listed in groupby(changes, lambda one: one[0][:-1]):
+        for (place, one), (_, later) in combinations(listed, 2):
+            both = sorted((one.model_fields_set & later.model_fields_set) - {"since", "until"})
+            is_hidden = one.is_dated and one.spell(site.zone) == one.spell(site.zone, later)
+            if both and is_hidden and isinstance(place[-1], int):
+                cause = "never holds, since a later entry overrides it throughout."
+                raise FieldError(f"{cause} List the changes oldest first.", *place, both[0])
+
+
+def require_whole_periods(site: Changing, step_minutes: int) -> None:
+    """An offer holds for whole periods, so what it rests on cannot come or go inside one."""
+    for place, part in _parts(site):
+        for name, at in (("from", part.since), ("until", part.until)):
+            local = at and (at.astimezone(site.zone) if at.tzinfo else at)
+            if local and local.minute % step_minutes and isinstance(part, Member | Asset):
+                cause = f"is {local:%Y-%m-%d %H:%M}, inside a period of {step_minutes} minutes."
+                raise FieldError(f"{cause} Move it, or shorten step_minutes.", *place, name)
 
 
 def _require_known_members(site: Changing) -> None:

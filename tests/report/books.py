@@ -19,6 +19,7 @@ def checked_total(page):
                 parts.setdefault(len(lines) - 1, []).append(figure(amount))
             elif text == "Before VAT":
                 assert figure(amount) == sum(lines)
+                totals[f"untaxed {name}"] = sum(lines)
             else:
                 lines.append(figure(amount))
         assert [sum(own) for own in parts.values()] == [lines[i] for i in parts]
@@ -28,7 +29,7 @@ def checked_total(page):
             assert [sum(figure(row[i]) for row in rows) for i in (1, 2, -2)] == [
                 figure(total[i]) for i in (1, 2, -2)
             ]
-            assert figure(total[-2]) == totals["gain"]
+            assert figure(total[-2]) == totals.get("untaxed gain", totals["gain"])
     verb, due = re.search(r'"due">To (pay|receive): (\S+)', page).groups()
     due = figure(due) * (1 if verb == "pay" else -1)
     assert due == totals.get("retailer", 0) + totals.get("community", 0) == totals.get("bill", due)

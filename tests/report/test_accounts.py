@@ -229,6 +229,44 @@ def test_closing_is_refused_early_survives_a_kill_and_names_a_damaged_record(boo
         assert "2024-05.zip is damaged. Restore it" in own.bills(month, status=1).err
 
 
+@pytest.mark.parametrize(
+    ("sharing", "due"), [("no_loser", ("24.00", "-19.00")), ("equal", ("27.50", "-22.50"))]
+)
+def test_vat_leaves_nobody_worse_off_than_alone(books, sharing, due):
+    """Alone, 100 kWh cost 24.00. The pool's cost 18.00, 4.50 of VAT and a fee of 5.00."""
+    members = (
+        home(pv(band(8, 18, 10), curtailable=False), id="roof"),
+        home(id="flat", load_kw=band(8, 18, 10)),
+    )
+    pool, billing = {"price": 0.18, "fee": 0.05}, {"vat": 0.25, "sharing": sharing}
+    own = books(*members, tariff={"buy": 0.24, "sell": 0.045}, pool=pool, billing=billing)
+    own.settle(DAY)
+    own.bills(5)
+    assert tuple(str(checked_total(own.page(5, id))) for id in ("flat", "roof")) == due
+    assert checked_balances(own.folder(5)) == {"member": 5, "grid": -5}
+
+
+def test_a_date_that_is_entered_afterwards_is_not_shown_until_it_is_billed(books):
+    own = books(home(load_kw=1), home(id="other"))
+    own.settle(DAY)
+    members = [home(load_kw=1, until="2024-05-15 06:00"), home(id="other")]
+    edit(own.site, members=members)
+    done = own.bills(5)
+    assert "home is billed for time outside its from and until" in done.out + done.err
+    assert "06:00" not in own.page(5)
+    own.correct(DAY, members=members)
+    done = own.bills(5)
+    assert "outside" not in done.out + done.err and "to 15 May 2024 06:00" in own.page(5)
+
+
+def test_a_mid_price_gets_a_line_for_each_tariff(books):
+    tariff = [{"buy": 0.3, "sell": 0.1}, {"from": "2024-05-15 12:00", "buy": 0.5}]
+    own = books(*neighbours(), tariff=tariff, pool={"price": "mid"})
+    own.settle(DAY)
+    own.bills(5)
+    assert [amount for _, amount in lines(own.page(5, "flat"), "community")] == ["2.40", "3.60", "6.00"]
+
+
 def test_owners_pay_vat_on_the_communitys_lines_and_none_again_on_the_retailers(books):
     """The hall buys 10 kWh at 0.20, and 10 from the pool at 0.10."""
     hall = home(id="hall", load_kw=band(12, 14, 10), owners={"a": 1})
@@ -237,3 +275,4 @@ def test_owners_pay_vat_on_the_communitys_lines_and_none_again_on_the_retailers(
     own.settle(DAY)
     own.bills(5)
     assert [str(checked_total(own.page(5, id))) for id in ("hall", "a", "roof")] == ["0.00", "3.25", "-1.25"]
+    assert lines(own.page(5, "a"), "community")[1:3] == [("Before VAT", "1.00"), ("VAT, 25%", "0.25")]

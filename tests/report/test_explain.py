@@ -246,3 +246,15 @@ def test_only_a_power_that_was_read_is_called_measured(tmp_path, explain, is_lin
         assert "partly measured by its own sensor and partly estimated" in page
     else:
         assert found[8:11] == [(5, "estimated")] * 3 and "Its power is estimated by a model." in page
+
+
+@pytest.mark.parametrize(
+    ("metered", "is_belied"), [(hourly(1, h2_4=6, h18_20=0), False), (hourly(1, h18_20=6), True)]
+)
+def test_a_device_that_the_meter_does_not_bear_out_says_so(tmp_path, explain, metered, is_belied):
+    member = home(empty_battery(), load_kw=bands(1, h18_20=5), meter="meter")
+    meter = np.resize(metered, PAST + 48) + np.resize([0, 0.01, 0.02, 0.03, 0.04], PAST + 48)
+    site = recorded(tmp_path / "site", fields(member, tariff=TARIFF), meter=meter)
+    api.backtest(site, DAY, DAY, strategies=["firm"], out=tmp_path / "out")
+    charged = next(row for row in rows(explain(tmp_path, "home"), "device battery") if "Charged" in row)
+    assert ("Your meter shows otherwise" in charged) == is_belied

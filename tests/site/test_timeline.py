@@ -5,7 +5,7 @@ from flexops.core.errors import InputError
 from flexops.site.file import load_site
 from flexops.site.inputs import Inputs
 from flexops.site.timeline import at_present, pool_at, shares_at
-from tests.sites import DAY, at, battery, fields, home
+from tests.sites import DAY, at, battery, fields, home, window
 
 FIXED = {"price": 0.1, "key": "fixed"}
 A, B = home(id="a"), home(id="b")
@@ -67,6 +67,45 @@ b;10;;2024-05-15 09:00;;;0,5;;;
     ]
     shares = [shares_at(site, pool_at(site, at(hour)), at(hour)) for hour in (5, 6, 9)]
     assert shares == [{"a": 0.25, "b": 0.5}, {"a": 0.5, "b": 0.5}, {"a": 0.5}]
+
+
+@pytest.mark.parametrize(
+    "noon", ["15-05-2024 12:00", "15.05.24 12.00", "5/15/2024 12:00 PM", "15 May 2024 12:00"]
+)
+def test_a_spreadsheets_changes_may_come_newest_first_and_as_it_writes_days(tmp_path, noon):
+    members = f"id;contracted_kw;tariff.from;tariff.buy\na;10;{noon};0,4\na;;01.05.2024 8:00;0,3\n"
+    site = loaded(tmp_path, fields(), members)
+    buy = Inputs(site.horizon(DAY), {}).values(site.tariff_of(site.members[0]).buy)
+    assert buy[11:13].tolist() == [0.3, 0.4]
+
+
+def test_a_day_that_reads_two_ways_is_refused(tmp_path):
+    with pytest.raises(
+        InputError, match=r"m.csv row 2, column C .*'05/06/2024' may have the day or the month"
+    ):
+        loaded(tmp_path, fields(), "id,contracted_kw,until\na,10,05/06/2024\n")
+
+
+def test_a_shared_roof_gets_no_share_by_default(tmp_path):
+    site = loaded(tmp_path, fields(A, B, home(id="roof", owners={"a": 1}), pool=FIXED))
+    assert shares_at(site, pool_at(site, at(0)), at(0)) == {"a": 0.5, "b": 0.5}
+
+
+def test_a_change_that_a_later_entry_hides_is_refused(tmp_path):
+    tariff = [{"buy": 0.3}, {"from": "2024-06-15", "buy": 0.2}, {"from": "2024-06-01", "buy": 0.25}]
+    with pytest.raises(InputError, match=r"tariff\[2\].buy never holds"):
+        loaded(tmp_path, fields(A, tariff=tariff))
+
+
+def test_a_seller_cannot_lose_a_member_inside_a_period_that_it_offers(tmp_path):
+    site = fields(
+        A,
+        home(id="b", until="2024-05-15 18:30"),
+        flexibility={"max_price": 1, "windows": [window(18, 19, "up")]},
+    )
+    with pytest.raises(InputError, match="until is 2024-05-15 18:30, inside a period of 60 minutes"):
+        loaded(tmp_path, site)
+    assert loaded(tmp_path, site | {"step_minutes": 30}).sells
 
 
 def test_with_a_row_for_each_asset_a_date_must_say_whose_it_is(tmp_path):

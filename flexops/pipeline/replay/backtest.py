@@ -48,6 +48,8 @@ class _Day:
     day: date
     is_first: bool
     """Of an unbroken span."""
+    follows_on: bool
+    """Whether it goes on from where an earlier backtest ended."""
     is_last: bool
     is_sampled: bool
     inputs_digest: str
@@ -80,9 +82,12 @@ def backtest(
         for span in spans:
             # A day reads weeks back and a day ahead, and follows from all before it. Any change voids all.
             digest = digest_of(site, versions, span[0], is_sampled).decode()
+            follows_on = not is_sampled and all(_ends_before(runs, span[0]) for runs in distinct.values())
             for day in span:
                 _require_records(own.settlement(day))
-                job = _Day(day, day == span[0], day == span[-1], is_sampled, digest, each.get(NONE))
+                job = _Day(
+                    day, day == span[0], follows_on, day == span[-1], is_sampled, digest, each.get(NONE)
+                )
                 # The others can be settled only once their reference is.
                 operated = list(pool.map(partial(_once, _operate, _OPERATED, job), planning))
                 settled = list(pool.map(partial(_once, _settle, _SETTLED, job), others))
@@ -116,6 +121,13 @@ def strategy_runs(site: Site, out: str | Path, strategy: str) -> StrategyRuns:
     return StrategyRuns(under_strategy(site, strategy), folder, strategy, state_folder(out))
 
 
+def _ends_before(runs: StrategyRuns, day: date) -> bool:
+    """Whether it has billed the day before, on this site file."""
+    run = replace(runs).settlement(day)
+    settled = run.record(day - DAY).settled
+    return settled is not None and settled.version == run.version
+
+
 def _require_records(run: Run) -> None:
     """A member's faulty sensor stops no backtest, and makes its day provisional."""
     feed, day = run.feed.in_hindsight(), run.site.quarters(run.day)
@@ -136,9 +148,9 @@ def _once(work: Callable[[StrategyRuns, _Day], None], stage: str, job: _Day, run
         return done.seconds
     with _fewer_garbage_collections(), run.ledger.batch():
         if stage == _OPERATED or runs.strategy == UNMANAGED:
-            # The first day starts afresh, unless the day before was run live or backfilled.
             before = run.record(job.day - DAY)
-            is_afresh = job.is_first and (bool(before.of_kind(Kind.BACKTEST)) or not before.reschedules)
+            follows_a_backfill = before.reschedules and not before.of_kind(Kind.BACKTEST)
+            is_afresh = job.is_first and not (job.follows_on or follows_a_backfill)
             run.append(Kind.BACKTEST, part="begun", starts_afresh=is_afresh)
         work(runs, job)
         return run.append(

@@ -21,7 +21,7 @@ from flexops.pipeline.trade import standing_position
 from flexops.settlement.day import settle_day
 from flexops.settlement.frames import Spans
 
-_IF_ANY = ("peaks", "bill_parts", "bill_changes", "usage")
+_IF_ANY = ("peaks", "bill_parts", "bill_changes", "usage", "owners")
 """The tables that most sites have no rows for."""
 
 
@@ -80,7 +80,7 @@ def settle(run: Run, *, is_first: bool = False) -> Settled:
         alone=run.rows_of(closed, "alone") if "alone" in closed.tables else None,
         alone_peaks=alone_peaks,
         owed_eur=dict(
-            record.before.rows("bills")
+            record.opens_on.rows("bills")
             .filter(basis=basis.value)["member", "pool_owed_eur"]
             .drop_nulls()
             .rows()

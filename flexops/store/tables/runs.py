@@ -48,6 +48,12 @@ UNPUBLISHED = {
         columns.ASSET,
         *operation.ACTUAL,
     ),
+    "owners": table(
+        "How each shared meter's bill was divided.",
+        columns.MEMBER,
+        text("owner", "The meter itself, for the part of one who was no member."),
+        number("part", "These add up to 1."),
+    ),
     "all_usage": table(
         "How hard each asset was worked.",
         *settlement.USAGE,

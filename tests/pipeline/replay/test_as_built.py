@@ -50,7 +50,8 @@ def test_activations_use_up_the_days_cycles_and_all_are_delivered(tmp_path, solv
     assert -np.diff(stored_kwh, prepend=5).clip(max=0).sum() == approx(12, abs=0.05)
     results = table("FROM results").row(0, named=True)
     assert results["cycles"] == table("FROM usage")["cycles"].item() == approx(1.2, abs=0.005)
-    assert results["delivered_kwh"] == approx(results["called_kwh"])
+    # To a watt-hour, since CBC writes its solutions with few digits.
+    assert results["delivered_kwh"] == approx(results["called_kwh"], abs=0.001)
 
 
 def test_an_engine_bids_from_standstill_and_starts_only_where_a_quarter_hour_pays_for_it(tmp_path, solver):

@@ -74,6 +74,47 @@ def test_a_loss_that_a_day_cannot_make_good_is_made_good_on_the_next(tmp_path):
     assert bills.filter(member="flat")["bill_eur"].to_list() == [0.1, 0.2]
 
 
+def test_one_who_leaves_is_still_paid_what_the_pool_owes_it(tmp_path):
+    """Its 24 kWh cost 9.60 with the fee, and 7.20 alone. Next day the other gains 4.80 on the roof's 24."""
+    roof = home(pv(1, curtailable=False), id="roof")
+    members = (
+        roof,
+        home(id="a", load_kw=1, until="2024-05-16"),
+        home(id="b", load_kw=1, **{"from": "2024-05-16"}),
+    )
+    pool = [{"price": 0.1, "fee": 0.3, "key": "proportional"}, {"from": "2024-05-16", "fee": 0}]
+    bills = backtest(
+        tmp_path, fields(*members, tariff={"buy": 0.3, "sell": 0.1}, pool=pool, **SHORT), 2
+    ).bills
+    assert bills.filter(member="a")["bill_eur", "pool_owed_eur"].rows() == [(9.6, approx(2.4)), (-2.4, 0)]
+    assert bills.filter(member="b")["bill_eur", "alone_bill_eur"].rows() == [(4.8, 7.2)]
+
+
+@pytest.mark.parametrize(("until", "bills"), [("11:00", (-0.1, -0.3, 0)), ("23:00", (-0.4, 0, 0))])
+def test_a_roof_pays_whoever_owned_it_while_it_sold(tmp_path, until, bills):
+    """It sells 1 kWh at 0.10 in each hour from 10:00 to 14:00. After a has left, its part stays."""
+    roof = home(pv("sun"), id="roof", owners={"a": 1})
+    members = home(id="a", until=f"2024-05-15 {until}"), roof, home(id="z")
+    site = fields(*members, tariff={"buy": 0.3, "sell": 0.1}, **SHORT)
+    found = backtest(tmp_path, site, sun=np.resize(hourly(h10_14=1), PAST + 48)).bills
+    assert tuple(found["bill_eur"]) == approx(bills)
+
+
+def test_a_month_that_is_backtested_in_parts_bears_its_peak_once(tmp_path, flexops):
+    site = fields(home(load_kw=4), tariff={"buy": 0, "peak": {"price_per_kw": 10}}, **SHORT)
+    folder, second = recorded(tmp_path / "site", site), DAY + ONE_DAY
+
+    def billed(out, *days):
+        for day in days:
+            assert (
+                flexops("backtest", folder, "--from", day, "--to", day, "--jobs", 1, "--out", out).status == 0
+            )
+        return flexops("bills", folder, "--month", "2024-05", "--out", out)
+
+    assert "over 2 days: 40.00 EUR to pay" in billed(tmp_path / "a", DAY, second).out
+    assert "Backtest the month's days in one go, from 2024-05-15" in billed(tmp_path / "b", second, DAY).err
+
+
 def test_owners_take_a_shared_batterys_gain_after_the_aggregators_part(tmp_path):
     """5 kWh earn 0.50 each. Of the 2.25 that the fee leaves, half is the battery's and half goes equally."""
     shared = home(battery(soc_start=1, soc_end=1), id="shared", load_kw=5, owners={"A": 0.6, "b": 0.4})
@@ -156,11 +197,11 @@ def test_a_day_without_members_is_refused(tmp_path):
 def test_whatever_is_mixed_the_bills_add_up_and_nobody_loses(tmp_path, seed):
     rng, hours = np.random.default_rng(seed), PAST + 72
 
-    def moment():
-        return at(int(rng.integers(8, 184)) / 4).isoformat()
+    def moment(in_an_hour=4):
+        return at(int(rng.integers(8, 184)) * in_an_hour // 4 / in_an_hour).isoformat()
 
-    def dates():
-        return [{}, {"from": moment()}, {"until": moment()}][rng.integers(3)]
+    def dates(in_an_hour=1):
+        return [{}, {"from": moment(in_an_hour)}, {"until": moment(in_an_hour)}][rng.integers(3)]
 
     def priced():
         return {"buy": round(rng.uniform(0.2, 0.4), 2), "netting_minutes": int(rng.choice([15, 60]))}
@@ -169,7 +210,7 @@ def test_whatever_is_mixed_the_bills_add_up_and_nobody_loses(tmp_path, seed):
     series["sun"] = (np.resize(hourly(h9_16=5), hours) * rng.uniform(0.5, 1, hours)).round(3)
     members = (
         home(pv("sun"), battery(wear_eur_per_kwh=0.02, **dates()), id="a", load_kw="a"),
-        home(tank(draw_kw=0.3), id="b", load_kw="b", tariff=[priced(), priced() | dates()], **dates()),
+        home(tank(draw_kw=0.3), id="b", load_kw="b", tariff=[priced(), priced() | dates(4)], **dates()),
         home(id="c", load_kw="c", tariff=priced(), **dates()),
         home(battery(), id="shared", owners={"a": 0.7, "b": 0.3}),
     )
