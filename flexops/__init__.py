@@ -6,9 +6,21 @@ from typing import TYPE_CHECKING, Any
 from flexops.core.errors import FlexopsError, InputError
 
 if TYPE_CHECKING:
-    from flexops.api import Backtest, Plan, Site, backtest, load_site, plan, query
+    from flexops.api import Backtest, Comparison, Plan, Site, backtest, compare, load_site, plan, query
 
-__all__ = ["Backtest", "FlexopsError", "InputError", "Plan", "Site", "backtest", "load_site", "plan", "query"]
+__all__ = [
+    "Backtest",
+    "Comparison",
+    "FlexopsError",
+    "InputError",
+    "Plan",
+    "Site",
+    "backtest",
+    "compare",
+    "load_site",
+    "plan",
+    "query",
+]
 
 
 def __getattr__(name: str) -> Any:

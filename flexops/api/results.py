@@ -46,5 +46,15 @@ class Backtest(_Frames):
     flags: pl.DataFrame
 
 
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(_Frames):
+    """Variants of a site, against the first."""
+
+    comparison: pl.DataFrame
+    """The stored table, with its `day`."""
+    variants: pl.DataFrame
+    """A row for each: its gain, its gain in a year with the range, its price, payback and present value."""
+
+
 def tables_of(result: type[Plan | Backtest]) -> list[str]:
     return [field.name for field in fields(result)]

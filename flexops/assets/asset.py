@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from enum import IntEnum
-from typing import Any, ClassVar, Protocol, Self
+from typing import Annotated, Any, ClassVar, Protocol, Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from flexops.assets.physics import Advance, OwnControl, World, clamp
 from flexops.assets.physics import State as State
@@ -215,6 +215,10 @@ class Asset(OnQuarters):
     """How it is reached, where the site has a `control.link`."""
     outages: tuple[Outage, ...] = ()
     """The times in which it is out of service."""
+    price_eur: Annotated[float, Field(ge=0)] | None = Field(None, repr=False)
+    """What it costs to buy and install. Only a comparison reads this and the next."""
+    life_years: Annotated[float, Field(gt=0, le=100)] | None = Field(None, repr=False)
+    """How long it lasts."""
 
     def in_service(self, periods: Periods) -> NDArray[np.bool_]:
         """In any other period it neither takes nor gives anything, in its equations and in its physics."""

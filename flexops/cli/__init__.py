@@ -9,6 +9,7 @@ from flexops.cli.backfill import backfill
 from flexops.cli.backtest import backtest
 from flexops.cli.bills import bills
 from flexops.cli.check import check
+from flexops.cli.compare import compare
 from flexops.cli.control import control
 from flexops.cli.demo import demo
 from flexops.cli.devices import devices
@@ -39,6 +40,7 @@ for command in (
     plan,
     report,
     backtest,
+    compare,
     bills,
     explain,
     lead_time,

@@ -5,11 +5,10 @@ from typing import Annotated
 
 import typer
 
-from flexops.cli.options import First, Last, Out, SitePath, Solver
+from flexops.cli.options import First, Last, Out, SitePath, Solver, Weeks
 from flexops.cli.show import say, warn
 
 _STRATEGIES = "Of unmanaged, none, firm, expected, expected:0.3-0.7 and hindsight."
-_WEEKS = "Replay only this many weeks, spread evenly across the days."
 
 
 def backtest(
@@ -18,9 +17,9 @@ def backtest(
     last: Last,
     out: Out,
     strategies: Annotated[str, typer.Option(metavar="A,B,…", help=_STRATEGIES)] = "none,firm",
-    weeks: Annotated[int | None, typer.Option(min=1, help=_WEEKS)] = None,
+    weeks: Weeks = None,
     solver: Solver = None,
-    jobs: Annotated[int, typer.Option(min=1, help="Strategies to replay at once.")] = os.cpu_count() or 1,
+    jobs: Annotated[int, typer.Option(min=1, help="Replays to run at once.")] = os.cpu_count() or 1,
 ) -> None:
     """Replay past days, to see what scheduling and selling are worth. Run it again to resume."""
     from flexops.cli.show_backtest import show_backtest

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import polars as pl
 
     from flexops.pipeline.run import Run
+    from flexops.report.page import Grid
     from flexops.report.stored import StoredDay
 
 _ROWS_SHOWN = 12
@@ -29,6 +30,19 @@ def warn(lines: Iterable[str], severity: str = "warning") -> None:
     label = f"{severity.capitalize()}: ", _COLOURS[severity]
     for line in lines:
         Console(stderr=True).print(Text.assemble(label, line), soft_wrap=True)
+
+
+def show_grid(grid: "Grid") -> None:
+    from flexops.report.page import number
+
+    table = Table(box=box.SIMPLE_HEAD, collapse_padding=True)
+    for heading, is_numeric in zip(grid.headings, grid.numeric, strict=True):
+        table.add_column(Text(heading), justify="right" if is_numeric else "left", overflow="fold")
+    for row in grid.shown_rows:
+        table.add_row(
+            *(Text(cell if isinstance(cell, str) else "" if cell is None else number(cell)) for cell in row)
+        )
+    Console().print(table)
 
 
 def show_attention(stored: "StoredDay", now: "datetime", replay: bool) -> None:

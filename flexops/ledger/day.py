@@ -21,7 +21,7 @@ from flexops.store.tables import TABLES
 
 HOURLY_PLAN = ("dispatch", "outlook", "room", "meter_outlook")
 BIDS = ("energy_bids", "gate_baselines")
-_OF_NO_RUN = ("device_readings", "backtest", "lead_time", "best_notice")
+_OF_NO_RUN = ("device_readings", "backtest", "comparison", "lead_time", "best_notice")
 PUBLISHED = (*(table for table in TABLES if table not in (*_OF_NO_RUN, "results")), "results")
 """In the order in which they are written. A day that has `results` is wholly settled."""
 

@@ -40,7 +40,7 @@ class StandingRuns:
     def before(self) -> Self:
         """The day before, as this one finds it."""
         before = type(self)(self.journals, self.day - DAY, self.timezone, self._live_only or self.is_live)
-        if self.starts_afresh:
+        if self._starts_afresh:
             before.entries, before.earlier_reschedules, before.is_live = [], [], False
         return before
 
@@ -77,7 +77,7 @@ class StandingRuns:
     @cached_property
     def earlier_reschedules(self) -> list[Entry]:
         """The last before the day, if its plan may reach into it."""
-        return [] if self.starts_afresh else self._last_rescheduled(self._live_only or self.is_live)[-1:]
+        return [] if self._starts_afresh else self._last_rescheduled(self._live_only or self.is_live)[-1:]
 
     def reschedule_before(self, at: datetime) -> Entry | None:
         """The latest since the start of the day before."""
@@ -178,7 +178,7 @@ class StandingRuns:
         return None
 
     @cached_property
-    def starts_afresh(self) -> bool:
+    def _starts_afresh(self) -> bool:
         begun = self.latest(Kind.BACKTEST, "begun")
         return begun is not None and begun.starts_afresh
 

@@ -21,7 +21,12 @@ class Assumption(NamedTuple):
 
 def assumptions(benefit: Benefit) -> Sequence[Assumption]:
     """Those with a figure come first, from the largest down."""
-    found = [*_of_selling(benefit), *_of_scheduling(benefit), *_of_the_plant(benefit.site)]
+    site = benefit.site
+    found = [*_of_selling(benefit), *_of_scheduling(benefit), *of_the_plant(site)]
+    found += of_the_days(site) if benefit.is_sampled else ()
+    if any(member.meter and member.assets for member in site.members):
+        text = "A recorded meter stands for the strategy none. Others add their simulated change to it."
+        found.append(Assumption(f"{text} For a device that it never saw, use `flexops compare`."))
     counted = [one for one in found if one.eur is None or abs(one.eur) >= _CENT]
     return sorted(counted, key=lambda one: -abs(one.eur or 0))
 
@@ -70,12 +75,13 @@ def _of_scheduling(benefit: Benefit) -> Iterator[Assumption]:
     )
 
 
-def _of_the_plant(site: Site) -> Iterator[Assumption]:
+def of_the_days(site: Site) -> Iterator[Assumption]:
+    if site.peak_charges:
+        yield Assumption("Days that are part of a month set its peak, and bear their share of its charge.")
+
+
+def of_the_plant(site: Site) -> Iterator[Assumption]:
     if site.simulator == SimulatorErrors():
         yield Assumption("Devices are exactly as the site file says, always answer, and obey at once.")
     if any(asset.wears_for_free for asset in site.assets.values()):
         yield Assumption("Wear is free where a battery, or a car that feeds back, has no wear_eur_per_kwh.")
-    if any(member.meter and member.assets for member in site.members):
-        yield Assumption(
-            "A recorded meter stands for the strategy none. Others add their simulated change to it."
-        )

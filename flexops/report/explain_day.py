@@ -101,7 +101,8 @@ class MemberDay:
     @cached_property
     def unexplained_kw(self) -> Floats:
         """What its meter read beyond its load and its devices as they are shown."""
-        return self.net_kw - np.nan_to_num(self.by_quarter(self.own("readings"), "modelled_kw"))
+        read = self.own("readings").filter(pl.col("origin") != "estimated")
+        return np.nan_to_num(self.net_kw - self.by_quarter(read, "modelled_kw"))
 
     @cached_property
     def change_kw(self) -> Floats:

@@ -10,9 +10,12 @@ from typing import NamedTuple
 import polars as pl
 from pydantic import TypeAdapter
 
+from flexops.core.basis import Mode
 from flexops.core.errors import InputError
 from flexops.core.text import listed
+from flexops.core.time import DAY
 from flexops.ledger.day import DayRecord
+from flexops.ledger.entry import Entry
 from flexops.ledger.journals import LEDGER
 from flexops.ledger.ledger import Ledger
 from flexops.ledger.months import ClosedMonth, ClosedMonths, Issued
@@ -175,20 +178,31 @@ class _Books:
     def _billed(self, days: Iterable[date]) -> list[BilledDay]:
         found: list[BilledDay] = []
         for record in map(self._day, days):
-            self._refuse_a_second_peak(record)
+            self._require_it_follows_on(record)
             found += billed_days(record, sites := self._sites(record))
             self._members |= {member.id: member for site in sites for member in site.members}
         return found
 
-    def _refuse_a_second_peak(self, record: DayRecord) -> None:
-        """A backtest that begins afresh knows nothing of the month's peak so far."""
-        if not (record.starts_afresh and record.has("peaks")):
+    def _require_it_follows_on(self, record: DayRecord) -> None:
+        """Days that were replayed apart would each bear the month's peak, or forget what the pool owes."""
+        month = record.day.replace(day=1)
+        earlier = sorted(day for day in {*self.days_of[month], record.day - DAY} if day < record.day)
+        last = next((one for one in map(self._day, reversed(earlier)) if one.settled), None)
+        if not (last and last.settled and record.closed and record.mode is last.mode is Mode.REPLAY):
             return
-        earlier = [day for day in self.days_of[record.day.replace(day=1)] if day < record.day]
-        if first := next((day for day in earlier if self._day(day).has("peaks")), None):
+
+        def carried(settled: Entry) -> list[object]:
+            peaks, bills = (record.journals.rows(settled, name) for name in ("peaks", "bills"))
+            peaks = peaks.filter(pl.col("date") >= str(month))["member", "date", "peak_kw"]
+            owed = bills.filter(pl.col("pool_owed_eur") >= 0.005)["member", "pool_owed_eur"]
+            return [*peaks.rows(), *owed.rows()]
+
+        followed = [one for one in last.entries if one.id == record.closed.follows]
+        if followed != [last.settled] and (carried(followed[0]) if followed else []) != carried(last.settled):
+            first = next(day for day in earlier if self._day(day).settled)
             raise InputError(
-                f"{self._ledger.store.root}: {record.day} began a backtest of its own, and would bear the "
-                f"month's peak charge again. Backtest the month's days in one go, from {first}."
+                f"{self._ledger.store.root}: {record.day} was replayed without the peak or the debts "
+                f"that {last.day} leaves. Backtest the days in one go, from {first}."
             )
 
     def _sites(self, record: DayRecord) -> list[Site]:

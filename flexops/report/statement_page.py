@@ -86,7 +86,7 @@ def _rows(month: Month, statement: Statement, party: Party) -> Iterator[_Row]:
 
 def _in_a_sentence(line: Line) -> str:
     text = CHARGES[line.charge].text
-    return text if text.isupper() else text.lower()
+    return text if text.isupper() else text[0].lower() + text[1:]
 
 
 def _text(month: Month, statement: Statement, line: Line) -> str:
@@ -100,7 +100,8 @@ def _text(month: Month, statement: Statement, line: Line) -> str:
         return "Flexibility charge"
     if line.charge == "peak" and (peak := statement.days[-1].peak):
         kw, price = peak
-        if len(statement.days) < month.last.day:
+        has_one_price = len({day.peak[1] for day in statement.days if day.peak}) == 1
+        if len(statement.days) < month.last.day and has_one_price and line.cents <= cents(kw * price):
             whole = f"{number(kw * price)} {statement.debtor.currency}"
             return f"{text}: what these days add to the month's {whole}, on {kw:.2f} kW"
         return f"{text}, on {kw:.2f} kW"

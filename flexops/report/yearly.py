@@ -11,7 +11,8 @@ from flexops.core.time import unbroken
 
 CONFIDENCE = 0.9
 _SEASONS = ("December to February", "March to May", "June to August", "September to November")
-_WEEKS_A_SEASON = 365.25 / 7 / len(_SEASONS)
+DAYS_A_YEAR = 365.25
+_WEEKS_A_SEASON = DAYS_A_YEAR / 7 / len(_SEASONS)
 _LEAST_WEEKS = 2
 
 

@@ -53,7 +53,7 @@ def charges(spans: Spans, net_kw: Floats, before: Peaks, real: Peaks) -> Charges
                 then = {one: kw for one, kw in earlier.in_month(day).items() if one not in earlier.unbilled}
                 now = peaks[member.id].in_month(day)
                 added_kw = peak.billed_kw(now.values()) - peak.billed_kw(then.values())
-                peak_eur[i] += eur_per_kw * (added_kw + peak.floor_kw * of_month)
+                peak_eur[i] += eur_per_kw * added_kw + peak.floor_price / per_eur * of_month
                 expected = partial(real.get(member.id, PeaksSoFar()).stand_ins, peak)
                 earlier_kw = _still_expected_kw(peak, then, expected(last_expected_on))
                 prepaid[i] += eur_per_kw * (earlier_kw - _still_expected_kw(peak, now, expected(day)))

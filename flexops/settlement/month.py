@@ -178,7 +178,7 @@ def _taxed_lines(days_of: Mapping[Debtor, Sequence[BilledDay]], vat: float) -> d
     for debtors in (list(own) for _, own in groupby(bound, lambda one: (one.basis, one.currency))):
         # A loss before VAT is the daily bills' to make good.
         gains = np.array([fsum(day.gain + day.pool_gain for day in days_of[one]) for one in debtors])
-        taxes = np.array([vat * taxable(lines[one]) / 100 for one in debtors])
+        taxes = np.array([cents(vat * taxable(lines[one]) / 100) / 100 for one in debtors])
         ahead = np.where(taxes > 0, gains.clip(min=0) - taxes, (gains - taxes).clip(min=0))
         # A credit lowers the VAT too. It is rounded in favour of those who need it.
         needed = made_good(np.floor((100 * ahead / (1 + vat)).round(4)) / 100)

@@ -2,10 +2,12 @@
 
 import re
 from collections import defaultdict
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
+import yaml
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
@@ -52,6 +54,18 @@ def load_site(path: str | Path) -> Site:
 
 def site_from(written: Written, file: Path) -> Site:
     return _site(written.text, str(file), written.members).read_from(file, written)
+
+
+def document_of(site: Site) -> Document:
+    """Its fields as they were written, with the members of its spreadsheet."""
+    assert site.written
+    return _whole(site.written.text, str(site.file), site.written.members)
+
+
+def site_with(content: Any, like: Site) -> Site:
+    """One with these fields in place of its own. Errors give the lines of its file."""
+    _checked(Site, content, replace(document_of(like), content=content))
+    return site_from(Written(yaml.safe_dump(content, sort_keys=False), b""), like.file)
 
 
 def parse_site(text: str, name: str = SITE_FILE) -> Site:

@@ -72,7 +72,8 @@ def with_members(document: Document, roster: Roster, raw: bytes) -> Document:
     unsettled = "Set members.decimal to point or comma."
     rows = read_rows(raw, roster.file, roster.sheet, roster.decimal, roster.ignore, unsettled)
     _refuse_unclear_dates(rows := _without_totals(rows))
-    for row in _with_iso_dates(rows):
+    # A member's usual row may stand below its changes.
+    for row in sorted(_with_iso_dates(rows), key=lambda row: bool(_changed_in(row))):
         builder.add(row)
     builder.add_changes()
     builder.add_others()
@@ -93,7 +94,7 @@ class _Builder:
         cells = dict(row)
         name = cells.pop("id")
         own = cells.pop("asset", None) or cells.get("type")
-        changed = [section for section in _CHANGING if cells.keys() & {f"{section}.from", f"{section}.until"}]
+        changed = _changed_in(row)
         if name.text not in self._index:
             self._index[name.text] = len(self.members)
             self.members.append({})
@@ -149,6 +150,8 @@ class _Builder:
     def add_changes(self) -> None:
         """Tariffs and shares with dates come after the member's usual one, in the order of their dates."""
         for (i, section), changes in self._changes.items():
+            # Of two that begin together, the shorter overrides the longer.
+            changes.sort(key=lambda change: change[0].get("until", "9999"), reverse=True)
             changes.sort(key=lambda change: change[0].get("from", ""))
             usual = self.members[i].get(section, [])
             usual = (
@@ -236,6 +239,10 @@ def _refuse_unclear_dates(rows: list[Row]) -> None:
                 f"{(row.get(name) or other[name]).origin}: {name} is on only some of this member's rows. "
                 f"For the member, give it on all of them. For an asset, use a column asset.{name}."
             )
+
+
+def _changed_in(row: Row) -> list[str]:
+    return [section for section in _CHANGING if row.keys() & {f"{section}.from", f"{section}.until"}]
 
 
 def _with_iso_dates(rows: list[Row]) -> Iterator[Row]:

@@ -1,7 +1,9 @@
 """The ways of running a site that a backtest compares, each as a change to the site."""
 
 import re
+from typing import Any
 
+from flexops.core.dated import entries
 from flexops.core.errors import InputError
 from flexops.core.fields import suggestion
 from flexops.site.community import Billing
@@ -24,6 +26,10 @@ def lacks_curve_price(site: Site) -> bool:
     return bool(site.flexibility.windows) and site.sandbox.curve_price is None
 
 
+def own_strategy(site: Site) -> str:
+    return site.reserve.method if site.reserve else FIRM if site.sells else NONE
+
+
 def under_strategy(site: Site, strategy: str) -> Site:
     """`expected` may name its range, as in `expected:0.3-0.7`."""
     name, _, soc_range = strategy.partition(":")
@@ -43,6 +49,21 @@ def under_strategy(site: Site, strategy: str) -> Site:
     return site.model_copy(
         update={"reserve": site.reserve.model_copy(update={"method": method, "expected": expected})}
     )
+
+
+def with_peak_share(site: Site, share: float) -> Site:
+    """For days that stand for a month, of which they are this share. They bear as much of its peak charge."""
+    if share == 1 or not site.peak_charges:
+        return site
+
+    def prorated(given: Any) -> tuple[Any, ...]:
+        return tuple(
+            one.model_copy(update={"peak": one.peak.prorated(share)}) if one.peak else one
+            for one in entries(given)
+        )
+
+    members = tuple(member.model_copy(update={"tariff": prorated(member.tariff)}) for member in site.members)
+    return site.model_copy(update={"tariff": prorated(site.tariff), "members": members})
 
 
 def _soc_range(text: str) -> dict[str, float]:

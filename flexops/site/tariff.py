@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Annotated, Any, NamedTuple, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, PrivateAttr, Tag, model_validator
 
 from flexops.core import fields
 from flexops.core.calendar import Holidays
@@ -128,6 +128,7 @@ class Peak(Section):
     """Public holidays, for those `hours`."""
     expected_kw: NonNegative | None = None
     """Up to this, plans take a peak as coming anyway. If left out, four fifths of last month's."""
+    _share: float = PrivateAttr(1)
 
     @model_validator(mode="after")
     def _has_sound_hours(self) -> Self:
@@ -136,6 +137,17 @@ class Peak(Section):
             cause = f"cuts a period of {self.minutes} minutes in two. Move that time, or lower minutes."
             raise fields.FieldError(cause, "hours")
         return self
+
+    def prorated(self, share: float) -> Self:
+        """For this share of a month."""
+        peak = self.model_copy(update={"price_per_kw": share * self.price_per_kw})
+        peak._share = share
+        return peak
+
+    @property
+    def floor_price(self) -> float:
+        """For a whole month, since each day bears its share of it."""
+        return self.floor_kw * self.price_per_kw / self._share
 
     def opening(self, at: datetime, zone: ZoneInfo) -> datetime:
         """The start of the averaging time that this period lies in."""

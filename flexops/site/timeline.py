@@ -87,14 +87,17 @@ def shares_at(site: Changing, pool: Pool, at: datetime) -> dict[str, float]:
     """Under a fixed key, for those who are members then. What is allotted to nobody goes to the retailers."""
     members = [member for member in site.members if member.holds(at, site.zone)]
     if pool.shares is None and all(member.share is None for member in site.members):
-        # A shared roof or battery has no use for a share of its own.
-        takers = [member for member in members if not member.owners or member.load_kw] or members
+        takers = [member for member in members if not _only_generates(member)] or members
         return {member.id: 1 / len(takers) for member in takers}
     shares = {member.id: (pool.shares or {}).get(member.id.lower(), 0.0) for member in members}
     for member in members:
         for one in dated_shares(member.share):
             shares[member.id] = one.value if one.holds(at, site.zone) else shares[member.id]
     return shares
+
+
+def _only_generates(member: Member) -> bool:
+    return bool(member.assets) and not member.load_kw and all(one.only_generates for one in member.assets)
 
 
 def with_dated_assets(site: Changing, member: Member) -> Member:
@@ -155,7 +158,7 @@ def _refuse_hidden_changes(site: Changing) -> None:
             is_hidden = one.is_dated and one.spell(site.zone) == one.spell(site.zone, later)
             if both and is_hidden and isinstance(place[-1], int):
                 cause = "never holds, since a later entry overrides it throughout."
-                raise FieldError(f"{cause} List the changes oldest first.", *place, both[0])
+                raise FieldError(f"{cause} Move it below that one.", *place, both[0])
 
 
 def require_whole_periods(site: Changing, step_minutes: int) -> None:

@@ -5,7 +5,7 @@ from flexops.core.errors import InputError
 from flexops.site.file import load_site
 from flexops.site.inputs import Inputs
 from flexops.site.timeline import at_present, pool_at, shares_at
-from tests.sites import DAY, at, battery, fields, home, window
+from tests.sites import DAY, at, battery, fields, home, pv, window
 
 FIXED = {"price": 0.1, "key": "fixed"}
 A, B = home(id="a"), home(id="b")
@@ -79,6 +79,13 @@ def test_a_spreadsheets_changes_may_come_newest_first_and_as_it_writes_days(tmp_
     assert buy[11:13].tolist() == [0.3, 0.4]
 
 
+def test_prices_that_end_may_stand_in_any_order_and_above_the_usual_one(tmp_path):
+    rows = "a,,2024-05-15 06:00,0.1\na,,2024-05-15 12:00,0.2\na,10,,0.3\n"
+    site = loaded(tmp_path, fields(), f"id,contracted_kw,tariff.until,tariff.buy\n{rows}")
+    buy = Inputs(site.horizon(DAY), {}).values(site.tariff_of(site.members[0]).buy)
+    assert buy[[5, 6, 12]].tolist() == [0.1, 0.2, 0.3]
+
+
 def test_a_day_that_reads_two_ways_is_refused(tmp_path):
     with pytest.raises(
         InputError, match=r"m.csv row 2, column C .*'05/06/2024' may have the day or the month"
@@ -86,8 +93,8 @@ def test_a_day_that_reads_two_ways_is_refused(tmp_path):
         loaded(tmp_path, fields(), "id,contracted_kw,until\na,10,05/06/2024\n")
 
 
-def test_a_shared_roof_gets_no_share_by_default(tmp_path):
-    site = loaded(tmp_path, fields(A, B, home(id="roof", owners={"a": 1}), pool=FIXED))
+def test_a_meter_that_only_generates_gets_no_share_by_default(tmp_path):
+    site = loaded(tmp_path, fields(A, B, home(pv(3), id="roof"), pool=FIXED))
     assert shares_at(site, pool_at(site, at(0)), at(0)) == {"a": 0.5, "b": 0.5}
 
 

@@ -1,7 +1,6 @@
 """The day-ahead steps after validation: baseline, a curve for each window, and the offers."""
 
 import math
-import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,7 +17,7 @@ from flexops.pipeline import uncertainty
 from flexops.pipeline.day_ahead.drafts import append, budget, own_plan, planned, required, validated_problem
 from flexops.pipeline.peaks import peaks_until
 from flexops.pipeline.run import Run
-from flexops.pipeline.workers import workers
+from flexops.pipeline.workers import Task, side_by_side
 from flexops.planning.budget import Solve
 from flexops.planning.day_ahead.baseline import Baseline, plan_baseline
 from flexops.planning.day_ahead.curve import plan_curve
@@ -38,8 +37,6 @@ from flexops.site.pool import FIXED, PROPORTIONAL
 from flexops.site.products import Window
 from flexops.solver.optimiser import SolveStatus
 from flexops.store.conform import conformed
-
-_SIDE_BY_SIDE_FROM = 30
 
 
 @dataclass(frozen=True)
@@ -116,13 +113,16 @@ def curve(run: Run, window_id: str) -> CurveFound:
     return CurveFound(window_id, top.energy_kwh, top.price_eur_per_kwh, found.finished)
 
 
-def curves(run: Run, *, side_by_side: bool = False) -> Iterator[CurveFound]:
-    """Every window, as Airflow would map them. `side_by_side` holds where it outweighs starting processes."""
+def curves(run: Run, *, jobs: int = 1) -> list[CurveFound]:
+    """Every window, as Airflow would map them."""
     windows = [window.id for window in run.site.flexibility.windows]
     # A decomposed site fills the cores by itself.
-    worthwhile = side_by_side and _SIDE_BY_SIDE_FROM <= len(run.site.members) <= CURVES_DIRECT_UP_TO
-    with workers(min(len(windows), os.cpu_count() or 1) if worthwhile else 1) as pool:
-        yield from pool.map(partial(curve, run), windows)
+    if jobs == 1 or len(run.site.members) > CURVES_DIRECT_UP_TO:
+        return [curve(run, window) for window in windows]
+    # Each with a ledger of its own, which is for one thread.
+    tasks = {one: Task(partial(curve, replace(run, runs=replace(run.runs)), one)) for one in windows}
+    found = dict(side_by_side(tasks, jobs))
+    return [found[window] for window in windows]
 
 
 def offer(run: Run) -> OffersMade:

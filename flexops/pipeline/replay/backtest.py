@@ -2,14 +2,15 @@
 
 import gc
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from datetime import date
-from functools import partial
+from functools import cache, cached_property, partial
 from itertools import takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -29,13 +30,22 @@ from flexops.pipeline.settlement.closing import append_closed, day_as_run
 from flexops.pipeline.settlement.reference import alone_day
 from flexops.pipeline.settlement.versions import Version, run_at, versions_of
 from flexops.pipeline.trade import fetch_orders
-from flexops.pipeline.workers import workers
+from flexops.pipeline.workers import Task, side_by_side
 from flexops.plant.plant import Instructions, UnmanagedPlant
 from flexops.quality.suites import series_traits
 from flexops.settlement.holdings import Midnights, states_in
 from flexops.site.digest import digest_of
+from flexops.site.peaks import days_in_month
 from flexops.site.schema import Site
-from flexops.site.strategy import FIRM, HINDSIGHT, NONE, UNMANAGED, under_strategy
+from flexops.site.strategy import (
+    FIRM,
+    HINDSIGHT,
+    NONE,
+    UNMANAGED,
+    own_strategy,
+    under_strategy,
+    with_peak_share,
+)
 from flexops.store.address import beneath, state_folder
 
 Row = dict[str, Any]
@@ -53,48 +63,113 @@ class _Day:
     is_last: bool
     is_sampled: bool
     inputs_digest: str
+    peak_share: float
     reference: StrategyRuns | None
     """None where the site sells nothing, and each strategy that plans is its own reference."""
+    recorded: StrategyRuns | None
+    """What the meters saw, if that was another site."""
+
+
+class Stage(NamedTuple):
+    out: str
+    """Its strategy's folder."""
+    day: date
+    name: str
+
+
+@dataclass(frozen=True)
+class Replay:
+    """A site's days under some strategies. `none` is replayed as the reference even if it is not named."""
+
+    site: Site
+    days: Sequence[date]
+    out: str | Path
+    strategies: Sequence[str]
+    is_comparison: bool = False
+    """Then `unmanaged` is not needed, no earlier day counts, and each day stands for its like."""
+    recorded: "Replay | None" = None
+    """The site as the meters saw it, if that was another."""
+
+    @cached_property
+    def each(self) -> dict[str, StrategyRuns]:
+        """Naming `none` brings `unmanaged` too."""
+        is_scheduling_asked = {NONE, UNMANAGED} & set(self.strategies) and not self.is_comparison
+        implied = [UNMANAGED, NONE] if is_scheduling_asked else [NONE] * self.site.sells
+        return {name: strategy_runs(self.site, self.out, name) for name in (*self.strategies, *implied)}
+
+    @cached_property
+    def own(self) -> ReplayRuns:
+        return ReplayRuns(self.site, self.out)
+
+    @property
+    def unsold(self) -> StrategyRuns:
+        return strategy_runs(self.site, self.out, NONE)
+
+    def locked(self) -> AbstractContextManager[object]:
+        touched = sorted({*self.days, *(day + DAY for day in self.days)})
+        if live := [day for day in touched if self.own.ledger.day(day).is_live]:
+            raise InputError(
+                f"{self.out} holds {live[0]} as it was run live. Give the backtest a folder of its own."
+            )
+        require_known(self.own, self.days[0])
+        return self.own.ledger.store.locked(self.site.name, "backtest", seconds=0)
+
+    @cached_property
+    def inputs(self) -> tuple[object, ...]:
+        """A day reads weeks back and a day ahead, and follows from all before it. Any change voids all."""
+        versions = [source.version(self.site.folder) for source in self.site.sources]
+        return digest_of(self.site), versions, self.recorded and self.recorded.inputs
+
+    def tasks(self) -> dict[Stage, Task]:
+        """Each gives the seconds that it took. Days that are finished are not replayed again."""
+        distinct, tasks = {runs.strategy: runs for runs in self.each.values()}, dict[Stage, Task]()
+        for job in self._jobs(distinct.values()):
+            seen = [Stage(str(one.out), job.day, _OPERATED) for one in (job.reference, job.recorded) if one]
+            for name, runs in sorted(distinct.items(), key=lambda one: one[0] != NONE):
+                out, stages = str(runs.out), [_OPERATED] * (name != UNMANAGED) + [_SETTLED] * (name != NONE)
+                after = [Stage(out, job.day - DAY, stages[-1])] * (not job.is_first)
+                for stage in stages:
+                    # The strategy `none` is settled as soon as it is operated. The others wait for it.
+                    after += [one for one in seen if one.out != out and stage == stages[-1]]
+                    tasks[key := Stage(out, job.day, stage)] = Task(partial(_once, stage, job, runs), after)
+                    after = [key]
+        return tasks
+
+    def _jobs(self, strategies: Collection[StrategyRuns]) -> Iterator[_Day]:
+        is_sampled = len(spans := unbroken(self.days)) > 1
+        stands_for_more = is_sampled or self.is_comparison
+        for span in spans:
+            shares = {day: _share_of_month(day, span) if stands_for_more else 1 for day in span}
+            prorated = sorted(set(shares.values())) if self.site.peak_charges and stands_for_more else None
+            digest = digest_of(self.inputs, span[0], is_sampled, prorated).decode()
+            follows_on = not stands_for_more and all(_ends_before(runs, span[0]) for runs in strategies)
+            others = self.each.get(NONE), self.recorded.unsold if self.recorded else None
+            for day in span:
+                is_first, is_last = day == span[0], day == span[-1]
+                yield _Day(day, is_first, follows_on, is_last, is_sampled, digest, shares[day], *others)
+
+
+def _share_of_month(day: date, span: Sequence[date]) -> float:
+    return sum((one.year, one.month) == (day.year, day.month) for one in span) / days_in_month(day)
 
 
 def backtest(
     site: Site, days: Sequence[date], out: str | Path, strategies: Sequence[str], jobs: int = 1
 ) -> Iterator[tuple[date, list[Row]]]:
-    """Each day's rows of the `backtest` table, as they are finished. Finished days are not replayed again.
-
-    `none` is replayed as the reference even if it is not named. Naming it brings `unmanaged` too.
-    """
-    own, named = ReplayRuns(site, out), list(dict.fromkeys(strategies))
-    implied = [UNMANAGED, NONE] if {NONE, UNMANAGED} & set(named) else [NONE] * site.sells
-    each = {name: strategy_runs(site, out, name) for name in (*named, *implied)}
-    touched = sorted({*days, *(day + DAY for day in days)})
-    if live := [day for day in touched if own.ledger.day(day).is_live]:
-        raise InputError(f"{out} holds {live[0]} as it was run live. Give the backtest a folder of its own.")
-
-    require_known(own, days[0])
-    spans = unbroken(days)
-    is_sampled = len(spans) > 1
-    distinct = {runs.strategy: runs for runs in each.values()}
-    planning = [runs for name, runs in distinct.items() if name != UNMANAGED]
-    others = [runs for name, runs in distinct.items() if name != NONE]
-    versions = [source.version(site.folder) for source in site.sources]
-    with own.ledger.store.locked(site.name, "backtest", seconds=0), workers(min(jobs, len(planning))) as pool:
-        for span in spans:
-            # A day reads weeks back and a day ahead, and follows from all before it. Any change voids all.
-            digest = digest_of(site, versions, span[0], is_sampled).decode()
-            follows_on = not is_sampled and all(_ends_before(runs, span[0]) for runs in distinct.values())
-            for day in span:
-                _require_records(own.settlement(day))
-                job = _Day(
-                    day, day == span[0], follows_on, day == span[-1], is_sampled, digest, each.get(NONE)
+    """Each day's rows of the `backtest` table, as they are finished."""
+    replay = Replay(site, days, out, named := list(dict.fromkeys(strategies)))
+    each, seconds = replay.each, defaultdict[tuple[str, date], float](float)
+    with replay.locked():
+        tasks = replay.tasks()
+        left = Counter(stage.day for stage in tasks)
+        for (folder, day, _), took in side_by_side(tasks, jobs):
+            seconds[folder, day] += took
+            left[day] -= 1
+            if not left[day]:
+                yield (
+                    day,
+                    [_stored_row(replay, name, day, seconds[str(each[name].out), day]) for name in named],
                 )
-                # The others can be settled only once their reference is.
-                operated = list(pool.map(partial(_once, _operate, _OPERATED, job), planning))
-                settled = list(pool.map(partial(_once, _settle, _SETTLED, job), others))
-                seconds = dict.fromkeys(distinct, 0.0)
-                for runs, took in zip(planning + others, operated + settled, strict=True):
-                    seconds[runs.strategy] += took
-                yield day, [_stored_row(own, each, name, day, seconds[each[name].strategy]) for name in named]
 
 
 def first_cause(site: Site, days: Sequence[date], out: str | Path, strategy: str) -> str:
@@ -115,7 +190,7 @@ def strategy_runs(site: Site, out: str | Path, strategy: str) -> StrategyRuns:
     """The strategy that the site itself follows writes where a backfill would."""
     if site.reserve is None and strategy == HINDSIGHT:
         raise InputError(f"{site.name} has no reserve section, which the strategy {strategy} needs.")
-    own = site.reserve.method if site.reserve else FIRM if site.sells else NONE
+    own = own_strategy(site)
     strategy = own if strategy == FIRM and not site.sells else strategy
     folder = out if strategy == own else beneath(out, "strategies", strategy.replace(":", "_"))
     return StrategyRuns(under_strategy(site, strategy), folder, strategy, state_folder(out))
@@ -140,19 +215,21 @@ def _require_records(run: Run) -> None:
             raise InputError(f"{run.site.file}: {name} cannot be used for {run.day}: {found.cause}.")
 
 
-def _once(work: Callable[[StrategyRuns, _Day], None], stage: str, job: _Day, runs: StrategyRuns) -> float:
+def _once(stage: str, job: _Day, runs: StrategyRuns) -> float:
     """Do it in memory, unless it was done on these inputs. Give the seconds that it took."""
-    run, began = (runs := replace(runs)).settlement(job.day), time.monotonic()
+    runs, began = replace(runs, site=with_peak_share(runs.site, job.peak_share)), time.monotonic()
+    run = runs.settlement(job.day)
     if done := _done(run, stage, job):
         run.ledger.publish_lost(job.day)
         return done.seconds
+    _require_records(run)
     with _fewer_garbage_collections(), run.ledger.batch():
         if stage == _OPERATED or runs.strategy == UNMANAGED:
             before = run.record(job.day - DAY)
             follows_a_backfill = before.reschedules and not before.of_kind(Kind.BACKTEST)
             is_afresh = job.is_first and not (job.follows_on or follows_a_backfill)
             run.append(Kind.BACKTEST, part="begun", starts_afresh=is_afresh)
-        work(runs, job)
+        (_operate if stage == _OPERATED else _settle)(runs, job)
         return run.append(
             Kind.BACKTEST, part=stage, digest=job.inputs_digest, seconds=time.monotonic() - began
         ).seconds
@@ -168,11 +245,15 @@ def _done(run: Run, stage: str, job: _Day) -> Entry | None:
     return next((mark for mark in marks if (mark.part, mark.digest) == (stage, job.inputs_digest)), None)
 
 
+@cache
+def _leave_out_the_libraries() -> None:
+    """Their objects outnumber ours, and would be walked at every collection."""
+    gc.freeze()
+
+
 @contextmanager
 def _fewer_garbage_collections() -> Iterator[None]:
-    # The libraries' own objects outnumber ours, and would be walked at every collection.
-    gc.collect()
-    gc.freeze()
+    _leave_out_the_libraries()
     # An hour's model would be walked several times while it is built.
     usual = gc.get_threshold()
     gc.set_threshold(20_000, 5, 5)
@@ -206,14 +287,9 @@ def _settle(runs: StrategyRuns, job: _Day) -> None:
     else:
         fetch_orders(run, job.day)
         real = day_as_run(run, versions)
-    append_closed(
-        run,
-        versions,
-        real,
-        reference or real,
-        alone if reference else alone_day(run, versions, real),
-        Caveats(),
-    )
+    alone = alone if reference else alone_day(run, versions, real)
+    seen = _stored_days(job.recorded, job.day) if job.recorded else None
+    append_closed(run, versions, real, reference or real, alone, Caveats(), seen)
     settle(run, is_first=True)
 
 
@@ -237,7 +313,8 @@ def _stored_days(runs: StrategyRuns, day: date) -> tuple[ModelledDay, ModelledDa
     return modelled("readings", ""), modelled("alone", "alone_") if record.has("alone") else None
 
 
-def _stored_row(own: ReplayRuns, each: dict[str, StrategyRuns], name: str, day: date, seconds: float) -> Row:
+def _stored_row(replay: Replay, name: str, day: date, seconds: float) -> Row:
+    own, each = replay.own, replay.each
     record, totals = replace(each[name]).ledger.day(day), own.ledger.store
     readings, row = record.rows("readings"), record.rows("results").row(0, named=True)
     row |= {

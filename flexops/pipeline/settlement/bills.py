@@ -65,6 +65,7 @@ def settle(run: Run, *, is_first: bool = False) -> Settled:
         {member: found for one in versions for member, found in peaks_until(one.run, day.start, name).items()}
         for name in (REAL, REFERENCE, ALONE)
     )
+    last = record.opens_on if any(one.site.pool for one in spans) else record.before
     standing = standing_position(versions[-1].run, day)
     covered_kw = {side: cover[side].to_numpy() for side in standing.bid_kw} if len(cover) else None
     tables = settle_day(
@@ -80,10 +81,7 @@ def settle(run: Run, *, is_first: bool = False) -> Settled:
         alone=run.rows_of(closed, "alone") if "alone" in closed.tables else None,
         alone_peaks=alone_peaks,
         owed_eur=dict(
-            record.opens_on.rows("bills")
-            .filter(basis=basis.value)["member", "pool_owed_eur"]
-            .drop_nulls()
-            .rows()
+            last.rows("bills").filter(basis=basis.value)["member", "pool_owed_eur"].drop_nulls().rows()
         ),
     )
     waits_for = None if is_first else day_waited_for(record, closed, [one.site for one in spans])

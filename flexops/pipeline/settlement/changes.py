@@ -46,7 +46,7 @@ def is_outdated(run: Run) -> bool:
             return True
     # Where the day's site file was not kept, today's may be of other members.
     members = {member.id for one in versions for member in one.run.site.members}
-    if members != set(record.rows("bills")["member"]):
+    if members != set(record.rows("readings")["member"]):
         return False
     if not record.settled.is_provisional:
         # A final bill stands, whatever has become of its files.

@@ -41,6 +41,7 @@ from flexops.site.strategy import NO_CURVE_PRICE, lacks_curve_price
 from flexops.store.conform import conformed, no_rows, with_rows
 
 _NO_CHANGE_KW = 1e-6
+_PLACE = ["start", "member"]
 
 
 @dataclass(frozen=True)
@@ -121,10 +122,15 @@ def append_closed(
     reference: ModelledDay,
     alone: ModelledDay | None,
     caveats: Caveats,
+    seen: tuple[ModelledDay, ModelledDay | None] | None = None,
 ) -> Closed:
-    """A draft of `readings`, `reference` and `holdings`, with the values that they rest on."""
+    """A draft of `readings`, `reference` and `holdings`, with the values that they rest on.
+
+    If a replay's meters were recorded on another site, `seen` is that one's reference, and its day alone.
+    """
+    seen_in_pool, seen_alone = (seen[0].rows, (seen[1] or seen[0]).rows) if seen else (None, None)
     record, series = run.record(), actual_series(run, versions)
-    metered = [_at_the_meters(one, real.rows, reference.rows) for one in versions]
+    metered = [_at_the_meters(one, real.rows, reference.rows, seen_in_pool) for one in versions]
     readings, without = (pl.concat(frames) for frames in zip(*metered, strict=True))
     whole_days = [(Problem(one.run.site, one.whole_day.inputs), float(len(one.horizon))) for one in versions]
     before = record.before
@@ -142,7 +148,9 @@ def append_closed(
     }
     tables |= with_rows({"actual": actual_frame(real)})
     if alone:
-        tables["alone"] = pl.concat(_at_the_meters(one, real.rows, alone.rows)[1] for one in versions)
+        tables["alone"] = pl.concat(
+            _at_the_meters(one, real.rows, alone.rows, seen_alone)[1] for one in versions
+        )
     flags = [*caveats.flags, *_changed_members(versions), *real.flags]
     for one, (rows, _) in zip(versions, metered, strict=True):
         flags += _unseen_breaches(one, rows)
@@ -200,7 +208,7 @@ def series_where(run: Run, now: pl.DataFrame, change: pl.Expr) -> list[str]:
 
 
 def _at_the_meters(
-    version: Version, real: pl.DataFrame, reference: pl.DataFrame
+    version: Version, real: pl.DataFrame, reference: pl.DataFrame, seen: pl.DataFrame | None
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The two differ only by what flexibility changed in the assets, so nobody's own use is refunded."""
     horizon, run = version.horizon, version.run
@@ -211,9 +219,11 @@ def _at_the_meters(
     is_meters = is_measured | (readings["net_kw"] != real["net_kw"])
     if not run.plant.is_metered:
         # A recorded meter never saw what was simulated, so it stands for the reference.
-        is_changed = is_measured & (change_kw.abs() > _NO_CHANGE_KW)
+        known = reference if seen is None else reference.update(seen[*_PLACE, "net_kw"], _PLACE)
+        unseen_kw = real["net_kw"] - known["net_kw"]
+        is_changed = is_measured & (unseen_kw.abs() > _NO_CHANGE_KW)
         readings = readings.with_columns(
-            net_kw=readings["net_kw"] + change_kw * is_meters,
+            net_kw=readings["net_kw"] + unseen_kw * is_meters,
             origin=pl.when(is_changed).then(pl.lit("simulated")).otherwise("origin"),
         )
     without = pl.when(is_meters).then(readings["net_kw"] - change_kw).otherwise("net_kw")

@@ -133,6 +133,13 @@ TABLES = {
         optional(timestamp("start", "The start of the time that it concerns.")),
         optional(timestamp("until", "The end of that time.")),
     ),
+    "comparison": table(
+        "A row for each day, variant and member of the last comparison, under the first variant's site.",
+        text("variant", "Its folder, its values, or both."),
+        columns.MEMBER,
+        number("gain_eur", "How much less the day cost the member than under the first variant.", "EUR"),
+        number("cost_eur", "Its bill and own costs. A span's last day also has the change in store.", "EUR"),
+    ),
     "backtest": table(
         "A row for each day and strategy of a backtest.",
         text("strategy", "`unmanaged`, `none`, `firm`, `hindsight`, or `expected` with its range."),

@@ -9,7 +9,7 @@ from pytest import approx
 import flexops
 from flexops.core.errors import InputError
 from flexops.core.time import DAY as ONE_DAY
-from tests.ledger.days import live
+from tests.ledger.days import edit, live
 from tests.runs import operate_live, runs, settled
 from tests.sites import DAY, PAST, at, battery, car, fields, home, hourly, pv, recorded, tank, window
 
@@ -90,6 +90,14 @@ def test_one_who_leaves_is_still_paid_what_the_pool_owes_it(tmp_path):
     assert bills.filter(member="b")["bill_eur", "alone_bill_eur"].rows() == [(4.8, 7.2)]
 
 
+def test_what_the_pool_owes_a_shared_meter_it_owes_its_owners(tmp_path):
+    hall = home(id="hall", load_kw=1, owners={"a": 0.5, "roof": 0.5})
+    members = home(pv(1, curtailable=False), id="roof"), home(id="a"), hall
+    pool = {"price": 0.1, "fee": 0.3, "key": "proportional"}
+    bills = backtest(tmp_path, fields(*members, tariff={"buy": 0.3, "sell": 0.1}, pool=pool, **SHORT)).bills
+    assert by_member(bills, "pool_owed_eur") == {"a": (1.2,), "hall": (0,), "roof": (1.2,)}
+
+
 @pytest.mark.parametrize(("until", "bills"), [("11:00", (-0.1, -0.3, 0)), ("23:00", (-0.4, 0, 0))])
 def test_a_roof_pays_whoever_owned_it_while_it_sold(tmp_path, until, bills):
     """It sells 1 kWh at 0.10 in each hour from 10:00 to 14:00. After a has left, its part stays."""
@@ -112,7 +120,9 @@ def test_a_month_that_is_backtested_in_parts_bears_its_peak_once(tmp_path, flexo
         return flexops("bills", folder, "--month", "2024-05", "--out", out)
 
     assert "over 2 days: 40.00 EUR to pay" in billed(tmp_path / "a", DAY, second).out
-    assert "Backtest the month's days in one go, from 2024-05-15" in billed(tmp_path / "b", second, DAY).err
+    assert "Backtest the days in one go, from 2024-05-15" in billed(tmp_path / "b", second, DAY).err
+    edit(folder, members=[home(load_kw=6)])
+    assert "2024-05-16 was replayed without the peak" in billed(tmp_path / "a", DAY).err
 
 
 def test_owners_take_a_shared_batterys_gain_after_the_aggregators_part(tmp_path):
