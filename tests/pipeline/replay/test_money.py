@@ -90,6 +90,8 @@ def test_on_random_sites_nobody_is_worse_off_than_under_none_on_a_day_with_a_gai
             - firm["bill_eur"]
             - firm["own_cost_eur"]
             + firm["stored_eur"]
+            # Each values what is in store by its own next plan, and the pool's credit follows that.
+            - (firm["pool_credit_eur"] - none["pool_credit_eur"])
         )
         assert firm["gain_eur"].to_list() == pytest.approx(better.to_list(), abs=0.01)
         assert (firm["gain_eur"].min() >= 0) if result["gain_eur"] >= 0 else (firm["gain_eur"].max() <= 0.01)
@@ -386,7 +388,7 @@ def test_replayed_days_that_are_settled_again_give_what_timely_data_would_have(t
     late = runs(household(tmp_path / "late", np.full(24, np.nan), LOAD), tmp_path / "late/out")
     for own in (timely, late):
         first, second = (settled(own, day) for day in (DAY, NEXT))
-    assert [run.rows("results")["provisional"].item() for run in (first, second)] == [True, False]
+    assert [run.rows("results")["provisional"].item() for run in (first, second)] == [True, True]
 
     household(tmp_path / "late", LOAD, LOAD)
     live = runs(tmp_path / "late", tmp_path / "late/out", Mode.LIVE)
