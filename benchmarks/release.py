@@ -15,7 +15,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from datetime import date, timedelta
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
@@ -115,21 +115,22 @@ def small(release: Release) -> Iterator[Row]:
 def views(release: Release) -> Iterator[Row]:
     """One day of the four-homes example, copied to ten sites and a year."""
     release.flexops("init homes")
-    release.flexops("backtest homes --from 2024-05-15 --to 2024-05-15 --strategies firm --out out")
-    for source in list((release.folder / "out").glob("*/site=homes/day=2024-05-15")):
+    today = datetime.now(UTC).date()
+    release.flexops(f"backtest homes --from {today} --to {today} --strategies firm --out out")
+    for source in list((release.folder / "out").glob(f"*/site=homes/day={today}")):
         for site, day in np.ndindex(10, 365) if source.parts[-3] not in ("ledger", "reports") else ():
             place = source.parents[1] / f"site=site-{site}/day={date(2025, 1, 1) + timedelta(day)}"
             shutil.copytree(source, place, copy_function=os.link)
     for name, query in {
         "monthly_bills": "FROM monthly_bills",
-        "one day's query": "SELECT member, bill_eur FROM daily_bills WHERE site = 'site-3' AND day = '2025-06-01'",
+        "one day's query": "FROM daily_bills WHERE site = 'site-3' AND day = '2025-06-01'",
     }.items():
         each = [release.run(["-m", "flexops", "sql", query, "--out", "out"]) for _ in range(2)]
         yield f"{name}, ten sites and a year", each[-1]
 
 
 def history(release: Release) -> Iterator[Row]:
-    """The second of two hourly runs, each in a process of its own. No command does this, so no other release."""
+    """The second of two hourly runs, each in a process of its own. It is set against itself."""
     for members, days, is_daily in ((1, 60, True), (1, 600, True), (200, 36, False), (200, 365, False)):
         site = _with_history(release.folder / f"{members}-{days}", members, days, is_daily)
         each = [

@@ -8,26 +8,6 @@ CREATE MACRO watt_hours(kwh) AS round(kwh, 3) + 0.0;
 -- Sums, differences and shares bring noise of their own, such as 1e-14.
 CREATE MACRO tidy(number) AS round(number, 9) + 0.0;
 
--- A view without a comment is not listed. A day without its results is still being settled. A meter buys or sells in a quarter-hour, and never both.
-CREATE VIEW _billed_days AS
-SELECT
-    bills.* EXCLUDE (basis, reference_bill_eur), results.basis, provisional, traded.* EXCLUDE (site, day, member), measured_share,
-    coalesce(bills.reference_bill_eur, reference_eur - coalesce(reference_own_eur, 0)) AS reference_bill_eur
-FROM bills
-JOIN results USING (site, day)
-LEFT JOIN (
-    SELECT
-        site, day, member, sum(buy_kw) / 4 AS bought_kwh, sum(sell_kw) / 4 AS sold_kwh,
-        sum(pool_in_kw) / 4 AS pool_in_kwh, sum(pool_out_kw) / 4 AS pool_out_kwh,
-        sum(if(buy_kw > 0, retail_eur, 0)) AS bought_eur, -sum(if(sell_kw > 0, retail_eur, 0)) AS sold_eur,
-        sum(if(pool_in_kw > 0, pool_eur, 0)) AS pool_in_eur, -sum(if(pool_out_kw > 0, pool_eur, 0)) AS pool_out_eur
-    FROM trades GROUP BY ALL
-) AS traded USING (site, day, member)
-LEFT JOIN (SELECT site, day, member, sum(own_cost_eur) AS reference_own_eur FROM reference GROUP BY ALL) USING (site, day, member)
-LEFT JOIN (
-    SELECT site, day, member, avg((origin = 'measured')::INT) AS measured_share FROM readings GROUP BY ALL
-) USING (site, day, member);
-
 CREATE VIEW member_costs AS
 SELECT site, day, member, cents(sum(cost_eur)) AS cost_eur, tidy(max(net_kw)) AS peak_kw
 FROM meters
@@ -94,13 +74,8 @@ SELECT
     cents(gain_eur) AS gain_eur, cents(coalesce(fixed_eur, 0)) AS fixed_eur, cents(coalesce(peak_eur, 0)) AS peak_eur,
     cents(pool_gain_eur) AS pool_gain_eur, cents(alone_bill_eur) AS alone_bill_eur, cents(pool_credit_eur) AS pool_credit_eur,
     cents(aggregator_eur) AS aggregator_eur, cents(shared_eur) AS shared_eur
-FROM _billed_days;
-COMMENT ON VIEW daily_bills IS 'Each member''s bill for each day that is wholly settled.';
-COMMENT ON COLUMN daily_bills.measured_share IS 'The share of its readings that came from its meter, from 0 to 1.';
-COMMENT ON COLUMN daily_bills.bought_kwh IS 'From the retailer.';
-COMMENT ON COLUMN daily_bills.sold_kwh IS 'To the retailer.';
-COMMENT ON COLUMN daily_bills.pool_in_kwh IS 'From other members.';
-COMMENT ON COLUMN daily_bills.pool_out_kwh IS 'To other members.';
+FROM bills;
+COMMENT ON VIEW daily_bills IS 'Each member''s bill for each settled day.';
 COMMENT ON COLUMN daily_bills.reference_bill_eur IS 'What it would have paid without flexibility.';
 
 CREATE VIEW monthly_bills AS
@@ -117,13 +92,9 @@ SELECT
     cents(coalesce(sum(fixed_eur), 0)) AS fixed_eur, cents(coalesce(sum(peak_eur), 0)) AS peak_eur,
     cents(sum(pool_gain_eur)) AS pool_gain_eur, cents(sum(alone_bill_eur)) AS alone_bill_eur,
     cents(sum(pool_credit_eur)) AS pool_credit_eur, cents(sum(aggregator_eur)) AS aggregator_eur, cents(sum(shared_eur)) AS shared_eur
-FROM _billed_days
+FROM bills
 GROUP BY ALL;
-COMMENT ON VIEW monthly_bills IS 'Each member''s bill for each month and basis, over the days that are wholly settled.';
-COMMENT ON COLUMN monthly_bills.bought_eur IS 'Paid to the retailer.';
-COMMENT ON COLUMN monthly_bills.sold_eur IS 'Received from the retailer.';
-COMMENT ON COLUMN monthly_bills.pool_in_eur IS 'Paid to other members.';
-COMMENT ON COLUMN monthly_bills.pool_out_eur IS 'Received from other members.';
+COMMENT ON VIEW monthly_bills IS 'Each member''s bill for each month and basis, over the days that are settled.';
 COMMENT ON COLUMN monthly_bills.month IS 'Its first day.';
 COMMENT ON COLUMN monthly_bills.days IS 'How many days are in the bill.';
 

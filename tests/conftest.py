@@ -1,13 +1,20 @@
 import os
+import tempfile
 from dataclasses import dataclass
 
 import pytest
+from platformdirs import user_cache_path
 
 from flexops.cli import main
 from tests.sites import SOLVERS
 
 
 def pytest_configure(config):
+    if not hasattr(config, "workerinput"):
+        cache = tempfile.TemporaryDirectory(prefix="flexops-cache-")
+        config.add_cleanup(cache.cleanup)
+        os.environ.setdefault("UV_CACHE_DIR", str(user_cache_path("uv")))
+        os.environ["XDG_CACHE_HOME"] = cache.name
     config.addinivalue_line("markers", "cbc: runs CBC; `make test-cbc` runs these on another build of it")
 
 

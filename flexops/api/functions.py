@@ -12,7 +12,7 @@ import polars as pl
 from flexops.api.results import Backtest, Comparison, Plan, tables_of
 from flexops.core.errors import InputError
 from flexops.core.time import parse_day
-from flexops.ledger.upgrade import readable
+from flexops.ledger.readable import readable
 from flexops.pipeline.day_ahead.plan_day import plan_day
 from flexops.pipeline.replay import backtest as replays
 from flexops.pipeline.replay.compare import Comparing
@@ -123,7 +123,7 @@ def compare(
 
 def query(out: str | Path, sql: str) -> pl.DataFrame:
     """The rows of one SELECT, in DuckDB's SQL, over the tables in `out` and their views."""
-    with readable(_address(out)) as store, views.connect(store) as db:
+    with readable(_address(out)) as store, views.connect(store, sql) as db:
         return views.select(db, sql)
 
 

@@ -9,12 +9,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from flexops.airflow.settings import OUT_VARIABLE, SITES_VARIABLE
 from flexops.cli.options import First, Last, SitePath
 from flexops.cli.show import say
 from flexops.cli.up import DEFAULT_HOME
 from flexops.core.errors import FlexopsError, InputError
-from flexops.core.time import DAY, unbroken
 
 if TYPE_CHECKING:
     from flexops.site.schema import Site
@@ -29,7 +27,9 @@ def backfill(
     home: Annotated[Path, typer.Option(help="The home that `flexops up` was given.")] = DEFAULT_HOME,
 ) -> None:
     """Plan, replay and settle past delivery days in the Airflow that is running. Nothing is sent."""
+    from flexops.airflow.settings import OUT_VARIABLE, SITES_VARIABLE
     from flexops.airflow.sites import dag_id, owner_of
+    from flexops.core.time import DAY
     from flexops.deploy.home import Home
     from flexops.pipeline.foresight import require_known
     from flexops.pipeline.replay.spans import days_to_replay
@@ -74,6 +74,7 @@ def backfill(
 
 
 def _outcome(site: "Site", day: date) -> str:
+    from flexops.airflow.settings import OUT_VARIABLE
     from flexops.ledger.upgrade import open_ledger
 
     record = open_ledger(os.environ[OUT_VARIABLE], site.name, site.timezone).day(day)
@@ -84,6 +85,8 @@ def _outcome(site: "Site", day: date) -> str:
 
 
 def _spans(days: Iterable[date]) -> str:
+    from flexops.core.time import unbroken
+
     return ", ".join(
         f"{span[0]} to {span[-1]}" if span[1:] else str(span[0]) for span in unbroken(sorted(days))
     )

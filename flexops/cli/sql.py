@@ -30,13 +30,14 @@ def sql(
     ] = None,
 ) -> None:
     """Query the tables and their views, or export them."""
-    from flexops.ledger.upgrade import readable
-    from flexops.store.export import export
+    from flexops.ledger.readable import readable
     from flexops.store.tables import TABLES
     from flexops.store.views import connect, select, views
 
-    with readable(out) as store, connect(store) as db:
+    with readable(out) as store, connect(store, query) as db:
         if to:
+            from flexops.store.export import export
+
             export(db, query, to)
             say(f"Wrote {to}.")
         elif query is None:

@@ -18,6 +18,7 @@ from flexops.core.errors import FlexopsError
 from flexops.core.flag import Flag
 from flexops.core.time import DAY, HOUR, QUARTER
 from flexops.core.wire import json_digest
+from flexops.ledger.bills import with_totals
 from flexops.ledger.day import BIDS, HOURLY_PLAN
 from flexops.ledger.entry import Author, Entry, Job, Kind, new_id
 from flexops.ledger.journals import Tables
@@ -189,7 +190,15 @@ class OldDay:
                 tables[table] = tables[table].with_columns(pl.col("basis").fill_null(basis.value))
             author, flags = self._flags_of(Kind.SETTLE, author)
             facts = {"is_provisional": tables["results"]["provisional"].item(), "version": closed.version}
+            if "bills" in tables:
+                tables["bills"] = self._with_totals(tables["bills"], tables["results"]["provisional"].item())
             self._append(author, Kind.SETTLE, tables, [closed], flags=flags, **facts)
+
+    def _with_totals(self, bills: pl.DataFrame, provisional: bool) -> pl.DataFrame:
+        own_eur = dict(self._rows("reference").group_by("member").agg(pl.sum("own_cost_eur")).rows())
+        own = pl.col("member").replace_strict(own_eur, default=0.0, return_dtype=pl.Float64)
+        bills = bills.with_columns(reference_bill_eur=(pl.col("reference_eur") - own).round(2))
+        return with_totals(bills, self._rows("trades"), self._rows("readings"), provisional)
 
     def _follows_day_before(self) -> bool:
         """By the digest that it kept of what it opened with."""

@@ -6,13 +6,10 @@ work files, and last of all rewrites the site's file under `sites`, whose format
 
 import json
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from datetime import date, datetime
 from functools import partial
-from itertools import chain
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 from urllib.parse import unquote
 
@@ -21,17 +18,16 @@ import polars as pl
 from flexops.core.time import QUARTER
 from flexops.ledger.day import PUBLISHED
 from flexops.ledger.format_1 import OldDay
-from flexops.ledger.journals import LEDGER
 from flexops.ledger.ledger import Ledger
 from flexops.store.conform import with_every_column
 from flexops.store.files import file_name, replace_file
-from flexops.store.format import DamagedFile, format_of, parsed
-from flexops.store.parquet import SITES, Store, site_key
-from flexops.store.tables import FORMAT_VERSION, TABLES
+from flexops.store.format import DamagedFile, parsed
+from flexops.store.parquet import Store
+from flexops.store.tables import TABLES
 
 
 def open_ledger(out: str | Path, site: str, timezone: str) -> Ledger:
-    if _is_old(store := Store(out), site):
+    if (store := Store(out)).is_old(site):
         _upgrade_site(store, site, timezone)
     return Ledger(Store(out, timezone), site, timezone)
 
@@ -43,28 +39,6 @@ def upgrade(store: Store) -> None:
     _upgrade_uftp_records(store.state)
 
 
-@contextmanager
-def readable(out: str | Path) -> Iterator[Store]:
-    """For one who only reads. An older release may still be running on the store, so a copy is upgraded."""
-    (store := Store(out)).require_tables()
-    if not any(_is_old(store, site) for site in store.timezones()):
-        yield store
-        return
-    with TemporaryDirectory(prefix="flexops-") as scratch:
-        copy = Store(scratch)
-        for key in chain(*map(store.volume.keys, (*TABLES, SITES, LEDGER, "_work", "_live"))):
-            copy.volume.write(key, store.volume.read(key) or b"")
-        upgrade(copy)
-        yield copy
-
-
-def _is_old(store: Store, site: str) -> bool:
-    with suppress(DamagedFile):
-        data = store.volume.read(key := site_key(site)) or b""
-        return format_of(f"{store.root}/{key}", data) < FORMAT_VERSION
-    return True
-
-
 def _upgrade_site(store: Store, site: str, timezone: str) -> None:
     keys = (key for table in TABLES for key in store.volume.keys(f"{table}/site={file_name(site)}"))
     days = sorted({found[1] for key in keys if (found := re.search(r"/day=(\d{4}-\d\d-\d\d)/", key))})
@@ -74,7 +48,7 @@ def _upgrade_site(store: Store, site: str, timezone: str) -> None:
         timezone = store.timezones().get(site, timezone)
     new_ledger = partial(Ledger, store, site, timezone)
     with store.locked(site, "upgrade", seconds=3600), new_ledger().locked():
-        if not _is_old(store, site):
+        if not store.is_old(site):
             return
         for day in map(date.fromisoformat, days):
             record = (ledger := new_ledger()).day(day)

@@ -36,7 +36,7 @@ from flexops.sources.services.fetch import WebSourceReader
 from flexops.sources.services.web_source import WebSource
 from flexops.sources.source import Source, Span
 
-ARCHIVE = "archive"
+ARCHIVE, CACHE = "archive", "_cache"
 _WEEK = timedelta(weeks=1)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SHOWN = 5
@@ -315,8 +315,10 @@ class Feed:
             readings = self.web.read(source, span, self.as_of, problems.get(source))
             return readings if self.site.currency else readings.drop("unit")
 
+        # Only a history's span is asked for again, by each run of a week.
+        site, cache = self.site, self.record / CACHE if span[1] - span[0] > OLDEST_DAYS * DAY else None
         return read_sources(
-            self.sources, self.site.folder, self.site.zone, names, span, named_by, read, may_lack
+            self.sources, site.folder, site.zone, names, span, named_by, read, may_lack, cache
         )
 
     def _read(

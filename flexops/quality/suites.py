@@ -20,7 +20,7 @@ from flexops.core.bundle import bundled
 from flexops.core.dated import EARLIEST
 from flexops.core.errors import FlexopsError
 from flexops.core.fields import LARGEST, Bands, Role, Series, SeriesSum
-from flexops.core.time import Floats
+from flexops.quality.passed import Check, has_passed, note_passed, with_limits
 from flexops.site.currency import IN_CURRENCY, IN_EUR
 from flexops.site.members import Registers
 from flexops.site.schema import Site, Use
@@ -35,13 +35,6 @@ from flexops.site.series import (
 )
 
 SUITES = ("forecasts", "tariffs", "balancing_prices")
-_ON_INTERVALS = ("expect_column_values_to_be_between", "expect_column_values_to_not_be_null")
-"""The expectations that hold between any two values for which they hold."""
-_passed: dict[str, tuple[float, float]] = {}
-"""The least and the greatest value that each of those has passed in this process."""
-
-Check = dict[str, Any]
-
 _SIZED = (Role.LOAD, Role.PV, Role.HEAT, Role.RATING)
 _METERED = (*_SIZED, Role.PLUGGED, Role.DRIVING, Role.TEMPERATURE)
 _BY_DAY = ("day_median", "share_of_day_peak", "night_share_of_day_peak")
@@ -80,14 +73,26 @@ def run_suites(measures: pl.DataFrame) -> Iterator[Verdict]:
         rows = measures.filter(pl.col("role").is_in(roles))
         # Each check has its own column, so that it sees only the roles that it names.
         columns = rows.select(map(_column, checks))
-        new = [check for check in checks if not _has_passed(check, columns[check["meta"]["name"]])]
-        failing = dict(_failing_rows(name, new, columns)) if new else {}
+        new = [check for check in checks if not has_passed(check, columns[check["meta"]["name"]])]
+        failing = _judged(name, new, columns) if new else {}
         for check in checks:
-            meta = check["meta"]
-            if not (failed := failing.get(meta["name"])):
-                _note_passed(check, columns[meta["name"]])
-            stops = check["severity"] == "critical"
+            meta, stops = check["meta"], check["severity"] == "critical"
+            failed = failing.get(meta["name"])
             yield Verdict(name, meta["name"], stops, meta["says"], rows[failed] if failed else rows.clear())
+
+
+def _judged(suite: str, checks: list[Check], columns: pl.DataFrame) -> dict[str, list[int]]:
+    """The rows that fail each check."""
+    asked = with_limits(checks, columns)
+    failing, rows = dict(_failing_rows(suite, checks, asked)), np.arange(len(asked))
+    names = (check["meta"]["name"] for check in checks)
+    note_passed(
+        [
+            (check, asked[name].filter(~np.isin(rows, failing[name])))
+            for check, name in zip(checks, names, strict=True)
+        ]
+    )
+    return {name: [row for row in own if row < len(columns)] for name, own in failing.items()}
 
 
 def _failing_rows(suite: str, checks: list[Check], columns: pl.DataFrame) -> Iterator[tuple[str, list[int]]]:
@@ -125,30 +130,6 @@ def _without_garbage_collection() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
-
-
-def _has_passed(check: Check, column: pl.Series) -> bool:
-    """Whether Great Expectations has already passed values on both sides of each of these.
-
-    Asking it takes 10 ms a check however few the rows, and a backtest would ask the same on every day.
-    """
-    if (passed := _passed.get(repr(check))) is None:
-        return False
-    values = _floats(column)
-    if check["type"] == "expect_column_values_to_not_be_null":
-        return not np.isnan(values).any()
-    return not ((values < passed[0]) | (values > passed[1])).any()
-
-
-def _note_passed(check: Check, column: pl.Series) -> None:
-    if check["type"] in _ON_INTERVALS and column.dtype.is_numeric():
-        low, high = _passed.get(repr(check), (np.inf, -np.inf))
-        values = _floats(column)
-        _passed[repr(check)] = np.fmin.reduce(values, initial=low), np.fmax.reduce(values, initial=high)
-
-
-def _floats(column: pl.Series) -> Floats:
-    return column.cast(pl.Float64).to_numpy()
 
 
 def _column(check: Check) -> pl.Expr:

@@ -51,7 +51,6 @@ def billed_days(record: DayRecord, sites: Sequence[Site]) -> Iterator[BilledDay]
     owners = record.journals.rows(record.settled, "owners")
     shared_eur, shared_retail_eur = _shared_eur(own_eur, owners), _shared_eur(retail_eur, owners)
     traded = _traded(record, sites, rate)
-    measured = _by_member(record.rows("readings"), (pl.col("origin") == "measured").mean())
     first_eur = _by_member(record.rows("bill_changes"), pl.col("previous_bill_eur").sort_by("at").first())
     of_the_month = record.rows("peaks").filter(pl.col("date") >= str(record.day.replace(day=1)))
     peaks_kw = _by_member(of_the_month, pl.col("peak_kw"))
@@ -82,7 +81,7 @@ def billed_days(record: DayRecord, sites: Sequence[Site]) -> Iterator[BilledDay]
             unbilled=rate * unbilled,
             first_bill=rate * (due + first_eur[id] - bill["bill_eur"]) if id in first_eur else None,
             is_provisional=results["provisional"],
-            measured_share=measured.get(id, 0.0),
+            measured_share=bill["measured_share"],
             peak=(peak.billed_kw(peaks_kw[id]), peak.price_per_kw) if peak else None,
             pool_owes=rate * bill["pool_owed_eur"],
             nobody_loses=sites[0].billing.sharing == "no_loser",
@@ -91,11 +90,9 @@ def billed_days(record: DayRecord, sites: Sequence[Site]) -> Iterator[BilledDay]
 
 def _bills(record: DayRecord) -> dict[str, Row]:
     """Bills of earlier releases know no pool's gain, so there the reference stands for being alone."""
-    bills = record.rows("bills")
-    if bills["alone_bill_eur"].has_nulls():
-        own_eur = _by_member(record.rows("reference"), pl.col("own_cost_eur").sum())
-        own = pl.col("member").replace_strict(own_eur, default=0.0, return_dtype=pl.Float64)
-        bills = bills.with_columns(alone_bill_eur=(pl.col("reference_eur") - own).round(2))
+    bills = record.rows("bills").with_columns(
+        pl.col("alone_bill_eur").fill_null(pl.col("reference_bill_eur"))
+    )
     return {bill["member"]: bill for bill in bills.fill_null(0).to_dicts()}
 
 

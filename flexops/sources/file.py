@@ -1,6 +1,9 @@
 """Series in a file."""
 
-from collections.abc import Hashable
+# ruff: noqa: PTH - pathlib would take most of an hourly run to go through a few hundred files.
+
+import glob
+import os
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -29,37 +32,55 @@ class FileSource(TableSettings, LocalSource):
     on_change: bool = False
     """A row is written only when a value changes, so each holds until the next."""
 
-    def read(self, folder: Path, zone: ZoneInfo, span: Span | None = None) -> "pl.DataFrame":
-        readings = self.readings(folder, zone, span)
+    def read(
+        self, folder: Path, zone: ZoneInfo, span: Span | None = None, cache: Path | None = None
+    ) -> "pl.DataFrame":
+        readings = self.readings(folder, zone, span, cache)
         return readings if self.currency else readings.drop("unit")
 
-    def readings(self, folder: Path, zone: ZoneInfo | None, span: Span | None = None) -> "pl.DataFrame":
-        """With the `unit` of each."""
+    def readings(
+        self, folder: Path, zone: ZoneInfo | None, span: Span | None = None, cache: Path | None = None
+    ) -> "pl.DataFrame":
+        """With the `unit` of each. What several files gave is kept in the folder `cache`."""
         # Imported here so that loading a site file does not load polars.
-        from flexops.sources.files.naming import without_repeats
-        from flexops.sources.formats import read_files
+        import polars as pl
 
-        files = ((_bytes(folder / name), name) for name in self._names(folder))
-        readings = read_files(files, zone, self, span)
+        from flexops.sources.files.kept import rows_of_files
+        from flexops.sources.files.naming import without_repeats
+        from flexops.sources.formats import joined, read_file
+
+        def read(name: str) -> pl.DataFrame:
+            return read_file(_bytes(folder / name), name, zone, self, span)
+
+        if cache and "*" in self.path and (versions := dict(self.version(folder))):
+            scales = sorted((name, sorted(own)) for name, own in self._scales.items())
+            rows = rows_of_files(
+                versions, read, cache, (folder.absolute(), self, zone, scales, self.currency), span
+            )
+        else:
+            rows = pl.concat(map(read, self._names(folder)))
+        readings = joined(rows, zone, self)
         return without_repeats(readings, self.duplicates) if self.duplicates else readings
 
-    def version(self, folder: Path) -> Hashable:
+    def version(self, folder: Path) -> tuple[tuple[str, str], ...]:
         try:
-            found = {name: (folder / name).stat() for name in self._names(folder)}
+            found = {name: os.stat(os.path.join(folder, name)) for name in self._names(folder)}
         except (OSError, InputError):
-            return None
-        return tuple((name, s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for name, s in found.items())
+            return ()
+        return tuple(
+            (name, f"{s.st_ino} {s.st_size} {s.st_mtime_ns} {s.st_ctime_ns}") for name, s in found.items()
+        )
 
     def _names(self, folder: Path) -> list[str]:
         if "*" not in self.path:
             return [self.path]
-        pattern = Path(self.path)
-        root = Path(pattern.anchor)
         try:
-            matches = (folder / root).glob(str(pattern.relative_to(root)).replace("[", "[[]"))
+            matches = glob.iglob(self.path.replace("[", "[[]"), root_dir=folder, recursive=True)
             # Office programs leave lock files beside the one that is open.
-            files = (file for file in matches if file.is_file() and not file.name.startswith((".", "~$")))
-            names = sorted(str(root / f.relative_to(folder / root)) for f in islice(files, MAX_FILES + 1))
+            own = (name for name in matches if not name.rpartition("/")[2].startswith("~$"))
+            names = sorted(
+                name for name in islice(own, MAX_FILES + 1) if os.path.isfile(os.path.join(folder, name))
+            )
         except (OSError, ValueError):
             names = []
         if not names:

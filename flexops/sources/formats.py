@@ -6,7 +6,6 @@ import re
 import threading
 import zipfile
 import zlib
-from collections.abc import Iterable
 from datetime import UTC
 from operator import itemgetter
 from zoneinfo import ZoneInfo
@@ -31,46 +30,53 @@ from flexops.sources.services.values import frame
 from flexops.sources.source import Span
 
 _KEPT_BYTES, _LEAST_BYTES = 200_000_000, 500_000
+_GROWTH = 10
+"""A parsed table takes about this many times the bytes of its file."""
 
 _PARSERS = [(module.recognises, module.parse) for module in (entsoe, fingrid, omie, open_meteo)]
 _HEAD = 2000
 
 
 def read_any(raw: bytes, name: str, zone: ZoneInfo | None, settings: TableSettings) -> pl.DataFrame:
-    return read_files([(raw, name)], zone, settings, None)
+    return joined(read_file(raw, name, zone, settings, None), zone, settings)
 
 
-def read_files(
-    files: Iterable[tuple[bytes, str]], zone: ZoneInfo | None, settings: TableSettings, span: Span | None
+def read_file(
+    raw: bytes, name: str, zone: ZoneInfo | None, settings: TableSettings, span: Span | None
 ) -> pl.DataFrame:
-    """Contents with their names, as readings in `COLUMNS` and `unit`, which is empty where none is known.
+    """Its rows, for `joined`. With a `span`, those outside may be left out, but a series' first and last."""
+    zone = ZoneInfo(settings.timezone) if settings.timezone else zone
+    parsed = _kept(raw, name, zone, settings)[0] if span else _parsed(raw, name, zone, settings)
+    if isinstance(parsed, Table):
+        readings = parsed.readings(settings, span)
+    elif settings.is_counter or settings.is_on_change:
+        raise InputError(f"{name}: this is a web source's reply. Remove its counter and on_change.")
+    else:
+        readings = named_and_converted(parsed, name, settings)
+    readings = readings.select(*(pl.col(column).cast(kind) for column, kind in COLUMNS.items()), "unit")
+    if not (isinstance(parsed, Table) and parsed.is_sampled):
+        readings = without_repeats(readings, settings.duplicates) if settings.duplicates else readings
+        return readings.with_columns(is_sample=False, on_change=False)
+    if len(parsed.layout.values) > 1 and not settings.is_counter:
+        # A row of a wide log leaves blank what has not changed.
+        is_written = pl.any_horizontal(pl.col("value", "fault").is_not_null())
+        readings = readings.filter(is_written | (pl.col("start") == pl.min("start")))
+    return readings.with_columns(is_sample=True, on_change=parsed.layout.on_change)
 
-    A counter or a log runs on from one to the next. With a `span`, rows outside it may be left out, except
-    each series' first and last.
+
+def joined(rows: pl.DataFrame, zone: ZoneInfo | None, settings: TableSettings) -> pl.DataFrame:
+    """The rows of some files as readings in `COLUMNS` and `unit`, which is empty where none is known.
+
+    A counter or a log runs on from one file to the next.
     """
     zone = ZoneInfo(settings.timezone) if settings.timezone else zone
-    rows, samples, on_change = [], [], settings.is_on_change
-    for raw, name in files:
-        parsed = _kept(raw, name, zone, settings)[0] if span else _parsed(raw, name, zone, settings)
-        if isinstance(parsed, Table):
-            readings = parsed.readings(settings, span)
-        elif settings.is_counter or settings.is_on_change:
-            raise InputError(f"{name}: this is a web source's reply. Remove its counter and on_change.")
-        else:
-            readings = named_and_converted(parsed, name, settings)
-        readings = readings.select(*(pl.col(column).cast(kind) for column, kind in COLUMNS.items()), "unit")
-        if isinstance(parsed, Table) and parsed.is_sampled:
-            if len(parsed.layout.values) > 1 and not settings.is_counter:
-                # A row of a wide log leaves blank what has not changed.
-                is_written = pl.any_horizontal(pl.col("value", "fault").is_not_null())
-                readings = readings.filter(is_written | (pl.col("start") == pl.min("start")))
-            samples.append(readings)
-            on_change |= parsed.layout.on_change
-        else:
-            rows.append(without_repeats(readings, settings.duplicates) if settings.duplicates else readings)
-    if samples:
-        rows.append(_between(pl.concat(samples), zone, settings, on_change))
-    return pl.concat(rows)
+    readings, is_sample = rows.drop("is_sample", "on_change"), rows["is_sample"]
+    if not is_sample.any():
+        return readings
+    on_change = settings.is_on_change or rows["on_change"].any()
+    return pl.concat(
+        [readings.filter(~is_sample), _between(readings.filter(is_sample), zone, settings, on_change)]
+    )
 
 
 def _between(
@@ -93,7 +99,7 @@ def _kept(
     raw: bytes, name: str, zone: ZoneInfo | None, settings: TableSettings
 ) -> tuple[Table | pl.DataFrame, int]:
     """With the bytes that it counts for. A backtest asks for one span after another of the same files."""
-    return _parsed(raw, name, zone, settings), min(max(len(raw), _LEAST_BYTES), _KEPT_BYTES)
+    return _parsed(raw, name, zone, settings), min(max(_GROWTH * len(raw), _LEAST_BYTES), _KEPT_BYTES)
 
 
 def _parsed(raw: bytes, name: str, zone: ZoneInfo | None, settings: TableSettings) -> Table | pl.DataFrame:

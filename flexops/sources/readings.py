@@ -12,6 +12,7 @@ from flexops.core.fields import suggestion
 from flexops.core.numbers import DECIMALS
 from flexops.sources.columns import COLUMNS
 from flexops.sources.device_readings import OwnReadings
+from flexops.sources.file import FileSource
 from flexops.sources.services.web_source import WebSource
 from flexops.sources.source import LocalSource, Source, Span
 
@@ -27,6 +28,7 @@ def read_sources(
     named_by: Callable[[str], str],
     read_web_source: Callable[[WebSource], pl.DataFrame],
     may_lack: Collection[str] = (),
+    cache: Path | None = None,
 ) -> pl.DataFrame:
     """Readings under the site's own names, each with the index of its `source` in the site.
 
@@ -37,6 +39,8 @@ def read_sources(
     def read(source: Source) -> pl.DataFrame:
         if isinstance(source, WebSource):
             return read_web_source(source)
+        if isinstance(source, FileSource):
+            return source.read(folder, zone, span, cache)
         assert isinstance(source, LocalSource)
         return source.read(folder, zone, span)
 

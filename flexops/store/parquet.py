@@ -13,9 +13,9 @@ from flexops.core.errors import FlexopsError, InputError
 from flexops.store.address import beneath, state_folder
 from flexops.store.conform import conformed, no_rows, with_every_column
 from flexops.store.files import file_name
-from flexops.store.format import DamagedFile, as_bytes, parsed
+from flexops.store.format import DamagedFile, as_bytes, format_of, parsed
 from flexops.store.locks import lock_file, locked
-from flexops.store.tables import TABLES
+from flexops.store.tables import FORMAT_VERSION, TABLES
 from flexops.store.volume import volume
 
 SCRIPTS, SITES, BOOKINGS = "scripts", "sites", "bookings"
@@ -82,6 +82,13 @@ class Store:
             with suppress(DamagedFile):
                 frames += self._frames([key])
         return dict(row for frame in frames for row in frame.select("site", "timezone").rows())
+
+    def is_old(self, site: str) -> bool:
+        """Whether its tables may be of an earlier format."""
+        with suppress(DamagedFile):
+            data = self.volume.read(key := site_key(site)) or b""
+            return format_of(f"{self.root}/{key}", data) < FORMAT_VERSION
+        return True
 
     def require_tables(self) -> None:
         if not self.timezones() and not any(self.volume.keys(table) for table in TABLES):

@@ -1,44 +1,76 @@
 """A DuckDB database in memory that shows the store's tables, and the views of sql/views.sql over them.
 
-pyarrow reads the files, so DuckDB needs no extension for S3, and opens only those that a query asks for.
+Only the files that a query asks for are opened.
 """
 
+import glob
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import date
+from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
 import duckdb
 import polars as pl
-import pyarrow as pa
-import pyarrow.dataset as ds
 
 from flexops.core.bundle import bundled
 from flexops.core.errors import FlexopsError, InputError
+from flexops.store.address import s3_path
 from flexops.store.files import file_name
 from flexops.store.format import REPUBLISH
 from flexops.store.parquet import Store, schema
 from flexops.store.tables import TABLES
 from flexops.store.tables.columns import WINDOW, ColumnType
+from flexops.store.volume import Bucket
 
 _PART = re.compile(r"\w+/site=([^/]+)/day=(\d{4}-\d\d-\d\d)/[^/]+\.parquet")
+_FILES = "site=*/day=????-??-??/[!.]*.parquet"
 _PLACE = pl.Schema({"site": pl.String(), "day": pl.Date(), "timezone": pl.String()})
+_OF_A_FILE = r"reading the stream registered as|day=\d{4}-\d\d-\d\d/[^/]+\.parquet|TProtocolException"
+_OF_THE_CATALOGUE = re.compile(r"duckdb_|information_schema|pragma|pg_|sqlite_|show|query", re.I)
+_KINDS = {
+    ColumnType.TEXT: "VARCHAR",
+    ColumnType.NUMBER: "DOUBLE",
+    ColumnType.INTEGER: "BIGINT",
+    ColumnType.BOOLEAN: "BOOLEAN",
+    ColumnType.TIMESTAMP: "TIMESTAMPTZ",
+}
 _NO_EXTENSIONS: dict[str, Any] = {"autoinstall_known_extensions": False, "autoload_known_extensions": False}
 
 
 @contextmanager
-def connect(store: Store | None) -> Iterator[duckdb.DuckDBPyConnection]:
-    """A table that was never written is empty, and a column that a file lacks is null."""
+def connect(store: Store | None, query: str | None = None) -> Iterator[duckdb.DuckDBPyConnection]:
+    """With all tables and views, or those that a query needs. A table that was never written is empty."""
     zones = store.timezones() if store else {}
-    with duckdb.connect(config=_NO_EXTENSIONS) as db:
-        db.execute("SET TimeZone = 'UTC'; SET python_enable_replacements = false")
-        for table in TABLES:
-            db.register(f"_{table}", _dataset(store, table, zones))
-            db.execute(f'CREATE VIEW "{table}" AS SELECT {", ".join(_columns(table))} FROM "_{table}"')
-        db.execute(bundled("sql/views.sql").read_text("utf-8"))
+    macros, *definitions = re.split(r"(?m)^(?=CREATE VIEW)", bundled("sql/views.sql").read_text("utf-8"))
+    view_sql = {one.split()[2]: one for one in definitions}
+    wanted = _needed(query, view_sql)
+    with duckdb.connect(config=_NO_EXTENSIONS) as db, explained():
+        db.execute(f"SET TimeZone = 'UTC'; SET python_enable_replacements = false; {macros}")
+        if store and not s3_path(store.root):
+            folders = [f"{_folder(store, table)}/" for table in TABLES]
+            db.execute("SET allowed_directories = ?", [[*folders, *map(glob.escape, folders)]])
+        for table in (table for table in TABLES if table in wanted):
+            if store and s3_path(store.root):
+                db.register(rows := f"_{table}", _in_a_bucket(store, table, zones))
+            else:
+                rows = f"({_in_a_folder(store, table, zones)})"
+            db.execute(f'CREATE VIEW "{table}" AS SELECT {", ".join(_columns(table))} FROM {rows}')
+        db.execute("".join(sql for view, sql in view_sql.items() if view in wanted))
         yield db
+
+
+def _needed(query: str | None, view_sql: Mapping[str, str]) -> set[str]:
+    def named(sql: str) -> set[str]:
+        return {*TABLES, *view_sql}.intersection(re.findall(r"\w+", sql.lower()))
+
+    if query is None or _OF_THE_CATALOGUE.search(query) or not (needed := named(query)):
+        return {*TABLES, *view_sql}
+    for view, sql in reversed([*view_sql.items()]):
+        needed |= named(sql.partition(";")[0]) if view in needed else set()
+    return needed
 
 
 def views(db: duckdb.DuckDBPyConnection) -> dict[str, str]:
@@ -59,8 +91,8 @@ def select(db: duckdb.DuckDBPyConnection, query: str) -> pl.DataFrame:
             f"#{i}::{_plain(kind)} AS {_quoted(name)}"
             for (i, kind), name in zip(kinds, found.columns, strict=True)
         )
-        rows: pl.DataFrame = found.project(", ".join(columns)).pl()
-    return rows
+        # The second projection gives a name that is repeated a number.
+        return pl.DataFrame(found.project(", ".join(columns)).project("*"))
 
 
 @contextmanager
@@ -70,22 +102,54 @@ def explained() -> Iterator[None]:
     except duckdb.PermissionException:
         raise InputError("A query can read only the tables and views. `flexops sql` lists them.") from None
     except (duckdb.Error, OSError) as error:
-        # DuckDB reports pyarrow's failures as bad input.
-        if isinstance(error, OSError | duckdb.IOException) or "reading the stream registered as" in str(
-            error
-        ):
+        # DuckDB reports a file that is no Parquet as bad input.
+        if isinstance(error, OSError | duckdb.IOException) or re.search(_OF_A_FILE, str(error)):
             raise FlexopsError(f"{error}\nTry again, unless a file is damaged. {REPUBLISH}") from None
         raise InputError(
             f"{error}\n`flexops sql` lists the views, and DESCRIBE NAME their columns."
         ) from None
 
 
-def _dataset(store: Store | None, table: str, zones: dict[str, str]) -> Any:
+def _in_a_folder(store: Store | None, table: str, zones: Mapping[str, str]) -> str:
+    """A query of its files. A column that a file lacks is null."""
+    kinds = {column.name: _KINDS[column.kind] for column in TABLES[table].columns}
+    if not (store and next(Path(store.root, table).glob(_FILES), None)):
+        kinds = {"site": "VARCHAR", "day": "DATE", "timezone": "VARCHAR"} | kinds
+        return (
+            f"SELECT {', '.join(f'NULL::{kind} AS {_quoted(name)}' for name, kind in kinds.items())} LIMIT 0"
+        )
+    files, folder = f"{glob.escape(_folder(store, table))}/{_FILES}", "split_part(filename, '/', -3)[6:]"
+
+    def by_folder(values: Mapping[str, str], otherwise: str) -> str:
+        cases = (f"WHEN {_text(file_name(site))} THEN {_text(value)}" for site, value in values.items())
+        return f"CASE {folder} {' '.join(cases)} ELSE {otherwise} END" if values else otherwise
+
+    # A long name cannot be read back from its folder.
+    site = by_folder(
+        {site: site for site in zones if unquote(file_name(site)) != site}, f"url_decode({folder})"
+    )
+    columns = (
+        f"'{name}': {{name: '{name}', type: '{kind}', default_value: NULL}}" for name, kind in kinds.items()
+    )
+    return (
+        f"SELECT {site} AS site, split_part(filename, '/', -2)[5:]::DATE AS day, "
+        f"{by_folder(zones, 'NULL::VARCHAR')} AS timezone, * FROM read_parquet({_text(files)}, "
+        f"hive_partitioning = false, filename = true, schema = MAP {{{', '.join(columns)}}})"
+    )
+
+
+def _folder(store: Store, table: str) -> str:
+    return Path(store.root, table).resolve().as_posix()
+
+
+def _in_a_bucket(store: Store, table: str, zones: Mapping[str, str]) -> Any:
+    """pyarrow reads it, since DuckDB would have to download an extension."""
+    import pyarrow as pa
+    import pyarrow.dataset as ds
+
+    assert isinstance(store.volume, Bucket)
     types = pl.DataFrame(schema=_PLACE | schema(table)).to_arrow().schema
     types = pa.schema([(f.name, pa.string() if f.type == pa.large_string() else f.type) for f in types])
-    if store is None:
-        return types.empty_table()
-    # A long name cannot be read back from its folder.
     names = {file_name(site): site for site in zones}
     system, root = store.volume.arrow()
     paths, places = [], []
@@ -114,6 +178,10 @@ def _plain(kind: str) -> str:
     if re.fullmatch(r"BOOLEAN|DATE|TIME|TIMESTAMP( WITH TIME ZONE)?|FLOAT|DOUBLE|DECIMAL\([\d,]+\)", kind):
         return kind
     return "BIGINT" if re.fullmatch(r"[A-Z]*INT(EGER)?", kind) else "VARCHAR"
+
+
+def _text(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
 
 
 def _quoted(name: str) -> str:

@@ -33,9 +33,6 @@ class Volume(Protocol):
     def keys(self, folder: str) -> list[str]:
         """Every file at any depth below it, sorted."""
 
-    def arrow(self) -> tuple[Any, str]:
-        """The pyarrow file system, and the path in it that keys are relative to."""
-
 
 def volume(out: str | Path) -> Volume:
     return Bucket(path) if (path := s3_path(out)) else Folder(Path(out))
@@ -78,11 +75,6 @@ class Folder:
                 if not entry.name.startswith("."):
                     found += self.keys(key) if entry.is_dir() else [key]
         return sorted(found)
-
-    def arrow(self) -> tuple[Any, str]:
-        from pyarrow.fs import LocalFileSystem
-
-        return LocalFileSystem(), self._root.absolute().as_posix()
 
     @contextmanager
     def _explained(self, verb: str, key: str) -> Iterator[None]:
@@ -140,6 +132,7 @@ class Bucket:
         return sorted(entry.path.removeprefix(f"{self._path}/") for entry in found if entry.is_file)
 
     def arrow(self) -> tuple[Any, str]:
+        """The pyarrow file system, and the path in it that keys are relative to."""
         return self._s3, self._path
 
     @contextmanager

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 from flexops.core.fields import Role
-from flexops.quality import suites
+from flexops.quality import passed, suites
 from flexops.quality.findings import check_inputs
 from flexops.quality.suites import SUITES, load_suite
 from flexops.site.file import parse_site
@@ -107,13 +107,14 @@ def test_with_coordinates_the_sun_decides_when_it_is_night():
     ]
 
 
-def test_only_values_between_those_that_have_passed_are_spared_a_second_check(monkeypatch):
+def test_only_values_between_those_that_have_passed_are_spared_a_second_check(monkeypatch, tmp_path):
     asked, ask = [], suites._failing_rows
-    monkeypatch.setattr(suites, "_passed", {})
+    monkeypatch.setattr(passed, "user_cache_path", lambda _: tmp_path)
     monkeypatch.setattr(suites, "_failing_rows", lambda *given: asked.append(given) or ask(*given))
     assert findings({"a": "load_kw: 1", "b": "load_kw: 3"}) == [] and asked
     asked.clear()
-    assert findings({"a": "load_kw: 2"}) == [] and not asked
+    passed._ranges.cache_clear()
+    assert findings({"a": "load_kw: 4"}) == [] and not asked
     for _ in range(2):
         assert findings({"a": "load_kw: 450"}) == [("a", "load_in_kw", "error")]
     assert [outcome for *_, outcome in findings({"a": "load_kw: -1"})] == ["warning"]

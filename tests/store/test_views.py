@@ -1,4 +1,5 @@
 import csv
+import glob
 from datetime import UTC, date, datetime
 
 import duckdb
@@ -6,7 +7,7 @@ import fastexcel
 import polars as pl
 import pytest
 
-from flexops.ledger.upgrade import readable
+from flexops.ledger.readable import readable
 from flexops.store.parquet import Store, schema
 from flexops.store.views import connect, select
 
@@ -52,10 +53,9 @@ def out(tmp_path_factory):
     write(store, "curves", step=[0, 1], energy_kwh=[2, 5])
     write(store, "validation", check=["x", "y"], outcome=["passed", "warning"])
     write(store, "delivery", start=[utc(0), utc(1), utc(2)], called_kwh=[1, 1, 2], delivered_kwh=[1, 0, 2])
-    for day in (25, 26, 27):
-        write(store, "bills", day=date(2024, 10, day), bill_eur=[day / 100])
-        if day < 27:
-            write(store, "results", day=date(2024, 10, day), provisional=[day == 26])
+    for day in (25, 26):
+        write(store, "bills", day=date(2024, 10, day), bill_eur=[day / 100], provisional=[day == 26])
+        write(store, "results", day=date(2024, 10, day), provisional=[day == 26])
     sent = {"revision": [1, 2, 3], "receipt_id": ["r", "s", None], "seconds_before_gate": [600, 90, None]}
     write(store, "receipts", product="curves", **sent)
     write(store, "receipts", part="r", product=["reserve"], receipt_id=None, seconds_before_gate=None)
@@ -99,7 +99,7 @@ def test_a_backtests_saving_is_its_gain_or_on_older_days_what_it_cost_less_than_
     assert savings.rows() == [("firm", 3), ("none", 0), ("x", None)]
 
 
-def test_a_half_settled_day_is_in_no_monthly_bill(rows):
+def test_a_month_is_provisional_if_any_of_its_days_is(rows):
     found = rows("SELECT month, days, bill_eur, provisional FROM monthly_bills")
     assert found == [(date(2024, 10, 1), 2, 0.51, True)]
 
@@ -152,10 +152,12 @@ def test_the_command_lists_the_views_and_prints_names_as_text(out, flexops):
         ("SELECT site::INT FROM meters", "convert"),
         ("DROP VIEW bills", "one query"),
         ("FROM read_csv('pyproject.toml')", "only the tables"),
+        ("FROM read_blob('{out}/sites/*')", "only the tables"),
+        ("FROM read_blob('{out}/bills/../sites/*')", "only the tables"),
     ],
 )
 def test_a_mistake_in_the_query_is_bad_input(out, flexops, query, cause):
-    outcome = flexops("sql", query, "--out", out)
+    outcome = flexops("sql", query.format(out=glob.escape(str(out)).replace("'", "''")), "--out", out)
     assert outcome.status == 2 and cause in outcome.err
 
 

@@ -8,6 +8,7 @@ import polars as pl
 from flexops.core.basis import Basis
 from flexops.core.errors import InputError
 from flexops.core.flag import Flag
+from flexops.ledger.bills import with_totals
 from flexops.ledger.entry import Kind
 from flexops.model.problem import Problem
 from flexops.pipeline.feed import Forecast
@@ -86,7 +87,8 @@ def settle(run: Run, *, is_first: bool = False) -> Settled:
     )
     waits_for = None if is_first else day_waited_for(record, closed, [one.site for one in spans])
     provisional, unsure_since = why_provisional(record, closed, versions, tables, waits_for)
-    tables["bills"] = tables["bills"].with_columns(basis=pl.lit(basis.value))
+    bills = with_totals(tables["bills"], tables["trades"], readings, bool(provisional))
+    tables["bills"] = bills.with_columns(basis=pl.lit(basis.value))
     usage = run.rows_of(closed, "all_usage")
     tables["usage"] = usage.filter("is_published").drop("is_published")
     tables["results"] = results = (

@@ -168,6 +168,21 @@ TABLES = {
         ),
         optional(_eur("reference_bill", "What it would have paid with nothing sold, in whole cents.")),
         optional(_eur("alone_bill", "What it would have paid outside the pool too, in whole cents.")),
+        *map(
+            optional,
+            (
+                number("bought_kwh", "From the retailer.", "kWh"),
+                number("sold_kwh", "To the retailer.", "kWh"),
+                number("pool_in_kwh", "From other members.", "kWh"),
+                number("pool_out_kwh", "To other members.", "kWh"),
+                _eur("bought", "Paid to the retailer."),
+                _eur("sold", "Received from the retailer."),
+                _eur("pool_in", "Paid to other members."),
+                _eur("pool_out", "Received from other members."),
+                number("measured_share", "The share of its readings that came from its meter, from 0 to 1."),
+                PROVISIONAL,
+            ),
+        ),
     ),
     "bill_parts": table(
         "What each part of a price that is a `sum` came to.",

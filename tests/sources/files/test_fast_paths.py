@@ -80,7 +80,7 @@ def outcome(file):
     formats._kept.cache_clear()
     raw, name, *how = file
     try:
-        readings = formats.read_files([(raw, name)], *how)
+        readings = formats.joined(formats.read_file(raw, name, *how), *how[:2])
     except InputError as error:
         return str(error), []
     return readings.drop("value").rows(), readings["value"].to_list()
