@@ -104,8 +104,10 @@ def in_periods(
     seconds = rows["start"].to_numpy().view(np.int64) // 10**6 - int(horizon.start.timestamp())
     periods = seconds // (60 * horizon.step_minutes)
     inside = np.flatnonzero((periods >= -back) & (periods < len(horizon)))
-    chosen = rows[list(columns)][inside]
-    return zip(periods[inside].tolist(), *(column.to_list() for column in chosen), strict=True)
+    chosen = rows[inside]
+    return zip(
+        periods[inside].tolist(), *(chosen.get_column(name).to_list() for name in columns), strict=True
+    )
 
 
 def headroom_frame(plans: Sequence[QuarterPlan]) -> pl.DataFrame:

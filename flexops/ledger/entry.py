@@ -3,6 +3,7 @@
 import secrets
 from datetime import date, datetime
 from enum import StrEnum
+from functools import cached_property
 
 from pydantic import BaseModel, ConfigDict
 
@@ -112,6 +113,6 @@ class Entry(BaseModel):
     starts_afresh: bool = False
     """Whether a backtest begins with this day, and owes nothing to the days before."""
 
-    @property
+    @cached_property
     def is_live(self) -> bool:
         return self.run.mode is Mode.LIVE

@@ -63,6 +63,7 @@ class Journals:
         self._journals: dict[date, tuple[bytes | None, tuple[Entry, ...]]] = {}
         self._rows: dict[tuple[str, str], pl.DataFrame] = {}
         self._versions: dict[tuple[Path, Written], str] = {}
+        self._sites: dict[str, Site] = {}
 
     def entries(self, day: date) -> tuple[Entry, ...]:
         """In the order in which they were written."""
@@ -128,6 +129,11 @@ class Journals:
         return self._versions[file, written]
 
     def site_of(self, version: str) -> Site:
+        if version not in self._sites:
+            self._sites[version] = self._read_site(version)
+        return self._sites[version]
+
+    def _read_site(self, version: str) -> Site:
         key = self._version_key(version)
         try:
             kept = _Version.model_validate_json(gzip.decompress(self.store.volume.read(key) or b""))

@@ -1,5 +1,6 @@
 """Which runs stand for a day, and on which versions of the site file."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from datetime import date, datetime
 from functools import cached_property
@@ -136,10 +137,10 @@ class StandingRuns:
         return found
 
     def of_kind(self, kind: Kind) -> list[Entry]:
-        return [entry for entry in self.entries if entry.kind is kind]
+        return self._by_kind[kind].copy()
 
     def latest(self, kind: Kind, part: str = "") -> Entry | None:
-        return next((one for one in reversed(self.entries) if one.kind is kind and one.part == part), None)
+        return next((one for one in reversed(self._by_kind[kind]) if one.part == part), None)
 
     def behind(self, entry: Entry) -> list[Entry]:
         """Those that it rests on. The entry may be one of an earlier day."""
@@ -178,6 +179,13 @@ class StandingRuns:
         return None
 
     @cached_property
+    def _by_kind(self) -> dict[Kind, list[Entry]]:
+        kinds: dict[Kind, list[Entry]] = defaultdict(list)
+        for entry in self.entries:
+            kinds[entry.kind].append(entry)
+        return kinds
+
+    @cached_property
     def _starts_afresh(self) -> bool:
         begun = self.latest(Kind.BACKTEST, "begun")
         return begun is not None and begun.starts_afresh
@@ -191,12 +199,14 @@ class StandingRuns:
 
 
 def _has_live_run(entries: Iterable[Entry]) -> bool:
-    return any(entry.kind in (Kind.PLAN, Kind.RESCHEDULE) and entry.is_live for entry in entries)
+    return any(entry.is_live and entry.kind in (Kind.PLAN, Kind.RESCHEDULE) for entry in entries)
 
 
 def _visible(entries: Sequence[Entry], live_only: bool) -> list[Entry]:
     """The live ones or the others. A live plan that is under way already hides a replayed one."""
     live = [entry for entry in entries if entry.is_live]
+    if not (live or live_only):
+        return list(entries)
     if live_only or len(live) == len(entries) or _has_live_run(live):
         return live
     planning = [entry for entry in entries if entry.kind is Kind.INGEST]

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from flexops.core.errors import InputError
 from flexops.core.fields import Bands, Quantity, Role, Series
+from flexops.core.frames import starts
 from flexops.core.numbers import without_noise
 from flexops.core.time import DAY, QUARTERS_A_DAY, Floats, Horizon
 from flexops.forecast.exchange import LONGEST_CLOSURE, ExchangeRates, in_eur, with_daily_rates
@@ -64,7 +65,7 @@ class Forecast:
         return pl.DataFrame(
             {
                 "series": pl.Series(list(series)).gather(rows),
-                "start": pl.Series(horizon.starts).gather(periods),
+                "start": starts(horizon).gather(periods),
                 "value": np.concatenate(list(series.values())),
                 "known": ~np.concatenate([self.unknown[name] for name in series]),
             }

@@ -152,7 +152,9 @@ def commands_frame(in_flight: Sequence[Commands]) -> pl.DataFrame:
 
 
 def commands_from(run: Run, observation: Entry) -> list[Commands]:
-    found = []
+    found: list[Commands] = []
+    if "commands_in_flight" not in observation.tables:
+        return found
     for rows in run.rows_of(observation, "commands_in_flight").partition_by("minute"):
         assets = rows[1:]["member", "asset", "setpoint_kw", "switched"].rows()
         switched = frozenset((member, asset) for member, asset, _, has_switched in assets if has_switched)

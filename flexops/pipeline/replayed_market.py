@@ -1,15 +1,16 @@
 """The market where there is none, in a replay and in the sandbox: it clears on the site's recorded prices."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import polars as pl
+from cachetools import LRUCache
 
 from flexops.core.direction import DIRECTIONS
 from flexops.core.fields import Series
@@ -18,6 +19,7 @@ from flexops.core.time import DAY, instant
 from flexops.forecast.history import History
 from flexops.forecast.seasonal import known_values
 from flexops.ledger.day import BIDS, DayRecord
+from flexops.ledger.entry import Entry
 from flexops.market.market import Position, Submission, planned_books
 from flexops.market.outbox import SendStatus
 from flexops.pipeline.feed import Feed
@@ -30,6 +32,16 @@ from flexops.site.schema import Site
 
 # With hindsight, an hourly run knows all that its standing bids will be activated for.
 _REST_OF_HOUR = timedelta(minutes=45)
+_made: LRUCache[Hashable, Any] = LRUCache(256)
+_T = TypeVar("_T")
+
+
+def _kept(key: Hashable, make: Callable[[], _T]) -> _T:
+    """A replay asks for all of a day's books every hour. An entry of the ledger never changes."""
+    if key not in _made:
+        _made[key] = make()
+    made: _T = _made[key]
+    return made
 
 
 @dataclass(frozen=True)
@@ -47,12 +59,17 @@ class ReplayedMarket:
         return ()
 
     def standing_books(self, record: DayRecord) -> Sequence[Book]:
-        return planned_books(record, self.site)
+        key = "books", *(entry.id for entry in record.plans[-1:])
+        return _kept(key, lambda: planned_books(record, self.site))
 
     def standing_bids(self, record: DayRecord) -> Sequence[EnergyBook]:
-        return energy_books(
-            self.site, record.day, *(record.planned_bids(table, self.feed.at) for table in BIDS)
-        )
+        def books_of(entry: Entry) -> list[EnergyBook]:
+            return energy_books(
+                self.site, record.day, *(record.journals.rows(entry, table) for table in BIDS)
+            )
+
+        each = (_kept(entry.id, partial(books_of, entry)) for entry in record.bidding(self.feed.at))
+        return sorted((book for books in each for book in books), key=lambda book: book.hour)
 
     def receipts(self, record: DayRecord) -> pl.DataFrame:
         return record.rows("receipts")

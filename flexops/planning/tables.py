@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from flexops.assets.asset import STORED
+from flexops.core.frames import cells, starts
 from flexops.core.time import Floats, Horizon
 from flexops.model.community import services_due
 from flexops.model.problem import Owner, Problem, States
@@ -36,20 +37,21 @@ def by_period(horizon: Horizon, groups: Iterable[Mapping[str, Any]], numbers: Se
     groups, periods = list(groups), len(horizon)
     if not groups:
         return pl.DataFrame()
-    labels = [{name: value for name, value in group.items() if name not in numbers} for group in groups]
+    group, period = np.divmod(np.arange(len(groups) * periods, dtype=np.uint32), periods)
+    labels = dict.fromkeys(name for one in groups for name in one if name not in numbers)
+    columns = [
+        pl.Series(name, [one.get(name) for one in groups], strict=False).gather(group) for name in labels
+    ]
+    columns.append(starts(horizon).gather(period))
     absent = np.full(periods, np.nan)
-    values = {
-        name: np.concatenate([absent if g[name] is None else g[name] for g in groups]) for name in numbers
-    }
-    return (
-        pl.DataFrame(labels, infer_schema_length=None)
-        .join(profile_frame(horizon), how="cross", maintain_order="left_right")
-        .with_columns(pl.Series(name, column + 0.0, nan_to_null=True) for name, column in values.items())
-    )
+    for name in numbers:
+        values = np.concatenate([absent if one[name] is None else one[name] for one in groups])
+        columns.append(pl.Series(name, values + 0.0, nan_to_null=True))
+    return pl.DataFrame(columns)
 
 
 def profile_frame(horizon: Horizon, **columns: Floats) -> pl.DataFrame:
-    return pl.DataFrame({"start": horizon.starts, **columns})
+    return pl.DataFrame({"start": starts(horizon), **columns})
 
 
 def meters_frame(schedule: Schedule, horizon: Horizon) -> pl.DataFrame:
@@ -97,7 +99,7 @@ def states_frame(states: States, stored: str = STORED, other: str = "other_state
 def states_from(frame: pl.DataFrame, stored: str = STORED, other: str = "other_state") -> States:
     return {
         (member, asset): ({} if kwh is None else {STORED: kwh}) | json.loads(rest or "{}")
-        for member, asset, kwh, rest in frame["member", "asset", stored, other].rows()
+        for member, asset, kwh, rest in cells(frame, "member", "asset", stored, other)
         if kwh is not None or rest
     }
 

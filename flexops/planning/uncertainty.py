@@ -17,6 +17,8 @@ from flexops.model.problem import Owner
 
 PAST_DAYS = 28
 _SMOOTHING_QUARTERS = 6
+_APART = np.abs(np.subtract.outer(np.arange(QUARTERS_A_DAY), np.arange(QUARTERS_A_DAY)))
+_SMOOTHING = np.exp(-0.5 * (np.minimum(_APART, QUARTERS_A_DAY - _APART) / _SMOOTHING_QUARTERS) ** 2)
 _REMEMBERED_QUARTERS = 12
 # An estimate for one time of day, or after one kind of quarter-hour, starts as this many ordinary cases.
 _PRIOR_CASES = 20
@@ -95,9 +97,7 @@ def learned(past: Balancing, quarters: int, tiers: int) -> list[PremiumTier]:
 
 def _by_time_of_day(values: Floats | NDArray[np.bool_]) -> Floats:
     """Sums for each quarter-hour of the day, in which its neighbours count too."""
-    apart = np.abs(np.subtract.outer(np.arange(QUARTERS_A_DAY), np.arange(QUARTERS_A_DAY)))
-    weights = np.exp(-0.5 * (np.minimum(apart, QUARTERS_A_DAY - apart) / _SMOOTHING_QUARTERS) ** 2)
-    return np.asarray(weights @ values.reshape(-1, QUARTERS_A_DAY).sum(axis=0))
+    return np.asarray(_SMOOTHING @ values.reshape(-1, QUARTERS_A_DAY).sum(axis=0))
 
 
 def _shrunk(total: Floats, cases: Floats, usual: float) -> Floats:

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from datetime import UTC, date, datetime, timedelta
-from functools import lru_cache
 from typing import Any
 
 import polars as pl
@@ -81,9 +80,7 @@ def energy_books(site: Site, day: date, bids: pl.DataFrame, baselines: pl.DataFr
     for table, rows in enumerate(tables):
         for row in rows:
             hours[row[0] - (row[0] - midnight) % _HOUR_MICROSECONDS][table].append(row)
-    return [
-        _stored_book(site.name, site.timezone, day, hour, *map(tuple, hours[hour])) for hour in sorted(hours)
-    ]
+    return [_stored_book(site.name, site.timezone, day, hour, *hours[hour]) for hour in sorted(hours)]
 
 
 def _rows(frame: pl.DataFrame, *names: str) -> Iterable[_Row]:
@@ -92,10 +89,8 @@ def _rows(frame: pl.DataFrame, *names: str) -> Iterable[_Row]:
     return zip(*edges, *(frame[name].to_list() for name in names), strict=True)
 
 
-# A replay asks for all of a day's books every hour, and only one of them is new.
-@lru_cache(maxsize=128)
 def _stored_book(
-    site: str, timezone: str, day: date, hour: int, bids: tuple[_Row, ...], baselines: tuple[_Row, ...]
+    site: str, timezone: str, day: date, hour: int, bids: list[_Row], baselines: list[_Row]
 ) -> EnergyBook:
     fields: dict[tuple[int, int], dict[str, Any]] = defaultdict(lambda: {"up": [], "down": []})
     for start, end, direction, price, kw in bids:

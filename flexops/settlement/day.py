@@ -9,6 +9,7 @@ import polars as pl
 
 from flexops.core.direction import ByDirection
 from flexops.core.errors import FlexopsError
+from flexops.core.frames import starts
 from flexops.core.orders import Orders, Standing
 from flexops.core.time import DAY, Floats, Horizon
 from flexops.model.pool import CLOSED
@@ -18,7 +19,7 @@ from flexops.settlement.bills import Costs, bills_frame
 from flexops.settlement.charges import Charges, charges, parts_frame
 from flexops.settlement.delivery import Delivery, deliver, ordered_kw
 from flexops.settlement.deviations import deviations
-from flexops.settlement.frames import Meters, Spans, starts
+from flexops.settlement.frames import Meters, Spans
 from flexops.settlement.holdings import stored_eur
 from flexops.settlement.income import capacity_income, energy_income
 from flexops.settlement.owners import owners_parts

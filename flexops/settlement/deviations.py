@@ -3,10 +3,11 @@
 import numpy as np
 import polars as pl
 
+from flexops.core.frames import starts
 from flexops.core.orders import Standing
 from flexops.core.time import Floats
 from flexops.settlement.delivery import Delivery
-from flexops.settlement.frames import Spans, starts
+from flexops.settlement.frames import Spans
 from flexops.site.inputs import Inputs
 from flexops.site.schema import Site
 

@@ -10,6 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from flexops.core.errors import FlexopsError
+from flexops.core.frames import starts
 from flexops.core.time import Floats, Horizon
 from flexops.model.problem import Problem
 from flexops.model.trades import Prices, netting_windows, share_of
@@ -111,7 +112,3 @@ class Meters:
         for array, name in zip(arrays, ("net_kw", "own_cost_eur", "uncovered_kwh"), strict=True):
             array[spans.present] = frame[name].fill_null(0).to_numpy()
         return cls(net, own.sum(axis=1), uncovered.sum(axis=1))
-
-
-def starts(horizon: Horizon) -> pl.Series:
-    return pl.Series(horizon.starts, dtype=pl.Datetime("us", "UTC"))

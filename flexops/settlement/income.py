@@ -6,11 +6,12 @@ import numpy as np
 import polars as pl
 
 from flexops.core.direction import DIRECTIONS, ByDirection
+from flexops.core.frames import starts
 from flexops.core.orders import Order
 from flexops.core.time import Floats, Horizon
 from flexops.products import PRODUCTS
 from flexops.settlement.delivery import Delivery, ordered_kw
-from flexops.settlement.frames import Spans, starts
+from flexops.settlement.frames import Spans
 
 
 def energy_income(spans: Spans, delivery: Delivery) -> pl.DataFrame:

@@ -11,10 +11,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from flexops.core.time import Floats
-from flexops.solver.linear import Indices, Linear, Matrices, Pins
+from flexops.solver.linear import CompressedRows, Indices, Linear, Matrices, Pins
 
 CLASH_KW = 1e-6
 _VIOLATION = 1e-4
@@ -133,11 +132,9 @@ class Compiled:
         """Add another program beside this one, and give the columns that it takes."""
         own, new, choices = self.matrices, other.matrices, other.choices
         both = own.with_columns(new.lower, new.upper, new.integer)
-        shifted = sparse.csr_array(
-            (new.matrix.data, new.matrix.indices + own.columns, new.matrix.indptr),
-            shape=(new.rows, both.columns),
+        self.matrices = both.with_block(
+            CompressedRows.of(new.matrix, own.columns), new.row_lower, new.row_upper
         )
-        self.matrices = both.with_matrix(shifted, new.row_lower, new.row_upper)
         rows = np.where(choices.row < 0, -1, choices.row + own.rows)
         self.choices = self.choices.extended(choices.first + own.columns, choices.second + own.columns, rows)
         self.member_of_column = np.append(self.member_of_column, other.member_of_column)
@@ -178,5 +175,6 @@ class Compiled:
         first, second = (np.searchsorted(columns, side[kept]) for side in (choices.first, choices.second))
         row = np.where(choices.row[kept] < 0, -1, np.searchsorted(rows, choices.row[kept]))
         return Compiled(
-            Matrices(matrix[:, columns], *bounds, lp.integer[columns]), Choices(first, second, row)
+            Matrices([CompressedRows.of(matrix[:, columns])], *bounds, lp.integer[columns]),
+            Choices(first, second, row),
         )

@@ -33,7 +33,7 @@ class Session:
         if lp.columns > columns:
             highs.addVars(lp.columns - columns, lp.lower[columns:], lp.upper[columns:])
         if lp.rows > rows:
-            new = lp.matrix[rows:]
+            new = lp.matrix[rows:] if rows else lp.matrix
             bounds = lp.row_lower[rows:], lp.row_upper[rows:]
             highs.addRows(lp.rows - rows, *bounds, new.nnz, new.indptr, new.indices, new.data)
 

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import accumulate
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,10 +13,6 @@ from scipy import sparse
 from flexops.core.time import Floats
 
 Indices = NDArray[np.intp]
-
-
-def widened(matrix: sparse.csr_array, columns: int) -> sparse.csr_array:
-    return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], columns))
 
 
 def fitted(x: Floats, columns: int) -> Floats:
@@ -119,9 +116,10 @@ class Linear:
 
     def range(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """The least and the most of each expression while x stays within its bounds."""
-        merged = self.matrix(len(lower))
-        rows = np.repeat(np.arange(len(self)), np.diff(merged.indptr))
-        ends = np.sort([merged.data * lower[merged.indices], merged.data * upper[merged.indices]], axis=0)
+        places, each = np.unique(self.rows * len(lower) + self.columns, return_inverse=True)
+        factors = np.bincount(each, self.factors, len(places))
+        (rows, columns), factors = np.divmod(places[factors != 0], len(lower) or 1), factors[factors != 0]
+        ends = np.sort([factors * lower[columns], factors * upper[columns]], axis=0)
         least, most = (np.bincount(rows, end, len(self)) + self.constant for end in ends)
         return least, most
 
@@ -141,11 +139,41 @@ def _none() -> Floats:
     return np.empty(0)
 
 
+class CompressedRows(NamedTuple):
+    """The arrays of a `csr_array`."""
+
+    data: Floats
+    indices: NDArray[np.int32]
+    indptr: NDArray[np.int32]
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array, first_column: int = 0) -> Self:
+        return cls(
+            matrix.data, matrix.indices.astype(np.int32) + first_column, matrix.indptr.astype(np.int32)
+        )
+
+
+def _joined(blocks: Sequence[Linear | CompressedRows], columns: int) -> CompressedRows:
+    """The expressions are compressed together, since each time takes scipy long to set up."""
+    loose = [Linear.of_numbers(np.empty(0)), *(one for one in blocks if isinstance(one, Linear))]
+    data, indices, indptr = CompressedRows.of(Linear.stacked(loose).matrix(columns))
+    parts, row = [(data[:0], indices[:0], indptr[:1])], 0
+    for block in blocks:
+        if isinstance(block, Linear):
+            ends = indptr[row : (row := row + len(block)) + 1]
+            parts.append((data[ends[0] : ends[-1]], indices[ends[0] : ends[-1]], np.diff(ends)))
+        else:
+            parts.append((block.data, block.indices, np.diff(block.indptr)))
+    data, indices, counts = map(np.concatenate, zip(*parts, strict=True))
+    return CompressedRows(data, indices, counts.cumsum(dtype=np.int32))
+
+
 @dataclass(frozen=True)
 class Matrices:
     """row_lower <= matrix @ x <= row_upper and lower <= x <= upper, with some x integer."""
 
-    matrix: sparse.csr_array = field(default_factory=lambda: sparse.csr_array((0, 0)))
+    blocks: list[Linear | CompressedRows] = field(default_factory=list)
+    """The matrix's rows. They are joined only when it is asked for, and then once for all copies of this."""
     row_lower: Floats = field(default_factory=_none)
     row_upper: Floats = field(default_factory=_none)
     lower: Floats = field(default_factory=_none)
@@ -160,28 +188,28 @@ class Matrices:
     def rows(self) -> int:
         return len(self.row_lower)
 
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        whole = self.blocks[0] if len(self.blocks) == 1 else None
+        if not isinstance(whole, CompressedRows):
+            self.blocks[:] = [whole := _joined(self.blocks, self.columns)]
+        return sparse.csr_array(tuple(whole), shape=(self.rows, self.columns))
+
     def with_columns(self, lower: Floats, upper: Floats, integer: NDArray[np.bool_]) -> Self:
         return replace(
             self,
-            matrix=widened(self.matrix, self.columns + len(lower)),
             lower=np.append(self.lower, lower),
             upper=np.append(self.upper, upper),
             integer=np.append(self.integer, integer),
         )
 
     def with_rows(self, body: Linear, lower: Floats | float, upper: Floats | float) -> Self:
-        return self.with_matrix(body.matrix(self.columns), lower - body.constant, upper - body.constant)
+        return self.with_block(body, lower - body.constant, upper - body.constant)
 
-    def with_matrix(self, rows: sparse.csr_array, lower: Floats, upper: Floats) -> Self:
-        own = self.matrix
-        parts = (
-            np.concatenate([own.data, rows.data]),
-            np.concatenate([own.indices, rows.indices]),
-            np.concatenate([own.indptr, rows.indptr[1:] + own.nnz]),
-        )
+    def with_block(self, rows: Linear | CompressedRows, lower: Floats, upper: Floats) -> Self:
         return replace(
             self,
-            matrix=sparse.csr_array(parts, shape=(self.rows + len(lower), self.columns)),
+            blocks=[*self.blocks, rows],
             row_lower=np.append(self.row_lower, lower),
             row_upper=np.append(self.row_upper, upper),
         )

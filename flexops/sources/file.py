@@ -1,6 +1,7 @@
 """Series in a file."""
 
-# ruff: noqa: PTH - pathlib would take most of an hourly run to go through a few hundred files.
+# pathlib would take most of an hourly run to go through a few hundred files.
+# ruff: noqa: PTH113, PTH116, PTH118, PTH207
 
 import glob
 import os

@@ -19,7 +19,7 @@ from flexops.pipeline.day_ahead.send import send
 from flexops.pipeline.key import RunKey
 from flexops.pipeline.run import open_run
 from flexops.solver.backend import OutOfTimeError
-from flexops.solver.linear import Matrices
+from flexops.solver.linear import CompressedRows, Matrices
 from flexops.solver.optimiser import Optimiser
 
 STEPS = {
@@ -43,7 +43,14 @@ def market_split():
     """Cornuéjols and Dawande's puzzle, which at this size keeps any solver busy for hours."""
     weights = np.random.default_rng(0).integers(100, size=(7, 60)).astype(float)
     halves = weights.sum(axis=1) // 2
-    return Matrices(sparse.csr_array(weights), halves, halves, np.zeros(60), np.ones(60), np.ones(60, bool))
+    return Matrices(
+        [CompressedRows.of(sparse.csr_array(weights))],
+        halves,
+        halves,
+        np.zeros(60),
+        np.ones(60),
+        np.ones(60, bool),
+    )
 
 
 def hard_solves():

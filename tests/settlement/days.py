@@ -7,10 +7,11 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
+from flexops.core.frames import starts
 from flexops.core.orders import Order, Orders, Standing
 from flexops.model.problem import Problem
 from flexops.settlement.day import settle_day
-from flexops.settlement.frames import Spans, starts
+from flexops.settlement.frames import Spans
 from flexops.site.inputs import Inputs
 from flexops.site.schema import Site
 from tests.sites import DAY, at, fields, home

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from flexops.solver.linear import Matrices
+from flexops.solver.linear import CompressedRows, Matrices
 
 INF = np.inf
 
@@ -12,4 +12,4 @@ def program(rows, upper, integer=False):
     """Each row is (least, factors, most). Every column starts at zero."""
     least, factors, most = (np.array(part, float) for part in zip(*rows, strict=True))
     columns = np.zeros(len(upper)), np.array(upper, float), np.full(len(upper), integer)
-    return Matrices(sparse.csr_array(factors), least, most, *columns)
+    return Matrices([CompressedRows.of(sparse.csr_array(factors))], least, most, *columns)

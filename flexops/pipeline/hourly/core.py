@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import datetime
 
 import numpy as np
 import polars as pl
@@ -13,6 +12,7 @@ from flexops.control.carry_on import carried_on
 from flexops.control.plan import QuarterPlan
 from flexops.control.pricing import price_headroom
 from flexops.core.flag import Flag
+from flexops.core.frames import with_constants
 from flexops.core.orders import PeriodBids
 from flexops.core.time import HOUR, Floats, Horizon
 from flexops.model.headroom import Headroom
@@ -154,13 +154,10 @@ def _tables(
         "room": headroom_frame(quarters),
         "meter_outlook": meter_outlook_frame(quarters),
     }
-    stamped = {name: with_time(rows, "planned_at", horizon.start) for name, rows in plan.items() if len(rows)}
+    stamped = {
+        name: with_constants(rows, planned_at=horizon.start) for name, rows in plan.items() if len(rows)
+    }
     return stamped | {"solves": solves_frame(planned.solves)}
-
-
-def with_time(rows: pl.DataFrame, name: str, at: datetime) -> pl.DataFrame:
-    # A polars query takes longer to start than this takes in all.
-    return rows.hstack([pl.Series(name, [at]).new_from_index(0, len(rows))])
 
 
 def _with_pv_capped(schedule: Schedule, when: np.ndarray) -> Schedule:

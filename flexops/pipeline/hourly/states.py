@@ -11,12 +11,12 @@ from flexops.control.watch import Gauge, watched
 from flexops.core.errors import InputError
 from flexops.core.fields import Quantity, Series
 from flexops.core.flag import Flag
+from flexops.core.frames import with_constants
 from flexops.core.signals import named
 from flexops.core.time import HOUR, Floats, Horizon
 from flexops.ledger.entry import Kind
 from flexops.model.problem import Owner, States, Surroundings, whole_state
 from flexops.pipeline.feed import Feed, Forecast
-from flexops.pipeline.hourly.core import with_time
 from flexops.pipeline.modelling import (
     Stretch,
     breaches_in,
@@ -72,7 +72,7 @@ def observe_states(run: Run, flags: list[Flag]) -> Observed:
     )
     tables = {
         "readings": stretch.rows,
-        "states": with_time(_states_frame(states, gauges), "at", run.at),
+        "states": with_constants(_states_frame(states, gauges), at=run.at),
         "unreliable": pl.DataFrame(sorted(unreliable), ["member", "asset"], orient="row"),
         "commands_in_flight": commands_frame(stretch.in_flight),
     }

@@ -11,6 +11,7 @@ import polars as pl
 from flexops.core.direction import DIRECTIONS, Direction
 from flexops.core.errors import InputError
 from flexops.core.flag import Flag
+from flexops.core.frames import cells, with_constants
 from flexops.core.orders import Order, PeriodBids
 from flexops.core.text import listed
 from flexops.core.time import HOUR, QUARTER, days_between
@@ -124,12 +125,14 @@ def reschedule(run: Run) -> Replanned:
     )
     plan = plan_hour(hour)
     flags = [*_data_flags(run, known), *plan.flags]
-    day_end = states_frame(plan.day_end, *DAY_END)
+    day_end = states_frame(
+        {owner: plan.day_end.get(owner, {}) for owner in cells(states, "member", "asset")}, *DAY_END
+    )
     tables = {
         **plan.tables,
         **_hours_bids(run, plan.bids),
-        "outlook": plan.tables["outlook"].with_columns(mode=pl.lit(run.mode.value)),
-        "states": states.drop(DAY_END).join(day_end, ["member", "asset"], "left", maintain_order="left"),
+        "outlook": with_constants(plan.tables["outlook"], mode=run.mode.value),
+        "states": pl.DataFrame(states.to_dict() | day_end.to_dict()),
         "series": known.frame(),
     }
     with run.ledger.batch():
