@@ -22,12 +22,11 @@ def plan(
     from flexops.pipeline.report import write_report
     from flexops.pipeline.run import ReplayRuns
     from flexops.pipeline.wording import describe
-    from flexops.pipeline.workers import CORES
     from flexops.site.file import load_site
 
     run = ReplayRuns(load_site(site).solved_by(solver and solver.value), out).day_ahead(day)
     last = "baseline" if baseline_only else "reserve" if run.site.reserve else "offer"
-    for result in day_ahead_steps(run, last, jobs=CORES):
+    for result in day_ahead_steps(run, last):
         if isinstance(result, Validated):
             warn(result.warnings)
         elif not isinstance(result, Submission):

@@ -35,6 +35,8 @@ class ActivePlan:
     planned_at: datetime | None = None
     tables: Mapping[str, pl.DataFrame] = field(default_factory=dict)
     day_ahead: Sequence[DayAheadSetpoints] = ()
+    entry: str | None = None
+    """The reschedule's in the ledger, if that is all that it is made of."""
 
     def setpoints_kw(self, horizon: Horizon) -> dict[Owner, Floats]:
         """NaN where there is none."""
@@ -104,10 +106,8 @@ def in_periods(
     seconds = rows["start"].to_numpy().view(np.int64) // 10**6 - int(horizon.start.timestamp())
     periods = seconds // (60 * horizon.step_minutes)
     inside = np.flatnonzero((periods >= -back) & (periods < len(horizon)))
-    chosen = rows[inside]
-    return zip(
-        periods[inside].tolist(), *(chosen.get_column(name).to_list() for name in columns), strict=True
-    )
+    chosen = pl.DataFrame([rows.get_column(name) for name in columns])[inside]
+    return zip(periods[inside].tolist(), *(column.to_list() for column in chosen), strict=True)
 
 
 def headroom_frame(plans: Sequence[QuarterPlan]) -> pl.DataFrame:
@@ -141,7 +141,7 @@ def _frame(plans: Sequence[QuarterPlan], rows: list[list[Any]], names: Sequence[
     if not any(rows):
         return pl.DataFrame()
     columns = zip(*(row for own in rows for row in own), strict=True)
-    starts = pl.Series([plan.start for plan in plans]).gather(
+    starts = pl.Series("start", [plan.start for plan in plans])[
         np.repeat(range(len(plans)), list(map(len, rows)))
-    )
-    return pl.DataFrame({"start": starts, **dict(zip(names, columns, strict=True))})
+    ]
+    return pl.DataFrame([starts, *map(pl.Series, names, columns)])

@@ -76,7 +76,7 @@ class Horizon:
     def __len__(self) -> int:
         return (self.end - self.start) // self.resolution
 
-    @property
+    @cached_property
     def resolution(self) -> timedelta:
         return timedelta(minutes=self.step_minutes)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import polars as pl
 
 from flexops.core.basis import SANDBOX, Basis, Mode
+from flexops.core.frames import between
 from flexops.core.orders import Orders
 from flexops.core.time import HOUR, MINUTE
 from flexops.ledger.entry import NOTES, Entry, Job, Kind
@@ -84,8 +85,9 @@ class DayRecord(StandingRuns):
         frames = []
         for entry, start, end in pieces:
             rows = self.journals.rows(entry, table)
-            is_cut = start and end and entry.start and entry.end and (entry.start < start or entry.end > end)
-            frames.append(rows.filter(pl.col("start").is_between(start, end, "left")) if is_cut else rows)
+            if start and end and entry.start and entry.end and (entry.start < start or entry.end > end):
+                rows = between(rows, start, end)
+            frames.append(rows)
         return pl.concat(frames) if frames else no_rows(table)
 
     def observed_readings(self) -> pl.DataFrame:

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
-from pyomo.common.gc_manager import PauseGC
 
 from flexops.assets.asset import Firmness
+from flexops.core.garbage import without_garbage_collection
 from flexops.core.time import Floats
 from flexops.model.block import Block, compiled, is_number, total
 from flexops.model.community import MeterTerms, build_community, keep_services, services_due
@@ -41,7 +41,7 @@ class Model:
         """Models that share a `program` are solved as one."""
         self.problem = problem
         self.program = program or Program()
-        with PauseGC():
+        with without_garbage_collection():
             self.community = build_community(
                 block or Block(problem, elastic=elastic), separate_bills=separate_bills
             )
@@ -91,11 +91,11 @@ class Model:
             for meter in sorted(group.meters, key=likeness)
         ]
 
-    def start_near(self, schedule: Schedule) -> None:
-        """Say what the meters do in a schedule that later ones will resemble."""
-        self.optimiser.start_near(
-            self._meters_at({id: meter.net_kw for id, meter in schedule.meters.items()})
-        )
+    def start_near(self, schedule: Schedule, *changes_kw: Mapping[str, Floats]) -> None:
+        """Later schedules will resemble this one, with these changes to its members' meters."""
+        meters = schedule.meters.items()
+        net_kw = {id: sum((one.get(id, 0.0) for one in changes_kw), meter.net_kw) for id, meter in meters}
+        self.optimiser.start_near(self._meters_at(net_kw))
 
     def _meters_at_rest(self) -> Pins:
         return self._meters_at({meter.member.id: meter.at_rest_kw for meter in self.community.meters})

@@ -64,8 +64,8 @@ class Forecast:
         rows, periods = np.divmod(np.arange(len(series) * len(horizon)), len(horizon))
         return pl.DataFrame(
             {
-                "series": pl.Series(list(series)).gather(rows),
-                "start": starts(horizon).gather(periods),
+                "series": pl.Series(list(series))[rows],
+                "start": starts(horizon)[periods],
                 "value": np.concatenate(list(series.values())),
                 "known": ~np.concatenate([self.unknown[name] for name in series]),
             }

@@ -1,6 +1,6 @@
 """What the site did: measured where it has meters, and modelled under its plans where it has none."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from cachetools import LRUCache
 
 from flexops.assets.asset import RUNNING
 from flexops.control.active_plan import ActivePlan, DayAheadSetpoints
@@ -45,11 +46,15 @@ class Stretch(NamedTuple):
     assets: Mapping[Owner, AssetTrace]
 
 
+_stretches: LRUCache[Hashable, tuple[Plant, Stretch]] = LRUCache(32)
+
+
 class Turn(NamedTuple):
     """How a stretch begins."""
 
     run: Run
     plant: Plant
+    """Its site is what is modelled."""
     state: States
     told: Instructions
 
@@ -87,10 +92,22 @@ def model_day(day: Horizon, edges: Sequence[datetime], steer: Steer) -> Modelled
 
 def model_stretch(turn: Turn, horizon: Horizon) -> Stretch:
     """On all that is on record by now. The plant waits for no late source."""
-    site, known = turn.run.site, turn.run.feed.in_hindsight().forecast(horizon)
+    site, known, told = turn.plant.site, turn.run.feed.in_hindsight().forecast(horizon), turn.told
     problem = Problem(site, known.inputs, whole_state(site, turn.state))
-    trace = turn.plant.model(problem, turn.told)
     is_guessed = any(known.unknown[name].any() for name in modelled_series(site))
+    if turn.plant.is_real or told.plan.entry is None:
+        return _modelled(turn, problem, is_guessed)
+    # A replay's settlement asks again for what its hourly runs have just modelled.
+    values = b"".join(own.tobytes() for own in known.inputs.series.values())
+    key = told.plan.entry, horizon, values, is_guessed, repr((problem.start, told.orders_kw, told.in_flight))
+    plant, stretch = _stretches.get(key, (None, None))
+    if not (stretch and plant and plant.site is site and type(plant) is type(turn.plant)):
+        _stretches[key] = turn.plant, (stretch := _modelled(turn, problem, is_guessed))
+    return stretch
+
+
+def _modelled(turn: Turn, problem: Problem, is_guessed: bool) -> Stretch:
+    site, horizon, trace = problem.site, problem.horizon, turn.plant.model(problem, turn.told)
     rows = _rows(site, trace, horizon, "estimated" if is_guessed else turn.plant.origin)
     in_flight = trace.sent[len(trace.sent) - site.simulator.command_delay_minutes :]
     flags = [*unmet_needs(problem, trace), *_not_followed(trace, horizon)]
@@ -123,7 +140,8 @@ def active_plan(run: Run, reschedule: Entry | None, horizon: Horizon) -> ActiveP
     is_covered = reschedule and reschedule.end and reschedule.end >= horizon.end
     days = [] if is_covered else days_between(run.site.zone, horizon.start, horizon.end)
     day_ahead = [setpoints for day in days for setpoints in _day_ahead_setpoints(run.record(day))]
-    return ActivePlan(reschedule.run.at if reschedule else None, tables, day_ahead)
+    entry = reschedule.id if reschedule and is_covered else None
+    return ActivePlan(reschedule.run.at if reschedule else None, tables, day_ahead, entry)
 
 
 def since_reschedule(run: Run, until: datetime) -> tuple[Turn, Horizon]:

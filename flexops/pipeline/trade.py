@@ -67,6 +67,13 @@ def fetch_orders(run: Run, day: date) -> Position:
     # A receipt that was lost may have been found.
     note_sent(run, day)
     record = run.record(day)
+    if not (
+        position.books
+        or position.bids
+        or any(dict(position.orders or ()).values())
+        or record.of_kind(Kind.ORDERS)
+    ):
+        return position
     tables = order_tables(position, record)
     tables["submitted_baseline"] = _baseline_rows(run, record, position, tables["awards"])
     _append_news(run, record, Kind.ORDERS, tables)

@@ -39,10 +39,8 @@ def by_period(horizon: Horizon, groups: Iterable[Mapping[str, Any]], numbers: Se
         return pl.DataFrame()
     group, period = np.divmod(np.arange(len(groups) * periods, dtype=np.uint32), periods)
     labels = dict.fromkeys(name for one in groups for name in one if name not in numbers)
-    columns = [
-        pl.Series(name, [one.get(name) for one in groups], strict=False).gather(group) for name in labels
-    ]
-    columns.append(starts(horizon).gather(period))
+    columns = [pl.Series(name, [one.get(name) for one in groups], strict=False)[group] for name in labels]
+    columns.append(starts(horizon)[period])
     absent = np.full(periods, np.nan)
     for name in numbers:
         values = np.concatenate([absent if one[name] is None else one[name] for one in groups])

@@ -1,13 +1,11 @@
 """The JSON suites: running them in Great Expectations, and their limits on single values."""
 
-import gc
 import json
 import logging
 import math
 import weakref
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cache
@@ -20,6 +18,7 @@ from flexops.core.bundle import bundled
 from flexops.core.dated import EARLIEST
 from flexops.core.errors import FlexopsError
 from flexops.core.fields import LARGEST, Bands, Role, Series, SeriesSum
+from flexops.core.garbage import without_garbage_collection
 from flexops.quality.passed import Check, has_passed, note_passed, with_limits
 from flexops.site.currency import IN_CURRENCY, IN_EUR
 from flexops.site.members import Registers
@@ -98,7 +97,7 @@ def _judged(suite: str, checks: list[Check], columns: pl.DataFrame) -> dict[str,
 def _failing_rows(suite: str, checks: list[Check], columns: pl.DataFrame) -> Iterator[tuple[str, list[int]]]:
     # Importing Great Expectations takes seconds, and it logs each context that it makes.
     logging.getLogger("great_expectations").setLevel(logging.WARNING)
-    with _without_garbage_collection():
+    with without_garbage_collection():
         import great_expectations as gx
         from great_expectations.data_context.types import base
 
@@ -118,18 +117,6 @@ def _failing_rows(suite: str, checks: list[Check], columns: pl.DataFrame) -> Ite
         if not results[name].success and not failing:
             raise FlexopsError(f"expectations/{suite}.json: {name} could not run on each row.")
         yield name, failing
-
-
-@contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """A large import makes no garbage, but a fifth of its time goes on looking for some."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _column(check: Check) -> pl.Expr:

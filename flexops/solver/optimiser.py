@@ -147,7 +147,8 @@ class Optimiser:
         lp = self.program.matrices.pinned(pins)
         vertex = self.backend.relax(lp, self._cost, self._deadline - time.monotonic())
         vertex = replace(vertex, x=vertex.x.clip(lp.lower, lp.upper))
-        self._contested = np.union1d(self._contested, self.program.choices.clashes(vertex.x))
+        if len(clashes := self.program.choices.clashes(vertex.x)):
+            self._contested = np.union1d(self._contested, clashes)
         return _Answer(vertex, pins, self._objective.value(vertex.x))
 
     def _cut(self, answer: _Answer, allowed: float) -> _Answer:

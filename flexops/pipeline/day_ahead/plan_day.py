@@ -13,14 +13,14 @@ from flexops.pipeline.trade import note_sent
 
 
 def day_ahead_steps(
-    run: Run, until: str | None = None, *, jobs: int = 1, bids_from: datetime | None = None
+    run: Run, until: str | None = None, *, bids_from: datetime | None = None
 ) -> Iterator[object]:
     """What each step returns, as it ends. `until` names the last one to run."""
     steps: dict[str, Callable[[], Iterable[object]]] = {
         "ingest": lambda: [inputs.ingest(run)],
         "validate": lambda: [inputs.validate(run)],
         "baseline": lambda: [plans.baseline(run)],
-        "curve": lambda: plans.curves(run, jobs=jobs),
+        "curve": lambda: plans.curves(run, run.site.flexibility.windows),
         "offer": lambda: [plans.offer(run)],
         "submit": lambda: [send(run, "curves")],
         "reserve": lambda: [reserve.offer_reserve(run, bids_from)],

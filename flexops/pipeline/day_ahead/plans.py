@@ -1,14 +1,14 @@
 """The day-ahead steps after validation: baseline, a curve for each window, and the offers."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
+import numpy as np
 import polars as pl
 
 from flexops.core.flag import Flag
-from flexops.core.time import quarter_of
+from flexops.core.time import Floats, quarter_of
 from flexops.ledger.entry import Entry, Kind
 from flexops.model.model import CURVES_DIRECT_UP_TO
 from flexops.model.problem import Problem, States, possible
@@ -17,10 +17,9 @@ from flexops.pipeline import uncertainty
 from flexops.pipeline.day_ahead.drafts import append, budget, own_plan, planned, required, validated_problem
 from flexops.pipeline.peaks import peaks_until
 from flexops.pipeline.run import Run
-from flexops.pipeline.workers import Task, side_by_side
 from flexops.planning.budget import Solve
 from flexops.planning.day_ahead.baseline import Baseline, plan_baseline
-from flexops.planning.day_ahead.curve import plan_curve
+from flexops.planning.day_ahead.curve import Curve, plan_curve
 from flexops.planning.day_ahead.window import Sale, curve_margin_kwh, exclusive_groups
 from flexops.planning.tables import (
     DAY_END,
@@ -36,6 +35,7 @@ from flexops.products.curves import curve_book, curve_offer, offers_frame
 from flexops.site.pool import FIXED, PROPORTIONAL
 from flexops.site.products import Window
 from flexops.solver.optimiser import SolveStatus
+from flexops.solver.subproblems import in_parallel
 from flexops.store.conform import conformed
 
 
@@ -99,30 +99,25 @@ def expected_start(run: Run) -> States:
 
 def curve(run: Run, window_id: str) -> CurveFound:
     """Stage 2, for one window."""
+    return curves(run, [run.site.window(window_id)])[0]
+
+
+def curves(run: Run, windows: Sequence[Window]) -> list[CurveFound]:
+    """Side by side, as Airflow would map them."""
+    if not windows:
+        return []
     rests_on, (problem, start) = own_plan(run, Kind.CURVE), planned(run)
-    found = plan_curve(problem, start, run.site.window(window_id), budget(run, before_offer=True))
-    append(
-        run,
-        Kind.CURVE,
-        curve_tables(found, problem.horizon),
-        rests_on,
-        part=window_id,
-        is_cut_short=not found.finished,
-    )
-    top = found.steps[-1]
-    return CurveFound(window_id, top.energy_kwh, top.price_eur_per_kwh, found.finished)
 
+    def plan(window: Window) -> Curve:
+        return plan_curve(problem, start, window, budget(run, before_offer=True))
 
-def curves(run: Run, *, jobs: int = 1) -> list[CurveFound]:
-    """Every window, as Airflow would map them."""
-    windows = [window.id for window in run.site.flexibility.windows]
     # A decomposed site fills the cores by itself.
-    if jobs == 1 or len(run.site.members) > CURVES_DIRECT_UP_TO:
-        return [curve(run, window) for window in windows]
-    # Each with a ledger of its own, which is for one thread.
-    tasks = {one: Task(partial(curve, replace(run, runs=replace(run.runs)), one)) for one in windows}
-    found = dict(side_by_side(tasks, jobs))
-    return [found[window] for window in windows]
+    is_small, tops = len(run.site.members) <= CURVES_DIRECT_UP_TO, []
+    for found in in_parallel(plan, windows) if is_small else map(plan, windows):
+        tables, name, top = curve_tables(found, problem.horizon), found.window.id, found.steps[-1]
+        append(run, Kind.CURVE, tables, rests_on, part=name, is_cut_short=not found.finished)
+        tops.append(CurveFound(name, top.energy_kwh, top.price_eur_per_kwh, found.finished))
+    return tops
 
 
 def offer(run: Run) -> OffersMade:
@@ -141,8 +136,9 @@ def offer(run: Run) -> OffersMade:
             offers.append(made)
             # The margin too must fit beside the other windows.
             top = made.steps[-1]
-            tops[window] = Sale.at(
-                steps[-1][0] if margin_kwh else top.price_eur_per_kwh, top.energy_kwh + margin_kwh
+            sale = Sale.at(steps[-1][0] if margin_kwh else top.price_eur_per_kwh, top.energy_kwh + margin_kwh)
+            tops[window] = replace(
+                sale, change_kw=_change_kw(_top_step(run, entries[window]), start.schedule)
             )
 
     groups = exclusive_groups(problem, start.schedule, tops, for_proofs := budget(run))
@@ -154,6 +150,18 @@ def offer(run: Run) -> OffersMade:
     is_cut_short = bool(missing) or (bool(exclusive) and for_proofs.left <= 0)
     append(run, Kind.OFFER, {"offers": frame}, rests_on, book=book.digest, is_cut_short=is_cut_short)
     return OffersMade(len(offers), len(windows), exclusive, missing)
+
+
+def _top_step(run: Run, curve: Entry) -> pl.DataFrame:
+    return run.rows_of(curve, "step_schedules").filter(pl.col("step") == pl.col("step").max())
+
+
+def _change_kw(step: pl.DataFrame, baseline: Schedule) -> dict[str, Floats]:
+    """By member."""
+    changes: dict[str, Floats] = {}
+    for member, asset, kw in step.group_by("member", "asset", maintain_order=True).agg("power_kw").rows():
+        changes[member] = np.array(kw) - baseline.assets[member, asset].power_kw + changes.get(member, 0.0)
+    return changes
 
 
 def _margins_kwh(
@@ -168,7 +176,7 @@ def _margins_kwh(
     for window, entry in curves.items():
         cars_kw = {}
         if allowed_for.unavailable_share:
-            top = run.rows_of(entry, "step_schedules").filter(pl.col("step") == pl.col("step").max())
+            top = _top_step(run, entry)
             cars_kw = {
                 car: top.filter(member=car[0], asset=car[1])["power_kw"].to_numpy()
                 for car in allowed_for.unavailable_share

@@ -287,7 +287,7 @@ def _settle(runs: StrategyRuns, job: _Day) -> None:
     else:
         fetch_orders(run, job.day)
         real = day_as_run(run, versions)
-    alone = alone if reference else alone_day(run, versions, real)
+    alone = alone if reference else alone_day(run, versions, real, real)
     seen = _stored_days(job.recorded, job.day) if job.recorded else None
     append_closed(run, versions, real, reference or real, alone, Caveats(), seen)
     settle(run, is_first=True)

@@ -58,9 +58,8 @@ def close_day(run: Run) -> Closed:
     versions = versions_of(run)
     _require_billable(run, versions)
     real = day_as_run(run, versions)
-    return append_closed(
-        run, versions, real, reference_day(run, versions, real), alone_day(run, versions, real), caveats
-    )
+    reference = reference_day(run, versions, real)
+    return append_closed(run, versions, real, reference, alone_day(run, versions, real, reference), caveats)
 
 
 def _require_billable(run: Run, versions: Sequence[Version]) -> None:

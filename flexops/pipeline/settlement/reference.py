@@ -7,7 +7,7 @@ happened to it too. So only selling sets the two apart.
 A second reference has no pool either: what each member would have done alone.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 
@@ -33,6 +33,7 @@ from flexops.planning.tables import states_from
 from flexops.plant.plant import Instructions
 from flexops.settlement.holdings import Midnights, states_in
 from flexops.site.peaks import Peaks
+from flexops.site.schema import Site
 from flexops.site.strategy import NONE, under_strategy
 from flexops.site.timeline import as_rescheduled
 from flexops.store.conform import conformed
@@ -40,27 +41,45 @@ from flexops.store.conform import conformed
 
 def reference_day(run: Run, versions: Sequence[Version], real: ModelledDay) -> ModelledDay:
     is_sold = run.record().has("awards") or any(one.run.site.sells for one in versions)
-    return _unsold_day(run, versions, real, is_alone=False) if is_sold else real
+    return _unsold_day(run, versions, real) if is_sold else real
 
 
-def alone_day(run: Run, versions: Sequence[Version], real: ModelledDay) -> ModelledDay | None:
-    """None if no device would run otherwise for want of the pool."""
-
-    def would_differ(version: Version) -> bool:
-        site, inputs = version.run.site, version.whole_day.inputs
-        return site.pool is not None and any(
-            # PV alone is capped only where feeding in costs.
-            not asset.is_solar
-            or (asset.can_be_capped and inputs.values(site.tariff_of(member).sell or 0).min() < 0)
-            for member in site.members
-            for asset in member.assets
+def alone_day(
+    run: Run, versions: Sequence[Version], real: ModelledDay, reference: ModelledDay
+) -> ModelledDay | None:
+    """None if no device would run otherwise for want of the pool. Members with none are the reference."""
+    differing = {
+        member.id
+        for one in versions
+        for member in (one.run.site.members if one.run.site.pool else ())
+        for asset in member.assets
+        # PV alone is capped only where feeding in costs.
+        if not asset.is_solar
+        or (
+            asset.can_be_capped
+            and one.whole_day.inputs.values(one.run.site.tariff_of(member).sell or 0).min() < 0
         )
+    }
+    if not differing:
+        return None
+    sites = [one.run.site for one in versions]
+    if any(one.connection or one.services or not one.pool for one in sites):
+        differing = {member.id for site in sites for member in site.members}
+    alone, differs = _unsold_day(run, versions, real, differing), pl.col("member").is_in(differing)
+    rows = pl.concat([alone.rows.filter(differs), reference.rows.filter(~differs)], how="diagonal")
+    return replace(alone, rows=rows)
 
-    return _unsold_day(run, versions, real, is_alone=True) if any(map(would_differ, versions)) else None
+
+def _only(site: Site, alone: Collection[str] | None) -> Site:
+    members = [member for member in site.members if alone and member.id in alone]
+    return site.with_members(members) if members else site
 
 
-def _unsold_day(run: Run, versions: Sequence[Version], real: ModelledDay, *, is_alone: bool) -> ModelledDay:
-    """Until the day's first reschedule, it does as the site did."""
+def _unsold_day(
+    run: Run, versions: Sequence[Version], real: ModelledDay, alone: Collection[str] | None = None
+) -> ModelledDay:
+    """Until the day's first reschedule, it does as the site did. `alone` are modelled outside the pool."""
+    is_alone = alone is not None
     record, assets = run.record(), {o: asset for one in versions for o, asset in one.run.site.assets.items()}
     reschedules = {entry.run.at: entry for entry in record.reschedules}
     lead = _lead_from_day_before(run, assets, "alone_closing" if is_alone else "reference_closing")
@@ -93,9 +112,9 @@ def _unsold_day(run: Run, versions: Sequence[Version], real: ModelledDay, *, is_
             believed = states_from(run.rows_of(entry, "states"))
             state = _with_conditions(own.site.assets, state, believed)
             peaks_now = with_readings(own.site, peaks, replace(day, end=start), pl.concat(so_far))
-            plan = _rescheduled(own, entry, _changes(real.began_in[start], state), peaks_now, plan, is_alone)
+            plan = _rescheduled(own, entry, _changes(real.began_in[start], state), peaks_now, plan, alone)
         told = Instructions(plan, [0.0] * (len(horizon) + 1), before.in_flight if before else ())
-        return Turn(own, own.plant.twin, state, told)
+        return Turn(own, replace(own.plant.twin, site=_only(own.site, alone)), state, told)
 
     rest = model_day(day, [start for start in real.began_in if start >= first], steer)
     closing = {**beside(real.states.closing), **rest.states.closing}
@@ -106,13 +125,13 @@ def _unsold_day(run: Run, versions: Sequence[Version], real: ModelledDay, *, is_
 
 
 def _rescheduled(
-    run: Run, real: Entry, lead: States, peaks: Peaks, last_plan: ActivePlan, is_alone: bool
+    run: Run, real: Entry, lead: States, peaks: Peaks, last_plan: ActivePlan, alone: Collection[str] | None
 ) -> ActivePlan:
     """From the state that the site believed itself in, plus the reference's lead over it."""
     record, at = run.record(), real.run.at
     is_corrected = run.key.current_site or record.is_corrected
     site = under_strategy(record.site_of(None if is_corrected else real.version, run.runs.site), NONE)
-    site = as_rescheduled(site.model_copy(update={"pool": None}) if is_alone else site, at)
+    site = _only(as_rescheduled(site.model_copy(update={"pool": None}) if alone else site, at), alone)
     feed, horizon = Feed.of(site, run.day, at, run.store.state), site.hourly_horizon(at)
     believed = {o: state for o, state in states_from(run.rows_of(real, "states")).items() if o in site.assets}
     hour = hour_inputs(

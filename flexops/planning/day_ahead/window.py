@@ -5,7 +5,7 @@ steps of some windows delivers all their lower steps too. One schedule for each 
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations, product
 
 import numpy as np
@@ -117,6 +117,8 @@ class Sale:
 
     energy_kwh: float
     income_eur: float
+    change_kw: Mapping[str, Floats] = field(default_factory=dict, compare=False)
+    """At each member's meter, in the schedule that delivers it, if that is at hand."""
 
     @classmethod
     def at(cls, price_eur_per_kwh: float, energy_kwh: float) -> "Sale":
@@ -218,6 +220,8 @@ def _works(model: Model, baseline: Schedule, sales: Mapping[Window, Sale], budge
     if model.is_decomposed:
         # If a subproblem cannot deliver its share, the whole program is tried, which may take far too long.
         effort = replace(effort, seconds=min(effort.seconds, 2 * model.problem.site.solver.search_seconds))
+        # So each begins with the share that it had in the windows' own schedules.
+        model.start_near(baseline, *(sale.change_kw for sale in sales.values()))
     try:
         with model.program.temporary_rows(deliver(model, baseline, sales)):
             cost = model.optimiser.minimise(model.cost_eur, effort).value
