@@ -100,6 +100,27 @@ def plan(release: Release) -> Iterator[Row]:
         yield f"plan, {size} homes", release.flexops(command, r"costs \S+|up to \S+ kWh")
 
 
+def compare(release: Release) -> Iterator[Row]:
+    """Ten of denmark-2025's homes with their roofs, and a battery that they own together."""
+    fields = yaml.safe_load((case := release.cases / "denmark-2025").joinpath("site.yaml").read_text())
+    ten = [one for one in fields["members"] if one["id"] != "shared"][:10]
+    ten = [one | {"assets": [own for own in one.get("assets", ()) if own["type"] == "pv"]} for one in ten]
+    shared = {"id": "shared", "contracted_kw": 60, "owners": {one["id"]: 0.1 for one in ten}}
+    own = {"id": "battery", "type": "battery", "capacity_kwh": 10, "power_kw": 5}
+    fields |= {
+        "sources": [one | {"path": str(case / one["path"])} for one in fields["sources"]],
+        "members": [*ten, shared | {"assets": [own]}],
+        "reserve": None,
+    }
+    (release.folder / "site.yaml").write_text(yaml.safe_dump(fields))
+    vary = "shared/battery.capacity_kwh+power_kw=10+5,20+10,40+20,80+40"
+    command = f"compare . --vary {vary} --from 2025-03-08 --to 2025-12-29 --weeks 12 --out out"
+    yield (
+        "compare, four sizes for ten homes over 12 weeks",
+        release.flexops(command, r"(?m)^ +(\d+\+\d+ +\S+)"),
+    )
+
+
 def small(release: Release) -> Iterator[Row]:
     release.flexops("init home --example meter-export")
     with (release.folder / "home/site.yaml").open("a") as file:
@@ -166,7 +187,7 @@ def _with_history(site: Path, members: int, days: int, is_daily: bool) -> Path:
 
 
 WORK: dict[str, Callable[[Release], Iterator[Row]]] = {
-    one.__name__: one for one in (small, battery, homes, plan, views, history)
+    one.__name__: one for one in (small, battery, homes, plan, compare, views, history)
 }
 
 
@@ -182,7 +203,7 @@ def main() -> None:
         with TemporaryDirectory() as ours, TemporaryDirectory() as theirs:
             others = WORK[name](Release(given.against, Path(theirs), given.cases.absolute()))
             for work, own in WORK[name](Release(sys.executable, Path(ours), given.cases.absolute())):
-                other = next(others)[1] if given.against and name != "history" else None
+                other = next(others)[1] if given.against and name not in ("compare", "history") else None
                 beside = f" {other} | {other.processor / own.processor:.1f} |" if other else ""
                 print(f"| {work} | {own} |{beside}", flush=True)
 

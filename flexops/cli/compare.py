@@ -1,6 +1,7 @@
 """`flexops compare`."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -42,7 +43,8 @@ def compare(
 
     found = Investment(each, comparing.gains(), discount_rate)
     say(f"\nAgainst {each[0].name}:")
-    show_grid(variants_grid(found))
+    grid = variants_grid(found)
+    show_grid(replace(grid, headings=["Variant", *grid.headings[1:]]))
     say(f"{Basis.REPLAY.caveat} Assumed:")
     for text in dict.fromkeys(assumptions(found)):
         say(f"- {text}")

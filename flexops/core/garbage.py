@@ -1,8 +1,9 @@
-"""Sparing Python's garbage collector the search where there is nothing to find."""
+"""Python's garbage: not searched for where there is none, and handed back where there is much."""
 
+import ctypes
 import gc
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 
 @contextmanager
@@ -15,3 +16,9 @@ def without_garbage_collection() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+def hand_back_memory() -> None:
+    """The C library keeps what was freed, which on a large site comes to a third of all."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)

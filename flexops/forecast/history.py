@@ -34,7 +34,9 @@ class Layer:
     """What the sources with one timing give: a row for each quarter-hour, and a column for each series."""
 
     values: Floats
-    known_at: Integers
+    timetables: Integers
+    timetable: Integers
+    """When each value became known is in this column of `timetables`. Most series share one."""
     gives: NDArray[np.bool_]
     timing: Timing
     sources: frozenset[int]
@@ -42,12 +44,15 @@ class Layer:
     """With the values that are not plausible."""
     faults: Sequence[Fault] = ()
 
+    def known_at(self, column: int) -> Integers:
+        return self.timetables[:, self.timetable[column]]
+
     def only(self, columns: list[int], names: Collection[str]) -> Self:
         values = self.values.take(columns, 1)
         return replace(
             self,
             values=values,
-            known_at=self.known_at.take(columns, 1),
+            timetable=self.timetable[columns],
             gives=self.gives[columns],
             as_read=values if self.as_read is self.values else self.as_read.take(columns, 1),
             faults=[fault for fault in self.faults if fault.series in names],
@@ -119,7 +124,7 @@ class History:
                     name,
                     traits,
                     values,
-                    layer.known_at[:, i],
+                    layer.known_at(i),
                     calendar,
                     is_measured,
                     may_be,
@@ -171,7 +176,7 @@ class History:
         values = np.full((rows.stop - rows.start, len(self.traits)), np.nan)
         has_better_source = np.zeros(len(self.traits), dtype=bool)
         for layer in self.layers:
-            usable = layer.known_at[rows] <= now
+            usable = (layer.timetables[rows] <= now)[:, layer.timetable]
             if layer.faults:
                 usable &= ~self.at_fault(layer, rows, as_of)
             if has_better_source.any():
@@ -243,10 +248,10 @@ class History:
         for layer in self.layers:
             for fault in (fault for fault in layer.faults if fault.is_stuck and fault.holds(now)):
                 column, later = names.index(fault.series), slice(fault.rows.stop, None)
-                is_latest = np.isnan(layer.values[later, column][layer.known_at[later, column] <= now]).all()
+                is_latest = np.isnan(layer.values[later, column][layer.known_at(column)[later] <= now]).all()
                 if (
                     is_latest
-                    and self._covered(fault, fault.rows)[layer.known_at[fault.rows, column] <= now][-1]
+                    and self._covered(fault, fault.rows)[layer.known_at(column)[fault.rows] <= now][-1]
                 ):
                     found[fault.series] = (
                         self.time_of(fault.rows.start),
@@ -311,13 +316,18 @@ def _layer(readings: pl.DataFrame, names: list[str], span: Span, kind: Timing) -
     share = (
         np.minimum(end[piece], edge + QUARTER_SECONDS) - np.maximum(start[piece], edge)
     ) / QUARTER_SECONDS
-    cell, value = row * len(names) + column[piece], value[piece]
+    quarters = seconds // QUARTER_SECONDS
+    cell, value, size = column[piece] * quarters + row, value[piece], quarters * len(names)
 
-    size = seconds // QUARTER_SECONDS * len(names)
     covered = np.bincount(cell, share, size)
     mean = np.bincount(cell, share * value, size) / np.where(covered > 1 - 1e-9, covered, np.nan)
     mean[cell[(covered[cell] > 1 + 1e-9) & (np.abs(value - mean[cell]) > 1e-9)]] = np.nan
     latest = np.full(size, np.iinfo(np.int64).min)
     np.maximum.at(latest, cell, known[piece])
-    values, sources = mean.reshape(-1, len(names)), frozenset(readings["source"].unique())
-    return Layer(values, latest.reshape(-1, len(names)), gives, kind, sources, as_read=values)
+    numbers: dict[bytes, int] = {}
+    timetable = np.array(
+        [numbers.setdefault(own.tobytes(), len(numbers)) for own in latest.reshape(-1, quarters)]
+    )
+    timetables = np.frombuffer(b"".join(numbers), np.int64).reshape(-1, quarters).T
+    values, sources = mean.reshape(-1, quarters).T.copy(), frozenset(readings["source"].unique())
+    return Layer(values, timetables, timetable, gives, kind, sources, as_read=values)

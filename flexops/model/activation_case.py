@@ -157,6 +157,10 @@ class CaseModel(Model):
         optimiser.start_near(Pins({column: kw for copy in copies for column, kw in copy}))
         return optimiser
 
+    def drop_equations(self) -> None:
+        """Once only the matrices are needed. On a large site the rest takes as much memory as they do."""
+        del self.community, self.schedule, self._links, self._start_costs, self._template
+
     def relax_plan(self, exact: NDArray[np.bool_]) -> None:
         """The plan's own either/or choices hold only in the `exact` periods, too."""
         relaxed = np.zeros(self.program.matrices.columns, bool)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 from pyomo.core import quicksum
-from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.expr.numvalue import NumericValue
 
 from flexops.assets.asset import (
     LOCKED,
@@ -37,8 +37,8 @@ LATER_NEEDS = Limit("later_needs", "kWh", Firmness.TARGET)
 _T = TypeVar("_T")
 
 
-class Variable(VarData):  # type: ignore[misc]
-    """It belongs to no Pyomo component, whose indexing and checks are slow and serve no purpose here."""
+class Variable(NumericValue):  # type: ignore[misc]
+    """Pyomo's own has a component, a domain and a value, which cost time and memory here for nothing."""
 
     __slots__ = ("column", "is_switch", "least", "most", "period")
 
@@ -46,8 +46,13 @@ class Variable(VarData):  # type: ignore[misc]
     """Set when its block is compiled."""
 
     def __init__(self, period: int, least: float, most: float) -> None:
-        VarData.__init__(self)
         self.period, self.least, self.most, self.is_switch = period, least, most, False
+
+    def is_variable_type(self) -> bool:
+        return True
+
+    def is_potentially_variable(self) -> bool:
+        return True
 
 
 def terms(items: Iterable[Any]) -> Terms:
@@ -218,8 +223,8 @@ class Block:
 
     def variables(self, name: str, lower: Floats | float = 0, upper: Floats | float = np.inf) -> Terms:
         """One for each period, or for each bound. Where the bounds meet there is only a number."""
-        shape = np.broadcast(lower, upper).shape or len(self.periods)
-        lows, highs = (np.full(shape, bound, float).tolist() for bound in (lower, upper))
+        (count,) = np.broadcast(lower, upper).shape or (len(self.periods),)
+        lows, highs = (_each(bound, count) for bound in (lower, upper))
         each = enumerate(zip(lows, highs, strict=True))
         declared = terms([low if low == high else Variable(t, low, high) for t, (low, high) in each])
         _name(self.declared, name, declared)
@@ -358,6 +363,11 @@ class Block:
                 elif sign < 0 and value < variable.most:
                     variable.most = value
         self.limits.append(Kept(self.owner, limit, variables, bound, sign, shortfall))
+
+
+def _each(bound: Floats | float, count: int) -> list[float]:
+    """One number is one object, however many variables it bounds."""
+    return np.full(count, bound, float).tolist() if np.ndim(bound) else [float(bound)] * count
 
 
 def _numbers_in(some: Terms) -> Floats:

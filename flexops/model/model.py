@@ -94,7 +94,7 @@ class Model:
     def start_near(self, schedule: Schedule, *changes_kw: Mapping[str, Floats]) -> None:
         """Later schedules will resemble this one, with these changes to its members' meters."""
         meters = schedule.meters.items()
-        net_kw = {id: sum((one.get(id, 0.0) for one in changes_kw), meter.net_kw) for id, meter in meters}
+        net_kw = {id: meter.net_kw + sum(one.get(id, 0.0) for one in changes_kw) for id, meter in meters}
         self.optimiser.start_near(self._meters_at(net_kw))
 
     def _meters_at_rest(self) -> Pins:

@@ -358,6 +358,11 @@ class Feed:
         )
 
 
+def forget_histories() -> None:
+    """Before a large solve, which has more need of the memory."""
+    _histories.clear()
+
+
 def _whole_weeks(first: datetime, last: datetime) -> Span:
     return first - (first - _EPOCH) % _WEEK, last + (_EPOCH - last) % _WEEK
 

@@ -72,10 +72,10 @@ class Investment:
 
     def warnings(self) -> Iterator[str]:
         if seasons := lacking(dict.fromkeys(self.days, 0.0)):
-            which = "any season" if len(seasons) == 4 else " or from ".join(seasons)
+            which = "each season" if len(seasons) == 4 else " and from ".join(seasons)
             yield (
-                f"The yearly figures take the whole year to be like {counted(len(self.days), 'day')}, which "
-                f"have no two whole weeks from {which}. So they have no range. Try --weeks 12 across a year."
+                f"The yearly figures take the whole year to be like {counted(len(self.days), 'day')}. Sound "
+                f"ones, with a range, need two whole weeks from {which}. Try --weeks 12 across a year."
             )
         changed = [one for variant in self.variants for one in self._changes(variant)]
         if unpriced := {name for name, _, new in changed if new and None in (new.price_eur, new.life_years)}:

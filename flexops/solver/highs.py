@@ -1,7 +1,6 @@
 """HiGHS, in this process. It keeps its basis from one solve to the next."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import highspy
 import numpy as np
@@ -61,39 +60,29 @@ class Session:
         return _Status(self.highs.getModelStatus())
 
 
-class _Released(NamedTuple):
-    lp: Matrices
-    cost: Floats
-    basis: highspy.HighsBasis
-
-
 class Highs:
     name = "highs"
 
     def __init__(self) -> None:
         self._options: dict[str, int] = {}
-        self._kept: Session | _Released | None = None
+        self._session: Session | None = None
+        self._basis: highspy.HighsBasis | None = None
 
     def expect_copies(self) -> None:
         """Devex pricing and scaling by the largest entry solve those in about 60 % of the time."""
         self._options = {"simplex_dual_edge_weight_strategy": 1, "simplex_scale_strategy": 4}
 
     def release_memory(self) -> None:
-        if isinstance(session := self._kept, Session):
-            self._kept = _Released(session.loaded, session.cost, session.highs.getBasis())
-
-    def _session(self) -> Session:
-        if isinstance(kept := self._kept, Session):
-            return kept
-        self._kept = session = Session(self._options)
-        if kept and kept.basis.valid:
-            session.load(kept.lp, kept.cost)
-            session.highs.setBasis(kept.basis)
-        return session
+        if self._session:
+            self._basis, self._session = self._session.highs.getBasis(), None
 
     def relax(self, lp: Matrices, cost: Floats, seconds: float) -> Vertex:
-        session = self._session()
+        self._session = session = self._session or Session(self._options)
         session.load(lp, cost)
+        if self._basis and self._basis.valid:
+            # HiGHS refuses it if the program has grown since, and then starts cold.
+            session.highs.setBasis(self._basis)
+        self._basis = None
         status = session.run(seconds)
         if status not in (_Status.kOptimal, _Status.kTimeLimit, *_NO_SOLUTION):
             # A basis that has gone numerically stale is cured by a cold start.

@@ -221,6 +221,8 @@ class Matrices:
         return replace(self, row_lower=row_lower, row_upper=row_upper)
 
     def pinned(self, pins: Pins) -> Self:
+        if not (pins.columns or pins.rows):
+            return self
         lower, upper = self.lower.copy(), self.upper.copy()
         row_lower, row_upper = self.row_lower.copy(), self.row_upper.copy()
         for low, high, held in ((lower, upper, pins.columns), (row_lower, row_upper, pins.rows)):

@@ -8,9 +8,11 @@ Each stage runs only if the one before leaves a gap:
 """
 
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from functools import partial
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from flexops.solver.backend import Backend, InfeasibleError, OutOfTimeError, Ver
 from flexops.solver.cbc import Cbc
 from flexops.solver.compiled import Compiled
 from flexops.solver.highs import Highs
-from flexops.solver.linear import Indices, Linear, Pins
+from flexops.solver.linear import Indices, Linear, Matrices, Pins
 
 BACKENDS: dict[str, type[Backend]] = {"highs": Highs, "cbc": Cbc}
 
@@ -66,7 +68,7 @@ class Solution:
     """No valid schedule does better."""
     status: SolveStatus
     seconds: float
-    ties: Pins
+    ties: Callable[[], Pins]
     """Under these pins, every schedule is exactly as good as this one."""
     has_all_ties: bool
     """Whether no other schedule is."""
@@ -112,7 +114,7 @@ class Optimiser:
             best, bound = self._search(root, best, allowed, effort.search_seconds)
 
         status, tight = status_of(best.value - bound, allowed), best.value - root.value <= EXACT
-        ties = self._ties(root if tight else best)
+        ties = partial(_ties, self.program.matrices, root if tight else best)
         seconds, duals = time.monotonic() - began, root.vertex.row_duals / _SCALE
         return Solution(
             best.vertex.x, best.value, min(bound, best.value), status, seconds, ties, tight, duals
@@ -127,6 +129,11 @@ class Optimiser:
         """The relaxation's price for each row."""
         self._aim(objective, seconds)
         return self._relax(pins).vertex.row_duals / _SCALE
+
+    def release_memory(self) -> None:
+        """Keep only the basis, since many other programs are solved before this one is again."""
+        self.backend.release_memory()
+        del self._objective, self._cost
 
     def start_near(self, pins: Pins) -> None:
         """Take note of some columns' values in a schedule that later ones will resemble."""
@@ -215,15 +222,15 @@ class Optimiser:
         switches = x[self.program.matrices.integer]
         return bool(np.all(np.abs(switches - switches.round()) < 1e-7))
 
-    def _ties(self, answer: _Answer) -> Pins:
-        """By complementary slackness, the optimal schedules are those that move nothing with a dual price."""
-        vertex = answer.vertex
-        columns = np.flatnonzero(np.abs(vertex.column_duals) > _DUAL_ZERO)
-        rows = np.flatnonzero(np.abs(vertex.row_duals) > _DUAL_ZERO)
-        lp = self.program.matrices
-        activity = (lp.matrix[rows] @ vertex.x).clip(lp.row_lower[rows], lp.row_upper[rows])
-        held = Pins(
-            dict(zip(columns.tolist(), vertex.x[columns].tolist(), strict=True)),
-            dict(zip(rows.tolist(), activity.tolist(), strict=True)),
-        )
-        return held | answer.pins
+
+def _ties(lp: Matrices, answer: _Answer) -> Pins:
+    """By complementary slackness, the optimal schedules are those that move nothing with a dual price."""
+    vertex = answer.vertex
+    columns = np.flatnonzero(np.abs(vertex.column_duals) > _DUAL_ZERO)
+    rows = np.flatnonzero(np.abs(vertex.row_duals) > _DUAL_ZERO)
+    activity = (lp.matrix[rows] @ vertex.x).clip(lp.row_lower[rows], lp.row_upper[rows])
+    held = Pins(
+        dict(zip(columns.tolist(), vertex.x[columns].tolist(), strict=True)),
+        dict(zip(rows.tolist(), activity.tolist(), strict=True)),
+    )
+    return held | answer.pins

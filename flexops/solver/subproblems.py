@@ -17,6 +17,7 @@ from typing import ClassVar, TypeVar
 import numpy as np
 from scipy import sparse
 
+from flexops.core.garbage import hand_back_memory
 from flexops.core.time import Floats
 from flexops.solver.backend import InfeasibleError, OutOfTimeError
 from flexops.solver.compiled import NOBODY, Compiled
@@ -101,13 +102,15 @@ class Subproblems(Optimiser):
             program.matrices.matrix.data[rows] *= weights[program.matrices.matrix.indices[rows]]
             self._subproblems.append((subproblem, weights))
         self._community = self._part_of([NOBODY])
+        hand_back_memory()
 
     def _part_of(self, some: Sequence[int], *, shared: bool = False) -> Part:
         columns = np.flatnonzero(np.isin(self.program.member_of_column, some))
         rows = np.flatnonzero(
             np.where(self._shared, shared, self._binding & np.isin(self._member_of_row, some))
         )
-        return Part(columns, rows, Optimiser(self.program.part(columns, rows), self.backend.name))
+        optimiser = Optimiser(self.program.part(columns, rows), self.backend.name)
+        return Part(columns.astype(np.int32), rows.astype(np.int32), optimiser)
 
     def _round(self, cost: Floats, anchor: Floats, pins: Pins) -> tuple[Floats, Floats]:
         """A valid schedule from the subproblems' changes to the anchor, and each row's price.
@@ -131,7 +134,7 @@ class Subproblems(Optimiser):
             effort = Effort(self._left, _SEARCH_SECONDS if part.integer.any() else 0, relative_gap=0.001)
             objective = Linear.of(weights * cost[subproblem.columns])
             found = optimiser.minimise(objective, effort, subproblem.own(pins))
-            optimiser.backend.release_memory()
+            optimiser.release_memory()
             return found.x, found.duals
 
         x, prices = np.zeros(lp.columns), np.zeros(lp.rows)
@@ -140,6 +143,9 @@ class Subproblems(Optimiser):
             share = 1 / weights.max()
             x[subproblem.columns] += share * weights * found
             prices[subproblem.rows] += share * duals[: len(subproblem.rows)]
+
+        del answers
+        hand_back_memory()
 
         # One subproblem's surplus can still meet another's need.
         columns = self._community.columns
@@ -198,7 +204,7 @@ class Decomposition(Subproblems):
         value = objective.value(x)
         status = status_of(value - bound, allowed)
         return Solution(
-            x, value, min(bound, value), status, time.monotonic() - began, Pins(), False, np.empty(0)
+            x, value, min(bound, value), status, time.monotonic() - began, Pins, False, np.empty(0)
         )
 
     def _rounds(
@@ -250,7 +256,7 @@ class Decomposition(Subproblems):
                 x[part.columns] = part.optimiser.relax(
                     Linear.of(priced[part.columns]), self._left, part.own(pins)
                 )
-                part.optimiser.backend.release_memory()
+                part.optimiser.release_memory()
 
         in_parallel(respond, self._batches)
         with suppress(InfeasibleError):
@@ -288,7 +294,7 @@ class Descent(Subproblems):
                     )
             self._is_whole = True
             return super().minimise(objective, replace(effort, seconds=self._left), pins, hint)
-        return Solution(x, objective.value(x), np.nan, status, time.monotonic() - began, Pins(), False, duals)
+        return Solution(x, objective.value(x), np.nan, status, time.monotonic() - began, Pins, False, duals)
 
     def duals(self, objective: Linear, seconds: float, pins: Pins) -> Floats:
         if self._is_whole:

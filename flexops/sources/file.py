@@ -53,7 +53,7 @@ class FileSource(TableSettings, LocalSource):
         def read(name: str) -> pl.DataFrame:
             return read_file(_bytes(folder / name), name, zone, self, span)
 
-        if cache and "*" in self.path and (versions := dict(self.version(folder))):
+        if cache and "*" in self.path and (versions := dict(self.version(folder) or ())):
             scales = sorted((name, sorted(own)) for name, own in self._scales.items())
             rows = rows_of_files(
                 versions, read, cache, (folder.absolute(), self, zone, scales, self.currency), span
@@ -63,11 +63,11 @@ class FileSource(TableSettings, LocalSource):
         readings = joined(rows, zone, self)
         return without_repeats(readings, self.duplicates) if self.duplicates else readings
 
-    def version(self, folder: Path) -> tuple[tuple[str, str], ...]:
+    def version(self, folder: Path) -> tuple[tuple[str, str], ...] | None:
         try:
             found = {name: os.stat(os.path.join(folder, name)) for name in self._names(folder)}
         except (OSError, InputError):
-            return ()
+            return None
         return tuple(
             (name, f"{s.st_ino} {s.st_size} {s.st_mtime_ns} {s.st_ctime_ns}") for name, s in found.items()
         )

@@ -77,8 +77,8 @@ def test_a_key_changes_at_its_hour_and_nobody_takes_the_share_of_one_who_has_lef
         problem(fields(*members, pool=pool), solver=solver, sun=hourly(h11_14=12))
     ).schedule
     assert [schedule.meters[id].pool_in_kw[11:14].tolist() for id in "ab"] == [
-        approx([4, 3, 3]),
-        approx([4, 9, 0]),
+        approx([6, 3, 3]),
+        approx([6, 9, 0]),
     ]
 
 

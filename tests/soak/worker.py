@@ -25,7 +25,7 @@ STEPS = {
     "ingest": inputs.ingest,
     "validate": inputs.validate,
     "baseline": plans.baseline,
-    "curve": lambda run: list(plans.curves(run)),
+    "curve": lambda run: plans.curves(run, run.site.flexibility.windows),
     "offer": plans.offer,
     "submit": lambda run: send(run, "curves"),
     "reserve": reserve.offer_reserve,

@@ -10,9 +10,11 @@ import polars as pl
 from flexops.core.direction import SIGNS, ByDirection
 from flexops.core.flag import Flag
 from flexops.ledger.entry import Kind
+from flexops.model.model import DIRECT_UP_TO
 from flexops.model.problem import Problem
 from flexops.pipeline import uncertainty
 from flexops.pipeline.day_ahead.drafts import append, budget, own_plan, planned, required
+from flexops.pipeline.feed import forget_histories
 from flexops.pipeline.run import Run
 from flexops.planning.day_ahead.window import CurveSales, Sale
 from flexops.planning.reserve.expected import expected_offer, utilisation
@@ -44,6 +46,8 @@ def offer_reserve(run: Run, bids_from: datetime | None = None) -> ReserveOffered
         offer = _expected(run, problem, reserve, curves)
     else:
         allowed_for = uncertainty.of_operation(run.feed, run.feed.forecast(problem.horizon))
+        if len(run.site.members) > DIRECT_UP_TO:
+            forget_histories()
         offer = plan_firm(problem, start.schedule, curves, allowed_for, budget(run))
     if bids_from:
         bid = np.array([hour >= bids_from for hour in SoldHours.of(problem.horizon).starts])

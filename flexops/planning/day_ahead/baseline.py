@@ -153,7 +153,9 @@ def _flattest(model: Model, cheapest: Solution, unevenness: Linear, budget: Budg
         ):
             x = optimiser.minimise(unevenness, budget.effort(site)).x
         cheapest = optimiser.minimise(model.cost_eur, budget.effort(site), optimiser.decisions(x))
-    return optimiser.minimise(unevenness, budget.effort(site, relative_gap=model.default_gap), cheapest.ties)
+    return optimiser.minimise(
+        unevenness, budget.effort(site, relative_gap=model.default_gap), cheapest.ties()
+    )
 
 
 def _unevenness(model: Model) -> Linear:

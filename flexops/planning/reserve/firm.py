@@ -230,6 +230,7 @@ class _Capacity:
             spare = self._standby.envelopes[direction].headroom_kw - kw[hour]
             program.require(spare[most_kw[direction][hour] > 0], lower=0)
         self._optimiser = model.new_optimiser()
+        model.drop_equations()
         self._hint: Floats | None = None
 
     def settle(self) -> Solution:
