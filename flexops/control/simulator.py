@@ -194,10 +194,10 @@ class _Home:
         else:
             # The tracker takes these powers off the meter again, so the last minute's serve as well.
             now = self._record[-1]
-        if not offline:
+        if not offline and (self._steered or self._appliances):
             hours = (QUARTER_MINUTES - max(over, 0)) / 60
             rest = Interval(minute // self._length, hours, hours)
-            for owner in (owner for owner in self._steered if owner not in alone):
+            for owner in [owner for owner in self._steered if owner not in alone] if alone else self._steered:
                 lowest, highest = self._nominal.reach(rest, self._states, plan.setpoints_kw, owner)
                 devices[owner] = DeviceReading(now[owner].power_kw, lowest, highest)
                 is_away = lowest == highest and self._real.assets[owner].conditions
@@ -206,7 +206,7 @@ class _Home:
                     beyond_kwh = abs(planned - clamp(planned, lowest, highest)) / 60
                     self._asked_kwh[owner] += beyond_kwh
                     self._refused_kwh[owner] += beyond_kwh
-            for owner in (owner for owner in self._appliances if owner not in alone):
+            for owner in self._appliances and [owner for owner in self._appliances if owner not in alone]:
                 so_far = (
                     sum(motions[owner].power_kw for motions in self._record[minute - max(over, 0) :]) / 60
                 )
@@ -252,6 +252,8 @@ class _Home:
         return MeterTrace(net_kw, cost_eur, uncovered_kwh), assets
 
     def _alone(self, minute: int) -> Setpoints:
+        if not self._left_alone_kw:
+            return {}
         period = minute // self._length
         return {owner: kw[period] for owner, kw in self._left_alone_kw.items() if not isnan(kw[period])}
 

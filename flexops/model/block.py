@@ -78,42 +78,48 @@ def compiled(expressions: Iterable[Any]) -> Linear:
     """
     columns: list[int] = []
     factors: list[float] = []
-    ends, constants = [0], []
+    counts, constants = [], []
     for expression in expressions:
-        constants.append(_collect(expression, 1.0, columns, factors))
-        ends.append(len(columns))
-    rows, entries = np.repeat(np.arange(len(constants)), np.diff(ends)), np.array(factors, float)
+        before = len(columns)
+        constants.append(_collect((expression,), 1.0, columns, factors))
+        counts.append(len(columns) - before)
+    rows, entries = np.arange(len(counts)).repeat(np.array(counts, np.intp)), np.array(factors, float)
     kept = entries != 0
     return Linear(rows[kept], np.array(columns, np.intp)[kept], entries[kept], np.array(constants, float))
 
 
-def _collect(node: Any, factor: float, columns: list[int], factors: list[float]) -> float:
-    """Note the variables in a multiple of this node, and give its constant."""
+def _collect(parts: Iterable[Any], factor: float, columns: list[int], factors: list[float]) -> float:
+    """Note the variables in a multiple of these nodes' sum, and give its constant."""
+    constant = 0.0
+    for node in parts:
+        kind = type(node)
+        if kind is Variable:
+            columns.append(node.column)
+            factors.append(factor)
+        elif kind is nodes.MonomialTermExpression:
+            number, variable = node.args
+            columns.append(variable.column)
+            factors.append(factor * number)
+        elif kind is nodes.LinearExpression or kind is nodes.SumExpression:
+            constant += _collect(node.args, factor, columns, factors)
+        elif isinstance(node, (float, int)):
+            constant += factor * node
+        else:
+            inner, multiple = _multiple_of(node)
+            constant += _collect((inner,), factor * multiple, columns, factors)
+    return constant
+
+
+def _multiple_of(node: Any) -> tuple[Any, float]:
     kind = type(node)
-    if kind is Variable:
-        columns.append(node.column)
-        factors.append(factor)
-        return 0.0
-    if kind is nodes.MonomialTermExpression:
-        number, variable = node.args
-        columns.append(variable.column)
-        factors.append(factor * number)
-        return 0.0
-    if kind is nodes.LinearExpression or kind is nodes.SumExpression:
-        constant = 0.0
-        for term in node.args:
-            constant += _collect(term, factor, columns, factors)
-        return constant
-    if is_number(node):
-        return factor * float(node)
     if kind is nodes.NegationExpression:
-        return _collect(node.args[0], -factor, columns, factors)
+        return node.args[0], -1
     if kind is nodes.ProductExpression and is_number(node.args[0]):
-        return _collect(node.args[1], factor * node.args[0], columns, factors)
+        return node.args[1], node.args[0]
     if kind is nodes.ProductExpression and is_number(node.args[1]):
-        return _collect(node.args[0], factor * node.args[1], columns, factors)
+        return node.args[0], node.args[1]
     if kind is nodes.DivisionExpression and is_number(node.args[1]):
-        return _collect(node.args[0], factor / node.args[1], columns, factors)
+        return node.args[0], 1 / node.args[1]
     raise TypeError(f"Equations must be linear, and a {kind.__name__} of variables is not.")
 
 
@@ -372,7 +378,7 @@ def _each(bound: Floats | float, count: int) -> list[float]:
 
 def _numbers_in(some: Terms) -> Floats:
     """NaN where a term has variables."""
-    return np.array([term if is_number(term) else np.nan for term in some], float)
+    return np.array([term if isinstance(term, (float, int)) else np.nan for term in some.tolist()], float)
 
 
 def _name(named: dict[str, _T], name: str, item: _T) -> None:

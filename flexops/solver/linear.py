@@ -62,7 +62,9 @@ class Linear:
         return len(self.constant)
 
     def __call__(self, x: Floats) -> Floats:
-        values = fitted(x, self.columns.max(initial=-1) + 1)[self.columns]
+        if not len(self.columns):
+            return self.constant + 0.0
+        values = fitted(x, self.columns.max() + 1)[self.columns]
         return np.bincount(self.rows, self.factors * values, len(self)) + self.constant
 
     def __add__(self, other: "Linear | Floats | float") -> "Linear":
