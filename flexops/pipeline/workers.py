@@ -14,6 +14,8 @@ from loky import ProcessPoolExecutor
 CORES = os.cpu_count() or 1
 _ALONE_SECONDS = 2
 """Work that is over by then was not worth starting a process."""
+_IDLE_SECONDS = 20
+"""A worker then ends, so that none outlives a command that was killed. Another starts if it is needed."""
 _ONE_THREAD = dict.fromkeys(("POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 _Key = TypeVar("_Key", bound=Hashable)
 
@@ -43,7 +45,9 @@ def side_by_side(tasks: Mapping[_Key, Task], jobs: int = CORES) -> Iterator[tupl
             while ready and (idle or (unstarted and time.monotonic() >= began + _ALONE_SECONDS)):
                 if not idle:
                     unstarted -= 1
-                    idle.append(stack.enter_context(ProcessPoolExecutor(1, env=_ONE_THREAD)))
+                    idle.append(
+                        stack.enter_context(ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, env=_ONE_THREAD))
+                    )
                 number, worker = heapq.heappop(ready), idle.pop(0)
                 running[worker.submit(tasks[keys[number]].work)] = number, worker
             patience = max(began + _ALONE_SECONDS - time.monotonic(), 0) if ready and unstarted else None

@@ -191,14 +191,14 @@ class _Books:
         if not (last and last.settled and record.closed and record.mode is last.mode is Mode.REPLAY):
             return
 
-        def carried(settled: Entry) -> list[object]:
-            peaks, bills = (record.journals.rows(settled, name) for name in ("peaks", "bills"))
-            peaks = peaks.filter(pl.col("date") >= str(month))["member", "date", "peak_kw"]
-            owed = bills.filter(pl.col("pool_owed_eur") >= 0.005)["member", "pool_owed_eur"]
-            return [*peaks.rows(), *owed.rows()]
+        def owed(settled: Entry) -> list[tuple[str, float]]:
+            bills = record.journals.rows(settled, "bills").filter(pl.col("pool_owed_eur") >= 0.005)
+            return bills["member", "pool_owed_eur"].rows()
 
-        followed = [one for one in last.entries if one.id == record.closed.follows]
-        if followed != [last.settled] and (carried(followed[0]) if followed else []) != carried(last.settled):
+        peaks = record.rows("peaks")
+        left = last.rows("peaks").filter(pl.col("date") >= str(month)).join(peaks, "member", "semi")
+        opened_on = next((owed(one) for one in last.entries if one.id == record.closed.follows), [])
+        if opened_on != owed(last.settled) or len(left.join(peaks, ["member", "date", "peak_kw"], "anti")):
             first = next(day for day in earlier if self._day(day).settled)
             raise InputError(
                 f"{self._ledger.store.root}: {record.day} was replayed without the peak or the debts "

@@ -65,7 +65,7 @@ class Varied(NamedTuple):
     def apply(self, content: dict[str, Any], values: Sequence[Any]) -> None:
         for section, member in list(self.targets(content)):
             paths = [[name.lower() for name in path[bool(member) :]] for path in self.paths]
-            if member and (values[0] == _NONE or (_number(values[0]) == 0 and _is_size(paths[0]))):
+            if member and any(map(_leaves_out, paths, values)):
                 member["assets"].remove(section)
                 continue
             if not all(paths):
@@ -98,9 +98,9 @@ def variants(sites: Sequence[Site], vary: Sequence[str]) -> list[Variant]:
 
 def _changed(site: Site, name: str, varied: Sequence[Varied], chosen: Sequence[Sequence[Any]]) -> Site:
     content = deepcopy(document_of(site).content)
-    for one, values in zip(varied, chosen, strict=True):
-        one.apply(content, values)
     try:
+        for one, values in zip(varied, chosen, strict=True):
+            one.apply(content, values)
         return site_with(content, site).solved_by(site.solver.name)
     except InputError as error:
         raise InputError(f"With {name}: {error}") from None
@@ -115,7 +115,9 @@ def _set(section: dict[str, Any], path: Sequence[str], value: Any) -> None:
     inner = section.get(name) or {}
     if isinstance(inner, str):
         # The short form of a series.
-        inner = {"series": inner} if _number(inner) is None else {}
+        if _number(inner) is not None:
+            raise InputError(f"{name} is the number {inner}, and has no {rest[0]}. Vary {name} itself.")
+        inner = {"series": inner}
     section[name], entries = inner, inner if isinstance(inner, list) else [inner]
     for entry in [one for one in entries if rest[0] in one] or entries[:1]:
         _set(entry, rest, value)
@@ -126,9 +128,30 @@ def _require_comparable(found: Sequence[Variant]) -> None:
         raise InputError(f"There is nothing to compare. Name another site, or add --vary. {_LIKE}")
     if twice := [name for name, count in Counter(one.name for one in found).items() if count > 1]:
         raise InputError(f"{twice[0]} is given twice. Leave one out.")
+    first = found[0].site
     for one in found:
-        if one.site.timezone != found[0].site.timezone:
+        _require_the_same_meters(found[0], one)
+        if one.site.timezone != first.timezone:
             raise InputError(f"{one.name} has another timezone than {found[0].name}, so their days differ.")
+
+
+def _require_the_same_meters(first: Variant, other: Variant) -> None:
+    """Else a modelled load would be set against a metered one, or a device would be planned for no load."""
+    ours, theirs = first.site.meters(), other.site.meters()
+    members = {member.id: member for member in first.site.members}
+    for member in other.site.members:
+        meter = theirs.get(member.id)
+        if meter != ours.get(member.id) and (member.id in members or meter in ours.values()):
+            raise InputError(
+                f"{other.site.file}: {member.id} has another meter in {other.name} than in {first.name}. "
+                "Give each meter to the same member in all variants."
+            )
+        is_unexplained = meter and not (member.load_kw or members.get(member.id, member).assets)
+        if is_unexplained and other.site.assets != first.site.assets:
+            raise InputError(
+                f"{other.site.file}: {member.id} has a meter but no load_kw, so devices would be planned "
+                "for no load. Set load_kw to what its meter took."
+            )
 
 
 def _folder_names(sites: Sequence[Site]) -> list[str]:
@@ -138,8 +161,10 @@ def _folder_names(sites: Sequence[Site]) -> list[str]:
     return next((one for one in forms if len(set(one)) == len(set(files))), list(map(str, files)))
 
 
-def _is_size(path: Sequence[str]) -> bool:
-    return path in (["capacity_kwh"], ["power_kw"], ["power_kw", "scale"], ["peak_kw"])
+def _leaves_out(path: Sequence[str], value: Any) -> bool:
+    """Whether this value of an asset's field, or of the asset itself, means that there is no such asset."""
+    is_size = path in (["capacity_kwh"], ["power_kw"], ["power_kw", "scale"], ["peak_kw"])
+    return (value == _NONE and (is_size or not path)) or (is_size and _number(value) == 0)
 
 
 def _number(value: Any) -> float | None:

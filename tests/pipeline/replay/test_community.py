@@ -121,6 +121,7 @@ def test_a_month_that_is_backtested_in_parts_bears_its_peak_once(tmp_path, flexo
 
     assert "over 2 days: 40.00 EUR to pay" in billed(tmp_path / "a", DAY, second).out
     assert "Backtest the days in one go, from 2024-05-15" in billed(tmp_path / "b", second, DAY).err
+    assert "2024-05-17 was replayed without the peak" in billed(tmp_path / "c", DAY, second + ONE_DAY).err
     edit(folder, members=[home(load_kw=6)])
     assert "2024-05-16 was replayed without the peak" in billed(tmp_path / "a", DAY).err
 

@@ -60,6 +60,26 @@ def test_a_battery_that_the_meter_never_saw_changes_the_bill(tmp_path):
     assert found["variant", "cost_eur", "gain_eur"].rows() == [("0", 1.8, 0), ("1", 1.4, 0.4)]
 
 
+def test_none_leaves_out_a_field_and_not_its_asset(tmp_path):
+    site = recorded(tmp_path / "site", fields(home(EMPTY, load_kw=EVENING), **TOP))
+    found = api.compare(site, DAY, DAY, vary={"home/battery.wear_eur_per_kwh": [None, 0.05]}, jobs=1)
+    assert gains(found) == approx([0, -0.25])
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "cause"),
+    [
+        (home(load_kw=1), home(EMPTY, load_kw=1, meter="m"), "home has another meter"),
+        (home(load_kw=1, meter="m"), home(EMPTY, id="new", load_kw=1, meter="m"), "new has another meter"),
+        (home(meter="m"), home(EMPTY, meter="m"), "home has a meter but no load_kw"),
+    ],
+)
+def test_meters_that_cannot_be_set_against_each_other_are_refused(tmp_path, first, second, cause):
+    sites = [recorded(tmp_path / str(i), fields(one)) for i, one in enumerate((first, second))]
+    with pytest.raises(api.InputError, match=cause):
+        api.compare(sites, DAY, DAY)
+
+
 def test_what_a_battery_holds_at_the_start_is_no_gain(tmp_path):
     """Its 5 kWh spare 1.50, and would cost as much to put back."""
     member = home(battery(soc_start=0.5, soc_end=0), load_kw=1)
@@ -129,6 +149,7 @@ def test_a_range_comes_from_how_the_weeks_of_a_season_differ(tmp_path):
         (("--vary", "home/battery.power_kw+price_eur=1+2,3"), "3 has 1 values for 2 fields"),
         (("--vary", "home/battery.power_kw=1,1"), "is given twice"),
         (("--vary", "home/battery=1,2"), "it names an asset, and none of its fields"),
+        (("--vary", "home/battery.power_kw.scale=1,2"), "power_kw is the number 5, and has no scale"),
         (("--vary", "timezone=UTC,Europe/Oslo"), "has another timezone"),
         (("--vary", "tariff.buy=1,2", "--discount-rate", 5), "Write it as a share"),
     ],
