@@ -167,7 +167,7 @@ def test_a_home_is_watched_then_steered_by_the_api_and_is_safe_after_every_death
 
         # The battery is cut off while forced, and its lease ends while nobody can tell it.
         server.call("turn_off", "input_boolean.battery_online")
-        soon(lambda: live.device("home", "battery").problem == "sensor.battery_power is unavailable.")
+        soon(lambda: live.device("home", "battery").problem == "select.battery_mode is unavailable.")
         live.kill()
         soon(lambda: server.state("timer.battery_lease") == "idle")
         server.call("turn_on", "input_boolean.battery_online")
